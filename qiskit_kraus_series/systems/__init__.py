@@ -1,0 +1,1 @@
+"""What is simulated: operator input, systems and their structure."""

@@ -1,0 +1,155 @@
+"""A part of a system that shares no qubit with the rest."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from .. import limits
+from .forms import Entries, Form, PauliString, PauliSum, as_entries, bits_of, parity_signs
+from .numbers import EPS
+
+
+@dataclass(frozen=True, eq=False)
+class Matrices:
+    """A block as matrices: H/ħ, and jumps whose largest entry is 1, with the scale in the rates."""
+
+    hamiltonian: Entries
+    jumps: tuple[Entries, ...]
+    rates: np.ndarray
+
+    @property
+    def dim(self) -> int:
+        return self.hamiltonian.dim
+
+    @cached_property
+    def is_ladder(self) -> bool:
+        """Whether H is diagonal and each jump takes basis states to distinct basis states."""
+        return self.hamiltonian.is_diagonal and all(jump.is_ladder for jump in self.jumps)
+
+    @cached_property
+    def is_shift(self) -> bool:
+        """Whether H is diagonal and each jump has a single nonzero diagonal."""
+        return self.hamiltonian.is_diagonal and all(jump.is_shift for jump in self.jumps)
+
+    @cached_property
+    def is_diagonal(self) -> bool:
+        return self.hamiltonian.is_diagonal and all(jump.is_diagonal for jump in self.jumps)
+
+    @cached_property
+    def energies(self) -> np.ndarray:
+        """The diagonal of H/ħ."""
+        return self.hamiltonian.diagonal().real
+
+    @cached_property
+    def losses(self) -> np.ndarray:
+        """The diagonal of Σ γ L†L: the rate at which each basis state jumps."""
+        losses = np.zeros(self.dim)
+        for jump, rate in zip(self.jumps, self.rates):
+            np.add.at(losses, jump.cols, rate * np.abs(jump.values) ** 2)
+        return losses
+
+    @cached_property
+    def loss_matrix(self) -> np.ndarray:
+        """Σ γ L†L, dense."""
+        total = np.zeros((self.dim, self.dim), dtype=complex)
+        for jump, rate in zip(self.jumps, self.rates):
+            matrix = jump.dense()
+            total += rate * matrix.conj().T @ matrix
+        return total
+
+    @cached_property
+    def loss_range(self) -> tuple[float, float]:
+        """The smallest and largest eigenvalue of Σ γ L†L."""
+        values = self.losses if self.is_ladder else np.linalg.eigvalsh(self.loss_matrix)
+        return max(float(values.min()), 0.0), float(values.max())
+
+
+@dataclass(frozen=True, eq=False)
+class Paulis:
+    """A block whose jumps are Pauli strings, under Hamiltonian terms that commute with all."""
+
+    hamiltonian: dict[PauliString, float]
+    jumps: tuple[PauliString, ...]
+    rates: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Block:
+    """Operators on a few of a system's qubits. ``eps`` is the rounding of the input."""
+
+    qubits: tuple[int, ...]
+    hamiltonian: Form
+    jumps: tuple[Form, ...]
+    rates: np.ndarray
+    eps: float
+
+    @property
+    def num_qubits(self) -> int:
+        return len(self.qubits)
+
+    @cached_property
+    def matrices(self) -> Matrices:
+        """The matrix form; callers check the block's size first."""
+        jumps = [as_entries(jump) for jump in self.jumps]
+        sizes = np.array([jump.size for jump in jumps])
+        return Matrices(
+            as_entries(self.hamiltonian),
+            tuple(jump.scaled(1 / size) for jump, size in zip(jumps, sizes)),
+            self.rates * sizes**2,
+        )
+
+    @cached_property
+    def paulis(self) -> Paulis | None:
+        """The Pauli form, if the block has one."""
+        jumps = [string for jump in self.jumps if (string := _single_string(jump)) is not None]
+        if len(jumps) < len(self.jumps) or (terms := _expand(self.hamiltonian)) is None:
+            return None
+        hamiltonian = {string: value.real for string, value in terms.items() if any(string)}
+        if not _commute(list(hamiltonian), [*hamiltonian, *jumps]):
+            return None
+        sizes = np.array([jump.size for jump in self.jumps])
+        return Paulis(hamiltonian, tuple(jumps), self.rates * sizes**2)
+
+
+def _single_string(jump: Form) -> PauliString | None:
+    """The Pauli string that the operator is a multiple of, if any."""
+    if isinstance(jump, PauliSum):
+        return next(iter(jump.terms)) if len(jump.terms) == 1 else None
+    flips = jump.rows ^ jump.cols
+    if len(flips) != jump.dim or (flips != flips[0]).any():
+        return None
+    ratios = jump.values / jump.values[0]
+    z = sum(1 << q for q in range(jump.dim.bit_length() - 1) if ratios[1 << q].real < 0)
+    matches = np.abs(ratios - parity_signs(jump.rows & z)).max() <= 8 * EPS
+    return (int(flips[0]), z) if matches else None
+
+
+def _expand(hamiltonian: Form) -> dict[PauliString, complex] | None:
+    if isinstance(hamiltonian, PauliSum):
+        return hamiltonian.terms
+    if not hamiltonian.size:
+        return {}
+    if hamiltonian.dim > 2**limits.DENSE_QUBITS:
+        return None
+    expansion = hamiltonian.pauli_op()
+    terms = PauliSum.of(expansion.num_qubits, expansion.to_sparse_list()).terms
+    # A coupling far below the largest entry is lost in the expansion, but acts at long times.
+    complete = {x for x, _ in terms} >= set((hamiltonian.rows ^ hamiltonian.cols).tolist())
+    return terms if complete else None
+
+
+def _commute(strings: list[PauliString], others: list[PauliString]) -> bool:
+    by_qubit = defaultdict(list)
+    for x, z in others:
+        for qubit in bits_of(x | z):
+            by_qubit[qubit].append((x, z))
+    return not any(
+        ((x & other_z) ^ (z & other_x)).bit_count() % 2
+        for x, z in strings
+        for qubit in bits_of(x | z)
+        for other_x, other_z in by_qubit[qubit]
+    )

@@ -1,0 +1,204 @@
+"""The two forms an operator is held in: nonzero matrix entries, or a sum of Pauli strings."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from qiskit.quantum_info import Operator, SparsePauliOp
+from scipy import sparse
+
+from .. import limits
+from .numbers import EPS
+
+PauliString = tuple[int, int]
+"""The bit masks (x, z) of a Hermitian Pauli string."""
+
+
+def bits_of(mask: int) -> Iterator[int]:
+    """The positions of the set bits, lowest first."""
+    while mask:
+        lowest = mask & -mask
+        yield lowest.bit_length() - 1
+        mask ^= lowest
+
+
+def parity_signs(masks: np.ndarray) -> np.ndarray:
+    """-1 where an odd number of bits is set, else +1."""
+    return 1.0 - 2.0 * (np.bitwise_count(masks) & 1)
+
+
+def letters_of(string: PauliString) -> dict[int, str]:
+    """The non-identity factors of a Pauli string, by qubit."""
+    x, z = string
+    return {q: "IXZY"[(x >> q & 1) + 2 * (z >> q & 1)] for q in bits_of(x | z)}
+
+
+def string_of(letters: str, qubits: Sequence[int]) -> PauliString:
+    """The Pauli string with these factors on these qubits."""
+    x = sum(1 << int(q) for letter, q in zip(letters, qubits) if letter in "XY")
+    z = sum(1 << int(q) for letter, q in zip(letters, qubits) if letter in "ZY")
+    return x, z
+
+
+@dataclass(frozen=True, eq=False)
+class Entries:
+    """The nonzero entries of a square matrix, each place at most once, in row-major order."""
+
+    dim: int
+    rows: np.ndarray
+    cols: np.ndarray
+    values: np.ndarray
+
+    @classmethod
+    def of(cls, dim: int, rows: Any = (), cols: Any = (), values: Any = ()) -> Entries:
+        """Collect entries in any order, adding those that share a place."""
+        flat = np.asarray(rows, dtype=np.int64) * dim + np.asarray(cols, dtype=np.int64)
+        places, inverse = np.unique(flat, return_inverse=True)
+        sums = np.zeros(len(places), dtype=complex)
+        np.add.at(sums, inverse, values)
+        keep = sums != 0
+        return cls(dim, places[keep] // dim, places[keep] % dim, sums[keep])
+
+    @classmethod
+    def from_dense(cls, matrix: np.ndarray) -> Entries:
+        rows, cols = np.nonzero(matrix)
+        return cls(len(matrix), rows, cols, matrix[rows, cols].astype(complex))
+
+    @property
+    def size(self) -> float:
+        """The largest absolute entry."""
+        return float(np.abs(self.values).max(initial=0.0))
+
+    @property
+    def is_diagonal(self) -> bool:
+        return bool((self.rows == self.cols).all())
+
+    @property
+    def is_shift(self) -> bool:
+        """Whether a single diagonal holds every entry."""
+        return len(np.unique(self.cols - self.rows)) <= 1
+
+    @property
+    def is_ladder(self) -> bool:
+        """Whether each row and each column holds at most one entry."""
+        return len(np.unique(self.rows)) == len(np.unique(self.cols)) == len(self.values)
+
+    def scaled(self, factor: complex) -> Entries:
+        return Entries(self.dim, self.rows, self.cols, self.values * factor)
+
+    def plus(self, other: Entries) -> Entries:
+        pairs = ((self.rows, other.rows), (self.cols, other.cols), (self.values, other.values))
+        return Entries.of(self.dim, *map(np.concatenate, pairs))
+
+    def adjoint(self) -> Entries:
+        return Entries.of(self.dim, self.cols, self.rows, self.values.conj())
+
+    def diagonal(self) -> np.ndarray:
+        diagonal = np.zeros(self.dim, dtype=complex)
+        on = self.rows == self.cols
+        diagonal[self.rows[on]] = self.values[on]
+        return diagonal
+
+    def dense(self) -> np.ndarray:
+        matrix = np.zeros((self.dim, self.dim), dtype=complex)
+        matrix[self.rows, self.cols] = self.values
+        return matrix
+
+    def matrix(self) -> Any:
+        """Dense when small and sparse when large; both support the same arithmetic."""
+        if self.dim <= 2**limits.DENSE_QUBITS:
+            return self.dense()
+        return sparse.csr_array((self.values, (self.rows, self.cols)), shape=(self.dim, self.dim))
+
+    def pauli_op(self) -> SparsePauliOp:
+        """The Pauli expansion, for a dimension that is a power of two."""
+        # Qiskit's cutoff is absolute, so expand at unit scale.
+        scale = self.size or 1.0
+        expansion = SparsePauliOp.from_operator(
+            Operator(self.dense() / scale), atol=EPS / 4, rtol=EPS / 4
+        )
+        if not expansion.size:
+            return SparsePauliOp("I" * expansion.num_qubits, 0.0)
+        return SparsePauliOp(expansion.paulis, expansion.coeffs * scale)
+
+    def content(self) -> tuple[Any, ...]:
+        return self.dim, self.rows.tobytes(), self.cols.tobytes(), (self.values + 0).tobytes()
+
+
+@dataclass(frozen=True, eq=False)
+class PauliSum:
+    """Nonzero coefficients of distinct Pauli strings."""
+
+    num_qubits: int
+    terms: dict[PauliString, complex]
+
+    @classmethod
+    def of(cls, num_qubits: int, terms: Any) -> PauliSum:
+        """Collect (letters, qubits, coefficient) triples, as ``to_sparse_list`` gives them."""
+        sums: dict[PauliString, complex] = defaultdict(complex)
+        for letters, qubits, coefficient in terms:
+            sums[string_of(letters, qubits)] += complex(coefficient)
+        return cls(num_qubits, {string: value for string, value in sums.items() if value})
+
+    @property
+    def size(self) -> float:
+        """The largest absolute coefficient."""
+        return max(map(abs, self.terms.values()), default=0.0)
+
+    @property
+    def support(self) -> int:
+        """A mask of the qubits acted on."""
+        mask = 0
+        for x, z in self.terms:
+            mask |= x | z
+        return mask
+
+    def scaled(self, factor: complex) -> PauliSum:
+        return PauliSum(self.num_qubits, {s: value * factor for s, value in self.terms.items()})
+
+    def on(self, positions: dict[int, int]) -> PauliSum:
+        """The same operator on a register in which qubit q stands at ``positions[q]``."""
+
+        def move(mask: int) -> int:
+            return sum(1 << positions[q] for q in bits_of(mask))
+
+        terms = {(move(x), move(z)): value for (x, z), value in self.terms.items()}
+        return PauliSum(len(positions), terms)
+
+    def sparse_list(self) -> list[tuple[str, list[int], complex]]:
+        factors = ((letters_of(string), value) for string, value in self.terms.items())
+        return [("".join(f.values()), list(f), value) for f, value in factors]
+
+    def pauli_op(self) -> SparsePauliOp:
+        return SparsePauliOp.from_sparse_list(self.sparse_list(), self.num_qubits)
+
+    def entries(self) -> Entries:
+        """The matrix. Entries that cancel to rounding are dropped, so its structure shows."""
+        dim = 2**self.num_qubits
+        by_flip = defaultdict(list)
+        for (x, z), value in self.terms.items():
+            by_flip[x].append((z, value * 1j ** ((x & z).bit_count() % 4)))
+        limits.check_table(
+            4.0 * dim * len(by_flip), "An operator's matrix", "Use fewer coupled qubits."
+        )
+        cols = np.arange(dim)
+        parts = []
+        for x, terms in by_flip.items():
+            values = np.sum([value * parity_signs(cols & z) for z, value in terms], axis=0)
+            keep = np.abs(values) > 4 * EPS * sum(abs(value) for _, value in terms)
+            parts.append((cols[keep] ^ x, cols[keep], values[keep]))
+        return Entries.of(dim, *map(np.concatenate, zip(*parts)))
+
+    def content(self) -> tuple[Any, ...]:
+        return self.num_qubits, frozenset(self.terms.items())
+
+
+Form = Entries | PauliSum
+
+
+def as_entries(operator: Form) -> Entries:
+    return operator if isinstance(operator, Entries) else operator.entries()

@@ -1,0 +1,183 @@
+"""Reading operators in every form that people write them."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from numbers import Number
+from typing import Any
+
+import numpy as np
+from qiskit.exceptions import QiskitError
+from qiskit.quantum_info import (
+    PTM,
+    Chi,
+    Choi,
+    Kraus,
+    Operator,
+    Pauli,
+    SparseObservable,
+    SparsePauliOp,
+    Stinespring,
+    SuperOp,
+)
+from scipy import sparse
+
+from .. import limits
+from ..exceptions import InputError, KrausSeriesError
+from .forms import Entries, Form, PauliSum
+from .numbers import EPS
+
+PAULI_FORMS = (str, Pauli, SparsePauliOp, SparseObservable)
+_CHANNELS = (SuperOp, Choi, Kraus, PTM, Chi, Stinespring)
+_PIECEWISE = (
+    "Only time-independent operators are supported: cut the time into pieces and append one "
+    "LindbladEvolution per piece (piecewise evolutions)."
+)
+
+
+@dataclass(frozen=True)
+class Reading:
+    """An operator, with what its type told about its subsystems and floating-point precision."""
+
+    form: Form
+    dims: tuple[int, ...] | None = None
+    eps: float = EPS
+
+    @property
+    def dim(self) -> int:
+        return self.form.dim if isinstance(self.form, Entries) else 2**self.form.num_qubits
+
+    def describe(self) -> str:
+        if isinstance(self.form, PauliSum):
+            return f"on {self.form.num_qubits} qubit(s)"
+        return f"{self.dim}x{self.dim}"
+
+
+def is_qobj(value: Any) -> bool:
+    return hasattr(value, "full") and hasattr(value, "dims")
+
+
+def _is_operator_object(value: Any) -> bool:
+    return (
+        isinstance(value, (*PAULI_FORMS, *_CHANNELS, Operator))
+        or is_qobj(value)
+        or sparse.issparse(value)
+    )
+
+
+def as_operator_list(value: Any) -> list[Any]:
+    """A list of operators, from any iterable of them or from one operator alone."""
+    if value is None:
+        return []
+    if _is_operator_object(value) or isinstance(value, Mapping) or not isinstance(value, Iterable):
+        return [value]
+    if isinstance(value, np.ndarray) and value.dtype.kind in "biufc" and value.size:
+        return list(value) if value.ndim == 3 else [value]
+    items = list(value)
+    first = items[0] if items else None
+    is_row = isinstance(first, (list, tuple)) or (isinstance(first, np.ndarray) and first.ndim == 1)
+    return [items] if is_row and all(isinstance(x, Number) for x in items[0]) else items
+
+
+def read_operator(value: Any, name: str) -> Reading:
+    """Read one operator; ``name`` is what errors call it."""
+    if isinstance(value, _CHANNELS) or getattr(value, "issuper", False):
+        raise InputError(
+            f"{name} is a superoperator. Give the operator L of the dissipator L ρ L† itself."
+        )
+    if isinstance(value, PAULI_FORMS):
+        return Reading(read_pauli_sum(value, name))
+    if _is_time_dependent(value):
+        raise InputError(f"{name} looks time-dependent, as in QuTiP's list form. {_PIECEWISE}")
+    dims = None
+    if is_qobj(value):
+        dims = tuple(int(dim) for dim in np.ravel(value.dims[0]))
+        value = _qobj_matrix(value)
+    elif isinstance(value, Operator):
+        dims = tuple(reversed(value.input_dims()))
+        value = value.data
+    entries, eps = _read_matrix(value, name)
+    return Reading(entries, dims if dims and len(dims) > 1 else None, eps)
+
+
+def read_pauli_sum(value: Any, name: str) -> PauliSum:
+    """Expand a label, ``Pauli``, ``SparsePauliOp`` or ``SparseObservable`` in Pauli strings."""
+    try:
+        if isinstance(value, str) and not set(value) <= set("IXYZ01rl"):
+            # A leading sign belongs to a Pauli if one can be read, and is a projector otherwise.
+            value = Pauli(value) if set(value.lstrip("+-ij")) <= set("IXYZ") else value
+        observable = SparseObservable(value)
+    except (QiskitError, TypeError, ValueError) as error:
+        raise InputError(f"{name} is not a Pauli operator with numeric coefficients.") from error
+    terms = observable.to_sparse_list()
+    projectors = [sum(letter not in "XYZ" for letter in letters) for letters, _, _ in terms]
+    if any(projectors):
+        if sum(2**count for count in projectors) > limits.PAULI_TERMS:
+            raise KrausSeriesError(
+                f"The projectors in {name} expand to more than the limit of {limits.PAULI_TERMS} "
+                "Pauli strings. Project fewer qubits per term."
+            )
+        terms = observable.as_paulis().to_sparse_list()
+    _check_finite(observable.coeffs, name)
+    return PauliSum.of(observable.num_qubits, terms)
+
+
+def read_array(value: Any, name: str) -> tuple[np.ndarray, float]:
+    """A finite numeric array, and the rounding of the precision it came in."""
+    try:
+        array = np.asarray(value)
+        if array.dtype.kind == "O":
+            array = array.astype(complex)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} is not a rectangular array of numbers.") from error
+    if array.dtype.kind not in "biufc":
+        raise InputError(f"{name} is not a rectangular array of numbers.")
+    _check_finite(array, name)
+    eps = float(np.finfo(array.dtype).eps) if array.dtype.kind in "fc" else EPS
+    return array, max(eps, EPS)
+
+
+def _read_matrix(value: Any, name: str) -> tuple[Entries, float]:
+    if sparse.issparse(value):
+        _check_square(value.shape, name)
+        matrix = sparse.coo_array(value)
+        values, eps = read_array(matrix.data, name)
+        return Entries.of(matrix.shape[0], matrix.row, matrix.col, values), eps
+    array, eps = read_array(value, name)
+    _check_square(array.shape, name)
+    return Entries.from_dense(array), eps
+
+
+def _qobj_matrix(value: Any) -> Any:
+    if hasattr(value, "data_as"):
+        return value.to("csr").data_as("csr_matrix")
+    return value.full()
+
+
+def _is_time_dependent(value: Any) -> bool:
+    if isinstance(value, (list, tuple)):
+        return any(
+            _is_operator_object(item)
+            or callable(item)
+            or (isinstance(item, (list, tuple)) and _is_time_dependent(item))
+            or (isinstance(item, np.ndarray) and item.ndim == 2)
+            for item in value
+            if not isinstance(item, Number)
+        )
+    return callable(value) and not is_qobj(value)
+
+
+def _check_square(shape: tuple[int, ...], name: str) -> None:
+    if len(shape) != 2 or shape[0] != shape[1] or shape[0] < 2:
+        raise InputError(f"{name} must be a square matrix of at least 2x2, but has shape {shape}.")
+    if shape[0] > 2**limits.MATRIX_QUBITS:
+        raise KrausSeriesError(
+            f"{name} has {shape[0]} levels; the limit for matrices is {2**limits.MATRIX_QUBITS}. "
+            "Give it as a SparsePauliOp or SparseObservable."
+        )
+
+
+def _check_finite(values: Any, name: str) -> None:
+    if not np.isfinite(np.asarray(values)).all():
+        raise InputError(f"{name} holds NaN or infinity; every entry must be finite.")

@@ -1,0 +1,71 @@
+"""Reading kets and density matrices."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+from qiskit.quantum_info import DensityMatrix, Statevector
+from scipy import sparse
+
+from .. import limits
+from ..exceptions import InputError, KrausSeriesError
+from .padding import padded_levels, total_qubits
+from .reading import is_qobj, read_array
+
+_SLACK = 1e-6
+"""How far a state may be from normalized: enough for single precision."""
+
+
+def read_state(state: Any, dims: tuple[int, ...]) -> np.ndarray:
+    """A matrix A on the padded levels with ρ = A A†, and as few columns as ρ's rank."""
+    size, levels = total_qubits(dims), math.prod(dims)
+    if size > limits.OPERATOR_QUBITS:
+        raise KrausSeriesError(
+            f"state is an array on {size} qubits; the limit is {limits.OPERATOR_QUBITS}. "
+            "Give a label or a circuit."
+        )
+    if isinstance(state, (Statevector, DensityMatrix)):
+        state = state.data
+    elif is_qobj(state):
+        state = state.full()
+    elif sparse.issparse(state):
+        state = state.toarray()
+    array = read_array(state, "state")[0].astype(complex)
+    dim = len(array) if array.ndim else 0
+    if dim not in (levels, 2**size) or array.shape not in ((dim,), (dim, 1), (dim, dim)):
+        raise InputError(
+            f"state has shape {array.shape}, but the system has {levels} levels: give a ket of "
+            f"that length or a {levels}x{levels} density matrix."
+        )
+    columns = _factor(array, size) if array.size > dim else array.reshape(dim, 1)
+    trace = float(np.linalg.norm(columns) ** 2)
+    if abs(trace - 1) > _SLACK:
+        raise InputError(f"state is not normalized: its trace or squared norm is {trace:.8g}.")
+    used = padded_levels(dims)
+    padded = np.zeros((2**size, columns.shape[1]), dtype=complex)
+    padded[used] = columns if dim == levels else columns[used]
+    if np.linalg.norm(padded) ** 2 < trace - _SLACK:
+        raise InputError(f"state populates basis states outside the system's dims {dims}.")
+    return padded / np.linalg.norm(padded)
+
+
+def _factor(matrix: np.ndarray, num_qubits: int) -> np.ndarray:
+    if np.abs(matrix - matrix.conj().T).max() > _SLACK:
+        raise InputError("state is not Hermitian, so it is no density matrix.")
+    if np.count_nonzero(matrix) == np.count_nonzero(matrix.diagonal()):
+        values, vectors = matrix.diagonal().real, np.eye(len(matrix))
+    else:
+        values, vectors = np.linalg.eigh(matrix if matrix.imag.any() else matrix.real)
+    if values.min() < -_SLACK:
+        raise InputError(
+            f"state has the negative eigenvalue {values.min():.3g}, so it is no density matrix."
+        )
+    keep = values > 1e-13
+    if keep.sum() > 1 and num_qubits > limits.TOMOGRAPHY_QUBITS:
+        raise KrausSeriesError(
+            f"state is mixed on {num_qubits} qubits; the limit is {limits.TOMOGRAPHY_QUBITS}. "
+            "Simulate its eigenvectors one by one and average the results."
+        )
+    return vectors[:, keep] * np.sqrt(values[keep])
