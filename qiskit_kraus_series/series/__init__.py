@@ -1,0 +1,1 @@
+"""The mathematics: Kraus operators as arrays over time. Knows no circuits."""

@@ -1,0 +1,116 @@
+"""Kraus operators of the blocks that satisfy the paper's commutation relation."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .. import limits
+from ..systems.blocks import Matrices
+from ..systems.commutation import norm
+from ..systems.forms import Entries
+from .operators import Dense, Family, Ladders, SeriesTooLong
+from .products import DenseAlgebra, LadderAlgebra
+from .truncation import merge
+from .words import Word, sum_words
+
+
+@dataclass(frozen=True, eq=False)
+class Chains:
+    """The paper's unfused terms: each is its jumps, then the evolution without jumps.
+
+    ``jumps`` and ``no_jump`` have norm 1, and ``weights[term, time]`` carries the rest.
+    """
+
+    jumps: list[Family]
+    no_jump: Family
+    words: list[Word]
+    weights: np.ndarray
+
+
+def fused_operators(
+    block: Matrices,
+    alphas: np.ndarray,
+    times: np.ndarray,
+    tolerance: float,
+    order: int | None,
+    most_terms: int,
+) -> list[Family]:
+    """Each term multiplied out, and the terms merged down to their rank."""
+    basis, block = (None, block) if block.is_ladder else _eigenbasis(block)
+    words = sum_words(_algebra(block, times), alphas, times, tolerance, order, most_terms)
+    families = merge([word.operator for word in words])
+    if basis is None:
+        return families
+    return [Dense(basis @ family.dense(times).values @ basis.conj().T) for family in families]
+
+
+def chains(
+    block: Matrices, alphas: np.ndarray, times: np.ndarray, tolerance: float, order: int | None
+) -> Chains:
+    """The terms as products of separately normalized factors."""
+    algebra = _algebra(block, times)
+    words = sum_words(algebra, alphas, times, tolerance, order, limits.SERIES_TERMS)
+    words = [word for word in words if np.isfinite(word.log_weights).any()]
+    shared_decay = block.loss_range[0] * times
+    jumps = [_constant(jump, block.is_ladder) for jump in block.jumps]
+    norms = np.log([float(jump.weights[0, 0]) for jump in jumps])
+    logs = np.array(
+        [w.log_weights - 2 * w.log_norm + norms[list(w.jumps)].sum() - shared_decay for w in words]
+    )
+    if logs.max() > 700:
+        raise SeriesTooLong('The weights of method="series" overflow. Use method="auto".')
+    return Chains(
+        [replace(jump, values=jump.values / np.exp(n / 2)) for jump, n in zip(jumps, norms)],
+        algebra.operator(algebra.identity(), shared_decay),  # type: ignore[arg-type]
+        words,
+        np.exp(logs),
+    )
+
+
+def _algebra(block: Matrices, times: np.ndarray) -> LadderAlgebra | DenseAlgebra:
+    size = block.dim if block.is_ladder else 2 * block.dim**2
+    limits.check_table(float(size) * len(times), "The Kraus operators")
+    return LadderAlgebra(block, times) if block.is_ladder else DenseAlgebra(block, times)
+
+
+def _constant(jump: Entries, ladder: bool) -> Family:
+    if not ladder:
+        return Dense(jump.dense()[None, None])
+    targets, values = np.full(jump.dim, -1), np.zeros(jump.dim, dtype=complex)
+    targets[jump.cols], values[jump.cols] = jump.rows, jump.values
+    return Ladders(targets, values[None, None], np.zeros(jump.dim))
+
+
+def _eigenbasis(block: Matrices) -> tuple[np.ndarray | None, Matrices]:
+    """A basis in which the block is a ladder, if one exists, and the block in that basis.
+
+    There the series is summed in logarithms, which high powers of a dense jump cannot be.
+    """
+    hamiltonian = block.hamiltonian.dense()
+    jumps = [jump.dense() for jump in block.jumps]
+    shared = [hamiltonian - np.trace(hamiltonian) / block.dim * np.eye(block.dim)]
+    for jump in jumps:
+        adjoint = jump.conj().T
+        shared.append(adjoint @ jump)
+        if norm(adjoint @ jump - jump @ adjoint) < 1e-12 * norm(jump) ** 2:
+            shared += [jump + adjoint, 1j * (jump - adjoint)]
+    # Irrational weights split every degeneracy that the operators do not all share.
+    floors = [1e-12 * norm(hamiltonian), *[1e-12] * len(shared)]
+    mix = sum(
+        (
+            np.sqrt(2 + np.pi * n) * op / norm(op)
+            for n, op in enumerate(shared)
+            if norm(op) > floors[n]
+        ),
+        np.zeros_like(hamiltonian),
+    )
+    basis = np.linalg.eigh(mix)[1]
+
+    def rotate(operator: np.ndarray) -> Entries:
+        rotated = basis.conj().T @ operator @ basis
+        return Entries.from_dense(rotated * (np.abs(rotated) > 1e-13 * norm(operator)))
+
+    rotated = Matrices(rotate(hamiltonian), tuple(map(rotate, jumps)), block.rates)
+    return (basis, rotated) if rotated.is_ladder else (None, block)

@@ -1,0 +1,77 @@
+"""The probabilities of a Pauli channel's errors.
+
+A Pauli string is an integer with two bits per qubit, so that multiplying is exclusive or.
+"""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Iterable, Mapping
+
+import numpy as np
+
+from .. import limits
+from ..exceptions import KrausSeriesError
+
+
+def flip_probabilities(rates: np.ndarray, times: np.ndarray) -> np.ndarray:
+    """(1 - exp(-2γt))/2 by (generator, time); negative for the inverse channel."""
+    exponents = -2 * np.outer(rates, times)
+    if np.maximum(exponents, 0).sum(axis=0).max() > 600:
+        raise KrausSeriesError("The inverse channel's weights overflow. Use a less negative time.")
+    return -np.expm1(exponents) / 2
+
+
+def independent(strings: Iterable[int]) -> list[int]:
+    """A basis of the group that the strings generate, with distinct leading bits, highest first."""
+    basis: dict[int, int] = {}
+    for string in strings:
+        while string and string.bit_length() in basis:
+            string ^= basis[string.bit_length()]
+        if string:
+            basis[string.bit_length()] = string
+    return sorted(basis.values(), reverse=True)
+
+
+def distribution(rates: Mapping[int, float], times: np.ndarray) -> tuple[list[int], np.ndarray]:
+    """The 2^rank distinct errors, and their weights by (error, time)."""
+    basis = independent(rates)
+    limits.check_table(2.0 ** len(basis) * len(times), "The weights")
+    errors = [0]
+    for string in basis:
+        errors += [error ^ string for error in errors]
+    position = {error: index for index, error in enumerate(errors)}
+    weights = np.zeros((len(errors), len(times)))
+    weights[0] = 1
+    for string, flip in zip(rates, flip_probabilities(np.array(list(rates.values())), times)):
+        weights = (1 - flip) * weights + flip * weights[np.arange(len(errors)) ^ position[string]]
+    return errors, weights
+
+
+def distribution_to_order(
+    rates: Mapping[int, float], times: np.ndarray, order: int
+) -> tuple[list[int], np.ndarray]:
+    """The errors of at most ``order`` jumps, and their weights by (error, time)."""
+    total = sum(rates.values())
+    shares: dict[int, float] = {0: 1.0}
+    weights: dict[int, np.ndarray] = defaultdict(lambda: np.zeros(len(times)))
+    mean = total * times
+    logs = -mean
+    for m in range(order + 1):
+        for error, share in shares.items():
+            weights[error] += share * np.exp(logs)
+        if m == order or (m > mean.max() and logs.max() < -45):
+            break
+        following: dict[int, float] = defaultdict(float)
+        for error, share in shares.items():
+            for string, rate in rates.items():
+                following[error ^ string] += share * rate / total
+            if len(following) > limits.TERMS:
+                raise KrausSeriesError(
+                    f"order={order} gives too many terms: more than the limit of {limits.TERMS}. "
+                    "Lower it, or leave it out so that light cones and sampling apply."
+                )
+        shares = following
+        with np.errstate(divide="ignore"):
+            logs = logs + np.log(mean / (m + 1))
+    return list(weights), np.array(list(weights.values()))

@@ -1,0 +1,122 @@
+"""exp(t·Liouvillian) on a set of density-matrix entries that it keeps among themselves."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from fractions import Fraction
+from typing import Any
+
+import numpy as np
+from scipy.linalg import expm
+
+from .. import limits
+from ..exceptions import KrausSeriesError
+from . import fixed_point
+
+_STIFF = 1e7
+"""The ‖Liouvillian‖·t above which double precision would err by more than about 1e-9."""
+
+
+def propagate(
+    hamiltonian: np.ndarray,
+    jumps: list[np.ndarray],
+    rows: np.ndarray,
+    cols: np.ndarray,
+    times: np.ndarray,
+    order: int | None,
+) -> np.ndarray:
+    """The propagator of the entries ρ[rows, cols], by time, with at most ``order`` jumps.
+
+    The jumps carry the square roots of their rates.
+    """
+    size = len(rows)
+    if order is not None and (order + 1) * size > limits.COUNTED_STATES:
+        raise KrausSeriesError(
+            f"Counting {order} jumps on the numeric route needs {(order + 1) * size} states; the "
+            f"limit is {limits.COUNTED_STATES}. Leave order out and set tolerance."
+        )
+    generator = _generator(
+        hamiltonian, jumps, rows, cols, order, lambda a, b, op=np.matmul: op(a, b), lambda a: a / 2
+    )
+    limits.check_table(2.0 * generator.size * len(times), "The propagator")
+    # A frequency that all the entries share is a plain phase, however fast.
+    shared = 1j * generator.diagonal().imag.mean()
+    centered = generator - shared * np.eye(len(generator))
+    if np.abs(centered).sum(axis=0).max() * times.max() <= _STIFF:
+        centered = centered if centered.imag.any() else centered.real
+        result = expm(times[:, None, None] * centered) * np.exp(shared * times)[:, None, None]
+    else:
+        result = _stiff(hamiltonian, jumps, rows, cols, times, order, generator)
+    return result[:, :, :size].reshape(len(times), -1, size, size).sum(axis=1)
+
+
+def _generator(
+    hamiltonian: np.ndarray,
+    jumps: list[np.ndarray],
+    rows: np.ndarray,
+    cols: np.ndarray,
+    order: int | None,
+    product: Callable[..., np.ndarray],
+    half: Callable[[np.ndarray], np.ndarray],
+) -> np.ndarray:
+    """The Liouvillian in the arithmetic of ``product`` and ``half``, one copy per jump count."""
+
+    def at(matrix: np.ndarray, index: np.ndarray) -> np.ndarray:
+        return matrix[..., index[:, None], index]
+
+    effective: Any = -1j * hamiltonian
+    jumping: Any = np.zeros_like(at(effective, rows))
+    for jump in jumps:
+        effective = effective - half(product(jump.conj().swapaxes(-1, -2), jump))
+        jumping = jumping + product(at(jump, rows), at(jump, cols).conj(), np.multiply)
+    waiting = at(effective, rows) * (cols[:, None] == cols)
+    waiting += at(effective, cols).conj() * (rows[:, None] == rows)
+    if order is None:
+        return waiting + jumping
+    return np.kron(np.eye(order + 1), waiting) + np.kron(np.eye(order + 1, k=-1), jumping)
+
+
+def _stiff(
+    hamiltonian: np.ndarray,
+    jumps: list[np.ndarray],
+    rows: np.ndarray,
+    cols: np.ndarray,
+    times: np.ndarray,
+    order: int | None,
+    generator: np.ndarray,
+) -> np.ndarray:
+    """Scale and square in fixed point, so that a slow rate survives beside a fast one.
+
+    The squares are the propagators over 2^k steps. Each time is a product of at most 53 of them,
+    which double precision can take.
+    """
+    scale = 2 * np.abs(hamiltonian).sum(axis=0).max() + 2 * sum(np.sum(abs(j) ** 2) for j in jumps)
+    # At this step a second-order expansion is as accurate as the input.
+    step = 4.0 ** np.floor(np.log2(2.0**-26 / scale) / 2)
+    counts, rests = zip(*(divmod(Fraction(float(time)), Fraction(step)) for time in times))
+    squarings = max(counts).bit_length()
+    if squarings > limits.SQUARINGS:
+        raise KrausSeriesError(
+            f"The time is more than the limit of 1e{(limits.SQUARINGS - 28) * 0.3:.0f} of the "
+            "system's fastest time scale. Check the units of time, rates and hbar."
+        )
+    num_limbs = (squarings + 72) // fixed_point.LIMB_BITS + 2
+    small = _generator(
+        fixed_point.split(hamiltonian * step, num_limbs),
+        [fixed_point.split(jump * np.sqrt(step), num_limbs) for jump in jumps],
+        rows,
+        cols,
+        order,
+        fixed_point.product,
+        fixed_point.half,
+    )
+    identity = np.eye(len(generator))
+    power = fixed_point.carry(small)
+    power = power + fixed_point.half(fixed_point.product(power, power))
+    power[0] += identity
+    result = identity + np.array(rests, dtype=float)[:, None, None] * generator
+    for k in range(squarings):
+        chosen = [index for index, count in enumerate(counts) if count >> k & 1]
+        result[chosen] = fixed_point.join(power) @ result[chosen]
+        power = fixed_point.product(power, power)
+    return result

@@ -1,0 +1,132 @@
+"""The sum over sequences of jumps, collected by the product they multiply out to.
+
+All of the paper's simplifications are cases of one multiplication table. Commuting jumps reach
+a product along several paths, whose count is the multinomial; a nilpotent jump ends the table;
+L^n = θI closes a cycle, whose sums are the generalized hyperbolic functions; a group closes the
+table.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .. import limits
+from .operators import Family, SeriesTooLong
+from .products import DenseAlgebra, LadderAlgebra
+from .truncation import deficit
+
+
+@dataclass(frozen=True, eq=False)
+class Word:
+    """A term: a shortest sequence of jumps, first to last, with everything equal to it summed.
+
+    The term is exp((log_weights - 2·log_norm)/2) times the no-jump evolution times the jumps.
+    """
+
+    jumps: tuple[int, ...]
+    log_norm: float
+    log_weights: np.ndarray
+    operator: Family
+
+
+def log_exposures(alphas: np.ndarray, times: np.ndarray) -> np.ndarray:
+    """log f for f = (1 - exp(-αt))/α, or t where α = 0; indexed by (jump, time)."""
+    sizes = np.abs(alphas)[:, None]
+    bounded = np.where(sizes > 0, -np.expm1(-sizes * times) / np.where(sizes > 0, sizes, 1), times)
+    with np.errstate(divide="ignore"):
+        return np.log(bounded) + np.maximum(-alphas, 0)[:, None] * times
+
+
+class _Table:
+    """The products found so far, and where each jump takes them."""
+
+    def __init__(self, algebra: LadderAlgebra | DenseAlgebra, most: int, num_times: int) -> None:
+        self.algebra, self.most, self.num_times = algebra, most, num_times
+        self.products: list[Any] = [algebra.identity()]
+        self.paths: list[tuple[tuple[int, ...], float]] = [((), 0.0)]
+        self.index = {self.products[0].key(): 0}
+        self.edges: list[np.ndarray] = []
+
+    def expand(self) -> bool:
+        """Multiply the newest products by every jump, and tell whether that gave new ones."""
+        known = len(self.products)
+        for source in range(len(self.edges), known):
+            found = (self._edge(source, number) for number in range(len(self.algebra.jumps)))
+            self.edges.append(np.array([edge for edge in found if edge]).reshape(-1, 4))
+        return len(self.products) > known
+
+    def _edge(self, source: int, number: int) -> tuple[int, int, int, float] | None:
+        found = self.algebra.multiply(number, self.products[source])
+        if found is None:
+            return None
+        product, scale = found
+        target = self.index.get(key := product.key())
+        if target is None or not product.same(self.products[target]):
+            target = self.index[key] = len(self.products)
+            if target >= self.most:
+                raise SeriesTooLong(
+                    f"The series has too many terms: more than the limit of {self.most}. Use "
+                    'method="auto", a larger tolerance, a smaller order or a shorter time.'
+                )
+            entries = float(target) * self.num_times * self.algebra.size
+            limits.check_table(entries, "The Kraus operators")
+            jumps, log_norm = self.paths[source]
+            self.products.append(product)
+            self.paths.append(((*jumps, number), log_norm + scale))
+        return source, target, number, scale
+
+
+def sum_words(
+    algebra: LadderAlgebra | DenseAlgebra,
+    alphas: np.ndarray,
+    times: np.ndarray,
+    tolerance: float,
+    order: int | None,
+    most_terms: int,
+) -> list[Word]:
+    """Sum exp(t𝓗)·exp(Σ f_n 𝓛_n) up to ``order`` jumps, or until within the tolerance."""
+    last = _last_order(algebra, alphas, times, order)
+    strengths = log_exposures(alphas, times) + np.log(algebra.block.rates)[:, None]
+    table = _Table(algebra, most_terms, len(times))
+    # The products reached by exactly m jumps, with the logarithms of their weights over time.
+    active, logs = np.array([0]), np.zeros((1, len(times)))
+    totals = {0: logs[0]}
+    kept = algebra.operator(table.products[0], logs[0]).kept()
+    for m in range(1, last + 1):
+        growing = table.expand()
+        if growing and order is None and deficit(kept).max() <= tolerance:
+            break
+        edges = np.concatenate([table.edges[source] for source in active])
+        if not len(edges):
+            break
+        sources, targets, numbers = edges[:, :3].T.astype(int)
+        steps = logs[np.searchsorted(active, sources)] + strengths[numbers] + 2 * edges[:, 3:]
+        active, slots = np.unique(targets, return_inverse=True)
+        logs = np.full((len(active), len(times)), -np.inf)
+        np.logaddexp.at(logs, slots, steps - np.log(m))
+        for index, row in zip(active.tolist(), logs):
+            totals[index] = np.logaddexp(totals.get(index, -np.inf), row)
+            if growing and order is None:
+                kept = kept + algebra.operator(table.products[index], row).kept()
+    return [
+        Word(*table.paths[index], total, algebra.operator(table.products[index], total))
+        for index, total in totals.items()
+    ]
+
+
+def _last_order(
+    algebra: LadderAlgebra | DenseAlgebra, alphas: np.ndarray, times: np.ndarray, order: int | None
+) -> int:
+    """An order past which nothing is left: jumps are rarer than Poisson's at the top rate."""
+    mean = algebra.block.loss_range[1] * float(times.max())
+    last = min(mean + 9 * np.sqrt(mean) + 40, np.inf if order is None else order)
+    # A jump with α ≠ 0 is nilpotent, so then the table ends by itself.
+    if last > limits.SERIES_ORDER and not alphas.all():
+        raise SeriesTooLong(
+            f"The series has too many terms: it would sum about {mean:.3g} jumps, and the limit "
+            f'is {limits.SERIES_ORDER}. Use method="auto", or a shorter time.'
+        )
+    return int(min(last, limits.SERIES_ORDER))
