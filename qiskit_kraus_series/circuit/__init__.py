@@ -1,0 +1,1 @@
+"""The evolution instruction, the three gates, and the circuits they decompose into."""

@@ -1,0 +1,137 @@
+"""Circuit templates: a fixed list of gates, and a table of angles with one row per use."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from qiskit import QuantumCircuit
+
+ROUNDING = 1e-13
+"""An angle or amplitude that is zero but for rounding."""
+
+_NUM_ANGLES = {"rx": 1, "ry": 1, "rz": 1, "p": 1, "cp": 1, "cry": 1, "mcp": 1, "u": 3}
+_CX_COST = {"cx": 1, "cy": 1, "cz": 1, "cp": 2, "cry": 2, "rccx": 3, "ccx": 6}
+
+
+class Op(NamedTuple):
+    """A ``QuantumCircuit`` method. A rotation with no ``angle`` takes it from the table."""
+
+    name: str
+    qubits: tuple[int, ...]
+    angle: float | None = None
+
+
+@dataclass(frozen=True)
+class Template:
+    """Gates on system qubits followed by ancillas, of which ``filters`` must read 0.
+
+    If ``outcomes`` is set, the template ends early and its system qubits must be measured in Z:
+    reading n then stands for ``outcomes[n]``, and is ``possible[n]`` without noise.
+    """
+
+    ops: tuple[Op, ...]
+    num_qubits: int
+    num_ancillas: int = 0
+    filters: tuple[int, ...] = ()
+    outcomes: tuple[int, ...] = ()
+    possible: tuple[bool, ...] = ()
+
+    @cached_property
+    def _hash(self) -> int:
+        return hash((tuple(op.qubits for op in self.ops), self.filters, self.outcomes))
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    @cached_property
+    def num_angles(self) -> int:
+        return sum(_NUM_ANGLES.get(op.name, 0) for op in self.ops if op.angle is None)
+
+    def append_to(
+        self, circuit: QuantumCircuit, wires: Sequence[int], angles: Iterator[Any]
+    ) -> None:
+        """Add the gates on these wires, consuming one item of ``angles`` per free angle."""
+        qubits = [circuit.qubits[wire] for wire in wires]
+        for name, where, angle in self.ops:
+            free = _NUM_ANGLES.get(name, 0)
+            values = [next(angles) for _ in range(free)] if angle is None else [angle]
+            targets = [qubits[index] for index in where]
+            if name.startswith("mc"):
+                getattr(circuit, name)(*values, targets[:-1], targets[-1])
+            else:
+                getattr(circuit, name)(*values, *targets)
+
+
+class Sketch:
+    """A template being drawn, with ``num_rows`` sets of angles.
+
+    Rotations below ``threshold`` at every row are left out while their sum stays within
+    ``allowance``; ``error`` collects, by row, a bound on the diamond-norm error of that.
+    """
+
+    def __init__(
+        self, num_qubits: int, num_rows: int = 1, threshold: float = 0.0, allowance: float = 0.0
+    ) -> None:
+        self.num_qubits, self.num_rows = num_qubits, num_rows
+        self.threshold, self.allowance = threshold, allowance
+        self.ops: list[Op] = []
+        self.columns = [np.zeros((num_rows, 0))]
+        self.filters: list[int] = []
+        self.error = np.zeros(num_rows)
+
+    def add(self, name: str, *qubits: int, angle: float | None = None) -> None:
+        self.ops.append(Op(name, qubits, angle))
+
+    def extend(self, ops: Iterable[Op], angles: np.ndarray | None = None) -> None:
+        """Add gates, and the columns of their free angles."""
+        self.ops += ops
+        if angles is not None:
+            self.columns.append(angles.reshape(self.num_rows, -1))
+
+    def rotate(self, name: str, qubits: Sequence[int], angles: np.ndarray) -> None:
+        self.extend([Op(name, tuple(qubits))], angles)
+
+    def significant(self, angles: np.ndarray) -> np.ndarray:
+        """Which columns of rotation angles must be kept."""
+        if angles.dtype == object:
+            return np.array([any(_matters(angle) for angle in column) for column in angles.T])
+        sizes = np.abs(angles).max(axis=0)
+        keep = sizes > ROUNDING
+        (small,) = np.nonzero(keep & (sizes < self.threshold))
+        if len(small):
+            small = small[np.argsort(sizes[small])]
+            small = small[np.cumsum(sizes[small]) <= self.allowance - self.error.max()]
+            keep[small] = False
+            self.error = self.error + np.abs(angles[:, small]).sum(axis=1)
+        return keep
+
+    @property
+    def cost(self) -> int:
+        """Two-qubit gates, counting each multi-controlled gate as a Toffoli per control."""
+        return sum(_CX_COST.get(op.name, 6 * (len(op.qubits) - 1)) for op in self.ops)
+
+    @property
+    def num_ancillas(self) -> int:
+        top = max((max(op.qubits) for op in self.ops), default=0)
+        return max(top + 1, self.num_qubits, *(q + 1 for q in self.filters)) - self.num_qubits
+
+    def angles(self) -> np.ndarray:
+        return np.concatenate(self.columns, axis=1)
+
+    def template(self) -> Template:
+        return Template(tuple(self.ops), self.num_qubits, self.num_ancillas, tuple(self.filters))
+
+    def circuit(self) -> QuantumCircuit:
+        """The circuit with the first row's angles."""
+        template = self.template()
+        circuit = QuantumCircuit(template.num_qubits + template.num_ancillas)
+        template.append_to(circuit, range(circuit.num_qubits), iter(self.angles()[0].tolist()))
+        return circuit
+
+
+def _matters(angle: Any) -> bool:
+    return bool(getattr(angle, "parameters", None)) or abs(float(angle)) > ROUNDING

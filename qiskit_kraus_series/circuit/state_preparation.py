@@ -1,0 +1,112 @@
+"""Circuits that prepare amplitudes, and with them initial states."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from qiskit import QuantumCircuit
+from qiskit.circuit.library import StatePreparation
+from qiskit.exceptions import QiskitError
+from qiskit.quantum_info import Statevector
+
+from ..exceptions import InputError
+from ..systems.padding import qubits_for, total_qubits
+from ..systems.states import read_state
+from . import gray
+from .lowering import lower
+from .sketch import ROUNDING, Sketch
+from .transforms import simplest, unwrap, walsh
+
+_LABEL_GATES = {"0": "", "1": "x", "+": "h", "-": "x h", "r": "h s", "l": "h sdg"}
+
+
+def prepare(
+    sketch: Sketch,
+    amplitudes: np.ndarray,
+    targets: Sequence[int],
+    controls: Sequence[int] = (),
+    settled: np.ndarray | None = None,
+) -> None:
+    """Take the targets from |0⟩ to ``amplitudes[row, :, n]``, normalized, where the controls read n.
+
+    ``settled[k]`` says that once the highest targets read k, the state of the others is free.
+    """
+    rows, _, columns = amplitudes.shape
+    is_real = np.abs(amplitudes.imag).max() <= ROUNDING
+    values = amplitudes.real if is_real else np.abs(amplitudes)
+    for k in reversed(range(len(targets))):
+        parts = values.reshape(rows, -1, 2, 1 << k, columns)
+        halves = np.linalg.norm(parts, axis=3) if k else parts[:, :, :, 0]
+        care = np.linalg.norm(halves, axis=2) > ROUNDING
+        if settled is not None and care.shape[1] >= len(settled):
+            care &= ~np.repeat(settled, care.shape[1] // len(settled))[:, None]
+        angles = 2 * np.arctan2(halves[:, :, 1], halves[:, :, 0])
+        terms = walsh(simplest(angles.reshape(rows, -1), care.reshape(rows, -1)))
+        gray.multiplex(
+            sketch, "ry", targets[k], [*controls, *targets[k + 1 :]], terms, "open_start"
+        )
+    if not is_real:
+        flat = amplitudes.reshape(rows, -1)
+        phases = unwrap(simplest(np.angle(flat), np.abs(flat) > ROUNDING))
+        gray.phases(sketch, [*controls, *targets], walsh(phases))
+
+
+def initial_circuit(state: Any, dims: tuple[int, ...]) -> QuantumCircuit:
+    """A circuit that prepares the state on its first qubits; any others purify it."""
+    size = total_qubits(dims)
+    if isinstance(state, QuantumCircuit):
+        if state.num_qubits != size or state.parameters:
+            raise InputError(
+                f"state must be a circuit on {size} qubit(s) with no free parameters, but has "
+                f"{state.num_qubits} qubit(s) and {state.num_parameters} parameter(s)."
+            )
+        return state.copy()
+    if isinstance(state, str):
+        return _label_circuit(state, dims)
+    columns = read_state(state, dims)
+    vector = np.zeros(len(columns) << qubits_for(columns.shape[1]), dtype=complex)
+    vector[: columns.size] = columns.T.ravel()
+    return _ket_circuit(vector)
+
+
+def _ket_circuit(vector: np.ndarray) -> QuantumCircuit:
+    size = qubits_for(len(vector))
+    vector = vector / np.exp(1j * np.angle(vector[np.argmax(np.abs(vector))]))
+    sketch = Sketch(size)
+    prepare(sketch, vector[None, :, None], range(size))
+    # Qiskit's circuit has d - N - 1 links for any state, which beats ours on generic complex
+    # ones. It fails or loses digits on some states, hence the check.
+    if sketch.cost > len(vector) - size - 1:
+        circuit = QuantumCircuit(size)
+        circuit.append(StatePreparation(vector), range(size))
+        try:
+            circuit = lower(circuit)
+            if np.abs(Statevector(circuit).data - vector).max() < 1e-11:
+                return circuit
+        except (QiskitError, ValueError):
+            pass
+    return sketch.circuit()
+
+
+def _label_circuit(label: str, dims: tuple[int, ...]) -> QuantumCircuit:
+    size = total_qubits(dims)
+    if len(label) == len(dims) != size and label.isdecimal():
+        levels = [int(digit) for digit in label]
+        if all(level < dim for level, dim in zip(levels, dims)):
+            bits = (bin(level + (1 << qubits_for(dim)))[3:] for level, dim in zip(levels, dims))
+            label = "".join(bits)
+    if len(label) != size or not set(label) <= set(_LABEL_GATES):
+        raise InputError(
+            f"state is the label {label!r}, but a label has one of 0, 1, +, -, r, l for each of "
+            f"the {size} qubit(s), or one level for each of the dims {dims}."
+        )
+    if math.prod(dims) != 2**size:
+        read_state(Statevector.from_label(label), dims)
+    circuit = QuantumCircuit(size)
+    for qubit, letter in enumerate(reversed(label)):
+        for name in _LABEL_GATES[letter].split():
+            getattr(circuit, name)(qubit)
+    return circuit

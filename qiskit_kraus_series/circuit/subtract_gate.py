@@ -1,0 +1,57 @@
+"""The gate that subtracts a constant."""
+
+from __future__ import annotations
+
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+from qiskit import QuantumCircuit
+from qiskit.circuit import Gate
+
+from ..exceptions import InputError
+from ..systems.numbers import read_count
+from .adders import Adder, carry, qft
+from .sketch import Sketch
+
+
+class SubtractGate(Gate):
+    r"""The permutation :math:`|n\rangle \mapsto |n - m \bmod 2^N\rangle`, with no phases.
+
+    Qubit 0 is the least significant bit of :math:`n`.
+
+    Args:
+        num_qubits: :math:`N`.
+        amount: The integer :math:`m`; a negative one adds.
+        label: The text to draw.
+    """
+
+    def __init__(self, num_qubits: int, amount: int, *, label: str | None = None) -> None:
+        num_qubits = read_count(num_qubits, "num_qubits", 1)
+        if not isinstance(amount, Integral):
+            raise InputError(f"amount must be an integer, not {amount!r}.")
+        super().__init__("subtract", num_qubits, [int(amount) % 2**num_qubits], label=label)
+
+    @property
+    def amount(self) -> int:
+        """The constant subtracted, reduced modulo :math:`2^N`."""
+        return int(self.params[0])
+
+    def _define(self) -> None:
+        adder = carry if self.num_qubits <= 3 else qft
+        self.definition = subtract_circuit(self.num_qubits, self.amount, adder, 0)
+
+    def inverse(self, annotated: bool = False) -> SubtractGate:
+        return SubtractGate(self.num_qubits, -self.amount)
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        return np.roll(np.eye(2**self.num_qubits, dtype=dtype or complex), -self.amount, axis=0)
+
+
+def subtract_circuit(
+    num_qubits: int, amount: int, adder: Adder, num_ancillas: int
+) -> QuantumCircuit:
+    """The gate by this adder, followed by as many of the clean ancillas as it uses."""
+    sketch = Sketch(num_qubits)
+    adder(sketch, range(num_qubits), amount, range(num_qubits, num_qubits + num_ancillas))
+    return sketch.circuit()

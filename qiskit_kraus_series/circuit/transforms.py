@@ -1,0 +1,50 @@
+"""From a table of angles by basis state to the angles of gates, in O(d log d).
+
+Every function acts on the last axis, and the transforms also take symbolic entries.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from .sketch import ROUNDING
+
+_Butterfly = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
+
+
+def _per_bit(table: np.ndarray, butterfly: _Butterfly) -> np.ndarray:
+    shape = table.shape
+    for bit in range(shape[-1].bit_length() - 1):
+        pairs = table.reshape(-1, 2, 1 << bit)
+        table = np.stack(butterfly(pairs[:, 0], pairs[:, 1]), axis=1)
+    return table.reshape(shape)
+
+
+def walsh(table: np.ndarray) -> np.ndarray:
+    """The c with table[n] = Σ_s c[s]·(-1)^(s·n)."""
+    return _per_bit(table, lambda low, high: (low + high, low - high)) / table.shape[-1]
+
+
+def moebius(table: np.ndarray) -> np.ndarray:
+    """The c with table[n] = Σ c[s] over the subsets s of n's bits: the paper's Q_N transform."""
+    return _per_bit(table, lambda low, high: (low, high - low))
+
+
+def unwrap(phases: np.ndarray) -> np.ndarray:
+    """The same phases modulo 2π, with as few products of bits as that allows."""
+    wrapped = (moebius(phases) + np.pi) % (2 * np.pi) - np.pi
+    return _per_bit(wrapped, lambda low, high: (low, high + low))
+
+
+def simplest(table: np.ndarray, care: np.ndarray) -> np.ndarray:
+    """Choose the entries outside ``care`` so that the table depends on few bits."""
+    index = np.arange(table.shape[-1])
+    for bit in reversed(range(len(index).bit_length() - 1)):
+        low, high = index & ~(1 << bit), index | 1 << bit
+        both = care[..., low] & care[..., high]
+        if (np.abs(table[..., low] - table[..., high])[both] <= ROUNDING).all():
+            table = np.where(care[..., high], table[..., high], table[..., low])
+            care = care[..., low] | care[..., high]
+    return table

@@ -1,0 +1,1 @@
+"""Transpiler passes, and the plugins that Qiskit finds through entry points."""

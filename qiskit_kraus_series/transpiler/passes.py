@@ -1,0 +1,61 @@
+"""Passes for a hand-built ``PassManager``."""
+
+from __future__ import annotations
+
+from qiskit import QuantumCircuit
+from qiskit.circuit import Operation
+from qiskit.converters import circuit_to_dag
+from qiskit.dagcircuit import DAGCircuit
+from qiskit.transpiler import TransformationPass
+from qiskit.transpiler.passes.utils import control_flow
+
+from ..circuit.diagonal_gates import DiagonalGateBase
+from ..circuit.subtract_gate import SubtractGate
+from ..systems.numbers import read_choice
+from .selection import DIAGONAL_METHODS, SUBTRACT_METHODS, decompose_diagonal, decompose_subtract
+
+
+class _Decompose(TransformationPass):
+    _gate: type[Operation]
+
+    def _circuit(self, gate: Operation) -> QuantumCircuit:
+        if isinstance(gate, SubtractGate):
+            return decompose_subtract(gate, self._method, 0)
+        return decompose_diagonal(gate, self._method)
+
+    @control_flow.trivial_recurse
+    def run(self, dag: DAGCircuit) -> DAGCircuit:
+        """Replace every such gate by its decomposition."""
+        for node in dag.op_nodes(self._gate):
+            dag.substitute_node_with_dag(node, circuit_to_dag(self._circuit(node.op)))
+        return dag
+
+
+class DecomposeDiagonalGates(_Decompose):
+    """Decompose each :class:`.DiagonalPhaseGate` and :class:`.DiagonalContractionGate`.
+
+    Args:
+        method: ``"gray"``, ``"binary"``, or ``"default"`` for the cheaper of the two.
+    """
+
+    _gate = DiagonalGateBase
+
+    def __init__(self, method: str = "default") -> None:
+        super().__init__()
+        self._method = read_choice(method, "method", DIAGONAL_METHODS)
+
+
+class DecomposeSubtractGates(_Decompose):
+    """Decompose each :class:`.SubtractGate` on its own qubits.
+
+    To use idle qubits as ancillas, leave the gate to Qiskit's ``HighLevelSynthesis``.
+
+    Args:
+        method: ``"ripple"``, ``"qft"``, or ``"default"`` for the cheapest.
+    """
+
+    _gate = SubtractGate
+
+    def __init__(self, method: str = "default") -> None:
+        super().__init__()
+        self._method = read_choice(method, "method", SUBTRACT_METHODS)
