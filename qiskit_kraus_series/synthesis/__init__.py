@@ -1,0 +1,1 @@
+"""From Kraus operators to circuit templates and tables of angles."""

@@ -1,0 +1,191 @@
+"""An evolution as a product of independent factors, each a weighted choice of circuits.
+
+A factor has slots, each a few of the system's qubits. A term of the evolution picks one option
+for every slot, and its weight is the product of the factors' weights. Any subset of the slots
+may be asked for: the others are summed over.
+"""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from qiskit.quantum_info import Pauli
+
+from ..circuit.sketch import Op, Template
+from ..series import pauli
+from ..systems.forms import PauliString, bits_of
+from ..systems.routes import Route
+from .sz_nagy import Dilated
+
+_PAULI_TEMPLATES = [Template((), 1), *(Template((Op(name, (0,)),), 1) for name in "xzy")]
+_ANY_PAULI = Template((Op("h", (0,)), Op("rz", (0,)), Op("h", (0,)), Op("rz", (0,))), 1)
+
+
+@dataclass(frozen=True, eq=False)
+class Terms:
+    """A factor with one slot, and a list of dilated terms to choose from.
+
+    ``operators`` gives the Kraus operators at the first time. ``spreads`` says whether an
+    observable on one of the qubits can come to depend on the others.
+    """
+
+    qubits: tuple[int, ...]
+    options: list[Dilated]
+    operators: Callable[[], np.ndarray]
+    spreads: bool = True
+
+    @property
+    def slots(self) -> list[tuple[int, ...]]:
+        return [self.qubits]
+
+    @cached_property
+    def weights(self) -> np.ndarray:
+        return np.array([option.weights for option in self.options])
+
+    @cached_property
+    def num_filters(self) -> int:
+        return max(len(option.template.filters) for option in self.options)
+
+    def count(self, slots: Sequence[int]) -> int:
+        return len(self.options)
+
+    def terms(self, slots: Sequence[int]) -> tuple[np.ndarray, np.ndarray]:
+        """The options by (term, slot), and the weights by (term, time)."""
+        return np.arange(len(self.options))[:, None], self.weights
+
+    def totals(self, slots: Sequence[int]) -> tuple[np.ndarray, np.ndarray]:
+        """By time: the sum of absolute weights, and what their signs add to the variance."""
+        return self.weights.sum(axis=0), np.ones(self.weights.shape[1])
+
+    def draw(
+        self, slots: Sequence[int], time: int, count: int, rng: np.random.Generator
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Options drawn by weight at the time with this index, and their signs."""
+        weights = self.weights[:, time]
+        return rng.choice(len(weights), (count, 1), p=weights / weights.sum()), np.ones(count)
+
+    def circuit(self, option: int, shared: bool) -> tuple[Template, np.ndarray]:
+        """An option's template, and its angles by time."""
+        return self.options[option].template, self.options[option].angles
+
+    def matrices(self) -> tuple[np.ndarray, np.ndarray]:
+        """The Kraus operators at the first time, and their signs."""
+        operators = self.operators()
+        return operators, np.ones(len(operators))
+
+
+@dataclass(frozen=True, eq=False)
+class PauliNoise:
+    """A Pauli channel, with a slot per qubit whose options 0 to 3 are I, X, Z, Y."""
+
+    qubits: tuple[int, ...]
+    strings: tuple[PauliString, ...]
+    rates: np.ndarray
+    times: np.ndarray
+    order: int | None
+    spreads = False
+    num_filters = 0
+
+    @property
+    def slots(self) -> list[tuple[int, ...]]:
+        return [(qubit,) for qubit in self.qubits]
+
+    @cached_property
+    def _by_slot(self) -> dict[int, list[tuple[int, int]]]:
+        """For each slot, the generators that act on it, with their option there."""
+        found = defaultdict(list)
+        for number, (x, z) in enumerate(self.strings):
+            for slot in bits_of(x | z):
+                found[slot].append((number, (x >> slot & 1) + 2 * (z >> slot & 1)))
+        return found
+
+    def _restricted(self, slots: Sequence[int]) -> dict[int, float]:
+        """The rate of each string seen on these slots, written with two bits per slot."""
+        strings: dict[int, int] = defaultdict(int)
+        for position, slot in enumerate(slots):
+            for number, option in self._by_slot[slot]:
+                strings[number] |= option << 2 * position
+        rates: dict[int, float] = defaultdict(float)
+        for number, string in strings.items():
+            rates[string] += self.rates[number]
+        return rates
+
+    def count(self, slots: Sequence[int]) -> int:
+        if self.order is not None:
+            return len(self.terms(slots)[0])
+        return 1 << len(pauli.independent(self._restricted(slots)))
+
+    def terms(self, slots: Sequence[int]) -> tuple[np.ndarray, np.ndarray]:
+        rates = self._restricted(slots)
+        if self.order is None:
+            errors, weights = pauli.distribution(rates, self.times)
+        else:
+            errors, weights = pauli.distribution_to_order(rates, self.times, self.order)
+        return _options(errors, len(slots)), weights
+
+    def totals(self, slots: Sequence[int]) -> tuple[np.ndarray, np.ndarray]:
+        rates = np.array(list(self._restricted(slots).values()))
+        flips = pauli.flip_probabilities(rates, self.times)
+        total = np.prod(np.abs(flips) + 1 - flips, axis=0)
+        return total, total
+
+    def draw(
+        self, slots: Sequence[int], time: int, count: int, rng: np.random.Generator
+    ) -> tuple[np.ndarray, np.ndarray]:
+        rates = self._restricted(slots)
+        flips = pauli.flip_probabilities(np.array(list(rates.values())), self.times[[time]])[:, 0]
+        options, signs = np.zeros((count, len(slots)), dtype=np.int32), np.ones(count)
+        for row, flip in zip(_options(list(rates), len(slots)), flips):
+            hits = rng.choice(count, rng.binomial(count, abs(flip) / (abs(flip) + 1 - flip)), False)
+            options[hits] ^= row
+            signs[hits] *= np.sign(flip)
+        return options, signs
+
+    def circuit(self, option: int, shared: bool) -> tuple[Template, np.ndarray]:
+        """With ``shared``, all four options are angles of one template."""
+        angles = [np.pi * (option & 1), np.pi * (option >> 1)] if shared else []
+        template = _ANY_PAULI if shared else _PAULI_TEMPLATES[option]
+        return template, np.broadcast_to(angles, (len(self.times), len(angles)))
+
+    def matrices(self) -> tuple[np.ndarray, np.ndarray]:
+        options, weights = self.terms(range(len(self.qubits)))
+        paulis = np.array([Pauli((row >> 1, row & 1)).to_matrix() for row in options])
+        return np.sqrt(np.abs(weights[:, :1, None])) * paulis, np.sign(weights[:, 0])
+
+
+def _options(strings: Sequence[int], num_slots: int) -> np.ndarray:
+    width = num_slots // 4 + 1
+    packed = np.frombuffer(b"".join(s.to_bytes(width, "little") for s in strings), dtype=np.uint8)
+    bits = np.unpackbits(packed.reshape(-1, width), axis=1, count=2 * num_slots, bitorder="little")
+    return (bits[:, ::2] + 2 * bits[:, 1::2]).astype(np.int32)
+
+
+Factor = Terms | PauliNoise
+
+
+@dataclass(frozen=True, eq=False)
+class Expansion:
+    """An evolution's factors in circuit order, a bound on its error by time, and the routes."""
+
+    factors: list[Factor]
+    error: np.ndarray
+    routes: list[Route]
+
+
+def multiply_out(
+    parts: Sequence[tuple[np.ndarray, np.ndarray]], num_columns: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Every combination of the parts' terms: options side by side, and weights multiplied."""
+    weights = np.ones((1, num_columns))
+    sizes = [len(part) for part, _ in parts]
+    count = repeats = int(np.prod(sizes))
+    columns = [np.zeros((count, 0), dtype=np.int32)]
+    for (options, part_weights), size in zip(parts, sizes):
+        repeats //= size
+        columns.append(options[np.arange(count) // repeats % size])
+        weights = (weights[:, None] * part_weights).reshape(-1, num_columns)
+    return np.hstack(columns, dtype=np.int32), weights

@@ -1,0 +1,149 @@
+"""The Sz.-Nagy dilation of a diagonal times a shift, in O(d) gates."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from ..circuit import adders, binary, gray
+from ..circuit.signed_adder import best_chunks, signed_adder
+from ..circuit.sketch import ROUNDING, Sketch, Template
+from ..circuit.transforms import moebius, unwrap, walsh
+from ..systems.numbers import EPS
+from .options import Options
+from .segments import Segment, apply_segments, find_segments, part_of
+
+_ANCILLA_COST = 2.5
+"""The two-qubit gates that a second filter must save, as it has a readout error of its own."""
+
+
+def dilate_ladder(
+    targets: np.ndarray,
+    values: np.ndarray,
+    energies: np.ndarray,
+    times: np.ndarray,
+    options: Options,
+) -> tuple[Template, Sketch] | None:
+    """Dilate rows of ``values`` of norm 1, each at its time; ``None`` if no adders make the move."""
+    dim = len(targets)
+    size = dim.bit_length() - 1
+    present = np.abs(values).max(axis=0) > 1e-15
+    (sources,) = np.nonzero(present)
+    segments = find_segments(sources, targets[sources], size)
+    if segments is None:
+        return None
+    moved = apply_segments(segments, size)
+    unitary = np.abs(values).min() > 1 - 1e-14
+    options.require(0 if unitary else 1)
+
+    if options.measured and not options.paper:
+        # Phases do not show in Z, and the shift only renames the outcomes.
+        sketch = options.sketch(size, len(values))
+        if not unitary:
+            sketch = _contracted([], np.abs(values), options)
+        outcomes, possible = tuple(moved.tolist()), tuple(present.tolist())
+        return replace(sketch.template(), outcomes=outcomes, possible=possible), sketch
+
+    amplitudes, angles = _polar(values[:, np.argsort(moved)], unitary)
+    if unitary or options.paper:
+        sketch = options.sketch(size, len(values))
+        for segment in segments:
+            _subtract_exactly(sketch, segment, options)
+        if not unitary:
+            binary.contract(sketch, range(size), size, np.arcsin(np.clip(amplitudes, -1, 1)))
+    else:
+        sketch = _contracted(segments, amplitudes, options)
+    # Bits on which all the targets agree need not control a phase.
+    reached = moved[sources]
+    varying = np.bitwise_or.reduce(reached ^ reached[0])
+    same = np.arange(dim) & varying | reached[0] & ~varying
+    transform, apply = (moebius, binary.phases) if options.paper else (walsh, gray.phases)
+    terms = energy_terms(energies[same], times, transform)
+    if angles is not None:
+        terms += transform(unwrap(angles[:, same]))
+    apply(sketch, range(size), terms)
+    return sketch.template(), sketch
+
+
+def energy_terms(
+    energies: np.ndarray, times: np.ndarray, transform: Callable[[np.ndarray], np.ndarray] = walsh
+) -> np.ndarray:
+    """The transform of -E·t by time, without the terms that are only rounding in E."""
+    terms = transform(energies)
+    noise = 4 * EPS * np.abs(energies).max() * (1 if transform is walsh else len(energies))
+    return -np.outer(times, np.where(np.abs(terms) > noise, terms, 0))
+
+
+def _polar(values: np.ndarray, unitary: bool) -> tuple[np.ndarray, np.ndarray | None]:
+    """Signed amplitudes, and the phases if signs are not enough; each row up to a global phase."""
+    pivots = values[np.arange(len(values)), np.abs(values).argmax(axis=1)]
+    values = values * (np.abs(pivots) / pivots)[:, None]
+    if not unitary and np.abs(values.imag).max() <= ROUNDING:
+        return values.real, None
+    return np.abs(values), np.angle(values)
+
+
+def _subtract_exactly(sketch: Sketch, segment: Segment, options: Options) -> None:
+    trials = []
+    for adder in (adders.ripple,) if options.paper else adders.ADDERS:
+        trials.append(Sketch(sketch.num_qubits))
+        adder(trials[-1], segment.qubits, segment.amount, options.ancillas(sketch.num_qubits))
+    sketch.extend(min(trials, key=lambda trial: trial.cost).ops)
+
+
+def _contracted(segments: list[Segment], amplitudes: np.ndarray, options: Options) -> Sketch:
+    """The cheapest circuit for the segments followed by the amplitudes."""
+    candidates = list(_candidates(segments, amplitudes, options, dirty=True))
+    if any(len(segment.qubits) > 3 for segment in segments) and len(candidates) == 1:
+        candidates += _candidates(segments, amplitudes, options, dirty=False)
+    return min(candidates, key=lambda sketch: sketch.cost + _ANCILLA_COST * len(sketch.filters))
+
+
+def _candidates(
+    segments: list[Segment], amplitudes: np.ndarray, options: Options, dirty: bool
+) -> Iterator[Sketch]:
+    """The term with one filter, and with two if the amplitudes factor into low and high bits."""
+    rows, dim = amplitudes.shape
+    size = dim.bit_length() - 1
+    ancillas = options.ancillas(size)
+    moves, leftover = Sketch(size), np.zeros(dim, dtype=int)
+    ordered = sorted(segments, key=lambda segment: len(segment.qubits))
+    for segment in ordered:
+        length, keep = len(segment.qubits), dirty and segment is ordered[-1]
+        if length == 1 or best_chunks(length, len(ancillas), keep)[0] > 2 * length * (length - 1):
+            _subtract_exactly(moves, segment, options)
+            continue
+        adder = signed_adder(segment.qubits, segment.amount, ancillas, keep)
+        moves.extend(adder.ops)
+        part = part_of(np.arange(dim), segment)
+        amplitudes, leftover = amplitudes * adder.signs[part], adder.leftover[part]
+
+    def begin() -> Sketch:
+        sketch = options.sketch(size, rows)
+        sketch.extend(moves.ops)
+        return sketch
+
+    whole = begin()
+    gray.contract(whole, range(size), size, amplitudes, leftover)
+    yield whole
+    cuts = sorted(range(1, size), key=lambda cut: abs(2 * cut - size))
+    for cut in cuts if len(ancillas) > 1 and size > 2 else ():
+        starts = leftover.reshape(-1, 1 << cut)
+        if (starts == starts[0]).all() and (factors := _factor(amplitudes, cut)):
+            split = begin()
+            gray.contract(split, range(cut), size, factors[0], starts[0])
+            gray.contract(split, range(cut, size), size + 1, factors[1])
+            yield split
+            return
+
+
+def _factor(amplitudes: np.ndarray, cut: int) -> tuple[np.ndarray, np.ndarray] | None:
+    """Tables over the bits below and above the cut whose product is the amplitudes, if any."""
+    rows = np.arange(len(amplitudes))
+    grid = amplitudes.reshape(len(rows), -1, 1 << cut)
+    top, bottom = np.divmod(np.abs(amplitudes).argmax(axis=1), 1 << cut)
+    low, high = grid[rows, top], grid[rows, :, bottom] / grid[rows, top, bottom][:, None]
+    matches = np.abs(high[:, :, None] * low[:, None] - grid).max() <= ROUNDING
+    return (low, high) if matches else None

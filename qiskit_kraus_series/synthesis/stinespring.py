@@ -1,0 +1,114 @@
+"""One circuit for the whole channel: ancillas record the Kraus operator and are traced out."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+
+import numpy as np
+
+from .. import limits
+from ..circuit import gray
+from ..circuit.adders import fourier, fourier_phase
+from ..circuit.shannon import Shannon, cosine_sine
+from ..circuit.sketch import ROUNDING, Sketch
+from ..circuit.state_preparation import prepare
+from ..circuit.transforms import walsh
+from ..exceptions import KrausSeriesError
+from ..series.operators import Family, Ladders
+from ..systems.padding import qubits_for
+from .ladder import energy_terms
+from .options import Options
+from .sz_nagy import Dilated, as_dense
+
+
+def dilate_together(families: list[Family], times: np.ndarray, options: Options) -> Dilated:
+    """The channel, with the probability that truncation dropped spread over the kept terms."""
+    size = qubits_for(families[0].values.shape[-1])
+    sketch = options.sketch(size, len(times))
+    ladders = [family for family in families if isinstance(family, Ladders)]
+    shifts = [shift for ladder in ladders if (shift := _shift(ladder)) is not None]
+    if len(shifts) == len(families):
+        _shifted(sketch, ladders, shifts, times, options)
+    else:
+        _dense(sketch, np.concatenate([as_dense(f, times).values for f in families]), options)
+    return Dilated(sketch.template(), sketch.angles(), np.ones(len(times)), sketch.error)
+
+
+def _shift(ladder: Ladders) -> int | None:
+    """What the family subtracts modulo d, if that is a constant."""
+    (sources,) = np.nonzero(ladder.targets >= 0)
+    shifts = np.unique((sources - ladder.targets[sources]) % len(ladder.targets))
+    return int(shifts[0]) if len(shifts) == 1 else None
+
+
+def _reserve(sketch: Sketch, num_ancillas: int, num_angles: int, options: Options) -> list[int]:
+    options.require(num_ancillas)
+    if num_angles > limits.STINESPRING_ANGLES:
+        raise KrausSeriesError(
+            f"The Stinespring circuit would have about {num_angles} rotations; the limit is "
+            f'{limits.STINESPRING_ANGLES}. Use dilation="sz-nagy" or a larger tolerance.'
+        )
+    limits.check_table(4.0 * num_angles * sketch.num_rows, "The angles")
+    return list(range(sketch.num_qubits, sketch.num_qubits + num_ancillas))
+
+
+def _shifted(
+    sketch: Sketch, ladders: list[Ladders], shifts: list[int], times: np.ndarray, options: Options
+) -> None:
+    """Write (shift, term with that shift) on the ancillas, then subtract the shift they hold."""
+    size, dim = sketch.num_qubits, 1 << sketch.num_qubits
+    # Count from the shift that leaves the shortest run around the circle.
+    first = min(shifts, key=lambda start: (max((s - start) % dim for s in shifts), start))
+    step = int(np.gcd.reduce([(shift - first) % dim for shift in shifts])) or 1
+    by_code = defaultdict(list)
+    for ladder, shift in zip(ladders, shifts):
+        by_code[(shift - first) % dim // step] += list(ladder.values)
+    code_bits, term_bits = qubits_for(max(by_code) + 1), qubits_for(max(map(len, by_code.values())))
+    ancillas = _reserve(sketch, code_bits + term_bits, dim << (code_bits + term_bits), options)
+    table = np.zeros((len(times), 1 << code_bits, 1 << term_bits, dim), dtype=complex)
+    for code, terms in by_code.items():
+        table[:, code, : len(terms)] = np.stack(terms, axis=1)
+    # An operator that is alone with its shift and has one entry needs no further label.
+    entries = (np.abs(table).max(axis=0) > ROUNDING).sum(axis=(1, 2))
+    prepare(sketch, table.reshape(len(times), -1, dim), ancillas, range(size), entries <= 1)
+
+    codes = ancillas[term_bits:]
+    if size == 1:
+        for ancilla in codes:
+            sketch.add("cx", ancilla, 0)
+        if first:
+            sketch.add("x", 0)
+    elif codes or first:
+        forward, backward = fourier(range(size))
+        sketch.extend(forward)
+        for k in range(size):
+            sketch.add("p", k, angle=fourier_phase(first, k))
+            for bit, ancilla in enumerate(codes):
+                if angle := fourier_phase(step << bit, k):
+                    sketch.add("cp", ancilla, k, angle=angle)
+        sketch.extend(backward)
+    gray.phases(sketch, range(size), energy_terms(ladders[0].energies, times))
+
+
+def _dense(sketch: Sketch, operators: np.ndarray, options: Options) -> None:
+    """Halve the set of operators once per ancilla, by a cosine-sine decomposition."""
+    count, rows, dim, _ = operators.shape
+    depth, system = qubits_for(count), list(range(sketch.num_qubits))
+    ancillas = _reserve(sketch, depth, (4 * dim**2) << depth, options)
+    stacked = np.zeros((rows, dim << depth, dim), dtype=complex)
+    stacked[:, : count * dim] = np.concatenate(operators, axis=1)
+    left, _, right = np.linalg.svd(stacked, full_matrices=False)
+    isometries = (left @ right)[:, None]
+    shannon = Shannon(sketch)
+    for level in range(depth):
+        known = ancillas[depth - level :]
+        bases, triangles = np.linalg.qr(isometries.reshape(rows << level, 2, -1, dim))
+        columns = triangles.reshape(-1, 2 * dim, dim)
+        unitaries = np.linalg.qr(columns, mode="complete")[0]
+        unitaries[..., :dim] = columns
+        after, angles, before = cosine_sine(unitaries)
+        shannon.multiplexed(before[:, 0].reshape(rows, -1, dim, dim), known, last=False)
+        terms = walsh(angles.reshape(rows, -1))
+        gray.multiplex(sketch, "ry", ancillas[-1 - level], system + known, terms, "open_start")
+        isometries = (bases @ after).reshape(rows, 2 << level, -1, dim)
+    shannon.multiplexed(isometries, ancillas, last=True)

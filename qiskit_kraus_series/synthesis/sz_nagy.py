@@ -1,0 +1,106 @@
+"""One circuit per Kraus operator, with ancillas that must read 0."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .. import limits
+from ..circuit import binary, gray
+from ..circuit.shannon import Shannon
+from ..circuit.sketch import Op, Sketch, Template
+from ..exceptions import KrausSeriesError
+from ..series.closed_form import Chains
+from ..series.operators import Family, Ladders
+from .ladder import dilate_ladder
+from .options import Options
+
+
+@dataclass(frozen=True, eq=False)
+class Dilated:
+    """A term's template, with its angles, its weight and its error from left-out gates by time."""
+
+    template: Template
+    angles: np.ndarray
+    weights: np.ndarray
+    error: np.ndarray
+
+
+def dilate(family: Family, times: np.ndarray, options: Options) -> list[Dilated]:
+    """The family's terms, each divided by its norm, on one shared template."""
+    active = family.weights > 0
+    rows = family.values[active]
+    rows = rows / np.sqrt(family.weights[active]).reshape(-1, *[1] * (rows.ndim - 1))
+    if isinstance(family, Ladders):
+        when = np.broadcast_to(times, active.shape)[active]
+        found = dilate_ladder(family.targets, rows, family.energies, when, options)
+        if found is None:
+            return dilate(as_dense(family, times), times, options)
+        template, sketch = found
+    else:
+        limits.check_table(4.0 * family.values.size, "The angles")
+        sketch = _by_singular_values(rows, options)
+        template = sketch.template()
+    angles, errors = np.zeros((*active.shape, template.num_angles)), np.zeros(active.shape)
+    angles[active], errors[active] = sketch.angles(), sketch.error
+    return [Dilated(template, *row) for row in zip(angles, family.weights, family.weights * errors)]
+
+
+def as_dense(family: Family, times: np.ndarray) -> Family:
+    if family.values.shape[-1] > 2**limits.DENSE_QUBITS:
+        raise KrausSeriesError(
+            "These Kraus operators are not diagonals times shifts, and the limit for dense ones "
+            f"is {limits.DENSE_QUBITS} qubits. Keep fewer levels, or number them so that each "
+            "jump has a single nonzero diagonal."
+        )
+    return family.dense(times)
+
+
+def _by_singular_values(matrices: np.ndarray, options: Options) -> Sketch:
+    size = matrices.shape[-1].bit_length() - 1
+    sketch = options.sketch(size, len(matrices))
+    shannon = Shannon(sketch)
+    left, values, right = np.linalg.svd(matrices)
+    if values.min() > 1 - 1e-12:
+        shannon.unitary(left @ right, last=True)
+        return sketch
+    options.require(1)
+    shannon.unitary(right, last=False)
+    if options.paper:
+        binary.contract(sketch, range(size), size, np.arcsin(np.minimum(values, 1)))
+    else:
+        gray.contract(sketch, range(size), size, values)
+    shannon.unitary(left, last=True)
+    return sketch
+
+
+def dilate_chains(chains: Chains, times: np.ndarray, options: Options) -> list[Dilated]:
+    """The paper's general circuit: an ancilla for each jump, and one for the evolution after."""
+    single = replace(options, max_ancillas=1, measured=False)
+    jumps = [dilate(jump, np.zeros(1), single)[0] for jump in chains.jumps]
+    (no_jump,) = dilate(chains.no_jump, times, single)
+    terms = []
+    for word, weights in zip(chains.words, chains.weights):
+        stages = [*(jumps[number] for number in word.jumps), no_jump]
+        template = _in_sequence([stage.template for stage in stages])
+        options.require(template.num_ancillas)
+        limits.check_table(
+            float(len(chains.words)) * len(times) * template.num_angles, "The angles"
+        )
+        tables = [np.broadcast_to(s.angles, (len(times), s.angles.shape[1])) for s in stages]
+        terms.append(Dilated(template, np.hstack(tables), weights, np.zeros(len(times))))
+    return terms
+
+
+def _in_sequence(templates: list[Template]) -> Template:
+    """One template after the other, each on fresh ancillas."""
+    size, used = templates[0].num_qubits, 0
+    ops: list[Op] = []
+    filters: list[int] = []
+    for template in templates:
+        wires = [*range(size), *range(size + used, size + used + template.num_ancillas)]
+        ops += [Op(name, tuple(wires[q] for q in qubits), a) for name, qubits, a in template.ops]
+        filters += [wires[q] for q in template.filters]
+        used += template.num_ancillas
+    return Template(tuple(ops), size, used, tuple(filters))
