@@ -18,6 +18,17 @@ _SLACK = 1e-6
 """How far a state may be from normalized: enough for single precision."""
 
 
+def state_array(state: Any) -> np.ndarray:
+    """A ket or matrix of any supported type as a complex array."""
+    if isinstance(state, (Statevector, DensityMatrix)):
+        state = state.data
+    elif is_qobj(state):
+        state = state.full()
+    elif sparse.issparse(state):
+        state = state.toarray()
+    return read_array(state, "state")[0].astype(complex)
+
+
 def read_state(state: Any, dims: tuple[int, ...]) -> np.ndarray:
     """A matrix A on the padded levels with ρ = A A†, and as few columns as ρ's rank."""
     size, levels = total_qubits(dims), math.prod(dims)
@@ -26,13 +37,7 @@ def read_state(state: Any, dims: tuple[int, ...]) -> np.ndarray:
             f"state is an array on {size} qubits; the limit is {limits.OPERATOR_QUBITS}. "
             "Give a label or a circuit."
         )
-    if isinstance(state, (Statevector, DensityMatrix)):
-        state = state.data
-    elif is_qobj(state):
-        state = state.full()
-    elif sparse.issparse(state):
-        state = state.toarray()
-    array = read_array(state, "state")[0].astype(complex)
+    array = state_array(state)
     dim = len(array) if array.ndim else 0
     if dim not in (levels, 2**size) or array.shape not in ((dim,), (dim, 1), (dim, dim)):
         raise InputError(

@@ -1,0 +1,1 @@
+"""Fan out, allocate shots, run, filter and recombine."""

@@ -1,0 +1,221 @@
+"""Building a program's circuit for one choice of templates, once."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import count
+from typing import Any, NamedTuple
+
+import numpy as np
+from qiskit import ClassicalRegister, QuantumCircuit, QuantumRegister
+from qiskit.circuit import ParameterVector
+from qiskit.primitives import BindingsArray
+from qiskit.transpiler import PassManager, TranspilerError
+
+from ..circuit.filters import fold_filters
+from ..circuit.lowering import lower
+from ..circuit.sketch import Template
+from ..exceptions import KrausSeriesError
+from .fanout import Group
+from .program import Program
+from .slots import Slot
+
+REGISTER = "kraus_series"
+"""The classical register of our own measurements."""
+
+
+class DoesNotFit(KrausSeriesError):
+    """The pass manager refused a term's circuit."""
+
+
+class Measurement(NamedTuple):
+    """What is read into :data:`REGISTER`: the wires, then ``widths[slot]`` filters for each slot.
+
+    Each wire has the Pauli letter it is read in, or ``?`` for a basis given by two more values.
+    """
+
+    wires: tuple[tuple[int, str], ...]
+    widths: tuple[int, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Built:
+    """A circuit for the primitive, with the columns of a group's values that it takes.
+
+    ``wires`` and ``filters[slot]`` say on which of its qubits the program's wires and each slot's
+    filters end.
+    """
+
+    circuit: QuantumCircuit
+    columns: list[int]
+    wires: list[int]
+    filters: list[list[int]]
+
+    @cached_property
+    def read_qubits(self) -> np.ndarray:
+        """The qubit measured into each bit of :data:`REGISTER`, or -1."""
+        register = next(r for r in self.circuit.cregs if r.name == REGISTER)
+        index = {bit: k for k, bit in enumerate(register)}
+        qubits = np.full(len(register), -1)
+        for item in self.circuit.data:
+            if item.clbits and item.clbits[0] in index:
+                qubits[index[item.clbits[0]]] = self.circuit.find_bit(item.qubits[0]).index
+        return qubits
+
+
+class Assembler:
+    """Keeps the circuits of one program, so that later runs transpile nothing again."""
+
+    def __init__(self, program: Program, pass_manager: PassManager | None) -> None:
+        self.program, self.pass_manager = program, pass_manager
+        self._built: dict[Any, Built] = {}
+
+    @cached_property
+    def _unchanged(self) -> tuple[QuantumCircuit, list[int]]:
+        return self._finish(self.program.circuit)
+
+    def unchanged(
+        self, program: Program, values: np.ndarray, shape: tuple[int, ...]
+    ) -> tuple[QuantumCircuit, list[int], BindingsArray]:
+        """For a program without evolutions: its circuit, where its qubits end, and its values."""
+        circuit, positions = self._unchanged
+        circuit = circuit.copy()
+        circuit.metadata = program.circuit.metadata
+        column = {parameter.name: k for k, parameter in enumerate(program.circuit.parameters)}
+        names = tuple(parameter.name for parameter in circuit.parameters)
+        if shape and not names:
+            # Transpiling removed every parameter, but Aer counts its runs by the values bound.
+            circuit.global_phase = program.circuit.parameters[0] if column else 0
+            names = tuple(parameter.name for parameter in circuit.parameters)
+        table = values[:, [column[name] for name in names]].reshape(*shape, len(names))
+        return circuit, positions, BindingsArray({names: table} if names else None, shape)
+
+    def build(
+        self, slots: list[Slot], group: Group, measurement: Measurement | None = None
+    ) -> Built:
+        places = tuple((slot.step, slot.wires) for slot in slots)
+        key = places, group.templates, group.private, measurement
+        if key not in self._built:
+            if len(self._built) >= 4096:
+                self._built.clear()
+            self._built[key] = self._assemble(slots, group.templates, group.private, measurement)
+        return self._built[key]
+
+    def _finish(self, circuit: QuantumCircuit) -> tuple[QuantumCircuit, list[int]]:
+        positions = list(range(circuit.num_qubits))
+        try:
+            result = lower(circuit) if self.pass_manager is None else self.pass_manager.run(circuit)
+        except TranspilerError as error:
+            raise DoesNotFit(
+                f"A circuit of {circuit.num_qubits} qubits, ancillas included, could not be "
+                f"transpiled: {error.message} The pass manager must leave room for ancillas: give it "
+                "no initial_layout, or use a larger backend."
+            ) from error
+        if self.pass_manager is not None and result.layout is not None:
+            positions = result.layout.final_index_layout()
+        return result, positions
+
+    def _assemble(
+        self,
+        slots: list[Slot],
+        templates: tuple[Template | None, ...],
+        fold: bool,
+        measurement: Measurement | None,
+    ) -> Built:
+        program = self.program
+        present = [(n, slots[n], t) for n, t in enumerate(templates) if t is not None]
+        wires, ancillas, width = _arrange(program.num_wires, present)
+        filters: list[list[int]] = [[] for _ in slots]
+        by_step = defaultdict(list)
+        for number, slot, template in present:
+            own = [*(wires[wire] for wire in slot.wires), *ancillas[number]]
+            filters[number] = [own[qubit] for qubit in template.filters]
+            by_step[slot.step].append((template, own))
+        every_filter = [qubit for qubits in filters for qubit in qubits]
+        fold = fold and len(every_filter) > 3
+
+        circuit = _empty_like(program.circuit, width + fold)
+        turned = sum(letter == "?" for _, letter in measurement.wires) if measurement else 0
+        size = sum(template.num_angles for _, _, template in present) + 2 * turned
+        parameters = ParameterVector("_kraus_series", size)
+        angles = iter(parameters)
+        for position, step in enumerate(program.steps):
+            for template, own in by_step.get(position, ()):
+                template.append_to(circuit, own, angles)
+            if not step.is_evolution:
+                circuit.append(step.operation, [wires[wire] for wire in step.wires], step.clbits)
+        if fold:
+            # The circuit serves one cone, so it does not matter which slot lists the two.
+            folded = list(fold_filters(circuit, every_filter, width))
+            filters = [folded if number == present[0][0] else [] for number in range(len(slots))]
+        if measurement is not None:
+            _measure(circuit, measurement, wires, filters, angles)
+
+        circuit, positions = self._finish(circuit)
+        column = {p.name: k for k, p in enumerate([*program.gate_parameters, *parameters])}
+        return Built(
+            circuit,
+            [column[parameter.name] for parameter in circuit.parameters],
+            [positions[wire] for wire in wires],
+            [[positions[qubit] for qubit in qubits] for qubits in filters],
+        )
+
+
+def _arrange(
+    num_wires: int, present: list[tuple[int, Slot, Template]]
+) -> tuple[list[int], dict[int, list[int]], int]:
+    """The qubit of each wire, the ancillas of each slot, and the width.
+
+    With several blocks, each one's ancillas follow its own qubits. Far from them, they would make
+    a matrix product state exponentially large.
+    """
+    dilated = [(number, slot, t) for number, slot, t in present if t.num_ancillas]
+    after = defaultdict(list)
+    for number, slot, template in dilated:
+        after[max(slot.wires) if len(dilated) > 1 else num_wires - 1].append((number, template))
+    free = count()
+    wires, ancillas = [], defaultdict(list)
+    for wire in range(num_wires):
+        wires.append(next(free))
+        for number, template in after.get(wire, ()):
+            ancillas[number] = [next(free) for _ in range(template.num_ancillas)]
+    return wires, ancillas, next(free)
+
+
+def _empty_like(source: QuantumCircuit, width: int) -> QuantumCircuit:
+    name = next(
+        f"q{n or ''}" for n in count() if all(r.name != f"q{n or ''}" for r in source.cregs)
+    )
+    circuit = QuantumCircuit(QuantumRegister(width, name), source.clbits, *source.cregs)
+    for variable in source.iter_declared_vars():
+        circuit.add_uninitialized_var(variable)
+    for stretch in source.iter_declared_stretches():
+        circuit.add_stretch(stretch)
+    return circuit
+
+
+def _measure(
+    circuit: QuantumCircuit,
+    measurement: Measurement,
+    wires: list[int],
+    filters: list[list[int]],
+    angles: Any,
+) -> None:
+    register = ClassicalRegister(max(len(measurement.wires) + sum(measurement.widths), 1), REGISTER)
+    circuit.add_register(register)
+    reads = []
+    for bit, (wire, letter) in enumerate(measurement.wires):
+        if letter == "?":
+            circuit.rz(next(angles), wires[wire])
+            circuit.ry(next(angles), wires[wire])
+        elif letter != "Z":
+            (circuit.h if letter == "X" else circuit.sx)(wires[wire])
+        reads.append((wires[wire], bit))
+    start = len(reads)
+    for qubits, width in zip(filters, measurement.widths):
+        reads += zip(qubits, count(start))
+        start += width
+    for qubit, bit in reads:
+        circuit.measure(qubit, register[bit])

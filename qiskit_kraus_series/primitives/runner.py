@@ -1,0 +1,109 @@
+"""Handing one job of a plan to the wrapped primitive, here or on an executor."""
+
+from __future__ import annotations
+
+import copy
+import sys
+from concurrent.futures import Executor
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from qiskit.primitives import PrimitiveResult, StatevectorSampler
+
+from .plan import KrausSeriesPlan
+from .requests import Pub
+from .traits import Traits, seed_of
+
+_STATEVECTOR_QUBITS = 22
+"""Wider circuits go to the matrix-product-state method of the default primitive."""
+_PIECES = 16
+
+
+def default_primitive(is_sampler: bool, seed: int | None, wide: bool = False) -> Any:
+    # Imported here because Qiskit imports this package, for its plugins, at every transpilation.
+    from qiskit_aer.primitives import EstimatorV2, SamplerV2
+
+    options = {"backend_options": {"method": "matrix_product_state"} if wide else {}}
+    if is_sampler:
+        return SamplerV2(seed=seed, options=options)
+    return EstimatorV2(
+        options={**options, "run_options": {} if seed is None else {"seed_simulator": seed}}
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class Runner:
+    """``is_default`` says that the primitive is ours, and may be swapped for wide circuits."""
+
+    primitive: Any
+    traits: Traits
+    is_default: bool
+    executor: Executor | None
+    progress: bool | None
+
+    @property
+    def in_session(self) -> bool:
+        return getattr(self.primitive, "mode", None) is not None
+
+    @property
+    def one_at_a_time(self) -> bool:
+        """A local simulator already uses every core, and each running job takes memory."""
+        return self.traits.local and self.executor is None
+
+    @property
+    def _reseeds(self) -> bool:
+        return type(self.primitive) is StatevectorSampler and self.primitive.seed is not None
+
+    @property
+    def _shows_progress(self) -> bool:
+        if self.progress is not None:
+            return self.progress
+        return "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
+
+    def pieces(self, exact: bool) -> int:
+        """How many jobs to aim for. Results must not depend on an executor or a progress bar."""
+        wanted = self.executor is not None or (self.traits.local and self._shows_progress)
+        return _PIECES if self._reseeds or (wanted and (exact or self.traits.separable)) else 1
+
+    def progress_bar(self, total: int) -> Any:
+        from tqdm import tqdm
+
+        if self._shows_progress and "ipywidgets" in sys.modules:
+            from tqdm.auto import tqdm
+        delay = 0 if self.progress else 3
+        return tqdm(
+            total=total,
+            desc="Kraus series",
+            unit="job",
+            delay=delay,
+            disable=not self._shows_progress,
+        )
+
+    def submit(self, plan: KrausSeriesPlan, index: int) -> Any:
+        """Start a job, and return it or a future of its result."""
+        primitive, pubs = self.primitive, plan.jobs[index]
+        if self.is_default:
+            wide = max(pub.circuit.num_qubits for pub in pubs) > _STATEVECTOR_QUBITS
+            seed = seed_of(primitive)
+            # Aer restarts from its seed in every run, which would correlate the jobs.
+            seed = (
+                seed if seed is None else int(np.random.default_rng([seed, index]).integers(2**31))
+            )
+            if wide or self.traits.is_sampler:
+                primitive = default_primitive(self.traits.is_sampler, seed, wide)
+        elif self._reseeds:
+            # An integer seed gives every circuit the same draws; a generator runs on.
+            seed = primitive.seed
+            seed = seed.integers(2**31) if isinstance(seed, np.random.Generator) else seed
+            primitive = copy.copy(primitive)
+            primitive.__init__(
+                default_shots=primitive.default_shots, seed=np.random.default_rng([seed, index])
+            )
+        if self.executor is None:
+            return primitive.run(pubs)
+        return self.executor.submit(_run, primitive, pubs)
+
+
+def _run(primitive: Any, pubs: list[Pub]) -> PrimitiveResult:
+    return primitive.run(pubs).result()

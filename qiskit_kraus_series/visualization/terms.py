@@ -1,0 +1,60 @@
+"""Pictures of a series."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from contextlib import suppress
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ..circuit.evolution import LindbladEvolution
+from ..exceptions import InputError, KrausSeriesError
+from ..series.bounds import truncation_bound
+from ..synthesis.evolution import KrausSeriesEvolution
+from ..synthesis.series import KrausSeries
+from .axes import axes_for
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+def plot_weights(series: KrausSeries, *, ax: Axes | None = None) -> Axes:
+    """Draw the weight of each term, which is its share of the shots.
+
+    Args:
+        series: The series.
+        ax: Where to draw; by default in a new figure.
+    """
+    if not isinstance(series, KrausSeries):
+        raise InputError(f"series must be a KrausSeries, not {type(series).__name__}.")
+    weights = np.array([term.weight for term in series])
+    ax = axes_for(ax)
+    ax.bar(np.arange(len(weights)), weights, log=bool(weights.min() > 0))
+    ax.locator_params(axis="x", integer=True)
+    ax.set(xlabel="term", ylabel="weight")
+    return ax
+
+
+def plot_truncation(
+    evolution: LindbladEvolution, orders: Iterable[int] = range(16), *, ax: Axes | None = None
+) -> Axes:
+    """Draw the exact truncation error against the order, and the paper's bound where it has one.
+
+    Args:
+        evolution: An evolution with a numeric time.
+        orders: The orders to show. Errors at the level of rounding are drawn at 1e-16.
+        ax: Where to draw; by default in a new figure.
+    """
+    orders = list(orders)
+    errors = [KrausSeriesEvolution(order=m).synthesize(evolution).truncation_error for m in orders]
+    ax = axes_for(ax)
+    ax.semilogy(orders, np.where(np.array(errors) > 1e-14, errors, 1e-16), "o-", label="exact")
+    with suppress(KrausSeriesError):
+        bounds = np.array([truncation_bound(evolution.system, evolution.time, m) for m in orders])
+        if np.isfinite(bounds).any():
+            ax.semilogy(orders, np.maximum(bounds, 1e-16), "s--", label="a-priori bound")
+    ax.locator_params(axis="x", integer=True)
+    ax.set(xlabel="order", ylabel="truncation error")
+    ax.legend()
+    return ax

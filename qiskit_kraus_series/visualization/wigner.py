@@ -1,0 +1,60 @@
+"""The Wigner function of an oscillator's state."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from scipy.special import eval_genlaguerre, gammaln, xlogy
+
+from ..exceptions import InputError
+from ..systems.numbers import read_real
+from ..systems.states import state_array
+from .axes import axes_for
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_LEVELS = 128
+"""Past this the Laguerre polynomials overflow."""
+
+
+def wigner(matrix: np.ndarray, grid: np.ndarray) -> np.ndarray:
+    """W[p, x] for a density matrix in the number basis, with a = (x + ip)/√2."""
+    points = grid + 1j * grid[:, None]
+    radii, inverse = np.unique(2 * np.abs(points) ** 2, return_inverse=True)
+    total = np.zeros(points.shape)
+    for gap in range(len(matrix)):
+        n = np.arange(len(matrix) - gap)[:, None]
+        logs = (gammaln(n + 1) - gammaln(n + gap + 1) + xlogy(gap, radii) - radii) / 2
+        radial = matrix.diagonal(gap) @ (
+            (-1.0) ** n * np.exp(logs) * eval_genlaguerre(n, gap, radii)
+        )
+        turning = radial[inverse.reshape(points.shape)] * np.exp(1j * gap * np.angle(points))
+        total += (2 if gap else 1) * turning.real
+    return total / np.pi
+
+
+def plot_wigner(state: Any, *, extent: float | None = None, ax: Axes | None = None) -> Axes:
+    r"""Draw the Wigner function, with :math:`a = (x + ip)/\sqrt{2}` as in QuTiP.
+
+    Args:
+        state: A ket or density matrix of one oscillator, in the number basis.
+        extent: The largest :math:`|x|` and :math:`|p|` shown; by default enough for every level.
+        ax: Where to draw; by default in a new figure.
+    """
+    array = state_array(state)
+    dim = len(array) if array.ndim else 0
+    if not 2 <= dim <= _LEVELS or array.shape not in ((dim,), (dim, 1), (dim, dim)):
+        raise InputError(
+            f"state must be a ket or density matrix of 2 to {_LEVELS} levels, but has shape {array.shape}."
+        )
+    extent = np.sqrt(2 * dim) + 0.5 if extent is None else read_real(extent, "extent")
+    grid = np.linspace(-extent, extent, 121)
+    values = wigner(array if array.size > dim else np.outer(array, array.conj()), grid)
+    top = np.abs(values).max()
+    ax = axes_for(ax)
+    mesh = ax.pcolormesh(grid, grid, values, cmap="RdBu_r", vmin=-top, vmax=top, shading="gouraud")
+    ax.figure.colorbar(mesh, ax=ax, label="W(x, p)")
+    ax.set(xlabel="x", ylabel="p", aspect="equal")
+    return ax
