@@ -32,6 +32,8 @@ STINESPRING_ANGLES = 2**20
 """Rotations in one Stinespring circuit."""
 TERMS = 2**16
 """Terms of one series, or of one observable's light cone."""
+CIRCUITS = 2**13
+"""Distinct circuit templates that one PUB builds."""
 TABLE_ENTRIES = 2**27
 """Numbers in one table of operators, angles or weights, over all times."""
 EXACT_WEIGHT = 1e8

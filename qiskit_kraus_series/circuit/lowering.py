@@ -11,46 +11,10 @@ from qiskit.transpiler import PassManager
 from qiskit.transpiler.passes import BasisTranslator, HighLevelSynthesis
 
 SIMULATOR_GATES = frozenset(
-    [
-        "id",
-        "x",
-        "y",
-        "z",
-        "h",
-        "s",
-        "sdg",
-        "t",
-        "tdg",
-        "sx",
-        "sxdg",
-        "rx",
-        "ry",
-        "rz",
-        "p",
-        "u",
-        "cx",
-        "cy",
-        "cz",
-        "cp",
-        "swap",
-        "rxx",
-        "ryy",
-        "rzz",
-        "ccx",
-        "unitary",
-        "measure",
-        "reset",
-        "barrier",
-        "delay",
-        "store",
-        "if_else",
-        "for_loop",
-        "while_loop",
-        "switch_case",
-        "kraus",
-        "superop",
-        "quantum_channel",
-    ]
+    {"id", "x", "y", "z", "h", "s", "sdg", "t", "tdg", "sx", "sxdg", "rx", "ry", "rz", "p", "u"}
+    | {"cx", "cy", "cz", "cp", "swap", "rxx", "ryy", "rzz", "ecr", "ccx", "unitary"}
+    | {"measure", "reset", "barrier", "delay", "kraus", "superop", "quantum_channel"}
+    | {"store", "if_else", "for_loop", "while_loop", "switch_case"}
 )
 TRANSPILER_LOCK = RLock()
 """A pass manager keeps state while it runs, and jobs are planned in threads."""

@@ -30,7 +30,7 @@ def prepare(
     controls: Sequence[int] = (),
     settled: np.ndarray | None = None,
 ) -> None:
-    """Take the targets from |0⟩ to ``amplitudes[row, :, n]``, normalized, where the controls read n.
+    """Take the targets from |0⟩ to ``amplitudes[row, :, n]``, normalized, for controls at n.
 
     ``settled[k]`` says that once the highest targets read k, the state of the others is free.
     """

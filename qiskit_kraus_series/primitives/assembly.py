@@ -66,15 +66,22 @@ class Built:
 
 
 class Assembler:
-    """Keeps the circuits of one program, so that later runs transpile nothing again."""
+    """Keeps the circuits of one program, so that later runs transpile nothing again.
 
-    def __init__(self, program: Program, pass_manager: PassManager | None) -> None:
-        self.program, self.pass_manager = program, pass_manager
+    Unless the user has ``chosen`` the pass manager, a circuit that is already transpiled and has
+    no evolution stays on its qubits.
+    """
+
+    def __init__(self, program: Program, pass_manager: PassManager | None, chosen: bool) -> None:
+        self.program, self.pass_manager, self.chosen = program, pass_manager, chosen
         self._built: dict[Any, Built] = {}
 
     @cached_property
     def _unchanged(self) -> tuple[QuantumCircuit, list[int]]:
-        return self._finish(self.program.circuit)
+        circuit = self.program.circuit
+        if circuit.layout is not None and not self.chosen:
+            return circuit, list(range(circuit.num_qubits))
+        return self._finish(circuit)
 
     def unchanged(
         self, program: Program, values: np.ndarray, shape: tuple[int, ...]
@@ -110,8 +117,8 @@ class Assembler:
         except TranspilerError as error:
             raise DoesNotFit(
                 f"A circuit of {circuit.num_qubits} qubits, ancillas included, could not be "
-                f"transpiled: {error.message} The pass manager must leave room for ancillas: give it "
-                "no initial_layout, or use a larger backend."
+                f"transpiled: {error.message} The pass manager must leave room for ancillas: "
+                "give it no initial_layout, or use a larger backend."
             ) from error
         if self.pass_manager is not None and result.layout is not None:
             positions = result.layout.final_index_layout()

@@ -63,6 +63,7 @@ class Engine:
             raise InputError(
                 "executor spreads local simulation, but Runtime runs its own jobs. Leave it out."
             )
+        self._chosen = pass_manager is not None
         if pass_manager is None and traits.backend and traits.backend.coupling_map is not None:
             pass_manager = generate_preset_pass_manager(2, traits.backend, seed_transpiler=0)
         self.pass_manager = pass_manager
@@ -83,7 +84,7 @@ class Engine:
         for assembler in self._assemblers:
             if assembler.program.same_gates(program):
                 return assembler
-        self._assemblers.appendleft(Assembler(program, self.pass_manager))
+        self._assemblers.appendleft(Assembler(program, self.pass_manager, self._chosen))
         return self._assemblers[0]
 
     def warms(self, program: Program) -> bool:
@@ -178,8 +179,8 @@ class Engine:
             )
         if results is None and any(plan.job_ids):
             raise InputError(
-                "The plan was already submitted. Pass results, with None for each job that is to be "
-                "run, and paid for, again."
+                "The plan was already submitted. Pass results, with None for each job that is "
+                "to be run, and paid for, again."
             )
         known = None if results is None else as_result_list(results)
         if known is not None and len(known) != len(plan.job_ids):

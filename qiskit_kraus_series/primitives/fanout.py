@@ -9,6 +9,7 @@ import numpy as np
 
 from .. import limits
 from ..circuit.sketch import Template
+from ..exceptions import KrausSeriesError
 from ..synthesis.factors import PauliNoise
 from .selection import Selection, distinct_rows
 from .slots import Slots
@@ -53,6 +54,12 @@ def fan_out(
         keys[:, index] = np.array([catalog.setdefault(t, len(catalog)) for t in templates])[inverse]
     first, group_of = distinct_rows(keys)
     by_number = list(catalog)
+    if len(first) > limits.CIRCUITS:
+        raise KrausSeriesError(
+            f"There are too many terms: they need {len(first)} distinct circuits, and the limit is "
+            f'{limits.CIRCUITS}. Use dilation="stinespring", which needs one, or ask for a coarser '
+            "nonzero precision, which samples fewer terms."
+        )
 
     members: list[list[tuple[int, np.ndarray]]] = [[] for _ in first]
     for number, (selection, home) in enumerate(zip(selections, homes)):

@@ -181,8 +181,9 @@ class KrausSeriesJob(BasePrimitiveJob):
             )
             cause = next(iter(failures.values()))
             raise KrausSeriesError(
-                f"Inner job {names} of {len(self._results)} failed: {type(cause).__name__}: {cause} "
-                "The finished results are in job.inner_results, and job.retry() runs only the rest."
+                f"Inner job {names} of {len(self._results)} failed: {type(cause).__name__}: "
+                f"{cause}\nThe finished results are in job.inner_results, and job.retry() runs "
+                "only the rest."
             ) from cause
 
     def _submit(self, plan: KrausSeriesPlan, index: int) -> None:

@@ -56,7 +56,8 @@ class Program:
     def read(cls, circuit: QuantumCircuit, fresh_wires: bool) -> Program:
         """With ``fresh_wires`` a reset moves to a new wire: simulators would pick one branch."""
         num_wires, outputs = circuit.num_qubits, list(range(circuit.num_qubits))
-        steps, used = [], set()
+        steps: list[Step] = []
+        used: set[int] = set()
         for step in _flatten(circuit, range(circuit.num_qubits), range(circuit.num_clbits)):
             if step.operation.name == "reset" and fresh_wires:
                 if outputs[step.wires[0]] in used:
@@ -96,7 +97,7 @@ class Program:
             self.outputs,
             circuit.clbits,
             circuit.cregs,
-            circuit.count_ops().get("reset"),
+            circuit.global_phase,
             steps,
         ]
 

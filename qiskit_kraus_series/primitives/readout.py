@@ -79,7 +79,7 @@ def calibrate(results: Results, pairs: list[list[int]]) -> Readout | None:
             stds[chunk, state] = np.sqrt(rate * (1 - rate) / len(bits))
     if errors.sum(axis=1).max() > 0.9:
         raise KrausSeriesError(
-            f"The reading of qubit {errors.sum(axis=1).argmax()} hardly depends on its state, so it "
-            "cannot be corrected. Choose a layout without it, or use mitigate=False."
+            f"The reading of qubit {errors.sum(axis=1).argmax()} hardly depends on its state, so "
+            "it cannot be corrected. Choose a layout without it, or use mitigate=False."
         )
     return Readout(errors, stds)

@@ -122,8 +122,9 @@ class Samples:
         for binding, (entries, kept) in enumerate(self.passing(results)):
             if len(kept) < self.shots:
                 raise Shortfall(
-                    f"Only {len(kept)} of the {self.shots} shots asked for passed the ancilla filter. "
-                    'Use KrausSeriesSampler.run, which runs more as needed, or dilation="stinespring".'
+                    f"Only {len(kept)} of the {self.shots} shots asked for passed the ancilla "
+                    "filter. Use KrausSeriesSampler.run, which runs more as needed, or "
+                    'dilation="stinespring".'
                 )
             chosen = rng.permutation(kept)[: self.shots]
             for name, array in arrays.items():

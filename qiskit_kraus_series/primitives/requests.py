@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections import defaultdict
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from qiskit import QuantumCircuit
@@ -23,7 +23,7 @@ MAX_INSTRUCTIONS_PER_QUBIT = 26_800_000
 _MAX_GATES = 1_000_000
 """Gates in one job after binding, which a simulator holds in memory all at once."""
 
-Pub = EstimatorPub | SamplerPub
+Pub: TypeAlias = EstimatorPub | SamplerPub
 
 
 @dataclass(frozen=True, eq=False)

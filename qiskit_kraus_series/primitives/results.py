@@ -22,8 +22,8 @@ TAG = "kraus_series"
 class Receipt:
     """What one PUB was asked for: its rows, its shape, and its shots or precision.
 
-    A PUB that was forwarded as it came has one row number for all its bindings and no ``tag``. ``read_qubits`` names
-    the qubit behind each measured bit, where readout is to be corrected.
+    A PUB that was forwarded as it came has one row number for all its bindings and no ``tag``.
+    ``read_qubits`` names the qubit behind each measured bit, where readout is to be corrected.
     """
 
     rows: np.ndarray

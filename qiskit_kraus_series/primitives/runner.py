@@ -15,7 +15,7 @@ from .plan import KrausSeriesPlan
 from .requests import Pub
 from .traits import Traits, seed_of
 
-_STATEVECTOR_QUBITS = 22
+_STATEVECTOR_QUBITS = 20
 """Wider circuits go to the matrix-product-state method of the default primitive."""
 _PIECES = 16
 
@@ -94,8 +94,7 @@ class Runner:
                 primitive = default_primitive(self.traits.is_sampler, seed, wide)
         elif self._reseeds:
             # An integer seed gives every circuit the same draws; a generator runs on.
-            seed = primitive.seed
-            seed = seed.integers(2**31) if isinstance(seed, np.random.Generator) else seed
+            seed = int(np.random.default_rng(primitive.seed).integers(2**31))
             primitive = copy.copy(primitive)
             primitive.__init__(
                 default_shots=primitive.default_shots, seed=np.random.default_rng([seed, index])

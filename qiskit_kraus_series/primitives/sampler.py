@@ -80,7 +80,7 @@ class KrausSeriesSampler(BaseSamplerV2):
     def submit(
         self, plan: KrausSeriesPlan, results: Iterable[PrimitiveResult | None] | None = None
     ) -> KrausSeriesJob:
-        """Run a plan and nothing more; given ``results``, only the jobs whose result is ``None``."""
+        """Run a plan, with no extra shots; given ``results``, only the jobs that have ``None``."""
         return self._engine.submit(plan, results)
 
 

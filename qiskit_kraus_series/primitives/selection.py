@@ -57,7 +57,7 @@ def _should_sample(slots: Slots, cone: Cone, precision: float) -> bool:
     count = _count(slots, cone)
     if precision == 0 or slots.truncated or count <= _ALWAYS_LISTED:
         return False
-    return count > min(limits.TERMS, np.prod(totals(slots, cone), axis=0).max() / precision**2)
+    return count > min(limits.CIRCUITS, np.prod(totals(slots, cone), axis=0).max() / precision**2)
 
 
 def group_cones(slots: Slots, cones: list[Cone], precision: float) -> list[Cone]:

@@ -42,7 +42,9 @@ def propagate(
     # A frequency that all the entries share is a plain phase, however fast.
     shared = 1j * generator.diagonal().imag.mean()
     centered = generator - shared * np.eye(len(generator))
-    if np.abs(centered).sum(axis=0).max() * times.max() <= _STIFF:
+    # Fast dephasing cancels on the diagonal of ρ, and takes any slow rate there with it.
+    losses = sum((np.abs(jump) ** 2).sum(axis=0).max() for jump in jumps)
+    if (np.abs(centered).sum(axis=0).max() + losses) * times.max() <= _STIFF:
         centered = centered if centered.imag.any() else centered.real
         result = expm(times[:, None, None] * centered) * np.exp(shared * times)[:, None, None]
     else:

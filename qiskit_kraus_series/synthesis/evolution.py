@@ -66,8 +66,8 @@ class KrausSeriesEvolution:
             self.order is not None or self.construction == "paper"
         ):
             raise InputError(
-                'dilation="stinespring" keeps the trace and has no circuit in the paper, so it takes '
-                'neither order nor construction="paper". Use tolerance, or dilation="sz-nagy".'
+                'dilation="stinespring" keeps the trace and has no circuit in the paper, so it '
+                'takes neither order nor construction="paper". Use dilation="sz-nagy" for those.'
             )
 
     @property

@@ -26,7 +26,7 @@ def dilate_ladder(
     times: np.ndarray,
     options: Options,
 ) -> tuple[Template, Sketch] | None:
-    """Dilate rows of ``values`` of norm 1, each at its time; ``None`` if no adders make the move."""
+    """Dilate rows of ``values`` of norm 1, each at its time; ``None`` if the move is no shift."""
     dim = len(targets)
     size = dim.bit_length() - 1
     present = np.abs(values).max(axis=0) > 1e-15

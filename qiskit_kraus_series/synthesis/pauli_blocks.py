@@ -29,7 +29,8 @@ def expand_paulis(
     assert paulis is not None
     if times.min() < 0 and (stinespring or order is not None):
         raise KrausSeriesError(
-            'A negative time needs all terms with signed weights. Use dilation="sz-nagy" and no order.'
+            'A negative time needs all terms, with signed weights. Use dilation="sz-nagy" and '
+            "no order."
         )
     factors: list[Factor] = [
         _rotation(block, string, energy * times) for string, energy in paulis.hamiltonian.items()

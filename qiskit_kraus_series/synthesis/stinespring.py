@@ -60,7 +60,7 @@ def _shifted(
     # Count from the shift that leaves the shortest run around the circle.
     first = min(shifts, key=lambda start: (max((s - start) % dim for s in shifts), start))
     step = int(np.gcd.reduce([(shift - first) % dim for shift in shifts])) or 1
-    by_code = defaultdict(list)
+    by_code: dict[int, list[np.ndarray]] = defaultdict(list)
     for ladder, shift in zip(ladders, shifts):
         by_code[(shift - first) % dim // step] += list(ladder.values)
     code_bits, term_bits = qubits_for(max(by_code) + 1), qubits_for(max(map(len, by_code.values())))

@@ -58,6 +58,16 @@ def is_qobj(value: Any) -> bool:
     return hasattr(value, "full") and hasattr(value, "dims")
 
 
+def tensor_dims(qobj: Any) -> tuple[int, ...]:
+    return tuple(int(dim) for dim in np.ravel(qobj.dims[0]))
+
+
+def check_tensor_order(value: Any, dims: tuple[int, ...], name: str) -> None:
+    """Refuse a ``Qobj`` of the right size whose subsystems stand in another order."""
+    if is_qobj(value) and len(own := tensor_dims(value)) == len(dims) > 1 and own != dims:
+        raise InputError(f"{name} has the tensor dims {own}, but the system has {dims}.")
+
+
 def _is_operator_object(value: Any) -> bool:
     return (
         isinstance(value, (*PAULI_FORMS, *_CHANNELS, Operator))
@@ -92,10 +102,11 @@ def read_operator(value: Any, name: str) -> Reading:
         raise InputError(f"{name} looks time-dependent, as in QuTiP's list form. {_PIECEWISE}")
     dims = None
     if is_qobj(value):
-        dims = tuple(int(dim) for dim in np.ravel(value.dims[0]))
+        dims = tensor_dims(value)
         value = _qobj_matrix(value)
     elif isinstance(value, Operator):
-        dims = tuple(reversed(value.input_dims()))
+        # An Operator calls every power of two a set of qubits, which says nothing.
+        dims = None if value.num_qubits else tuple(reversed(value.input_dims()))
         value = value.data
     entries, eps = _read_matrix(value, name)
     return Reading(entries, dims if dims and len(dims) > 1 else None, eps)

@@ -12,7 +12,7 @@ from scipy import sparse
 from .. import limits
 from ..exceptions import InputError, KrausSeriesError
 from .padding import padded_levels, total_qubits
-from .reading import is_qobj, read_array
+from .reading import check_tensor_order, is_qobj, read_array
 
 _SLACK = 1e-6
 """How far a state may be from normalized: enough for single precision."""
@@ -37,6 +37,7 @@ def read_state(state: Any, dims: tuple[int, ...]) -> np.ndarray:
             f"state is an array on {size} qubits; the limit is {limits.OPERATOR_QUBITS}. "
             "Give a label or a circuit."
         )
+    check_tensor_order(state, dims, "state")
     array = state_array(state)
     dim = len(array) if array.ndim else 0
     if dim not in (levels, 2**size) or array.shape not in ((dim,), (dim, 1), (dim, dim)):

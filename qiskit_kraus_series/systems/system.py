@@ -17,7 +17,7 @@ from .blocks import Block
 from .forms import Entries, Form, PauliSum, as_entries
 from .numbers import EPS, read_count, read_real, read_reals
 from .padding import pad, total_qubits
-from .reading import Reading, as_operator_list, read_operator
+from .reading import Reading, as_operator_list, check_tensor_order, read_operator
 from .splitting import split_matrices, split_paulis
 
 
@@ -198,6 +198,7 @@ def blocks_of(system: LindbladSystem, split: bool = True) -> list[Block]:
 def read_observable(system: LindbladSystem, value: Any, name: str) -> SparsePauliOp:
     """An operator on the system's levels or on its qubits, in Pauli form on the qubits."""
     reading = read_operator(value, name)
+    check_tensor_order(value, system.dims, name)
     size, levels = system.num_qubits, math.prod(system.dims)
     if reading.dim not in (levels, 2**size):
         raise InputError(
@@ -266,8 +267,8 @@ def _hermitian(hamiltonian: Form, eps: float) -> Form:
         result = hamiltonian.plus(adjoint).scaled(0.5)
     if miss > max(8 * eps, 1e3 * EPS) * hamiltonian.size:
         raise InputError(
-            f"hamiltonian is not Hermitian: its anti-Hermitian part is {miss / hamiltonian.size:.2g} "
-            "of its largest entry. Describe loss with jump_operators."
+            "hamiltonian is not Hermitian: its anti-Hermitian part is "
+            f"{miss / hamiltonian.size:.2g} of its largest entry. Give loss as jump_operators."
         )
     return result
 

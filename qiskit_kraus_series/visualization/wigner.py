@@ -47,7 +47,8 @@ def plot_wigner(state: Any, *, extent: float | None = None, ax: Axes | None = No
     dim = len(array) if array.ndim else 0
     if not 2 <= dim <= _LEVELS or array.shape not in ((dim,), (dim, 1), (dim, dim)):
         raise InputError(
-            f"state must be a ket or density matrix of 2 to {_LEVELS} levels, but has shape {array.shape}."
+            f"state must be a ket or density matrix of 2 to {_LEVELS} levels, but has shape "
+            f"{array.shape}."
         )
     extent = np.sqrt(2 * dim) + 0.5 if extent is None else read_real(extent, "extent")
     grid = np.linspace(-extent, extent, 121)
