@@ -18,6 +18,7 @@ from .traits import Traits, seed_of
 _STATEVECTOR_QUBITS = 20
 """Wider circuits go to the matrix-product-state method of the default primitive."""
 _PIECES = 16
+_QUIET_SECONDS = 2
 
 
 def default_primitive(is_sampler: bool, seed: int | None, wide: bool = False) -> Any:
@@ -71,7 +72,7 @@ class Runner:
 
         if self._shows_progress and "ipywidgets" in sys.modules:
             from tqdm.auto import tqdm
-        delay = 0 if self.progress else 3
+        delay = 0 if self.progress else _QUIET_SECONDS
         return tqdm(
             total=total,
             desc="Kraus series",

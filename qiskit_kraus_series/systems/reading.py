@@ -16,6 +16,7 @@ from qiskit.quantum_info import (
     Kraus,
     Operator,
     Pauli,
+    PauliList,
     SparseObservable,
     SparsePauliOp,
     Stinespring,
@@ -78,8 +79,8 @@ def _is_operator_object(value: Any) -> bool:
 
 def as_operator_list(value: Any) -> list[Any]:
     """A list of operators, from any iterable of them or from one operator alone."""
-    if value is None:
-        return []
+    if value is None or isinstance(value, PauliList):
+        return [] if value is None else list(value)
     if _is_operator_object(value) or isinstance(value, Mapping) or not isinstance(value, Iterable):
         return [value]
     if isinstance(value, np.ndarray) and value.dtype.kind in "biufc" and value.size:
@@ -176,7 +177,7 @@ def _is_time_dependent(value: Any) -> bool:
             for item in value
             if not isinstance(item, Number)
         )
-    return callable(value) and not is_qobj(value)
+    return callable(value) and not _is_operator_object(value)
 
 
 def _check_square(shape: tuple[int, ...], name: str) -> None:

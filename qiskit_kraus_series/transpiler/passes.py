@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from qiskit import QuantumCircuit
 from qiskit.circuit import Operation
 from qiskit.converters import circuit_to_dag
 from qiskit.dagcircuit import DAGCircuit
@@ -12,22 +11,19 @@ from qiskit.transpiler.passes.utils import control_flow
 from ..circuit.diagonal_gates import DiagonalGateBase
 from ..circuit.subtract_gate import SubtractGate
 from ..systems.numbers import read_choice
-from .selection import DIAGONAL_METHODS, SUBTRACT_METHODS, decompose_diagonal, decompose_subtract
+from .selection import DIAGONAL_METHODS, SUBTRACT_METHODS, Setting, decompose
 
 
 class _Decompose(TransformationPass):
     _gate: type[Operation]
-
-    def _circuit(self, gate: Operation) -> QuantumCircuit:
-        if isinstance(gate, SubtractGate):
-            return decompose_subtract(gate, self._method, 0)
-        return decompose_diagonal(gate, self._method)
+    _method: str
 
     @control_flow.trivial_recurse
     def run(self, dag: DAGCircuit) -> DAGCircuit:
         """Replace every such gate by its decomposition."""
         for node in dag.op_nodes(self._gate):
-            dag.substitute_node_with_dag(node, circuit_to_dag(self._circuit(node.op)))
+            circuit = decompose(node.op, self._method, Setting())
+            dag.substitute_node_with_dag(node, circuit_to_dag(circuit))
         return dag
 
 

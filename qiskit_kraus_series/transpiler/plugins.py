@@ -11,7 +11,7 @@ from qiskit.transpiler.passes.synthesis.plugin import HighLevelSynthesisPlugin
 from ..circuit.diagonal_gates import DiagonalGateBase
 from ..circuit.subtract_gate import SubtractGate
 from ..exceptions import KrausSeriesError
-from .selection import decompose_diagonal, decompose_subtract
+from .selection import Setting, decompose
 
 
 class _GatePlugin(HighLevelSynthesisPlugin):
@@ -25,15 +25,13 @@ class _GatePlugin(HighLevelSynthesisPlugin):
         qubits: Any = None,
         **options: Any,
     ) -> QuantumCircuit | None:
+        if not isinstance(high_level_object, (DiagonalGateBase, SubtractGate)):
+            # Another gate of the same name, such as ours after QPY, falls back on its definition.
+            return None
         # After layout the gate's qubits are fixed, and a trial layout would say nothing.
         coupling_map = coupling_map if qubits is None else None
-        if isinstance(high_level_object, DiagonalGateBase):
-            return decompose_diagonal(high_level_object, self.method, coupling_map)
-        if isinstance(high_level_object, SubtractGate):
-            ancillas = options.get("num_clean_ancillas", 0)
-            return decompose_subtract(high_level_object, self.method, ancillas, coupling_map)
-        # Another gate of the same name, such as ours after QPY, falls back on its definition.
-        return None
+        setting = Setting.of(options.get("num_clean_ancillas", 0), coupling_map, target)
+        return decompose(high_level_object, self.method, setting)
 
 
 class DiagonalDefault(_GatePlugin):

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
 from functools import lru_cache
 
 from qiskit import QuantumCircuit, transpile
-from qiskit.transpiler import CouplingMap
+from qiskit.transpiler import CouplingMap, Target
 
 from ..circuit import adders
 from ..circuit.diagonal_gates import DiagonalGateBase, diagonal_circuit
@@ -14,59 +15,69 @@ from ..circuit.subtract_gate import SubtractGate, subtract_circuit
 DIAGONAL_METHODS = ("default", "gray", "binary")
 SUBTRACT_METHODS = ("default", "ripple", "qft")
 
-_Edges = tuple[tuple[int, int], ...]
+_ROUTINGS = 3
+"""Routing is random, so one trial could pick by luck."""
 
 
-def decompose_diagonal(
-    gate: DiagonalGateBase, method: str, coupling_map: CouplingMap | None = None
+@dataclass(frozen=True)
+class Setting:
+    """Where a gate is to run: the clean ancillas offered, the device's edges and its link gate."""
+
+    num_ancillas: int = 0
+    edges: tuple[tuple[int, int], ...] = ()
+    link: str = "cz"
+
+    @classmethod
+    def of(
+        cls, num_ancillas: int, coupling_map: CouplingMap | None, target: Target | None
+    ) -> Setting:
+        pairs = coupling_map.get_edges() if coupling_map and coupling_map.is_connected() else []
+        edges = tuple(sorted({pair for a, b in pairs for pair in ((a, b), (b, a))}))
+        names = target.operation_names if target is not None else ()
+        return cls(num_ancillas, edges, next((n for n in ("cz", "ecr", "cx") if n in names), "cz"))
+
+    def cost(self, circuit: QuantumCircuit, num_qubits: int) -> int:
+        """Two-qubit gates, in trial transpilations, of a decomposition of a gate of this width."""
+        padded = QuantumCircuit(num_qubits + min(self.num_ancillas, num_qubits))
+        # Qiskit's own synthesis borrows untouched qubits as clean, which only the ancillas are.
+        padded.h(range(num_qubits))
+        padded.compose(circuit, range(circuit.num_qubits), inplace=True)
+        routed = len({a for a, _ in self.edges}) >= padded.num_qubits
+        trials = (
+            transpile(
+                padded,
+                basis_gates=[self.link, "rz", "sx", "x"],
+                coupling_map=CouplingMap(self.edges) if routed else None,
+                optimization_level=2,
+                seed_transpiler=seed,
+            )
+            for seed in range(_ROUTINGS if routed else 1)
+        )
+        return sum(trial.num_nonlocal_gates() for trial in trials)
+
+
+def decompose(
+    gate: DiagonalGateBase | SubtractGate, method: str, setting: Setting
 ) -> QuantumCircuit:
+    """The decomposition, on the gate's qubits and then any of the ancillas."""
+    if isinstance(gate, SubtractGate):
+        named = {"ripple": adders.ripple, "qft": adders.qft}
+        adder = named.get(method) or _cheapest_adder(gate.num_qubits, gate.amount, setting)
+        return subtract_circuit(gate.num_qubits, gate.amount, adder, setting.num_ancillas)
     if method != "default":
         return diagonal_circuit(gate, method)
-    by_gray = diagonal_circuit(gate, "gray")
-    # The binary encoding wins only where few of its terms are left.
-    by_binary = diagonal_circuit(gate, "binary")
+    by_gray, by_binary = (diagonal_circuit(gate, name) for name in ("gray", "binary"))
+    # The binary encoding can win only where few of its terms are left.
     if by_binary.num_nonlocal_gates() >= by_gray.num_nonlocal_gates():
         return by_gray
-    return min(by_gray, by_binary, key=lambda circuit: _cost(circuit, _edges(coupling_map)))
-
-
-def decompose_subtract(
-    gate: SubtractGate, method: str, num_ancillas: int, coupling_map: CouplingMap | None = None
-) -> QuantumCircuit:
-    """The decomposition, on the gate's qubits and then up to ``num_ancillas`` clean ones."""
-    if method == "default":
-        ancillas = min(num_ancillas, gate.num_qubits)
-        adder = _cheapest_adder(gate.num_qubits, gate.amount, ancillas, _edges(coupling_map))
-    else:
-        adder = adders.ripple if method == "ripple" else adders.qft
-    return subtract_circuit(gate.num_qubits, gate.amount, adder, num_ancillas)
+    return min(by_gray, by_binary, key=lambda circuit: setting.cost(circuit, gate.num_qubits))
 
 
 @lru_cache(maxsize=1024)
-def _cheapest_adder(num_qubits: int, amount: int, num_ancillas: int, edges: _Edges) -> adders.Adder:
+def _cheapest_adder(num_qubits: int, amount: int, setting: Setting) -> adders.Adder:
     def cost(adder: adders.Adder) -> int:
-        return _cost(subtract_circuit(num_qubits, amount, adder, num_ancillas), edges)
+        return setting.cost(
+            subtract_circuit(num_qubits, amount, adder, setting.num_ancillas), num_qubits
+        )
 
     return min(adders.ADDERS, key=cost)
-
-
-def _edges(coupling_map: CouplingMap | None) -> _Edges:
-    if coupling_map is None or not coupling_map.is_connected():
-        return ()
-    return tuple(sorted({pair for a, b in coupling_map.get_edges() for pair in ((a, b), (b, a))}))
-
-
-def _cost(circuit: QuantumCircuit, edges: _Edges) -> int:
-    """Two-qubit gates after a trial transpilation, routed if the device has edges."""
-    coupling_map = CouplingMap(edges) if edges else None
-    if coupling_map is not None and coupling_map.size() < circuit.num_qubits:
-        coupling_map = None
-    trial = transpile(
-        circuit,
-        basis_gates=["cz", "rz", "sx", "x"],
-        coupling_map=coupling_map,
-        optimization_level=2,
-        qubits_initially_zero=False,
-        seed_transpiler=0,
-    )
-    return int(trial.num_nonlocal_gates())
