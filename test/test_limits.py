@@ -1,0 +1,135 @@
+"""Every size limit refuses before it takes the memory it guards."""
+
+import sys
+import tracemalloc
+from pathlib import Path
+
+import numpy as np
+import psutil
+import pytest
+from qiskit import QuantumCircuit
+from qiskit.quantum_info import SparseObservable, SparsePauliOp
+from qiskit_aer.primitives import SamplerV2 as AerSampler
+from scipy import sparse
+
+from qiskit_kraus_series import (
+    KrausSeriesError,
+    KrausSeriesEstimator,
+    KrausSeriesSampler,
+    LindbladEvolution,
+    LindbladSystem,
+    limits,
+    models,
+    simulate,
+)
+
+from .cases import BEYOND, CYCLE, N4, random_lindbladian, series_of
+from .circuits import oscillator_circuit
+
+
+def chain(size, jump="I"):
+    terms = [("XX", [q, q + 1], 1) for q in range(size - 1)] + [("Z", [0], 1)]
+    return LindbladSystem(SparsePauliOp.from_sparse_list(terms, size), "I" * (size - 1) + jump)
+
+
+def relaxing(size, time=1.0):
+    circuit = QuantumCircuit(size)
+    circuit.append(LindbladEvolution(models.qubit_relaxation([1.0] * size), time), range(size))
+    return circuit
+
+
+def flips(size):
+    return models.pauli_channel({"I" * q + "X" + "I" * (size - 1 - q): 0.5 for q in range(size)})
+
+
+def shuffle(dim):
+    return sparse.csr_array((np.ones(dim), (np.arange(dim), np.arange(dim) * 3 % dim)))
+
+
+def exact(*pub):
+    return KrausSeriesEstimator().plan([pub])
+
+
+CALLS = [
+    ("MATRIX_QUBITS", lambda: LindbladSystem(sparse.eye_array(2**17))),
+    ("MATRIX_QUBITS", lambda: LindbladSystem(None, dims=[3] * 40)),
+    ("MATRIX_QUBITS", lambda: models.damped_oscillator(40, 1, 1)),
+    ("LADDER_QUBITS", lambda: series_of(models.damped_oscillator(13, 1, 1), 1)),
+    (
+        "DEPHASING_QUBITS",
+        lambda: series_of(LindbladSystem(None, sparse.diags_array(np.arange(2048.0))), 1),
+    ),
+    ("SHIFT_QUBITS", lambda: series_of(models.thermal_oscillator(9, 1, 1, 1), 1)),
+    ("DENSE_QUBITS", lambda: series_of(chain(8), 1)),
+    ("DENSE_QUBITS", lambda: series_of(LindbladSystem(None, shuffle(512)), 1)),
+    ("GENERAL_QUBITS", lambda: series_of(chain(6, "Y"), 1)),
+    ("GENERAL_QUBITS", lambda: series_of(chain(100, "Y"), 1)),
+    ("OPERATOR_QUBITS", lambda: flips(12).observable(sparse.eye_array(4096))),
+    ("OPERATOR_QUBITS", lambda: simulate(flips(12), np.ones(4096) / 64, 1, "Z" * 12)),
+    ("TOMOGRAPHY_QUBITS", lambda: simulate(flips(30), "0" * 30, 1)),
+    ("TOMOGRAPHY_QUBITS", lambda: simulate(flips(7), np.eye(128) / 128, 1, "Z" * 7)),
+    ("PAULI_TERMS", lambda: exact(relaxing(40), SparseObservable("0" * 40))),
+    (
+        "SERIES_TERMS",
+        lambda: series_of((0 * N4, [N4, N4 @ N4, N4**0.5], [1, 0.1, 1]), 10, method="series"),
+    ),
+    ("SERIES_ORDER", lambda: series_of((0 * N4, [CYCLE], [1]), 1e6, method="series")),
+    ("COUNTED_STATES", lambda: series_of(BEYOND["thermal"], 1, order=1000)),
+    ("SQUARINGS", lambda: series_of(BEYOND["thermal"], 1e80)),
+    ("STINESPRING_ANGLES", lambda: series_of(random_lindbladian(32, 1), 1, dilation="stinespring")),
+    ("TERMS", lambda: series_of(flips(30), 1)),
+    ("TERMS", lambda: series_of(flips(100), 1, order=4)),
+    ("TERMS", lambda: exact(relaxing(100), "Z" * 100)),
+    ("TERMS", lambda: exact(relaxing(100), "Z" * 100, None, 0.01)),
+    ("TERMS", lambda: simulate(flips(40), "0" * 40, 1, "Z" * 40, precision=0.004)),
+    ("CIRCUITS", lambda: exact(relaxing(14), "Z" * 14)),
+    (
+        "TABLE_ENTRIES",
+        lambda: simulate(models.thermal_oscillator(8, 1, 1, 1), "0", range(100), "Z" * 8),
+    ),
+    (
+        "TABLE_ENTRIES",
+        lambda: simulate(models.damped_oscillator(10, 1, 1), "0", range(1000), "Z" * 10),
+    ),
+    ("TABLE_ENTRIES", lambda: series_of(models.pauli_channel({"X" * 30: 1}), 1).to_channel()),
+    ("EXACT_WEIGHT", lambda: simulate(flips(1), "0", -30, "Z")),
+    (
+        "SHOTS",
+        lambda: KrausSeriesEstimator(AerSampler()).plan(
+            [(oscillator_circuit(1), "ZZZ")], precision=1e-6
+        ),
+    ),
+    (
+        "SHOTS",
+        lambda: KrausSeriesSampler().plan([oscillator_circuit(1).measure_all(False)], shots=10**9),
+    ),
+]
+
+
+@pytest.fixture
+def memory_cap():
+    """Let the address space grow by only 2 GB, and trace what is really taken."""
+    tracemalloc.start()
+    if sys.platform == "linux":
+        process = psutil.Process()
+        before = process.rlimit(psutil.RLIMIT_AS)
+        process.rlimit(psutil.RLIMIT_AS, (process.memory_info().vms + 2**31, before[1]))
+    yield
+    if sys.platform == "linux":
+        process.rlimit(psutil.RLIMIT_AS, before)
+    tracemalloc.stop()
+
+
+@pytest.mark.parametrize(("name", "call"), CALLS, ids=[name for name, _ in CALLS])
+def test_a_limit_refuses_under_a_memory_cap(name, call, memory_cap):
+    with pytest.raises(KrausSeriesError, match="limit"):
+        call()
+    assert tracemalloc.get_traced_memory()[1] < 3e8
+
+
+def test_every_limit_is_tested_and_in_the_manuals_table():
+    names = {name for name in vars(limits) if name.isupper()}
+    assert names == {name for name, _ in CALLS}
+    table = (Path(__file__).parents[1] / "docs/reference/limits.rst").read_text(encoding="utf-8")
+    for name in names:
+        assert f"{round(getattr(limits, name)):,}" in table, name
