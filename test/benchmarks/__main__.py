@@ -1,0 +1,45 @@
+"""Print every benchmark, or those named: python -m test.benchmarks [name ...]."""
+
+import argparse
+
+from . import devices, peers, speed, terms
+
+SECTIONS = {
+    "peers": peers.oscillator,
+    "trotter": peers.trotter,
+    "resources": terms.resources,
+    "routes": terms.routes,
+    "routing": terms.routing,
+    "speed": speed.overhead,
+    "scaling": speed.scaling,
+    "chain": speed.chain,
+    "shots": devices.shots,
+    "noise": devices.noise,
+    "dilations": devices.dilations,
+}
+
+
+def table(rows):
+    """The rows, which are dictionaries, as a reStructuredText table."""
+    cells = [list(rows[0])]
+    cells += [
+        [f"{v:.3g}" if isinstance(v, float) else str(v) for v in row.values()] for row in rows
+    ]
+    widths = [max(map(len, column)) for column in zip(*cells)]
+    rule = "  ".join("=" * width for width in widths)
+    lines = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in cells]
+    return "\n".join([rule, lines[0], rule, *lines[1:], rule])
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="*", metavar="name", help=", ".join(SECTIONS))
+    names = parser.parse_args().names or SECTIONS
+    if unknown := set(names) - set(SECTIONS):
+        parser.error(f"no benchmark is named {', '.join(unknown)}")
+    for name in names:
+        print(f"{name}: {SECTIONS[name].__doc__}\n\n{table(list(SECTIONS[name]()))}\n", flush=True)
+
+
+if __name__ == "__main__":
+    main()

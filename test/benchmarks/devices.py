@@ -1,0 +1,107 @@
+"""Shots, and errors under a device's noise."""
+
+import numpy as np
+from qiskit.transpiler import generate_preset_pass_manager
+from qiskit_aer.primitives import SamplerV2 as AerSampler
+from qiskit_ibm_runtime.fake_provider import FakeTorino
+
+from qiskit_kraus_series import (
+    KrausSeriesEstimator,
+    KrausSeriesEvolution,
+    LindbladSystem,
+    models,
+    simulate,
+)
+
+from ..cases import BEYOND, N8, OSCILLATOR, series_of
+from ..circuits import UNIFORM, equal_shots_cost
+from ..oracle import evolve, operators_of
+from .measures import TIME, oscillator, series_costs, uniform
+
+
+def shots():
+    """Variance times shots for ⟨n⟩ of the 3-qubit oscillator at t = 1.3, on a noiseless Sampler."""
+    baseline = equal_shots_cost()
+    yield {
+        "allocation": "equal shots, unnormalized terms",
+        "variance x shots": baseline,
+        "gain": 1.0,
+    }
+    for mitigate in (False, True):
+        estimator = KrausSeriesEstimator(AerSampler(seed=1), mitigate=mitigate)
+        result = simulate(
+            LindbladSystem(*OSCILLATOR), UNIFORM, TIME, N8, estimator=estimator, precision=0.002
+        )
+        cost = result.stds.item() ** 2 * result.metadata["shots"]
+        yield {
+            "allocation": f"ours, mitigate={mitigate}",
+            "variance x shots": cost,
+            "gain": baseline / cost,
+        }
+
+
+def population_error(system, times, seed, mitigate=False, noisy=True, **settings):
+    """The mean total-variation distance of the populations, and the shots spent."""
+    backend, size = FakeTorino(), system.num_qubits
+    estimator = KrausSeriesEstimator(
+        AerSampler.from_backend(backend, seed=10**6 * seed)
+        if noisy
+        else AerSampler(seed=10**6 * seed),
+        pass_manager=generate_preset_pass_manager(2, backend, seed_transpiler=seed)
+        if noisy
+        else None,
+        mitigate=mitigate,
+    )
+    levels = [np.diag(row) for row in np.eye(2**size)]
+    options = {
+        "synthesis": KrausSeriesEvolution(**settings),
+        "estimator": estimator,
+        "precision": 0.01,
+    }
+    result = simulate(system, uniform(size), times, levels, **options)
+    exact = [evolve(*operators_of(system), uniform(size), time).diagonal().real for time in times]
+    return np.abs(result.evs.T - exact).sum(axis=1).mean() / 2, result.metadata["shots"]
+
+
+def noise():
+    """The 3-qubit oscillator's populations at 6 times from 0 to 5, precision 0.01, over 3 seeds."""
+    for name, options in {
+        "FakeTorino, paper's circuits": {"construction": "paper"},
+        "FakeTorino": {},
+        "FakeTorino, mitigated": {"mitigate": True},
+        "no noise, mitigated": {"mitigate": True, "noisy": False},
+    }.items():
+        runs = [
+            population_error(LindbladSystem(*OSCILLATOR), np.linspace(0, 5, 6), s, **options)
+            for s in (1, 2, 3)
+        ]
+        errors = [error for error, _ in runs]
+        span = f"{min(errors):.3f} to {max(errors):.3f}"
+        yield {
+            "run": name,
+            "distance": f"{np.mean(errors):.3f}",
+            "range": span,
+            "shots": f"{runs[0][1]:,}",
+        }
+
+
+def dilations():
+    """Both dilations at t = 1.3, with the raw distance of the populations on FakeTorino."""
+    for name, system in {
+        "T1, 1 qubit": models.qubit_relaxation(2.5),
+        "T1 and T2, 4 qubits": models.qubit_relaxation([2.5] * 4, 3.0),
+        "driven qubit": LindbladSystem(*BEYOND["driven qubit"]),
+        "oscillator, 3 qubits": LindbladSystem(*oscillator(3)),
+        "thermal, 2 qubits": LindbladSystem(*BEYOND["thermal"]),
+    }.items():
+        for dilation in ("sz-nagy", "stinespring"):
+            series = series_of(system, TIME, dilation=dilation)
+            figures = series_costs(series, most=81)
+            del figures["depth"]
+            error, _ = population_error(system, [TIME], 1, dilation=dilation)
+            weight = sum(term.weight for term in series)
+            yield (
+                {"system": name, "dilation": dilation}
+                | figures
+                | {"weight": weight, "distance": f"{error:.3f}"}
+            )
