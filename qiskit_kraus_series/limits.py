@@ -16,8 +16,10 @@ GENERAL_QUBITS = 5
 """A coupled block with no structure."""
 OPERATOR_QUBITS = 11
 """Observables given as matrices, and initial kets."""
+MIXED_QUBITS = 8
+"""Mixed initial states."""
 TOMOGRAPHY_QUBITS = 6
-"""Tomography and mixed initial states."""
+"""States reconstructed by tomography."""
 PAULI_TERMS = 2**18
 """Pauli strings that one operator's projectors expand to."""
 SERIES_TERMS = 4096

@@ -194,7 +194,7 @@ def test_the_gates_survive_qpy():
     "options", [BASIS, {"init_method": "kraus_series", **BASIS}, {"backend": FakeGuadalupeV2()}]
 )
 def test_transpiling_an_evolution_says_what_to_do_instead(options):
-    with pytest.raises(KrausSeriesError, match="KrausSeriesEstimator.*pass_manager") as caught:
+    with pytest.raises(KrausSeriesError, match=r"KrausSeriesEstimator.*pass_manager") as caught:
         transpile(oscillator_circuit(1.0), **options)
     assert isinstance(caught.value, TranspilerError)
 

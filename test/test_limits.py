@@ -67,11 +67,13 @@ CALLS = [
     ("OPERATOR_QUBITS", lambda: flips(12).observable(sparse.eye_array(4096))),
     ("OPERATOR_QUBITS", lambda: simulate(flips(12), np.ones(4096) / 64, 1, "Z" * 12)),
     ("TOMOGRAPHY_QUBITS", lambda: simulate(flips(30), "0" * 30, 1)),
-    ("TOMOGRAPHY_QUBITS", lambda: simulate(flips(7), np.eye(128) / 128, 1, "Z" * 7)),
+    ("MIXED_QUBITS", lambda: simulate(flips(9), np.eye(512) / 512, 1, "Z" * 9)),
     ("PAULI_TERMS", lambda: exact(relaxing(40), SparseObservable("0" * 40))),
     (
         "SERIES_TERMS",
-        lambda: series_of((0 * N4, [N4, N4 @ N4, N4**0.5], [1, 0.1, 1]), 10, method="series"),
+        lambda: series_of(
+            (0 * N4, [N4, N4 + np.eye(4), np.cos(N4) * np.eye(4)], [1, 0.1, 1]), 10, method="series"
+        ),
     ),
     ("SERIES_ORDER", lambda: series_of((0 * N4, [CYCLE], [1]), 1e6, method="series")),
     ("COUNTED_STATES", lambda: series_of(BEYOND["thermal"], 1, order=1000)),

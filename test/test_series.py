@@ -142,6 +142,7 @@ def test_commuting_jumps_merge_by_multinomials():
 def test_terms_merge_down_to_the_rank():
     assert len(series_of(CLOSED_FORM["dihedral group"], 1.3)) == 4
     assert len(series_of((N8, [N8], [1.0]), 1.3)) == 8
+    assert len(check((0 * I4, [cases.CYCLE, I4[[1, 0, 2, 3]]], [0.3, 0.2]), 1.3)) == 10
 
 
 def test_the_series_method_uses_one_ancilla_per_jump_and_one_more():

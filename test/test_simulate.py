@@ -62,6 +62,13 @@ def test_any_state_is_prepared(dim, rank, seed, real):
     np.testing.assert_allclose(found.data, state, atol=1e-10)
 
 
+def test_a_thermal_state_of_128_levels():
+    weights = 0.9 ** np.arange(128)
+    state, number = np.diag(weights / weights.sum()), np.diag(np.arange(128))
+    result = simulate(LindbladSystem(None, dims=[128]), state, 0, number)
+    assert result.evs[0, 0] == pytest.approx(np.trace(number @ state))
+
+
 def test_a_state_that_qiskit_fails_to_prepare(monkeypatch):
     def failing(circuit):
         raise ValueError("Input matrix is not unitary.")

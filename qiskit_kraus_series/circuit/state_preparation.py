@@ -78,8 +78,8 @@ def _ket_circuit(vector: np.ndarray) -> QuantumCircuit:
     sketch = Sketch(size)
     prepare(sketch, vector[None, :, None], range(size))
     # Qiskit's circuit has d - N - 1 links for any state, which beats ours on generic complex
-    # ones. It fails or loses digits on some states, hence the check.
-    if sketch.cost > len(vector) - size - 1:
+    # ones. It fails or loses digits on some states, hence the check, and is slow on large ones.
+    if size <= 10 and sketch.cost > len(vector) - size - 1:
         circuit = QuantumCircuit(size)
         circuit.append(StatePreparation(vector), range(size))
         try:

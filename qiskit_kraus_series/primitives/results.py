@@ -86,12 +86,8 @@ class Results:
             offset += len(values[-1])
             # Some estimators report no error for the noise they add, or miss covariances. The
             # precision bounds the error of our observables, whose coefficients sum to 1.
-            asked = (
-                result.metadata.get("target_precision")
-                if receipt.setting is None
-                else receipt.setting
-            )
-            errors.append(np.fmax(np.ravel(result.data.stds), asked or 0.0))
+            asked = receipt.setting or result.metadata.get("target_precision") or 0.0
+            errors.append(np.fmax(np.ravel(result.data.stds), asked))
         return starts, np.concatenate(values), np.concatenate(errors)
 
     def estimates(self, rows: np.ndarray, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -10,9 +10,9 @@ from .. import limits
 from ..systems.blocks import Matrices
 from ..systems.commutation import norm
 from ..systems.forms import Entries
-from .operators import Dense, Family, Ladders, SeriesTooLong
+from .operators import Dense, Family, Ladders, SeriesTooLong, as_one_dense
 from .products import DenseAlgebra, LadderAlgebra
-from .truncation import merge
+from .truncation import NEGLIGIBLE, merge
 from .words import Word, sum_words
 
 
@@ -41,9 +41,18 @@ def fused_operators(
     basis, block = (None, block) if block.is_ladder else _eigenbasis(block)
     words = sum_words(_algebra(block, times), alphas, times, tolerance, order, most_terms)
     families = merge([word.operator for word in words])
+    # Permutations that are no shifts can depend on each other, as the 24 of four levels do.
+    if block.dim <= 2**limits.GENERAL_QUBITS and not block.is_shift and len(families) > 1:
+        together = merge([as_one_dense(families, times)])
+        if len(together[0].values) < _most_terms(families):
+            families = together
     if basis is None:
         return families
     return [Dense(basis @ family.dense(times).values @ basis.conj().T) for family in families]
+
+
+def _most_terms(families: list[Family]) -> int:
+    return int(np.sum([(f.weights > NEGLIGIBLE).sum(axis=0) for f in families], axis=0).max())
 
 
 def chains(

@@ -80,14 +80,16 @@ def dilate_chains(chains: Chains, times: np.ndarray, options: Options) -> list[D
     single = replace(options, max_ancillas=1, measured=False)
     jumps = [dilate(jump, np.zeros(1), single)[0] for jump in chains.jumps]
     (no_jump,) = dilate(chains.no_jump, times, single)
+    sequences = [[*(jumps[number] for number in word.jumps), no_jump] for word in chains.words]
+    # A gate takes as much memory as some 32 numbers, and has an angle for each time.
+    gates = sum(len(stage.template.ops) for stages in sequences for stage in stages)
+    limits.check_table(
+        gates * (32.0 + len(times)), "The terms' circuits", 'Use method="auto", or fewer times.'
+    )
     terms = []
-    for word, weights in zip(chains.words, chains.weights):
-        stages = [*(jumps[number] for number in word.jumps), no_jump]
+    for stages, weights in zip(sequences, chains.weights):
         template = _in_sequence([stage.template for stage in stages])
         options.require(template.num_ancillas)
-        limits.check_table(
-            float(len(chains.words)) * len(times) * template.num_angles, "The angles"
-        )
         tables = [np.broadcast_to(s.angles, (len(times), s.angles.shape[1])) for s in stages]
         terms.append(Dilated(template, np.hstack(tables), weights, np.zeros(len(times))))
     return terms

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from numbers import Number
@@ -116,9 +117,9 @@ def read_operator(value: Any, name: str) -> Reading:
 def read_pauli_sum(value: Any, name: str) -> PauliSum:
     """Expand a label, ``Pauli``, ``SparsePauliOp`` or ``SparseObservable`` in Pauli strings."""
     try:
-        if isinstance(value, str) and not set(value) <= set("IXYZ01rl"):
-            # A leading sign belongs to a Pauli if one can be read, and is a projector otherwise.
-            value = Pauli(value) if set(value.lstrip("+-ij")) <= set("IXYZ") else value
+        # A leading sign belongs to a Pauli if one can be read, and is a projector otherwise.
+        if isinstance(value, str) and re.fullmatch("[+-]?[ij]?[IXYZ]+", value):
+            value = Pauli(value)
         observable = SparseObservable(value)
     except (QiskitError, TypeError, ValueError) as error:
         raise InputError(f"{name} is not a Pauli operator with numeric coefficients.") from error

@@ -69,9 +69,9 @@ def _factor(matrix: np.ndarray, num_qubits: int) -> np.ndarray:
             f"state has the negative eigenvalue {values.min():.3g}, so it is no density matrix."
         )
     keep = values > 1e-13
-    if keep.sum() > 1 and num_qubits > limits.TOMOGRAPHY_QUBITS:
+    if keep.sum() > 1 and num_qubits > limits.MIXED_QUBITS:
         raise KrausSeriesError(
-            f"state is mixed on {num_qubits} qubits; the limit is {limits.TOMOGRAPHY_QUBITS}. "
+            f"state is mixed on {num_qubits} qubits; the limit is {limits.MIXED_QUBITS}. "
             "Simulate its eigenvectors one by one and average the results."
         )
     return vectors[:, keep] * np.sqrt(values[keep])
