@@ -230,6 +230,8 @@ def test_an_evolution_that_qpy_stripped_is_refused():
 
 
 SYSTEM = models.damped_oscillator(1, 1.0, 0.1)
+T = Parameter("t")
+MINUS_TWO = (2 * T).bind({T: -1})
 
 
 @pytest.mark.parametrize(
@@ -248,6 +250,8 @@ SYSTEM = models.damped_oscillator(1, 1.0, 0.1)
         (lambda: LindbladEvolution(np.eye(2), 1), "system must be a LindbladSystem"),
         (lambda: LindbladEvolution(SYSTEM, np.inf), "time holds NaN or infinity"),
         (lambda: LindbladEvolution(SYSTEM, -1), "only a Pauli channel"),
+        (lambda: LindbladEvolution(SYSTEM, MINUS_TWO), "only a Pauli channel"),
+        (lambda: DiagonalContractionGate([0, MINUS_TWO]), "must lie in"),
         (lambda: LindbladEvolution(SYSTEM, [1, 2]), "one number"),
         (lambda: LindbladEvolution(SYSTEM, 1, synthesis="fused"), "must be a KrausSeriesEvolution"),
         (lambda: oscillator_circuit(1.0).inverse(), "not unitary"),

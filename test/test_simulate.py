@@ -19,7 +19,7 @@ from scipy import sparse
 from qiskit_kraus_series import KrausSeriesError, KrausSeriesEstimator, LindbladSystem, simulate
 
 from .cases import A3, A4, CLOSED_FORM, N4
-from .oracle import X, evolve
+from .oracle import X, evolve, lowering, number
 
 CASE, QUTRIT = CLOSED_FORM["oscillator"], CLOSED_FORM["three levels"]
 SYSTEM, THREE = LindbladSystem(*CASE), LindbladSystem(*QUTRIT)
@@ -64,9 +64,9 @@ def test_any_state_is_prepared(dim, rank, seed, real):
 
 def test_a_thermal_state_of_128_levels():
     weights = 0.9 ** np.arange(128)
-    state, number = np.diag(weights / weights.sum()), np.diag(np.arange(128))
-    result = simulate(LindbladSystem(None, dims=[128]), state, 0, number)
-    assert result.evs[0, 0] == pytest.approx(np.trace(number @ state))
+    state = np.diag(weights / weights.sum())
+    result = simulate(LindbladSystem(None, dims=[128]), state, 0, number(128))
+    assert result.evs[0, 0] == pytest.approx(np.trace(number(128) @ state))
 
 
 def test_a_state_that_qiskit_fails_to_prepare(monkeypatch):
@@ -124,14 +124,9 @@ def test_a_qutip_script_with_tensor_dims(coupling):
 
 
 def test_tomography_of_four_qubits():
-    system, state = (
-        LindbladSystem(np.diag(np.arange(16.0) ** 2)),
-        random_statevector(16, seed=1).data,
-    )
-    (found,) = simulate(system, state, 0.1).states
-    np.testing.assert_allclose(
-        found.data, evolve(system.hamiltonian, [], [], state, 0.1), atol=1e-10
-    )
+    case, state = (number(16), [lowering(16)], [0.3]), random_statevector(16, seed=1).data
+    (found,) = simulate(LindbladSystem(*case), state, 0.1).states
+    np.testing.assert_allclose(found.data, evolve(*case, state, 0.1), atol=1e-8)
 
 
 def test_tomography_from_shots_is_physical():

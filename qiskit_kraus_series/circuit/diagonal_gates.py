@@ -29,6 +29,7 @@ class DiagonalGateBase(Gate):
                 f"{self._argument} has {len(entries)} entries; it needs 2, 4, 8 or another power "
                 "of two."
             )
+        entries = [self.validate_parameter(entry) for entry in entries]
         super().__init__(name, len(entries).bit_length() - 1 + ancillas, entries, label=label)
 
     def validate_parameter(self, parameter: Any) -> float | ParameterExpression:

@@ -42,7 +42,7 @@ class LindbladEvolution(Instruction):
         ):
             raise InputError(f"synthesis must be a KrausSeriesEvolution, not {synthesis!r}.")
         self._synthesis = synthesis
-        super().__init__(NAME, system.num_qubits, 0, [time], label=label)
+        super().__init__(NAME, system.num_qubits, 0, [self.validate_parameter(time)], label=label)
 
     @property
     def system(self) -> LindbladSystem:

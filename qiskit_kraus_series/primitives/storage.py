@@ -26,6 +26,8 @@ from .to_sampler import SamplerTally
 
 FORMAT = "qiskit-kraus-series plan"
 VERSION = 1
+_QPY_VERSION = 17
+"""Read by every Qiskit that this package admits."""
 
 # Saved files hold these names and the records' field names: a change needs a migration.
 _RECORDS: dict[str, type] = {
@@ -62,7 +64,7 @@ def save(
         circuit.metadata = _plain(circuit.metadata)
     stream = io.BytesIO()
     if circuits:
-        qpy.dump(circuits, stream)
+        qpy.dump(circuits, stream, version=_QPY_VERSION)
     target = Path(path)
     scratch = target.with_name(f".{target.name}.{uuid.uuid4().hex}")
     try:
