@@ -87,6 +87,15 @@ def test_diagonal_gates_transpile_with_unbound_parameters(kind, method):
     assert_unitary(holding(gate).assign_parameters(values), expected)
 
 
+@pytest.mark.parametrize("kind", [DiagonalPhaseGate, DiagonalContractionGate])
+def test_five_qubits_of_parameters_and_their_products(kind):
+    entries, values = ParameterVector("v", 31), np.linspace(-0.9, 0.9, 31)
+    circuit = transpile(holding(kind([entries[0] * entries[1], *entries])), **BASIS)
+    assert_unitary(
+        circuit.assign_parameters(values), matrix_of(kind, [values[0] * values[1], *values])
+    )
+
+
 @given(st.integers(1, 5), st.integers(-40, 40), st.integers(0, 2))
 def test_every_method_subtracts_exactly_and_leaves_ancillas_clean(size, amount, spare):
     gate = SubtractGate(size, amount)

@@ -1,6 +1,6 @@
 """From a table of angles by basis state to the angles of gates, in O(d log d).
 
-Every function acts on the last axis, and the transforms also take symbolic entries.
+Every function acts on the last axis, and the transforms also take rows of symbolic entries.
 """
 
 from __future__ import annotations
@@ -16,6 +16,13 @@ _Butterfly = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 def _per_bit(table: np.ndarray, butterfly: _Butterfly) -> np.ndarray:
     shape = table.shape
+    if table.dtype == object:
+        # Qiskit takes exponential time over nested sums of parameters, so write each one flat.
+        columns = _per_bit(np.eye(shape[-1]), butterfly).T.tolist()
+        sums = [
+            [sum(v * c for v, c in zip(row, column) if c) for column in columns] for row in table
+        ]
+        return np.array(sums, dtype=object)
     for bit in range(shape[-1].bit_length() - 1):
         pairs = table.reshape(-1, 2, 1 << bit)
         table = np.stack(butterfly(pairs[:, 0], pairs[:, 1]), axis=1)
@@ -24,7 +31,7 @@ def _per_bit(table: np.ndarray, butterfly: _Butterfly) -> np.ndarray:
 
 def walsh(table: np.ndarray) -> np.ndarray:
     """The c with table[n] = Σ_s c[s]·(-1)^(s·n)."""
-    return _per_bit(table, lambda low, high: (low + high, low - high)) / table.shape[-1]
+    return _per_bit(table, lambda low, high: ((low + high) / 2, (low - high) / 2))
 
 
 def moebius(table: np.ndarray) -> np.ndarray:

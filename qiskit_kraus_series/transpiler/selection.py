@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import lru_cache
+from typing import Any
 
 from qiskit import QuantumCircuit, transpile
 from qiskit.transpiler import CouplingMap, Target
@@ -21,11 +22,12 @@ _ROUTINGS = 3
 
 @dataclass(frozen=True)
 class Setting:
-    """Where a gate is to run: the clean ancillas offered, the device's edges and its link gate."""
+    """Where a gate is to run: the clean ancillas offered, and the device's edges and gates."""
 
     num_ancillas: int = 0
     edges: tuple[tuple[int, int], ...] = ()
-    link: str = "cz"
+    names: frozenset[str] = frozenset()
+    target: Target | None = field(default=None, compare=False)
 
     @classmethod
     def of(
@@ -34,7 +36,7 @@ class Setting:
         pairs = coupling_map.get_edges() if coupling_map and coupling_map.is_connected() else []
         edges = tuple(sorted({pair for a, b in pairs for pair in ((a, b), (b, a))}))
         names = target.operation_names if target is not None else ()
-        return cls(num_ancillas, edges, next((n for n in ("cz", "ecr", "cx") if n in names), "cz"))
+        return cls(num_ancillas, edges, frozenset(names), target)
 
     def cost(self, circuit: QuantumCircuit, num_qubits: int) -> int:
         """Two-qubit gates, in trial transpilations, of a decomposition of a gate of this width."""
@@ -43,14 +45,13 @@ class Setting:
         padded.h(range(num_qubits))
         padded.compose(circuit, range(circuit.num_qubits), inplace=True)
         routed = len({a for a, _ in self.edges}) >= padded.num_qubits
+        device: dict[str, Any] = {"basis_gates": ["cz", "rz", "sx", "x"]}
+        if routed and self.target is not None and self.names:
+            device = {"target": self.target}
+        elif routed:
+            device["coupling_map"] = CouplingMap(self.edges)
         trials = (
-            transpile(
-                padded,
-                basis_gates=[self.link, "rz", "sx", "x"],
-                coupling_map=CouplingMap(self.edges) if routed else None,
-                optimization_level=2,
-                seed_transpiler=seed,
-            )
+            transpile(padded, optimization_level=2, seed_transpiler=seed, **device)
             for seed in range(_ROUTINGS if routed else 1)
         )
         return sum(trial.num_nonlocal_gates() for trial in trials)
