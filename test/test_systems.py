@@ -16,6 +16,7 @@ from qiskit.quantum_info import (
     SparseObservable,
     SparsePauliOp,
     SuperOp,
+    random_unitary,
 )
 from scipy import constants, sparse
 
@@ -68,6 +69,12 @@ def test_every_form_of_a_pauli_channel_needs_no_ancilla(jumps):
     np.testing.assert_allclose(circuit_channel(series, 2), expected, atol=1e-12)
 
 
+def test_a_change_of_basis_in_single_precision_is_still_hermitian():
+    u = np.complex64(random_unitary(8, seed=1).data)
+    hamiltonian = u @ np.complex64(N8) @ u.conj().T
+    np.testing.assert_allclose(LindbladSystem(hamiltonian).hamiltonian, hamiltonian, atol=1e-5)
+
+
 def test_a_duck_typed_qobj_needs_no_qutip():
     class Duck:
         dims = ([2, 2], [2, 2])
@@ -111,6 +118,8 @@ BAD = [
     (lambda: LindbladSystem(1e-30 * A2), "hamiltonian is not Hermitian"),
     (lambda: LindbladSystem(np.diag([0, 3e10 - 5j])), "hamiltonian is not Hermitian"),
     (lambda: LindbladSystem(SparsePauliOp("X", 1e-20j)), "hamiltonian is not Hermitian"),
+    (lambda: LindbladSystem(np.complex64(np.diag([0, 3e10 - 1e3j]))), "is not Hermitian"),
+    (lambda: LindbladSystem(np.float32([[0, 1e4], [0, 3e10]])), "is not Hermitian"),
     (lambda: LindbladSystem(Z * np.nan), "hamiltonian holds NaN"),
     (lambda: LindbladSystem(Z, [X, np.diag([np.inf, 0])]), r"jump_operators\[1\] holds NaN"),
     (lambda: LindbladSystem(SparseObservable("X") * np.inf), "hamiltonian holds NaN"),

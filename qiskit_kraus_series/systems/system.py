@@ -257,7 +257,7 @@ def _read_rates(rates: Any, count: int) -> tuple[float, ...]:
 def _hermitian(hamiltonian: Form, eps: float) -> Form:
     """The Hamiltonian with rounding removed from its anti-Hermitian part."""
     if isinstance(hamiltonian, PauliSum):
-        terms = hamiltonian.terms
+        terms, mixing = hamiltonian.terms, 0.0
         miss = max((abs(value.imag) for value in terms.values()), default=0.0)
         real = {string: complex(value.real) for string, value in terms.items() if value.real}
         result: Form = PauliSum(hamiltonian.num_qubits, real)
@@ -265,7 +265,9 @@ def _hermitian(hamiltonian: Form, eps: float) -> Form:
         adjoint = hamiltonian.adjoint()
         miss = hamiltonian.plus(adjoint.scaled(-1)).size / 2
         result = hamiltonian.plus(adjoint).scaled(0.5)
-    if miss > max(8 * eps, 1e3 * EPS) * hamiltonian.size:
+        # Single precision excuses only what a change of basis leaves, and that mixes the levels.
+        mixing = np.abs(hamiltonian.values[hamiltonian.rows != hamiltonian.cols]).max(initial=0)
+    if miss > max(1e3 * EPS * hamiltonian.size, min(8 * eps * hamiltonian.size, mixing / 1e3)):
         raise InputError(
             "hamiltonian is not Hermitian: its anti-Hermitian part is "
             f"{miss / hamiltonian.size:.2g} of its largest entry. Give loss as jump_operators."
