@@ -16,7 +16,13 @@ from qiskit.quantum_info import (
 from qiskit_aer.primitives import SamplerV2 as AerSampler
 from scipy import sparse
 
-from qiskit_kraus_series import KrausSeriesError, KrausSeriesEstimator, LindbladSystem, simulate
+from qiskit_kraus_series import (
+    KrausSeriesError,
+    KrausSeriesEstimator,
+    LindbladEvolution,
+    LindbladSystem,
+    simulate,
+)
 
 from .cases import A3, A4, CLOSED_FORM, N4
 from .oracle import X, evolve, lowering, number
@@ -145,9 +151,11 @@ def free_parameter():
     return circuit
 
 
-def all_ones():
+def all_ones(evolves=False):
     circuit = QuantumCircuit(2)
     circuit.x([0, 1])
+    if evolves:
+        circuit.append(LindbladEvolution(THREE, 0.1), [0, 1])
     return circuit
 
 
@@ -167,7 +175,8 @@ def all_ones():
         ((SYSTEM, QuantumCircuit(3), 1), "state must be a circuit on 2"),
         ((SYSTEM, free_parameter(), 1), "no free parameters"),
         ((THREE, "11", 1), "outside the system's dims"),
-        ((THREE, all_ones(), 1), "outside the system's dims"),
+        ((THREE, all_ones(), 1, A3), "outside the system's dims"),
+        ((THREE, all_ones(evolves=True), 1), "outside the system's dims"),
         ((SYSTEM, "00", []), "times must be one time or a list"),
         ((SYSTEM, "00", [0, np.inf]), "times holds NaN or infinity"),
         ((SYSTEM, "00", [0, -1]), "time is negative"),

@@ -12,6 +12,7 @@ from qiskit.circuit.library import StatePreparation
 from qiskit.exceptions import QiskitError
 from qiskit.quantum_info import Statevector
 
+from .. import limits
 from ..exceptions import InputError
 from ..systems.padding import qubits_for, total_qubits
 from ..systems.states import read_state
@@ -63,6 +64,8 @@ def initial_circuit(state: Any, dims: tuple[int, ...]) -> QuantumCircuit:
                 f"state must be a circuit on {size} qubit(s) with no free parameters, but has "
                 f"{state.num_qubits} qubit(s) and {state.num_parameters} parameter(s)."
             )
+        if math.prod(dims) != 2**size and size <= limits.OPERATOR_QUBITS:
+            _check_levels(state, dims)
         return state.copy()
     if isinstance(state, str):
         return _label_circuit(state, dims)
@@ -70,6 +73,15 @@ def initial_circuit(state: Any, dims: tuple[int, ...]) -> QuantumCircuit:
     vector = np.zeros(len(columns) << qubits_for(columns.shape[1]), dtype=complex)
     vector[: columns.size] = columns.T.ravel()
     return _ket_circuit(vector)
+
+
+def _check_levels(circuit: QuantumCircuit, dims: tuple[int, ...]) -> None:
+    """Refuse a circuit that reaches the padding, where it can be simulated to tell."""
+    try:
+        vector = Statevector(circuit)
+    except QiskitError:
+        return
+    read_state(vector, dims)
 
 
 def _ket_circuit(vector: np.ndarray) -> QuantumCircuit:
