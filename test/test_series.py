@@ -24,7 +24,7 @@ from qiskit_kraus_series import (
 
 from . import cases
 from .cases import A2, A4, BEYOND, CLOSED_FORM, I4, N4, N8, OSCILLATOR, rotated, series_of
-from .oracle import X, Z, channel, circuit_channel, liouvillian, operators_of, padded
+from .oracle import X, Z, channel, circuit_channel, evolve, liouvillian, operators_of, padded
 
 SEEDS = st.integers(0, 10**6)
 TIMES = st.sampled_from([0.0, 1e-6, 1e-3, 0.3, 1.3, 7.0, 200.0])
@@ -186,6 +186,13 @@ def test_a_slow_leak_survives_beside_rates_1e17_times_faster(hamiltonian, fast, 
     times = np.array([0, 1e-7, 1, 3e9, 1e10])
     result = simulate(system, [0, 0, 1], times, jump(0, 0))
     np.testing.assert_allclose(result.evs[0], -np.expm1(-1e-10 * times), atol=2e-8)
+
+
+def test_rounding_in_a_huge_frequency_is_reported():
+    system = LindbladSystem(SparsePauliOp(["ZI", "IX", "ZZ"], [3e12, 1, 0.1]), "IZ", 0.1)
+    result = simulate(system, "00", 1.0, "IZ")
+    exact = evolve(X + 0.1 * Z, [Z], [0.1], [1, 0], 1.0)
+    assert abs(result.evs - np.trace(Z @ exact)) < result.metadata["truncation_error"] < 1e-2
 
 
 def dyson_channel(case, time, order):

@@ -129,6 +129,12 @@ def test_every_row_gets_its_shots_from_at_most_four_counts(needs, repeats):
     assert levels.max() <= 1e7
 
 
+def test_shots_that_all_agree_still_have_an_error_bar():
+    system = LindbladSystem(None, [[0, 1], [0, 0]])
+    result = simulate(system, "1", 8.0, "Z", estimator=AerSampler(seed=1), precision=0.05)
+    assert 0 < abs(result.evs - (1 - 2 * np.exp(-8))) < result.stds < 0.005
+
+
 def test_precision_zero_is_refused_and_none_means_the_samplers_shots():
     with pytest.raises(KrausSeriesError, match="precision=0"):
         KrausSeriesEstimator(AerSampler()).run([(oscillator_circuit(1.0), "ZZZ")], precision=0)

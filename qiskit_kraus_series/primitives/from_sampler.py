@@ -57,6 +57,7 @@ def combine_shots(
             values[binding, found.tally.observables] += found.value
         variances[binding] = _shot_variance(sums, shots, shape[1])
         variances[binding] += _sampling_variance(sums, shots, shape[1], binding)
+        variances[binding] = np.maximum(variances[binding], _resolution(sums, shots, shape[1]) ** 2)
         for other in perturbed:
             shift = -values[binding]
             for tally, entries in members:
@@ -150,6 +151,16 @@ def _shot_variance(sums: list[_Sum], shots: Callable[[int], _Shots], size: int) 
     independent, across = expected.sum(axis=1), (binned**2).sum(axis=1)
     chance = np.sqrt(2 * (expected**2).sum(axis=1))
     return np.where(np.abs(across - independent) > 3 * chance, across, independent)
+
+
+def _resolution(sums: list[_Sum], shots: Callable[[int], _Shots], size: int) -> np.ndarray:
+    """What one shot can change. Shots that all agree may still have missed a rare outcome."""
+    steps = np.zeros(size)
+    for tally, entries, _, _ in sums:
+        counts = [len(shots(row).readings) for row in tally.rows[entries]]
+        step = np.abs(tally.coefficients[entries] / counts).max() * np.abs(tally.matrix).max(axis=1)
+        steps[tally.observables] = np.maximum(steps[tally.observables], step)
+    return steps
 
 
 def _sampling_variance(

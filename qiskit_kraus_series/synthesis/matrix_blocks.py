@@ -12,6 +12,7 @@ from ..series.operators import Family, SeriesTooLong, as_one_dense
 from ..series.truncation import dropped_probability, prune
 from ..systems.blocks import Block
 from ..systems.commutation import fit
+from ..systems.numbers import EPS
 from ..systems.routes import Route
 from .factors import Expansion, Terms
 from .options import Options
@@ -79,6 +80,9 @@ def expand_matrices(
     else:
         terms = [term for family in families for term in dilate(family, times, options)]
     error += np.sum([term.error for term in terms], axis=0)
+    if not block.matrices.hamiltonian.is_diagonal:
+        # Rounding in a large frequency leaks into everything that the matrix couples it to.
+        error += EPS * block.matrices.hamiltonian.size * times
     terms = [replace(term, weights=term.weights[:num_times]) for term in terms]
     factor = Terms(block.qubits, terms, lambda: as_one_dense(families, times).values[:, 0])
     return Expansion([factor], error[:num_times], [route])
