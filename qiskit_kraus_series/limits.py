@@ -20,6 +20,8 @@ MIXED_QUBITS = 8
 """Mixed initial states."""
 TOMOGRAPHY_QUBITS = 6
 """States reconstructed by tomography."""
+NOISY_QUBITS = 13
+"""Circuits with noise instructions on the default Estimator, which needs a density matrix."""
 PAULI_TERMS = 2**18
 """Pauli strings that one operator's projectors expand to."""
 SERIES_TERMS = 4096

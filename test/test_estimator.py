@@ -6,7 +6,7 @@ import qutip
 from hypothesis import given
 from hypothesis import strategies as st
 from qiskit import QuantumCircuit
-from qiskit.circuit import AnnotatedOperation, InverseModifier, Parameter
+from qiskit.circuit import AnnotatedOperation, Gate, InverseModifier, Parameter
 from qiskit.circuit.library import efficient_su2
 from qiskit.primitives import (
     BackendEstimatorV2,
@@ -17,6 +17,7 @@ from qiskit.primitives import (
 )
 from qiskit.quantum_info import (
     DensityMatrix,
+    Kraus,
     Pauli,
     PauliList,
     SparseObservable,
@@ -198,6 +199,57 @@ def test_a_reset_takes_a_fresh_qubit_instead_of_a_random_branch():
     np.testing.assert_allclose(evs, [1 - 1.28 * np.exp(-0.5), 1], atol=1e-10)
 
 
+@pytest.mark.parametrize("manager", [None, generate_preset_pass_manager(1, AerSimulator())])
+@pytest.mark.parametrize("name", ["cp", "crx", "cry", "crz"])
+def test_parameters_of_controlled_gates_reach_aer(name, manager):
+    circuit = QuantumCircuit(2)
+    circuit.u(1, 0.4, 0, [0, 1])
+    getattr(circuit, name)(Parameter("a"), 1, 0)
+    for _ in range(2):
+        evs = run((circuit, "IY", [0.0, 2.0]), pass_manager=manager).data.evs
+        expected = [final_state(circuit, [a]).expectation_value(Pauli("IY")) for a in (0, 2)]
+        np.testing.assert_allclose(evs, expected, atol=1e-10)
+        circuit.append(LindbladEvolution(DAMPED, 0.1), [1])
+
+
+def test_the_papers_phase_gates_reach_aer():
+    case, synthesis = BEYOND["thermal Kerr"], KrausSeriesEvolution(construction="paper")
+    result = simulate(LindbladSystem(*case), UNIFORM, [0, 0.1], cases.A8, synthesis=synthesis)
+    np.testing.assert_allclose(
+        result.evs[0], by_qutip(case, UNIFORM, [0, 0.1], cases.A8), atol=1e-6
+    )
+
+
+def test_the_default_stays_exact_through_noise_and_resets():
+    circuit = QuantumCircuit(2)
+    circuit.h(0)
+    circuit.cx(0, 1)
+    circuit.reset(0)
+    assert run((circuit, "ZI")).data.evs == pytest.approx(0, abs=1e-12)
+    circuit.append(Kraus([0.6 * np.eye(2), 0.8 * Pauli("X").to_matrix()]), [0])
+    circuit.append(LindbladEvolution(DAMPED, 1.0), [0])
+    assert run((circuit, "IZ")).data.evs == pytest.approx(1 - 1.28 * np.exp(-0.5), abs=1e-12)
+    with circuit.for_loop(range(1)):
+        circuit.reset(1)
+    with pytest.raises(KrausSeriesError, match="resets inside control flow"):
+        run((circuit, "IZ"))
+
+
+def test_observables_of_many_strings_broadcast_on_the_default():
+    observables = [[SparsePauliOp.from_operator(random_hermitian(16, seed=n))] for n in (1, 2)]
+    pub = efficient_su2(4, reps=0), observables, np.linspace(0, 3, 24).reshape(3, 8)
+    np.testing.assert_allclose(
+        run(pub).data.evs, StatevectorEstimator().run([pub]).result()[0].data.evs
+    )
+
+
+def test_an_instruction_that_no_simulator_knows():
+    circuit = oscillator_circuit(1.0)
+    circuit.append(Gate("mystery", 1, []), [0])
+    with pytest.raises(KrausSeriesError, match="simulators cannot run"):
+        run((circuit, "ZZZ"))
+
+
 def test_a_cut_series_has_the_trace_of_its_terms():
     series = series_of(OSCILLATOR, 1.3, order=2)
     state = DensityMatrix(UNIFORM).evolve(SuperOp(series.to_channel()))
@@ -327,6 +379,7 @@ def test_stds_are_never_understated_even_when_every_pub_gets_the_same_noise(make
 
 def test_the_primitives_default_precision_is_scaled_like_any_other():
     result = run((oscillator_circuit(1.3), "IIZ"), StatevectorEstimator(default_precision=0.03))
+    assert KrausSeriesEstimator().default_precision == 0
     assert 0.02 < result.data.stds <= 0.03 == result.metadata["target_precision"]
 
 
@@ -395,6 +448,7 @@ def test_malformed_pubs_raise_what_qiskit_raises(pub, error):
     [
         ({"primitive": AerSimulator()}, "primitive must be a V2"),
         ({"pass_manager": [PassManager()]}, "pass_manager must be"),
+        ({"pass_manager": AerSimulator()}, "pass_manager must be"),
         ({"executor": 4}, "executor must be"),
         ({"seed": -1}, "seed must be"),
     ],

@@ -8,7 +8,7 @@ import numpy as np
 import psutil
 import pytest
 from qiskit import QuantumCircuit
-from qiskit.quantum_info import SparseObservable, SparsePauliOp
+from qiskit.quantum_info import Kraus, SparseObservable, SparsePauliOp
 from qiskit_aer.primitives import SamplerV2 as AerSampler
 from scipy import sparse
 
@@ -35,6 +35,12 @@ def chain(size, jump="I"):
 def relaxing(size, time=1.0):
     circuit = QuantumCircuit(size)
     circuit.append(LindbladEvolution(models.qubit_relaxation([1.0] * size), time), range(size))
+    return circuit
+
+
+def noisy(size):
+    circuit = QuantumCircuit(size)
+    circuit.append(Kraus([np.diag([1, 0]), np.diag([0, 1])]), [0])
     return circuit
 
 
@@ -68,6 +74,7 @@ CALLS = [
     ("OPERATOR_QUBITS", lambda: simulate(flips(12), np.ones(4096) / 64, 1, "Z" * 12)),
     ("TOMOGRAPHY_QUBITS", lambda: simulate(flips(30), "0" * 30, 1)),
     ("MIXED_QUBITS", lambda: simulate(flips(9), np.eye(512) / 512, 1, "Z" * 9)),
+    ("NOISY_QUBITS", lambda: KrausSeriesEstimator().run([(noisy(14), "Z" * 14)]).result()),
     ("PAULI_TERMS", lambda: exact(relaxing(40), SparseObservable("0" * 40))),
     (
         "SERIES_TERMS",

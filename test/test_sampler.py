@@ -58,6 +58,11 @@ def test_registers_stay_aligned_shot_by_shot_after_routing():
     assert_follows(data.q0.array, 1.3)
 
 
+def test_an_empty_sweep():
+    bits = KrausSeriesSampler().run([(measured(), np.zeros((0, 1)))]).result()[0].data.meas
+    assert (bits.shape, bits.num_bits) == ((0,), 3)
+
+
 def test_a_seed_repeats_the_samples():
     first, second, other = (
         KrausSeriesSampler(seed=seed).run([(measured(1.0), None, 50)]).result()[0].data.meas

@@ -7,13 +7,18 @@ from threading import RLock
 
 from qiskit import QuantumCircuit
 from qiskit.circuit.equivalence_library import SessionEquivalenceLibrary
-from qiskit.transpiler import PassManager
+from qiskit.transpiler import PassManager, TranspilerError
 from qiskit.transpiler.passes import BasisTranslator, HighLevelSynthesis
 
-SIMULATOR_GATES = frozenset(
+from ..exceptions import KrausSeriesError
+
+NOISE_INSTRUCTIONS = frozenset({"kraus", "superop", "quantum_channel"})
+MISBOUND_GATES = frozenset({"cp", "crx", "cry", "crz", "cu1", "cu3", "mcphase"})
+"""Aer 0.18 runs these, but silently ignores the values bound to their parameters."""
+SIMULATOR_GATES = NOISE_INSTRUCTIONS | frozenset(
     {"id", "x", "y", "z", "h", "s", "sdg", "t", "tdg", "sx", "sxdg", "rx", "ry", "rz", "p", "u"}
-    | {"cx", "cy", "cz", "cp", "swap", "rxx", "ryy", "rzz", "ecr", "ccx", "unitary"}
-    | {"measure", "reset", "barrier", "delay", "kraus", "superop", "quantum_channel"}
+    | {"cx", "cy", "cz", "swap", "rxx", "ryy", "rzz", "ecr", "ccx", "unitary"}
+    | {"measure", "reset", "barrier", "delay"}
     | {"store", "if_else", "for_loop", "while_loop", "switch_case"}
 )
 TRANSPILER_LOCK = RLock()
@@ -31,8 +36,22 @@ def _pass_manager() -> PassManager:
     return PassManager([synthesis, BasisTranslator(SessionEquivalenceLibrary, basis)])
 
 
+def may_be_misbound(circuit: QuantumCircuit) -> bool:
+    if not circuit.parameters:
+        return False
+    flows = [item.operation for item in circuit.data] if circuit.has_control_flow_op() else []
+    blocks = (block for op in flows for block in getattr(op, "blocks", ()))
+    return bool(MISBOUND_GATES & set(circuit.count_ops())) or any(map(may_be_misbound, blocks))
+
+
 def lower(circuit: QuantumCircuit) -> QuantumCircuit:
     if SIMULATOR_GATES.issuperset(circuit.count_ops()) and not circuit.has_control_flow_op():
         return circuit
     with TRANSPILER_LOCK:
-        return _pass_manager().run(circuit)
+        try:
+            return _pass_manager().run(circuit)
+        except TranspilerError as error:
+            raise KrausSeriesError(
+                f"The circuit holds an instruction that simulators cannot run: {error.message} "
+                "Replace it, or give a pass_manager for a backend that has it."
+            ) from error

@@ -15,7 +15,7 @@ from qiskit.primitives import BindingsArray
 from qiskit.transpiler import PassManager, TranspilerError
 
 from ..circuit.filters import fold_filters
-from ..circuit.lowering import lower
+from ..circuit.lowering import lower, may_be_misbound
 from ..circuit.sketch import Template
 from ..exceptions import KrausSeriesError
 from .fanout import Group
@@ -79,7 +79,7 @@ class Assembler:
     @cached_property
     def _unchanged(self) -> tuple[QuantumCircuit, list[int]]:
         circuit = self.program.circuit
-        if circuit.layout is not None and not self.chosen:
+        if circuit.layout is not None and not self.chosen and not may_be_misbound(circuit):
             return circuit, list(range(circuit.num_qubits))
         return self._finish(circuit)
 
@@ -112,17 +112,20 @@ class Assembler:
 
     def _finish(self, circuit: QuantumCircuit) -> tuple[QuantumCircuit, list[int]]:
         positions = list(range(circuit.num_qubits))
+        if self.pass_manager is None:
+            return lower(circuit), positions
         try:
-            result = lower(circuit) if self.pass_manager is None else self.pass_manager.run(circuit)
+            result = self.pass_manager.run(circuit)
         except TranspilerError as error:
             raise DoesNotFit(
                 f"A circuit of {circuit.num_qubits} qubits, ancillas included, could not be "
                 f"transpiled: {error.message} The pass manager must leave room for ancillas: "
                 "give it no initial_layout, or use a larger backend."
             ) from error
-        if self.pass_manager is not None and result.layout is not None:
+        if result.layout is not None:
             positions = result.layout.final_index_layout()
-        return result, positions
+        # Only a simulator's target keeps such gates, so lowering breaks no device's rules.
+        return lower(result) if may_be_misbound(result) else result, positions
 
     def _assemble(
         self,

@@ -10,6 +10,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from qiskit.providers import BackendV2
 from qiskit.transpiler import PassManager, generate_preset_pass_manager
 
 from ..circuit.lowering import TRANSPILER_LOCK
@@ -19,12 +20,13 @@ from ..synthesis.factors import Expansion
 from ..systems.analysis import describe
 from ..systems.numbers import read_count
 from .assembly import Assembler, DoesNotFit
+from .defaults import default_primitive
 from .job import KrausSeriesJob, TopUp
 from .plan import KrausSeriesPlan, as_result_list
 from .program import Program
 from .recipes import Contents, Order
 from .requests import Requests
-from .runner import Runner, default_primitive
+from .runner import Runner
 from .slots import Slots
 from .traits import traits_of
 
@@ -41,7 +43,8 @@ class Engine:
         executor: Executor | None,
         progress: bool | None,
     ) -> None:
-        if pass_manager is not None and not callable(getattr(pass_manager, "run", None)):
+        can_run = hasattr(pass_manager, "run") and not isinstance(pass_manager, BackendV2)
+        if pass_manager is not None and not can_run:
             raise InputError(
                 f"pass_manager must be a PassManager, not {type(pass_manager).__name__}."
             )

@@ -63,6 +63,11 @@ class KrausSeriesEstimator(BaseEstimatorV2):
         self._engine = Engine(primitive, False, pass_manager, seed, executor, progress)
         self._mitigate = bool(mitigate)
 
+    @property
+    def default_precision(self) -> float | None:
+        """The precision used when none is given, if the wrapped primitive shows it."""
+        return self._engine.runner().traits.precision
+
     def run(self, pubs: Iterable[Any], *, precision: float | None = None) -> KrausSeriesJob:
         """Check the PUBs and return a job; planning and running go on in the background."""
         runner = self._engine.runner()
@@ -81,7 +86,7 @@ class KrausSeriesEstimator(BaseEstimatorV2):
     def _planner(
         self, runner: Runner, pubs: Iterable[Any], precision: float | None
     ) -> Callable[[], KrausSeriesPlan]:
-        questions = [Question.read(pub, precision, runner.traits) for pub in pubs]
+        questions = [Question.read(pub, precision, runner) for pub in pubs]
         return partial(self._engine.plan, runner, partial(self._fill, questions))
 
     def _fill(

@@ -20,10 +20,10 @@ from .observables import as_pauli_sums, coerce_scaled
 from .program import Program, read_values
 from .recipes import Expectations, Forwarded, Order, Part
 from .requests import Requests
+from .runner import Runner
 from .selection import group_cones, select
 from .slots import Cone
 from .to_sampler import request_shots
-from .traits import Traits
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,7 +39,8 @@ class Question:
     precision: float | None
 
     @classmethod
-    def read(cls, pub_like: Any, precision: float | None, traits: Traits) -> Question:
+    def read(cls, pub_like: Any, precision: float | None, runner: Runner) -> Question:
+        traits = runner.traits
         if isinstance(pub_like, EstimatorPub):
             pub_like = (
                 pub_like.circuit,
@@ -55,20 +56,18 @@ class Question:
         array, scales = coerce_scaled(pub_like[1])
         pub = EstimatorPub.coerce((pub_like[0], array, *pub_like[2:]), precision)
         precision = (
-            traits.default if pub.precision is None else read_real(pub.precision, "precision")
+            traits.precision if pub.precision is None else read_real(pub.precision, "precision")
         )
-        if traits.is_sampler and pub.precision is None:
-            precision = (precision or 4096) ** -0.5
         if precision == 0 and (traits.is_sampler or traits.backend is not None):
             raise InputError(
                 "precision=0 asks for exact values, which shots cannot give. Ask for a positive "
                 "precision, or use KrausSeriesEstimator() for an exact simulation."
             )
         program = Program.read(pub.circuit, fresh_wires=not traits.runtime)
-        if program.evolutions and precision == 0 and any(step.clbits for step in program.steps):
+        if (program.evolutions or runner.is_default) and precision == 0 and program.branches:
             raise InputError(
-                "The circuit measures, so an exact Estimator would follow one random outcome. "
-                "Remove the measurements, or wrap a Sampler."
+                "The circuit measures, or resets inside control flow, so an exact Estimator would "
+                "follow random outcomes. Remove that, or wrap a Sampler."
             )
         values = read_values(pub)
         return cls(
@@ -88,7 +87,8 @@ def order_expectations(
     recipe: Forwarded | Expectations
     # Qiskit would drop tiny coefficients, so those take the long way even without an evolution.
     tiny = any(observable.size < 1e-6 for observable in question.observables)
-    if not (question.program.evolutions or requests.traits.is_sampler or tiny):
+    resets = engine.is_default and question.program.num_wires > pub.circuit.num_qubits
+    if not (question.program.evolutions or requests.traits.is_sampler or tiny or resets):
         recipe = Forwarded(requests.forward(_unchanged(question, engine)))
     else:
         count = len(question.values)

@@ -20,7 +20,7 @@ from qiskit.circuit import (
 )
 
 from ..circuit.evolution import NAME, LindbladEvolution, check_direction
-from ..circuit.lowering import SIMULATOR_GATES
+from ..circuit.lowering import NOISE_INSTRUCTIONS, SIMULATOR_GATES
 from ..exceptions import InputError
 from ..systems.numbers import read_reals
 
@@ -72,6 +72,11 @@ class Program:
     def evolutions(self) -> list[int]:
         """The positions of the steps that are evolutions."""
         return [index for index, step in enumerate(self.steps) if step.is_evolution]
+
+    @property
+    def branches(self) -> bool:
+        """Whether a simulator of pure states would have to pick outcomes at random."""
+        return any(map(_branches, self.steps))
 
     @cached_property
     def gate_parameters(self) -> list[Parameter]:
@@ -162,6 +167,22 @@ def _flatten(
             yield Step(op.copy() if isinstance(op, Instruction) else op, *where, op)
 
 
+def _inner_steps(op: Operation) -> Iterator[Step]:
+    """The steps inside control flow or under a modifier."""
+    inside = list(op.blocks) if isinstance(op, ControlFlowOp) else []
+    if isinstance(op, AnnotatedOperation):
+        inside.append(QuantumCircuit(op.base_op.num_qubits, op.base_op.num_clbits))
+        inside[0].append(op.base_op, inside[0].qubits, inside[0].clbits)
+    for block in inside:
+        yield from _flatten(block, range(block.num_qubits), range(block.num_clbits))
+
+
+def _branches(step: Step) -> bool:
+    random = {"reset", *NOISE_INSTRUCTIONS}
+    inner = _inner_steps(step.operation)
+    return bool(step.clbits) or any(s.operation.name in random or _branches(s) for s in inner)
+
+
 def _is_wrapper(op: Operation) -> bool:
     """Whether to look inside. Library gates stay whole, for the transpiler to synthesize."""
     if not isinstance(op, Instruction) or (isinstance(op, Gate) and type(op) is not Gate):
@@ -176,17 +197,8 @@ def _check(op: Operation) -> None:
             "The circuit holds a lindblad_evolution without its system, as QPY leaves it. Append "
             "the LindbladEvolution again, or store the circuit with pickle."
         )
-    inside = list(op.blocks) if isinstance(op, ControlFlowOp) else []
-    if isinstance(op, AnnotatedOperation):
-        inside.append(QuantumCircuit(op.base_op.num_qubits, op.base_op.num_clbits))
-        inside[0].append(op.base_op, inside[0].qubits, inside[0].clbits)
-    for block in inside:
-        if any(
-            s.is_evolution
-            for s in _flatten(block, range(block.num_qubits), range(block.num_clbits))
-        ):
-            raise InputError(
-                f"The circuit has a LindbladEvolution inside control flow or a modifier "
-                f"({op.name}). Its terms are recombined over whole circuits: move it outside, "
-                "and write loops out."
-            )
+    if any(step.is_evolution for step in _inner_steps(op)):
+        raise InputError(
+            f"The circuit has a LindbladEvolution inside control flow or a modifier ({op.name}). "
+            "Its terms are recombined over whole circuits: move it outside, and write loops out."
+        )

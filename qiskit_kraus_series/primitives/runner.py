@@ -11,31 +11,18 @@ from typing import Any
 import numpy as np
 from qiskit.primitives import PrimitiveResult, StatevectorSampler
 
+from .defaults import default_primitive
 from .plan import KrausSeriesPlan
 from .requests import Pub
 from .traits import Traits, seed_of
 
-_STATEVECTOR_QUBITS = 20
-"""Wider circuits go to the matrix-product-state method of the default primitive."""
 _PIECES = 16
 _QUIET_SECONDS = 2
 
 
-def default_primitive(is_sampler: bool, seed: int | None, wide: bool = False) -> Any:
-    # Imported here because Qiskit imports this package, for its plugins, at every transpilation.
-    from qiskit_aer.primitives import EstimatorV2, SamplerV2
-
-    options = {"backend_options": {"method": "matrix_product_state"} if wide else {}}
-    if is_sampler:
-        return SamplerV2(seed=seed, options=options)
-    return EstimatorV2(
-        options={**options, "run_options": {} if seed is None else {"seed_simulator": seed}}
-    )
-
-
 @dataclass(frozen=True, eq=False)
 class Runner:
-    """``is_default`` says that the primitive is ours, and may be swapped for wide circuits."""
+    """``is_default`` says that the primitive is ours, and is made anew to suit each job."""
 
     primitive: Any
     traits: Traits
@@ -85,14 +72,11 @@ class Runner:
         """Start a job, and return it or a future of its result."""
         primitive, pubs = self.primitive, plan.jobs[index]
         if self.is_default:
-            wide = max(pub.circuit.num_qubits for pub in pubs) > _STATEVECTOR_QUBITS
             seed = seed_of(primitive)
-            # Aer restarts from its seed in every run, which would correlate the jobs.
-            seed = (
-                seed if seed is None else int(np.random.default_rng([seed, index]).integers(2**31))
-            )
-            if wide or self.traits.is_sampler:
-                primitive = default_primitive(self.traits.is_sampler, seed, wide)
+            # Aer's Sampler restarts from its seed in every run, which would correlate the jobs.
+            if seed is not None and self.traits.is_sampler:
+                seed = int(np.random.default_rng([seed, index]).integers(2**31))
+            primitive = default_primitive(self.traits.is_sampler, seed, pubs)
         elif self._reseeds:
             # An integer seed gives every circuit the same draws; a generator runs on.
             seed = int(np.random.default_rng(primitive.seed).integers(2**31))

@@ -133,7 +133,7 @@ class _Run:
         if not isinstance(recipe, Samples):
             return order
         kept = np.array([len(passing) for _, passing in recipe.passing(results)])
-        if kept.min() >= question.shots:
+        if (kept >= question.shots).all():
             return order
         if self.rounds > _ROUNDS or kept.min() < _LEAST_YIELD * question.shots:
             raise KrausSeriesError(
@@ -160,6 +160,14 @@ class _Run:
             row = requests.forward(SamplerPub(circuit, values, pub.shots))
             return Order(Forwarded(row), [[first_row, requests.num_rows]], metadata)
 
+        registers = {register.name: len(register) for register in pub.circuit.cregs}
+        if not pub.size:
+            nothing = np.zeros(0, dtype=int)
+            empty = Samples(
+                list(pub.shape), question.shots, registers, nothing, nothing, nothing, 0
+            )
+            return Order(empty, [], metadata)
+
         slots, found = self.engine.slots(program, question.values, question.times)
         (cone,) = slots.cones([[CLASSICAL]])
         if slots.num_filters(cone):
@@ -182,7 +190,6 @@ class _Run:
                 same = distinct_rows(np.column_stack([table, selection.bindings[entries]]))[1]
                 needs = np.bincount(same, counts[entries])[same]
                 rows[entries] = requests.add(built.circuit, table, needs)
-        registers = {register.name: len(register) for register in pub.circuit.cregs}
         seed = int(self.rng.integers(2**63))
         recipe = Samples(
             list(pub.shape),

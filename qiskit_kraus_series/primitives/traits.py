@@ -35,6 +35,11 @@ class Traits:
     separable: bool
     backend: BackendV2 | None
 
+    @property
+    def precision(self) -> float | None:
+        """The default as a precision."""
+        return (self.default or 4096) ** -0.5 if self.is_sampler else self.default
+
 
 def _look_up(value: Any, *path: str) -> Any:
     for name in path:
