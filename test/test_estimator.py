@@ -243,6 +243,21 @@ def test_observables_of_many_strings_broadcast_on_the_default():
     )
 
 
+def test_observables_of_many_strings_beside_idle_qubits():
+    circuit = efficient_su2(4, reps=0).assign_parameters(np.linspace(0.3, 2, 8))
+    circuit.reset(1)
+    dense = SparsePauliOp.from_operator(random_hermitian(16, seed=1))
+    observables = [dense, dense[:3], SparsePauliOp("XIZI")]
+    expected = [final_state(circuit).expectation_value(o).real for o in observables]
+    np.testing.assert_allclose(run((circuit, observables)).data.evs, expected, atol=1e-10)
+
+
+def test_a_sweep_over_no_parameters():
+    circuit = QuantumCircuit(1)
+    circuit.ry(1.0, 0)
+    np.testing.assert_allclose(run((circuit, "Z", np.zeros((2, 0)))).data.evs, [np.cos(1)] * 2)
+
+
 def test_an_instruction_that_no_simulator_knows():
     circuit = oscillator_circuit(1.0)
     circuit.append(Gate("mystery", 1, []), [0])

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from qiskit import ClassicalRegister, QuantumCircuit, QuantumRegister
-from qiskit.circuit import ParameterVector
+from qiskit.circuit import Parameter, ParameterVector
 from qiskit.primitives import BindingsArray
 from qiskit.transpiler import PassManager, TranspilerError
 
@@ -24,6 +24,7 @@ from .slots import Slot
 
 REGISTER = "kraus_series"
 """The classical register of our own measurements."""
+_ANGLES = "_kraus_series"
 
 
 class DoesNotFit(KrausSeriesError):
@@ -92,11 +93,11 @@ class Assembler:
         circuit.metadata = program.circuit.metadata
         column = {parameter.name: k for k, parameter in enumerate(program.circuit.parameters)}
         names = tuple(parameter.name for parameter in circuit.parameters)
-        if shape and not names:
-            # Transpiling removed every parameter, but Aer counts its runs by the values bound.
-            circuit.global_phase = program.circuit.parameters[0] if column else 0
-            names = tuple(parameter.name for parameter in circuit.parameters)
         table = values[:, [column[name] for name in names]].reshape(*shape, len(names))
+        if shape and not names:
+            # No parameter is left in the circuit, but Aer counts its runs by the values bound.
+            circuit.global_phase = Parameter(_ANGLES)
+            names, table = (_ANGLES,), np.zeros((*shape, 1))
         return circuit, positions, BindingsArray({names: table} if names else None, shape)
 
     def build(
@@ -149,7 +150,7 @@ class Assembler:
         circuit = _empty_like(program.circuit, width + fold)
         turned = sum(letter == "?" for _, letter in measurement.wires) if measurement else 0
         size = sum(template.num_angles for _, _, template in present) + 2 * turned
-        parameters = ParameterVector("_kraus_series", size)
+        parameters = ParameterVector(_ANGLES, size)
         angles = iter(parameters)
         for position, step in enumerate(program.steps):
             for template, own in by_step.get(position, ()):

@@ -65,13 +65,9 @@ class _WholeObservables:
 
         circuit, observables = pub.circuit.copy(), pub.observables.sparse_observables_array()
         for number, observable in enumerate(observables.ravel()):
-            qubits = np.unique(observable.indices).tolist() or [0]
-            local = [
-                (letters, np.searchsorted(qubits, where), value)
-                for letters, where, value in observable.to_sparse_list()
-            ]
-            operator = SparsePauliOp.from_sparse_list(local, len(qubits))
-            circuit.append(SaveExpectationValue(operator, label=str(number)), qubits)
+            # On fewer than all qubits, Aer misplaces the letters when it drops idle qubits.
+            operator = SparsePauliOp.from_sparse_observable(observable)
+            circuit.append(SaveExpectationValue(operator, label=str(number)), circuit.qubits)
         values = pub.parameter_values.as_array(circuit.parameters)
         binds = {p: values[..., k].ravel() for k, p in enumerate(circuit.parameters)}
         result = AerSimulator(method=self.method).run(circuit, parameter_binds=[binds]).result()
