@@ -5,13 +5,24 @@ from qiskit import QuantumCircuit
 from qiskit.circuit import Parameter
 from qiskit.quantum_info import SparsePauliOp
 
-from qiskit_kraus_series import KrausSeriesEvolution, LindbladEvolution, models
+from qiskit_kraus_series import (
+    KrausSeriesEstimator,
+    KrausSeriesEvolution,
+    LindbladEvolution,
+    models,
+)
 
 from .cases import N8, OSCILLATOR, series_of
 from .oracle import evolve
 
+DAMPED = models.damped_oscillator(1, 1.0, 0.5)
 UNIFORM = np.ones(8) / np.sqrt(8)
 NUMBER = SparsePauliOp.from_operator(N8)
+
+
+def run(pub, primitive=None, precision=None, **options):
+    estimator = KrausSeriesEstimator(primitive, **options)
+    return estimator.run([pub], precision=precision).result()[0]
 
 
 def oscillator_circuit(time=None, num_qubits=3, **settings):

@@ -1,6 +1,7 @@
 """The truth that everything is tested against. It shares no code with the package."""
 
 import numpy as np
+import qutip
 from qiskit import QuantumCircuit, transpile
 from qiskit.quantum_info import DensityMatrix, Statevector, SuperOp
 from scipy.linalg import expm
@@ -71,6 +72,14 @@ def circuit_channel(series, num_qubits):
         ops = term_operators(term, num_qubits)
         total = total + term.weight * np.einsum("kab,kcd->acbd", ops.conj(), ops)
     return total.reshape(4**num_qubits, -1)
+
+
+def by_qutip(case, state, times, observable):
+    hamiltonian, jumps, rates = case
+    c_ops = [qutip.Qobj(np.sqrt(rate) * jump) for jump, rate in zip(jumps, rates)]
+    options = {"atol": 1e-12, "rtol": 1e-10, "nsteps": 10**5}
+    arguments = qutip.Qobj(hamiltonian), qutip.Qobj(state), times, c_ops
+    return qutip.mesolve(*arguments, e_ops=[qutip.Qobj(observable)], options=options).expect[0]
 
 
 def final_state(circuit: QuantumCircuit, values=None):

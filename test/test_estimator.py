@@ -2,11 +2,10 @@
 
 import numpy as np
 import pytest
-import qutip
 from hypothesis import given
 from hypothesis import strategies as st
 from qiskit import QuantumCircuit
-from qiskit.circuit import AnnotatedOperation, Gate, InverseModifier, Parameter
+from qiskit.circuit import AnnotatedOperation, InverseModifier, Parameter
 from qiskit.circuit.library import efficient_su2
 from qiskit.primitives import (
     BackendEstimatorV2,
@@ -17,7 +16,6 @@ from qiskit.primitives import (
 )
 from qiskit.quantum_info import (
     DensityMatrix,
-    Kraus,
     Pauli,
     PauliList,
     SparseObservable,
@@ -45,17 +43,11 @@ from qiskit_kraus_series.primitives import engine
 
 from . import cases
 from .cases import BEYOND, OSCILLATOR, series_of
-from .circuits import NUMBER, UNIFORM, oscillator_circuit, oscillator_value
+from .circuits import DAMPED, NUMBER, UNIFORM, oscillator_circuit, oscillator_value, run
 from .doubles import CountingPassManager, SpyEstimator
-from .oracle import final_state
+from .oracle import by_qutip, final_state
 
-DAMPED = models.damped_oscillator(1, 1.0, 0.5)
 PAULI = models.pauli_channel({"XI": 0.1, "ZY": 0.3})
-
-
-def run(pub, primitive=None, precision=None, **options):
-    estimator = KrausSeriesEstimator(primitive, **options)
-    return estimator.run([pub], precision=precision).result()[0]
 
 
 def line(size, level=2):
@@ -65,14 +57,6 @@ def line(size, level=2):
         coupling_map=CouplingMap.from_line(size),
         seed_transpiler=1,
     )
-
-
-def by_qutip(case, state, times, observable):
-    hamiltonian, jumps, rates = case
-    c_ops = [qutip.Qobj(np.sqrt(rate) * jump) for jump, rate in zip(jumps, rates)]
-    options = {"atol": 1e-12, "rtol": 1e-10, "nsteps": 10**5}
-    arguments = qutip.Qobj(hamiltonian), qutip.Qobj(state), times, c_ops
-    return qutip.mesolve(*arguments, e_ops=[qutip.Qobj(observable)], options=options).expect[0]
 
 
 @given(
@@ -187,82 +171,6 @@ def test_nested_and_repeated_evolutions():
     expected = final_state(flat, [0.4]).expectation_value(Pauli("IZZ")).real
     assert run((outer, "IZZ", [0.4])).data.evs == pytest.approx(expected)
     assert run((outer.assign_parameters([0.4]), "IZZ")).data.evs == pytest.approx(expected)
-
-
-def test_a_reset_takes_a_fresh_qubit_instead_of_a_random_branch():
-    circuit = QuantumCircuit(2)
-    circuit.initialize([0.6, 0.8], [0])
-    circuit.cx(0, 1)
-    circuit.reset(0)
-    circuit.append(LindbladEvolution(DAMPED, 1.0), [1])
-    evs = run((circuit, ["ZI", "IZ"]), StatevectorEstimator()).data.evs
-    np.testing.assert_allclose(evs, [1 - 1.28 * np.exp(-0.5), 1], atol=1e-10)
-
-
-@pytest.mark.parametrize("manager", [None, generate_preset_pass_manager(1, AerSimulator())])
-@pytest.mark.parametrize("name", ["cp", "crx", "cry", "crz"])
-def test_parameters_of_controlled_gates_reach_aer(name, manager):
-    circuit = QuantumCircuit(2)
-    circuit.u(1, 0.4, 0, [0, 1])
-    getattr(circuit, name)(Parameter("a"), 1, 0)
-    for _ in range(2):
-        evs = run((circuit, "IY", [0.0, 2.0]), pass_manager=manager).data.evs
-        expected = [final_state(circuit, [a]).expectation_value(Pauli("IY")) for a in (0, 2)]
-        np.testing.assert_allclose(evs, expected, atol=1e-10)
-        circuit.append(LindbladEvolution(DAMPED, 0.1), [1])
-
-
-def test_the_papers_phase_gates_reach_aer():
-    case, synthesis = BEYOND["thermal Kerr"], KrausSeriesEvolution(construction="paper")
-    result = simulate(LindbladSystem(*case), UNIFORM, [0, 0.1], cases.A8, synthesis=synthesis)
-    np.testing.assert_allclose(
-        result.evs[0], by_qutip(case, UNIFORM, [0, 0.1], cases.A8), atol=1e-6
-    )
-
-
-def test_the_default_stays_exact_through_noise_and_resets():
-    circuit = QuantumCircuit(2)
-    circuit.h(0)
-    circuit.cx(0, 1)
-    circuit.reset(0)
-    assert run((circuit, "ZI")).data.evs == pytest.approx(0, abs=1e-12)
-    circuit.append(Kraus([0.6 * np.eye(2), 0.8 * Pauli("X").to_matrix()]), [0])
-    circuit.append(LindbladEvolution(DAMPED, 1.0), [0])
-    assert run((circuit, "IZ")).data.evs == pytest.approx(1 - 1.28 * np.exp(-0.5), abs=1e-12)
-    with circuit.for_loop(range(1)):
-        circuit.reset(1)
-    with pytest.raises(KrausSeriesError, match="resets inside control flow"):
-        run((circuit, "IZ"))
-
-
-def test_observables_of_many_strings_broadcast_on_the_default():
-    observables = [[SparsePauliOp.from_operator(random_hermitian(16, seed=n))] for n in (1, 2)]
-    pub = efficient_su2(4, reps=0), observables, np.linspace(0, 3, 24).reshape(3, 8)
-    np.testing.assert_allclose(
-        run(pub).data.evs, StatevectorEstimator().run([pub]).result()[0].data.evs
-    )
-
-
-def test_observables_of_many_strings_beside_idle_qubits():
-    circuit = efficient_su2(4, reps=0).assign_parameters(np.linspace(0.3, 2, 8))
-    circuit.reset(1)
-    dense = SparsePauliOp.from_operator(random_hermitian(16, seed=1))
-    observables = [dense, dense[:3], SparsePauliOp("XIZI")]
-    expected = [final_state(circuit).expectation_value(o).real for o in observables]
-    np.testing.assert_allclose(run((circuit, observables)).data.evs, expected, atol=1e-10)
-
-
-def test_a_sweep_over_no_parameters():
-    circuit = QuantumCircuit(1)
-    circuit.ry(1.0, 0)
-    np.testing.assert_allclose(run((circuit, "Z", np.zeros((2, 0)))).data.evs, [np.cos(1)] * 2)
-
-
-def test_an_instruction_that_no_simulator_knows():
-    circuit = oscillator_circuit(1.0)
-    circuit.append(Gate("mystery", 1, []), [0])
-    with pytest.raises(KrausSeriesError, match="simulators cannot run"):
-        run((circuit, "ZZZ"))
 
 
 def test_a_cut_series_has_the_trace_of_its_terms():

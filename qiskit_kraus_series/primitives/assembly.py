@@ -90,7 +90,7 @@ class Assembler:
         """For a program without evolutions: its circuit, where its qubits end, and its values."""
         circuit, positions = self._unchanged
         circuit = circuit.copy()
-        circuit.metadata = program.circuit.metadata
+        circuit.metadata, circuit.global_phase = program.circuit.metadata, 0
         column = {parameter.name: k for k, parameter in enumerate(program.circuit.parameters)}
         names = tuple(parameter.name for parameter in circuit.parameters)
         table = values[:, [column[name] for name in names]].reshape(*shape, len(names))
@@ -165,6 +165,8 @@ class Assembler:
             _measure(circuit, measurement, wires, filters, angles)
 
         circuit, positions = self._finish(circuit)
+        # No result depends on the phase, and Aer fails on one whose parameters cancel.
+        circuit.global_phase = 0
         column = {p.name: k for k, p in enumerate([*program.gate_parameters, *parameters])}
         return Built(
             circuit,
