@@ -10,7 +10,7 @@ from .. import limits
 from ..systems.blocks import Matrices
 from ..systems.commutation import differences, frequency_miss
 from .operators import Dense, Family, Ladders
-from .propagator import propagate
+from .propagator import Sector, propagate
 from .truncation import NEGLIGIBLE
 
 
@@ -39,9 +39,8 @@ def shift_operators(block: Matrices, times: np.ndarray, order: int | None) -> li
     bands = np.zeros((len(times), dim, dim, dim), dtype=complex)
     for k in range(dim):
         cols = np.arange(dim - k)
-        bands[:, k, : dim - k, : dim - k] = propagate(
-            hamiltonian, jumps, cols + k, cols, times, order
-        )
+        sector = Sector(hamiltonian, jumps, cols + k, cols, order)
+        bands[:, k, : dim - k, : dim - k] = propagate(sector, times)
     families: list[Family] = []
     for shift in range(1 - dim, dim):
         sources = np.arange(max(shift, 0), dim + min(shift, 0))
@@ -65,9 +64,9 @@ def general_operators(block: Matrices, times: np.ndarray, order: int | None) -> 
     limits.check_table(8.0 * dim**4 * len(times), "The Choi matrix")
     hamiltonian, jumps = block.hamiltonian.dense(), _jumps(block)
     choi = np.zeros((len(times), dim, dim, dim, dim), dtype=complex)
-    for sector in _sectors(hamiltonian, jumps):
-        rows, cols = np.divmod(sector, dim)
-        propagator = propagate(hamiltonian, jumps, rows, cols, times, order)
+    for entries in _sectors(hamiltonian, jumps):
+        rows, cols = np.divmod(entries, dim)
+        propagator = propagate(Sector(hamiltonian, jumps, rows, cols, order), times)
         choi[:, rows[:, None], rows, cols[:, None], cols] = propagator
     vectors = _factor(choi.reshape(len(times), dim**2, dim**2))
     return [Dense(vectors.reshape(-1, len(times), dim, dim).astype(complex))]

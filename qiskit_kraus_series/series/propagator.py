@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from fractions import Fraction
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.linalg import expm
@@ -17,51 +17,47 @@ _STIFF = 1e7
 """The ‖Liouvillian‖·t above which double precision would err by more than about 1e-9."""
 
 
-def propagate(
-    hamiltonian: np.ndarray,
-    jumps: list[np.ndarray],
-    rows: np.ndarray,
-    cols: np.ndarray,
-    times: np.ndarray,
-    order: int | None,
-) -> np.ndarray:
-    """The propagator of the entries ρ[rows, cols], by time, with at most ``order`` jumps.
+class Sector(NamedTuple):
+    """The equation of the entries ρ[rows, cols], with at most ``order`` jumps.
 
     The jumps carry the square roots of their rates.
     """
-    size = len(rows)
+
+    hamiltonian: np.ndarray
+    jumps: list[np.ndarray]
+    rows: np.ndarray
+    cols: np.ndarray
+    order: int | None
+
+
+def propagate(sector: Sector, times: np.ndarray) -> np.ndarray:
+    """The sector's propagator, by time."""
+    size, order = len(sector.rows), sector.order
     if order is not None and (order + 1) * size > limits.COUNTED_STATES:
         raise KrausSeriesError(
             f"Counting {order} jumps on the numeric route needs {(order + 1) * size} states; the "
             f"limit is {limits.COUNTED_STATES}. Leave order out and set tolerance."
         )
-    generator = _generator(
-        hamiltonian, jumps, rows, cols, order, lambda a, b, op=np.matmul: op(a, b), lambda a: a / 2
-    )
+    generator = _generator(sector, lambda a, b, op=np.matmul: op(a, b), lambda a: a / 2)
     limits.check_table(2.0 * generator.size * len(times), "The propagator")
     # A frequency that all the entries share is a plain phase, however fast.
     shared = 1j * generator.diagonal().imag.mean()
     centered = generator - shared * np.eye(len(generator))
     # Fast dephasing cancels on the diagonal of ρ, and takes any slow rate there with it.
-    losses = sum((np.abs(jump) ** 2).sum(axis=0).max() for jump in jumps)
+    losses = sum((np.abs(jump) ** 2).sum(axis=0).max() for jump in sector.jumps)
     if (np.abs(centered).sum(axis=0).max() + losses) * times.max() <= _STIFF:
         centered = centered if centered.imag.any() else centered.real
         result = expm(times[:, None, None] * centered) * np.exp(shared * times)[:, None, None]
     else:
-        result = _stiff(hamiltonian, jumps, rows, cols, times, order, generator)
+        result = _stiff(sector, times, generator)
     return result[:, :, :size].reshape(len(times), -1, size, size).sum(axis=1)
 
 
 def _generator(
-    hamiltonian: np.ndarray,
-    jumps: list[np.ndarray],
-    rows: np.ndarray,
-    cols: np.ndarray,
-    order: int | None,
-    product: Callable[..., np.ndarray],
-    half: Callable[[np.ndarray], np.ndarray],
+    sector: Sector, product: Callable[..., np.ndarray], half: Callable[[np.ndarray], np.ndarray]
 ) -> np.ndarray:
     """The Liouvillian in the arithmetic of ``product`` and ``half``, one copy per jump count."""
+    hamiltonian, jumps, rows, cols, order = sector
 
     def at(matrix: np.ndarray, index: np.ndarray) -> np.ndarray:
         return matrix[..., index[:, None], index]
@@ -78,20 +74,13 @@ def _generator(
     return np.kron(np.eye(order + 1), waiting) + np.kron(np.eye(order + 1, k=-1), jumping)
 
 
-def _stiff(
-    hamiltonian: np.ndarray,
-    jumps: list[np.ndarray],
-    rows: np.ndarray,
-    cols: np.ndarray,
-    times: np.ndarray,
-    order: int | None,
-    generator: np.ndarray,
-) -> np.ndarray:
+def _stiff(sector: Sector, times: np.ndarray, generator: np.ndarray) -> np.ndarray:
     """Scale and square in fixed point, so that a slow rate survives beside a fast one.
 
     The squares are the propagators over 2^k steps. Each time is a product of at most 53 of them,
     which double precision can take.
     """
+    hamiltonian, jumps = sector.hamiltonian, sector.jumps
     scale = 2 * np.abs(hamiltonian).sum(axis=0).max() + 2 * sum(np.sum(abs(j) ** 2) for j in jumps)
     # At this step a second-order expansion is as accurate as the input.
     step = 4.0 ** np.floor(np.log2(2.0**-26 / scale) / 2)
@@ -103,15 +92,11 @@ def _stiff(
             "system's fastest time scale. Check the units of time, rates and hbar."
         )
     num_limbs = (squarings + 72) // fixed_point.LIMB_BITS + 2
-    small = _generator(
-        fixed_point.split(hamiltonian * step, num_limbs),
-        [fixed_point.split(jump * np.sqrt(step), num_limbs) for jump in jumps],
-        rows,
-        cols,
-        order,
-        fixed_point.product,
-        fixed_point.half,
+    one_step = sector._replace(
+        hamiltonian=fixed_point.split(hamiltonian * step, num_limbs),
+        jumps=[fixed_point.split(jump * np.sqrt(step), num_limbs) for jump in jumps],
     )
+    small = _generator(one_step, fixed_point.product, fixed_point.half)
     identity = np.eye(len(generator))
     power = fixed_point.carry(small)
     power = power + fixed_point.half(fixed_point.product(power, power))
