@@ -70,9 +70,11 @@ class KrausSeriesPlan:
         contents = self._contents
         checked = Results(contents.receipts, as_result_list(results), contents.is_sampler)
         readout = calibrate(checked, contents.calibration)
-        pub_results = []
+        receipts, pub_results = self._receipts, []
+        starts = np.array([receipt.rows[0] for receipt in receipts])
         for order in contents.orders:
-            own = [r for r in self._receipts if any(a <= r.rows[0] < b for a, b in order.rows)]
+            spans = (np.flatnonzero((a <= starts) & (starts < b)) for a, b in order.rows)
+            own = [receipts[n] for span in spans for n in span]
             metadata = dict(zip(("num_circuits", "shots"), self._count(own)))
             pub_results.append(order.recipe.result(checked, readout, metadata | order.metadata))
         return PrimitiveResult(pub_results, metadata={"version": 2})
