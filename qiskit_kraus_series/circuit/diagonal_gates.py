@@ -12,6 +12,7 @@ from qiskit.circuit import Gate, ParameterExpression
 
 from ..exceptions import InputError
 from ..systems.numbers import read_real
+from ..systems.padding import qubits_for
 from . import binary, gray
 from .sketch import Sketch
 from .transforms import moebius, walsh
@@ -30,7 +31,7 @@ class DiagonalGateBase(Gate):
                 "of two."
             )
         entries = [self.validate_parameter(entry) for entry in entries]
-        super().__init__(name, len(entries).bit_length() - 1 + ancillas, entries, label=label)
+        super().__init__(name, qubits_for(len(entries)) + ancillas, entries, label=label)
 
     def validate_parameter(self, parameter: Any) -> float | ParameterExpression:
         if isinstance(parameter, ParameterExpression):

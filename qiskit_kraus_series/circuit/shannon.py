@@ -12,6 +12,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.linalg import cossin, schur
 
+from ..systems.padding import qubits_for
 from .gray import multiplex
 from .sketch import Sketch
 from .transforms import walsh
@@ -37,7 +38,7 @@ class Shannon:
         self.pending = np.ones((sketch.num_rows, 4))
 
     def unitary(self, unitaries: np.ndarray, last: bool) -> None:
-        top = unitaries.shape[-1].bit_length() - 2
+        top = qubits_for(unitaries.shape[-1]) - 1
         if top == 0:
             one_qubit(self.sketch, 0, unitaries)
         elif top == 1 and last:
@@ -65,7 +66,7 @@ class Shannon:
         after = np.array(vectors).reshape(low.shape)
         before = np.exp(0.5j * angles)[..., None] * (after.conj().swapaxes(-1, -2) @ high)
         self.multiplexed(before, controls[:-1], False)
-        wires = [*range(dim.bit_length() - 1), *controls[:-1]]
+        wires = [*range(qubits_for(dim)), *controls[:-1]]
         terms = walsh(-angles.reshape(len(blocks), -1))
         multiplex(self.sketch, "rz", controls[-1], wires, terms, prune=False)
         self.multiplexed(after, controls[:-1], last)

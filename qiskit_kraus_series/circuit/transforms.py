@@ -9,6 +9,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from ..systems.padding import qubits_for
 from .sketch import ROUNDING
 
 _Butterfly = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
@@ -23,7 +24,7 @@ def _per_bit(table: np.ndarray, butterfly: _Butterfly) -> np.ndarray:
             [sum(v * c for v, c in zip(row, column) if c) for column in columns] for row in table
         ]
         return np.array(sums, dtype=object)
-    for bit in range(shape[-1].bit_length() - 1):
+    for bit in range(qubits_for(shape[-1])):
         pairs = table.reshape(-1, 2, 1 << bit)
         table = np.stack(butterfly(pairs[:, 0], pairs[:, 1]), axis=1)
     return table.reshape(shape)
@@ -48,7 +49,7 @@ def unwrap(phases: np.ndarray) -> np.ndarray:
 def simplest(table: np.ndarray, care: np.ndarray) -> np.ndarray:
     """Choose the entries outside ``care`` so that the table depends on few bits."""
     index = np.arange(table.shape[-1])
-    for bit in reversed(range(len(index).bit_length() - 1)):
+    for bit in reversed(range(qubits_for(len(index)))):
         low, high = index & ~(1 << bit), index | 1 << bit
         both = care[..., low] & care[..., high]
         if (np.abs(table[..., low] - table[..., high])[both] <= ROUNDING).all():

@@ -113,10 +113,9 @@ def _unchanged(question: Question, engine: Engine) -> EstimatorPub:
         question.program, question.values, question.pub.parameter_values.shape
     )
     mapped = np.empty(len(question.observables), dtype=object)
+    layout = dict(enumerate(positions))
     for index, observable in enumerate(question.observables):
-        terms = [
-            (p, [positions[q] for q in qubits], c) for p, qubits, c in observable.sparse_list()
-        ]
+        terms = observable.on(layout).sparse_list()
         mapped[index] = SparseObservable.from_sparse_list(terms, circuit.num_qubits)
     array = ObservablesArray(
         mapped[question.which.ravel()].reshape(question.which.shape), validate=False

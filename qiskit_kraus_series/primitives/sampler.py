@@ -176,9 +176,7 @@ class _Run:
             selection = sample(slots, cone, lambda total, _: total * wanted, self.rng)
         else:
             selection = sample(slots, cone, lambda *_: wanted, self.rng)
-        counts = np.rint(
-            selection.coefficients * (selection.draws / selection.totals)[selection.bindings]
-        )
+        counts = np.rint(selection.counts)
         widths = [slot.factor.num_filters for slot in slots.slots]
         measurement = Measurement((), tuple(widths))
         rows = np.zeros(len(counts), dtype=int)

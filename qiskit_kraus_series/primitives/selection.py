@@ -39,6 +39,11 @@ class Selection:
     draws: np.ndarray
     skipped: np.ndarray
 
+    @property
+    def counts(self) -> np.ndarray:
+        """How often each entry of a sample was drawn, up to rounding."""
+        return np.abs(self.coefficients) * (self.draws / self.totals)[self.bindings]
+
 
 def _count(slots: Slots, cone: Cone) -> int:
     return math.prod(factor.count(local) for factor, local, _ in slots.shares(cone))
@@ -54,8 +59,7 @@ def totals(slots: Slots, cone: Cone) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _should_sample(slots: Slots, cone: Cone, precision: float) -> bool:
-    count = _count(slots, cone)
-    if precision == 0 or slots.truncated or count <= _ALWAYS_LISTED:
+    if precision == 0 or slots.truncated or (count := _count(slots, cone)) <= _ALWAYS_LISTED:
         return False
     return count > min(limits.CIRCUITS, np.prod(totals(slots, cone), axis=0).max() / precision**2)
 

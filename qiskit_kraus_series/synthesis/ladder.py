@@ -12,6 +12,7 @@ from ..circuit.signed_adder import best_chunks, signed_adder
 from ..circuit.sketch import ROUNDING, Sketch, Template
 from ..circuit.transforms import moebius, unwrap, walsh
 from ..systems.numbers import EPS
+from ..systems.padding import qubits_for
 from .options import Options
 from .segments import Segment, apply_segments, find_segments, part_of
 
@@ -28,7 +29,7 @@ def dilate_ladder(
 ) -> tuple[Template, Sketch] | None:
     """Dilate rows of ``values`` of norm 1, each at its time; ``None`` if the move is no shift."""
     dim = len(targets)
-    size = dim.bit_length() - 1
+    size = qubits_for(dim)
     present = np.abs(values).max(axis=0) > 1e-15
     (sources,) = np.nonzero(present)
     segments = find_segments(sources, targets[sources], size)
@@ -106,7 +107,7 @@ def _candidates(
 ) -> Iterator[Sketch]:
     """The term with one filter, and with two if the amplitudes factor into low and high bits."""
     rows, dim = amplitudes.shape
-    size = dim.bit_length() - 1
+    size = qubits_for(dim)
     ancillas = options.ancillas(size)
     moves, leftover = Sketch(size), np.zeros(dim, dtype=int)
     ordered = sorted(segments, key=lambda segment: len(segment.qubits))

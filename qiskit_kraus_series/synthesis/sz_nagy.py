@@ -13,6 +13,7 @@ from ..circuit.sketch import Op, Sketch, Template
 from ..exceptions import KrausSeriesError
 from ..series.closed_form import Chains
 from ..series.operators import Family, Ladders
+from ..systems.padding import qubits_for
 from .ladder import dilate_ladder
 from .options import Options
 
@@ -58,7 +59,7 @@ def as_dense(family: Family, times: np.ndarray) -> Family:
 
 
 def _by_singular_values(matrices: np.ndarray, options: Options) -> Sketch:
-    size = matrices.shape[-1].bit_length() - 1
+    size = qubits_for(matrices.shape[-1])
     sketch = options.sketch(size, len(matrices))
     shannon = Shannon(sketch)
     left, values, right = np.linalg.svd(matrices)
