@@ -97,17 +97,10 @@ class Program:
             (s.operation.name, getattr(s.operation, "label", None), s.wires, s.clbits, exact(s))
             for s in self.steps
         ]
-        circuit = self.circuit
-        return [
-            self.outputs,
-            circuit.clbits,
-            circuit.cregs,
-            circuit.global_phase,
-            steps,
-        ]
+        return [self.outputs, self.circuit.clbits, self.circuit.cregs, steps]
 
     def same_gates(self, other: Program) -> bool:
-        """Whether the two differ at most in their evolutions."""
+        """Whether the two differ at most in their evolutions and global phases."""
         return self._outline == other._outline and all(
             mine.is_evolution or mine.source is theirs.source or mine.operation == theirs.operation
             for mine, theirs in zip(self.steps, other.steps)

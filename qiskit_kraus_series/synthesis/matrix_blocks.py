@@ -6,7 +6,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from .. import limits
 from ..series import closed_form, numeric
 from ..series.operators import Family, SeriesTooLong, as_one_dense
 from ..series.truncation import dropped_probability, prune
@@ -41,7 +40,7 @@ def expand_matrices(
     order: int | None,
     stinespring: bool,
     options: Options,
-    most_terms: int = limits.SERIES_TERMS,
+    most_terms: int,
 ) -> Expansion:
     """Only the first ``num_times`` times are run; any others just shape the templates."""
     # A Stinespring circuit puts the dropped probability back, which errs by as much again.

@@ -80,8 +80,10 @@ def _is_operator_object(value: Any) -> bool:
 
 def as_operator_list(value: Any) -> list[Any]:
     """A list of operators, from any iterable of them or from one operator alone."""
-    if value is None or isinstance(value, PauliList):
-        return [] if value is None else list(value)
+    if value is None:
+        return []
+    if isinstance(value, PauliList):
+        return list(value)
     if _is_operator_object(value) or isinstance(value, Mapping) or not isinstance(value, Iterable):
         return [value]
     if isinstance(value, np.ndarray) and value.dtype.kind in "biufc" and value.size:

@@ -46,7 +46,7 @@ class Setting:
         padded.compose(circuit, range(circuit.num_qubits), inplace=True)
         routed = len({a for a, _ in self.edges}) >= padded.num_qubits
         device: dict[str, Any] = {"basis_gates": ["cz", "rz", "sx", "x"]}
-        if routed and self.target is not None and self.names:
+        if routed and self.names:
             device = {"target": self.target}
         elif routed:
             device["coupling_map"] = CouplingMap(self.edges)
