@@ -13,6 +13,10 @@ I4 = np.eye(4)
 CYCLE = np.roll(I4, 1, axis=0)
 
 
+def oscillator(size):
+    return 2 * number(2**size), [lowering(2**size)], [0.4]
+
+
 def rotated(case, seed=5):
     hamiltonian, jumps, rates = case
     u = random_unitary(len(hamiltonian), seed=seed).data
@@ -39,7 +43,7 @@ def random_closed_form(dim, seed):
     return rotated((rng.normal() * number(dim), [jump], [rng.uniform(0.1, 1)]), seed)
 
 
-OSCILLATOR = (2 * N8, [A8], [0.4])
+OSCILLATOR = oscillator(3)
 CLOSED_FORM = {
     "oscillator": (2 * N4, [A4], [0.4]),
     "rotated oscillator": rotated((2 * N4, [A4], [0.4])),

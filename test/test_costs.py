@@ -10,12 +10,8 @@ from scipy.stats import binom
 
 from qiskit_kraus_series import models
 
-from .cases import BEYOND, OSCILLATOR, random_lindbladian, series_of
-from .oracle import lowering, number, two_qubit_gates
-
-
-def oscillator(size):
-    return 2 * number(2**size), [lowering(2**size)], [0.4]
+from .cases import BEYOND, OSCILLATOR, oscillator, random_lindbladian, series_of
+from .oracle import two_qubit_gates
 
 
 def worst(series, **where):

@@ -22,13 +22,9 @@ from qiskit_kraus_series import (
 from qiskit_kraus_series.primitives.allocation import choose_levels
 
 from .cases import BEYOND, CLOSED_FORM, OSCILLATOR, series_of
-from .circuits import NUMBER, UNIFORM, equal_shots_cost, oscillator_circuit, oscillator_value
+from .circuits import NUMBER, UNIFORM, equal_shots_cost, oscillator_circuit, oscillator_value, run
 from .doubles import SpySampler
 from .oracle import evolve, final_state, number
-
-
-def run(pub, sampler, precision, **options):
-    return KrausSeriesEstimator(sampler, **options).run([pub], precision=precision).result()[0]
 
 
 @pytest.mark.parametrize("mitigate", [False, True])

@@ -13,10 +13,10 @@ from qiskit_kraus_series import (
     simulate,
 )
 
-from ..cases import BEYOND, N8, OSCILLATOR, series_of
+from ..cases import BEYOND, N8, OSCILLATOR, oscillator, series_of
 from ..circuits import UNIFORM, equal_shots_cost
 from ..oracle import evolve, operators_of
-from .measures import TIME, oscillator, series_costs, uniform
+from .measures import TIME, series_costs, uniform
 
 
 def shots():

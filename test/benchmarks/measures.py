@@ -5,13 +5,7 @@ import time
 import numpy as np
 from qiskit import transpile
 
-from ..oracle import lowering, number
-
 TIME = 1.3
-
-
-def oscillator(size):
-    return 2 * number(2**size), [lowering(2**size)], [0.4]
 
 
 def uniform(size):

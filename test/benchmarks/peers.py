@@ -12,6 +12,7 @@ from qiskit.transpiler.passes import HighLevelSynthesis
 
 from qiskit_kraus_series import DiagonalContractionGate, SubtractGate
 
+from .. import cases
 from ..cases import series_of
 from ..oracle import channel, number, term_operators
 from . import measures
@@ -38,7 +39,7 @@ def oscillator():
     """The worst term at t = 1.3, and the seconds to build all terms; QuTiP solves instead."""
     qflux([np.eye(2)], 1)
     for size in range(1, 7):
-        case = measures.oscillator(size)
+        case = cases.oscillator(size)
         operators = series_of(case, TIME).to_channel().data
         sample = spread(operators, 8)
         for name, (circuits, seconds), scale in [
@@ -72,7 +73,7 @@ def trotter_error(time, steps):
     """The largest trace distance from exact, over the levels and their uniform superposition."""
     term = SimpleNamespace(circuit=trotter_step(3, time / steps), filter_qubits=())
     step = sum(np.kron(op.conj(), op) for op in term_operators(term, 3))
-    miss = np.linalg.matrix_power(step, steps) - channel(*measures.oscillator(3), time)
+    miss = np.linalg.matrix_power(step, steps) - channel(*cases.oscillator(3), time)
     kets = [*np.eye(8), uniform(3)]
     return max(np.linalg.norm((miss @ np.kron(k, k)).reshape(8, 8), "nuc") / 2 for k in kets)
 
@@ -93,7 +94,7 @@ def trotter():
     """3 qubits, against a Trotterized dilation with the fewest steps for an error of 0.01."""
     for time in (0.1, 0.5, 1.3, 5.0, 10.0, 20.0):
         circuit, steps = trotter_circuit(time, 0.01)
-        series = series_of(measures.oscillator(3), time, tolerance=0.01)
+        series = series_of(cases.oscillator(3), time, tolerance=0.01)
         mine, theirs = measures.series_costs(series), costs([circuit])
         yield {
             "t": time,

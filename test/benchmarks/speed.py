@@ -7,9 +7,10 @@ from qiskit_aer.primitives import EstimatorV2 as AerEstimator
 
 from qiskit_kraus_series import KrausSeriesEstimator, LindbladSystem, simulate
 
+from ..cases import oscillator
 from ..circuits import oscillator_circuit, relaxing_chain
 from ..oracle import number
-from .measures import oscillator, timed, uniform
+from .measures import timed, uniform
 
 
 class TimedAer(AerEstimator):

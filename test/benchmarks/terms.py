@@ -5,9 +5,9 @@ from qiskit_ibm_runtime.fake_provider import FakeTorino
 
 from qiskit_kraus_series import models
 
-from ..cases import BEYOND, CLOSED_FORM, random_lindbladian, rotated, series_of
+from ..cases import BEYOND, CLOSED_FORM, oscillator, random_lindbladian, rotated, series_of
 from ..oracle import lowering, number, two_qubit_gates
-from .measures import TIME, oscillator, series_costs, timed
+from .measures import TIME, series_costs, timed
 
 
 def resources():
