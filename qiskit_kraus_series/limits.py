@@ -1,5 +1,7 @@
 """Every size limit. Each is checked before the memory it guards is taken."""
 
+import math
+
 from .exceptions import KrausSeriesError
 
 MATRIX_QUBITS = 16
@@ -20,8 +22,12 @@ MIXED_QUBITS = 8
 """Mixed initial states."""
 TOMOGRAPHY_QUBITS = 6
 """States reconstructed by tomography."""
+STATEVECTOR_QUBITS = 25
+"""A light cone on the default simulator, as a statevector."""
 NOISY_QUBITS = 13
-"""Circuits with noise instructions on the default Estimator, which needs a density matrix."""
+"""The same as a density matrix, in which qubits that are done with are used again."""
+BOND = 64
+"""The same as a matrix product state: its largest bond dimension."""
 PAULI_TERMS = 2**18
 """Pauli strings that one operator's projectors expand to."""
 SERIES_TERMS = 4096
@@ -46,9 +52,15 @@ SHOTS = 10**9
 """Shots of one ``run`` call."""
 
 
-def check_table(entries: float, what: str, way_out: str = "Pass fewer times per call.") -> None:
-    """Refuse a table before it is allocated."""
-    if entries > TABLE_ENTRIES:
-        raise KrausSeriesError(
-            f"{what} would hold {entries:.3g} numbers; the limit is {TABLE_ENTRIES:.3g}. {way_out}"
-        )
+def check_table(entries: float, what: str, way_out: str = "", *, times: int = 1) -> None:
+    """Refuse a table before it is allocated. ``times`` counts the times that it grows with."""
+    if entries <= TABLE_ENTRIES:
+        return
+    fitting = int(times * TABLE_ENTRIES / entries)
+    if fitting:
+        way_out = f"At most {fitting:,} of these {times:,} times would fit in one call."
+    size = f"{math.ceil(entries):,}" if entries < 1e15 else f"{entries:.1e}"
+    raise KrausSeriesError(
+        f"{what} would hold {size} numbers; the limit is {TABLE_ENTRIES:,}. "
+        + (way_out or "Keep fewer levels, or raise the tolerance.")
+    )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 from typing import Any, NoReturn
 
 from qiskit.circuit import Instruction, ParameterExpression
@@ -67,6 +68,17 @@ class LindbladEvolution(Instruction):
         time = read_real(parameter, "time", signed=True)
         check_direction(self._system, time)
         return time
+
+    @property
+    def definition(self) -> None:
+        """``None``: an evolution is many circuits."""
+        # Gradients unroll every parameterized instruction, and would fail without naming this one.
+        if type(sys._getframe(1).f_locals.get("self")).__name__ == "TranslateParameterizedGates":
+            raise InputError(
+                "A LindbladEvolution with unbound parameters cannot be unrolled, as a "
+                "parameter-shift gradient asks. Bind the time first, by assign_parameters, or use "
+                "FiniteDiffEstimatorGradient, which also differentiates the time."
+            )
 
     def inverse(self, annotated: bool = False) -> NoReturn:
         raise KrausSeriesError(

@@ -115,8 +115,11 @@ def _label_circuit(label: str, dims: tuple[int, ...]) -> QuantumCircuit:
             f"state is the label {label!r}, but a label has one of 0, 1, +, -, r, l for each of "
             f"the {size} qubit(s), or one level for each of the dims {dims}."
         )
-    if math.prod(dims) != 2**size:
-        read_state(Statevector.from_label(label), dims)
+    highest = int("".join("0" if letter == "0" else "1" for letter in label), 2)
+    for dim in reversed(dims):
+        highest, level = divmod(highest, 1 << qubits_for(dim))
+        if level >= dim:
+            raise InputError(f"state populates basis states outside the system's dims {dims}.")
     circuit = QuantumCircuit(size)
     for qubit, letter in enumerate(reversed(label)):
         for name in _LABEL_GATES[letter].split():

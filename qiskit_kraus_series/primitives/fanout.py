@@ -77,7 +77,7 @@ def fan_out(
         stacked = np.concatenate(pairs) if pairs else np.zeros((0, 2), dtype=int)
         runs, inverse = np.unique(stacked, axis=0, return_inverse=True)
         size += len(runs) * sum(template.num_angles for template in templates if template)
-        limits.check_table(size, "The angles of the terms")
+        limits.check_table(size, "The angles of the terms", times=len(slots.values))
         rows = np.split(inverse.ravel(), np.cumsum([len(pair) for pair in pairs])[:-1])
         served = {n: (entries, part) for (n, entries), part in zip(group_members, rows)}
         values = _values(slots, templates, table[runs[:, 0]], runs[:, 1], shared)

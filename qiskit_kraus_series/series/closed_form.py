@@ -80,7 +80,7 @@ def chains(
 
 def _algebra(block: Matrices, times: np.ndarray) -> LadderAlgebra | DenseAlgebra:
     size = block.dim if block.is_ladder else 2 * block.dim**2
-    limits.check_table(float(size) * len(times), "The Kraus operators")
+    limits.check_table(float(size) * len(times), "The Kraus operators", times=len(times))
     return LadderAlgebra(block, times) if block.is_ladder else DenseAlgebra(block, times)
 
 

@@ -16,7 +16,7 @@ from .truncation import NEGLIGIBLE
 
 def dephasing_operators(block: Matrices, times: np.ndarray) -> list[Family]:
     """For diagonal operators, where each entry of ρ only gains a factor."""
-    limits.check_table(2.0 * block.dim**2 * len(times), "The Choi matrix")
+    limits.check_table(2.0 * block.dim**2 * len(times), "The Choi matrix", times=len(times))
     rates = np.zeros((block.dim, block.dim), dtype=complex)
     for jump, rate in zip(block.jumps, block.rates):
         values = jump.diagonal()
@@ -32,7 +32,7 @@ def shift_operators(block: Matrices, times: np.ndarray, order: int | None) -> li
     Each diagonal of ρ evolves by itself, and the Choi matrix has one block per shift.
     """
     dim = block.dim
-    limits.check_table(2.0 * dim**3 * len(times), "The propagator")
+    limits.check_table(2.0 * dim**3 * len(times), "The propagator", times=len(times))
     frame = _frame(block)
     hamiltonian, jumps = np.diag(block.energies - frame), _jumps(block)
     # bands[time, k, i, n] takes ρ[n + k, n] to ρ[i + k, i].
@@ -61,7 +61,7 @@ def shift_operators(block: Matrices, times: np.ndarray, order: int | None) -> li
 def general_operators(block: Matrices, times: np.ndarray, order: int | None) -> list[Family]:
     """For any block: at most d² dense terms, at a classical cost of d⁶."""
     dim = block.dim
-    limits.check_table(8.0 * dim**4 * len(times), "The Choi matrix")
+    limits.check_table(8.0 * dim**4 * len(times), "The Choi matrix", times=len(times))
     hamiltonian, jumps = block.hamiltonian.dense(), _jumps(block)
     choi = np.zeros((len(times), dim, dim, dim, dim), dtype=complex)
     for entries in _sectors(hamiltonian, jumps):

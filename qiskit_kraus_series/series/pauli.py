@@ -36,7 +36,7 @@ def independent(strings: Iterable[int]) -> list[int]:
 def distribution(rates: Mapping[int, float], times: np.ndarray) -> tuple[list[int], np.ndarray]:
     """The 2^rank distinct errors, and their weights by (error, time)."""
     basis = independent(rates)
-    limits.check_table(2.0 ** len(basis) * len(times), "The weights")
+    limits.check_table(2.0 ** len(basis) * len(times), "The weights", times=len(times))
     errors = [0]
     for string in basis:
         errors += [error ^ string for error in errors]

@@ -39,7 +39,7 @@ def propagate(sector: Sector, times: np.ndarray) -> np.ndarray:
             f"limit is {limits.COUNTED_STATES}. Leave order out and set tolerance."
         )
     generator = _generator(sector, lambda a, b, op=np.matmul: op(a, b), lambda a: a / 2)
-    limits.check_table(2.0 * generator.size * len(times), "The propagator")
+    limits.check_table(2.0 * generator.size * len(times), "The propagator", times=len(times))
     # A frequency that all the entries share is a plain phase, however fast.
     shared = 1j * generator.diagonal().imag.mean()
     centered = generator - shared * np.eye(len(generator))

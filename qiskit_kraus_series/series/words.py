@@ -71,8 +71,11 @@ class _Table:
                     f"The series has too many terms: more than the limit of {self.most}. Use "
                     'method="auto", a larger tolerance, a smaller order or a shorter time.'
                 )
-            entries = float(target) * self.num_times * self.algebra.size
-            limits.check_table(entries, "The Kraus operators")
+            if target * self.num_times * self.algebra.size > limits.TABLE_ENTRIES:
+                # The table is still growing; a ladder ends at about one term per level.
+                terms = max(2 * target, self.algebra.block.dim)
+                entries = float(terms) * self.num_times * self.algebra.size
+                limits.check_table(entries, "The Kraus operators", times=self.num_times)
             jumps, log_norm = self.paths[source]
             self.products.append(product)
             self.paths.append(((*jumps, number), log_norm + scale))

@@ -48,7 +48,7 @@ def _reserve(sketch: Sketch, num_ancillas: int, num_angles: int, options: Option
             f"The Stinespring circuit would have about {num_angles} rotations; the limit is "
             f'{limits.STINESPRING_ANGLES}. Use dilation="sz-nagy" or a larger tolerance.'
         )
-    limits.check_table(4.0 * num_angles * sketch.num_rows, "The angles")
+    limits.check_table(4.0 * num_angles * sketch.num_rows, "The angles", times=sketch.num_rows)
     return list(range(sketch.num_qubits, sketch.num_qubits + num_ancillas))
 
 

@@ -40,7 +40,7 @@ def dilate(family: Family, times: np.ndarray, options: Options) -> list[Dilated]
             return dilate(as_dense(family, times), times, options)
         template, sketch = found
     else:
-        limits.check_table(4.0 * family.values.size, "The angles")
+        limits.check_table(4.0 * family.values.size, "The angles", times=len(times))
         sketch = _by_singular_values(rows, options)
         template = sketch.template()
     angles, errors = np.zeros((*active.shape, template.num_angles)), np.zeros(active.shape)
@@ -85,7 +85,7 @@ def dilate_chains(chains: Chains, times: np.ndarray, options: Options) -> list[D
     # A gate takes as much memory as some 32 numbers, and has an angle for each time.
     gates = sum(len(stage.template.ops) for stages in sequences for stage in stages)
     limits.check_table(
-        gates * (32.0 + len(times)), "The terms' circuits", 'Use method="auto", or fewer times.'
+        gates * (32.0 + len(times)), "The terms' circuits", 'Use method="auto".', times=len(times)
     )
     terms = []
     for stages, weights in zip(sequences, chains.weights):

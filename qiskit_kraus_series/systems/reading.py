@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
@@ -61,7 +62,10 @@ def is_qobj(value: Any) -> bool:
 
 
 def tensor_dims(qobj: Any) -> tuple[int, ...]:
-    return tuple(int(dim) for dim in np.ravel(qobj.dims[0]))
+    """A ``Qobj``'s subsystems. With restricted excitations they are no tensor factors."""
+    dims = tuple(int(dim) for dim in np.ravel(qobj.dims[0]))
+    size = (getattr(qobj, "shape", None) or qobj.full().shape)[0]
+    return dims if math.prod(dims) == size else (size,)
 
 
 def check_tensor_order(value: Any, dims: tuple[int, ...], name: str) -> None:
@@ -116,15 +120,22 @@ def read_operator(value: Any, name: str) -> Reading:
     return Reading(entries, dims if dims and len(dims) > 1 else None, eps)
 
 
-def read_pauli_sum(value: Any, name: str) -> PauliSum:
-    """Expand a label, ``Pauli``, ``SparsePauliOp`` or ``SparseObservable`` in Pauli strings."""
+def read_sparse_observable(value: Any, name: str) -> SparseObservable:
+    """A label, ``Pauli``, ``SparsePauliOp`` or ``SparseObservable``, with finite coefficients."""
     try:
         # A leading sign belongs to a Pauli if one can be read, and is a projector otherwise.
-        if isinstance(value, str) and re.fullmatch("[+-]?[ij]?[IXYZ]+", value):
+        if isinstance(value, str) and re.fullmatch("([+-][ij]?|[ij])[IXYZ]+", value):
             value = Pauli(value)
         observable = SparseObservable(value)
     except (QiskitError, TypeError, ValueError) as error:
         raise InputError(f"{name} is not a Pauli operator with numeric coefficients.") from error
+    _check_finite(observable.coeffs, name)
+    return observable
+
+
+def read_pauli_sum(value: Any, name: str) -> PauliSum:
+    """Any of those forms, expanded in Pauli strings."""
+    observable = read_sparse_observable(value, name)
     terms = observable.to_sparse_list()
     projectors = [sum(letter not in "XYZ" for letter in letters) for letters, _, _ in terms]
     if any(projectors):
@@ -134,7 +145,6 @@ def read_pauli_sum(value: Any, name: str) -> PauliSum:
                 "Pauli strings. Project fewer qubits per term."
             )
         terms = observable.as_paulis().to_sparse_list()
-    _check_finite(observable.coeffs, name)
     return PauliSum.of(observable.num_qubits, terms)
 
 
@@ -165,9 +175,9 @@ def _read_matrix(value: Any, name: str) -> tuple[Entries, float]:
 
 
 def _qobj_matrix(value: Any) -> Any:
-    if hasattr(value, "data_as"):
-        return value.to("csr").data_as("csr_matrix")
-    return value.full()
+    # Converting between QuTiP's formats drops entries below 1e-14, so take the one it is in.
+    data = value.data_as() if hasattr(value, "data_as") else None
+    return data if sparse.issparse(data) else value.full()
 
 
 def _is_time_dependent(value: Any) -> bool:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import warnings
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,9 @@ from .padding import padded_levels, total_qubits
 from .reading import check_tensor_order, is_qobj, read_array
 
 _SLACK = 1e-6
-"""How far a state may be from normalized: enough for single precision."""
+"""How far a state may miss without a word: enough for single precision."""
+_REPAIRABLE = 0.0101
+"""How far it may miss, by truncation or a solver's error, and be repaired with a warning."""
 
 
 def state_array(state: Any) -> np.ndarray:
@@ -45,10 +48,10 @@ def read_state(state: Any, dims: tuple[int, ...]) -> np.ndarray:
             f"state has shape {array.shape}, but the system has {levels} levels: give a ket of "
             f"that length or a {levels}x{levels} density matrix."
         )
+    given = float(array.trace().real if array.size > dim else np.linalg.norm(array) ** 2)
+    _repair(abs(given - 1), f"is not normalized: its trace or squared norm is {given:.8g}")
     columns = _factor(array, size) if array.size > dim else array.reshape(dim, 1)
     trace = float(np.linalg.norm(columns) ** 2)
-    if abs(trace - 1) > _SLACK:
-        raise InputError(f"state is not normalized: its trace or squared norm is {trace:.8g}.")
     used = padded_levels(dims)
     padded = np.zeros((2**size, columns.shape[1]), dtype=complex)
     padded[used] = columns if dim == levels else columns[used]
@@ -57,17 +60,26 @@ def read_state(state: Any, dims: tuple[int, ...]) -> np.ndarray:
     return padded / np.linalg.norm(padded)
 
 
+def _repair(miss: float, fault: str) -> None:
+    if miss > _REPAIRABLE:
+        raise InputError(f"state {fault}.")
+    if miss > _SLACK:
+        message = f"state {fault}. It misses by only {miss:.2g}, and was repaired."
+        warnings.warn(message, stacklevel=5)
+
+
 def _factor(matrix: np.ndarray, num_qubits: int) -> np.ndarray:
-    if np.abs(matrix - matrix.conj().T).max() > _SLACK:
-        raise InputError("state is not Hermitian, so it is no density matrix.")
+    skew = float(np.abs(matrix - matrix.conj().T).max())
+    _repair(skew, "is not Hermitian, so it is no density matrix")
+    matrix = (matrix + matrix.conj().T) / 2
     if np.count_nonzero(matrix) == np.count_nonzero(matrix.diagonal()):
         values, vectors = matrix.diagonal().real, np.eye(len(matrix))
     else:
         values, vectors = np.linalg.eigh(matrix if matrix.imag.any() else matrix.real)
-    if values.min() < -_SLACK:
-        raise InputError(
-            f"state has the negative eigenvalue {values.min():.3g}, so it is no density matrix."
-        )
+    _repair(
+        -values[values < 0].sum() if values.min() < -_SLACK else 0.0,
+        f"has the negative eigenvalue {values.min():.3g}, so it is no density matrix",
+    )
     keep = values > 1e-13
     if keep.sum() > 1 and num_qubits > limits.MIXED_QUBITS:
         raise KrausSeriesError(

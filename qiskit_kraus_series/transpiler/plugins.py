@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any, NoReturn
+from typing import Any
 
 from qiskit import QuantumCircuit
 from qiskit.transpiler import CouplingMap, TranspilerError
@@ -73,7 +73,17 @@ class EvolutionTranspiled(KrausSeriesError, TranspilerError):
 class RefuseEvolution(HighLevelSynthesisPlugin):
     """Replaces Qiskit's "unable to synthesize" by what to do instead."""
 
-    def run(self, high_level_object: Any, *args: Any, **options: Any) -> NoReturn:
+    def run(
+        self,
+        high_level_object: Any,
+        coupling_map: CouplingMap | None = None,
+        target: Any = None,
+        qubits: Any = None,
+        **options: Any,
+    ) -> None:
+        if target is None and coupling_map is None:
+            # Nothing is being compiled for, as in ``circuit.decompose()``.
+            return
         raise EvolutionTranspiled(
             "A LindbladEvolution is many circuits, not one, and cannot be transpiled. Leave the "
             "circuit as it is and give the pass manager to the primitive: "

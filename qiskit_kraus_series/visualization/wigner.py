@@ -38,6 +38,8 @@ def wigner(matrix: np.ndarray, grid: np.ndarray) -> np.ndarray:
 def plot_wigner(state: Any, *, extent: float | None = None, ax: Axes | None = None) -> Axes:
     r"""Draw the Wigner function, with :math:`a = (x + ip)/\sqrt{2}` as in QuTiP.
 
+    The colors span :math:`\pm 1/\pi`, which no state passes, so panels can be compared.
+
     Args:
         state: A ket or density matrix of one oscillator, in the number basis.
         extent: The largest :math:`|x|` and :math:`|p|` shown; by default enough for every level.
@@ -53,7 +55,7 @@ def plot_wigner(state: Any, *, extent: float | None = None, ax: Axes | None = No
     extent = np.sqrt(2 * dim) + 0.5 if extent is None else read_real(extent, "extent")
     grid = np.linspace(-extent, extent, 121)
     values = wigner(array if array.size > dim else np.outer(array, array.conj()), grid)
-    top = np.abs(values).max()
+    top = 1 / np.pi
     ax = axes_for(ax)
     mesh = ax.pcolormesh(grid, grid, values, cmap="RdBu_r", vmin=-top, vmax=top, shading="gouraud")
     ax.figure.colorbar(mesh, ax=ax, label="W(x, p)")
