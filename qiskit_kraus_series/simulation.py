@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from qiskit.circuit import Parameter
 from qiskit.primitives import BaseEstimatorV2, BaseSamplerV2
-from qiskit.quantum_info import SparseObservable, SparsePauliOp
+from qiskit.quantum_info import SparseObservable
 
 from .circuit.evolution import LindbladEvolution
 from .circuit.state_preparation import initial_circuit
@@ -16,8 +16,9 @@ from .exceptions import InputError
 from .primitives.estimator import KrausSeriesEstimator
 from .synthesis.evolution import KrausSeriesEvolution
 from .systems.numbers import read_reals
+from .systems.observables import Word, as_words, from_sparse, read_measured, to_sparse
 from .systems.reading import as_operator_list
-from .systems.system import LindbladSystem, read_observable, read_system
+from .systems.system import LindbladSystem, read_system
 from .tomography import density_matrices, tomography_basis
 from .trajectory import Trajectory
 
@@ -51,7 +52,9 @@ def simulate(
         raise InputError(f"times must be one time or a list of them, but has shape {times.shape}.")
     labels, operators = _read_observables(system, observables)
     if not operators:
-        operators = [SparsePauliOp(pauli) for pauli in tomography_basis(system.num_qubits)]
+        operators = [
+            from_sparse(SparseObservable(pauli)) for pauli in tomography_basis(system.num_qubits)
+        ]
     circuit, time = initial_circuit(state, system.dims), Parameter("t")
     circuit.append(LindbladEvolution(system, time, synthesis=synthesis), range(system.num_qubits))
     if not isinstance(estimator, KrausSeriesEstimator):
@@ -73,33 +76,34 @@ def simulate(
 
 def _read_observables(
     system: LindbladSystem, observables: Any
-) -> tuple[tuple[str, ...], list[SparsePauliOp]]:
+) -> tuple[tuple[str, ...], list[dict[Word, complex]]]:
     named = isinstance(observables, Mapping)
     items = list(observables.items() if named else enumerate(as_operator_list(observables)))
     labels = [
         str(key) if named else op if isinstance(op, str) else f"observable {key}"
         for key, op in items
     ]
+    names = [f"observables[{key!r}]" for key, _ in items]
     return tuple(labels), [
-        read_observable(system, op, f"observables[{key!r}]") for key, op in items
+        as_words(read_measured(op, system.dims, name), name) for (_, op), name in zip(items, names)
     ]
 
 
 def _hermitian_parts(
-    operators: list[SparsePauliOp], width: int
+    operators: list[dict[Word, complex]], width: int
 ) -> tuple[list[SparseObservable], list[int], np.ndarray]:
     """Observables on ``width`` qubits, the operator that each is part of, and its factor there."""
     parts, owners, factors = [], [], []
     for number, operator in enumerate(operators):
-        terms = operator.to_sparse_list()
-        floor = 1e-14 * np.abs(operator.coeffs).max()
-        for factor in (1.0, 1j):
-            part = [
-                (p, q, (c / factor).real) for p, q, c in terms if abs((c / factor).real) > floor
-            ]
-            if part or (factor == 1 and not floor):
+        real = {word: c.real for word, c in operator.items() if abs(c.real) > 1e-14 * abs(c)}
+        floor = 1e-14 * max((abs(c) for word, c in operator.items() if word), default=0)
+        imaginary = {
+            word: c.imag for word, c in operator.items() if abs(c.imag) > max(floor, 1e-14 * abs(c))
+        }
+        for factor, part in ((1.0, real), (1j, imaginary)):
+            if part or (factor == 1 and not imaginary):
                 # Qiskit takes no zero observable, so that is the identity times zero.
-                parts.append(SparseObservable.from_sparse_list(part or [("", [], 1)], width))
+                parts.append(to_sparse(part or {(): 1.0}, width))
                 owners.append(number)
                 factors.append(factor if part else 0.0)
     return parts, owners, np.array(factors)

@@ -9,12 +9,14 @@ from qiskit_kraus_series import (
     KrausSeriesEstimator,
     KrausSeriesEvolution,
     LindbladEvolution,
+    LindbladSystem,
     models,
 )
 
 from .cases import N8, OSCILLATOR, series_of
 from .oracle import evolve
 
+DECAY = LindbladSystem(None, [[0, 1], [0, 0]])
 DAMPED = models.damped_oscillator(1, 1.0, 0.5)
 UNIFORM = np.ones(8) / np.sqrt(8)
 NUMBER = SparsePauliOp.from_operator(N8)

@@ -8,7 +8,8 @@ import numpy as np
 import psutil
 import pytest
 from qiskit import QuantumCircuit
-from qiskit.quantum_info import Kraus, SparseObservable, SparsePauliOp
+from qiskit.circuit.library import efficient_su2
+from qiskit.quantum_info import SparseObservable, SparsePauliOp
 from qiskit_aer.primitives import SamplerV2 as AerSampler
 from scipy import sparse
 
@@ -38,10 +39,9 @@ def relaxing(size, time=1.0):
     return circuit
 
 
-def noisy(size):
-    circuit = QuantumCircuit(size)
-    circuit.append(Kraus([np.diag([1, 0]), np.diag([0, 1])]), [0])
-    return circuit
+def scrambling(size):
+    ansatz = efficient_su2(size, reps=14, entanglement="pairwise")
+    return ansatz.assign_parameters(np.random.default_rng(0).normal(size=ansatz.num_parameters))
 
 
 def flips(size):
@@ -74,8 +74,11 @@ CALLS = [
     ("OPERATOR_QUBITS", lambda: simulate(flips(12), np.ones(4096) / 64, 1, "Z" * 12)),
     ("TOMOGRAPHY_QUBITS", lambda: simulate(flips(30), "0" * 30, 1)),
     ("MIXED_QUBITS", lambda: simulate(flips(9), np.eye(512) / 512, 1, "Z" * 9)),
-    ("NOISY_QUBITS", lambda: KrausSeriesEstimator().run([(noisy(14), "Z" * 14)]).result()),
-    ("PAULI_TERMS", lambda: exact(relaxing(40), SparseObservable("0" * 40))),
+    *[
+        (name, lambda: KrausSeriesEstimator().run([(scrambling(30), "Z" * 30)]).result())
+        for name in ("STATEVECTOR_QUBITS", "NOISY_QUBITS", "BOND")
+    ],
+    ("PAULI_TERMS", lambda: LindbladSystem(SparseObservable("0" * 40))),
     (
         "SERIES_TERMS",
         lambda: series_of(
@@ -142,3 +145,10 @@ def test_every_limit_is_tested_and_in_the_manuals_table():
     table = (Path(__file__).parents[1] / "docs/reference/limits.rst").read_text(encoding="utf-8")
     for name in names:
         assert f"{round(getattr(limits, name)):,}" in table, name
+
+
+def test_a_table_just_past_the_limit_says_how_many_times_fit():
+    with pytest.raises(
+        KrausSeriesError, match=r"134,217,729 .* 134,217,728. At most 99 of these 100 times"
+    ):
+        limits.check_table(2**27 + 1, "The table", times=100)

@@ -181,7 +181,7 @@ def test_a_broken_file_is_refused(data, tmp_path):
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"version": 2}, "version 2, newer"),
+        ({"version": 3}, "version 3, newer"),
         ({"format": "other"}, "not a saved"),
         ({"job_ids": []}, "damaged"),
     ],

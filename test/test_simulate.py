@@ -187,3 +187,41 @@ def all_ones(evolves=False):
 def test_bad_input(arguments, message):
     with pytest.raises(KrausSeriesError, match=message):
         simulate(*arguments)
+
+
+def test_a_state_that_misses_by_truncation_or_rounding_is_repaired():
+    ket, system = (
+        qutip.coherent(10, 1.5, method="analytic"),
+        LindbladSystem(None, qutip.destroy(10)),
+    )
+    with pytest.warns(UserWarning, match="0.99987.*misses by only 0.00012"):
+        evs = simulate(system, ket, 1.0, qutip.num(10)).evs
+    assert evs == pytest.approx(qutip.expect(qutip.num(10), ket.unit()) / np.e)
+    with pytest.warns(UserWarning, match="negative eigenvalue -1.6e-05"):
+        (found,) = simulate(SYSTEM, np.diag([0.5, 0.500016, -1.6e-5, 0]), 0).states
+    assert found.is_valid()
+
+
+def test_operators_with_restricted_excitations_are_one_space():
+    a, b = qutip.enr_destroy([3, 3], 2)
+    hamiltonian, state, times = (
+        a.dag() * b + b.dag() * a,
+        qutip.enr_fock([3, 3], 2, [2, 0]),
+        [0, 1, 2],
+    )
+    options = {"atol": 1e-12, "rtol": 1e-10}
+    expected = qutip.mesolve(
+        hamiltonian, state, times, [0.3 * a], e_ops=[a.dag() * a], options=options
+    )
+    found = simulate(LindbladSystem(hamiltonian, [0.3 * a]), state, times, a.dag() * a)
+    np.testing.assert_allclose(found.evs, expected.expect, atol=1e-6)
+
+
+def test_a_label_on_a_wide_padded_system():
+    system = LindbladSystem(None, dims=[3] * 6)
+    assert simulate(system, "200001", 1.0, ["ZIIIIIIIIIII", "IIIIIIIIIIZI"]).evs.tolist() == [
+        [-1],
+        [1],
+    ]
+    with pytest.raises(KrausSeriesError, match="outside the system's dims"):
+        simulate(system, "1+" + "0" * 10, 1.0, "Z" * 12)

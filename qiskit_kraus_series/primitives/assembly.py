@@ -18,13 +18,16 @@ from ..circuit.filters import fold_filters
 from ..circuit.lowering import lower, may_be_misbound
 from ..circuit.sketch import Template
 from ..exceptions import KrausSeriesError
+from ..systems.observables import Word
 from .fanout import Group
+from .flattening import Writer
 from .program import Program
 from .slots import Slot
 
 REGISTER = "kraus_series"
 """The classical register of our own measurements."""
 _ANGLES = "_kraus_series"
+_TO_ZERO = {"0": "", "1": "x", "+": "h", "-": "h x", "r": "sx", "l": "sxdg"}
 
 
 class DoesNotFit(KrausSeriesError):
@@ -46,13 +49,14 @@ class Built:
     """A circuit for the primitive, with the columns of a group's values that it takes.
 
     ``wires`` and ``filters[slot]`` say on which of its qubits the program's wires and each slot's
-    filters end.
+    filters end. Where filters and projectors are folded, the qubits ``folded`` stand for them all.
     """
 
     circuit: QuantumCircuit
     columns: list[int]
     wires: list[int]
     filters: list[list[int]]
+    folded: list[int] | None
 
     @cached_property
     def read_qubits(self) -> np.ndarray:
@@ -79,7 +83,8 @@ class Assembler:
 
     @cached_property
     def _unchanged(self) -> tuple[QuantumCircuit, list[int]]:
-        circuit = self.program.circuit
+        circuit = self.program.plain
+        assert circuit is not None
         if circuit.layout is not None and not self.chosen and not may_be_misbound(circuit):
             return circuit, list(range(circuit.num_qubits))
         return self._finish(circuit)
@@ -104,11 +109,11 @@ class Assembler:
         self, slots: list[Slot], group: Group, measurement: Measurement | None = None
     ) -> Built:
         places = tuple((slot.step, slot.wires) for slot in slots)
-        key = places, group.templates, group.private, measurement
+        key = places, group.templates, group.folded, measurement
         if key not in self._built:
             if len(self._built) >= 4096:
                 self._built.clear()
-            self._built[key] = self._assemble(slots, group.templates, group.private, measurement)
+            self._built[key] = self._assemble(slots, group.templates, group.folded, measurement)
         return self._built[key]
 
     def _finish(self, circuit: QuantumCircuit) -> tuple[QuantumCircuit, list[int]]:
@@ -132,7 +137,7 @@ class Assembler:
         self,
         slots: list[Slot],
         templates: tuple[Template | None, ...],
-        fold: bool,
+        folded: Word | None,
         measurement: Measurement | None,
     ) -> Built:
         program = self.program
@@ -145,22 +150,25 @@ class Assembler:
             filters[number] = [own[qubit] for qubit in template.filters]
             by_step[slot.step].append((template, own))
         every_filter = [qubit for qubits in filters for qubit in qubits]
-        fold = fold and len(every_filter) > 3
+        fold = folded is not None and len(every_filter) + len(folded) > 3
 
         circuit = _empty_like(program.circuit, width + fold)
         turned = sum(letter == "?" for _, letter in measurement.wires) if measurement else 0
         size = sum(template.num_angles for _, _, template in present) + 2 * turned
         parameters = ParameterVector(_ANGLES, size)
         angles = iter(parameters)
+        writer, channels = Writer(circuit, wires), set(program.channels)
         for position, step in enumerate(program.steps):
             for template, own in by_step.get(position, ()):
                 template.append_to(circuit, own, angles)
-            if not step.is_evolution:
-                circuit.append(step.operation, [wires[wire] for wire in step.wires], step.clbits)
+            if position not in channels:
+                writer.append(step)
+        for wire, letter in folded or ():
+            for name in _TO_ZERO[letter].split():
+                getattr(circuit, name)(wires[wire])
+            every_filter.append(wires[wire])
         if fold:
-            # The circuit serves one cone, so it does not matter which slot lists the two.
-            folded = list(fold_filters(circuit, every_filter, width))
-            filters = [folded if number == present[0][0] else [] for number in range(len(slots))]
+            every_filter = list(fold_filters(circuit, every_filter, width))
         if measurement is not None:
             _measure(circuit, measurement, wires, filters, angles)
 
@@ -173,6 +181,7 @@ class Assembler:
             [column[parameter.name] for parameter in circuit.parameters],
             [positions[wire] for wire in wires],
             [[positions[qubit] for qubit in qubits] for qubits in filters],
+            None if folded is None else [positions[qubit] for qubit in every_filter],
         )
 
 

@@ -11,12 +11,15 @@ from typing import Any
 
 import numpy as np
 from qiskit.providers import BackendV2
+from qiskit.quantum_info import Kraus
 from qiskit.transpiler import PassManager, generate_preset_pass_manager
 
 from ..circuit.lowering import TRANSPILER_LOCK
 from ..exceptions import InputError
+from ..synthesis.channels import expand_channel
 from ..synthesis.evolution import KrausSeriesEvolution, expand
 from ..synthesis.factors import Expansion
+from ..synthesis.options import Options
 from ..systems.analysis import describe
 from ..systems.numbers import read_count
 from .assembly import Assembler, DoesNotFit
@@ -78,9 +81,11 @@ class Engine:
     def rng(self) -> np.random.Generator:
         return np.random.default_rng(self.seed)
 
-    def runner(self) -> Runner:
+    def runner(self, runs: bool = False) -> Runner:
         """Made anew for each run, since the primitive's options may have been changed."""
         traits = traits_of(self.primitive)
+        if self.is_default and not traits.is_sampler:
+            traits = replace(traits, projectors=runs)
         return Runner(self.primitive, traits, self.is_default, self.executor, self.progress)
 
     def assembler(self, program: Program) -> Assembler:
@@ -92,7 +97,7 @@ class Engine:
 
     def warms(self, program: Program) -> bool:
         """Whether a later run may come with other times, and would then have to transpile."""
-        evolutions = (program.steps[index].operation for index in program.evolutions)
+        evolutions = (program.steps[index].operation for index in program.channels)
         return self.pass_manager is not None and any(op.is_parameterized() for op in evolutions)
 
     def slots(
@@ -103,15 +108,14 @@ class Engine:
         measured: Set[int] = frozenset(),
     ) -> tuple[Slots, dict[str, Any]]:
         """The program's slots and metadata. The ``measured`` wires are only ever read in Z."""
-        last = {
-            w: n
-            for n, s in enumerate(program.steps)
-            for w in s.wires
-            if s.operation.name != "barrier"
-        }
+        last = {w: n for n, s in enumerate(program.steps) for w in s.wires if not s.is_marker}
         expansions, truncated = {}, False
-        for index in program.evolutions:
+        for index in program.channels:
             evolution, wires = program.steps[index][:2]
+            if not program.steps[index].is_evolution:
+                channel = expand_channel(np.array(Kraus(evolution).data), False, Options())
+                expansions[index] = channel, np.zeros(len(values), dtype=int)
+                continue
             synthesis = evolution.synthesis or KrausSeriesEvolution()
             if self._frugal and synthesis.max_ancillas is None:
                 synthesis = replace(synthesis, max_ancillas=1)
@@ -131,7 +135,11 @@ class Engine:
         column = {parameter: k for k, parameter in enumerate(program.circuit.parameters)}
         values = values[:, [column[parameter] for parameter in program.gate_parameters]]
         routes = [route for expansion, _ in expansions.values() for route in expansion.routes]
-        metadata = dict(zip(("method", "route"), describe(routes))) if expansions else {}
+        metadata = (
+            dict(zip(("method", "route"), describe(routes)))
+            if any(s.is_evolution for s in program.steps)
+            else {}
+        )
         return Slots.place(program, expansions, values, truncated), metadata
 
     def plan(

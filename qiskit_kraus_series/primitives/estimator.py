@@ -70,7 +70,7 @@ class KrausSeriesEstimator(BaseEstimatorV2):
 
     def run(self, pubs: Iterable[Any], *, precision: float | None = None) -> KrausSeriesJob:
         """Check the PUBs and return a job; planning and running go on in the background."""
-        runner = self._engine.runner()
+        runner = self._engine.runner(runs=True)
         return KrausSeriesJob(runner, self._planner(runner, pubs, precision))
 
     def plan(self, pubs: Iterable[Any], *, precision: float | None = None) -> KrausSeriesPlan:

@@ -8,15 +8,14 @@ from typing import Any
 
 import numpy as np
 from qiskit.primitives import EstimatorPub, ObservablesArray
-from qiskit.quantum_info import SparseObservable
 
 from ..exceptions import InputError
-from ..systems.forms import PauliSum, bits_of
 from ..systems.numbers import read_real
+from ..systems.observables import Observable, basis_of, moved, projectors_of, to_sparse
 from .engine import Engine
 from .fanout import positions_by_value
 from .from_estimator import Pieces, request_estimates
-from .observables import as_pauli_sums, coerce_scaled
+from .observables import read_observables
 from .program import Program, read_values
 from .recipes import Expectations, Forwarded, Order, Part
 from .requests import Requests
@@ -32,7 +31,7 @@ class Question:
 
     pub: EstimatorPub
     program: Program
-    observables: list[PauliSum]
+    observables: list[Observable]
     which: np.ndarray
     values: np.ndarray
     times: dict[int, np.ndarray]
@@ -53,7 +52,7 @@ class Question:
                 "A PUB is a tuple (circuit, observables[, parameter_values[, precision]]), and "
                 f"pubs a list of them, but one is a {type(pub_like).__name__}."
             )
-        array, scales = coerce_scaled(pub_like[1])
+        observables, array, which = read_observables(pub_like[1])
         pub = EstimatorPub.coerce((pub_like[0], array, *pub_like[2:]), precision)
         precision = (
             traits.precision if pub.precision is None else read_real(pub.precision, "precision")
@@ -63,16 +62,15 @@ class Question:
                 "precision=0 asks for exact values, which shots cannot give. Ask for a positive "
                 "precision, or use KrausSeriesEstimator() for an exact simulation."
             )
-        program = Program.read(pub.circuit, fresh_wires=not traits.runtime)
-        if (program.evolutions or runner.is_default) and precision == 0 and program.branches:
+        program = Program.read(pub.circuit, traits)
+        last = [item.name for item in pub.circuit.data if item.name != "barrier"][-1:]
+        if precision == 0 and last == ["measure"] and program.plain is None:
             raise InputError(
-                "The circuit measures, or resets inside control flow, so an exact Estimator would "
-                "follow random outcomes. Remove that, or wrap a Sampler."
+                "The circuit measures at its end, where an Estimator reads the observables. "
+                "Call remove_final_measurements(), or use KrausSeriesSampler."
             )
         values = read_values(pub)
-        return cls(
-            pub, program, *as_pauli_sums(array, scales), values, program.times(values), precision
-        )
+        return cls(pub, program, observables, which, values, program.times(values), precision)
 
 
 def order_expectations(
@@ -85,10 +83,13 @@ def order_expectations(
         "truncation_error": 0.0,
     }
     recipe: Forwarded | Expectations
-    # Qiskit would drop tiny coefficients, so those take the long way even without an evolution.
-    tiny = any(observable.size < 1e-6 for observable in question.observables)
-    resets = engine.is_default and question.program.num_wires > pub.circuit.num_qubits
-    if not (question.program.evolutions or requests.traits.is_sampler or tiny or resets):
+    # Qiskit would drop tiny coefficients, and few Estimators take projectors.
+    special = any(
+        abs(coefficient) < 1e-7 or projectors_of(word)
+        for observable in question.observables
+        for word, coefficient in observable.items()
+    )
+    if not (question.program.plain is None or requests.traits.is_sampler or special):
         recipe = Forwarded(requests.forward(_unchanged(question, engine)))
     else:
         count = len(question.values)
@@ -113,10 +114,8 @@ def _unchanged(question: Question, engine: Engine) -> EstimatorPub:
         question.program, question.values, question.pub.parameter_values.shape
     )
     mapped = np.empty(len(question.observables), dtype=object)
-    layout = dict(enumerate(positions))
     for index, observable in enumerate(question.observables):
-        terms = observable.on(layout).sparse_list()
-        mapped[index] = SparseObservable.from_sparse_list(terms, circuit.num_qubits)
+        mapped[index] = to_sparse(moved(observable, positions), circuit.num_qubits)
     array = ObservablesArray(
         mapped[question.which.ravel()].reshape(question.which.shape), validate=False
     )
@@ -142,29 +141,27 @@ def _part(
     numbers, at_observable = np.unique(which[places], return_inverse=True)
     observables = [question.observables[number] for number in numbers]
     if program.num_wires > len(program.outputs):
-        observables = [
-            observable.on(dict(enumerate(program.outputs))) for observable in observables
-        ]
-    strings = list(
-        dict.fromkeys(string for observable in observables for string in observable.terms)
-    )
-    turned = {wire for x, _ in strings for wire in bits_of(x)}
+        observables = [moved(observable, program.outputs) for observable in observables]
+    strings = list(dict.fromkeys(string for observable in observables for string in observable))
+    turned = {wire for word in strings for wire, letter in basis_of(word).items() if letter != "Z"}
     slots, metadata = engine.slots(
         program,
         question.values[rows],
         {step: times[rows] for step, times in question.times.items()},
         set(range(program.num_wires)) - turned if is_sampler else set(),
     )
-    cones = group_cones(slots, slots.cones([bits_of(x | z) for x, z in strings]), precision or 0.0)
+    cones = group_cones(
+        slots, slots.cones([[wire for wire, _ in word] for word in strings]), precision or 0.0
+    )
     cone_of = dict(zip(strings, cones))
     constants = np.zeros(len(observables))
     pieces: dict[Cone, Pieces] = defaultdict(lambda: defaultdict(dict))
     for number, observable in enumerate(observables):
-        for string, coefficient in observable.terms.items():
-            if any(string) or slots.truncated:
-                pieces[cone_of[string]][number][string] = coefficient.real
+        for string, coefficient in observable.items():
+            if string or slots.truncated:
+                pieces[cone_of[string]][number][string] = coefficient
             else:
-                constants[number] = coefficient.real
+                constants[number] = coefficient
     share = 1.0 if is_sampler else 0.5
     chosen = [
         (select(slots, cone, precision or 0.0, share, rng), pieces[cone]) for cone in sorted(pieces)

@@ -11,6 +11,7 @@ from .. import limits
 from ..circuit.sketch import Template
 from ..exceptions import KrausSeriesError
 from ..synthesis.factors import PauliNoise
+from ..systems.observables import Word
 from .selection import Selection, distinct_rows
 from .slots import Slots
 
@@ -24,28 +25,30 @@ class Group:
     """A template for every slot, and the entries of each selection that it serves.
 
     ``values`` has the gates' parameters and then the templates' angles. ``served[n]`` pairs
-    entries of selection n with rows of the values. A ``private`` group serves one cone alone.
+    entries of selection n with rows of the values. A group that is ``folded``, with these
+    projectors, serves one cone alone.
     """
 
     templates: tuple[Template | None, ...]
-    private: bool
+    folded: Word | None
     values: np.ndarray
     served: dict[int, tuple[np.ndarray, np.ndarray]]
 
 
 def fan_out(
-    slots: Slots, selections: list[Selection], private: list[bool], warm: bool
+    slots: Slots, selections: list[Selection], folded: list[Word | None], warm: bool
 ) -> list[Group]:
     """Let cones share circuits wherever they agree on the slots they have in common.
 
     With ``warm``, a few groups that serve nothing at these times are kept too, so that a later run
     at other times finds them transpiled.
     """
-    table, is_private, homes = _pack(selections, private, len(slots.slots))
+    table, homes = _pack(selections, [word is not None for word in folded], len(slots.slots))
     shared = len(table) > _FIXED_CIRCUITS
     catalog: dict[Template | None, int] = {None: 0}
     keys = np.zeros((len(table), len(slots.slots) + 1), dtype=np.int32)
-    keys[:, -1] = is_private
+    for number, (word, home) in enumerate(zip(folded, homes)):
+        keys[home, -1] = 0 if word is None else number + 1
     for index, slot in enumerate(slots.slots):
         if isinstance(slot.factor, PauliNoise):
             table[:, index] = np.maximum(table[:, index], 0)
@@ -81,7 +84,9 @@ def fan_out(
         rows = np.split(inverse.ravel(), np.cumsum([len(pair) for pair in pairs])[:-1])
         served = {n: (entries, part) for (n, entries), part in zip(group_members, rows)}
         values = _values(slots, templates, table[runs[:, 0]], runs[:, 1], shared)
-        groups.append(Group(tuple(templates), bool(key[-1]), values, served))
+        groups.append(
+            Group(tuple(templates), folded[key[-1] - 1] if key[-1] else None, values, served)
+        )
     return groups
 
 
@@ -112,8 +117,8 @@ def _values(
 
 def _pack(
     selections: list[Selection], private: list[bool], num_slots: int
-) -> tuple[np.ndarray, np.ndarray, list[np.ndarray]]:
-    """Options by (circuit, slot), which circuits are private, and the circuit of every term."""
+) -> tuple[np.ndarray, list[np.ndarray]]:
+    """Options by (circuit, slot), and the circuit of every term."""
     table = np.full((0, num_slots), ABSENT, dtype=np.int32)
     is_private = np.zeros(0, dtype=bool)
     homes = []
@@ -130,7 +135,7 @@ def _pack(
             is_private = np.append(is_private, np.full(count, alone))
         table[np.ix_(home, cone)] = selection.options
         homes.append(home)
-    return table, is_private, homes
+    return table, homes
 
 
 def _fit(options: np.ndarray, present: np.ndarray, rows: np.ndarray, home: np.ndarray) -> None:

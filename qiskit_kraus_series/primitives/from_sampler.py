@@ -10,13 +10,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from ..systems.forms import parity_signs
 from .fanout import positions_by_value
 from .readout import Readout
 from .results import Results
 from .tally import check_trace
 from .to_sampler import SamplerTally
 
+_SIGNS = np.array([1.0, -1.0])
 _BINS = 1024
 """Shots are binned by their position in a run, modulo this, to see if runs share their draws."""
 
@@ -84,24 +84,25 @@ def _evaluate(
     inverses = np.broadcast_to(np.eye(2), (bits.shape[1], 2, 2))
     if readout is not None and shots.qubits is not None:
         inverses = readout.inverses(shots.qubits)
-    strings = [*tally.strings, []]
+    # For each string and then the identity: its factor on each bit, by the bit's value.
+    factors = [dict.fromkeys(string, _SIGNS) for string in [*tally.strings, []]]
+    for own, projectors in zip(factors, tally.projectors):
+        own.update({bit: np.eye(2)[value] for bit, value in projectors})
     passing = inverses[tally.filters, bits[:, tally.filters], 0].prod(axis=1)
-    values = np.tile(passing, (len(strings), 1))
-    plain = {bit for string in strings for bit in string}
+    values = np.tile(passing, (len(factors), 1))
     for block, number in zip(tally.blocks, tally.table_of[entry]):
         table = tally.tables[number]
-        masks = np.array([sum(1 << k for k, bit in enumerate(block) if bit in s) for s in strings])
-        signs = parity_signs(masks[:, None] & np.where(table < 0, -1 - table, table))
-        signs *= (table >= 0) | (not tally.discard)
+        outcomes = np.where(table < 0, -1 - table, table)
+        signs = np.tile(1.0 * ((table >= 0) | (not tally.discard)), (len(factors), 1))
+        for k, bit in enumerate(block):
+            signs *= np.array([own.pop(bit, np.ones(2)) for own in factors])[:, outcomes >> k & 1]
         for k, bit in enumerate(block if readout else ()):
-            signs = (inverses[bit] @ signs.reshape(-1, 2, 1 << k)).reshape(len(strings), -1)
+            signs = (inverses[bit] @ signs.reshape(-1, 2, 1 << k)).reshape(len(factors), -1)
         values *= signs[:, bits[:, block] @ (1 << np.arange(len(block)))]
-        plain.difference_update(block)
-    columns = sorted(plain)
-    factors = dict(zip(columns, (inverses @ [1, -1])[columns, bits[:, columns]].T))
-    for row, string in zip(values, strings):
-        for bit in plain.intersection(string):
-            row *= factors[bit]
+    for row, own in zip(values, factors):
+        if own:
+            tables = inverses[list(own)] @ np.array(list(own.values()))[..., None]
+            row *= tables[np.arange(len(own)), bits[:, list(own)], 0].prod(axis=1)
     return np.vstack([tally.matrix @ values[:-1], values[-1]])
 
 

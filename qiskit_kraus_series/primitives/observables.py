@@ -1,8 +1,7 @@
-"""Reading a PUB's observables at any scale, as sums of Pauli strings."""
+"""Reading a PUB's observables at any scale, and the bases that they are measured in."""
 
 from __future__ import annotations
 
-from collections import defaultdict
 from collections.abc import Mapping
 from typing import Any
 
@@ -11,57 +10,60 @@ from qiskit.primitives import ObservablesArray
 from qiskit.quantum_info import Pauli, PauliList, SparseObservable, SparsePauliOp
 
 from ..exceptions import InputError
-from ..systems.forms import PauliSum
-from ..systems.reading import read_pauli_sum
+from ..systems.observables import Observable, from_sparse
 
 
-def coerce_scaled(observables: Any) -> tuple[ObservablesArray, np.ndarray]:
-    """The observables divided by their largest coefficients, and those.
+def read_observables(value: Any) -> tuple[list[Observable], ObservablesArray, np.ndarray]:
+    """The distinct observables, the array of all, and the number of the one at each place.
 
-    Qiskit drops coefficients below 1e-8, which is all of an energy in joules.
+    Qiskit's own coercion drops coefficients below 1e-8, which is all of an energy in joules.
     """
-    scales: list[float] = []
+    leaves: list[SparseObservable] = []
 
-    def rescale(value: Any) -> Any:
-        if isinstance(value, ObservablesArray):
-            value = value.sparse_observables_array()
-        if isinstance(value, np.ndarray):
-            value = value.tolist()
-        if isinstance(value, (list, tuple, PauliList)):
-            return [rescale(item) for item in value]
-        sizes: Any = 1.0
-        if isinstance(value, (SparsePauliOp, SparseObservable)):
-            sizes = value.coeffs
-        elif isinstance(value, Mapping):
-            sizes = list(value.values())
-        elif not isinstance(value, (str, Pauli)):
-            raise TypeError(
-                f"observables holds a {type(value).__name__}; a PUB takes labels, Pauli, "
-                "SparsePauliOp or SparseObservable. Convert a matrix with system.observable()."
-            )
-        scale = float(np.abs(np.array(sizes, dtype=complex)).max(initial=0.0))
-        if not np.isfinite(scale):
-            raise InputError("observables holds NaN or infinity; every coefficient must be finite.")
-        scales.append(scale)
-        if scale in (0, 1):
-            return value
-        if isinstance(value, Mapping):
-            return {label: coefficient / scale for label, coefficient in value.items()}
-        return value * (1 / scale)
+    def walk(item: Any) -> Any:
+        if isinstance(item, ObservablesArray):
+            item = item.sparse_observables_array()
+        if isinstance(item, np.ndarray):
+            item = item.tolist()
+        if isinstance(item, (list, tuple, PauliList)):
+            return [walk(inner) for inner in item]
+        leaves.append(_as_sparse(item))
+        return len(leaves) - 1
 
-    array = ObservablesArray.coerce(rescale(observables))
-    return array, np.reshape(scales, array.shape)
+    places = np.array(walk(value), dtype=int)
+    if len({leaf.num_qubits for leaf in leaves}) > 1:
+        raise InputError("The number of qubits must be the same for all observables.")
+    numbers: dict[Any, int] = {}
+    which = [numbers.setdefault(tuple(_real(leaf).items()), len(numbers)) for leaf in leaves]
+    array = np.fromiter(leaves, dtype=object, count=len(leaves)).reshape(places.shape)
+    distinct = [dict(terms) for terms in numbers]
+    return distinct, ObservablesArray(array, validate=False), np.array(which, dtype=int)[places]
 
 
-def as_pauli_sums(array: ObservablesArray, scales: np.ndarray) -> tuple[list[PauliSum], np.ndarray]:
-    """The distinct observables at their own scale, and which one stands at each place."""
-    numbers: dict[Any, int] = defaultdict(lambda: len(numbers))
-    sums, places = {}, []
-    for observable, scale in zip(array.sparse_observables_array().ravel(), scales.ravel()):
-        pauli_sum = read_pauli_sum(observable, "observables").scaled(scale)
-        places.append(numbers[pauli_sum.content()])
-        sums[places[-1]] = pauli_sum
-    return list(sums.values()), np.array(places, dtype=int).reshape(array.shape)
+def _as_sparse(item: Any) -> SparseObservable:
+    if isinstance(item, Mapping):
+        parts = [_as_sparse(label) * coefficient for label, coefficient in item.items()]
+        if not parts:
+            raise InputError("observables holds an empty observable.")
+        return sum(parts[1:], parts[0])
+    if not isinstance(item, (str, Pauli, SparsePauliOp, SparseObservable)):
+        raise TypeError(
+            f"observables holds a {type(item).__name__}; a PUB takes labels, Pauli, "
+            "SparsePauliOp or SparseObservable. Convert a matrix with system.observable()."
+        )
+    return item if isinstance(item, SparseObservable) else SparseObservable(item)
+
+
+def _real(observable: SparseObservable) -> Observable:
+    if not np.isfinite(np.asarray(observable.coeffs)).all():
+        raise InputError("observables holds NaN or infinity; every coefficient must be finite.")
+    terms = from_sparse(observable)
+    if not terms:
+        raise InputError("Empty observable was detected: all its coefficients are zero.")
+    size, skew = max(map(abs, terms.values())), max(abs(c.imag) for c in terms.values())
+    if skew > 1e-8 * size:
+        raise InputError("Non-Hermitian input observable. Measure its two parts, or use simulate.")
+    return {word: c.real for word, c in terms.items() if c.real}
 
 
 def commuting_groups(strings: list[dict[int, str]]) -> tuple[list[dict[int, str]], list[int]]:

@@ -169,7 +169,10 @@ class _Dealer:
 
     def forward(self, row: int, pub: Pub) -> None:
         setting = pub.shots if self.traits.is_sampler else pub.precision
-        job, _ = self._take(setting, self._load(pub.circuit, setting) * max(pub.size, 1), 1)
+        # A seeded primitive draws by a PUB's place in its job, so these have jobs of their own.
+        load = self._load(pub.circuit, setting) * max(pub.size, 1)
+        key = "forwarded", None if self.traits.local else setting
+        job, _ = self._take(key, 1e-9 if self.traits.local else load, 1)
         self._put(
             job,
             pub,

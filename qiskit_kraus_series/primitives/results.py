@@ -87,7 +87,7 @@ class Results:
             # Some estimators report no error for the noise they add, or miss covariances. The
             # precision bounds the error of our observables, whose coefficients sum to 1.
             asked = receipt.setting or result.metadata.get("target_precision") or 0.0
-            errors.append(np.fmax(np.ravel(result.data.stds), asked))
+            errors.append(np.fmax(np.ravel(getattr(result.data, "stds", 0 * values[-1])), asked))
         return starts, np.concatenate(values), np.concatenate(errors)
 
     def estimates(self, rows: np.ndarray, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

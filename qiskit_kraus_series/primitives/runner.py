@@ -71,7 +71,9 @@ class Runner:
     def submit(self, plan: KrausSeriesPlan, index: int) -> Any:
         """Start a job, and return it or a future of its result."""
         primitive, pubs = self.primitive, plan.jobs[index]
-        if self.is_default:
+        if plan._contents.receipts[index][0].tag is None and not self.is_default:
+            pass
+        elif self.is_default:
             seed = seed_of(primitive)
             # Aer's Sampler restarts from its seed in every run, which would correlate the jobs.
             if seed is not None and self.traits.is_sampler:
@@ -79,7 +81,7 @@ class Runner:
             primitive = default_primitive(self.traits.is_sampler, seed, pubs)
         elif self._reseeds:
             # An integer seed gives every circuit the same draws; a generator runs on.
-            seed = int(np.random.default_rng(primitive.seed).integers(2**31))
+            seed = int(np.random.default_rng(primitive.seed).spawn(1)[0].integers(2**31))
             primitive = copy.copy(primitive)
             primitive.__init__(
                 default_shots=primitive.default_shots, seed=np.random.default_rng([seed, index])

@@ -94,7 +94,7 @@ class _Run:
 
     def _read(self, pub: SamplerPub) -> _Question:
         traits = self.runner.traits
-        program, values = Program.read(pub.circuit, not traits.runtime), read_values(pub)
+        program, values = Program.read(pub.circuit, traits), read_values(pub)
         times = program.times(values)
         if any(time.min(initial=0) < 0 for time in times.values()):
             raise InputError(
@@ -155,7 +155,7 @@ class _Run:
         pub, program, first_row = question.pub, question.program, requests.num_rows
         assembler = self.engine.assembler(program)
         metadata = {"circuit_metadata": program.circuit.metadata, "truncation_error": 0.0}
-        if not program.evolutions:
+        if program.plain is not None:
             circuit, _, values = assembler.unchanged(program, question.values, pub.shape)
             row = requests.forward(SamplerPub(circuit, values, pub.shots))
             return Order(Forwarded(row), [[first_row, requests.num_rows]], metadata)
@@ -180,7 +180,7 @@ class _Run:
         widths = [slot.factor.num_filters for slot in slots.slots]
         measurement = Measurement((), tuple(widths))
         rows = np.zeros(len(counts), dtype=int)
-        for group in fan_out(slots, [selection], [False], self.engine.warms(program)):
+        for group in fan_out(slots, [selection], [None], self.engine.warms(program)):
             built = assembler.build(slots.slots, group, measurement)
             for entries, at in group.served.values():
                 table = group.values[at][:, built.columns]

@@ -143,7 +143,9 @@ def _list_terms(slots: Slots, cone: Cone) -> tuple[np.ndarray, np.ndarray]:
             f"limit is {limits.TERMS}. {_WAY_OUT}, or ask for a nonzero precision, which samples "
             "the terms."
         )
-    limits.check_table(float(count) * (len(slots.values) + len(cone)), "The weights", times=len(slots.values))
+    limits.check_table(
+        float(count) * (len(slots.values) + len(cone)), "The weights", times=len(slots.values)
+    )
     parts = []
     for factor, local, times in slots.shares(cone):
         options, weights = factor.terms(local)

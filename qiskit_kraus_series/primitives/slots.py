@@ -108,7 +108,7 @@ class Slots:
                 for number in bits_of(join(slot.wires, slot.factor.spreads)):
                     cones[number].append(index)
                 index -= 1
-            if not step.is_evolution and step.operation.name != "barrier":
+            if position not in self.times and not step.is_marker:
                 join((*step.wires, *[CLASSICAL] * step.is_classical), True)
         return [tuple(reversed(cone)) for cone in cones]
 

@@ -25,7 +25,7 @@ from .results import Receipt
 from .to_sampler import SamplerTally
 
 FORMAT = "qiskit-kraus-series plan"
-VERSION = 1
+VERSION = 2
 _QPY_VERSION = 17
 """Read by every Qiskit that this package admits."""
 

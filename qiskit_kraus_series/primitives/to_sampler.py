@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from ..circuit.sketch import Template
-from ..systems.forms import PauliString, letters_of
+from ..systems.observables import PROJECTORS, basis_of, projectors_of
 from .assembly import Assembler, Measurement
 from .fanout import fan_out
 from .from_estimator import Pieces
@@ -31,6 +31,7 @@ class SamplerTally(Tally):
     coefficient. The ``filters`` bits must read 0. The bits ``blocks[b]`` were read before their
     shift: they stand for ``tables[table_of[entry, b]][reading]``, stored as -1 - outcome where
     the term cannot give that reading. With ``discard``, such shots count as filtered.
+    String k also needs each [bit, value] of ``projectors[k]`` to be read.
     """
 
     strings: list[list[int]]
@@ -40,6 +41,7 @@ class SamplerTally(Tally):
     tables: list[np.ndarray]
     table_of: np.ndarray
     discard: bool
+    projectors: list[list[list[int]]] = field(default_factory=list)
 
 
 def request_shots(
@@ -56,9 +58,9 @@ def request_shots(
     strings = list(
         dict.fromkeys(s for _, pieces in cones for terms in pieces.values() for s in terms)
     )
-    bases, homes = commuting_groups([letters_of(string) for string in strings])
-    basis_of = dict(zip(strings, homes))
-    groups = fan_out(slots, selections, [False] * len(cones), warm)
+    bases, homes = commuting_groups([basis_of(string) for string in strings])
+    home_of = dict(zip(strings, homes))
+    groups = fan_out(slots, selections, [None] * len(cones), warm)
     renamed = {n for g in groups for n, t in enumerate(g.templates) if t is not None and t.outcomes}
     measurement = _measurement(slots, bases, renamed)
     turned = [wire for wire, letter in measurement.wires if letter == "?"]
@@ -68,7 +70,7 @@ def request_shots(
         by_basis: dict[int, Pieces] = defaultdict(lambda: defaultdict(dict))
         for observable, terms in pieces.items():
             for string, coefficient in terms.items():
-                by_basis[basis_of[string]][observable][string] = coefficient
+                by_basis[home_of[string]][observable][string] = coefficient
         tallies.append(
             {b: layout.tally(number, selection, p, mitigate) for b, p in by_basis.items()}
         )
@@ -137,9 +139,7 @@ class _Layout:
     def tally(
         self, number: int, selection: Selection, pieces: Pieces, mitigate: bool
     ) -> SamplerTally:
-        strings: list[PauliString] = list(
-            dict.fromkeys(s for terms in pieces.values() for s in terms)
-        )
+        strings = list(dict.fromkeys(s for terms in pieces.values() for s in terms))
         blocks = [self.slots.slots[n].wires for n in selection.cone if n in self.renamed]
         return SamplerTally(
             cone=number,
@@ -150,7 +150,14 @@ class _Layout:
             totals=selection.totals,
             draws=selection.draws,
             renormalize=mitigate and not self.slots.truncated,
-            strings=[[self.bit_of[wire] for wire in letters_of(string)] for string in strings],
+            strings=[[self.bit_of[wire] for wire, p in string if p in "XYZ"] for string in strings],
+            projectors=[
+                [
+                    [self.bit_of[wire], int(PROJECTORS[p][1] < 0)]
+                    for wire, p in projectors_of(string)
+                ]
+                for string in strings
+            ],
             matrix=np.array([[terms.get(s, 0.0) for s in strings] for terms in pieces.values()]),
             filters=[bit for n in selection.cone for bit in range(*self.starts[n : n + 2])],
             blocks=[[self.bit_of[wire] for wire in wires] for wires in blocks],

@@ -24,6 +24,10 @@ class Traits:
     the errors of different PUBs are; a seed can give them all the same draws. ``repeats`` is how
     often a row may be repeated to keep the shots of a job equal. ``separable`` says that results
     do not depend on how PUBs are dealt into jobs.
+
+    ``resets``, ``noise`` and ``measures`` say that its results are honest through resets, noise
+    instructions and mid-circuit measurements. With ``matrices`` a gate means its matrix, with
+    ``boxes`` annotations are handed on, and with ``projectors`` an observable may hold 0 and 1.
     """
 
     is_sampler: bool
@@ -34,6 +38,12 @@ class Traits:
     repeats: int
     separable: bool
     backend: BackendV2 | None
+    resets: bool
+    noise: bool
+    measures: bool
+    matrices: bool
+    boxes: bool
+    projectors: bool = False
 
     @property
     def precision(self) -> float | None:
@@ -64,6 +74,11 @@ def seed_of(primitive: Any) -> int | None:
     )
 
 
+def simulator_of(primitive: Any) -> Any:
+    """The simulator behind one of Aer's primitives, which do not show it."""
+    return next(value for value in vars(primitive).values() if isinstance(value, BackendV2))
+
+
 def traits_of(primitive: Any) -> Traits:
     # Packages are told by name, since importing Runtime takes seconds.
     packages = {cls.__module__.partition(".")[0] for cls in type(primitive).__mro__}
@@ -73,6 +88,8 @@ def traits_of(primitive: Any) -> Traits:
     is_sampler = isinstance(primitive, BaseSamplerV2)
     backend = getattr(primitive, "backend", None)
     backend = backend() if callable(backend) else backend
+    if aer and (own := simulator_of(primitive)).coupling_map is not None:
+        backend = own
     seeds = seed_of(primitive), _first_number(backend, "options.seed_simulator")
     independent = (aer or statevector or on_backend) and seeds == (None, None)
 
@@ -90,4 +107,9 @@ def traits_of(primitive: Any) -> Traits:
         repeats=1 if not is_sampler or not (aer or on_backend) else 32 if runtime else 8,
         separable=statevector or (aer and not is_sampler) or independent,
         backend=backend if isinstance(backend, BackendV2) else None,
+        resets=on_backend or (aer and is_sampler),
+        noise=aer and is_sampler and backend is None,
+        measures=on_backend or is_sampler,
+        matrices=statevector or not (on_backend or backend),
+        boxes=on_backend and "box" in getattr(backend, "operation_names", ()),
     )

@@ -38,7 +38,9 @@ class Ladders:
 
     def dense(self, times: np.ndarray) -> Dense:
         dim = len(self.targets)
-        limits.check_table(2.0 * self.values.size * dim, "The dense Kraus operators", times=len(times))
+        limits.check_table(
+            2.0 * self.values.size * dim, "The dense Kraus operators", times=len(times)
+        )
         (sources,) = np.nonzero(self.targets >= 0)
         rows = self.targets[sources]
         matrices = np.zeros((*self.values.shape, dim), dtype=complex)

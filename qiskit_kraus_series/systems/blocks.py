@@ -109,7 +109,7 @@ class Block:
         if len(jumps) < len(self.jumps) or (terms := _expand(self.hamiltonian)) is None:
             return None
         hamiltonian = {string: value.real for string, value in terms.items() if any(string)}
-        if not _commute(list(hamiltonian), [*hamiltonian, *jumps]):
+        if not commute(list(hamiltonian), [*hamiltonian, *jumps]):
             return None
         sizes = np.array([jump.size for jump in self.jumps])
         return Paulis(hamiltonian, tuple(jumps), self.rates * sizes**2)
@@ -142,7 +142,8 @@ def _expand(hamiltonian: Form) -> dict[PauliString, complex] | None:
     return terms if complete else None
 
 
-def _commute(strings: list[PauliString], others: list[PauliString]) -> bool:
+def commute(strings: list[PauliString], others: list[PauliString]) -> bool:
+    """Whether each of the strings commutes with each of the others."""
     by_qubit = defaultdict(list)
     for x, z in others:
         for qubit in bits_of(x | z):

@@ -16,8 +16,9 @@ from .analysis import SystemAnalysis, analyze
 from .blocks import Block
 from .forms import Entries, Form, PauliSum, as_entries
 from .numbers import EPS, read_count, read_real, read_reals
+from .observables import check_matrix_size, read_measured
 from .padding import pad, total_qubits
-from .reading import Reading, as_operator_list, check_tensor_order, read_operator
+from .reading import Reading, as_operator_list, read_operator, read_pauli_sum
 from .splitting import split_matrices, split_paulis
 
 
@@ -127,7 +128,10 @@ class LindbladSystem:
 
     def observable(self, op: Any) -> SparsePauliOp:
         """An operator on the system's levels as a ``SparsePauliOp`` on its qubits."""
-        return read_observable(self, op, "op")
+        operator = read_measured(op, self._dims, "op")
+        if isinstance(operator, Entries):
+            return check_matrix_size(operator, "op").pauli_op()
+        return read_pauli_sum(op, "op").pauli_op()
 
     def analyze(self, time: float | None = None) -> SystemAnalysis:
         """Report which relations hold, their constants, and the method that ``"auto"`` picks.
@@ -193,26 +197,6 @@ def read_system(system: Any) -> LindbladSystem:
 def blocks_of(system: LindbladSystem, split: bool = True) -> list[Block]:
     """The independent blocks, or the whole system as one block."""
     return system._blocks if split else [system._whole]
-
-
-def read_observable(system: LindbladSystem, value: Any, name: str) -> SparsePauliOp:
-    """An operator on the system's levels or on its qubits, in Pauli form on the qubits."""
-    reading = read_operator(value, name)
-    check_tensor_order(value, system.dims, name)
-    size, levels = system.num_qubits, math.prod(system.dims)
-    if reading.dim not in (levels, 2**size):
-        raise InputError(
-            f"{name} is {reading.describe()}, but the system has dims {system.dims} on "
-            f"{size} qubit(s)."
-        )
-    if isinstance(reading.form, PauliSum):
-        return reading.form.pauli_op()
-    if size > limits.OPERATOR_QUBITS:
-        raise KrausSeriesError(
-            f"{name} is a matrix on {size} qubits; the limit is {limits.OPERATOR_QUBITS}. "
-            "Give it as a SparsePauliOp."
-        )
-    return (pad(reading.form, system.dims) if reading.dim == levels else reading.form).pauli_op()
 
 
 def _all_qubits(dims: tuple[int, ...]) -> bool:

@@ -1,0 +1,133 @@
+"""The default Estimator: exact through resets and noise, and as cheap as each light cone.
+
+Aer's own saves every Pauli string of every observable on all qubits, takes no projector, and
+follows random branches at a reset.
+"""
+
+from __future__ import annotations
+
+import zlib
+from collections.abc import Iterable, Iterator
+from concurrent.futures import Future
+from typing import Any
+
+import numpy as np
+from qiskit import QuantumCircuit
+from qiskit.primitives import DataBin, EstimatorPub, PrimitiveResult, PubResult
+from qiskit.quantum_info import SparsePauliOp
+from scipy import sparse
+
+from ..systems.observables import Word, collect, in_paulis, moved, to_sparse, words_of
+from .aer import bonds_fit, run_aer, too_entangled
+from .cones import MPS, Cone, read_actions, split
+from .values import Meter
+
+_BATCH = 2**21
+"""Numbers in the states, and gates in the circuits, that one call of Aer holds."""
+
+
+class ExactEstimator:
+    """At a nonzero precision it adds noise of that size, drawn from ``seed`` and the PUB alone."""
+
+    def __init__(self, seed: int | None = None) -> None:
+        self.seed = seed
+
+    def run(self, pubs: Iterable[EstimatorPub]) -> Future[PrimitiveResult]:
+        finished: Future[PrimitiveResult] = Future()
+        finished.set_result(PrimitiveResult([self._estimate(pub) for pub in pubs]))
+        return finished
+
+    def _estimate(self, pub: EstimatorPub) -> PubResult:
+        observables, bindings = pub.observables.sparse_observables_array(), pub.parameter_values
+        values = (
+            bindings.as_array(pub.circuit.parameters).reshape(bindings.size, -1)
+            if bindings.size
+            else None
+        )
+        evs, precision = np.zeros(pub.shape), pub.precision or 0.0
+        if values is not None and observables.size:
+            table = _expectations(pub.circuit, values, observables.ravel())
+            rows = np.arange(bindings.size).reshape(bindings.shape)
+            evs = np.asarray(table[rows, np.arange(observables.size).reshape(observables.shape)])
+        if precision:
+            # The place in the plan, without the plan's own random name.
+            own = zlib.crc32(repr(pub.circuit.metadata).partition("/")[2].encode())
+            rng = np.random.default_rng(None if self.seed is None else [self.seed, own])
+            evs = np.asarray(rng.normal(evs, precision))
+        data = DataBin(evs=evs, stds=np.full(pub.shape, precision), shape=pub.shape)
+        return PubResult(
+            data, {"target_precision": precision, "circuit_metadata": pub.circuit.metadata}
+        )
+
+
+def _expectations(
+    circuit: QuantumCircuit, values: np.ndarray, observables: np.ndarray
+) -> np.ndarray:
+    """By (row of parameter values, observable)."""
+    actions, outputs = read_actions(circuit)
+    numbers: dict[Word, int] = {}
+    entries = [
+        (coefficient.real, numbers.setdefault(word, len(numbers)), column)
+        for column, observable in enumerate(observables)
+        for word, coefficient in words_of(observable)
+    ]
+    coefficients, *places = zip(*entries)
+    mixing = sparse.csr_array((coefficients, places), shape=(len(numbers), len(observables)))
+    words = [tuple((outputs[qubit], letter) for qubit, letter in word) for word in numbers]
+    by_support: dict[tuple[int, ...], list[int]] = {}
+    for number, word in enumerate(words):
+        by_support.setdefault(tuple(wire for wire, _ in word), []).append(number)
+    members, columns = list(by_support.values()), dict(zip(circuit.parameters, values.T))
+    table = np.zeros((len(values), len(observables)))
+    for cone in split(actions, list(by_support), circuit.num_qubits):
+        own = [number for member in cone.members for number in members[member]]
+        part = mixing[own]
+        touched = np.unique(part.indices)
+        for rows, found in _simulate(cone, [words[n] for n in own], columns):
+            table[rows, touched] += found @ part[:, touched]
+    return table
+
+
+def _simulate(
+    cone: Cone, words: list[Word], columns: dict[Any, np.ndarray]
+) -> Iterator[tuple[slice, np.ndarray]]:
+    """Values by (row, word), for one batch of rows after the other."""
+    from qiskit_aer.library import SaveDensityMatrix, SaveExpectationValue, SaveStatevector
+
+    if not cone.observed:
+        yield slice(None), np.ones((1, len(words)))
+        return
+    method, *others = sorted(cone.sizes, key=cone.sizes.__getitem__)
+    if method == MPS and not bonds_fit(cone.pure()[0], columns, cone.entanglement):
+        if not others:
+            raise too_entangled(cone.pure_width)
+        method = others[0]
+    wide, mixed = method == MPS, method == "density_matrix"
+    circuit, qubits = cone.mixed() if mixed else cone.pure()
+    if wide:
+        qubit_of = dict(zip(cone.observed, qubits))
+        for number, word in enumerate(words):
+            local = moved(collect(in_paulis(word)), {wire: k for k, (wire, _) in enumerate(word)})
+            operator = SparsePauliOp.from_sparse_observable(to_sparse(local, len(word) or 1))
+            where = [qubit_of[wire] for wire, _ in word] or [0]
+            circuit.append(SaveExpectationValue(operator, label=str(number)), where)
+    elif mixed:
+        circuit.append(SaveDensityMatrix(len(qubits), label="state"), qubits)
+    else:
+        circuit.append(SaveStatevector(circuit.num_qubits, label="state"), circuit.qubits)
+    meter = None if wide else Meter(words, {wire: k for k, wire in enumerate(cone.observed)})
+    size = (
+        8 * len(circuit)
+        + len(words)
+        + (0 if wide else int(cone.sizes[method]) + 4 ** min(len(qubits), 7))
+    )
+    binds = {parameter: columns[parameter] for parameter in circuit.parameters}
+    step = max(_BATCH // size, 1)
+    for start in range(0, max(map(len, binds.values()), default=1), step):
+        rows = slice(start, start + step) if binds else slice(None)
+        saved = run_aer(circuit, {p: column[rows] for p, column in binds.items()}, method)
+        if meter is None:
+            yield rows, np.array([[data[str(n)] for n in range(len(words))] for data in saved])
+        else:
+            states = np.array([data["state"].data for data in saved])
+            yield rows, meter.mixed(states) if mixed else meter.pure(states, qubits)
