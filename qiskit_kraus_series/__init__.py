@@ -1,22 +1,26 @@
 """Simulate the Lindblad equation on quantum computers as a series of Kraus operators."""
 
-from . import models, visualization
-from .circuit.diagonal_gates import DiagonalContractionGate, DiagonalPhaseGate
-from .circuit.evolution import LindbladEvolution
-from .circuit.subtract_gate import SubtractGate
-from .exceptions import KrausSeriesError
-from .primitives.estimator import KrausSeriesEstimator
-from .primitives.job import KrausSeriesJob
-from .primitives.plan import KrausSeriesPlan
-from .primitives.sampler import KrausSeriesSampler
-from .series.bounds import estimate_order, truncation_bound
-from .simulation import simulate
-from .synthesis.evolution import KrausSeriesEvolution
-from .synthesis.series import KrausSeries, KrausTerm
-from .systems.analysis import SystemAnalysis
-from .systems.system import LindbladSystem
-from .trajectory import Trajectory
-from .transpiler.passes import DecomposeDiagonalGates, DecomposeSubtractGates
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from . import models, visualization
+    from .circuit.diagonal_gates import DiagonalContractionGate, DiagonalPhaseGate
+    from .circuit.evolution import LindbladEvolution
+    from .circuit.subtract_gate import SubtractGate
+    from .exceptions import KrausSeriesError
+    from .execution.job import KrausSeriesJob
+    from .primitives.estimator import KrausSeriesEstimator
+    from .primitives.sampler import KrausSeriesSampler
+    from .results.plan import KrausSeriesPlan
+    from .simulation import simulate
+    from .synthesis.bounds import estimate_order, truncation_bound
+    from .synthesis.evolution import KrausSeriesEvolution
+    from .synthesis.series import KrausSeries, KrausTerm
+    from .systems.analysis import SystemAnalysis
+    from .systems.system import LindbladSystem
+    from .trajectory import Trajectory
+    from .transpiler.passes import DecomposeDiagonalGates, DecomposeSubtractGates
 
 __version__ = "0.1.0"
 
@@ -44,3 +48,39 @@ __all__ = [
     "truncation_bound",
     "visualization",
 ]
+
+_HOMES = {
+    "DiagonalContractionGate": ".circuit.diagonal_gates",
+    "DiagonalPhaseGate": ".circuit.diagonal_gates",
+    "LindbladEvolution": ".circuit.evolution",
+    "SubtractGate": ".circuit.subtract_gate",
+    "KrausSeriesError": ".exceptions",
+    "KrausSeriesEstimator": ".primitives.estimator",
+    "KrausSeriesJob": ".execution.job",
+    "KrausSeriesPlan": ".results.plan",
+    "KrausSeriesSampler": ".primitives.sampler",
+    "estimate_order": ".synthesis.bounds",
+    "truncation_bound": ".synthesis.bounds",
+    "simulate": ".simulation",
+    "KrausSeriesEvolution": ".synthesis.evolution",
+    "KrausSeries": ".synthesis.series",
+    "KrausTerm": ".synthesis.series",
+    "SystemAnalysis": ".systems.analysis",
+    "LindbladSystem": ".systems.system",
+    "Trajectory": ".trajectory",
+    "DecomposeDiagonalGates": ".transpiler.passes",
+    "DecomposeSubtractGates": ".transpiler.passes",
+}
+
+
+def __getattr__(name: str) -> Any:
+    # Names load on use, so that finishing a saved plan imports nothing that builds circuits.
+    if name in _HOMES:
+        return getattr(import_module(_HOMES[name], __name__), name)
+    if name in ("models", "visualization", "limits", "exceptions"):
+        return import_module(f".{name}", __name__)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

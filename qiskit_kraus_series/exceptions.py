@@ -10,5 +10,9 @@ class KrausSeriesError(QiskitError):
         return str(self.message)
 
 
+class TooManyTimes(KrausSeriesError):
+    """A table is too large, and may fit if the times are taken in smaller stages."""
+
+
 class InputError(KrausSeriesError, ValueError):
     """An argument is wrong. Also a ``ValueError``, as Qiskit's primitives raise for bad PUBs."""

@@ -2,7 +2,7 @@
 
 import math
 
-from .exceptions import KrausSeriesError
+from .exceptions import TooManyTimes
 
 MATRIX_QUBITS = 16
 """Operators given as matrices, which may still split into small blocks."""
@@ -48,6 +48,10 @@ TABLE_ENTRIES = 2**27
 """Numbers in one table of operators, angles or weights, over all times."""
 EXACT_WEIGHT = 1e8
 """Total weight at which rounding in the filtered results would pass 1e-8."""
+PLAN_BYTES = 2**30
+"""A saved plan when unpacked."""
+PLAN_TEXT_BYTES = 2**27
+"""The JSON in it, which takes many times its size to parse."""
 SHOTS = 10**9
 """Shots of one ``run`` call."""
 
@@ -60,7 +64,7 @@ def check_table(entries: float, what: str, way_out: str = "", *, times: int = 1)
     if fitting:
         way_out = f"At most {fitting:,} of these {times:,} times would fit in one call."
     size = f"{math.ceil(entries):,}" if entries < 1e15 else f"{entries:.1e}"
-    raise KrausSeriesError(
+    raise TooManyTimes(
         f"{what} would hold {size} numbers; the limit is {TABLE_ENTRIES:,}. "
         + (way_out or "Keep fewer levels, or raise the tolerance.")
     )

@@ -13,6 +13,7 @@ from qiskit.quantum_info import SparseObservable
 from .circuit.evolution import LindbladEvolution
 from .circuit.state_preparation import initial_circuit
 from .exceptions import InputError
+from .execution.job import result_of
 from .primitives.estimator import KrausSeriesEstimator
 from .synthesis.evolution import KrausSeriesEvolution
 from .systems.numbers import read_reals
@@ -62,7 +63,7 @@ def simulate(
 
     parts, owners, factors = _hermitian_parts(operators, circuit.num_qubits)
     pub = circuit, [[part] for part in parts], times[:, None]
-    (result,) = estimator.run([pub], precision=precision).result()
+    (result,) = result_of(estimator.run([pub], precision=precision))
     evs = np.zeros((len(operators), len(times)), dtype=factors.dtype)
     variances = np.zeros(evs.shape)
     np.add.at(evs, owners, factors[:, None] * result.data.evs)
@@ -103,7 +104,7 @@ def _hermitian_parts(
         for factor, part in ((1.0, real), (1j, imaginary)):
             if part or (factor == 1 and not imaginary):
                 # Qiskit takes no zero observable, so that is the identity times zero.
-                parts.append(to_sparse(part or {(): 1.0}, width))
+                parts.append(to_sparse(part, width) if part else SparseObservable.identity(width))
                 owners.append(number)
                 factors.append(factor if part else 0.0)
     return parts, owners, np.array(factors)

@@ -44,7 +44,7 @@ class Trajectory:
         """
         if self.states is not None and reference is None:
             return plot_populations(self, ax=ax)
-        return plot_curves(self.times, self.evs, self.stds, self.labels, reference, ax)
+        return plot_curves(self.times, self.evs, self.stds, self.labels, reference=reference, ax=ax)
 
     def __repr__(self) -> str:
         what = "states" if self.states is not None else ", ".join(self.labels)

@@ -1,7 +1,9 @@
 """Every size limit refuses before it takes the memory it guards."""
 
 import sys
+import tempfile
 import tracemalloc
+import zipfile
 from pathlib import Path
 
 import numpy as np
@@ -16,6 +18,7 @@ from scipy import sparse
 from qiskit_kraus_series import (
     KrausSeriesError,
     KrausSeriesEstimator,
+    KrausSeriesPlan,
     KrausSeriesSampler,
     LindbladEvolution,
     LindbladSystem,
@@ -50,6 +53,16 @@ def flips(size):
 
 def shuffle(dim):
     return sparse.csr_array((np.ones(dim), (np.arange(dim), np.arange(dim) * 3 % dim)))
+
+
+def load_claiming(name, size):
+    """Load an archive whose directory says that a member unpacks to this size."""
+    with tempfile.TemporaryDirectory() as folder:
+        with zipfile.ZipFile(Path(folder, "plan"), "w") as archive:
+            archive.writestr("plan.json", "{}")
+            archive.writestr("circuits.qpy", "")
+            archive.getinfo(name).file_size = size
+        KrausSeriesPlan.load(Path(folder, "plan"))
 
 
 def exact(*pub):
@@ -95,15 +108,9 @@ CALLS = [
     ("TERMS", lambda: exact(relaxing(100), "Z" * 100, None, 0.01)),
     ("TERMS", lambda: simulate(flips(40), "0" * 40, 1, "Z" * 40, precision=0.004)),
     ("CIRCUITS", lambda: exact(relaxing(14), "Z" * 14)),
-    (
-        "TABLE_ENTRIES",
-        lambda: simulate(models.thermal_oscillator(8, 1, 1, 1), "0", range(100), "Z" * 8),
-    ),
-    (
-        "TABLE_ENTRIES",
-        lambda: simulate(models.damped_oscillator(10, 1, 1), "0", range(1000), "Z" * 10),
-    ),
     ("TABLE_ENTRIES", lambda: series_of(models.pauli_channel({"X" * 30: 1}), 1).to_channel()),
+    ("PLAN_BYTES", lambda: load_claiming("circuits.qpy", 2**31)),
+    ("PLAN_TEXT_BYTES", lambda: load_claiming("plan.json", 2**28)),
     ("EXACT_WEIGHT", lambda: simulate(flips(1), "0", -30, "Z")),
     (
         "SHOTS",

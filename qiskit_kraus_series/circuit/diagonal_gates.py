@@ -13,9 +13,9 @@ from qiskit.circuit import Gate, ParameterExpression
 from ..exceptions import InputError
 from ..systems.numbers import read_real
 from ..systems.padding import qubits_for
-from . import binary, gray
+from .decompositions import binary, gray
+from .decompositions.transforms import moebius, walsh
 from .sketch import Sketch
-from .transforms import moebius, walsh
 
 
 class DiagonalGateBase(Gate):

@@ -22,10 +22,10 @@ from ..exceptions import KrausSeriesError
 from ..systems.blocks import commute
 from ..systems.forms import PauliSum
 from ..systems.reading import read_pauli_sum
-from ..systems.splitting import split_paulis
-from . import gray
+from ..systems.structure.splitting import split_paulis
+from .decompositions import gray
+from .decompositions.transforms import walsh
 from .sketch import Sketch
-from .transforms import walsh
 
 
 def by_matrix(op: Operation) -> Operation:

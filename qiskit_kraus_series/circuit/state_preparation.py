@@ -16,10 +16,10 @@ from .. import limits
 from ..exceptions import InputError
 from ..systems.padding import qubits_for, total_qubits
 from ..systems.states import read_state
-from . import gray
+from .decompositions import gray
+from .decompositions.transforms import simplest, unwrap, walsh
 from .lowering import lower
 from .sketch import ROUNDING, Sketch
-from .transforms import simplest, unwrap, walsh
 
 _LABEL_GATES = {"0": "", "1": "x", "+": "h", "-": "x h", "r": "h s", "l": "h sdg"}
 

@@ -11,7 +11,7 @@ from qiskit.circuit import Gate
 
 from ..exceptions import InputError
 from ..systems.numbers import read_count
-from .adders import Adder, carry, qft
+from .decompositions.adders import Adder, carry, qft
 from .sketch import Sketch
 
 

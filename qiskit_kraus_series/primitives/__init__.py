@@ -1,1 +1,1 @@
-"""Fan out, allocate shots, run, filter and recombine."""
+"""The Estimator and the Sampler."""

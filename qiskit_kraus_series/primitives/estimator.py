@@ -2,27 +2,25 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from concurrent.futures import Executor
 from functools import partial
 from typing import Any
 
 import numpy as np
-from qiskit.primitives import BaseEstimatorV2, BaseSamplerV2, PrimitiveResult
+from qiskit.primitives import BaseEstimatorV2, BaseSamplerV2
 from qiskit.transpiler import PassManager
 
 from ..exceptions import InputError
-from .engine import Engine
-from .expectations import Question, order_expectations
-from .job import KrausSeriesJob
-from .plan import KrausSeriesPlan
-from .readout import request_calibration
-from .recipes import Order
-from .requests import Requests
-from .runner import Runner
+from ..execution.adapters import Adapter
+from ..execution.job import KrausSeriesJob
+from ..planning.planner import Planner
+from ..planning.pubs.expectations import EstimatorInput, plan_expectations
+from ..results.plan import KrausSeriesPlan
+from .base import Arguments, Wrapper
 
 
-class KrausSeriesEstimator(BaseEstimatorV2):
+class KrausSeriesEstimator(Wrapper, BaseEstimatorV2):
     """An Estimator for circuits that hold a :class:`.LindbladEvolution`.
 
     PUB forms, broadcasting and result shapes are Qiskit's. Circuits and observables are given on
@@ -60,47 +58,36 @@ class KrausSeriesEstimator(BaseEstimatorV2):
                 f"primitive must be a V2 Estimator or Sampler, not {type(primitive).__name__}. For "
                 "a backend, pass Sampler(backend)."
             )
-        self._engine = Engine(primitive, False, pass_manager, seed, executor, progress)
-        self._mitigate = bool(mitigate)
+        super().__init__(
+            Arguments(
+                primitive=primitive,
+                is_sampler=False,
+                pass_manager=pass_manager,
+                seed=seed,
+                executor=executor,
+                progress=progress,
+                mitigate=bool(mitigate),
+            )
+        )
 
     @property
     def default_precision(self) -> float | None:
         """The precision used when none is given, if the wrapped primitive shows it."""
-        return self._engine.runner().traits.precision
+        return self._adapter(portable=True).capabilities.precision
 
     def run(self, pubs: Iterable[Any], *, precision: float | None = None) -> KrausSeriesJob:
-        """Check the PUBs and return a job; planning and running go on in the background."""
-        runner = self._engine.runner(runs=True)
-        return KrausSeriesJob(runner, self._planner(runner, pubs, precision))
+        """Check the PUBs and return a job. Jobs for a device are submitted by then."""
+        adapter = self._adapter(portable=False)
+        return self._start(adapter, self._read(adapter, pubs, precision))
 
     def plan(self, pubs: Iterable[Any], *, precision: float | None = None) -> KrausSeriesPlan:
-        """What :meth:`run` would send to the primitive, without sending anything."""
-        return self._planner(self._engine.runner(), pubs, precision)()
+        """What :meth:`run` would send to the primitive, without sending anything.
 
-    def submit(
-        self, plan: KrausSeriesPlan, results: Iterable[PrimitiveResult | None] | None = None
-    ) -> KrausSeriesJob:
-        """Run a plan; given ``results``, only the jobs whose result is ``None``."""
-        return self._engine.submit(plan, results)
+        For the default primitive the plan is in gates and Pauli strings, whereas its run keeps
+        dense factors and projectors whole.
+        """
+        return self._read(self._adapter(portable=True), pubs, precision).plan()
 
-    def _planner(
-        self, runner: Runner, pubs: Iterable[Any], precision: float | None
-    ) -> Callable[[], KrausSeriesPlan]:
-        questions = [Question.read(pub, precision, runner) for pub in pubs]
-        return partial(self._engine.plan, runner, partial(self._fill, questions))
-
-    def _fill(
-        self, questions: list[Question], requests: Requests
-    ) -> tuple[list[Order], list[list[int]]]:
-        rng = self._engine.rng()
-        orders = [
-            order_expectations(q, self._engine, requests, self._mitigate, rng) for q in questions
-        ]
-        if not (orders and requests.traits.is_sampler):
-            return orders, []
-        calibration = request_calibration(
-            requests, max(max((q.precision or 1) ** -2 for q in questions), 256)
-        )
-        # One calibration serves all the PUBs, and is counted with the last.
-        orders[-1].rows[0][1] = requests.num_rows
-        return orders, calibration
+    def _read(self, adapter: Adapter, pubs: Iterable[Any], precision: float | None) -> Planner:
+        inputs = [EstimatorInput.read(pub, precision, adapter.capabilities) for pub in pubs]
+        return self._planner(adapter, partial(plan_expectations, inputs))

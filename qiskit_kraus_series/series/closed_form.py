@@ -8,12 +8,12 @@ import numpy as np
 
 from .. import limits
 from ..systems.blocks import Matrices
-from ..systems.commutation import norm
 from ..systems.forms import Entries
+from ..systems.structure.commutation import norm
 from .operators import Dense, Family, Ladders, SeriesTooLong, as_one_dense
 from .products import DenseAlgebra, LadderAlgebra
 from .truncation import NEGLIGIBLE, merge
-from .words import Word, sum_words
+from .words import Cut, Word, sum_words
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,16 +30,11 @@ class Chains:
 
 
 def fused_operators(
-    block: Matrices,
-    alphas: np.ndarray,
-    times: np.ndarray,
-    tolerance: float,
-    order: int | None,
-    most_terms: int,
+    block: Matrices, alphas: np.ndarray, times: np.ndarray, cut: Cut
 ) -> list[Family]:
     """Each term multiplied out, and the terms merged down to their rank."""
     basis, block = (None, block) if block.is_ladder else _eigenbasis(block)
-    words = sum_words(_algebra(block, times), alphas, times, tolerance, order, most_terms)
+    words = sum_words(_algebra(block, times), alphas, times, cut)
     families = merge([word.operator for word in words])
     # Permutations that are no shifts can depend on each other, as the 24 of four levels do.
     if block.dim <= 2**limits.GENERAL_QUBITS and not block.is_shift and len(families) > 1:
@@ -55,12 +50,10 @@ def _most_terms(families: list[Family]) -> int:
     return int(np.sum([(f.weights > NEGLIGIBLE).sum(axis=0) for f in families], axis=0).max())
 
 
-def chains(
-    block: Matrices, alphas: np.ndarray, times: np.ndarray, tolerance: float, order: int | None
-) -> Chains:
+def chains(block: Matrices, alphas: np.ndarray, times: np.ndarray, cut: Cut) -> Chains:
     """The terms as products of separately normalized factors."""
     algebra = _algebra(block, times)
-    words = sum_words(algebra, alphas, times, tolerance, order, limits.SERIES_TERMS)
+    words = sum_words(algebra, alphas, times, cut)
     words = [word for word in words if np.isfinite(word.log_weights).any()]
     shared_decay = block.loss_range[0] * times
     jumps = [_constant(jump, block.is_ladder) for jump in block.jumps]

@@ -8,7 +8,7 @@ from scipy.sparse.csgraph import connected_components
 
 from .. import limits
 from ..systems.blocks import Matrices
-from ..systems.commutation import differences, frequency_miss
+from ..systems.structure.commutation import differences, frequency_miss
 from .operators import Dense, Family, Ladders
 from .propagator import Sector, propagate
 from .truncation import NEGLIGIBLE

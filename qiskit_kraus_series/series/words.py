@@ -9,7 +9,7 @@ table.
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,6 +17,14 @@ from .. import limits
 from .operators import Family, SeriesTooLong
 from .products import DenseAlgebra, LadderAlgebra
 from .truncation import deficit
+
+
+class Cut(NamedTuple):
+    """Where a series stops: within the tolerance or at the order, and at most so many terms."""
+
+    tolerance: float
+    order: int | None
+    most_terms: int
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,11 +94,10 @@ def sum_words(
     algebra: LadderAlgebra | DenseAlgebra,
     alphas: np.ndarray,
     times: np.ndarray,
-    tolerance: float,
-    order: int | None,
-    most_terms: int,
+    cut: Cut,
 ) -> list[Word]:
     """Sum exp(t𝓗)·exp(Σ f_n 𝓛_n) up to ``order`` jumps, or until within the tolerance."""
+    tolerance, order, most_terms = cut
     last = _last_order(algebra, alphas, times, order)
     strengths = log_exposures(alphas, times) + np.log(algebra.block.rates)[:, None]
     table = _Table(algebra, most_terms, len(times))

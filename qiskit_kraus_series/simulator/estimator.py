@@ -6,14 +6,12 @@ follows random branches at a reset.
 
 from __future__ import annotations
 
-import zlib
-from collections.abc import Iterable, Iterator
-from concurrent.futures import Future
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 from qiskit import QuantumCircuit
-from qiskit.primitives import DataBin, EstimatorPub, PrimitiveResult, PubResult
+from qiskit.primitives import DataBin, EstimatorPub, PubResult
 from qiskit.quantum_info import SparsePauliOp
 from scipy import sparse
 
@@ -26,38 +24,20 @@ _BATCH = 2**21
 """Numbers in the states, and gates in the circuits, that one call of Aer holds."""
 
 
-class ExactEstimator:
-    """At a nonzero precision it adds noise of that size, drawn from ``seed`` and the PUB alone."""
-
-    def __init__(self, seed: int | None = None) -> None:
-        self.seed = seed
-
-    def run(self, pubs: Iterable[EstimatorPub]) -> Future[PrimitiveResult]:
-        finished: Future[PrimitiveResult] = Future()
-        finished.set_result(PrimitiveResult([self._estimate(pub) for pub in pubs]))
-        return finished
-
-    def _estimate(self, pub: EstimatorPub) -> PubResult:
-        observables, bindings = pub.observables.sparse_observables_array(), pub.parameter_values
-        values = (
-            bindings.as_array(pub.circuit.parameters).reshape(bindings.size, -1)
-            if bindings.size
-            else None
-        )
-        evs, precision = np.zeros(pub.shape), pub.precision or 0.0
-        if values is not None and observables.size:
-            table = _expectations(pub.circuit, values, observables.ravel())
-            rows = np.arange(bindings.size).reshape(bindings.shape)
-            evs = np.asarray(table[rows, np.arange(observables.size).reshape(observables.shape)])
-        if precision:
-            # The place in the plan, without the plan's own random name.
-            own = zlib.crc32(repr(pub.circuit.metadata).partition("/")[2].encode())
-            rng = np.random.default_rng(None if self.seed is None else [self.seed, own])
-            evs = np.asarray(rng.normal(evs, precision))
-        data = DataBin(evs=evs, stds=np.full(pub.shape, precision), shape=pub.shape)
-        return PubResult(
-            data, {"target_precision": precision, "circuit_metadata": pub.circuit.metadata}
-        )
+def estimate(pub: EstimatorPub, rng: np.random.Generator) -> PubResult:
+    """At a nonzero precision, noise of that size is added to the exact values."""
+    observables, bindings = pub.observables.sparse_observables_array(), pub.parameter_values
+    evs, precision = np.zeros(pub.shape), pub.precision or 0.0
+    if evs.size:
+        values = bindings.as_array(pub.circuit.parameters).reshape(bindings.size, -1)
+        table = _expectations(pub.circuit, values, observables.ravel())
+        rows = np.arange(bindings.size).reshape(bindings.shape)
+        evs = table[rows, np.arange(observables.size).reshape(observables.shape)]
+    evs = np.asarray(rng.normal(evs, precision) if precision else evs)
+    data = DataBin(evs=evs, stds=np.full(pub.shape, precision), shape=pub.shape)
+    return PubResult(
+        data, {"target_precision": precision, "circuit_metadata": pub.circuit.metadata}
+    )
 
 
 def _expectations(

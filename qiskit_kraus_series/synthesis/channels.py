@@ -9,21 +9,21 @@ from ..series.truncation import NEGLIGIBLE
 from ..systems.forms import Entries
 from ..systems.padding import qubits_for
 from .factors import Expansion, Terms
-from .options import Options
+from .goal import Goal
 from .stinespring import dilate_together
 from .sz_nagy import dilate
 
 
-def expand_channel(operators: np.ndarray, stinespring: bool, options: Options) -> Expansion:
+def expand_channel(operators: np.ndarray, goal: Goal) -> Expansion:
     """One factor at one time, from ``operators[term]``."""
     dim, times = operators.shape[-1], np.zeros(1)
     operators = operators[np.abs(operators).max(axis=(1, 2)) ** 2 > NEGLIGIBLE]
     families = [_family(operator) for operator in operators]
-    if stinespring:
-        terms = [dilate_together(families, times, options)]
+    if goal.stinespring:
+        terms = [dilate_together(families, times, goal)]
     else:
-        terms = [term for family in families for term in dilate(family, times, options)]
-    return Expansion([Terms(tuple(range(qubits_for(dim))), terms, lambda: operators)], times, [])
+        terms = [term for family in families for term in dilate(family, times, goal)]
+    return Expansion([Terms(tuple(range(qubits_for(dim))), terms, None)], times)
 
 
 def _family(operator: np.ndarray) -> Family:

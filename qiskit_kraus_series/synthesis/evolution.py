@@ -2,30 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Set
-from contextlib import suppress
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
-import numpy as np
-
-from .. import limits
 from ..circuit.evolution import LindbladEvolution
 from ..exceptions import InputError, KrausSeriesError
 from ..series.operators import SeriesTooLong
 from ..systems.analysis import DEFAULT_TOLERANCE
 from ..systems.blocks import Block
 from ..systems.numbers import read_choice, read_count, read_real
-from ..systems.routes import Route, routes
+from ..systems.points import Points
 from ..systems.system import LindbladSystem, blocks_of
 from .factors import Expansion
-from .matrix_blocks import expand_matrices, typical_time
-from .options import Options
-from .pauli_blocks import expand_paulis
+from .goal import Goal
+from .routes import routes
 from .series import KrausSeries
-
-_TERMS_WORTH_TRYING = 512
-"""Where a closed form is abandoned if the numeric route can take over."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -86,64 +77,42 @@ class KrausSeriesEvolution:
                 f"The evolution's time is the unbound parameter {evolution.time}. Give a number, "
                 "or sweep it with KrausSeriesEstimator."
             )
-        expansion = expand(self, evolution.system, np.array([float(evolution.time)]))
-        return KrausSeries(expansion, evolution.num_qubits)
+        wanted = Goal(points=Points.after(float(evolution.time)), resets=False)
+        blocks, goal = share_out(self, evolution.system, wanted)
+        return KrausSeries([expand(block, goal) for block in blocks], evolution.num_qubits)
 
 
-def expand(
-    synthesis: KrausSeriesEvolution,
-    system: LindbladSystem,
-    times: np.ndarray,
-    reusable: bool = False,
-    measured: Set[int] = frozenset(),
-) -> Expansion:
-    """Templates, angles and weights for all the times together.
-
-    With ``reusable`` the templates are drawn to fit other times too. ``measured`` holds the
-    qubits that are read in Z right after the evolution.
-    """
+def share_out(
+    synthesis: KrausSeriesEvolution, system: LindbladSystem, goal: Goal
+) -> tuple[list[Block], Goal]:
+    """The system's blocks, and the goal with these settings and one block's share of the error."""
     blocks = blocks_of(system, split=synthesis.order is None)
-    tolerance = synthesis.tolerance / max(len(blocks), 1)
-    parts = []
-    for block in blocks:
-        options = Options(
-            synthesis.max_ancillas,
-            synthesis.construction == "paper",
-            measured=all(qubit in measured for qubit in block.qubits),
-        )
-        parts.append(_expand_block(synthesis, block, times, tolerance, reusable, options))
-    return Expansion(
-        [factor for part in parts for factor in part.factors],
-        sum((part.error for part in parts), np.zeros(len(times))),
-        [route for part in parts for route in part.routes],
+    return blocks, replace(
+        goal,
+        method=synthesis.method,
+        order=synthesis.order,
+        tolerance=synthesis.tolerance / max(len(blocks), 1),
+        stinespring=synthesis.dilation == "stinespring",
+        max_ancillas=goal.max_ancillas
+        if synthesis.max_ancillas is None
+        else synthesis.max_ancillas,
+        paper=synthesis.construction == "paper",
     )
 
 
-def _expand_block(
-    synthesis: KrausSeriesEvolution,
-    block: Block,
-    times: np.ndarray,
-    tolerance: float,
-    reusable: bool,
-    options: Options,
-) -> Expansion:
-    order, stinespring = synthesis.order, synthesis.dilation == "stinespring"
-
-    def attempt(route: Route, most_terms: int) -> Expansion:
-        if route is Route.PAULI:
-            return expand_paulis(block, times, order, stinespring, options)
-        if times.min() < 0:
-            raise KrausSeriesError('A negative time needs method="pauli" or "auto".')
-        rest = (len(times), tolerance, order, stinespring, options, most_terms)
-        if reusable and order is None and (extra := typical_time(block, route)):
-            # A limit that only the extra time passes is no reason to refuse.
-            with suppress(KrausSeriesError):
-                return expand_matrices(block, route, np.append(times, extra), *rest)
-        return expand_matrices(block, route, times, *rest)
-
-    *preferred, last = routes(block, synthesis.method, np.abs(times).max(), tolerance, order)
-    for route in preferred:
-        with suppress(SeriesTooLong):
-            most = _TERMS_WORTH_TRYING if order is None else limits.SERIES_TERMS
-            return attempt(route, max(most, 1 << min(block.num_qubits, limits.LADDER_QUBITS)))
-    return attempt(last, limits.SERIES_TERMS)
+def expand(block: Block, goal: Goal) -> Expansion:
+    """Templates, angles and weights for all the points together, by the first route that works."""
+    fitting = routes(block, goal)
+    route = next(fitting)
+    if goal.times.min() < 0 and route.method != "pauli":
+        raise KrausSeriesError('A negative time needs method="pauli" or "auto".')
+    while True:
+        try:
+            return replace(
+                route.expand(block, replace(goal, last=False)),
+                routes=[(route.method, route.reason)],
+            )
+        except SeriesTooLong:
+            if (following := next(fitting, None)) is None:
+                return replace(route.expand(block, goal), routes=[(route.method, route.reason)])
+            route = following

@@ -9,34 +9,45 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
 from qiskit.quantum_info import Pauli
 
 from ..circuit.sketch import Op, Template
+from ..exceptions import KrausSeriesError
 from ..series import pauli
 from ..systems.forms import PauliString, bits_of
-from ..systems.routes import Route
-from .sz_nagy import Dilated
 
 _PAULI_TEMPLATES = [Template((), 1), *(Template((Op(name, (0,)),), 1) for name in "xzy")]
 _ANY_PAULI = Template((Op("h", (0,)), Op("rz", (0,)), Op("h", (0,)), Op("rz", (0,))), 1)
 
 
 @dataclass(frozen=True, eq=False)
+class Dilated:
+    """A term's template, with its angles, its weight and its error from left-out gates by time."""
+
+    template: Template
+    angles: np.ndarray
+    weights: np.ndarray
+    error: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
 class Terms:
     """A factor with one slot, and a list of dilated terms to choose from.
 
-    ``operators`` gives the Kraus operators at the first time. ``spreads`` says whether an
-    observable on one of the qubits can come to depend on the others.
+    ``operators`` gives the Kraus operators at the first time, and their signs. ``spreads``
+    says whether an observable on one of the qubits can come to depend on the others. On the
+    qubits ``diagonal``, the terms only turn phases.
     """
 
     qubits: tuple[int, ...]
     options: list[Dilated]
-    operators: Callable[[], np.ndarray]
+    operators: Callable[[], tuple[np.ndarray, np.ndarray]] | None
     spreads: bool = True
+    diagonal: tuple[int, ...] = ()
 
     @property
     def slots(self) -> list[tuple[int, ...]]:
@@ -59,14 +70,16 @@ class Terms:
 
     def totals(self, slots: Sequence[int]) -> tuple[np.ndarray, np.ndarray]:
         """By time: the sum of absolute weights, and what their signs add to the variance."""
-        return self.weights.sum(axis=0), np.ones(self.weights.shape[1])
+        total = np.abs(self.weights).sum(axis=0)
+        return total, np.where(self.weights.min(axis=0) < 0, total, 1.0)
 
     def draw(
         self, slots: Sequence[int], time: int, count: int, rng: np.random.Generator
     ) -> tuple[np.ndarray, np.ndarray]:
         """Options drawn by weight at the time with this index, and their signs."""
         weights = self.weights[:, time]
-        return rng.choice(len(weights), (count, 1), p=weights / weights.sum()), np.ones(count)
+        options = rng.choice(len(weights), count, p=np.abs(weights) / np.abs(weights).sum())
+        return options[:, None], np.sign(weights[options])
 
     def circuit(self, option: int, shared: bool) -> tuple[Template, np.ndarray]:
         """An option's template, and its angles by time."""
@@ -74,8 +87,9 @@ class Terms:
 
     def matrices(self) -> tuple[np.ndarray, np.ndarray]:
         """The Kraus operators at the first time, and their signs."""
-        operators = self.operators()
-        return operators, np.ones(len(operators))
+        if self.operators is None:
+            raise KrausSeriesError("These terms are circuits only. Use those, or a smaller system.")
+        return self.operators()
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,6 +101,7 @@ class PauliNoise:
     rates: np.ndarray
     times: np.ndarray
     order: int | None
+    diagonal: tuple[int, ...] = ()
     spreads = False
     num_filters = 0
 
@@ -169,11 +184,23 @@ Factor = Terms | PauliNoise
 
 @dataclass(frozen=True, eq=False)
 class Expansion:
-    """An evolution's factors in circuit order, a bound on its error by time, and the routes."""
+    """A channel's factors in circuit order, and the (method, reason) of each route taken.
+
+    ``error`` is a bound by time; ``estimates`` are errors that are not, by their name in a
+    result's metadata. With ``commuting``, the factors could stand in any order.
+    """
 
     factors: list[Factor]
     error: np.ndarray
-    routes: list[Route]
+    routes: list[tuple[str, str]] = field(default_factory=list)
+    estimates: dict[str, float] = field(default_factory=dict)
+    commuting: bool = False
+
+    @property
+    def size(self) -> int:
+        """About the numbers that it holds."""
+        terms = (term for f in self.factors if isinstance(f, Terms) for term in f.options)
+        return 256 + sum(term.angles.size + 16 * len(term.template.ops) for term in terms)
 
 
 def multiply_out(

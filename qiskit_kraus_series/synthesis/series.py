@@ -15,8 +15,8 @@ from qiskit.quantum_info import Kraus, Operator
 from .. import limits
 from ..circuit.sketch import Template
 from ..exceptions import KrausSeriesError
-from ..systems.analysis import describe
 from .factors import Expansion, multiply_out
+from .routes import describe
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,7 +48,12 @@ class KrausSeries(Sequence[KrausTerm]):
     Made by :meth:`.KrausSeriesEvolution.synthesize`.
     """
 
-    def __init__(self, expansion: Expansion, num_qubits: int) -> None:
+    def __init__(self, blocks: list[Expansion], num_qubits: int) -> None:
+        expansion = Expansion(
+            [factor for block in blocks for factor in block.factors],
+            sum((block.error for block in blocks), np.zeros(1)),
+            [route for block in blocks for route in block.routes],
+        )
         self._expansion, self._num_qubits = expansion, num_qubits
         factors = [(factor, range(len(factor.slots))) for factor in expansion.factors]
         count = math.prod(factor.count(slots) for factor, slots in factors)

@@ -7,30 +7,31 @@ from collections import defaultdict
 import numpy as np
 
 from .. import limits
-from ..circuit import gray
-from ..circuit.adders import fourier, fourier_phase
-from ..circuit.shannon import Shannon, cosine_sine
+from ..circuit.decompositions import gray
+from ..circuit.decompositions.adders import fourier, fourier_phase
+from ..circuit.decompositions.shannon import Shannon, cosine_sine
+from ..circuit.decompositions.transforms import walsh
 from ..circuit.sketch import ROUNDING, Sketch
 from ..circuit.state_preparation import prepare
-from ..circuit.transforms import walsh
 from ..exceptions import KrausSeriesError
 from ..series.operators import Family, Ladders
 from ..systems.padding import qubits_for
+from .factors import Dilated
+from .goal import Goal
 from .ladder import energy_terms
-from .options import Options
-from .sz_nagy import Dilated, as_dense
+from .sz_nagy import as_dense
 
 
-def dilate_together(families: list[Family], times: np.ndarray, options: Options) -> Dilated:
+def dilate_together(families: list[Family], times: np.ndarray, goal: Goal) -> Dilated:
     """The channel, with the probability that truncation dropped spread over the kept terms."""
     size = qubits_for(families[0].values.shape[-1])
-    sketch = options.sketch(size, len(times))
+    sketch = goal.sketch(size, len(times))
     ladders = [family for family in families if isinstance(family, Ladders)]
     shifts = [shift for ladder in ladders if (shift := _shift(ladder)) is not None]
     if len(shifts) == len(families):
-        _shifted(sketch, ladders, shifts, times, options)
+        _shifted(sketch, ladders, shifts, times, goal)
     else:
-        _dense(sketch, np.concatenate([as_dense(f, times).values for f in families]), options)
+        _dense(sketch, np.concatenate([as_dense(f, times).values for f in families]), goal)
     return Dilated(sketch.template(), sketch.angles(), np.ones(len(times)), sketch.error)
 
 
@@ -41,8 +42,8 @@ def _shift(ladder: Ladders) -> int | None:
     return int(shifts[0]) if len(shifts) == 1 else None
 
 
-def _reserve(sketch: Sketch, num_ancillas: int, num_angles: int, options: Options) -> list[int]:
-    options.require(num_ancillas)
+def _reserve(sketch: Sketch, num_ancillas: int, num_angles: int, goal: Goal) -> list[int]:
+    goal.require(num_ancillas)
     if num_angles > limits.STINESPRING_ANGLES:
         raise KrausSeriesError(
             f"The Stinespring circuit would have about {num_angles} rotations; the limit is "
@@ -53,7 +54,7 @@ def _reserve(sketch: Sketch, num_ancillas: int, num_angles: int, options: Option
 
 
 def _shifted(
-    sketch: Sketch, ladders: list[Ladders], shifts: list[int], times: np.ndarray, options: Options
+    sketch: Sketch, ladders: list[Ladders], shifts: list[int], times: np.ndarray, goal: Goal
 ) -> None:
     """Write (shift, term with that shift) on the ancillas, then subtract the shift they hold."""
     size, dim = sketch.num_qubits, 1 << sketch.num_qubits
@@ -64,7 +65,7 @@ def _shifted(
     for ladder, shift in zip(ladders, shifts):
         by_code[(shift - first) % dim // step] += list(ladder.values)
     code_bits, term_bits = qubits_for(max(by_code) + 1), qubits_for(max(map(len, by_code.values())))
-    ancillas = _reserve(sketch, code_bits + term_bits, dim << (code_bits + term_bits), options)
+    ancillas = _reserve(sketch, code_bits + term_bits, dim << (code_bits + term_bits), goal)
     table = np.zeros((len(times), 1 << code_bits, 1 << term_bits, dim), dtype=complex)
     for code, terms in by_code.items():
         table[:, code, : len(terms)] = np.stack(terms, axis=1)
@@ -90,11 +91,11 @@ def _shifted(
     gray.phases(sketch, range(size), energy_terms(ladders[0].energies, times))
 
 
-def _dense(sketch: Sketch, operators: np.ndarray, options: Options) -> None:
+def _dense(sketch: Sketch, operators: np.ndarray, goal: Goal) -> None:
     """Halve the set of operators once per ancilla, by a cosine-sine decomposition."""
     count, rows, dim, _ = operators.shape
     depth, system = qubits_for(count), list(range(sketch.num_qubits))
-    ancillas = _reserve(sketch, depth, (4 * dim**2) << depth, options)
+    ancillas = _reserve(sketch, depth, (4 * dim**2) << depth, goal)
     stacked = np.zeros((rows, dim << depth, dim), dtype=complex)
     stacked[:, : count * dim] = np.concatenate(operators, axis=1)
     left, _, right = np.linalg.svd(stacked, full_matrices=False)

@@ -2,46 +2,37 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
 from .. import limits
-from ..circuit import binary, gray
-from ..circuit.shannon import Shannon
+from ..circuit.decompositions import binary, gray
+from ..circuit.decompositions.shannon import Shannon
 from ..circuit.sketch import Op, Sketch, Template
 from ..exceptions import KrausSeriesError
 from ..series.closed_form import Chains
 from ..series.operators import Family, Ladders
 from ..systems.padding import qubits_for
+from .factors import Dilated
+from .goal import Goal
 from .ladder import dilate_ladder
-from .options import Options
 
 
-@dataclass(frozen=True, eq=False)
-class Dilated:
-    """A term's template, with its angles, its weight and its error from left-out gates by time."""
-
-    template: Template
-    angles: np.ndarray
-    weights: np.ndarray
-    error: np.ndarray
-
-
-def dilate(family: Family, times: np.ndarray, options: Options) -> list[Dilated]:
+def dilate(family: Family, times: np.ndarray, goal: Goal) -> list[Dilated]:
     """The family's terms, each divided by its norm, on one shared template."""
     active = family.weights > 0
     rows = family.values[active]
     rows = rows / np.sqrt(family.weights[active]).reshape(-1, *[1] * (rows.ndim - 1))
     if isinstance(family, Ladders):
         when = np.broadcast_to(times, active.shape)[active]
-        found = dilate_ladder(family.targets, rows, family.energies, when, options)
+        found = dilate_ladder(family.targets, rows, family.energies, when, goal)
         if found is None:
-            return dilate(as_dense(family, times), times, options)
+            return dilate(as_dense(family, times), times, goal)
         template, sketch = found
     else:
         limits.check_table(4.0 * family.values.size, "The angles", times=len(times))
-        sketch = _by_singular_values(rows, options)
+        sketch = _by_singular_values(rows, goal)
         template = sketch.template()
     angles, errors = np.zeros((*active.shape, template.num_angles)), np.zeros(active.shape)
     angles[active], errors[active] = sketch.angles(), sketch.error
@@ -58,17 +49,17 @@ def as_dense(family: Family, times: np.ndarray) -> Family:
     return family.dense(times)
 
 
-def _by_singular_values(matrices: np.ndarray, options: Options) -> Sketch:
+def _by_singular_values(matrices: np.ndarray, goal: Goal) -> Sketch:
     size = qubits_for(matrices.shape[-1])
-    sketch = options.sketch(size, len(matrices))
+    sketch = goal.sketch(size, len(matrices))
     shannon = Shannon(sketch)
     left, values, right = np.linalg.svd(matrices)
     if values.min() > 1 - 1e-12:
         shannon.unitary(left @ right, last=True)
         return sketch
-    options.require(1)
+    goal.require(1)
     shannon.unitary(right, last=False)
-    if options.paper:
+    if goal.paper:
         binary.contract(sketch, range(size), size, np.arcsin(np.minimum(values, 1)))
     else:
         gray.contract(sketch, range(size), size, values)
@@ -76,9 +67,9 @@ def _by_singular_values(matrices: np.ndarray, options: Options) -> Sketch:
     return sketch
 
 
-def dilate_chains(chains: Chains, times: np.ndarray, options: Options) -> list[Dilated]:
+def dilate_chains(chains: Chains, times: np.ndarray, goal: Goal) -> list[Dilated]:
     """The paper's general circuit: an ancilla for each jump, and one for the evolution after."""
-    single = replace(options, max_ancillas=1, measured=False)
+    single = replace(goal, max_ancillas=1, measured=False)
     jumps = [dilate(jump, np.zeros(1), single)[0] for jump in chains.jumps]
     (no_jump,) = dilate(chains.no_jump, times, single)
     sequences = [[*(jumps[number] for number in word.jumps), no_jump] for word in chains.words]
@@ -90,7 +81,7 @@ def dilate_chains(chains: Chains, times: np.ndarray, options: Options) -> list[D
     terms = []
     for stages, weights in zip(sequences, chains.weights):
         template = _in_sequence([stage.template for stage in stages])
-        options.require(template.num_ancillas)
+        goal.require(template.num_ancillas)
         tables = [np.broadcast_to(s.angles, (len(times), s.angles.shape[1])) for s in stages]
         terms.append(Dilated(template, np.hstack(tables), weights, np.zeros(len(times))))
     return terms

@@ -2,14 +2,10 @@
 
 from __future__ import annotations
 
-from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 
-from ..exceptions import KrausSeriesError
-from .blocks import Block
-from .relations import Relation, measure
-from .routes import Route, routes
+from .relations import Relation
 
 DEFAULT_TOLERANCE = 1e-8
 
@@ -42,21 +38,3 @@ class SystemAnalysis:
         for name, relation in self.relations.items():
             lines.append(f"{name if ' ' in name else f'({name})':<13}{relation}")
         return "\n".join(lines)
-
-
-def describe(taken: Sequence[Route]) -> tuple[str, str]:
-    """The method and the reason that stand for the routes of several blocks."""
-    counts = Counter(taken or [Route.PAULI])
-    method = "+".join(sorted({route.method for route in counts}))
-    if len(counts) == 1:
-        return method, next(iter(counts)).reason
-    return method, "; ".join(f"{n} block(s): {route.reason}" for route, n in counts.items())
-
-
-def analyze(blocks: Sequence[Block], hbar: float, time: float | None) -> SystemAnalysis:
-    method: str | None
-    try:
-        method, reason = describe([routes(b, "auto", time, DEFAULT_TOLERANCE)[0] for b in blocks])
-    except KrausSeriesError as error:
-        method, reason = None, str(error)
-    return SystemAnalysis(method, reason, tuple(b.qubits for b in blocks), measure(blocks, hbar))

@@ -104,7 +104,8 @@ def from_sparse(observable: SparseObservable) -> dict[Word, complex]:
 
 def from_matrix(operator: Entries) -> dict[Word, complex]:
     """The words of a matrix on whole qubits, with any projectors that factor out of it."""
-    matrix, rest, factored = operator.dense(), [], []
+    matrix, factored = operator.dense(), []
+    rest: list[int] = []
     for qubit in reversed(range(qubits_for(operator.dim))):
         high, low = 1 << len(rest), 1 << qubit
         blocks = matrix.reshape(high, 2, low, high, 2, low)
@@ -120,7 +121,7 @@ def from_matrix(operator: Entries) -> dict[Word, complex]:
             matrix = trace.reshape(high * low, -1)
     if len(factored) <= _FEW:
         return from_sparse(SparseObservable(operator.pauli_op()))
-    others = {(): complex(matrix[0, 0])}
+    others: dict[Word, complex] = {(): complex(matrix[0, 0])}
     if rest:
         others = moved(from_sparse(SparseObservable(Entries.from_dense(matrix).pauli_op())), rest)
     return collect((tuple(sorted((*word, *factored))), c) for word, c in others.items())

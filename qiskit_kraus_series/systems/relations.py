@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from .blocks import Block
-from .commutation import fit, norm, project
+from .structure.commutation import fit, norm, project
 
 STATEMENTS = {
     "i": "[H, L†L] = 0",

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from functools import cached_property
+from pkgutil import resolve_name
 from typing import Any
 
 import numpy as np
@@ -12,14 +13,16 @@ from qiskit.quantum_info import PauliLindbladMap, SparseObservable, SparsePauliO
 
 from .. import limits
 from ..exceptions import InputError, KrausSeriesError
-from .analysis import SystemAnalysis, analyze
+from .analysis import SystemAnalysis
 from .blocks import Block
 from .forms import Entries, Form, PauliSum, as_entries
 from .numbers import EPS, read_count, read_real, read_reals
 from .observables import check_matrix_size, read_measured
 from .padding import pad, total_qubits
 from .reading import Reading, as_operator_list, read_operator, read_pauli_sum
-from .splitting import split_matrices, split_paulis
+from .structure.splitting import split_matrices, split_paulis
+
+_CACHES = ("_acting", "_blocks", "_whole", "_content", "_hash")
 
 
 class LindbladSystem:
@@ -141,6 +144,8 @@ class LindbladSystem:
                 with it, a miss that cannot reach the default tolerance by then is accepted.
         """
         longest = None if time is None else abs(read_real(time, "time", signed=True))
+        # The routes are built on systems, so they are looked up here and not imported.
+        analyze = resolve_name("qiskit_kraus_series.synthesis.routes:analyze")
         return analyze(self._blocks, self._hbar, longest)
 
     @cached_property
@@ -170,14 +175,26 @@ class LindbladSystem:
         operators = tuple(op.content() for op in (self._hamiltonian, *self._jumps))
         return self._dims, self._rates, self._hbar, self._eps, operators
 
+    @cached_property
+    def _hash(self) -> int:
+        return hash(self._content)
+
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, LindbladSystem) and self._content == other._content
+        return self is other or (
+            isinstance(other, LindbladSystem) and self._content == other._content
+        )
 
     def __hash__(self) -> int:
-        return hash(self._content)
+        return self._hash
 
     def __setattr__(self, name: str, value: Any) -> None:
         raise AttributeError("A LindbladSystem is immutable. Build a new one.")
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name not in _CACHES}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({name: value for name, value in state.items() if name not in _CACHES})
 
     def __deepcopy__(self, memo: Any) -> LindbladSystem:
         return self

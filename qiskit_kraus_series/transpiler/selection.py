@@ -9,7 +9,7 @@ from typing import Any
 from qiskit import QuantumCircuit, transpile
 from qiskit.transpiler import CouplingMap, Target
 
-from ..circuit import adders
+from ..circuit.decompositions import adders
 from ..circuit.diagonal_gates import DiagonalGateBase, diagonal_circuit
 from ..circuit.subtract_gate import SubtractGate, subtract_circuit
 

@@ -22,6 +22,7 @@ def plot_curves(
     evs: np.ndarray,
     stds: np.ndarray,
     labels: Sequence[str],
+    *,
     reference: Any,
     ax: Axes | None,
 ) -> Axes:
@@ -81,7 +82,9 @@ def plot_populations(trajectory: Any, *, ax: Axes | None = None) -> Axes:
     populations = np.array([state.data.diagonal().real for state in trajectory.states]).T
     labels = [f"level {level}" for level in range(len(populations))]
     if len(populations) <= 10:
-        ax = plot_curves(trajectory.times, populations, 0 * populations, labels, None, ax)
+        ax = plot_curves(
+            trajectory.times, populations, 0 * populations, labels, reference=None, ax=ax
+        )
         ax.set(ylabel="population")
         return ax
     # More curves than colors could not be told apart.

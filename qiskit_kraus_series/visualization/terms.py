@@ -10,7 +10,7 @@ import numpy as np
 
 from ..circuit.evolution import LindbladEvolution
 from ..exceptions import InputError, KrausSeriesError
-from ..series.bounds import truncation_bound
+from ..synthesis.bounds import truncation_bound
 from ..synthesis.evolution import KrausSeriesEvolution
 from ..synthesis.series import KrausSeries
 from .axes import axes_for

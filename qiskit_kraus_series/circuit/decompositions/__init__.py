@@ -1,0 +1,1 @@
+"""The pieces that templates and gates are drawn from."""

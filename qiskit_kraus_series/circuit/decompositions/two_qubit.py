@@ -1,0 +1,94 @@
+"""One- and two-qubit unitaries on fixed gate sequences, for whole batches at a time."""
+
+from __future__ import annotations
+
+import numpy as np
+from qiskit.synthesis import TwoQubitWeylDecomposition
+from scipy.optimize import brentq
+
+from ..sketch import Sketch
+
+_ZZ = np.array([1, -1, -1, 1])
+_YY = np.fliplr(np.diag([-1, 1, 1, -1]))
+_RX = np.array([[1, -1j], [-1j, 1]]) / np.sqrt(2)
+_S_DAGGER = np.diag([1, -1j])
+
+
+def one_qubit(sketch: Sketch, qubit: int, unitaries: np.ndarray) -> None:
+    special = unitaries / np.sqrt(np.linalg.det(unitaries).astype(complex))[:, None, None]
+    lower, corner = special[:, 1, 0], special[:, 1, 1]
+    theta = 2 * np.arctan2(np.abs(lower), np.abs(corner))
+    half_sum, half_difference = np.angle(corner), np.angle(lower)
+    angles = np.stack([theta, half_sum + half_difference, half_sum - half_difference], axis=1)
+    sketch.rotate("u", [qubit], angles)
+
+
+def two_qubit(sketch: Sketch, unitaries: np.ndarray) -> None:
+    """Apply unitaries to qubits 0 and 1 with three two-qubit gates."""
+    (a, b, c), (before0, before1, after0, after1) = _stack([_weyl(u) for u in unitaries])
+    one_qubit(sketch, 0, before0)
+    one_qubit(sketch, 1, _S_DAGGER @ before1)
+    sketch.add("cx", 0, 1)
+    sketch.add("s", 0)
+    sketch.add("s", 1)
+    sketch.rotate("rx", [0], 2 * b)
+    sketch.add("cz", 0, 1)
+    _finish(sketch, a, c, after0, after1)
+
+
+def two_qubit_up_to_diagonal(sketch: Sketch, unitaries: np.ndarray) -> np.ndarray:
+    """Use two two-qubit gates, and return the diagonals that are still to be applied after.
+
+    The method is Shende, Markov and Bullock's (quant-ph/0308033).
+    """
+    special = unitaries / (np.linalg.det(unitaries).astype(complex) ** 0.25)[:, None, None]
+    invariant = np.einsum("rii->ri", special @ _YY @ special.swapaxes(1, 2) @ _YY)
+    guesses = np.arctan2(invariant.sum(axis=1).imag, (invariant @ _ZZ).real) / 2
+    turns, parts = zip(*map(_flatten, special, guesses))
+    (a, b, _), (before0, before1, after0, after1) = _stack(list(parts))
+    one_qubit(sketch, 0, _RX.conj().T @ before0)
+    one_qubit(sketch, 1, _RX.conj().T @ before1)
+    sketch.add("cx", 0, 1)
+    _finish(sketch, a, b, after0 @ _RX, after1 @ _RX)
+    return np.exp(1j * np.outer(turns, _ZZ))
+
+
+def _finish(
+    sketch: Sketch, xx: np.ndarray, zz: np.ndarray, after0: np.ndarray, after1: np.ndarray
+) -> None:
+    sketch.rotate("rx", [0], -2 * xx)
+    sketch.rotate("rz", [1], -2 * zz)
+    sketch.add("cx", 0, 1)
+    one_qubit(sketch, 0, after0)
+    one_qubit(sketch, 1, after1)
+
+
+def _weyl(unitary: np.ndarray) -> TwoQubitWeylDecomposition:
+    # The default fidelity snaps to nearby special gates, at errors of up to 3e-5.
+    return TwoQubitWeylDecomposition(unitary, fidelity=None)
+
+
+def _stack(parts: list[TwoQubitWeylDecomposition]) -> tuple[np.ndarray, np.ndarray]:
+    return (
+        np.array([(part.a, part.b, part.c) for part in parts]).T,
+        np.array([(part.K2r, part.K2l, part.K1r, part.K1l) for part in parts]).swapaxes(0, 1),
+    )
+
+
+def _flatten(special: np.ndarray, guess: float) -> tuple[float, TwoQubitWeylDecomposition]:
+    """The ZZ rotation whose removal zeroes the third Weyl coordinate, and what is left."""
+
+    def rest(turn: float) -> TwoQubitWeylDecomposition:
+        return _weyl(np.exp(-1j * turn * _ZZ)[:, None] * special)
+
+    def volume(turn: float) -> float:
+        part = rest(turn)
+        sines = np.sin(2 * np.array([part.a, part.b, part.c]))
+        return float(np.cos(2 * part.global_phase) * np.prod(sines))
+
+    part = rest(guess)
+    if abs(part.c) < 1e-12:
+        return guess, part
+    # Near a product of one-qubit gates the trace formula loses its digits; the volume keeps them.
+    turn = brentq(volume, guess - np.pi / 4, guess + np.pi / 4, xtol=1e-15, disp=False)
+    return turn, rest(turn)

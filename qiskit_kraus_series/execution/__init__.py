@@ -1,0 +1,1 @@
+"""Jobs on the wrapped primitive: submit, wait, retry and cancel."""

@@ -1,0 +1,35 @@
+"""One adapter for each kind of wrapped primitive, holding all that is known of it."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from qiskit.primitives import (
+    BackendEstimatorV2,
+    BackendSamplerV2,
+    StatevectorEstimator,
+    StatevectorSampler,
+)
+
+from .aer import AerAdapter
+from .backend import BackendAdapter
+from .base import Adapter, LocalAdapter, packages_of
+from .default import DefaultAdapter
+from .reference import ReferenceAdapter
+from .runtime import RuntimeAdapter
+from .unknown import UnknownAdapter
+
+__all__ = ["Adapter", "DefaultAdapter", "LocalAdapter", "adapter_for"]
+
+
+def adapter_for(primitive: Any) -> Adapter:
+    """An adapter for the primitive with its options as they stand now."""
+    if "qiskit_aer" in packages_of(primitive):
+        return AerAdapter(primitive)
+    if "qiskit_ibm_runtime" in packages_of(primitive):
+        return RuntimeAdapter(primitive)
+    if isinstance(primitive, (StatevectorEstimator, StatevectorSampler)):
+        return ReferenceAdapter(primitive)
+    if isinstance(primitive, (BackendEstimatorV2, BackendSamplerV2)):
+        return BackendAdapter(primitive)
+    return UnknownAdapter(primitive)

@@ -1,0 +1,47 @@
+"""Qiskit's statevector primitives, which follow one branch at a reset and take no noise."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from qiskit.primitives import PrimitiveResult, StatevectorEstimator, StatevectorSampler
+
+from ...planning.settings import Capabilities
+from ...results.records import TAG, Pub
+from .base import LOCAL_JOB_SHOTS, LocalAdapter
+
+
+class ReferenceAdapter(LocalAdapter):
+    """An integer seed gives a Sampler's circuits the same draws, and a generator's draws depend on
+    the order of the work. So each PUB gets a stream of its own.
+    """
+
+    def __init__(self, primitive: Any) -> None:
+        super().__init__(primitive)
+        seed, self._seed = primitive.seed, None
+        own = type(primitive) in (StatevectorEstimator, StatevectorSampler)
+        if own and seed is not None and (self.is_sampler or isinstance(seed, np.random.Generator)):
+            # Spawning leaves the user's stream to the PUBs that are forwarded.
+            self._seed = int(np.random.default_rng(seed).spawn(1)[0].integers(2**31))
+        self.capabilities = Capabilities(
+            is_sampler=self.is_sampler,
+            default=self._default(),
+            local=True,
+            independent=seed is None,
+            job_shots=LOCAL_JOB_SHOTS,
+            measures=self.is_sampler,
+            any_gate=True,
+        )
+
+    def run(self, pubs: list[Pub], place: tuple[int, int]) -> PrimitiveResult:
+        if self._seed is None or TAG not in pubs[0].circuit.metadata:
+            return super().run(pubs, place)
+        default = {
+            "default_shots" if self.is_sampler else "default_precision": self.capabilities.default
+        }
+        results = []
+        for position, pub in enumerate(pubs, place[1]):
+            rng = np.random.default_rng([self._seed, place[0], position])
+            results += type(self.primitive)(seed=rng, **default).run([pub]).result()
+        return PrimitiveResult(results)

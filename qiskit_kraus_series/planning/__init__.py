@@ -1,0 +1,1 @@
+"""From PUBs to jobs: light cones, terms, shots and transpiled circuits."""

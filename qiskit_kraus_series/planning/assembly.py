@@ -1,0 +1,244 @@
+"""Building a program's circuit for one choice of templates, once."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import count
+from typing import Any, NamedTuple
+
+import numpy as np
+from qiskit import ClassicalRegister, QuantumCircuit, QuantumRegister
+from qiskit.circuit import Parameter, ParameterVector
+from qiskit.primitives import BindingsArray
+from qiskit.transpiler import TranspilerError
+
+from ..circuit.decompositions.filters import fold_filters
+from ..circuit.flattening import Writer
+from ..circuit.lowering import lower, may_be_misbound
+from ..circuit.sketch import Template
+from ..exceptions import KrausSeriesError
+from ..results.records import REGISTER
+from ..systems.observables import Word
+from .program import Program
+from .settings import Settings
+from .slots import Slot
+
+_ANGLES = "_kraus_series"
+_TO_ZERO = {"0": "", "1": "x", "+": "h", "-": "h x", "r": "sx", "l": "sxdg"}
+
+
+class DoesNotFit(KrausSeriesError):
+    """The pass manager refused a term's circuit."""
+
+
+class Measurement(NamedTuple):
+    """What is read into :data:`REGISTER`: the wires, then ``widths[slot]`` filters for each slot.
+
+    Each wire has the Pauli letter it is read in, or ``?`` for a basis given by two more values.
+    """
+
+    wires: tuple[tuple[int, str], ...]
+    widths: tuple[int, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Built:
+    """A circuit for the primitive, with the columns of a sweep's values that it takes.
+
+    ``wires`` and ``filters[slot]`` say on which of its qubits the program's wires and each slot's
+    filters end. Where filters and projectors are folded, the qubits ``folded`` stand for them all.
+    """
+
+    circuit: QuantumCircuit
+    columns: list[int]
+    wires: list[int]
+    filters: list[list[int]]
+    folded: list[int] | None
+
+    @cached_property
+    def read_qubits(self) -> np.ndarray:
+        """The qubit measured into each bit of :data:`REGISTER`, or -1."""
+        register = next(r for r in self.circuit.cregs if r.name == REGISTER)
+        index = {bit: k for k, bit in enumerate(register)}
+        qubits = np.full(len(register), -1)
+        for item in self.circuit.data:
+            if item.clbits and item.clbits[0] in index:
+                qubits[index[item.clbits[0]]] = self.circuit.find_bit(item.qubits[0]).index
+        return qubits
+
+
+class Assembler:
+    """Keeps the circuits of one program, so that later runs transpile nothing again.
+
+    Unless the user has chosen the pass manager, a circuit that is already transpiled and has
+    no evolution stays on its qubits.
+    """
+
+    def __init__(self, program: Program, settings: Settings) -> None:
+        self.program, self.settings = program, settings
+        self._built: dict[Any, Built] = {}
+
+    @cached_property
+    def _unchanged(self) -> tuple[QuantumCircuit, list[int]]:
+        circuit = self.program.plain
+        assert circuit is not None
+        if circuit.layout is not None and not self.settings.chosen and not may_be_misbound(circuit):
+            return circuit, list(range(circuit.num_qubits))
+        return self._finish(circuit)
+
+    def unchanged(self, program: Program) -> tuple[QuantumCircuit, list[int], BindingsArray]:
+        """For a program without evolutions: its circuit, where its qubits end, and its values."""
+        (circuit, positions), values, shape = self._unchanged, program.values, program.shape
+        circuit = circuit.copy()
+        circuit.metadata, circuit.global_phase = program.circuit.metadata, 0
+        column = {parameter.name: k for k, parameter in enumerate(program.circuit.parameters)}
+        names = tuple(parameter.name for parameter in circuit.parameters)
+        table = values[:, [column[name] for name in names]].reshape(*shape, len(names))
+        if shape and not names:
+            # No parameter is left in the circuit, but Aer counts its runs by the values bound.
+            circuit.global_phase = Parameter(_ANGLES)
+            names, table = (_ANGLES,), np.zeros((*shape, 1))
+        return circuit, positions, BindingsArray({names: table} if names else None, shape)
+
+    def build(
+        self,
+        slots: list[Slot],
+        templates: tuple[Template | None, ...],
+        folded: Word | None = None,
+        measurement: Measurement | None = None,
+    ) -> Built:
+        places = tuple((slot.step, slot.wires) for slot in slots)
+        key = places, templates, folded, measurement
+        if key not in self._built:
+            if len(self._built) >= 4096:
+                self._built.clear()
+            self._built[key] = self._assemble(slots, templates, folded, measurement)
+        return self._built[key]
+
+    def _finish(self, circuit: QuantumCircuit) -> tuple[QuantumCircuit, list[int]]:
+        positions = list(range(circuit.num_qubits))
+        if self.settings.pass_manager is None:
+            return circuit if self.settings.primitive.any_gate else lower(circuit), positions
+        try:
+            result = self.settings.pass_manager.run(circuit)
+        except TranspilerError as error:
+            raise DoesNotFit(
+                f"A circuit of {circuit.num_qubits} qubits, ancillas included, could not be "
+                f"transpiled: {error.message} The pass manager must leave room for ancillas: "
+                "give it no initial_layout, or use a larger backend."
+            ) from error
+        if result.layout is not None:
+            positions = result.layout.final_index_layout()
+        # Only a simulator's target keeps such gates, so lowering breaks no device's rules.
+        return lower(result) if may_be_misbound(result) else result, positions
+
+    def _assemble(
+        self,
+        slots: list[Slot],
+        templates: tuple[Template | None, ...],
+        folded: Word | None,
+        measurement: Measurement | None,
+    ) -> Built:
+        program = self.program
+        present = [(n, slots[n], t) for n, t in enumerate(templates) if t is not None]
+        wires, ancillas, width = _arrange(program.num_wires, present)
+        filters: list[list[int]] = [[] for _ in slots]
+        by_step = defaultdict(list)
+        for number, slot, template in present:
+            own = [*(wires[wire] for wire in slot.wires), *ancillas[number]]
+            filters[number] = [own[qubit] for qubit in template.filters]
+            by_step[slot.step].append((template, own))
+        every_filter = [qubit for qubits in filters for qubit in qubits]
+        fold = folded is not None and len(every_filter) + len(folded) > 3
+
+        circuit = _empty_like(program.circuit, width + fold)
+        turned = sum(letter == "?" for _, letter in measurement.wires) if measurement else 0
+        size = sum(template.num_angles for _, _, template in present) + 2 * turned
+        parameters = ParameterVector(_ANGLES, size)
+        angles = iter(parameters)
+        writer, channels = Writer(circuit, wires), set(program.channels)
+        for position, step in enumerate(program.steps):
+            for template, own in by_step.get(position, ()):
+                template.append_to(circuit, own, angles)
+            if position not in channels:
+                writer.append(step)
+        for wire, letter in folded or ():
+            for name in _TO_ZERO[letter].split():
+                getattr(circuit, name)(wires[wire])
+            every_filter.append(wires[wire])
+        if fold:
+            every_filter = list(fold_filters(circuit, every_filter, width))
+        if measurement is not None:
+            _measure(circuit, measurement, wires, filters, angles)
+
+        circuit, positions = self._finish(circuit)
+        # No result depends on the phase, and Aer fails on one whose parameters cancel.
+        circuit.global_phase = 0
+        column = {p.name: k for k, p in enumerate([*program.gate_parameters, *parameters])}
+        return Built(
+            circuit,
+            [column[parameter.name] for parameter in circuit.parameters],
+            [positions[wire] for wire in wires],
+            [[positions[qubit] for qubit in qubits] for qubits in filters],
+            None if folded is None else [positions[qubit] for qubit in every_filter],
+        )
+
+
+def _arrange(
+    num_wires: int, present: list[tuple[int, Slot, Template]]
+) -> tuple[list[int], dict[int, list[int]], int]:
+    """The qubit of each wire, the ancillas of each slot, and the width.
+
+    With several blocks, each one's ancillas follow its own qubits. Far from them, they would make
+    a matrix product state exponentially large.
+    """
+    dilated = [(number, slot, t) for number, slot, t in present if t.num_ancillas]
+    after = defaultdict(list)
+    for number, slot, template in dilated:
+        after[max(slot.wires) if len(dilated) > 1 else num_wires - 1].append((number, template))
+    free = count()
+    wires, ancillas = [], defaultdict(list)
+    for wire in range(num_wires):
+        wires.append(next(free))
+        for number, template in after.get(wire, ()):
+            ancillas[number] = [next(free) for _ in range(template.num_ancillas)]
+    return wires, ancillas, next(free)
+
+
+def _empty_like(source: QuantumCircuit, width: int) -> QuantumCircuit:
+    name = next(
+        f"q{n or ''}" for n in count() if all(r.name != f"q{n or ''}" for r in source.cregs)
+    )
+    circuit = QuantumCircuit(QuantumRegister(width, name), source.clbits, *source.cregs)
+    for variable in source.iter_declared_vars():
+        circuit.add_uninitialized_var(variable)
+    for stretch in source.iter_declared_stretches():
+        circuit.add_stretch(stretch)
+    return circuit
+
+
+def _measure(
+    circuit: QuantumCircuit,
+    measurement: Measurement,
+    wires: list[int],
+    filters: list[list[int]],
+    angles: Any,
+) -> None:
+    register = ClassicalRegister(max(len(measurement.wires) + sum(measurement.widths), 1), REGISTER)
+    circuit.add_register(register)
+    reads = []
+    for bit, (wire, letter) in enumerate(measurement.wires):
+        if letter == "?":
+            circuit.rz(next(angles), wires[wire])
+            circuit.ry(next(angles), wires[wire])
+        elif letter != "Z":
+            (circuit.h if letter == "X" else circuit.sx)(wires[wire])
+        reads.append((wires[wire], bit))
+    start = len(reads)
+    for qubits, width in zip(filters, measurement.widths):
+        reads += zip(qubits, count(start))
+        start += width
+    for qubit, bit in reads:
+        circuit.measure(qubit, register[bit])

@@ -1,0 +1,160 @@
+"""A user's circuit with its parameter values, and its evolutions in plain view."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from qiskit import QuantumCircuit
+from qiskit.circuit import Operation, Parameter, ParameterExpression
+
+from ..circuit.diagonal_gates import DiagonalContractionGate
+from ..circuit.evolution import check_direction
+from ..circuit.flattening import Step, as_circuit, defer_measurements, flatten, inner_steps
+from ..circuit.lowering import NOISE_INSTRUCTIONS
+from ..exceptions import InputError
+from ..systems.expressions import evaluate
+from ..systems.numbers import read_reals
+from ..systems.points import Points
+from .settings import Capabilities
+
+
+@dataclass(frozen=True, eq=False)
+class Program:
+    """``outputs[q]`` is the wire on which the user's qubit q ends.
+
+    ``channels`` are the positions of the steps that are fanned out into terms. ``plain`` is the
+    circuit to hand on if there are none, or ``None`` if the primitive would misjudge it.
+    ``values[binding]`` holds the circuit's parameters, and ``shape`` is that of the bindings.
+    """
+
+    circuit: QuantumCircuit
+    steps: list[Step]
+    num_wires: int
+    outputs: list[int]
+    channels: list[int]
+    plain: QuantumCircuit | None
+    values: np.ndarray
+    shape: tuple[int, ...]
+
+    @classmethod
+    def read(cls, pub: Any, primitive: Capabilities) -> Program:
+        circuit, bindings = pub.circuit.copy(), pub.parameter_values
+        values = bindings.as_array(circuit.parameters).reshape(
+            bindings.size, circuit.num_parameters
+        )
+        values = read_reals(values, "parameter_values (times included)", signed=True)
+        flat = flatten(circuit, matrices=primitive.matrices, boxes=primitive.boxes)
+        same = [step.operation.name for step in flat] == [item.name for item in circuit.data]
+        same &= not any(step.rewritten for step in flat)
+        steps, num_wires = flat, circuit.num_qubits
+        if not primitive.measures:
+            steps, num_wires = defer_measurements(flat, circuit)
+        outputs = list(range(num_wires))
+        moved: list[Step] = []
+        used: set[int] = set()
+        for step in steps:
+            wires = tuple(outputs[wire] for wire in step.wires)
+            if (
+                step.operation.name == "reset"
+                and wires[0] not in used
+                and primitive.backend is None
+            ):
+                continue
+            if step.operation.name == "reset" and not primitive.resets:
+                # A simulator of pure states would pick one branch.
+                outputs[step.wires[0]], num_wires = num_wires, num_wires + 1
+                continue
+            moved.append(step._replace(wires=wires))
+            used.update(() if step.is_marker else wires)
+        channels = [
+            index
+            for index, step in enumerate(moved)
+            if step.is_evolution
+            or (step.operation.name in NOISE_INSTRUCTIONS and not primitive.noise)
+        ]
+        plain = None
+        if not channels and (primitive.is_sampler or num_wires == circuit.num_qubits):
+            plain = circuit if same else as_circuit(flat, circuit)
+        del outputs[circuit.num_qubits :]
+        program = cls(circuit, moved, num_wires, outputs, channels, plain, values, bindings.shape)
+        program._check()
+        return program
+
+    @cached_property
+    def gate_parameters(self) -> list[Parameter]:
+        """The parameters that appear outside evolutions."""
+        used = {
+            p for step in self.steps if not step.is_evolution for p in _parameters(step.operation)
+        }
+        return [parameter for parameter in self.circuit.parameters if parameter in used]
+
+    @cached_property
+    def _outline(self) -> list[Any]:
+        def exact(step: Step) -> list[Any]:
+            values = () if step.is_evolution else getattr(step.operation, "params", ())
+            return [v for v in values if isinstance(v, (int, float, complex, ParameterExpression))]
+
+        steps = [
+            (s.operation.name, getattr(s.operation, "label", None), s.wires, s.clbits, exact(s))
+            for s in self.steps
+        ]
+        return [self.outputs, self.channels, self.circuit.clbits, self.circuit.cregs, steps]
+
+    def same_gates(self, other: Program) -> bool:
+        """Whether the two differ at most in their evolutions and global phases."""
+        return self._outline == other._outline and all(
+            mine.is_evolution or _same(mine.operation, theirs.operation)
+            for mine, theirs in zip(self.steps, other.steps)
+        )
+
+    @cached_property
+    def columns(self) -> dict[Parameter, np.ndarray]:
+        return dict(zip(self.circuit.parameters, self.values.T))
+
+    @cached_property
+    def points(self) -> dict[int, Points]:
+        """For each channel, its point at each binding."""
+        count, points = len(self.values), {}
+        for index in self.channels:
+            evolution, table = self.steps[index].operation, np.zeros((count, 2))
+            if self.steps[index].is_evolution:
+                found = evaluate(evolution.time, self.columns, count)
+                table[:, 1] = read_reals(found, f"time ({evolution.time})", signed=True)
+                check_direction(evolution.system, table[:, 1].min(initial=0.0))
+            points[index] = Points(table)
+        return points
+
+    def _check(self) -> None:
+        """Refuse bad parameter values now, before a job stands for them."""
+        self.points  # noqa: B018
+        for step in self.steps if self.columns else ():
+            for inner in (step, *inner_steps(step.operation)):
+                _check_contraction(inner.operation, self.columns, len(self.values))
+
+
+def _parameters(op: Operation) -> set[Parameter]:
+    return {p for value in getattr(op, "params", ()) for p in getattr(value, "parameters", ())}
+
+
+def _same(mine: Operation, theirs: Operation) -> bool:
+    """Qiskit takes matrices within 1e-8 for equal."""
+    arrays = zip(getattr(mine, "params", ()), getattr(theirs, "params", ()))
+    return mine == theirs and all(
+        np.array_equal(a, b) for a, b in arrays if isinstance(a, np.ndarray)
+    )
+
+
+def _check_contraction(op: Operation, columns: dict[Parameter, np.ndarray], count: int) -> None:
+    if not isinstance(getattr(op, "base_gate", op), DiagonalContractionGate):
+        return
+    for entry in op.params:
+        if _parameters(op) <= set(columns):
+            found = evaluate(entry, columns, count)
+            if not (np.abs(found) <= 1).all():
+                raise InputError(
+                    f"A DiagonalContractionGate's value {entry} is bound to "
+                    f"{found[np.argmax(np.abs(found))]:.16g}, but must lie in [-1, 1]."
+                )

@@ -1,0 +1,1 @@
+"""Planning each kind of PUB on each kind of primitive."""

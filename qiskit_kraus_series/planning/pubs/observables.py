@@ -1,0 +1,85 @@
+"""Reading a PUB's observables at any scale, and the bases that they are measured in."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from qiskit.primitives import ObservablesArray
+from qiskit.quantum_info import Pauli, PauliList, SparseObservable, SparsePauliOp
+
+from ...exceptions import InputError
+from ...systems.observables import Observable, from_sparse
+
+
+def read_observables(value: Any) -> tuple[list[Observable], ObservablesArray, np.ndarray]:
+    """The distinct observables, the array of all, and the number of the one at each place.
+
+    Qiskit's own coercion drops coefficients below 1e-8, which is all of an energy in joules.
+    """
+    leaves: list[SparseObservable] = []
+
+    def walk(item: Any) -> Any:
+        if isinstance(item, ObservablesArray):
+            item = item.sparse_observables_array()
+        if isinstance(item, np.ndarray):
+            item = item.tolist()
+        if isinstance(item, (list, tuple, PauliList)):
+            return [walk(inner) for inner in item]
+        leaves.append(_as_sparse(item))
+        return len(leaves) - 1
+
+    places = np.array(walk(value), dtype=int)
+    if len({leaf.num_qubits for leaf in leaves}) > 1:
+        raise InputError("The number of qubits must be the same for all observables.")
+    numbers: dict[Any, int] = {}
+    which = [numbers.setdefault(tuple(_real(leaf).items()), len(numbers)) for leaf in leaves]
+    array = np.fromiter(leaves, dtype=object, count=len(leaves)).reshape(places.shape)
+    distinct = [dict(terms) for terms in numbers]
+    return distinct, ObservablesArray(array, validate=False), np.array(which, dtype=int)[places]
+
+
+def _as_sparse(item: Any) -> SparseObservable:
+    if isinstance(item, Mapping):
+        parts = [_as_sparse(label) * coefficient for label, coefficient in item.items()]
+        if not parts:
+            raise InputError("observables holds an empty observable.")
+        return sum(parts[1:], parts[0])
+    if not isinstance(item, (str, Pauli, SparsePauliOp, SparseObservable)):
+        raise TypeError(
+            f"observables holds a {type(item).__name__}; a PUB takes labels, Pauli, "
+            "SparsePauliOp or SparseObservable. Convert a matrix with system.observable()."
+        )
+    return item if isinstance(item, SparseObservable) else SparseObservable(item)
+
+
+def _real(observable: SparseObservable) -> Observable:
+    if not np.isfinite(np.asarray(observable.coeffs)).all():
+        raise InputError("observables holds NaN or infinity; every coefficient must be finite.")
+    terms = from_sparse(observable)
+    if not terms:
+        raise InputError("Empty observable was detected: all its coefficients are zero.")
+    size, skew = max(map(abs, terms.values())), max(abs(c.imag) for c in terms.values())
+    if skew > 1e-8 * size:
+        raise InputError("Non-Hermitian input observable. Measure its two parts, or use simulate.")
+    return {word: c.real for word, c in terms.items() if c.real}
+
+
+def commuting_groups(strings: list[dict[int, str]]) -> tuple[list[dict[int, str]], list[int]]:
+    """Measurement bases that cover the strings qubit by qubit, and the basis of each string.
+
+    Qiskit's grouping builds a graph over all pairs of dense strings, quadratic in the qubits.
+    """
+    bases: list[dict[int, str]] = []
+    homes = [0] * len(strings)
+    for index in sorted(range(len(strings)), key=lambda index: -len(strings[index])):
+        letters = strings[index].items()
+        fitting = (
+            n for n, basis in enumerate(bases) if all(basis.get(q, p) == p for q, p in letters)
+        )
+        homes[index] = next(fitting, len(bases))
+        if homes[index] == len(bases):
+            bases.append({})
+        bases[homes[index]].update(letters)
+    return bases, homes

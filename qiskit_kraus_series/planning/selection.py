@@ -1,0 +1,184 @@
+"""Which terms of a light cone are run: all that matter, or a sample drawn by weight."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from .. import limits
+from ..exceptions import KrausSeriesError, TooManyTimes
+from ..results.rows import distinct_rows
+from ..series.truncation import heavy_terms
+from ..synthesis.factors import multiply_out
+from .slots import Cone, Slots, largest_cones
+
+_SKIPPED = 0.1
+"""The share of the precision that terms too light to run may add to the error."""
+_ALWAYS_LISTED = 1024
+"""Up to this many terms are never sampled."""
+_WAY_OUT = 'Use dilation="stinespring", which needs one circuit'
+
+
+@dataclass(frozen=True, eq=False)
+class Selection:
+    """Terms as ``options[term, slot of the cone]``, and one entry per term and binding to run.
+
+    An expectation value is the sum over entries of coefficient times filtered result. By binding,
+    ``totals`` is the sum of absolute weights, ``draws`` the sample size (0 if nothing was
+    sampled) and ``skipped`` the weight left out.
+    """
+
+    cone: Cone
+    options: np.ndarray
+    terms: np.ndarray
+    bindings: np.ndarray
+    coefficients: np.ndarray
+    totals: np.ndarray
+    draws: np.ndarray
+    skipped: np.ndarray
+
+    @property
+    def counts(self) -> np.ndarray:
+        """How often each entry of a sample was drawn, up to rounding."""
+        return np.abs(self.coefficients) * (self.draws / self.totals)[self.bindings]
+
+
+def _count(slots: Slots, cone: Cone) -> int:
+    return math.prod(factor.count(local) for factor, local, _ in slots.factors(cone))
+
+
+def totals(slots: Slots, cone: Cone) -> tuple[np.ndarray, np.ndarray]:
+    """By binding: the sum of absolute weights, and what their signs add to the variance."""
+    product = np.ones((2, len(slots.values)))
+    with np.errstate(over="ignore"):
+        for factor, local, times in slots.factors(cone):
+            product *= np.array(factor.totals(local))[:, times]
+    return product[0], product[1]
+
+
+def _should_sample(slots: Slots, cone: Cone, precision: float) -> bool:
+    if precision == 0 or slots.truncated or (count := _count(slots, cone)) <= _ALWAYS_LISTED:
+        return False
+    return count > min(limits.CIRCUITS, np.prod(totals(slots, cone), axis=0).max() / precision**2)
+
+
+def group_cones(slots: Slots, cones: list[Cone], precision: float) -> list[Cone]:
+    """For each cone, the one whose terms are run for it."""
+    homes = largest_cones(cones)
+    sampled = [cone for cone in set(homes.values()) if _should_sample(slots, cone, precision)]
+    if len(sampled) > 1:
+        # One sample for all is cheaper than one each, unless it has to be much larger.
+        union = tuple(sorted(set().union(*sampled)))
+        cost = [np.prod(totals(slots, cone), axis=0).max() for cone in [union, *sampled]]
+        if cost[0] <= 2 * max(cost[1:]):
+            homes = {cone: union if home in sampled else home for cone, home in homes.items()}
+    return [homes[cone] for cone in cones]
+
+
+def select(
+    slots: Slots, cone: Cone, precision: float, variance_share: float, rng: np.random.Generator
+) -> Selection:
+    """The terms for an estimate, spending ``variance_share`` of precision² on any sampling."""
+    if _should_sample(slots, cone, precision):
+        return sample(slots, cone, lambda w, s: w * s / (variance_share * precision**2), rng)
+    options, weights = _list_terms(slots, cone)
+    sizes = np.abs(weights)
+    if precision == 0 and sizes.sum(axis=0).max() > limits.EXACT_WEIGHT:
+        raise KrausSeriesError(
+            f"The weights add up to {sizes.sum(axis=0).max():.3g}; past the limit of "
+            f'{limits.EXACT_WEIGHT:g} rounding spoils the result. Use method="auto", or a time '
+            "closer to 0."
+        )
+    keep = heavy_terms(sizes, _SKIPPED * precision)
+    terms, bindings = np.nonzero(keep)
+    return Selection(
+        cone,
+        options,
+        terms,
+        bindings,
+        weights[keep],
+        (sizes * keep).sum(axis=0),
+        np.zeros(len(slots.values), dtype=int),
+        (sizes * ~keep).sum(axis=0),
+    )
+
+
+def sample(
+    slots: Slots,
+    cone: Cone,
+    size: Callable[[np.ndarray, np.ndarray], np.ndarray],
+    rng: np.random.Generator,
+) -> Selection:
+    """Draw terms by weight, as many for each binding as ``size`` gives for its totals."""
+    total, signs = totals(slots, cone)
+    if slots.truncated:
+        total = np.abs(_list_terms(slots, cone)[1]).sum(axis=0)
+    wanted = np.ceil(size(total, signs))
+    # Where draws outnumber the terms, counting them is cheaper than drawing each.
+    listed = slots.truncated or _count(slots, cone) <= min(
+        limits.TERMS, max(wanted.max(), _ALWAYS_LISTED)
+    )
+    largest = limits.SHOTS if listed else min(16 * limits.TERMS, limits.TABLE_ENTRIES / len(cone))
+    if not wanted.max() <= largest or not total.min() > 0:
+        raise KrausSeriesError(
+            f"The weights add up to {total.max():.3g}, so {wanted.max():.3g} terms would have to "
+            f"be sampled; the limit is {largest:.3g}. {_WAY_OUT}, or ask for less precision."
+        )
+    draws = wanted.astype(int)
+    if listed:
+        options, weights = _list_terms(slots, cone)
+        shares = np.abs(weights) / np.abs(weights).sum(axis=0)
+        counts = rng.multinomial(draws, shares.T).T * np.sign(weights)
+        # Terms that were never drawn need no circuit.
+        drawn = counts.any(axis=1) | (len(counts) <= 64)
+        options, (terms, bindings) = options[drawn], np.nonzero(counts[drawn])
+        net = counts[drawn][terms, bindings]
+    else:
+        options, terms, bindings, net = _draw(slots, cone, draws, rng)
+    coefficients = net * (total / np.maximum(draws, 1))[bindings]
+    return Selection(cone, options, terms, bindings, coefficients, total, draws, 0 * total)
+
+
+def _list_terms(slots: Slots, cone: Cone) -> tuple[np.ndarray, np.ndarray]:
+    count = _count(slots, cone)
+    if count > limits.TERMS:
+        raise KrausSeriesError(
+            f"There are too many terms in a light cone: about 1e{math.log10(count):.0f}, and the "
+            f"limit is {limits.TERMS}. {_WAY_OUT}, or ask for a nonzero precision, which samples "
+            "the terms."
+        )
+    limits.check_table(
+        float(count) * (len(slots.values) + len(cone)), "The weights", times=len(slots.values)
+    )
+    parts = []
+    for factor, local, times in slots.factors(cone):
+        options, weights = factor.terms(local)
+        parts.append((options, weights[:, times]))
+    return multiply_out(parts, len(slots.values))
+
+
+def _draw(
+    slots: Slots, cone: Cone, draws: np.ndarray, rng: np.random.Generator
+) -> tuple[np.ndarray, ...]:
+    """Draw factor by factor. Equal terms of opposite sign stay separate entries."""
+    found, bindings, net = [], [], []
+    factors = slots.factors(cone)
+    for binding in np.flatnonzero(draws):
+        parts = [f.draw(local, times[binding], draws[binding], rng) for f, local, times in factors]
+        signs = np.prod([signs for _, signs in parts], axis=0)
+        rows = np.column_stack([*(options for options, _ in parts), signs]).astype(np.int32)
+        first, inverse = distinct_rows(rows)
+        found.append(rows[first, :-1])
+        net.append(np.bincount(inverse) * rows[first, -1])
+        bindings.append(np.full(len(first), binding))
+        if sum(map(len, found)) > limits.TERMS:
+            raise TooManyTimes(
+                f"The sample has too many terms: more than the limit of {limits.TERMS}. "
+                f"{_WAY_OUT}, or ask for less precision."
+            )
+    options = np.concatenate(found)
+    first, terms = distinct_rows(options)
+    return options[first], terms, np.concatenate(bindings), np.concatenate(net)

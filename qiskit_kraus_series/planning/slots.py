@@ -1,0 +1,163 @@
+"""The places in a program where a term puts a circuit, and the light cones that reach them."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..synthesis.factors import Expansion, Factor
+from ..synthesis.routes import describe
+from ..systems.forms import bits_of
+from ..systems.observables import Word, basis_of
+from .program import Program
+
+CLASSICAL = -1
+"""The one wire that stands for all classical data."""
+
+Cone = tuple[int, ...]
+
+
+class Slot(NamedTuple):
+    """Slot ``local`` of a factor, within a block of the channel at position ``step``."""
+
+    step: int
+    block: int
+    wires: tuple[int, ...]
+    factor: Factor
+    local: int
+
+
+@dataclass(frozen=True, eq=False)
+class Slots:
+    """A program's slots in circuit order, for several bindings of its parameters.
+
+    ``blocks[step]`` are a channel's expansions, ``times[step]`` indexes their points by binding,
+    and ``values`` holds the parameters of the gates. With ``truncated``, terms do not preserve
+    the trace, so nothing may be dropped as being outside a cone.
+    """
+
+    program: Program
+    slots: list[Slot]
+    blocks: dict[int, list[Expansion]]
+    times: dict[int, np.ndarray]
+    values: np.ndarray
+    truncated: bool
+
+    @classmethod
+    def place(
+        cls,
+        program: Program,
+        rows: np.ndarray,
+        blocks: dict[int, list[Expansion]],
+        times: dict[int, np.ndarray],
+    ) -> Slots:
+        slots = [
+            Slot(step, number, tuple(program.steps[step].wires[q] for q in qubits), factor, local)
+            for step, expansions in blocks.items()
+            for number, expansion in enumerate(expansions)
+            for factor in expansion.factors
+            for local, qubits in enumerate(factor.slots)
+        ]
+        values = np.array([program.columns[p][rows] for p in program.gate_parameters])
+        settings = (getattr(program.steps[step].operation, "synthesis", None) for step in blocks)
+        truncated = any(synthesis and synthesis.order is not None for synthesis in settings)
+        return cls(program, slots, blocks, times, values.reshape(-1, len(rows)).T, truncated)
+
+    def metadata(self, skipped: np.ndarray | float = 0.0) -> dict[str, Any]:
+        """What a result says of these terms, when a weight of ``skipped`` is not run."""
+        error, estimates, routes = np.zeros(len(self.values)), defaultdict(float), []  # type: ignore[var-annotated]
+        for step, expansions in self.blocks.items():
+            for expansion in expansions:
+                error += expansion.error[self.times[step]]
+                routes += expansion.routes
+                for name, estimate in expansion.estimates.items():
+                    estimates[name] += estimate
+        found = {"truncation_error": float(np.max(error + skipped)), **estimates}
+        if any(self.program.steps[step].is_evolution for step in self.blocks):
+            return found | dict(zip(("method", "route"), describe(routes)))
+        return found
+
+    def factors(self, cone: Cone) -> list[tuple[Factor, list[int], np.ndarray]]:
+        """Each factor of the cone, its slots there, and the index of its point by binding."""
+        found: dict[tuple[int, Factor], list[int]] = defaultdict(list)
+        for slot in map(self.slots.__getitem__, cone):
+            found[slot.step, slot.factor].append(slot.local)
+        return [(factor, local, self.times[step]) for (step, factor), local in found.items()]
+
+    def num_filters(self, cone: Cone) -> int:
+        return sum(self.slots[index].factor.num_filters for index in cone)
+
+    def cones(self, words: Sequence[Word]) -> list[Cone]:
+        """The slots in the backward light cone of each word."""
+        if self.truncated:
+            return [tuple(range(len(self.slots)))] * len(words)
+        # For each wire, bit masks of the words that depend on it, and on more than its Z.
+        reach: dict[int, int] = defaultdict(int)
+        turned: dict[int, int] = defaultdict(int)
+        for number, word in enumerate(words):
+            for wire, letter in basis_of(word).items():
+                reach[wire] |= 1 << number
+                turned[wire] |= (letter != "Z") << number
+
+        def join(wires: Sequence[int], spreads: bool) -> int:
+            mask = 0
+            for wire in wires:
+                mask |= reach[wire]
+            for masks in (reach, turned) if spreads else ():
+                masks.update(dict.fromkeys(wires, mask))
+            return mask
+
+        by_block = defaultdict(list)
+        for index, slot in enumerate(self.slots):
+            by_block[slot.step, slot.block].append(index)
+        cones: list[list[int]] = [[] for _ in words]
+        for position in reversed(range(min(self.blocks, default=0), len(self.program.steps))):
+            step = self.program.steps[position]
+            if position not in self.blocks and not step.is_marker:
+                join((*step.wires, *[CLASSICAL] * step.is_classical), True)
+            for block, expansion in enumerate(self.blocks.get(position, ())):
+                slots = [self.slots[index] for index in reversed(by_block[position, block])]
+                if expansion.commuting:
+                    masks = _commuting(slots, reach, turned)
+                else:
+                    masks = [join(slot.wires, slot.factor.spreads) for slot in slots]
+                for index, mask in zip(reversed(by_block[position, block]), masks):
+                    for number in bits_of(mask):
+                        cones[number].append(index)
+        return [tuple(sorted(cone)) for cone in cones]
+
+
+def _commuting(slots: list[Slot], reach: dict[int, int], turned: dict[int, int]) -> list[int]:
+    """The words that depend on each slot, when any one slot could be the last.
+
+    Such slots turn no Z into X, and where they are diagonal they are lost on a Z.
+    """
+    masks, updates = [], []
+    for slot in slots:
+        qubits = slot.factor.slots[slot.local]
+        moved = [w for w, q in zip(slot.wires, qubits) if q not in slot.factor.diagonal]
+        masks.append(0)
+        for wire in slot.wires:
+            masks[-1] |= reach[wire] if wire in moved else turned[wire]
+        updates += [(wire, masks[-1]) for wire in moved or slot.wires]
+    for wire, mask in updates:
+        reach[wire] |= mask
+    return masks
+
+
+def largest_cones(cones: Iterable[Cone]) -> dict[Cone, Cone]:
+    """For each cone, one that contains it and is contained in no other: its circuits serve both."""
+    homes: dict[Cone, Cone] = {}
+    by_slot: dict[int, list[tuple[Cone, set[int]]]] = defaultdict(list)
+    for cone in sorted(set(cones), key=lambda cone: (-len(cone), cone)):
+        candidates = by_slot[cone[0]] if cone else []
+        homes[cone] = next((big for big, members in candidates if members.issuperset(cone)), cone)
+        if homes[cone] == cone:
+            entry = cone, set(cone)
+            for slot in cone:
+                by_slot[slot].append(entry)
+    return homes

@@ -1,0 +1,137 @@
+"""Taking a program's bindings a few at a time, and expanding its channels for them."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from qiskit.quantum_info import Kraus
+
+from ..exceptions import KrausSeriesError, TooManyTimes
+from ..synthesis.channels import expand_channel
+from ..synthesis.evolution import KrausSeriesEvolution, expand, share_out
+from ..synthesis.factors import Expansion
+from ..synthesis.goal import Goal
+from ..synthesis.routes import routes
+from ..systems.observables import Word, basis_of
+from ..systems.points import Points
+from .assembly import DoesNotFit
+from .draft import Draft
+from .program import Program
+from .slots import Slots
+
+_NUMBERS = 2**25
+"""About the numbers that the routes hold for one stage."""
+_SHOTS = 2**22
+"""About the shots of one stage on a simulator."""
+
+
+def in_stages(
+    draft: Draft,
+    program: Program,
+    rows: np.ndarray,
+    precision: float,
+    plan: Callable[[np.ndarray, Goal], None],
+) -> Iterator[None]:
+    """Call ``plan`` for each stage of these bindings, and yield between stages."""
+    primitive = draft.settings.primitive
+    goal = Goal(precision=precision, dense=primitive.dense, resets=primitive.resets)
+    keys = [column[rows] for points in program.points.values() for column in points.table.T]
+    rows = rows[np.lexsort(keys[::-1])] if keys else rows
+    count = _NUMBERS / _size(program, rows, goal) if len(rows) > 1 else 1
+    if primitive.is_sampler and primitive.local:
+        count = min(count, _SHOTS * precision**2)
+    count = max(int(count), 1)
+    while len(rows):
+        try:
+            _plan_or_narrow(draft, lambda goal, now=rows[:count]: plan(np.sort(now), goal), goal)  # type: ignore[misc]
+        except TooManyTimes:
+            if (count := min(count, len(rows)) // 4 or int(min(count, len(rows)) > 1)) == 0:
+                raise
+            continue
+        if len(rows := rows[count:]):
+            yield
+
+
+def _plan_or_narrow(draft: Draft, plan: Callable[[Goal], None], goal: Goal) -> None:
+    try:
+        with draft.all_or_nothing():
+            plan(goal)
+    except DoesNotFit as error:
+        # A few more gates on a single ancilla may still fit the device.
+        try:
+            with draft.all_or_nothing():
+                plan(replace(goal, max_ancillas=1))
+        except KrausSeriesError:
+            raise error from error.__cause__
+
+
+def _size(program: Program, rows: np.ndarray, goal: Goal) -> float:
+    """The numbers that each further binding adds."""
+    size = 1.0
+    for step, points in program.points.items():
+        table, evolution = points.table[rows], program.steps[step].operation
+        if (table != table[0]).any():
+            at = replace(goal, points=Points(table))
+            blocks, own = share_out(
+                evolution.synthesis or KrausSeriesEvolution(), evolution.system, at
+            )
+            size += sum(next(routes(block, own)).size(block) for block in blocks)
+    return size
+
+
+def place_slots(
+    draft: Draft, program: Program, rows: np.ndarray, goal: Goal, words: Sequence[Word]
+) -> Slots:
+    """The slots at these bindings, for measuring the words."""
+    last = {w: n for n, step in enumerate(program.steps) for w in step.wires if not step.is_marker}
+    if not draft.settings.primitive.is_sampler or not any(
+        w >= 0 for word in words for w, _ in word
+    ):
+        last = {}
+    for word in words:
+        last |= {wire: -1 for wire, letter in basis_of(word).items() if letter != "Z"}
+    blocks, times, known = {}, {}, dict(draft.cache.expansions)
+    for step, points in program.points.items():
+        distinct, inverse = np.unique(points.table[rows], axis=0, return_inverse=True)
+        measured = frozenset(
+            q for q, w in enumerate(program.steps[step].wires) if last.get(w) == step
+        )
+        at = replace(goal, points=Points(distinct))
+        blocks[step] = _expand(draft, program.steps[step].operation, at, measured, known)
+        times[step] = inverse.ravel()
+    return Slots.place(program, rows, blocks, times)
+
+
+def _expand(
+    draft: Draft, op: Any, goal: Goal, measured: frozenset[int], known: dict[Any, Expansion]
+) -> list[Expansion]:
+    if not hasattr(op, "system"):
+        return [expand_channel(np.array(Kraus(op).data), goal)]
+    synthesis = op.synthesis or KrausSeriesEvolution()
+    blocks, goal = share_out(synthesis, op.system, replace(goal, reusable=op.is_parameterized()))
+    common = (
+        synthesis,
+        op.system,
+        goal.at.table.tobytes(),
+        goal.reusable,
+        goal.max_ancillas,
+        goal.dense,
+        goal.precision,
+    )
+    expansions = []
+    for number, block in enumerate(blocks):
+        key = common, number, measured.issuperset(block.qubits)
+        if key not in known:
+            known[key] = expand(block, replace(goal, measured=key[-1]))
+            draft.cache.keep(key, known[key])
+        expansions.append(known[key])
+    return expansions
+
+
+def merge_metadata(total: dict[str, Any], stage: dict[str, Any]) -> None:
+    """Errors are the largest of any stage."""
+    for name, value in stage.items():
+        total[name] = max(value, total.get(name, 0.0)) if name.endswith("_error") else value

@@ -1,0 +1,111 @@
+"""What the Estimator and the Sampler share."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Executor
+from dataclasses import dataclass
+from typing import Any
+
+import dill
+import numpy as np
+from qiskit.primitives import PrimitiveResult
+from qiskit.providers import BackendV2
+from qiskit.transpiler import PassManager
+
+from ..exceptions import InputError
+from ..execution.adapters import Adapter, DefaultAdapter, adapter_for
+from ..execution.adapters.base import packages_of
+from ..execution.job import Finished, KrausSeriesJob, Run
+from ..planning.cache import Cache
+from ..planning.draft import Draft
+from ..planning.planner import Planner
+from ..planning.settings import Settings
+from ..results.plan import KrausSeriesPlan, as_result_list
+from ..systems.numbers import read_count
+
+
+@dataclass(frozen=True, kw_only=True)
+class Arguments:
+    """A constructor's arguments, checked. ``is_sampler`` is the kind of the default primitive."""
+
+    primitive: Any
+    is_sampler: bool
+    pass_manager: PassManager | None
+    seed: int | np.random.Generator | None
+    executor: Executor | None
+    progress: bool | None
+    mitigate: bool | str = False
+
+    def __post_init__(self) -> None:
+        manager, executor = self.pass_manager, self.executor
+        if manager is not None and (not hasattr(manager, "run") or isinstance(manager, BackendV2)):
+            raise InputError(f"pass_manager must be a PassManager, not {type(manager).__name__}.")
+        if executor is not None and not isinstance(executor, Executor):
+            raise InputError(
+                f"executor must be a concurrent.futures.Executor, not {type(executor).__name__}. "
+                "With Dask, pass client.get_executor()."
+            )
+        if executor is not None and "qiskit_ibm_runtime" in packages_of(self.primitive):
+            raise InputError(
+                "executor spreads local simulation, but Runtime runs its own jobs. Leave it out."
+            )
+        if self.seed is not None and not isinstance(self.seed, np.random.Generator):
+            read_count(self.seed, "seed")
+
+    def __getstate__(self) -> dict[str, Any]:
+        # Qiskit's preset pass managers hold closures, which it stores by dill itself.
+        return vars(self) | {"pass_manager": dill.dumps(self.pass_manager)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, pass_manager=dill.loads(state["pass_manager"]))
+
+
+class Wrapper:
+    """A primitive around another."""
+
+    def __init__(self, arguments: Arguments) -> None:
+        self._arguments, self._cache = arguments, Cache()
+
+    def submit(
+        self, plan: KrausSeriesPlan, results: Iterable[PrimitiveResult | None] | None = None
+    ) -> KrausSeriesJob:
+        """Run a plan as it is; given ``results``, only the jobs whose result is ``None``."""
+        adapter = self._adapter(portable=True)
+        if not isinstance(plan, KrausSeriesPlan) or plan._record.is_sampler != adapter.is_sampler:
+            kind = "a Sampler" if adapter.is_sampler else "an Estimator"
+            raise InputError(
+                f"plan must be a KrausSeriesPlan made for {kind}, which this one wraps."
+            )
+        if results is None and any(plan.job_ids):
+            raise InputError(
+                "The plan was already submitted. Pass results, with None for each job that is "
+                "to be run, and paid for, again."
+            )
+        known = [] if results is None else as_result_list(results)
+        if results is not None and len(known) != len(plan.job_ids):
+            raise InputError(
+                f"results must have {len(plan.job_ids)} item(s), one per job, not {len(known)}."
+            )
+        run = Run(adapter, Finished(plan), self._arguments.executor, self._arguments.progress)
+        return KrausSeriesJob(
+            run, {n: result for n, result in enumerate(known) if result is not None}
+        )
+
+    def _adapter(self, portable: bool) -> Adapter:
+        own = self._arguments
+        if own.primitive is not None:
+            return adapter_for(own.primitive)
+        return DefaultAdapter(own.is_sampler, own.seed, portable or own.pass_manager is not None)
+
+    def _planner(self, adapter: Adapter, fill: Callable[[Draft], Iterator[None]]) -> Planner:
+        own, chosen = self._arguments, self._arguments.pass_manager is not None
+        manager = own.pass_manager if chosen else self._cache.preset(adapter.capabilities.backend)
+        settings = Settings(adapter.capabilities, manager, chosen, own.mitigate)
+        return Planner(
+            fill, settings, self._cache, int(np.random.default_rng(own.seed).integers(2**63))
+        )
+
+    def _start(self, adapter: Adapter, planner: Planner, top_up: Any = None) -> KrausSeriesJob:
+        own = self._arguments
+        return KrausSeriesJob(Run(adapter, planner, own.executor, own.progress, top_up), {})

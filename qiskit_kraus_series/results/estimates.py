@@ -1,0 +1,41 @@
+"""Expectation values and their errors from an Estimator's."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .lookup import Results, check_trace
+from .records import EstimatorTally
+from .rows import positions_by_value
+
+
+def combine_estimates(
+    tallies: list[EstimatorTally], results: Results, shape: tuple[int, int], independent: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """Values, and upper bounds on their standard errors, by (binding, observable)."""
+    values, stds = np.zeros((2, *shape))
+    for tally in tallies:
+        width = len(tally.scales) + tally.renormalize
+        means, errors = results.estimates(tally.rows, tally.columns[:, None] + np.arange(width))
+        weights = tally.coefficients[:, None]
+        total, variance = np.zeros((2, shape[0], width))
+        np.add.at(total, tally.bindings, weights * means)
+        # Entries that ran as one row have one error, and so has everything under a shared seed.
+        keys = np.column_stack([tally.bindings, tally.rows * independent])
+        sources, inverse = np.unique(keys, axis=0, return_inverse=True)
+        spread = np.zeros((len(sources), width))
+        np.add.at(spread, inverse.ravel(), np.abs(weights) * errors)
+        np.add.at(variance, sources[:, 0], spread**2)
+        for binding, at in positions_by_value(tally.bindings).items() if tally.draws.any() else ():
+            variance[binding] += tally.sampling_variance(binding, weights[at, 0], means[at], 0.0)
+        std = np.sqrt(variance)
+        if tally.renormalize:
+            trace = total[:, -1:]
+            check_trace(trace)
+            total = total[:, :-1] / trace
+            std = (std[:, :-1] + np.abs(total) * std[:, -1:]) / trace
+        mix = np.multiply if tally.scales.ndim == 1 else np.matmul
+        values[:, tally.observables] += mix(total, tally.scales)
+        # Cones share circuits, and an Estimator does not say how their errors are correlated.
+        stds[:, tally.observables] += mix(std, np.abs(tally.scales))
+    return values, stds

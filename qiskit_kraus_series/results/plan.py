@@ -1,0 +1,143 @@
+"""The PUBs of a run before anything is paid for, and the way from their results to the user's."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from qiskit import QuantumCircuit
+from qiskit.primitives import PrimitiveResult
+
+from ..exceptions import InputError
+from . import storage
+from .reconstruction import reconstruct
+from .records import PlanRecord, Pub, Receipt
+
+
+class KrausSeriesPlan:
+    """What a run would send to the wrapped primitive, and how its results are recombined.
+
+    Made by :meth:`.KrausSeriesEstimator.plan` or :meth:`load`. Printed, it is the dry run.
+
+    .. code-block:: python
+
+        plan = estimator.plan(pubs, precision=0.01)
+        results = [primitive.run(job).result() for job in plan.jobs]
+        result = plan.reconstruct(results)
+
+    Attributes:
+        job_ids: For each job, its id, or ``None`` before it is submitted. Fill it in if you
+            submit the jobs yourself; it is saved with the plan.
+    """
+
+    def __init__(self, record: PlanRecord, jobs: Callable[[], list[list[Pub]]]) -> None:
+        self._record, self._make_jobs = record, jobs
+        self.job_ids: list[str | None] = [None] * len(record.receipts)
+
+    @cached_property
+    def jobs(self) -> list[list[Pub]]:
+        """The PUBs of each job: equal shots or precision, within IBM's job limits."""
+        return self._make_jobs()
+
+    @property
+    def num_circuits(self) -> int:
+        """Circuits after binding their parameters, before any bases and twirls are added."""
+        return self._record.count(self._receipts)[0]
+
+    @property
+    def shots(self) -> int:
+        """All shots that will run; none if the primitive is exact."""
+        return self._record.count(self._receipts)[1]
+
+    @property
+    def num_qubits(self) -> int:
+        """The most qubits that a circuit acts on, ancillas included."""
+        return max((sizes[0] for sizes in self._sizes), default=0)
+
+    @property
+    def two_qubit_gates(self) -> int:
+        """The most gates on two or more qubits in a circuit."""
+        return max((sizes[1] for sizes in self._sizes), default=0)
+
+    def reconstruct(self, results: Sequence[PrimitiveResult]) -> PrimitiveResult:
+        """The result of the user's PUBs, from the result of each job in order."""
+        return reconstruct(self._record, as_result_list(results))
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the plan, its job ids included, to one file, atomically."""
+        if len(self.job_ids) != len(self.jobs) or not all(
+            job_id is None or isinstance(job_id, str) for job_id in self.job_ids
+        ):
+            raise InputError(
+                f"job_ids must hold a string or None for each of {len(self.jobs)} job(s)."
+            )
+        storage.save(path, self._record, self.jobs, list(self.job_ids))
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> KrausSeriesPlan:
+        """Read a plan written by :meth:`save`, in this release or an earlier one."""
+        record, jobs, job_ids = storage.load(path)
+        plan = cls(record, jobs)
+        plan.job_ids = job_ids
+        return plan
+
+    @property
+    def _holds_jobs(self) -> bool:
+        return "jobs" in vars(self)
+
+    @property
+    def _receipts(self) -> list[Receipt]:
+        return [receipt for job in self._record.receipts for receipt in job]
+
+    @cached_property
+    def _sizes(self) -> list[tuple[int, int]]:
+        return [
+            (active_qubits(pub.circuit), _two_qubit_gates(pub.circuit))
+            for job in self.jobs
+            for pub in job
+        ]
+
+    def __getstate__(self) -> dict[str, Any]:
+        planned = (
+            {} if isinstance(self._make_jobs, storage.SavedJobs) else {"_make_jobs": self.jobs.copy}
+        )
+        return {
+            "_record": self._record,
+            "_make_jobs": self._make_jobs,
+            "job_ids": self.job_ids,
+        } | planned
+
+    def __repr__(self) -> str:
+        errors = [order.metadata["truncation_error"] for order in self._record.orders]
+        rows = {
+            "jobs": f"{len(self.jobs):,}",
+            "circuits": f"{self.num_circuits:,}",
+            "shots": f"{self.shots:,}",
+            "qubits": f"at most {self.num_qubits} per circuit",
+            "two-qubit gates": f"at most {self.two_qubit_gates:,} per circuit",
+            "truncation error": f"{np.max(errors, initial=0):.2g}",
+        }
+        if steps := max(
+            (pub.metadata.get("step_error", 0) for pub in self._record.orders), default=0
+        ):
+            rows["step error"] = f"about {steps:.2g}"
+        title = f"KrausSeriesPlan for {len(errors)} PUB(s)"
+        return "\n".join([title, *(f"  {name:<18}{value}" for name, value in rows.items())])
+
+
+def as_result_list(results: Any) -> list[Any]:
+    return [results] if isinstance(results, PrimitiveResult) else list(results)
+
+
+def active_qubits(circuit: QuantumCircuit) -> int:
+    acting = (item for item in circuit.data if item.name not in ("barrier", "delay"))
+    return len({qubit for item in acting for qubit in item.qubits})
+
+
+def _two_qubit_gates(circuit: QuantumCircuit) -> int:
+    flows = [item.operation for item in circuit.data if item.is_control_flow()]
+    inside = sum(_two_qubit_gates(block) for op in flows for block in op.blocks)
+    return circuit.num_nonlocal_gates() - sum(op.num_qubits > 1 for op in flows) + inside

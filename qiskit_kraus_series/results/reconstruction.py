@@ -1,0 +1,93 @@
+"""The result of each of the user's PUBs, from the wrapped primitive's."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+from qiskit.primitives import BitArray, DataBin, PrimitiveResult, PubResult, SamplerPubResult
+
+from ..exceptions import KrausSeriesError
+from .estimates import combine_estimates
+from .lookup import Results
+from .readout import Readout, calibrate
+from .records import REGISTER, Expectations, Forwarded, PlanRecord, Samples
+from .rows import positions_by_value
+from .shots import combine_shots
+
+
+class Shortfall(KrausSeriesError):
+    """Fewer shots passed the filter than were asked for."""
+
+
+def reconstruct(record: PlanRecord, inner: Sequence[Any]) -> PrimitiveResult:
+    results = Results(record.receipts, inner, record.is_sampler)
+    readout = calibrate(results, record.calibration)
+    receipts = [receipt for job in record.receipts for receipt in job]
+    starts, found = np.array([receipt.rows[0] for receipt in receipts]), []
+    for pub in record.orders:
+        spans = (np.flatnonzero((a <= starts) & (starts < b)) for a, b in pub.rows)
+        circuits, shots = record.count([receipts[n] for span in spans for n in span])
+        metadata = {"num_circuits": circuits, "shots": shots, "step_error": 0.0} | pub.metadata
+        if isinstance(pub.recipe, Forwarded):
+            own = results.forwarded(pub.recipe.row)
+            kind = SamplerPubResult if isinstance(own, SamplerPubResult) else PubResult
+            found.append(kind(own.data, {**metadata, **own.metadata}))
+        elif isinstance(pub.recipe, Samples):
+            metadata |= {"shots": pub.recipe.shots, "shots_run": shots}
+            found.append(SamplerPubResult(_samples(pub.recipe, results), metadata))
+        else:
+            found.append(PubResult(_expectations(pub.recipe, results, readout), metadata))
+    return PrimitiveResult(found, metadata={"version": 2})
+
+
+def _expectations(recipe: Expectations, results: Results, readout: Readout | None) -> DataBin:
+    shape = tuple(recipe.shape)
+    evs, stds = np.zeros((2, int(np.prod(shape))))
+    for stage in recipe.parts:
+        size = int(stage.bindings.max()) + 1, len(stage.constants)
+        if stage.shots:
+            values, errors = combine_shots(stage.shots, results, size, readout)
+        else:
+            values, errors = combine_estimates(stage.estimates, results, size, recipe.independent)
+        evs[stage.places] = (values + stage.constants)[stage.bindings, stage.observables]
+        stds[stage.places] = errors[stage.bindings, stage.observables]
+    return DataBin(evs=evs.reshape(shape), stds=stds.reshape(shape), shape=shape)
+
+
+def _packed(recipe: Samples, results: Results, entries: np.ndarray, register: str) -> np.ndarray:
+    """The bits of these entries' shots. Entries on one row take different ones."""
+    parts = []
+    for row, at in positions_by_value(recipe.rows[entries]).items():
+        packed = np.concatenate([run.array for run in results.shots(row, register)])
+        parts.append(packed[: recipe.counts[entries[at]].sum()])
+    return np.concatenate(parts)
+
+
+def passing(recipe: Samples, results: Results) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """For each binding, its entries and which of their shots pass the filter."""
+    for entries in positions_by_value(recipe.bindings).values():
+        yield entries, np.flatnonzero(~_packed(recipe, results, entries, REGISTER).any(axis=1))
+
+
+def _samples(recipe: Samples, results: Results) -> DataBin:
+    rng, shape, shots = np.random.default_rng(recipe.seed), tuple(recipe.shape), recipe.shots
+    arrays = {
+        name: np.zeros((int(np.prod(shape)), shots, (size + 7) // 8), dtype=np.uint8)
+        for name, size in recipe.registers.items()
+    }
+    for binding, (entries, kept) in enumerate(passing(recipe, results)):
+        if len(kept) < shots:
+            raise Shortfall(
+                f"Only {len(kept)} of the {shots} shots asked for passed the ancilla filter. Use "
+                'KrausSeriesSampler.run, which runs more as needed, or dilation="stinespring".'
+            )
+        chosen = rng.permutation(kept)[:shots]
+        for name, array in arrays.items():
+            array[binding] = _packed(recipe, results, entries, name)[chosen]
+    data = {
+        name: BitArray(array.reshape(*shape, *array.shape[1:]), recipe.registers[name])
+        for name, array in arrays.items()
+    }
+    return DataBin(**data, shape=shape)

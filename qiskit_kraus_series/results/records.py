@@ -1,0 +1,179 @@
+"""All that reconstruction needs. The fields of these records are the saved-file format.
+
+A *row* is one circuit with one set of parameter values. A field with a default came after format
+version 1, and the default is what that version meant.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import Any, TypeAlias
+
+import numpy as np
+from qiskit.primitives import EstimatorPub, SamplerPub
+
+REGISTER = "kraus_series"
+"""The classical register of our own measurements."""
+TAG = "kraus_series"
+"""The key in a circuit's metadata that names its plan, job and PUB."""
+
+Pub: TypeAlias = EstimatorPub | SamplerPub
+
+
+@dataclass(frozen=True, eq=False)
+class Receipt:
+    """What one PUB was asked for: its rows, its shape, and its shots or precision.
+
+    A PUB that was forwarded as it came has one row number for all its bindings and no ``tag``.
+    ``read_qubits`` names the qubit behind each measured bit, where readout is to be corrected.
+    ``executions`` is its price, where the primitive runs more than rows times shots.
+    """
+
+    rows: np.ndarray
+    shape: list[int]
+    setting: float | None
+    tag: str | None
+    read_qubits: np.ndarray | None
+    executions: int | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Tally:
+    """A weighted sum of rows: one entry per term and binding, as in a ``Selection``.
+
+    It contributes to the ``observables`` with these numbers. Tallies with the same ``cone`` hold
+    the same entries. With ``renormalize``, the sum is divided by the measured trace.
+    """
+
+    cone: int
+    observables: np.ndarray
+    rows: np.ndarray
+    bindings: np.ndarray
+    coefficients: np.ndarray
+    totals: np.ndarray
+    draws: np.ndarray
+    renormalize: bool
+
+    def sampling_variance(
+        self, binding: int, coefficients: np.ndarray, means: np.ndarray, noise: np.ndarray | float
+    ) -> np.ndarray:
+        """The variance from having drawn the terms, given ``means[entry, observable]``.
+
+        ``noise`` is the variance of those means that is already counted elsewhere.
+        """
+        draws = self.draws[binding]
+        second = self.totals[binding] * np.abs(coefficients) @ (means**2 - noise)
+        return np.maximum(second - (coefficients @ means) ** 2, 0) / max(draws - 1, 1)
+
+
+@dataclass(frozen=True, eq=False)
+class EstimatorTally(Tally):
+    """An entry's values stand in its row from ``columns[entry]`` on.
+
+    ``scales`` turns them into the observables: a factor for each, or a matrix by (value,
+    observable).
+    """
+
+    columns: np.ndarray
+    scales: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class SamplerTally(Tally):
+    """Words of one cone that are read in one basis.
+
+    Word k is the parity of the bits ``strings[k]`` where each [bit, value] of ``projectors[k]``
+    is read, and ``matrix[observable, k]`` is its coefficient. The ``filters`` bits must read 0.
+    The bits ``blocks[b]`` were read before their shift: they stand for
+    ``tables[table_of[entry, b]][reading]``, stored as -1 - outcome where the term cannot give
+    that reading. With ``discard``, such shots count as filtered. With ``control``, the trace is
+    known to be 1 and serves as a control variate.
+    """
+
+    strings: list[list[int]]
+    matrix: np.ndarray
+    filters: list[int]
+    blocks: list[list[int]]
+    tables: list[np.ndarray]
+    table_of: np.ndarray
+    discard: bool
+    projectors: list[list[list[int]]] = field(default_factory=list)
+    control: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class Stage:
+    """Bindings that were planned together, and are paired with the same observables.
+
+    ``places[k]`` in the flattened result is observable ``observables[k]`` at ``bindings[k]``.
+    ``constants`` holds the coefficients of the identity, which needs no circuit.
+    """
+
+    places: np.ndarray
+    bindings: np.ndarray
+    observables: np.ndarray
+    constants: np.ndarray
+    estimates: list[EstimatorTally]
+    shots: list[SamplerTally]
+
+
+@dataclass(frozen=True, eq=False)
+class Expectations:
+    """An Estimator PUB. ``independent`` says that the errors of different rows are."""
+
+    shape: list[int]
+    parts: list[Stage]
+    independent: bool
+
+
+@dataclass(frozen=True, eq=False)
+class Samples:
+    """A Sampler PUB. Entry k takes ``counts[k]`` shots of ``rows[k]`` for ``bindings[k]``.
+
+    The counts were drawn by weight, so the shots that pass the filter follow the evolved state.
+    """
+
+    shape: list[int]
+    shots: int
+    registers: dict[str, int]
+    rows: np.ndarray
+    bindings: np.ndarray
+    counts: np.ndarray
+    seed: int
+
+
+@dataclass(frozen=True, eq=False)
+class Forwarded:
+    """A PUB without an evolution, whose result is the wrapped primitive's."""
+
+    row: int
+
+
+@dataclass(frozen=True, eq=False)
+class PubRecord:
+    """One of the user's PUBs: how its result is made, the ranges of its rows, and its metadata."""
+
+    recipe: Forwarded | Expectations | Samples
+    rows: list[list[int]]
+    metadata: dict[str, Any]
+
+
+@dataclass(frozen=True, eq=False)
+class PlanRecord:
+    """The receipts of each job, the user's PUBs, and the pairs of rows that calibrate readout."""
+
+    is_sampler: bool
+    receipts: list[list[Receipt]]
+    orders: list[PubRecord]
+    calibration: list[list[int]]
+
+    def count(self, receipts: list[Receipt]) -> tuple[int, int]:
+        """The circuits and the shots of these PUBs."""
+        shots = 0
+        for receipt in receipts:
+            if receipt.executions is not None:
+                shots += receipt.executions
+            elif receipt.setting:
+                each = receipt.setting if self.is_sampler else np.ceil(receipt.setting**-2)
+                shots += len(receipt.rows) * int(each)
+        return sum(len(receipt.rows) for receipt in receipts), shots

@@ -1,0 +1,189 @@
+"""Expectation values and their variances from shots, filtered one by one."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from .lookup import Results, check_trace
+from .readout import Readout
+from .records import SamplerTally
+from .rows import positions_by_value
+
+_SIGNS = np.array([1.0, -1.0])
+_BINS = 1024
+"""Shots are binned by their position in a run, modulo this, to see if runs share their draws."""
+
+
+class _Shots(NamedTuple):
+    """A row's distinct readings, their counts, and the reading and bin of every shot."""
+
+    bits: np.ndarray
+    counts: np.ndarray
+    readings: np.ndarray
+    bins: np.ndarray
+    qubits: np.ndarray | None
+
+
+class _Sum(NamedTuple):
+    """A tally at one binding: its value, and for each entry the value of every reading."""
+
+    tally: SamplerTally
+    entries: np.ndarray
+    value: np.ndarray
+    by_reading: list[np.ndarray]
+
+
+def combine_shots(
+    tallies: list[SamplerTally], results: Results, shape: tuple[int, int], readout: Readout | None
+) -> tuple[np.ndarray, np.ndarray]:
+    """Values and standard errors by (binding, observable)."""
+    by_binding = defaultdict(list)
+    for tally in tallies:
+        for binding, entries in positions_by_value(tally.bindings).items():
+            by_binding[binding].append((tally, entries))
+    perturbed = readout.perturbed() if readout else []
+    values, variances = np.zeros((2, *shape))
+    read: dict[int, _Shots] = {}
+    for binding, members in by_binding.items():
+        # Only the rows of one binding are unpacked at a time.
+        rows = {row for tally, entries in members for row in tally.rows[entries].tolist()}
+        read = {row: read.get(row) or _read(results, row) for row in rows}
+        shots = read.__getitem__
+        sums = [_sum(tally, entries, shots, readout) for tally, entries in members]
+        for found in sums:
+            values[binding, found.tally.observables] += found.value
+        variances[binding] = _shot_variance(sums, shots, shape[1])
+        variances[binding] += _sampling_variance(sums, shots, shape[1], binding)
+        variances[binding] = np.maximum(variances[binding], _resolution(sums, shots, shape[1]) ** 2)
+        for other in perturbed:
+            shift = -values[binding]
+            for tally, entries in members:
+                shift[tally.observables] += _sum(tally, entries, shots, other).value
+            variances[binding] += shift**2 / len(perturbed)
+    return values, np.sqrt(variances)
+
+
+def _read(results: Results, row: int) -> _Shots:
+    runs = results.shots(row)
+    packed = np.ascontiguousarray(np.concatenate([run.array for run in runs]))
+    keys = packed[:, 0] if packed.shape[1] == 1 else packed.view(f"V{packed.shape[1]}")[:, 0]
+    _, first, readings, counts = np.unique(keys, True, True, True)
+    bits = np.unpackbits(packed[first, ::-1], axis=1, count=runs[0].num_bits, bitorder="little")
+    bins = np.concatenate([np.arange(run.num_shots) % _BINS for run in runs])
+    return _Shots(bits, counts, readings, bins, results.read_qubits(row))
+
+
+def _evaluate(
+    tally: SamplerTally, entry: int, shots: _Shots, readout: Readout | None
+) -> np.ndarray:
+    """Each observable and then the identity, filtered, for every reading of an entry's row."""
+    bits = shots.bits
+    inverses = np.broadcast_to(np.eye(2), (bits.shape[1], 2, 2))
+    if readout is not None and shots.qubits is not None:
+        inverses = readout.inverses(shots.qubits)
+    # For each string and then the identity: its factor on each bit, by the bit's value.
+    factors = [dict.fromkeys(string, _SIGNS) for string in [*tally.strings, []]]
+    for own, projectors in zip(factors, tally.projectors):
+        own.update({bit: np.eye(2)[value] for bit, value in projectors})
+    passing = inverses[tally.filters, bits[:, tally.filters], 0].prod(axis=1)
+    values = np.tile(passing, (len(factors), 1))
+    for block, number in zip(tally.blocks, tally.table_of[entry]):
+        table = tally.tables[number]
+        outcomes = np.where(table < 0, -1 - table, table)
+        signs = np.tile(1.0 * ((table >= 0) | (not tally.discard)), (len(factors), 1))
+        for k, bit in enumerate(block):
+            signs *= np.array([own.pop(bit, np.ones(2)) for own in factors])[:, outcomes >> k & 1]
+        for k, bit in enumerate(block if readout else ()):
+            signs = (inverses[bit] @ signs.reshape(-1, 2, 1 << k)).reshape(len(factors), -1)
+        values *= signs[:, bits[:, block] @ (1 << np.arange(len(block)))]
+    for row, own in zip(values, factors):
+        if own:
+            tables = inverses[list(own)] @ np.array(list(own.values()))[..., None]
+            row *= tables[np.arange(len(own)), bits[:, list(own)], 0].prod(axis=1)
+    return np.vstack([tally.matrix @ values[:-1], values[-1]])
+
+
+def _sum(
+    tally: SamplerTally,
+    entries: np.ndarray,
+    shots: Callable[[int], _Shots],
+    readout: Readout | None,
+) -> _Sum:
+    tables, total = [], np.zeros(len(tally.observables) + 1)
+    for entry in entries:
+        row = shots(tally.rows[entry])
+        tables.append(_evaluate(tally, entry, row, readout))
+        total += tally.coefficients[entry] * (tables[-1] @ row.counts) / row.counts.sum()
+    if not tally.renormalize:
+        return _Sum(tally, entries, total[:-1], [table[:-1] for table in tables])
+    check_trace(total[-1])
+    value = total[:-1] / total[-1]
+    # To first order, a ratio scatters as these residuals do.
+    residuals = [(table[:-1] - np.outer(value, table[-1])) / total[-1] for table in tables]
+    return _Sum(tally, entries, value, residuals)
+
+
+def _shot_variance(sums: list[_Sum], shots: Callable[[int], _Shots], size: int) -> np.ndarray:
+    """The variance from shots, with the covariance of everything that is read from the same ones.
+
+    A seeded simulator may give the n-th shot of every circuit the same random number. So the
+    variance is also taken across rows, position by position, and that is used where it differs
+    by more than chance.
+    """
+    by_row = defaultdict(list)
+    for tally, entries, _, tables in sums:
+        for entry, table in zip(entries, tables):
+            by_row[tally.rows[entry]].append((tally.observables, tally.coefficients[entry] * table))
+    expected, binned = np.zeros((2, size, _BINS))
+    for number, parts in by_row.items():
+        row = shots(number)
+        count = len(row.readings)
+        observables, slots = np.unique(np.concatenate([o for o, _ in parts]), return_inverse=True)
+        table = np.zeros((len(observables), len(row.counts)))
+        np.add.at(table, slots, np.concatenate([values for _, values in parts]))
+        table = (table - table @ row.counts[:, None] / count) / np.sqrt(count * max(count - 1, 1))
+        shares = np.bincount(row.bins) / count
+        expected[observables, : len(shares)] += np.outer(table**2 @ row.counts, shares)
+        tally_by_bin = sparse.coo_array((np.ones(count), (row.bins, row.readings)))
+        binned[observables, : len(shares)] += (tally_by_bin @ table.T).T
+    independent, across = expected.sum(axis=1), (binned**2).sum(axis=1)
+    chance = np.sqrt(2 * (expected**2).sum(axis=1))
+    return np.where(np.abs(across - independent) > 3 * chance, across, independent)
+
+
+def _resolution(sums: list[_Sum], shots: Callable[[int], _Shots], size: int) -> np.ndarray:
+    """What one shot can change. Shots that all agree may still have missed a rare outcome."""
+    steps = np.zeros(size)
+    for tally, entries, _, _ in sums:
+        counts = [len(shots(row).readings) for row in tally.rows[entries]]
+        step = np.abs(tally.coefficients[entries] / counts).max() * np.abs(tally.matrix).max(axis=1)
+        steps[tally.observables] = np.maximum(steps[tally.observables], step)
+    return steps
+
+
+def _sampling_variance(
+    sums: list[_Sum], shots: Callable[[int], _Shots], size: int, binding: int
+) -> np.ndarray:
+    by_cone = defaultdict(list)
+    for found in sums:
+        if found.tally.draws[binding]:
+            by_cone[found.tally.cone].append(found)
+    variance = np.zeros(size)
+    for members in by_cone.values():
+        # All the bases of a cone were run on one draw of its terms.
+        means, noise = np.zeros((2, len(members[0].entries), size))
+        for tally, entries, _, tables in members:
+            for k, (entry, table) in enumerate(zip(entries, tables)):
+                counts = shots(tally.rows[entry]).counts
+                mean = table @ counts / counts.sum()
+                means[k, tally.observables] += mean
+                noise[k, tally.observables] += (table**2 @ counts / counts.sum() - mean**2) / max(
+                    counts.sum() - 1, 1
+                )
+        variance += tally.sampling_variance(binding, tally.coefficients[entries], means, noise)
+    return variance

@@ -1,0 +1,262 @@
+"""The saved form of a plan: a ZIP archive of JSON, NumPy arrays and QPY circuits. No pickle."""
+
+from __future__ import annotations
+
+import io
+import json
+import os
+import uuid
+import zipfile
+from collections.abc import Callable
+from dataclasses import dataclass, fields, is_dataclass
+from functools import cache
+from pathlib import Path
+from types import UnionType
+from typing import Any, get_args, get_origin, get_type_hints
+
+import numpy as np
+from qiskit import QuantumCircuit, qpy
+from qiskit.primitives import BindingsArray, EstimatorPub, ObservablesArray, SamplerPub
+from qiskit.quantum_info import SparseObservable
+
+from .. import limits
+from ..exceptions import KrausSeriesError
+from . import records
+from .records import PlanRecord, Pub, Receipt
+
+FORMAT = "qiskit-kraus-series plan"
+VERSION = 2
+_QPY_VERSION = 17
+"""Read by every Qiskit that this package admits."""
+
+# Saved files hold these names and the records' field names: a change needs a migration.
+_RECORDS: dict[str, type] = {
+    "contents": PlanRecord,
+    "receipt": Receipt,
+    "order": records.PubRecord,
+    "forwarded": records.Forwarded,
+    "expectations": records.Expectations,
+    "part": records.Stage,
+    "estimator_tally": records.EstimatorTally,
+    "sampler_tally": records.SamplerTally,
+    "samples": records.Samples,
+}
+_NAMES = {cls: name for name, cls in _RECORDS.items()}
+_hints = cache(get_type_hints)
+
+
+def save(
+    path: str | os.PathLike[str],
+    contents: PlanRecord,
+    jobs: list[list[Pub]],
+    job_ids: list[str | None],
+) -> None:
+    """Write beside the target and rename, so that a failure leaves an older file whole."""
+    arrays: list[np.ndarray] = []
+    document = {
+        "format": FORMAT,
+        "version": VERSION,
+        "job_ids": job_ids,
+        "contents": _encode(contents, arrays),
+        "pubs": _encode([[_describe(pub) for pub in job] for job in jobs], arrays),
+    }
+    circuits = [pub.circuit.copy() for job in jobs for pub in job]
+    for circuit in circuits:
+        circuit.metadata = _plain(circuit.metadata)
+    members = {"plan.json": json.dumps(document).encode(), "circuits.qpy": _dump(circuits)}
+    size = sum(map(len, members.values())) + sum(array.nbytes + 256 for array in arrays)
+    _check_size(
+        size,
+        len(members["plan.json"]),
+        "The plan",
+        "Save it as several plans, of fewer times each.",
+    )
+    target = Path(path)
+    scratch = target.with_name(f".{target.name}.{uuid.uuid4().hex}")
+    try:
+        with scratch.open("wb") as file:
+            with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED) as archive:
+                for name, data in members.items():
+                    archive.writestr(name, data)
+                for index, array in enumerate(arrays):
+                    with archive.open(f"arrays/{index}.npy", "w", force_zip64=True) as member:
+                        np.save(member, array, allow_pickle=False)
+            file.flush()
+            os.fsync(file.fileno())
+        scratch.replace(target)
+    except OSError as error:
+        raise KrausSeriesError(
+            f"Could not write {target}: {error.strerror}. Try another path."
+        ) from error
+    finally:
+        scratch.unlink(missing_ok=True)
+
+
+def _dump(circuits: list[QuantumCircuit]) -> bytes:
+    stream = io.BytesIO()
+    try:
+        if circuits:
+            qpy.dump(circuits, stream, version=_QPY_VERSION)
+    except qpy.QpyError as error:
+        raise KrausSeriesError(
+            f"QPY cannot store the plan's circuits ({error.message}). Store the plan with pickle."
+        ) from error
+    return stream.getvalue()
+
+
+def _check_size(total: int, text: int, what: str, way_out: str) -> None:
+    for size, limit, kind in (
+        (total, limits.PLAN_BYTES, ""),
+        (text, limits.PLAN_TEXT_BYTES, " of JSON"),
+    ):
+        if size > limit:
+            raise KrausSeriesError(
+                f"{what} holds {size:,} bytes{kind} when unpacked; the limit is {limit:,}. "
+                + way_out
+            )
+
+
+def load(path: str | os.PathLike[str]) -> tuple[PlanRecord, SavedJobs, list[str | None]]:
+    try:
+        file = Path(path).open("rb")  # noqa: SIM115
+    except OSError as error:
+        raise KrausSeriesError(f"Could not read {path}: {error.strerror}.") from error
+    try:
+        with file, zipfile.ZipFile(file) as archive:
+            total = sum(member.file_size for member in archive.infolist())
+            text = archive.getinfo("plan.json").file_size
+            _check_size(total, text, str(path), "save() writes no such file: check its source.")
+            unread = {member.filename: member for member in archive.infolist()}
+
+            def read(name: str) -> bytes:
+                # Each member once, and no further than the size that was checked.
+                with archive.open(member := unread.pop(name)) as stream:
+                    return stream.read(member.file_size + 1)
+
+            document = json.loads(read("plan.json"))
+            if (
+                document["format"] != FORMAT
+                or type(document["version"]) is not int
+                or document["version"] < 1
+            ):
+                raise ValueError("another format")
+            if document["version"] > VERSION:
+                raise KrausSeriesError(
+                    f"{path} has format version {document['version']}, newer than the version "
+                    f"{VERSION} that this release reads. Upgrade qiskit-kraus-series."
+                )
+            record, pubs = (_decode(document[key], read) for key in ("contents", "pubs"))
+            jobs, job_ids = SavedJobs(pubs, read("circuits.qpy"), record), document["job_ids"]
+        _check_type(record, PlanRecord)
+        _check_type(job_ids, list[str | None])
+        if len(job_ids) != len(pubs) or [*map(len, pubs)] != [*map(len, record.receipts)]:
+            raise ValueError("its lists of jobs differ in length")
+    except KrausSeriesError:
+        raise
+    except Exception as error:
+        # A damaged archive can fail in zipfile, zlib, json or numpy, each in several ways.
+        raise KrausSeriesError(
+            f"{path} is truncated, damaged or not a saved KrausSeriesPlan ({error}). Copy the "
+            "file again, unchanged and in binary mode."
+        ) from error
+    return record, jobs, job_ids
+
+
+def _check_type(value: Any, kind: Any) -> None:
+    """Compare a decoded value with its annotation, all the way down."""
+    origin, inner = get_origin(kind) or kind, get_args(kind)
+    if origin is UnionType:
+        fitting = [k for k in inner if isinstance(value, (int, k) if k is float else k)]
+        return _check_type(value, (fitting or inner)[0])
+    if kind is not Any and not isinstance(value, (int, float) if kind is float else origin):
+        raise TypeError(f"a {type(value).__name__} stands for a {origin.__name__}")
+    if origin in (list, dict):
+        for item in value if origin is list else value.values():
+            _check_type(item, inner[-1])
+    for name, hint in _hints(kind).items() if kind in _NAMES else ():
+        _check_type(getattr(value, name), hint)
+    return None
+
+
+def _describe(pub: Pub) -> dict[str, Any]:
+    description = {"values": pub.parameter_values.as_array(pub.circuit.parameters)}
+    if isinstance(pub, EstimatorPub):
+        array = pub.observables.sparse_observables_array()
+        description["shape"] = list(array.shape)
+        description["observables"] = [
+            [
+                [letters, list(map(int, qubits)), value.real]
+                for letters, qubits, value in o.to_sparse_list()
+            ]
+            for o in array.ravel()
+        ]
+    return description
+
+
+@dataclass(frozen=True, eq=False)
+class SavedJobs:
+    """Circuits are parsed only on demand, so that results open under any Qiskit."""
+
+    descriptions: list[list[Any]]
+    circuits: bytes
+    record: PlanRecord
+
+    def __call__(self) -> list[list[Pub]]:
+        try:
+            circuits = iter(qpy.load(io.BytesIO(self.circuits)) if self.circuits else [])
+            return [
+                [self._build(next(circuits), *pub) for pub in zip(*job)]
+                for job in zip(self.descriptions, self.record.receipts)
+            ]
+        except KeyboardInterrupt:
+            raise
+        except BaseException as error:  # A panic in Qiskit's Rust code is no Exception.
+            raise KrausSeriesError(
+                f"This Qiskit cannot read the plan's circuits ({error}). Upgrade it to run them "
+                "again; reconstruct works without them."
+            ) from error
+
+    def _build(self, circuit: QuantumCircuit, description: dict[str, Any], receipt: Receipt) -> Pub:
+        values = description["values"]
+        data = {tuple(circuit.parameters): values} if circuit.parameters else None
+        bindings = BindingsArray(data, values.shape[:-1])
+        if self.record.is_sampler:
+            return SamplerPub(circuit, bindings, receipt.setting)
+        observables = [
+            SparseObservable.from_sparse_list(list(map(tuple, terms)), circuit.num_qubits)
+            for terms in description["observables"]
+        ]
+        array = ObservablesArray(observables, validate=False).reshape(description["shape"])
+        return EstimatorPub(circuit, array, bindings, receipt.setting)
+
+
+def _plain(value: Any) -> Any:
+    """A user's metadata as JSON can hold it."""
+    return json.loads(json.dumps(value, default=str, skipkeys=True))
+
+
+def _encode(value: Any, arrays: list[np.ndarray]) -> Any:
+    if isinstance(value, np.ndarray):
+        arrays.append(value)
+        return {"array": len(arrays) - 1}
+    if type(value) in _NAMES and is_dataclass(value):
+        members = {
+            field.name: _encode(getattr(value, field.name), arrays) for field in fields(value)
+        }
+        return {"record": _NAMES[type(value)], "fields": members}
+    if isinstance(value, dict):
+        return {"fields": {str(key): _encode(item, arrays) for key, item in value.items()}}
+    if isinstance(value, (list, tuple)):
+        return [_encode(item, arrays) for item in value]
+    return _plain(value.item() if isinstance(value, np.generic) else value)
+
+
+def _decode(value: Any, read: Callable[[str], bytes]) -> Any:
+    if isinstance(value, list):
+        return [_decode(item, read) for item in value]
+    if not isinstance(value, dict):
+        return value
+    if "array" in value:
+        return np.load(io.BytesIO(read(f"arrays/{value['array']}.npy")), allow_pickle=False)
+    members = {key: _decode(item, read) for key, item in value["fields"].items()}
+    return _RECORDS[value["record"]](**members) if "record" in value else members

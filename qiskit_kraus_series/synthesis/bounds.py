@@ -1,0 +1,76 @@
+"""The paper's a-priori estimates of where to cut the series."""
+
+from __future__ import annotations
+
+import math
+from itertools import count
+
+import numpy as np
+
+from ..exceptions import InputError, KrausSeriesError
+from ..series.words import log_exposures
+from ..systems.numbers import read_count, read_real
+from ..systems.points import Points
+from ..systems.structure.commutation import fit
+from ..systems.system import LindbladSystem, blocks_of, read_system
+from .goal import Goal
+from .routes import routes
+
+
+def truncation_bound(system: LindbladSystem, time: float, order: int) -> float:
+    r"""The paper's bound on the error of cutting the series after ``order`` jumps.
+
+    With :math:`x = f(t)\|\mathcal{L}\|_\mathrm{HS}` and :math:`M` the order, it is
+
+    .. math::
+
+        \|e^{t\mathcal{H}}\| \left(1 - \frac{x}{M+1}\right)^{-1} \frac{x^{M+1}}{(M+1)!},
+
+    in the Hilbert-Schmidt norm of the state, and infinite unless :math:`x < M + 1`. The exact
+    :attr:`.KrausSeries.truncation_error` is far smaller.
+    """
+    return _bound(*_strength(system, time), read_count(order, "order"))
+
+
+def estimate_order(system: LindbladSystem, time: float, tolerance: float) -> int:
+    r"""The paper's estimate of an order that is accurate to ``tolerance``.
+
+    It is the least :math:`M` with :math:`M \ge e\,x^{1+\delta}` and
+    :math:`M \ge \log(\|e^{t\mathcal{H}}\|/\varepsilon) / (\delta \log x)` for some
+    :math:`\delta > 0`. These need :math:`x > 1`; for smaller :math:`x` the result is the least
+    order at which :func:`truncation_bound` meets the tolerance.
+    """
+    if (tolerance := read_real(tolerance, "tolerance")) == 0:
+        raise InputError("tolerance must be positive, not 0.")
+    x, log_decay = _strength(system, time)
+    if x <= 1:
+        return next(order for order in count() if _bound(x, log_decay, order) <= tolerance)
+    # The largest δ that the first inequality admits turns the second into this one.
+    orders = count(math.floor(math.e * x) + 1)
+    return next(
+        m for m in orders if m * math.log(m / math.e / x) >= log_decay - math.log(tolerance)
+    )
+
+
+def _bound(x: float, log_decay: float, order: int) -> float:
+    if x == 0 or x >= order + 1:
+        return math.inf if x else 0.0
+    log_bound = log_decay + (order + 1) * math.log(x) - math.lgamma(order + 2)
+    return math.exp(log_bound) / (1 - x / (order + 1)) if log_bound < 700 else math.inf
+
+
+def _strength(system: LindbladSystem, time: float) -> tuple[float, float]:
+    """f(t)·‖𝓛‖ in the Hilbert-Schmidt norm, and the logarithm of a bound on ‖exp(t𝓗)‖."""
+    time = read_real(time, "time")
+    (block,) = blocks_of(read_system(system), split=False)
+    next(routes(block, Goal(points=Points.after(time), method="series")))
+    closest, matrices = fit(block), block.matrices
+    assert closest is not None
+    with np.errstate(over="ignore"):
+        strengths = matrices.rates * np.exp(log_exposures(closest.alphas, np.array([time]))[:, 0])
+    jumps = [jump.matrix() for jump in matrices.jumps]
+    overlaps = np.array([[abs((a.conj() * b).sum()) ** 2 for a in jumps] for b in jumps])
+    x = math.sqrt(strengths @ overlaps @ strengths) if jumps else 0.0
+    if not x < 1e12:
+        raise KrausSeriesError("The paper's bound says nothing at this time. Use a shorter one.")
+    return x, -matrices.loss_range[0] * time

@@ -1,0 +1,29 @@
+"""Blocks whose operators are all diagonal: each entry of ρ only gains a factor."""
+
+from __future__ import annotations
+
+from ... import limits
+from ...series.numeric import dephasing_operators
+from ...systems.blocks import Block
+from ..dilation import expand_families, for_any_time
+from ..factors import Expansion
+from ..goal import Goal, Route
+
+
+def _fits(block: Block, goal: Goal) -> bool:
+    small = block.num_qubits <= limits.DEPHASING_QUBITS
+    return small and goal.order is None and block.matrices.is_diagonal
+
+
+def _expand(block: Block, goal: Goal) -> Expansion:
+    return expand_families(block, goal, dephasing_operators(block.matrices, goal.times))
+
+
+DEPHASING = Route(
+    "fused",
+    "closed form, every operator diagonal",
+    f"{limits.DEPHASING_QUBITS} qubits if every operator is diagonal",
+    _fits,
+    for_any_time(_expand, 5),
+    lambda block: 8 * 4.0**block.num_qubits,
+)

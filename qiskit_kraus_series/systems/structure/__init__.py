@@ -1,0 +1,1 @@
+"""Structure found in a system's operators."""
