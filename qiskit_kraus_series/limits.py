@@ -14,8 +14,14 @@ SHIFT_QUBITS = 8
 """A coupled block on the numeric route with the shift structure."""
 DENSE_QUBITS = 7
 """A coupled block in closed form with dense Kraus operators."""
-GENERAL_QUBITS = 5
+GENERAL_LEVELS = 49
 """A coupled block with no structure."""
+CHARGE_QUBITS = 9
+"""A coupled block with a conserved charge, padding included."""
+CHARGE_LEVELS = 32
+"""Its levels of equal charge."""
+CHOI_ENTRIES = 20_000_000
+"""The entries of its Choi matrix that the charge lets be nonzero."""
 OPERATOR_QUBITS = 11
 """Observables given as matrices, and initial kets."""
 MIXED_QUBITS = 8

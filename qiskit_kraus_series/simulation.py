@@ -6,21 +6,23 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+from qiskit import QuantumCircuit
 from qiskit.circuit import Parameter
 from qiskit.primitives import BaseEstimatorV2, BaseSamplerV2
-from qiskit.quantum_info import SparseObservable
+from qiskit.quantum_info import SparseObservable, pauli_basis
 
 from .circuit.evolution import LindbladEvolution
-from .circuit.state_preparation import initial_circuit
 from .exceptions import InputError
 from .execution.job import result_of
 from .primitives.estimator import KrausSeriesEstimator
+from .problem import Problem
 from .synthesis.evolution import KrausSeriesEvolution
 from .systems.numbers import read_reals
-from .systems.observables import Word, as_words, from_sparse, read_measured, to_sparse
+from .systems.observables import Word, from_sparse, read_measured, to_sparse
+from .systems.padding import padded_levels
 from .systems.reading import as_operator_list
 from .systems.system import LindbladSystem, read_system
-from .tomography import density_matrices, tomography_basis
+from .tomography import check_tomography, density_matrices
 from .trajectory import Trajectory
 
 
@@ -51,43 +53,54 @@ def simulate(
     times = np.atleast_1d(read_reals(times, "times", signed=True))
     if times.ndim != 1 or not times.size:
         raise InputError(f"times must be one time or a list of them, but has shape {times.shape}.")
-    labels, operators = _read_observables(system, observables)
-    if not operators:
-        operators = [
-            from_sparse(SparseObservable(pauli)) for pauli in tomography_basis(system.num_qubits)
-        ]
-    circuit, time = initial_circuit(state, system.dims), Parameter("t")
-    circuit.append(LindbladEvolution(system, time, synthesis=synthesis), range(system.num_qubits))
+    named = read_named(system, observables)
+    problem = Problem.read(system, state, synthesis)
+    size, circuit = problem.system.num_qubits, problem.circuit
+    if named:
+        operators = [problem.observable(operator, name) for _, name, operator in named]
+    else:
+        check_tomography(size, system.dims, len(times))
+        operators = [from_sparse(SparseObservable(pauli)) for pauli in pauli_basis(size)]
+    measured = problem.system_for(operators) if named else problem.system
+    circuit.append(LindbladEvolution(measured, Parameter("t"), synthesis=synthesis), range(size))
+    evs, variances, metadata = measure(circuit, operators, times[:, None], estimator, precision)
+    if named:
+        labels = tuple(label for label, _, _ in named)
+        return Trajectory(times, evs, np.sqrt(variances), None, labels, metadata)
+    noisy = bool(variances.any() or metadata["shots"])
+    states = density_matrices(evs, problem.places(padded_levels(system.dims)), system.dims, noisy)
+    return Trajectory(times, evs[:0], variances[:0], states, (), metadata)
+
+
+def read_named(system: LindbladSystem, observables: Any) -> list[tuple[str, str, Any]]:
+    """For each observable its label, its name in errors, and itself on the system's qubits."""
+    named, found = isinstance(observables, Mapping), []
+    for key, op in observables.items() if named else enumerate(as_operator_list(observables)):
+        label = str(key) if named else op if isinstance(op, str) else f"observable {key}"
+        name = f"observables[{key!r}]"
+        found.append((label, name, read_measured(op, system.dims, name)))
+    return found
+
+
+def measure(
+    circuit: QuantumCircuit,
+    operators: list[dict[Word, complex]],
+    values: np.ndarray,
+    estimator: Any,
+    precision: float | None,
+) -> tuple[np.ndarray, np.ndarray, dict[str, Any]]:
+    """Values and variances by (operator, row of parameter values), and the run's metadata."""
     if not isinstance(estimator, KrausSeriesEstimator):
         estimator = KrausSeriesEstimator(estimator)
-
     parts, owners, factors = _hermitian_parts(operators, circuit.num_qubits)
-    pub = circuit, [[part] for part in parts], times[:, None]
-    (result,) = result_of(estimator.run([pub], precision=precision))
-    evs = np.zeros((len(operators), len(times)), dtype=factors.dtype)
+    (result,) = result_of(
+        estimator.run([(circuit, [[part] for part in parts], values)], precision=precision)
+    )
+    evs = np.zeros((len(operators), len(values)), dtype=factors.dtype)
     variances = np.zeros(evs.shape)
     np.add.at(evs, owners, factors[:, None] * result.data.evs)
     np.add.at(variances, owners, np.abs(factors[:, None] * result.data.stds) ** 2)
-    if labels:
-        return Trajectory(times, evs, np.sqrt(variances), None, labels, result.metadata)
-    noisy = bool(variances.any() or result.metadata["shots"])
-    states = density_matrices(evs, system.dims, noisy)
-    return Trajectory(times, evs[:0], variances[:0], states, (), result.metadata)
-
-
-def _read_observables(
-    system: LindbladSystem, observables: Any
-) -> tuple[tuple[str, ...], list[dict[Word, complex]]]:
-    named = isinstance(observables, Mapping)
-    items = list(observables.items() if named else enumerate(as_operator_list(observables)))
-    labels = [
-        str(key) if named else op if isinstance(op, str) else f"observable {key}"
-        for key, op in items
-    ]
-    names = [f"observables[{key!r}]" for key, _ in items]
-    return tuple(labels), [
-        as_words(read_measured(op, system.dims, name), name) for (_, op), name in zip(items, names)
-    ]
+    return evs, variances, result.metadata
 
 
 def _hermitian_parts(

@@ -2,35 +2,46 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
-from qiskit.quantum_info import DensityMatrix, PauliList, SparsePauliOp, pauli_basis
+from qiskit.quantum_info import DensityMatrix, SparsePauliOp, pauli_basis
 
 from . import limits
 from .exceptions import InputError, KrausSeriesError
-from .systems.padding import padded_levels, total_qubits
+from .systems.padding import qubits_for
 
 
-def tomography_basis(num_qubits: int) -> PauliList:
+def check_tomography(num_qubits: int, dims: tuple[int, ...], num_times: int) -> None:
     if num_qubits > limits.TOMOGRAPHY_QUBITS:
         raise KrausSeriesError(
             f"Tomography of {num_qubits} qubits needs 4^{num_qubits} observables; the limit is "
             f"{limits.TOMOGRAPHY_QUBITS} qubits. Pass the observables that you need."
         )
-    return pauli_basis(num_qubits)
+    entries = 2.0 * min(math.prod(dims), 2**64) ** 2 * num_times
+    limits.check_table(
+        entries, "The states", "Pass the observables that you need.", times=num_times
+    )
 
 
-def density_matrices(evs: np.ndarray, dims: tuple[int, ...], noisy: bool) -> list[DensityMatrix]:
-    """A state on the unpadded levels for each column of values, made physical if ``noisy``."""
-    size, levels = total_qubits(dims), padded_levels(dims)
-    basis = tomography_basis(size)
-    states = []
+def density_matrices(
+    evs: np.ndarray, places: np.ndarray, dims: tuple[int, ...], noisy: bool
+) -> list[DensityMatrix]:
+    """A state for each column of values, made physical if ``noisy``.
+
+    The user's level n was measured at ``places[n]``, or cannot be reached if that is -1.
+    """
+    size, (levels,) = qubits_for(len(evs)) // 2, np.nonzero(places >= 0)
+    basis, states = pauli_basis(size), []
     for column in evs.T:
         padded = SparsePauliOp(basis, column / 2**size).to_matrix()
-        matrix = padded[np.ix_(levels, levels)]
+        reached = padded[np.ix_(places[levels], places[levels])]
         if noisy:
-            matrix = nearest_state(matrix)
-        elif np.trace(padded).real - np.trace(matrix).real > 1e-3:
+            reached = nearest_state(reached)
+        elif np.trace(padded).real - np.trace(reached).real > 1e-3:
             raise InputError(f"state populates basis states outside the system's dims {dims}.")
+        matrix = np.zeros((len(places),) * 2, dtype=complex)
+        matrix[np.ix_(levels, levels)] = reached
         states.append(DensityMatrix(matrix, dims=dims[::-1]))
     return states
 

@@ -91,3 +91,9 @@ BEYOND = {
 def series_of(case, time, **settings):
     system = case if isinstance(case, LindbladSystem) else LindbladSystem(*case)
     return KrausSeriesEvolution(**settings).synthesize(LindbladEvolution(system, time))
+
+
+def jaynes_cummings(levels, occupation=0.0):
+    a, sm = np.kron(lowering(levels), I2), np.kron(np.eye(levels), A2)
+    hamiltonian = 2 * np.pi * (a.T @ a + sm.T @ sm + 0.05 * (a.T @ sm + sm.T @ a))
+    return hamiltonian, [a, sm, a.T], [0.005 * (1 + occupation), 0.05, 0.005 * occupation]

@@ -18,6 +18,7 @@ from scipy import sparse
 from qiskit_kraus_series import (
     KrausSeriesError,
     KrausSeriesEstimator,
+    KrausSeriesEvolution,
     KrausSeriesPlan,
     KrausSeriesSampler,
     LindbladEvolution,
@@ -27,7 +28,7 @@ from qiskit_kraus_series import (
     simulate,
 )
 
-from .cases import BEYOND, CYCLE, N4, random_lindbladian, series_of
+from .cases import BEYOND, CYCLE, N4, jaynes_cummings, random_lindbladian, series_of
 from .circuits import oscillator_circuit
 
 
@@ -38,7 +39,14 @@ def chain(size, jump="I"):
 
 def relaxing(size, time=1.0):
     circuit = QuantumCircuit(size)
-    circuit.append(LindbladEvolution(models.qubit_relaxation([1.0] * size), time), range(size))
+    circuit.append(
+        LindbladEvolution(
+            models.qubit_relaxation([1.0] * size),
+            time,
+            synthesis=KrausSeriesEvolution(dilation="sz-nagy"),
+        ),
+        range(size),
+    )
     return circuit
 
 
@@ -81,8 +89,11 @@ CALLS = [
     ("SHIFT_QUBITS", lambda: series_of(models.thermal_oscillator(9, 1, 1, 1), 1)),
     ("DENSE_QUBITS", lambda: series_of(chain(8), 1)),
     ("DENSE_QUBITS", lambda: series_of(LindbladSystem(None, shuffle(512)), 1)),
-    ("GENERAL_QUBITS", lambda: series_of(chain(6, "Y"), 1)),
-    ("GENERAL_QUBITS", lambda: series_of(chain(100, "Y"), 1)),
+    ("GENERAL_LEVELS", lambda: series_of(random_lindbladian(50, 1), 1)),
+    ("GENERAL_LEVELS", lambda: series_of(chain(100, "Y"), 1, method="numeric")),
+    ("CHARGE_QUBITS", lambda: series_of(jaynes_cummings(300), 1)),
+    ("CHOI_ENTRIES", lambda: series_of(jaynes_cummings(200), 1)),
+    ("CHARGE_LEVELS", lambda: series_of(models.xxz_chain(8, 1, 1, 1), 1, method="numeric")),
     ("OPERATOR_QUBITS", lambda: flips(12).observable(sparse.eye_array(4096))),
     ("OPERATOR_QUBITS", lambda: simulate(flips(12), np.ones(4096) / 64, 1, "Z" * 12)),
     ("TOMOGRAPHY_QUBITS", lambda: simulate(flips(30), "0" * 30, 1)),

@@ -38,7 +38,7 @@ def by_matrix(op: Operation) -> Operation:
         base = by_matrix(op.base_op)
         return op if base is op.base_op else AnnotatedOperation(base, op.modifiers)
     if isinstance(op, ControlFlowOp):
-        blocks = [_each_by_matrix(block) for block in op.blocks]
+        blocks = [each_by_matrix(block) for block in op.blocks]
         return op if all(a is b for a, b in zip(blocks, op.blocks)) else op.replace_blocks(blocks)
     foreign = not getattr(op, "base_class", type(op)).__module__.startswith("qiskit")
     if foreign and isinstance(op, Gate) and hasattr(op, "__array__"):
@@ -46,13 +46,13 @@ def by_matrix(op: Operation) -> Operation:
     if (foreign or type(op) in (Gate, ControlledGate, Instruction)) and (
         definition := getattr(op, "definition", None)
     ) is not None:
-        exact = _each_by_matrix(definition)
+        exact = each_by_matrix(definition)
         if exact is not definition:
             return exact.to_gate() if isinstance(op, Gate) else exact.to_instruction()
     return op
 
 
-def _each_by_matrix(circuit: QuantumCircuit) -> QuantumCircuit:
+def each_by_matrix(circuit: QuantumCircuit) -> QuantumCircuit:
     result, changed = circuit.copy_empty_like(), False
     for item in circuit.data:
         op = item.operation
@@ -116,9 +116,9 @@ def _foreign(gate: Gate) -> Gate:
         circuit.clear()
         circuit.unitary(matrix, circuit.qubits)
         return circuit.to_gate()
-    if definition is None or not matrix.equiv(Operator(_each_by_matrix(definition))):
+    if definition is None or not matrix.equiv(Operator(each_by_matrix(definition))):
         raise KrausSeriesError(
             f"The gate {gate.name!r} has unbound parameters, and no definition that equals its "
             "matrix. Bind them first, by assign_parameters."
         )
-    return _each_by_matrix(gate.definition).to_gate()
+    return each_by_matrix(gate.definition).to_gate()

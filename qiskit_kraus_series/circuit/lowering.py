@@ -11,6 +11,7 @@ from qiskit.transpiler import PassManager, TranspilerError
 from qiskit.transpiler.passes import BasisTranslator, HighLevelSynthesis
 
 from ..exceptions import KrausSeriesError
+from .dense import DILATIONS, STINESPRING
 
 NOISE_INSTRUCTIONS = frozenset({"kraus", "superop", "quantum_channel"})
 MISBOUND_GATES = frozenset({"cp", "crx", "cry", "crz", "cu1", "cu3", "mcphase"})
@@ -21,13 +22,14 @@ SIMULATOR_GATES = NOISE_INSTRUCTIONS | frozenset(
     | {"measure", "reset", "barrier", "delay"}
     | {"store", "if_else", "for_loop", "while_loop", "switch_case"}
 )
+_KNOWN = SIMULATOR_GATES | {DILATIONS, STINESPRING}
 TRANSPILER_LOCK = RLock()
 """A pass manager keeps state while it runs, and jobs are planned in threads."""
 
 
 @cache
 def _pass_manager() -> PassManager:
-    basis = sorted(SIMULATOR_GATES)
+    basis = sorted(_KNOWN)
     synthesis = HighLevelSynthesis(
         basis_gates=basis,
         equivalence_library=SessionEquivalenceLibrary,
@@ -45,7 +47,7 @@ def may_be_misbound(circuit: QuantumCircuit) -> bool:
 
 
 def lower(circuit: QuantumCircuit) -> QuantumCircuit:
-    if SIMULATOR_GATES.issuperset(circuit.count_ops()) and not circuit.has_control_flow_op():
+    if _KNOWN.issuperset(circuit.count_ops()) and not circuit.has_control_flow_op():
         return circuit
     with TRANSPILER_LOCK:
         try:

@@ -10,19 +10,35 @@ from typing import Any, NamedTuple
 import numpy as np
 from qiskit import QuantumCircuit
 
+from .dense import STINESPRING, Tables
+
 ROUNDING = 1e-13
 """An angle or amplitude that is zero but for rounding."""
 
-_NUM_ANGLES = {"rx": 1, "ry": 1, "rz": 1, "p": 1, "cp": 1, "cry": 1, "mcp": 1, "u": 3}
+_NUM_ANGLES = {
+    "rx": 1,
+    "ry": 1,
+    "rz": 1,
+    "p": 1,
+    "cp": 1,
+    "cry": 1,
+    "mcp": 1,
+    "u": 3,
+    STINESPRING: 1,
+}
 _CX_COST = {"cx": 1, "cy": 1, "cz": 1, "cp": 2, "cry": 2, "rccx": 3, "ccx": 6}
 
 
 class Op(NamedTuple):
-    """A ``QuantumCircuit`` method. A rotation with no ``angle`` takes it from the table."""
+    """A ``QuantumCircuit`` method, or with ``tables`` a dense factor.
+
+    A rotation with no ``angle`` takes it from the table.
+    """
 
     name: str
     qubits: tuple[int, ...]
     angle: float | None = None
+    tables: Tables | None = None
 
 
 @dataclass(frozen=True)
@@ -30,7 +46,8 @@ class Template:
     """Gates on system qubits followed by ancillas, of which ``filters`` must read 0.
 
     If ``outcomes`` is set, the template ends early and its system qubits must be measured in Z:
-    reading n then stands for ``outcomes[n]``, and is ``possible[n]`` without noise.
+    reading n then stands for ``outcomes[n]``, and is ``possible[n]`` without noise. A wide template
+    names in ``homes`` the qubit that each ancilla belongs beside.
     """
 
     ops: tuple[Op, ...]
@@ -39,6 +56,7 @@ class Template:
     filters: tuple[int, ...] = ()
     outcomes: tuple[int, ...] = ()
     possible: tuple[bool, ...] = ()
+    homes: tuple[int, ...] = ()
 
     @cached_property
     def _hash(self) -> int:
@@ -51,16 +69,26 @@ class Template:
     def num_angles(self) -> int:
         return sum(_NUM_ANGLES.get(op.name, 0) for op in self.ops if op.angle is None)
 
+    @cached_property
+    def table_size(self) -> int:
+        return sum(tables.size for tables in {op.tables for op in self.ops} if tables)
+
+    @cached_property
+    def resets(self) -> bool:
+        return any(op.name == "reset" for op in self.ops)
+
     def append_to(
         self, circuit: QuantumCircuit, wires: Sequence[int], angles: Iterator[Any]
     ) -> None:
         """Add the gates on these wires, consuming one item of ``angles`` per free angle."""
         qubits = [circuit.qubits[wire] for wire in wires]
-        for name, where, angle in self.ops:
+        for name, where, angle, tables in self.ops:
             free = _NUM_ANGLES.get(name, 0)
             values = [next(angles) for _ in range(free)] if angle is None else [angle]
             targets = [qubits[index] for index in where]
-            if name.startswith("mc"):
+            if tables is not None:
+                circuit.append(tables.instruction(name, len(targets), values), targets, copy=False)
+            elif name.startswith("mc"):
                 getattr(circuit, name)(*values, targets[:-1], targets[-1])
             else:
                 getattr(circuit, name)(*values, *targets)

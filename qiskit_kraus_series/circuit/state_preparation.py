@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 from qiskit import QuantumCircuit
@@ -55,21 +54,21 @@ def prepare(
         gray.phases(sketch, [*controls, *targets], walsh(phases))
 
 
-def initial_circuit(state: Any, dims: tuple[int, ...]) -> QuantumCircuit:
-    """A circuit that prepares the state on its first qubits; any others purify it."""
+def checked_circuit(state: QuantumCircuit, dims: tuple[int, ...]) -> QuantumCircuit:
+    """A copy of the user's circuit for the state."""
     size = total_qubits(dims)
-    if isinstance(state, QuantumCircuit):
-        if state.num_qubits != size or state.parameters:
-            raise InputError(
-                f"state must be a circuit on {size} qubit(s) with no free parameters, but has "
-                f"{state.num_qubits} qubit(s) and {state.num_parameters} parameter(s)."
-            )
-        if math.prod(dims) != 2**size and size <= limits.OPERATOR_QUBITS:
-            _check_levels(state, dims)
-        return state.copy()
-    if isinstance(state, str):
-        return _label_circuit(state, dims)
-    columns = read_state(state, dims)
+    if state.num_qubits != size or state.parameters:
+        raise InputError(
+            f"state must be a circuit on {size} qubit(s) with no free parameters, but has "
+            f"{state.num_qubits} qubit(s) and {state.num_parameters} parameter(s)."
+        )
+    if math.prod(dims) != 2**size and size <= limits.OPERATOR_QUBITS:
+        _check_levels(state, dims)
+    return state.copy()
+
+
+def purified_circuit(columns: np.ndarray) -> QuantumCircuit:
+    """A circuit that prepares ρ = A A† on its first qubits; any others purify it."""
     vector = np.zeros(len(columns) << qubits_for(columns.shape[1]), dtype=complex)
     vector[: columns.size] = columns.T.ravel()
     return _ket_circuit(vector)
@@ -103,7 +102,8 @@ def _ket_circuit(vector: np.ndarray) -> QuantumCircuit:
     return sketch.circuit()
 
 
-def _label_circuit(label: str, dims: tuple[int, ...]) -> QuantumCircuit:
+def read_label(label: str, dims: tuple[int, ...]) -> str:
+    """The label with one letter for each qubit."""
     size = total_qubits(dims)
     if len(label) == len(dims) != size and label.isdecimal():
         levels = [int(digit) for digit in label]
@@ -120,7 +120,11 @@ def _label_circuit(label: str, dims: tuple[int, ...]) -> QuantumCircuit:
         highest, level = divmod(highest, 1 << qubits_for(dim))
         if level >= dim:
             raise InputError(f"state populates basis states outside the system's dims {dims}.")
-    circuit = QuantumCircuit(size)
+    return label
+
+
+def label_circuit(label: str) -> QuantumCircuit:
+    circuit = QuantumCircuit(len(label))
     for qubit, letter in enumerate(reversed(label)):
         for name in _LABEL_GATES[letter].split():
             getattr(circuit, name)(qubit)

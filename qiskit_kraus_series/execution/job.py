@@ -22,7 +22,7 @@ from ..results.plan import KrausSeriesPlan
 from ..results.reconstruction import Shortfall
 from ..results.records import Pub
 from .adapters import Adapter, LocalAdapter
-from .local import count_circuits, progress_bar, run_jobs
+from .local import count_circuits, one_ahead, progress_bar, run_jobs
 from .remote import RemoteJob
 
 
@@ -223,7 +223,7 @@ class KrausSeriesJob(BasePrimitiveJob):
         self._planned.set()
 
     def _simulate(self, source: Source, first: int, bar: Any) -> None:
-        for jobs, plan in source.stages():
+        for jobs, plan in one_ahead(source.stages()):
             if plan is not None:
                 self._plan = plan
                 plan.job_ids[:] = [name or f"local-{n}" for n, name in enumerate(plan.job_ids)]

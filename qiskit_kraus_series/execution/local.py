@@ -5,14 +5,18 @@ from __future__ import annotations
 import sys
 import uuid
 from collections.abc import Iterator
-from concurrent.futures import Executor, Future
+from concurrent.futures import Executor, Future, ThreadPoolExecutor
+from contextlib import suppress
 from threading import Event
-from typing import Any
+from typing import Any, TypeVar
 
 from qiskit.primitives import PrimitiveResult
 
+from ..planning.planner import count_numbers
 from ..results.records import TAG, Pub
 from .adapters import Adapter
+
+Item = TypeVar("Item")
 
 _TASKS = 16
 _TASK_GATES = 200_000
@@ -35,6 +39,16 @@ def count_circuits(pubs: list[Pub]) -> int:
     return sum(pub.parameter_values.size for pub in pubs)
 
 
+def one_ahead(items: Iterator[Item]) -> Iterator[Item]:
+    """The same items, each made on another core while the one before is worked off."""
+    with ThreadPoolExecutor(1) as pool:
+        item = next(items, None)
+        while item is not None:
+            following = pool.submit(next, items, None)
+            yield item
+            item = following.result()
+
+
 def run_jobs(
     adapter: Adapter, jobs: dict[int, list[Pub]], executor: Executor | None, stop: Event, bar: Any
 ) -> Iterator[tuple[int, PrimitiveResult | Exception]]:
@@ -42,6 +56,9 @@ def run_jobs(
     fine = executor is not None or not bar.disable
     tasks = {index: list(_tasks(adapter, pubs, fine)) for index, pubs in jobs.items()}
     futures: dict[tuple[int, int], Future[PrimitiveResult]] = {}
+    own_pool = executor is None and adapter.threads > 1 and sum(map(len, tasks.values())) > 1
+    if own_pool:
+        executor = ThreadPoolExecutor(adapter.threads)
     try:
         if executor is not None:
             for index, start, pubs in ((n, *task) for n, own in tasks.items() for task in own):
@@ -67,11 +84,14 @@ def run_jobs(
     finally:
         for future in futures.values():
             future.cancel()
+        if own_pool and executor is not None:
+            executor.shutdown(wait=False)
 
 
 def _wait(future: Future[PrimitiveResult] | None, stop: Event) -> bool:
-    while future is not None and not future.done() and not stop.wait(0.005):
-        pass
+    while future is not None and not future.done() and not stop.is_set():
+        with suppress(Exception):
+            future.exception(timeout=0.05)
     return not stop.is_set()
 
 
@@ -87,7 +107,10 @@ def _tasks(adapter: Adapter, pubs: list[Pub], fine: bool) -> Iterator[tuple[int,
     if not adapter.separable or TAG not in pubs[0].circuit.metadata:
         yield 0, pubs
         return
-    work = [pub.parameter_values.size * (len(pub.circuit) + 20) + 2000 for pub in pubs]
+    work = [
+        pub.parameter_values.size * (len(pub.circuit) + 20) + 2000 + count_numbers(pub)
+        for pub in pubs
+    ]
     most, start, done = min(_TASK_GATES, sum(work) / (_TASKS if fine else 1)), 0, 0
     for position, size in enumerate(work):
         if done and done + size > most:

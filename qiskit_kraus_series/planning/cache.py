@@ -8,7 +8,7 @@ from typing import Any
 from qiskit.transpiler import generate_preset_pass_manager
 
 from ..synthesis.factors import Expansion
-from .assembly import Assembler
+from .circuits.assembly import Assembler
 from .program import Program
 from .settings import Settings
 

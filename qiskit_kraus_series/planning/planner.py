@@ -9,6 +9,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from .. import limits
+from ..circuit.dense import DILATIONS, STINESPRING
 from ..circuit.lowering import TRANSPILER_LOCK
 from ..exceptions import KrausSeriesError
 from ..results.plan import KrausSeriesPlan
@@ -63,7 +64,7 @@ class Planner:
         jobs, size = list(self.base.jobs if self.base else []), 0
         for stage, plan in self.stages():
             jobs += stage
-            size += sum(_numbers(pub) for job in stage for pub in job)
+            size += sum(count_numbers(pub) for job in stage for pub in job)
             _check_size(0 if plan else size)
         assert plan is not None
         plan.jobs = jobs
@@ -73,8 +74,14 @@ class Planner:
         return self.plan().jobs
 
 
-def _numbers(pub: Pub) -> int:
-    tables = (value for item in pub.circuit.data for value in item.params)
+def count_numbers(pub: Pub) -> int:
+    """The angles of a PUB, and the numbers in its dense factors."""
+    tables = (
+        value
+        for name in (DILATIONS, STINESPRING)
+        for item in pub.circuit.get_instructions(name)
+        for value in item.params
+    )
     return pub.parameter_values.size * pub.circuit.num_parameters + sum(
         2 * t.size for t in tables if isinstance(t, np.ndarray)
     )

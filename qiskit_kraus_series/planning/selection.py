@@ -145,7 +145,7 @@ def sample(
 def _list_terms(slots: Slots, cone: Cone) -> tuple[np.ndarray, np.ndarray]:
     count = _count(slots, cone)
     if count > limits.TERMS:
-        raise KrausSeriesError(
+        raise TooManyTimes(
             f"There are too many terms in a light cone: about 1e{math.log10(count):.0f}, and the "
             f"limit is {limits.TERMS}. {_WAY_OUT}, or ask for a nonzero precision, which samples "
             "the terms."

@@ -21,6 +21,8 @@ class Capabilities:
         job_shots: The most shots that a job should hold.
         resets, noise, measures: Whether its results are honest through the user's resets, noise
             instructions and mid-circuit measurements.
+        reuse: The widest circuit in which it lets an ancilla be reset and used again.
+        mixed: Whether it must be told, by an instruction, to hold a density matrix for that.
         matrices: Whether a gate means its matrix, and not what the transpiler makes of it.
         any_gate: Whether it runs every gate as it is.
         boxes: Whether it is told of boxes.
@@ -37,6 +39,8 @@ class Capabilities:
     resets: bool = False
     noise: bool = False
     measures: bool = False
+    reuse: float = 0
+    mixed: bool = False
     matrices: bool = True
     any_gate: bool = False
     boxes: bool = False

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,7 +18,8 @@ from ..synthesis.goal import Goal
 from ..synthesis.routes import routes
 from ..systems.observables import Word, basis_of
 from ..systems.points import Points
-from .assembly import DoesNotFit
+from .circuits.assembly import DoesNotFit
+from .dilation import blocks_that_multiply, is_feasible
 from .draft import Draft
 from .program import Program
 from .slots import Slots
@@ -37,7 +39,7 @@ def in_stages(
 ) -> Iterator[None]:
     """Call ``plan`` for each stage of these bindings, and yield between stages."""
     primitive = draft.settings.primitive
-    goal = Goal(precision=precision, dense=primitive.dense, resets=primitive.resets)
+    goal = Goal(precision=precision, dense=primitive.dense, resets=primitive.reuse > 0)
     keys = [column[rows] for points in program.points.values() for column in points.table.T]
     rows = rows[np.lexsort(keys[::-1])] if keys else rows
     count = _NUMBERS / _size(program, rows, goal) if len(rows) > 1 else 1
@@ -93,23 +95,38 @@ def place_slots(
         last = {}
     for word in words:
         last |= {wire: -1 for wire, letter in basis_of(word).items() if letter != "Z"}
-    blocks, times, known = {}, {}, dict(draft.cache.expansions)
+    known, times, goals = dict(draft.cache.expansions), {}, {}
     for step, points in program.points.items():
         distinct, inverse = np.unique(points.table[rows], axis=0, return_inverse=True)
-        measured = frozenset(
-            q for q, w in enumerate(program.steps[step].wires) if last.get(w) == step
-        )
-        at = replace(goal, points=Points(distinct))
-        blocks[step] = _expand(draft, program.steps[step].operation, at, measured, known)
-        times[step] = inverse.ravel()
-    return Slots.place(program, rows, blocks, times)
+        goals[step], times[step] = replace(goal, points=Points(distinct)), inverse.ravel()
+
+    def expand_all(weight_one: set[tuple[int, int]]) -> Slots:
+        blocks = {}
+        for step, own in goals.items():
+            op, wires = program.steps[step][:2]
+            measured = {qubit for qubit, wire in enumerate(wires) if last.get(wire) == step}
+            blocks[step] = [
+                _expand(
+                    draft, known, (*name, (step, n) in weight_one, measured >= set(qubits)), make
+                )
+                for n, (name, qubits, make) in enumerate(_blocks(op, own))
+            ]
+        return Slots.place(program, rows, blocks, times)
+
+    slots = expand_all(set())
+    if multiplying := blocks_that_multiply(slots, words, goal.precision):
+        narrower = expand_all(multiplying)
+        if is_feasible(narrower, slots, draft.primitive):
+            return narrower
+    return slots
 
 
-def _expand(
-    draft: Draft, op: Any, goal: Goal, measured: frozenset[int], known: dict[Any, Expansion]
-) -> list[Expansion]:
+def _blocks(op: Any, goal: Goal) -> list[tuple[Any, tuple[int, ...], tuple[Any, Goal]]]:
+    """For each block of a channel: what tells it from others, its qubits, and how to expand it."""
     if not hasattr(op, "system"):
-        return [expand_channel(np.array(Kraus(op).data), goal)]
+        operators = np.array(Kraus(op).data)
+        name = operators.tobytes(), operators.shape, goal.dense
+        return [(name, tuple(range(op.num_qubits)), (partial(expand_channel, operators), goal))]
     synthesis = op.synthesis or KrausSeriesEvolution()
     blocks, goal = share_out(synthesis, op.system, replace(goal, reusable=op.is_parameterized()))
     common = (
@@ -121,14 +138,25 @@ def _expand(
         goal.dense,
         goal.precision,
     )
-    expansions = []
-    for number, block in enumerate(blocks):
-        key = common, number, measured.issuperset(block.qubits)
-        if key not in known:
-            known[key] = expand(block, replace(goal, measured=key[-1]))
-            draft.cache.keep(key, known[key])
-        expansions.append(known[key])
-    return expansions
+    return [((common, n), b.qubits, (partial(expand, b), goal)) for n, b in enumerate(blocks)]
+
+
+def _expand(
+    draft: Draft, known: dict[Any, Expansion], key: Any, how: tuple[Any, Goal]
+) -> Expansion:
+    """The key ends with whether weight 1 is preferred, and whether the block is measured."""
+    (make, goal), (*name, weight_one, measured) = how, key
+    if key not in known:
+        try:
+            known[key] = make(
+                replace(goal, stinespring=goal.stinespring or weight_one, measured=measured)
+            )
+        except KrausSeriesError as error:
+            if not weight_one or isinstance(error, TooManyTimes):
+                raise
+            return _expand(draft, known, (*name, False, measured), how)
+        draft.cache.keep(key, known[key])
+    return known[key]
 
 
 def merge_metadata(total: dict[str, Any], stage: dict[str, Any]) -> None:

@@ -37,7 +37,7 @@ def fused_operators(
     words = sum_words(_algebra(block, times), alphas, times, cut)
     families = merge([word.operator for word in words])
     # Permutations that are no shifts can depend on each other, as the 24 of four levels do.
-    if block.dim <= 2**limits.GENERAL_QUBITS and not block.is_shift and len(families) > 1:
+    if block.dim <= limits.GENERAL_LEVELS and not block.is_shift and len(families) > 1:
         together = merge([as_one_dense(families, times)])
         if len(together[0].values) < _most_terms(families):
             families = together

@@ -13,6 +13,8 @@ from .. import limits
 from ..exceptions import KrausSeriesError
 from . import fixed_point
 
+_SMALL = 8
+"""Up to this many entries, each time takes its own exponential."""
 _STIFF = 1e7
 """The ‖Liouvillian‖·t above which double precision would err by more than about 1e-9."""
 
@@ -30,27 +32,61 @@ class Sector(NamedTuple):
     order: int | None
 
 
-def propagate(sector: Sector, times: np.ndarray) -> np.ndarray:
-    """The sector's propagator, by time."""
-    size, order = len(sector.rows), sector.order
-    if order is not None and (order + 1) * size > limits.COUNTED_STATES:
-        raise KrausSeriesError(
-            f"Counting {order} jumps on the numeric route needs {(order + 1) * size} states; the "
-            f"limit is {limits.COUNTED_STATES}. Leave order out and set tolerance."
-        )
-    generator = _generator(sector, lambda a, b, op=np.matmul: op(a, b), lambda a: a / 2)
-    limits.check_table(2.0 * generator.size * len(times), "The propagator", times=len(times))
-    # A frequency that all the entries share is a plain phase, however fast.
-    shared = 1j * generator.diagonal().imag.mean()
-    centered = generator - shared * np.eye(len(generator))
-    # Fast dephasing cancels on the diagonal of ρ, and takes any slow rate there with it.
-    losses = sum((np.abs(jump) ** 2).sum(axis=0).max() for jump in sector.jumps)
-    if (np.abs(centered).sum(axis=0).max() + losses) * times.max() <= _STIFF:
-        centered = centered if centered.imag.any() else centered.real
-        result = expm(times[:, None, None] * centered) * np.exp(shared * times)[:, None, None]
-    else:
-        result = _stiff(sector, times, generator)
-    return result[:, :, :size].reshape(len(times), -1, size, size).sum(axis=1)
+class Propagator:
+    """A sector's propagator. It goes on from the last time asked, so an even grid costs one
+    product for each time.
+    """
+
+    def __init__(self, sector: Sector) -> None:
+        self.sector = sector
+        self._reached, self._last = 0.0, np.zeros((0, 0))
+        self._step, self._stride = np.inf, np.zeros((0, 0))
+        size, order = len(sector.rows), sector.order
+        if order is not None and (order + 1) * size > limits.COUNTED_STATES:
+            raise KrausSeriesError(
+                f"Counting {order} jumps on the numeric route needs {(order + 1) * size} states; "
+                f"the limit is {limits.COUNTED_STATES}. Leave order out and set tolerance."
+            )
+        generator = _generator(sector, lambda a, b, op=np.matmul: op(a, b), lambda a: a / 2)
+        # A frequency that all the entries share is a plain phase, however fast.
+        self._shared = 1j * generator.diagonal().imag.mean()
+        centered = generator - self._shared * np.eye(len(generator))
+        self._centered = centered if centered.imag.any() else centered.real.copy()
+        # Fast dephasing cancels on the diagonal of ρ, and takes any slow rate there with it.
+        losses = sum((np.abs(jump) ** 2).sum(axis=0).max() for jump in sector.jumps)
+        self._speed = np.abs(centered).sum(axis=0).max() + losses
+
+    def __call__(self, times: np.ndarray) -> np.ndarray:
+        """By (time, entry after, entry before)."""
+        centered, size = self._centered, len(self.sector.rows)
+        limits.check_table(2.0 * centered.size * len(times), "The propagator", times=len(times))
+        if self._speed * times.max() > _STIFF:
+            result = _stiff(self.sector, times, centered + self._shared * np.eye(len(centered)))
+        else:
+            small = len(centered) <= _SMALL
+            result = (
+                expm(times[:, None, None] * centered)
+                if small
+                else np.array([*map(self._advance, times)])
+            )
+            result = (
+                result * np.exp(self._shared * times)[:, None, None] if self._shared else result
+            )
+        if self.sector.order is None:
+            return result
+        return result[:, :, :size].reshape(len(times), -1, size, size).sum(axis=1)
+
+    def _advance(self, time: float) -> np.ndarray:
+        if time < self._reached or not self._last.size:
+            self._reached, self._last = 0.0, np.eye(len(self._centered))
+        gap = time - self._reached
+        if gap > 0:
+            # The steps of an even grid differ by rounding, which is carried along.
+            if not abs(gap - self._step) * self._speed <= 1e-11:
+                self._step, self._stride = gap, expm(gap * self._centered)
+            self._last = self._stride @ self._last if self._reached else self._stride
+            self._reached += self._step
+        return self._last
 
 
 def _generator(

@@ -11,18 +11,21 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from qiskit import QuantumCircuit
-from qiskit.circuit import CircuitInstruction, Instruction, Reset
-from qiskit.circuit.library import UnitaryGate
+from qiskit.circuit import CircuitInstruction, Reset
 from qiskit.quantum_info import Kraus
 
 from .. import limits
+from ..circuit.dense import DILATIONS, STINESPRING
 from ..circuit.lowering import NOISE_INSTRUCTIONS
 from ..systems.forms import bits_of
 from ..systems.padding import qubits_for
+from .dense import dilations, purified, superop
 
 MPS = "matrix_product_state"
 _BUNDLE = 8
 """Cones are simulated together up to this width, below which a run costs mostly overhead."""
+_DILATION = 2**9
+"""The size of the largest unitary that a channel is turned into."""
 _RANK_TWO = frozenset({"cx", "cy", "cz", "rxx", "ryy", "rzz", "ecr", "ccx"})
 
 
@@ -34,14 +37,28 @@ class Action(NamedTuple):
     kraus: np.ndarray | None = None
 
 
-def read_actions(circuit: QuantumCircuit) -> tuple[list[Action], list[int]]:
-    """The circuit with a new wire for each reset, and the wire on which each qubit ends."""
+def read_actions(
+    circuit: QuantumCircuit, choices: dict[Any, float]
+) -> tuple[list[Action], list[int]]:
+    """The circuit with a new wire for each reset, and the wire on which each qubit ends.
+
+    ``choices`` holds the values of the parameters that choose among channels.
+    """
     wire_of, fresh = dict(zip(circuit.qubits, count())), count(circuit.num_qubits)
     actions = []
     for item in circuit.data:
         name, wires = item.name, tuple(wire_of[qubit] for qubit in item.qubits)
         if name == "reset":
             wire_of[item.qubits[0]] = next(fresh)
+        elif name == DILATIONS:
+            actions += [
+                Action(op, tuple(wires[k] for k in own)) for op, own in dilations(item.operation)
+            ]
+        elif name == STINESPRING:
+            table, choice = item.operation.params
+            operators = table[round(choices.get(choice, choice))]
+            size = qubits_for(operators.shape[-1])
+            actions.append(Action(None, wires[:size], operators[operators.any(axis=(1, 2))]))
         elif name in NOISE_INSTRUCTIONS:
             operators = np.array(Kraus(item.operation).data)
             if len(operators) > 1 or not np.allclose(operators[0], np.eye(1 << len(wires)), atol=0):
@@ -102,11 +119,14 @@ class Cone:
     @cached_property
     def sizes(self) -> dict[str, float]:
         """By Aer's methods: about the numbers that each gate works through, within the limits."""
-        if self.pure_width <= _BUNDLE:
+        names = {getattr(action.operation, "name", None) for action in self.actions}
+        if "multiplexer" in names or self.pure_width <= _BUNDLE:
             return {"statevector": 2.0**self.pure_width}
         width = self._schedule[2]
         # The bound on the bonds is often loose, so a large one is still tried before a refusal.
         sizes = {MPS: 2e4 + 8.0 ** min(self.entanglement + 1, 7)}
+        if any(a.kraus is not None and a.kraus[:, 0].size > _DILATION for a in self.actions):
+            return {"density_matrix": 4.0**width}
         if self.pure_width <= limits.STATEVECTOR_QUBITS:
             sizes["statevector"] = 2.0**self.pure_width
         if width <= limits.NOISY_QUBITS:
@@ -122,7 +142,7 @@ class Cone:
         """The circuit for a density matrix, and its observed qubits."""
         placed, observed, width = self._schedule
         channels = (
-            a if a.kraus is None else a._replace(operation=_superop(a.kraus)) for a in placed
+            a if a.kraus is None else a._replace(operation=superop(a.kraus)) for a in placed
         )
         return _circuit(channels, range(width)), observed
 
@@ -149,7 +169,7 @@ class Cone:
         """The circuit for a statevector or a matrix product state, and its observed qubits."""
         actions, qubit_of = self._purified
         unitary = (
-            a if a.kraus is None else a._replace(operation=_dilation(a.kraus)) for a in actions
+            a if a.kraus is None else a._replace(operation=purified(a.kraus)) for a in actions
         )
         return _circuit(unitary, qubit_of), [qubit_of[wire] for wire in self.observed]
 
@@ -221,21 +241,3 @@ def _circuit(actions: Iterable[Action], qubit_of: Any) -> QuantumCircuit:
             CircuitInstruction(operation, [qubits[qubit_of[w]] for w in wires]), copy=False
         )
     return circuit
-
-
-def _superop(kraus: np.ndarray) -> Instruction:
-    count, dim, _ = kraus.shape
-    vectors = kraus.reshape(count, -1)
-    matrix = (vectors.conj().T @ vectors).reshape((dim,) * 4).swapaxes(1, 2).reshape(dim**2, -1)
-    return Instruction("superop", qubits_for(dim), 0, [matrix])
-
-
-def _dilation(kraus: np.ndarray) -> UnitaryGate:
-    """A unitary whose last qubits, from 0, record the operator."""
-    count, dim, _ = kraus.shape
-    isometry = np.pad(
-        np.concatenate(kraus), ((0, (dim << qubits_for(count)) - count * dim), (0, 0))
-    )
-    unitary = np.linalg.qr(isometry, mode="complete")[0].astype(complex)
-    unitary[:, :dim] = isometry
-    return UnitaryGate(unitary, check_input=False)

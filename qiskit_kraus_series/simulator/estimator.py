@@ -15,9 +15,12 @@ from qiskit.primitives import DataBin, EstimatorPub, PubResult
 from qiskit.quantum_info import SparsePauliOp
 from scipy import sparse
 
+from .. import limits
+from ..circuit.dense import STINESPRING
+from ..results.rows import distinct_rows, positions_by_value
 from ..systems.observables import Word, collect, in_paulis, moved, to_sparse, words_of
 from .aer import bonds_fit, run_aer, too_entangled
-from .cones import MPS, Cone, read_actions, split
+from .cones import MPS, Action, Cone, read_actions, split
 from .values import Meter
 
 _BATCH = 2**21
@@ -44,7 +47,6 @@ def _expectations(
     circuit: QuantumCircuit, values: np.ndarray, observables: np.ndarray
 ) -> np.ndarray:
     """By (row of parameter values, observable)."""
-    actions, outputs = read_actions(circuit)
     numbers: dict[Word, int] = {}
     entries = [
         (coefficient.real, numbers.setdefault(word, len(numbers)), column)
@@ -53,19 +55,34 @@ def _expectations(
     ]
     coefficients, *places = zip(*entries)
     mixing = sparse.csr_array((coefficients, places), shape=(len(numbers), len(observables)))
-    words = [tuple((outputs[qubit], letter) for qubit, letter in word) for word in numbers]
+    columns, table = (
+        dict(zip(circuit.parameters, values.T)),
+        np.zeros((len(values), len(observables))),
+    )
+    choosing = [item.operation.params[-1] for item in circuit.get_instructions(STINESPRING)]
+    choices = np.array([columns[parameter] for parameter in choosing]).reshape(-1, len(values)).T
+    for rows in positions_by_value(distinct_rows(choices)[1]).values():
+        actions, outputs = read_actions(circuit, dict(zip(choosing, choices[rows[0]])))
+        words = [tuple((outputs[qubit], letter) for qubit, letter in word) for word in numbers]
+        bound = {parameter: column[rows] for parameter, column in columns.items()}
+        for own, part, found in _by_cone(actions, words, bound, circuit.num_qubits):
+            touched = np.unique(mixing[own].indices)
+            table[np.ix_(rows[part], touched)] += found @ mixing[own][:, touched]
+    return table
+
+
+def _by_cone(
+    actions: list[Action], words: list[Word], columns: dict[Any, np.ndarray], num_qubits: int
+) -> Iterator[tuple[list[int], slice, np.ndarray]]:
+    """The numbers of some words, some rows, and the values by (row, word)."""
     by_support: dict[tuple[int, ...], list[int]] = {}
     for number, word in enumerate(words):
         by_support.setdefault(tuple(wire for wire, _ in word), []).append(number)
-    members, columns = list(by_support.values()), dict(zip(circuit.parameters, values.T))
-    table = np.zeros((len(values), len(observables)))
-    for cone in split(actions, list(by_support), circuit.num_qubits):
+    members = list(by_support.values())
+    for cone in split(actions, list(by_support), num_qubits):
         own = [number for member in cone.members for number in members[member]]
-        part = mixing[own]
-        touched = np.unique(part.indices)
         for rows, found in _simulate(cone, [words[n] for n in own], columns):
-            table[rows, touched] += found @ part[:, touched]
-    return table
+            yield own, rows, found
 
 
 def _simulate(
@@ -82,6 +99,8 @@ def _simulate(
         if not others:
             raise too_entangled(cone.pure_width)
         method = others[0]
+    if cone.sizes[method] > max(2**limits.STATEVECTOR_QUBITS, 4**limits.NOISY_QUBITS):
+        raise too_entangled(cone.pure_width)
     wide, mixed = method == MPS, method == "density_matrix"
     circuit, qubits = cone.mixed() if mixed else cone.pure()
     if wide:

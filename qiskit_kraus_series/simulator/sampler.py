@@ -28,7 +28,7 @@ def _method(pub: SamplerPub) -> str:
         resets = "reset" in circuit.count_ops() and not circuit.has_control_flow_op()
         once = width < limits.NOISY_QUBITS and 2**width <= (pub.shots or 1024)
         return "density_matrix" if resets and once else "automatic"
-    actions = read_actions(circuit)[0]
+    actions = read_actions(circuit, {})[0]
     bound = Cone(actions, [], [], circuit.num_qubits).entanglement if actions else 0
     values = pub.parameter_values.as_array(circuit.parameters).reshape(
         pub.parameter_values.size, -1

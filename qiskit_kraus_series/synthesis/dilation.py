@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
@@ -10,7 +10,8 @@ from functools import partial
 import numpy as np
 
 from ..exceptions import KrausSeriesError
-from ..series.operators import Family, SeriesTooLong, as_one_dense
+from ..series.choi import Scattered
+from ..series.operators import Family, SeriesTooLong
 from ..series.truncation import dropped_probability, prune
 from ..systems.blocks import Block
 from ..systems.numbers import EPS
@@ -29,7 +30,12 @@ def for_any_time(expand: Expand, most_qubits: int) -> Expand:
     """Let small blocks draw reusable templates, at one more time that shows every term."""
 
     def reusable(block: Block, goal: Goal) -> Expansion:
-        if goal.reusable and goal.order is None and block.num_qubits <= most_qubits:
+        if (
+            goal.reusable
+            and not goal.dense
+            and goal.order is None
+            and block.num_qubits <= most_qubits
+        ):
             rates = block.matrices.losses[block.matrices.losses > 0]
             time = 0.83 / (rates.min() if len(rates) else block.matrices.hamiltonian.size)
             # A limit that only the extra time passes is no reason to refuse.
@@ -77,17 +83,24 @@ def checked_error(goal: Goal, families: list[Family], error: np.ndarray | float)
 
 
 def as_expansion(
-    block: Block, goal: Goal, terms: list[Dilated], error: np.ndarray, families: list[Family]
+    block: Block,
+    goal: Goal,
+    terms: list[Dilated],
+    error: np.ndarray,
+    families: Sequence[Family | Scattered],
 ) -> Expansion:
     error, count = error + np.sum([term.error for term in terms], axis=0), len(error) - goal.spare
     if not block.matrices.hamiltonian.is_diagonal:
         # Rounding in a large frequency leaks into everything that the matrix couples it to.
         error += EPS * block.matrices.hamiltonian.size * goal.times
     terms = [replace(term, weights=term.weights[:count]) for term in terms]
-    operators = partial(_first_operators, families, goal.times)
+    operators = partial(_first_operators, families, goal.times, 2**block.num_qubits)
     return Expansion([Terms(block.qubits, terms, operators)], error[:count])
 
 
-def _first_operators(families: list[Family], times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    operators = as_one_dense(families, times).values[:, 0]
+def _first_operators(
+    families: Sequence[Family | Scattered], times: np.ndarray, dim: int
+) -> tuple[np.ndarray, np.ndarray]:
+    parts = [f.dense(dim) if isinstance(f, Scattered) else f.dense(times).values for f in families]
+    operators = np.concatenate(parts)[:, 0]
     return operators, np.ones(len(operators))

@@ -29,8 +29,9 @@ class KrausSeriesEvolution:
         order: Cut the series after this many jumps in the whole system, which is then not split
             into blocks. The result has a trace below 1.
         tolerance: Without ``order``, the bound on the dropped probability.
-        dilation: ``"sz-nagy"`` for a filtered circuit per Kraus operator, or ``"stinespring"``
-            for one deeper circuit of weight 1.
+        dilation: ``"sz-nagy"`` for a filtered circuit per Kraus operator, ``"stinespring"``
+            for one deeper circuit of weight 1, or ``"auto"`` for the first except where the terms
+            or weights of several blocks or evolutions would multiply in a run.
         max_ancillas: The most ancillas that a term may use for one block.
         construction: ``"default"``, or ``"paper"`` for the paper's binary-coded diagonals and
             chains of decrements in Sz.-Nagy terms.
@@ -39,13 +40,13 @@ class KrausSeriesEvolution:
     method: str = "auto"
     order: int | None = None
     tolerance: float = DEFAULT_TOLERANCE
-    dilation: str = "sz-nagy"
+    dilation: str = "auto"
     max_ancillas: int | None = None
     construction: str = "default"
 
     def __post_init__(self) -> None:
         read_choice(self.method, "method", ("auto", "series", "fused", "pauli", "numeric"))
-        read_choice(self.dilation, "dilation", ("sz-nagy", "stinespring"))
+        read_choice(self.dilation, "dilation", ("auto", "sz-nagy", "stinespring"))
         read_choice(self.construction, "construction", ("default", "paper"))
         for name in ("order", "max_ancillas"):
             if getattr(self, name) is not None:

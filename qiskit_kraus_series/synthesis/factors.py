@@ -40,7 +40,8 @@ class Terms:
 
     ``operators`` gives the Kraus operators at the first time, and their signs. ``spreads``
     says whether an observable on one of the qubits can come to depend on the others. On the
-    qubits ``diagonal``, the terms only turn phases.
+    qubits ``diagonal``, the terms only turn phases. ``rank`` counts the Kraus operators where
+    a term holds many.
     """
 
     qubits: tuple[int, ...]
@@ -48,6 +49,7 @@ class Terms:
     operators: Callable[[], tuple[np.ndarray, np.ndarray]] | None
     spreads: bool = True
     diagonal: tuple[int, ...] = ()
+    rank: int = 0
 
     @property
     def slots(self) -> list[tuple[int, ...]]:
@@ -200,7 +202,10 @@ class Expansion:
     def size(self) -> int:
         """About the numbers that it holds."""
         terms = (term for f in self.factors if isinstance(f, Terms) for term in f.options)
-        return 256 + sum(term.angles.size + 16 * len(term.template.ops) for term in terms)
+        return 256 + sum(
+            term.angles.size + term.template.table_size + 16 * len(term.template.ops)
+            for term in terms
+        )
 
 
 def multiply_out(

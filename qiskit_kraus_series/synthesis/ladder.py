@@ -51,7 +51,7 @@ def dilate_ladder(
     if unitary or goal.paper:
         sketch = goal.sketch(size, len(values))
         for segment in segments:
-            _subtract_exactly(sketch, segment, goal)
+            subtract_exactly(sketch, segment, goal)
         if not unitary:
             binary.contract(sketch, range(size), size, np.arcsin(np.clip(amplitudes, -1, 1)))
     else:
@@ -86,7 +86,7 @@ def _polar(values: np.ndarray, unitary: bool) -> tuple[np.ndarray, np.ndarray | 
     return np.abs(values), np.angle(values)
 
 
-def _subtract_exactly(sketch: Sketch, segment: Segment, goal: Goal) -> None:
+def subtract_exactly(sketch: Sketch, segment: Segment, goal: Goal) -> None:
     trials = []
     for adder in (adders.ripple,) if goal.paper else adders.ADDERS:
         trials.append(Sketch(sketch.num_qubits))
@@ -114,7 +114,7 @@ def _candidates(
     for segment in ordered:
         length, keep = len(segment.qubits), dirty and segment is ordered[-1]
         if length == 1 or best_chunks(length, len(ancillas), keep)[0] > 2 * length * (length - 1):
-            _subtract_exactly(moves, segment, goal)
+            subtract_exactly(moves, segment, goal)
             continue
         adder = signed_adder(segment.qubits, segment.amount, ancillas, keep)
         moves.extend(adder.ops)

@@ -14,17 +14,23 @@ from ..circuit.decompositions.transforms import walsh
 from ..circuit.sketch import ROUNDING, Sketch
 from ..circuit.state_preparation import prepare
 from ..exceptions import KrausSeriesError
-from ..series.operators import Family, Ladders
+from ..series.operators import Family, Ladders, as_one_dense
 from ..systems.padding import qubits_for
 from .factors import Dilated
 from .goal import Goal
 from .ladder import energy_terms
 from .sz_nagy import as_dense
+from .whole import whole_channel
+
+_WHOLE_QUBITS = 6
+"""The largest channel that the default Estimator takes as one instruction."""
 
 
 def dilate_together(families: list[Family], times: np.ndarray, goal: Goal) -> Dilated:
     """The channel, with the probability that truncation dropped spread over the kept terms."""
     size = qubits_for(families[0].values.shape[-1])
+    if goal.dense and 2 <= size <= _WHOLE_QUBITS:
+        return whole_channel(as_one_dense(families, times).values)
     sketch = goal.sketch(size, len(times))
     ladders = [family for family in families if isinstance(family, Ladders)]
     shifts = [shift for ladder in ladders if (shift := _shift(ladder)) is not None]

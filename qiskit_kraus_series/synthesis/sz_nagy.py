@@ -94,7 +94,7 @@ def _in_sequence(templates: list[Template]) -> Template:
     filters: list[int] = []
     for template in templates:
         wires = [*range(size), *range(size + used, size + used + template.num_ancillas)]
-        ops += [Op(name, tuple(wires[q] for q in qubits), a) for name, qubits, a in template.ops]
+        ops += [op._replace(qubits=tuple(wires[q] for q in op.qubits)) for op in template.ops]
         filters += [wires[q] for q in template.filters]
         used += template.num_ancillas
     return Template(tuple(ops), size, used, tuple(filters))

@@ -11,6 +11,7 @@ import numpy as np
 from .. import limits
 from .forms import Entries, Form, PauliString, PauliSum, as_entries, bits_of, parity_signs
 from .numbers import EPS
+from .structure.charge import Charge, Numbering, find_charge, place_levels, used_levels
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,6 +25,11 @@ class Matrices:
     @property
     def dim(self) -> int:
         return self.hamiltonian.dim
+
+    def on(self, levels: np.ndarray) -> Matrices:
+        """The same equation on some levels, which it must keep among themselves."""
+        jumps = tuple(jump.renumbered(levels) for jump in self.jumps)
+        return Matrices(self.hamiltonian.renumbered(levels), jumps, self.rates)
 
     @cached_property
     def is_ladder(self) -> bool:
@@ -79,13 +85,20 @@ class Paulis:
 
 @dataclass(frozen=True, eq=False)
 class Block:
-    """Operators on a few of a system's qubits. ``eps`` is the rounding of the input."""
+    """Operators on a few of a system's qubits. ``eps`` is the rounding of the input.
+
+    ``charges`` is given if the basis states are already numbered by a charge: its value for each,
+    its modulus, and the number of index bits. With ``band``, nothing that is measured
+    afterwards joins charges that lie further apart.
+    """
 
     qubits: tuple[int, ...]
     hamiltonian: Form
     jumps: tuple[Form, ...]
     rates: np.ndarray
     eps: float
+    charges: tuple[np.ndarray, int, int] | None = None
+    band: int | None = None
 
     @property
     def num_qubits(self) -> int:
@@ -101,6 +114,31 @@ class Block:
             tuple(jump.scaled(1 / size) for jump, size in zip(jumps, sizes)),
             self.rates * sizes**2,
         )
+
+    @cached_property
+    def num_levels(self) -> float:
+        """The levels that a numeric route computes; infinite where that is far too many."""
+        if self.num_qubits > limits.CHARGE_QUBITS:
+            return np.inf
+        return len(used_levels((self.matrices.hamiltonian, *self.matrices.jumps))[0])
+
+    @cached_property
+    def numbering(self) -> Numbering:
+        """The basis states by their charge; callers check ``num_levels`` first."""
+        levels, idle = used_levels((self.matrices.hamiltonian, *self.matrices.jumps))
+        if self.charges is not None:
+            values, modulus, index_bits = self.charges
+            charge, plain = Charge(values[levels], modulus), np.arange(len(values))
+            return Numbering(levels, idle, charge, self.num_qubits - index_bits, index_bits, plain)
+        count = len(levels) - bool(len(idle))
+        active = self.matrices.on(levels[:count])
+        charge = find_charge(active.hamiltonian, active.jumps)
+        bits = charge.split(self.num_qubits)
+        places = np.full(2 ** sum(bits), -1)
+        places[levels[:count]] = place_levels(charge, levels[:count], *bits)
+        places[places < 0] = np.setdiff1d(np.arange(len(places)), places)
+        charge = Charge(np.pad(charge.values, (0, len(levels) - count)), charge.modulus)
+        return Numbering(levels, idle, charge, *bits, places)
 
     @cached_property
     def paulis(self) -> Paulis | None:

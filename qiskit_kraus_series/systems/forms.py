@@ -97,6 +97,16 @@ class Entries:
     def adjoint(self) -> Entries:
         return Entries.of(self.dim, self.cols, self.rows, self.values.conj())
 
+    def renumbered(
+        self, levels: np.ndarray, places: np.ndarray | None = None, dim: int = 0
+    ) -> Entries:
+        """The entries among the levels, with level k at ``places[k]`` of ``dim``, or else at k."""
+        place = np.full(self.dim, -1)
+        place[levels] = np.arange(len(levels)) if places is None else places
+        rows, cols = place[self.rows], place[self.cols]
+        keep = (rows >= 0) & (cols >= 0)
+        return Entries.of(dim or len(levels), rows[keep], cols[keep], self.values[keep])
+
     def diagonal(self) -> np.ndarray:
         diagonal = np.zeros(self.dim, dtype=complex)
         on = self.rows == self.cols

@@ -52,6 +52,7 @@ class LindbladSystem:
     _rates: tuple[float, ...]
     _hbar: float
     _eps: float
+    _restricted: tuple[Block, ...] | None = None
 
     def __init__(
         self,
@@ -157,6 +158,8 @@ class LindbladSystem:
 
     @cached_property
     def _blocks(self) -> list[Block]:
+        if self._restricted is not None:
+            return list(self._restricted)
         hamiltonian, jumps, rates = self._acting
         if isinstance(hamiltonian, PauliSum):
             return split_paulis(hamiltonian, jumps, rates)
@@ -173,7 +176,7 @@ class LindbladSystem:
     @cached_property
     def _content(self) -> tuple[Any, ...]:
         operators = tuple(op.content() for op in (self._hamiltonian, *self._jumps))
-        return self._dims, self._rates, self._hbar, self._eps, operators
+        return self._dims, self._rates, self._hbar, self._eps, operators, self._restricted
 
     @cached_property
     def _hash(self) -> int:
@@ -208,6 +211,13 @@ class LindbladSystem:
 def read_system(system: Any) -> LindbladSystem:
     if not isinstance(system, LindbladSystem):
         raise InputError(f"system must be a LindbladSystem, not {type(system).__name__}.")
+    return system
+
+
+def system_of(blocks: Sequence[Block], num_qubits: int) -> LindbladSystem:
+    """A system for internal use, that is known only by its blocks."""
+    system = LindbladSystem(None, dims=(2,) * num_qubits)
+    vars(system).update(_restricted=tuple(blocks))
     return system
 
 

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 from qiskit.synthesis import TwoQubitWeylDecomposition
 from scipy.optimize import brentq
@@ -92,3 +94,27 @@ def _flatten(special: np.ndarray, guess: float) -> tuple[float, TwoQubitWeylDeco
     # Near a product of one-qubit gates the trace formula loses its digits; the volume keeps them.
     turn = brentq(volume, guess - np.pi / 4, guess + np.pi / 4, xtol=1e-15, disp=False)
     return turn, rest(turn)
+
+
+def multiplexed_up_to_diagonal(
+    sketch: Sketch, blocks: np.ndarray, controls: Sequence[int]
+) -> np.ndarray:
+    """Apply ``blocks[row, k]`` to qubit 0 where the controls read k, with 2^N - 1 gates.
+
+    Returns the diagonals, by (row, k, bit), that are still to be applied after. The method is
+    that of Bergholm et al. (quant-ph/0410066).
+    """
+    if not controls:
+        one_qubit(sketch, 0, blocks[:, 0])
+        return np.ones((len(blocks), 1, 2))
+    low, high = np.split(blocks, 2, axis=1)
+    ratios = high @ low.conj().swapaxes(-1, -2)
+    # These phases make each ratio a reflection, which is a Z in some basis.
+    common = np.sqrt(np.linalg.det(ratios).astype(complex))
+    turn = np.exp(1j * np.angle(ratios[..., 0, 0] / common))
+    phases = np.stack([turn.conj(), -turn], axis=-1) / common[..., None]
+    basis = np.linalg.eigh(-phases[..., None] * ratios)[1]
+    pending = multiplexed_up_to_diagonal(sketch, basis.conj().swapaxes(-1, -2) @ low, controls[:-1])
+    sketch.add("cz", controls[-1], 0)
+    pending = multiplexed_up_to_diagonal(sketch, basis * pending[..., None, :], controls[:-1])
+    return np.concatenate([pending, phases.conj() * pending], axis=1)

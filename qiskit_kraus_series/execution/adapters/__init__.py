@@ -7,6 +7,8 @@ from typing import Any
 from qiskit.primitives import (
     BackendEstimatorV2,
     BackendSamplerV2,
+    BaseEstimatorV2,
+    BaseSamplerV2,
     StatevectorEstimator,
     StatevectorSampler,
 )
@@ -32,4 +34,6 @@ def adapter_for(primitive: Any) -> Adapter:
         return ReferenceAdapter(primitive)
     if isinstance(primitive, (BackendEstimatorV2, BackendSamplerV2)):
         return BackendAdapter(primitive)
-    return UnknownAdapter(primitive)
+    attributes = getattr(primitive, "__dict__", {}).values()
+    held = [value for value in attributes if isinstance(value, (BaseEstimatorV2, BaseSamplerV2))]
+    return UnknownAdapter(primitive, adapter_for(held[0]).capabilities if len(held) == 1 else None)

@@ -35,6 +35,7 @@ class AerAdapter(LocalAdapter):
         noise = self._options.get("noise_model")
         self._noisy = noise is not None and bool(set(noise.noise_instructions) - {"measure"})
         mixed = self._options["method"] == "density_matrix"
+        automatic = self._options["method"] == "automatic" and (device is None or self._noisy)
         self.capabilities = Capabilities(
             is_sampler=self.is_sampler,
             default=self._default(),
@@ -46,6 +47,10 @@ class AerAdapter(LocalAdapter):
             resets=self.is_sampler or mixed or self._noisy,
             noise=device is None and (self.is_sampler or mixed),
             measures=self.is_sampler,
+            reuse=np.inf
+            if self.is_sampler or self._noisy
+            else limits.NOISY_QUBITS * (mixed or automatic),
+            mixed=automatic and not (self.is_sampler or self._noisy or device),
             matrices=device is None,
         )
         cuts = (

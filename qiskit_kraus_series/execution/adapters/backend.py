@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 from ...planning.settings import Capabilities
@@ -24,6 +25,7 @@ class BackendAdapter(Adapter):
             independent=number(primitive, *seeds) is None and number(backend, *seeds) is None,
             repeats=self.repeats if self.is_sampler else 1,
             resets=True,
+            reuse=math.inf,
             measures=True,
             matrices=False,
             boxes="box" in getattr(backend, "operation_names", ()),

@@ -20,6 +20,8 @@ class Adapter:
     """It is made anew for each run, and keeps the primitive's options of that moment."""
 
     capabilities: Capabilities
+    threads = 1
+    """How many tasks to work on at once, without an executor."""
 
     def __init__(self, primitive: Any) -> None:
         self.primitive, self.is_sampler = primitive, isinstance(primitive, BaseSamplerV2)

@@ -17,6 +17,9 @@ from .base import LOCAL_JOB_SHOTS, LocalAdapter
 class DefaultAdapter(LocalAdapter):
     """With ``portable``, PUBs are planned so that any of Aer's primitives could run them too."""
 
+    # One thread prepares circuits while Aer runs those of the other.
+    threads = 2
+
     def __init__(self, is_sampler: bool, seed: Any, portable: bool) -> None:
         self.is_sampler = is_sampler
         self._seed = int(np.random.default_rng(seed).integers(2**31))
@@ -30,6 +33,8 @@ class DefaultAdapter(LocalAdapter):
             resets=is_sampler or not portable,
             noise=is_sampler or not portable,
             measures=is_sampler,
+            reuse=np.inf,
+            mixed=portable and not is_sampler,
             dense=not is_sampler and not portable,
         )
 

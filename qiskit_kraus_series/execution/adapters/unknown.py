@@ -2,34 +2,32 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
-from qiskit.primitives import BaseEstimatorV2, BaseSamplerV2
-
 from ...planning.settings import Capabilities
-from .base import LOCAL_JOB_SHOTS, Adapter, packages_of
+from .base import Adapter
 
 
 class UnknownAdapter(Adapter):
-    """It may simulate pure states, unless it is a wrapper around one Sampler that does not."""
+    """It may simulate pure states, unless it wraps one primitive that is known to do better."""
 
-    def __init__(self, primitive: Any) -> None:
+    def __init__(self, primitive: Any, inner: Capabilities | None) -> None:
         super().__init__(primitive)
-        held = [
-            v
-            for v in getattr(primitive, "__dict__", {}).values()
-            if isinstance(v, (BaseEstimatorV2, BaseSamplerV2))
-        ]
-        packages = packages_of(held[0]) if len(held) == 1 else set()
-        aer, runtime = "qiskit_aer" in packages, "qiskit_ibm_runtime" in packages
         backend = self._backend()
         self.capabilities = Capabilities(
             is_sampler=self.is_sampler,
             default=self._default(),
             backend=backend,
-            job_shots=LOCAL_JOB_SHOTS if aer else Capabilities.job_shots,
-            resets=runtime or (aer and self.is_sampler),
-            measures=self.is_sampler or runtime,
-            matrices=backend is None and not runtime,
+            measures=self.is_sampler,
+            matrices=backend is None,
             boxes="box" in getattr(backend, "operation_names", ()),
         )
+        # Noise in Aer's Estimator is only honest through its own adapter.
+        if (
+            inner
+            and inner.is_sampler == self.is_sampler
+            and (inner.measures or inner.mixed or inner.noise)
+        ):
+            names = ("resets", "measures", "reuse", "mixed", "job_shots")
+            self.capabilities = replace(self.capabilities, **{n: getattr(inner, n) for n in names})

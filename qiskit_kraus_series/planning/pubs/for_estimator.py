@@ -13,9 +13,9 @@ from qiskit.quantum_info import SparseObservable
 
 from ...results.records import EstimatorTally
 from ...systems.observables import Observable, Word, moved, projectors_of, to_sparse
-from ..assembly import Built
+from ..circuits.assembly import Built
+from ..circuits.fanout import fan_out
 from ..draft import Draft
-from ..fanout import fan_out
 from ..selection import Selection
 from ..settings import Capabilities
 from ..slots import Cone, Slots

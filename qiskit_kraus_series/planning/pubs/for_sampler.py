@@ -9,9 +9,9 @@ import numpy as np
 from ...circuit.sketch import Template
 from ...results.records import SamplerTally
 from ...systems.observables import PROJECTORS, Observable, basis_of, projectors_of
-from ..assembly import Measurement
+from ..circuits.assembly import Measurement
+from ..circuits.fanout import fan_out
 from ..draft import Draft
-from ..fanout import fan_out
 from ..selection import Selection
 from ..slots import Slots
 from .observables import commuting_groups

@@ -15,9 +15,9 @@ from ...results.reconstruction import passing
 from ...results.records import REGISTER, Forwarded, PlanRecord, PubRecord, Samples
 from ...results.rows import distinct_rows
 from ...synthesis.goal import Goal
-from ..assembly import Measurement
+from ..circuits.assembly import Measurement
+from ..circuits.fanout import fan_out
 from ..draft import Draft
-from ..fanout import fan_out
 from ..program import Program
 from ..selection import sample
 from ..settings import Capabilities

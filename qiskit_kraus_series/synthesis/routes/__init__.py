@@ -12,13 +12,25 @@ from ...systems.points import Points
 from ...systems.relations import measure
 from ...systems.structure.commutation import fit
 from ..goal import Goal, Route
+from .charge import CHARGE
 from .closed_form import DENSE, LADDER, SERIES, SHORT_LADDER
 from .dephasing import DEPHASING
 from .general import GENERAL
 from .pauli import CHEAP_PAULI, PAULI
 from .shift import SHIFT
 
-ROUTES = (CHEAP_PAULI, SERIES, SHORT_LADDER, DEPHASING, SHIFT, LADDER, DENSE, GENERAL, PAULI)
+ROUTES = (
+    CHEAP_PAULI,
+    SERIES,
+    SHORT_LADDER,
+    DEPHASING,
+    SHIFT,
+    LADDER,
+    DENSE,
+    CHARGE,
+    GENERAL,
+    PAULI,
+)
 """Cheapest first."""
 
 

@@ -2,27 +2,57 @@
 
 from __future__ import annotations
 
+import numpy as np
+
 from ... import limits
-from ...series.numeric import general_operators
+from ...series.choi import Choi
+from ...series.operators import Dense
 from ...systems.blocks import Block
 from ..dilation import expand_families, for_any_time
 from ..factors import Expansion
 from ..goal import Goal, Route
+from ..whole import expand_whole
+
+
+def choi_of(block: Block, goal: Goal) -> Choi:
+    if block not in goal.memory:
+        goal.memory[block] = Choi(block.matrices, block.numbering, goal.order, block.band)
+    return goal.memory[block]
+
+
+def stays_whole(block: Block, goal: Goal) -> bool:
+    return goal.dense and block.num_qubits > 2 and goal.order is None and not goal.stinespring
+
+
+def choi_size(block: Block) -> float:
+    bits = block.numbering.charge_bits + 2 * block.numbering.index_bits
+    share = 1 if block.band is None else min((1 + block.band) / 2**block.numbering.charge_bits, 1)
+    return share * max(
+        8 * block.numbering.charge.choi_entries, block.num_levels**2 * 2**bits, 2**18 * (bits > 4)
+    )
 
 
 def _fits(block: Block, goal: Goal) -> bool:
-    return block.num_qubits <= limits.GENERAL_QUBITS
+    return block.num_levels <= limits.GENERAL_LEVELS and block.num_qubits <= limits.DENSE_QUBITS
 
 
-def _expand(block: Block, goal: Goal) -> Expansion:
-    return expand_families(block, goal, general_operators(block.matrices, goal.times, goal.order))
+def expand_general(block: Block, goal: Goal) -> Expansion:
+    choi, dim = choi_of(block, goal), 2**block.num_qubits
+    if stays_whole(block, goal):
+        return expand_whole(block, goal, choi)
+    scattered = choi.orthogonal(goal.at)
+    entries = sum(8.0 * dim**2 * family.values[..., 0].size for family in scattered)
+    limits.check_table(entries, "The Kraus operators", times=len(goal.at))
+    return expand_families(
+        block, goal, [Dense(np.concatenate([family.dense(dim) for family in scattered]))]
+    )
 
 
 GENERAL = Route(
     "numeric",
     "general, each term dilated by its singular values",
-    f"{limits.GENERAL_QUBITS} qubits in general",
+    f"{limits.GENERAL_LEVELS} levels in general",
     _fits,
-    for_any_time(_expand, 2),
-    lambda block: 8 * 16.0**block.num_qubits,
+    for_any_time(expand_general, 2),
+    choi_size,
 )

@@ -7,14 +7,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .. import limits
-from ..circuit.sketch import Template
-from ..exceptions import KrausSeriesError
-from ..results.rows import distinct_rows, positions_by_value
-from ..synthesis.factors import PauliNoise
-from ..systems.observables import Word
-from .selection import Selection
-from .slots import Slots
+from ... import limits
+from ...circuit.sketch import Template
+from ...exceptions import KrausSeriesError
+from ...results.rows import distinct_rows, positions_by_value
+from ...synthesis.factors import PauliNoise
+from ...systems.observables import Word
+from ..selection import Selection
+from ..slots import Slots
 
 ABSENT = -1
 _FIXED_CIRCUITS = 64

@@ -10,20 +10,21 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from qiskit import ClassicalRegister, QuantumCircuit, QuantumRegister
-from qiskit.circuit import Parameter, ParameterVector
+from qiskit.circuit import Instruction, Parameter, ParameterVector
 from qiskit.primitives import BindingsArray
 from qiskit.transpiler import TranspilerError
 
-from ..circuit.decompositions.filters import fold_filters
-from ..circuit.flattening import Writer
-from ..circuit.lowering import lower, may_be_misbound
-from ..circuit.sketch import Template
-from ..exceptions import KrausSeriesError
-from ..results.records import REGISTER
-from ..systems.observables import Word
-from .program import Program
-from .settings import Settings
-from .slots import Slot
+from ...circuit.decompositions.filters import fold_filters
+from ...circuit.flattening import Writer
+from ...circuit.lowering import lower, may_be_misbound
+from ...circuit.sketch import Template
+from ...exceptions import KrausSeriesError
+from ...results.records import REGISTER
+from ...systems.observables import Word
+from ..program import Program
+from ..settings import Settings
+from ..slots import Slot
+from .ancillas import arrange
 
 _ANGLES = "_kraus_series"
 _TO_ZERO = {"0": "", "1": "x", "+": "h", "-": "h x", "r": "sx", "l": "sxdg"}
@@ -111,6 +112,8 @@ class Assembler:
     ) -> Built:
         places = tuple((slot.step, slot.wires) for slot in slots)
         key = places, templates, folded, measurement
+        if any(template.table_size for template in templates if template):
+            return self._assemble(slots, templates, folded, measurement)
         if key not in self._built:
             if len(self._built) >= 4096:
                 self._built.clear()
@@ -142,25 +145,29 @@ class Assembler:
         measurement: Measurement | None,
     ) -> Built:
         program = self.program
-        present = [(n, slots[n], t) for n, t in enumerate(templates) if t is not None]
-        wires, ancillas, width = _arrange(program.num_wires, present)
+        present = {n: (slots[n], t) for n, t in enumerate(templates) if t is not None}
+        primitive = self.settings.primitive
+        room = primitive.backend.num_qubits if primitive.backend else np.inf
+        wires, ancillas, used, width = arrange(program.num_wires, present, primitive, room)
         filters: list[list[int]] = [[] for _ in slots]
         by_step = defaultdict(list)
-        for number, slot, template in present:
-            own = [*(wires[wire] for wire in slot.wires), *ancillas[number]]
+        for number, (slot, template) in present.items():
+            own = [*(wires[wire] for wire in slot.wires), *ancillas.get(number, ())]
             filters[number] = [own[qubit] for qubit in template.filters]
-            by_step[slot.step].append((template, own))
+            by_step[slot.step].append((template, own, used.get(number, ())))
         every_filter = [qubit for qubits in filters for qubit in qubits]
         fold = folded is not None and len(every_filter) + len(folded) > 3
 
         circuit = _empty_like(program.circuit, width + fold)
         turned = sum(letter == "?" for _, letter in measurement.wires) if measurement else 0
-        size = sum(template.num_angles for _, _, template in present) + 2 * turned
+        size = sum(template.num_angles for _, template in present.values()) + 2 * turned
         parameters = ParameterVector(_ANGLES, size)
         angles = iter(parameters)
         writer, channels = Writer(circuit, wires), set(program.channels)
         for position, step in enumerate(program.steps):
-            for template, own in by_step.get(position, ()):
+            for template, own, dirty in by_step.get(position, ()):
+                for qubit in dirty:
+                    circuit.reset(qubit)
                 template.append_to(circuit, own, angles)
             if position not in channels:
                 writer.append(step)
@@ -174,6 +181,11 @@ class Assembler:
             _measure(circuit, measurement, wires, filters, angles)
 
         circuit, positions = self._finish(circuit)
+        if primitive.mixed and (resets := circuit.get_instructions("reset")):
+            # Aer picks its method by the instructions, and only a density matrix takes this one.
+            circuit.append(
+                Instruction("superop", 1, 0, [np.eye(4, dtype=complex)]), resets[0].qubits
+            )
         # No result depends on the phase, and Aer fails on one whose parameters cancel.
         circuit.global_phase = 0
         column = {p.name: k for k, p in enumerate([*program.gate_parameters, *parameters])}
@@ -184,27 +196,6 @@ class Assembler:
             [[positions[qubit] for qubit in qubits] for qubits in filters],
             None if folded is None else [positions[qubit] for qubit in every_filter],
         )
-
-
-def _arrange(
-    num_wires: int, present: list[tuple[int, Slot, Template]]
-) -> tuple[list[int], dict[int, list[int]], int]:
-    """The qubit of each wire, the ancillas of each slot, and the width.
-
-    With several blocks, each one's ancillas follow its own qubits. Far from them, they would make
-    a matrix product state exponentially large.
-    """
-    dilated = [(number, slot, t) for number, slot, t in present if t.num_ancillas]
-    after = defaultdict(list)
-    for number, slot, template in dilated:
-        after[max(slot.wires) if len(dilated) > 1 else num_wires - 1].append((number, template))
-    free = count()
-    wires, ancillas = [], defaultdict(list)
-    for wire in range(num_wires):
-        wires.append(next(free))
-        for number, template in after.get(wire, ()):
-            ancillas[number] = [next(free) for _ in range(template.num_ancillas)]
-    return wires, ancillas, next(free)
 
 
 def _empty_like(source: QuantumCircuit, width: int) -> QuantumCircuit:

@@ -1,0 +1,1 @@
+"""Packing terms into few circuits, and building those."""

@@ -1,0 +1,76 @@
+"""Which qubits the ancillas of a circuit's terms take, and which are reset and used again."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from itertools import count
+from typing import NamedTuple
+
+from ...circuit.sketch import Template
+from ..settings import Capabilities
+from ..slots import Slot
+
+_STATEVECTOR_QUBITS = 20
+
+
+class Arrangement(NamedTuple):
+    """The qubit of each wire, the ancillas of each slot, and those that were used before."""
+
+    wires: list[int]
+    ancillas: dict[int, list[int]]
+    used: dict[int, list[int]]
+    width: int
+
+
+def arrange(
+    num_wires: int, present: dict[int, tuple[Slot, Template]], primitive: Capabilities, room: float
+) -> Arrangement:
+    """An ancilla that no filter reads is used again by a term that has to wait for it anyway.
+
+    Terms side by side share ancillas only if there is no more ``room``, or to spare a simulator.
+    """
+    found = _arrange(num_wires, present, room - num_wires)
+    crowded = found.width > _STATEVECTOR_QUBITS or any(found.used.values())
+    if primitive.local and not primitive.dense and num_wires <= _STATEVECTOR_QUBITS and crowded:
+        found = _arrange(num_wires, present, 0)
+    return found if found.width <= primitive.reuse else _arrange(num_wires, present, None)
+
+
+def _arrange(
+    num_wires: int, present: dict[int, tuple[Slot, Template]], most: float | None
+) -> Arrangement:
+    """With at ``most`` so many ancillas if that can be; with ``None``, all fresh."""
+    dilated = {number: pair for number, pair in present.items() if pair[1].num_ancillas}
+    homes: list[int] = []
+    last_use: dict[int, tuple[int, ...]] = {}
+    by_wire: dict[int, set[int]] = defaultdict(set)
+    taken: dict[int, list[int]] = {}
+    used: dict[int, list[int]] = {}
+    for number, (slot, template) in dilated.items():
+        wanted, used[number] = template.num_ancillas, []
+        if most is not None and not template.filters:
+            near = {a for wire in slot.wires for a in by_wire[wire] if wire in last_use[a]}
+            used[number] = sorted(near)[:wanted]
+            if (short := len(homes) + wanted - len(used[number]) - most) > 0:
+                others = sorted(set(last_use) - near, key=lambda a: abs(homes[a] - slot.wires[0]))
+                used[number] += others[: min(int(short), wanted - len(used[number]))]
+        fresh = range(len(homes), len(homes) + wanted - len(used[number]))
+        # Far from their own qubits, ancillas would make a matrix product state exponentially large.
+        beside = [slot.wires[qubit] for qubit in template.homes[len(used[number]) :]]
+        homes += beside or [max(slot.wires) if len(dilated) > 1 else num_wires - 1] * len(fresh)
+        taken[number] = [*used[number], *fresh]
+        for ancilla in () if template.filters else taken[number]:
+            last_use[ancilla] = slot.wires
+            for wire in slot.wires:
+                by_wire[wire].add(ancilla)
+    after = defaultdict(list)
+    for ancilla, home in enumerate(homes):
+        after[home].append(ancilla)
+    free, wires, qubit_of = count(), [], dict[int, int]()
+    for wire in range(num_wires):
+        wires.append(next(free))
+        qubit_of |= {ancilla: next(free) for ancilla in after.get(wire, ())}
+    ancillas, again = (
+        {n: [qubit_of[a] for a in own] for n, own in d.items()} for d in (taken, used)
+    )
+    return Arrangement(wires, ancillas, again, next(free))

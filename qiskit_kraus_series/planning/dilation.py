@@ -1,0 +1,76 @@
+"""Where ``dilation="auto"`` leaves Sz.-Nagy terms for circuits of weight 1."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+from .. import limits
+from ..synthesis.factors import PauliNoise, Terms
+from ..systems.observables import Word
+from .selection import totals
+from .settings import Capabilities
+from .slots import Slots
+
+_TERMS = 128
+_WEIGHT = 4.5
+"""Up to these, multiplying terms is cheaper than the deeper circuits."""
+
+
+def blocks_that_multiply(
+    slots: Slots, words: Sequence[Word], precision: float
+) -> set[tuple[int, int]]:
+    """The (step, block) pairs that share a light cone in which terms or weights pile up."""
+    found: set[tuple[int, int]] = set()
+    for cone in () if slots.truncated else set(slots.cones(words)):
+        factors = [(factor, local) for factor, local, _ in slots.factors(cone)]
+        filtered = [
+            f for f, _ in factors if isinstance(f, Terms) and max(f.rank, len(f.options)) > 1
+        ]
+        counts = [f.rank or len(f.options) for f in filtered] or [1]
+        heaviest = max((f.totals(())[0].max() for f in filtered), default=1.0)
+        many = math.prod(counts) > max(_TERMS, 16 * max(counts))
+        heavy = precision > 0 and totals(slots, cone)[0].max() > max(_WEIGHT, 2.5 * heaviest)
+        # Pauli errors cost no gates and can be sampled, so only an exact run gives them up.
+        errors = math.prod(f.count(local) for f, local in factors if isinstance(f, PauliNoise))
+        paulis = (
+            not precision
+            and errors > 1
+            and errors * (1 if many else math.prod(counts)) > limits.CIRCUITS // 8
+        )
+        for slot in map(slots.slots.__getitem__, cone):
+            synthesis = getattr(slots.program.steps[slot.step].operation, "synthesis", None)
+            free = synthesis is None or (synthesis.dilation, synthesis.construction) == (
+                "auto",
+                "default",
+            )
+            if free and (
+                paulis and _is_small(slot.factor)
+                if isinstance(slot.factor, PauliNoise)
+                else (many or heavy) and slot.factor in filtered
+            ):
+                found.add((slot.step, slot.block))
+    return found
+
+
+def _is_small(noise: PauliNoise) -> bool:
+    """Whether an ancilla for each generator is still few."""
+    return len(noise.strings) <= 4 * len(noise.qubits)
+
+
+def is_feasible(new: Slots, old: Slots, primitive: Capabilities) -> bool:
+    """Without resets every ancilla is fresh, which must not take a statevector out of reach."""
+    wires = new.program.num_wires
+    needs = [
+        [
+            max(t.template.num_ancillas for t in s.factor.options)
+            for s in slots.slots
+            if isinstance(s.factor, Terms)
+        ]
+        for slots in (new, old)
+    ]
+    return (
+        wires + max(needs[0], default=0) <= primitive.reuse
+        or wires + sum(needs[0]) <= 22
+        or wires + sum(needs[1]) > limits.STATEVECTOR_QUBITS
+    )

@@ -1,0 +1,198 @@
+"""A system with its initial state, on no more levels than that state can reach."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from itertools import product
+from typing import Any
+
+import numpy as np
+from qiskit import QuantumCircuit
+from qiskit.circuit import Gate
+from qiskit.quantum_info import SparsePauliOp, Statevector
+
+from . import limits
+from .circuit.exact_gates import each_by_matrix
+from .circuit.state_preparation import checked_circuit, label_circuit, purified_circuit, read_label
+from .synthesis.evolution import KrausSeriesEvolution
+from .systems.blocks import Block
+from .systems.forms import Entries, Form
+from .systems.observables import Word, as_words, to_sparse
+from .systems.states import read_state
+from .systems.structure.reach import MOST_LEVELS, Encoding, encode, encode_words, reachable
+from .systems.system import LindbladSystem, blocks_of, system_of
+
+_OCCUPIED = 1e-14
+"""An amplitude that is more than rounding."""
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """``circuit`` prepares the state on the first qubits, which are those of ``system``.
+
+    The user's qubits are in one of the ``encodings``, or else at ``qubit_of[qubit]``.
+    """
+
+    system: LindbladSystem
+    circuit: QuantumCircuit
+    encodings: list[Encoding] = field(default_factory=list)
+    qubit_of: dict[int, int] = field(default_factory=dict)
+
+    @classmethod
+    def read(
+        cls, system: LindbladSystem, state: Any, synthesis: Any, also: Sequence[Form] = ()
+    ) -> Problem:
+        """``also`` are operators on all qubits that will act on the state, besides the system's."""
+        dims, size = system.dims, system.num_qubits
+        if isinstance(state, QuantumCircuit):
+            circuit = checked_circuit(state, dims)
+            plain = all(isinstance(i.operation, Gate) or i.name == "barrier" for i in circuit.data)
+            # The user's own gates are replaced only where no route would fit otherwise.
+            if (
+                not plain
+                or size > limits.OPERATOR_QUBITS
+                or system.analyze().method not in (None, "steps")
+            ):
+                return cls(system, circuit)
+            given = Statevector(each_by_matrix(circuit)).data[:, None]
+        else:
+            given = read_label(state, dims) if isinstance(state, str) else read_state(state, dims)
+        settings = (
+            synthesis if isinstance(synthesis, KrausSeriesEvolution) else KrausSeriesEvolution()
+        )
+        free = (
+            settings.method == "auto"
+            and settings.order is None
+            and settings.construction == "default"
+        )
+        encodings, blocks, others, first = [], [], [], 0
+        for block in (
+            blocks_of(system) if free and (not also or len(blocks_of(system)) == 1) else ()
+        ):
+            if found := _restrict(block, given, first, also):
+                encodings.append(found[0])
+                blocks += [found[1]] * bool(found[1].jumps or found[1].hamiltonian.size)
+                first += found[1].num_qubits
+            else:
+                others.append(block)
+        if not encodings:
+            if isinstance(state, QuantumCircuit):
+                return cls(system, circuit)
+            return cls(
+                system, label_circuit(given) if isinstance(given, str) else purified_circuit(given)
+            )
+        rest = sorted(set(range(size)).difference(*(encoding.qubits for encoding in encodings)))
+        qubit_of = {qubit: first + k for k, qubit in enumerate(rest)}
+        blocks += [replace(b, qubits=tuple(qubit_of[q] for q in b.qubits)) for b in others]
+        problem = cls(system_of(blocks, first + len(rest)), QuantumCircuit(), encodings, qubit_of)
+        return replace(problem, circuit=problem._prepare(given))
+
+    def observable(self, operator: Entries | dict[Word, complex], name: str) -> dict[Word, complex]:
+        """An operator on the user's qubits, as words on ours."""
+        if self.encodings and isinstance(operator, Entries):
+            return as_words(self.matrix(operator), name)
+        words = as_words(operator, name)
+        return encode_words(words, self.encodings, self.qubit_of) if self.encodings else words
+
+    def system_for(self, *products: Sequence[dict[Word, complex]]) -> LindbladSystem:
+        """The system, if all that is measured is a product of one operator from each list."""
+        if not self.encodings:
+            return self.system
+        blocks = [
+            block
+            if block.charges is None
+            else replace(block, band=sum(_band(block, operators) for operators in products))
+            for block in blocks_of(self.system)
+        ]
+        return system_of(blocks, self.system.num_qubits)
+
+    def matrix(self, operator: Entries) -> Entries:
+        places = self.places(np.arange(operator.dim))
+        (levels,) = np.nonzero(places >= 0)
+        return operator.renumbered(levels, places[levels], 2**self.system.num_qubits)
+
+    def places(self, states: np.ndarray) -> np.ndarray:
+        """Where these basis states of the user's qubits stand on ours, or -1."""
+        if not self.encodings:
+            return states
+        places = sum(((states >> old & 1) << new for old, new in self.qubit_of.items()), 0 * states)
+        for encoding in self.encodings:
+            levels = _gather(states, encoding.qubits).tolist()
+            own = np.array([encoding.place_of.get(level, -1) for level in levels])
+            places = np.where((own < 0) | (places < 0), -1, places | own << encoding.new[0])
+        return places
+
+    def _prepare(self, state: str | np.ndarray) -> QuantumCircuit:
+        size = self.system.num_qubits
+        if not isinstance(state, str):
+            places, columns = (
+                self.places(np.arange(len(state))),
+                np.zeros((2**size, state.shape[1]), complex),
+            )
+            columns[places[places >= 0]] = state[places >= 0]
+            return purified_circuit(columns)
+        letters, circuit = state[::-1], QuantumCircuit(size)
+        rest = "".join(letters[qubit] for qubit in self.qubit_of)[::-1]
+        circuit.compose(label_circuit(rest), list(self.qubit_of.values()), inplace=True)
+        for encoding in self.encodings:
+            vector = np.zeros((1 << len(encoding.new), 1), dtype=complex)
+            for level, amplitude in _amplitudes(letters, encoding.qubits):
+                vector[encoding.place_of[level]] = amplitude
+            circuit.compose(purified_circuit(vector), encoding.new, inplace=True)
+        return circuit
+
+
+def _restrict(
+    block: Block, state: str | np.ndarray, first: int, also: Sequence[Form]
+) -> tuple[Encoding, Block] | None:
+    if block.num_qubits < 2 or block.paulis is not None:
+        return None
+    if isinstance(state, str):
+        if 2 ** sum(state[-1 - qubit] not in "01" for qubit in block.qubits) > MOST_LEVELS:
+            return None
+        occupied = [level for level, _ in _amplitudes(state[::-1], block.qubits)]
+    else:
+        occupied = _gather(
+            np.flatnonzero(np.abs(state).max(axis=1) > _OCCUPIED), block.qubits
+        ).tolist()
+    if also and 2**block.num_qubits != getattr(also[0], "dim", 0):
+        return None
+    levels = reachable(replace(block, jumps=(*block.jumps, *also)), occupied)
+    return encode(block, levels, first) if levels else None
+
+
+def _band(block: Block, operators: Sequence[dict[Word, complex]]) -> int:
+    """How far apart the charges are that the operators join."""
+    assert block.charges is not None
+    position, band = {qubit: k for k, qubit in enumerate(block.qubits)}, 0
+    for operator in operators:
+        by_rest: dict[Word, dict[Word, complex]] = defaultdict(dict)
+        for word, coefficient in operator.items():
+            own = tuple((position[q], p) for q, p in word if q in position)
+            by_rest[tuple(factor for factor in word if factor[0] not in position)][own] = (
+                coefficient
+            )
+        for terms in (terms for terms in by_rest.values() if set(terms) != {()}):
+            sizes = np.abs(
+                SparsePauliOp.from_sparse_observable(to_sparse(terms, len(position))).to_matrix()
+            )
+            rows, cols = np.nonzero(sizes > 1e-13 * sizes.max())
+            band = int(np.abs(block.charges[0][rows] - block.charges[0][cols]).max(initial=band))
+    return band
+
+
+def _gather(states: np.ndarray, qubits: tuple[int, ...]) -> np.ndarray:
+    return sum(((states >> qubit & 1) << k for k, qubit in enumerate(qubits)), 0 * states)
+
+
+def _amplitudes(letters: str, qubits: tuple[int, ...]) -> list[tuple[int, complex]]:
+    """The levels that a product state occupies on these qubits; ``letters`` starts at qubit 0."""
+    kets = {letter: Statevector.from_label(letter).data for letter in set(letters)}
+    factors = [
+        [(bit << k, a) for bit, a in enumerate(kets[letters[q]]) if a] for k, q in enumerate(qubits)
+    ]
+    return [
+        (sum(n for n, _ in picked), np.prod([a for _, a in picked])) for picked in product(*factors)
+    ]

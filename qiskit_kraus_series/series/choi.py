@@ -1,0 +1,171 @@
+"""Kraus operators of any block, from the blocks that a charge cuts its Choi matrix into."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg import get_lapack_funcs
+from scipy.sparse.csgraph import connected_components, shortest_path
+
+from .. import limits
+from ..systems.blocks import Matrices
+from ..systems.points import Points
+from ..systems.structure.charge import Numbering, pattern_of, waiting_pattern
+from .numeric import factor_choi, scaled_jumps
+from .propagator import Propagator, Sector
+
+
+@dataclass(frozen=True, eq=False)
+class Scattered:
+    """Operators with the entries ``values[..., k]`` at (``rows[k]``, ``cols[k]``)."""
+
+    rows: np.ndarray
+    cols: np.ndarray
+    values: np.ndarray
+
+    def dense(self, dim: int) -> np.ndarray:
+        matrices = np.zeros((*self.values.shape[:-1], dim, dim), dtype=complex)
+        matrices[..., self.rows, self.cols] = self.values
+        return matrices
+
+
+class Choi:
+    """Holds a block's propagators, and where each entry of its Choi matrix stands in them.
+
+    If only coherences between charges up to ``band`` apart will be measured, only that band of the
+    matrix is computed. It is completed to a channel of far lower rank.
+    """
+
+    def __init__(
+        self, block: Matrices, numbering: Numbering, order: int | None, band: int | None
+    ) -> None:
+        self.numbering, charge = numbering, numbering.charge
+        block = block.on(numbering.levels)
+        dim, hamiltonian, jumps = block.dim, block.hamiltonian.dense(), scaled_jumps(block)
+        waiting, moves = (
+            waiting_pattern(block.hamiltonian, block.jumps),
+            [*map(pattern_of, block.jumps)],
+        )
+        # The sets of entries of ρ that the Liouvillian mixes. Those below the charge's diagonal
+        # are the adjoints of the rest.
+        identity = sparse.eye_array(dim)
+        mixing = sparse.kron(waiting, identity) + sparse.kron(identity, waiting)
+        mixing = sum((sparse.kron(move, move) for move in moves), mixing)
+        sector_of = connected_components(mixing > 0, directed=False)[1]
+        gaps = charge.reduced(np.subtract.outer(charge.values, charge.values))
+        starts, positions, self.size = np.zeros(dim**2, int), np.zeros(dim**2, int), 1
+        self.propagators = []
+        if band is None or 3 * band >= gaps.max() > 1 or (charge.modulus and band):
+            band = int(gaps.max())
+        for label in np.unique(sector_of[((gaps >= 0) & (gaps <= band)).ravel()]):
+            entries = np.flatnonzero(sector_of == label)
+            self.propagators.append(
+                Propagator(Sector(hamiltonian, jumps, *np.divmod(entries, dim), order))
+            )
+            positions[entries] = np.arange(len(entries))
+            starts[entries] = self.size + len(entries) * positions[entries]
+            self.size += len(entries) ** 2
+        reaches = np.isfinite(shortest_path(sum(moves, waiting).T > 0, unweighted=True)).T
+        self.blocks = []
+        for shift in np.unique(gaps.T[reaches]):
+            rows, cols = np.nonzero(reaches & (shift == gaps.T))
+            by_charge = np.argsort(charge.values[cols], kind="stable")
+            rows, cols = rows[by_charge], cols[by_charge]
+            charges, windows = charge.values[cols], []
+            for low in np.unique(np.minimum(charges, max(charges[-1] - band, charges[0]))):
+                own = slice(*np.searchsorted(charges, [low, low + band + 1]))
+                after, before = (side[own, None] * dim + side[own] for side in (rows, cols))
+                # Place 0 holds a zero. Only the lower triangle is right, and only that is read.
+                known = (sector_of[after] == sector_of[before]) & (starts[after] > 0)
+                windows.append(
+                    (own, ((starts[after] + positions[before]) * known).astype(np.int32))
+                )
+            self.blocks.append((rows, cols, windows))
+
+    def _entries(self, points: Points) -> np.ndarray:
+        """All the propagators' entries, by point."""
+        count = len(points)
+        limits.check_table(6.0 * self.size * count, "The Choi matrix", times=count)
+        parts = [propagator(points.times).reshape(count, -1) for propagator in self.propagators]
+        return np.concatenate([np.zeros((count, 1)), *parts], axis=1)
+
+    def orthogonal(self, points: Points) -> list[Scattered]:
+        """The fewest operators, with values by (term, point, entry)."""
+        entries = self._entries(points)
+        return [
+            self._on_qubits(rows, cols, _factor(entries, windows))
+            for rows, cols, windows in self.blocks
+        ]
+
+    def quick(self, points: Points, budget: float) -> Iterator[tuple[list[Scattered], float]]:
+        """For each point, operators by (term, entry), and the probability that they leave out.
+
+        A pivoted Cholesky factor has a few more of them than the eigenvectors, at a tenth of the
+        cost. What it leaves is positive, so the trace of that bounds it.
+        """
+        entries, dim = self._entries(points), len(self.numbering.levels)
+        small = [len(windows) > 1 or len(rows) <= 16 for rows, _, windows in self.blocks]
+        ready = {n: _factor(entries, block[2]) for n, block in enumerate(self.blocks) if small[n]}
+        for point, own in enumerate(entries):
+            factors = [
+                ready[n][:, point]
+                if small[n]
+                else _pivoted(own[windows[0][1]], budget / dim**2 / 2)
+                for n, (_, _, windows) in enumerate(self.blocks)
+            ]
+            weights = [np.linalg.norm(factor, axis=1) ** 2 for factor in factors]
+            lightest = np.sort(np.concatenate(weights))
+            lost = abs(dim - lightest.sum()) + np.append(0, lightest.cumsum())
+            count = min(max(int(np.searchsorted(lost, budget)) - 1, 0), len(lightest) - 1)
+            kept = [(weight >= lightest[count]) & (weight > 0) for weight in weights]
+            families = [
+                self._on_qubits(rows, cols, factor[keep])
+                for (rows, cols, _), factor, keep in zip(self.blocks, factors, kept)
+                if keep.any()
+            ]
+            yield families, lost[count]
+
+    def _on_qubits(self, rows: np.ndarray, cols: np.ndarray, values: np.ndarray) -> Scattered:
+        levels, idle = self.numbering.levels, self.numbering.idle[1:]
+        (stand_in,) = np.nonzero(cols == len(levels) - 1)
+        if len(idle) and len(stand_in):
+            values = np.concatenate([values, values[..., stand_in.repeat(len(idle))]], axis=-1)
+            return Scattered(np.append(levels[rows], idle), np.append(levels[cols], idle), values)
+        return Scattered(levels[rows], levels[cols], values)
+
+
+def _factor(entries: np.ndarray, windows: list[tuple[slice, np.ndarray]]) -> np.ndarray:
+    """Vectors v[term, point] whose Σ v v† has the given blocks on these overlapping windows."""
+    parts = [factor_choi(np.take(entries, places, axis=1)).swapaxes(0, 1) for _, places in windows]
+    if len(parts) == 1:
+        return parts[0].swapaxes(0, 1)
+    rank, done = max(part.shape[1] for part in parts), 0
+    vectors = np.zeros((len(entries), rank, windows[-1][0].stop), dtype=complex)
+    for (own, _), part in zip(windows, parts):
+        part, shared = (
+            np.pad(part, ((0, 0), (0, rank - part.shape[1]), (0, 0))),
+            max(done - own.start, 0),
+        )
+        if shared:
+            # Two factors of the overlap differ by a unitary mixing of the terms.
+            left, _, right = np.linalg.svd(
+                vectors[..., own.start : done] @ part[..., :shared].conj().swapaxes(1, 2)
+            )
+            part = left @ right @ part
+        vectors[..., own.start + shared : own.stop], done = part[..., shared:], own.stop
+    return (
+        np.linalg.svd(vectors, full_matrices=False)[0].conj().swapaxes(1, 2) @ vectors
+    ).swapaxes(0, 1)
+
+
+def _pivoted(matrix: np.ndarray, floor: float) -> np.ndarray:
+    """Rows v with Σ v v† equal to the matrix, until no diagonal entry left passes the floor."""
+    if matrix.diagonal().real.max() <= floor:
+        return np.zeros((0, len(matrix)), dtype=complex)
+    (decompose,) = get_lapack_funcs(("pstrf",), (matrix,))
+    # The transpose is in LAPACK's order, and its upper factor has the vectors as rows.
+    factor, pivots, rank, _ = decompose(matrix.T, tol=floor, lower=0)
+    return np.triu(factor[:rank])[:, np.argsort(pivots)].astype(complex)

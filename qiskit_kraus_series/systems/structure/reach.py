@@ -1,0 +1,184 @@
+"""Restricting a system, exactly, to the levels that its initial state can reach."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import product
+
+import numpy as np
+
+from ..blocks import Block
+from ..forms import Entries, Form, PauliSum, bits_of
+from ..numbers import EPS
+from ..observables import PROJECTORS, Word, collect, from_matrix, moved
+from ..padding import qubits_for
+from .charge import find_charge, place_levels
+
+MOST_LEVELS = 256
+"""Where the search gives up: no route that gains from it takes more."""
+
+Column = Callable[[int], Iterable[tuple[int, complex]]]
+"""The entries of an operator's column, as (row, value). Levels may pass 64 bits."""
+
+
+def _columns(operator: Form) -> Column:
+    if isinstance(operator, Entries):
+        order = np.argsort(operator.cols, kind="stable")
+        starts = np.searchsorted(operator.cols[order], np.arange(operator.dim + 1))
+        rows, values = operator.rows[order].tolist(), operator.values[order].tolist()
+        return lambda n: zip(rows[starts[n] : starts[n + 1]], values[starts[n] : starts[n + 1]])
+    by_flip = defaultdict(list)
+    for (x, z), value in operator.terms.items():
+        by_flip[x].append((z, value * 1j ** ((x & z).bit_count() % 4)))
+
+    def column(level: int) -> Iterator[tuple[int, complex]]:
+        for flip, terms in by_flip.items():
+            value = sum(-v if (level & z).bit_count() & 1 else v for z, v in terms)
+            if abs(value) > 4 * EPS * sum(abs(v) for _, v in terms):
+                yield level ^ flip, value
+
+    return column
+
+
+def _adjoint(operator: Form) -> Form:
+    if isinstance(operator, Entries):
+        return operator.adjoint()
+    return PauliSum(operator.num_qubits, {s: v.conjugate() for s, v in operator.terms.items()})
+
+
+def reachable(block: Block, occupied: Iterable[int]) -> list[int] | None:
+    """The levels that H, the jumps and L†L connect to those occupied, if they are few."""
+    hamiltonian = _columns(block.hamiltonian)
+    jumps = [(_columns(jump), _columns(_adjoint(jump))) for jump in block.jumps]
+    queue = sorted(set(occupied))
+    seen = set(queue)
+    for level in queue:
+        if len(seen) > MOST_LEVELS:
+            return None
+        found = {row for row, _ in hamiltonian(level)}
+        for forward, backward in jumps:
+            for row, _ in forward(level):
+                found.update([row], (other for other, _ in backward(row)))
+        queue += sorted(found - seen)
+        seen |= found
+    return sorted(seen) if len(seen) <= MOST_LEVELS else None
+
+
+@dataclass(frozen=True, eq=False)
+class Encoding:
+    """The basis states ``levels`` of some ``qubits`` stand at ``places`` of the ``new`` qubits."""
+
+    qubits: tuple[int, ...]
+    levels: list[int]
+    places: np.ndarray
+    new: tuple[int, ...]
+
+    @cached_property
+    def place_of(self) -> dict[int, int]:
+        return dict(zip(self.levels, self.places.tolist()))
+
+    def restrict(self, operator: Form) -> Entries:
+        column, place_of = _columns(operator), self.place_of
+        entries = [
+            (place_of[r], p, v) for n, p in place_of.items() for r, v in column(n) if r in place_of
+        ]
+        return Entries.of(1 << len(self.new), *zip(*entries))
+
+    def words(self, terms: dict[Word, complex]) -> dict[Word, complex]:
+        """An operator on the old qubits, on the new ones."""
+        position, entries = {qubit: k for k, qubit in enumerate(self.qubits)}, []
+        for (word, coefficient), (level, place) in product(terms.items(), self.place_of.items()):
+            images = [(level, coefficient)]
+            for qubit, letter in word:
+                images = [
+                    image for n, v in images for image in _apply(letter, 1 << position[qubit], n, v)
+                ]
+            entries += [(self.place_of[n], place, v) for n, v in images if n in self.place_of]
+        matrix = Entries.of(1 << len(self.new), *zip(*entries))
+        return moved(from_matrix(matrix), self.new) if matrix.size else {}
+
+
+def _apply(letter: str, bit: int, level: int, value: complex) -> list[tuple[int, complex]]:
+    pauli, sign = PROJECTORS.get(letter, (letter, 0))
+    factor = {"X": 1, "Y": 1j, "Z": 1}[pauli] * (-1 if pauli != "X" and level & bit else 1)
+    image = level if pauli == "Z" else level ^ bit
+    if sign and image == level:
+        return [(level, value)] * (sign * factor == 1)
+    return (
+        [(level, value / 2), (image, sign * factor * value / 2)]
+        if sign
+        else [(image, factor * value)]
+    )
+
+
+def encode(block: Block, levels: list[int], first: int) -> tuple[Encoding, Block] | None:
+    """A cheaper block for these levels, on qubits from ``first`` on; ``None`` if there is none."""
+    plain = Encoding(
+        block.qubits, levels, np.arange(len(levels)), tuple(range(qubits_for(len(levels))))
+    )
+    hamiltonian, *jumps = (
+        plain.restrict(op).renumbered(np.arange(len(levels)))
+        for op in (block.hamiltonian, *block.jumps)
+    )
+    varying = list(
+        bits_of(np.bitwise_or.reduce([level ^ levels[0] for level in levels], dtype=object))
+    )
+    charges = None
+    if (
+        hamiltonian.is_diagonal
+        and all(jump.is_ladder for jump in jumps)
+        and len(varying) <= qubits_for(MOST_LEVELS)
+    ):
+        # Packing would spoil the shifts, so only the qubits that never change are dropped.
+        if len(varying) == block.num_qubits:
+            return None
+        fixed, size = levels[0] & ~sum(1 << bit for bit in varying), len(varying)
+        levels = [
+            fixed | sum((n >> k & 1) << bit for k, bit in enumerate(varying))
+            for n in range(1 << size)
+        ]
+        places = np.arange(1 << size)
+    else:
+        charge = find_charge(hamiltonian, tuple(jumps))
+        charge_bits, index_bits = charge.split()
+        if 2**charge_bits * 4**index_bits >= 4 ** qubits_for(len(levels)):
+            charge_bits, index_bits = 0, qubits_for(len(levels))
+        if len(levels) == 2**block.num_qubits and not charge_bits:
+            return None
+        # Numbered by their old bits, the levels of a product state stay together.
+        keys = np.array(levels if block.num_qubits <= 16 else range(len(levels)))
+        size, places = charge_bits + index_bits, place_levels(charge, keys, charge_bits, index_bits)
+        charges = np.zeros(1 << size, dtype=int), charge.modulus, index_bits
+        charges[0][places] = charge.values
+    encoding = Encoding(block.qubits, levels, places, tuple(range(first, first + max(size, 1))))
+    hamiltonian, *jumps = map(encoding.restrict, (block.hamiltonian, *block.jumps))
+    acting = [number for number, jump in enumerate(jumps) if jump.size]
+    kept = tuple(jumps[number] for number in acting)
+    return encoding, Block(encoding.new, hamiltonian, kept, block.rates[acting], block.eps, charges)
+
+
+def encode_words(
+    terms: dict[Word, complex], encodings: list[Encoding], qubit_of: dict[int, int]
+) -> dict[Word, complex]:
+    """An operator on the new qubits. ``qubit_of`` gives those outside the encodings."""
+    home = {qubit: n for n, encoding in enumerate(encodings) for qubit in encoding.qubits}
+    # Old qubits are marked by negative numbers until their encoding is applied.
+    terms = moved(terms, {q: qubit_of.get(q, -1 - q) for word in terms for q, _ in word})
+    for number in {home[-1 - q] for word in terms for q, _ in word if q < 0}:
+        by_rest: dict[Word, dict[Word, complex]] = defaultdict(dict)
+        for word, coefficient in terms.items():
+            own = tuple((-1 - q, p) for q, p in word if q < 0 and home[-1 - q] == number)
+            by_rest[tuple(f for f in word if f[0] >= 0 or home[-1 - f[0]] != number)][own] = (
+                coefficient
+            )
+        terms = collect(
+            (tuple(sorted(rest + word)), coefficient)
+            for rest, own in by_rest.items()
+            for word, coefficient in (
+                own if set(own) == {()} else encodings[number].words(own)
+            ).items()
+        )
+    return terms
