@@ -8,6 +8,7 @@ if TYPE_CHECKING:
     from .circuit.diagonal_gates import DiagonalContractionGate, DiagonalPhaseGate
     from .circuit.evolution import LindbladEvolution
     from .circuit.subtract_gate import SubtractGate
+    from .correlations import correlation
     from .exceptions import KrausSeriesError
     from .execution.job import KrausSeriesJob
     from .primitives.estimator import KrausSeriesEstimator
@@ -42,6 +43,7 @@ __all__ = [
     "SubtractGate",
     "SystemAnalysis",
     "Trajectory",
+    "correlation",
     "estimate_order",
     "models",
     "simulate",
@@ -50,6 +52,7 @@ __all__ = [
 ]
 
 _HOMES = {
+    "correlation": ".correlations",
     "DiagonalContractionGate": ".circuit.diagonal_gates",
     "DiagonalPhaseGate": ".circuit.diagonal_gates",
     "LindbladEvolution": ".circuit.evolution",

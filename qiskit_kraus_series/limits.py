@@ -42,6 +42,8 @@ SERIES_ORDER = 20_000
 """Jumps that a closed form sums over."""
 COUNTED_STATES = 2048
 """(order + 1) times the size of a propagator, when ``order`` is used on the numeric route."""
+INTEGRATOR_STEPS = 500_000
+"""Steps in integrating a time-dependent block."""
 SQUARINGS = 200
 """Doublings from a stiff propagator's step to the longest time."""
 STINESPRING_ANGLES = 2**20

@@ -17,11 +17,11 @@ from .execution.job import result_of
 from .primitives.estimator import KrausSeriesEstimator
 from .problem import Problem
 from .synthesis.evolution import KrausSeriesEvolution
-from .systems.numbers import read_reals
+from .systems.numbers import read_real, read_times
 from .systems.observables import Word, from_sparse, read_measured, to_sparse
 from .systems.padding import padded_levels
 from .systems.reading import as_operator_list
-from .systems.system import LindbladSystem, read_system
+from .systems.system import LindbladSystem, depends_on_time, on_grid, read_system
 from .tomography import check_tomography, density_matrices
 from .trajectory import Trajectory
 
@@ -32,27 +32,29 @@ def simulate(
     times: Any,
     observables: Any = None,
     *,
+    start: float = 0.0,
     synthesis: KrausSeriesEvolution | None = None,
     estimator: BaseEstimatorV2 | BaseSamplerV2 | None = None,
     precision: float | None = None,
 ) -> Trajectory:
-    """Evolve a state from time 0, and measure it at the given times.
+    """Evolve a state from the time ``start``, and measure it at the given times.
 
     Args:
         system: The equation.
         state: A ket, a density matrix (purified on extra qubits), a label such as ``"0+"``, or a
             circuit.
-        times: One time, or several in any order.
+        times: One time, or several in any order. ``np.inf`` gives the steady state.
         observables: Operators in any form that :class:`.LindbladSystem` takes, Hermitian or not:
             one, a list, or a dictionary by name. Without any, states are found by tomography.
+        start: When the state is given.
         synthesis: How the evolution becomes circuits.
         estimator: A :class:`.KrausSeriesEstimator`, or a V2 primitive for one to wrap.
         precision: The standard error for an observable of norm 1.
     """
-    system = read_system(system)
-    times = np.atleast_1d(read_reals(times, "times", signed=True))
-    if times.ndim != 1 or not times.size:
-        raise InputError(f"times must be one time or a list of them, but has shape {times.shape}.")
+    times, start = read_grid(times), read_real(start, "start", signed=True)
+    system = on_grid(read_bound(system), times)
+    if times.min() < start and (start or depends_on_time(system)):
+        raise InputError(f"times holds {times.min():g}, which is before start = {start:g}.")
     named = read_named(system, observables)
     problem = Problem.read(system, state, synthesis)
     size, circuit = problem.system.num_qubits, problem.circuit
@@ -62,14 +64,35 @@ def simulate(
         check_tomography(size, system.dims, len(times))
         operators = [from_sparse(SparseObservable(pauli)) for pauli in pauli_basis(size)]
     measured = problem.system_for(operators) if named else problem.system
-    circuit.append(LindbladEvolution(measured, Parameter("t"), synthesis=synthesis), range(size))
-    evs, variances, metadata = measure(circuit, operators, times[:, None], estimator, precision)
+    circuit.append(
+        LindbladEvolution(measured, Parameter("t"), start=start, synthesis=synthesis), range(size)
+    )
+    evs, variances, metadata = measure(
+        circuit, operators, times[:, None] - start, estimator, precision
+    )
     if named:
         labels = tuple(label for label, _, _ in named)
         return Trajectory(times, evs, np.sqrt(variances), None, labels, metadata)
     noisy = bool(variances.any() or metadata["shots"])
     states = density_matrices(evs, problem.places(padded_levels(system.dims)), system.dims, noisy)
     return Trajectory(times, evs[:0], variances[:0], states, (), metadata)
+
+
+def read_grid(times: Any) -> np.ndarray:
+    times = np.atleast_1d(read_times(times, "times"))
+    if times.ndim != 1 or not times.size:
+        raise InputError(f"times must be one time or a list of them, but has shape {times.shape}.")
+    return times
+
+
+def read_bound(system: Any) -> LindbladSystem:
+    if read_system(system).parameters:
+        raise InputError(
+            f"system has the unbound parameter(s) {', '.join(map(str, system.parameters))}. Bind "
+            "them "
+            "by system.assign_parameters, or sweep them in a PUB of KrausSeriesEstimator."
+        )
+    return system
 
 
 def read_named(system: LindbladSystem, observables: Any) -> list[tuple[str, str, Any]]:

@@ -111,6 +111,7 @@ CALLS = [
     ),
     ("SERIES_ORDER", lambda: series_of((0 * N4, [CYCLE], [1]), 1e6, method="series")),
     ("COUNTED_STATES", lambda: series_of(BEYOND["thermal"], 1, order=1000)),
+    ("INTEGRATOR_STEPS", lambda: series_of(LindbladSystem([["X", 1e9], ["Z", np.cos]], "X"), 1)),
     ("SQUARINGS", lambda: series_of(BEYOND["thermal"], 1e80)),
     ("STINESPRING_ANGLES", lambda: series_of(random_lindbladian(32, 1), 1, dilation="stinespring")),
     ("TERMS", lambda: series_of(flips(30), 1)),

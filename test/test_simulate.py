@@ -178,7 +178,7 @@ def all_ones(evolves=False):
         ((THREE, all_ones(), 1, A3), "outside the system's dims"),
         ((THREE, all_ones(evolves=True), 1), "outside the system's dims"),
         ((SYSTEM, "00", []), "times must be one time or a list"),
-        ((SYSTEM, "00", [0, np.inf]), "times holds NaN or infinity"),
+        ((SYSTEM, "00", [0, np.nan]), "times holds NaN or infinity"),
         ((SYSTEM, "00", [0, -1]), "time is negative"),
         ((SYSTEM, "00", 1, [N4, A3]), r"observables\[1\] is 3x3"),
         ((SYSTEM, "00", 1, {"x": X}), r"observables\['x'\] is 2x2"),

@@ -5,11 +5,12 @@ from __future__ import annotations
 import sys
 from typing import Any, NoReturn
 
+import numpy as np
 from qiskit.circuit import Instruction, ParameterExpression
 
 from ..exceptions import InputError, KrausSeriesError
-from ..systems.numbers import read_real
-from ..systems.system import LindbladSystem, blocks_of, read_system
+from ..systems.numbers import read_real, read_times
+from ..systems.system import LindbladSystem, blocks_of, depends_on_time, read_system, samples_of
 
 NAME = "lindblad_evolution"
 
@@ -21,19 +22,27 @@ class LindbladEvolution(Instruction):
     inside nested circuits. Run such a circuit, untranspiled, with :class:`.KrausSeriesEstimator`
     or :class:`.KrausSeriesSampler`.
 
+    The system's parameters are the instruction's too.
+
     Args:
         system: The equation.
-        time: A number or any ``ParameterExpression``. Negative only for a Pauli channel, whose
-            inverse it then is.
+        time: A number or any ``ParameterExpression``. ``np.inf`` is the limit of long times. It
+            is negative only for a Pauli channel, whose inverse it then is.
+        start: When the evolution begins, if the system depends on time. It may be a parameter.
         synthesis: A :class:`.KrausSeriesEvolution`; by default one with its default settings.
         label: The text to draw.
     """
+
+    # ``None`` if the start is symbolic, and so stands second among the params.
+    _start: float | None = 0.0
+    _bound: tuple[list[Any], LindbladSystem] | None = None
 
     def __init__(
         self,
         system: LindbladSystem,
         time: float | ParameterExpression,
         *,
+        start: float | ParameterExpression = 0.0,
         synthesis: Any = None,
         label: str | None = None,
     ) -> None:
@@ -42,18 +51,40 @@ class LindbladEvolution(Instruction):
             isinstance(synthesis, type) or not hasattr(synthesis, "dilation")
         ):
             raise InputError(f"synthesis must be a KrausSeriesEvolution, not {synthesis!r}.")
-        self._synthesis = synthesis
-        super().__init__(NAME, system.num_qubits, 0, [self.validate_parameter(time)], label=label)
+        for coefficient in samples_of(system):
+            raise InputError(
+                f"{coefficient.name} is an array with no times. Use qutip.QobjEvo(..., tlist=...), "
+                "or simulate."
+            )
+        self._synthesis, symbolic = synthesis, bool(getattr(start, "parameters", None))
+        self._start = None if symbolic else read_real(start, "start", signed=True)
+        params = [time, *[start] * symbolic, *system.parameters]
+        super().__init__(NAME, system.num_qubits, 0, params, label=label)
+        if not getattr(self.time, "parameters", None):
+            check_direction(system, self.time)
 
     @property
     def system(self) -> LindbladSystem:
-        """The equation."""
-        return self._system
+        """The equation, with the values that its parameters have been given."""
+        values = self.params[1 + (self._start is None) :]
+        if values == list(self._system.parameters):
+            return self._system
+        if self._bound is None or self._bound[0] != values:
+            self._bound = (
+                values,
+                self._system.assign_parameters(dict(zip(self._system.parameters, values))),
+            )
+        return self._bound[1]
 
     @property
     def time(self) -> float | ParameterExpression:
         """How long the system evolves."""
         return self.params[0]
+
+    @property
+    def start(self) -> float | ParameterExpression:
+        """When it begins to."""
+        return self.params[1] if self._start is None else self._start
 
     @property
     def synthesis(self) -> Any:
@@ -65,9 +96,11 @@ class LindbladEvolution(Instruction):
             if parameter.parameters:
                 return parameter
             parameter = parameter.numeric()
-        time = read_real(parameter, "time", signed=True)
-        check_direction(self._system, time)
-        return time
+        if (value := read_times(parameter, "time")).ndim:
+            raise InputError(f"time must be one number, but has shape {value.shape}.")
+        if self._start is not None and not self._system.parameters:
+            check_direction(self._system, float(value))
+        return float(value)
 
     @property
     def definition(self) -> None:
@@ -88,13 +121,22 @@ class LindbladEvolution(Instruction):
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, LindbladEvolution) and (
-            (self.time, self.system, self.synthesis) == (other.time, other.system, other.synthesis)
+            (self.time, self.start, self.system, self.synthesis)
+            == (other.time, other.start, other.system, other.synthesis)
         )
 
 
 def check_direction(system: LindbladSystem, time: float) -> None:
-    """Refuse a negative time unless the system is a Pauli channel."""
-    if time < 0 and not all(b.paulis and not b.paulis.hamiltonian for b in blocks_of(system)):
+    """Refuse a negative time unless the system is a Pauli channel, and ∞ unless it is constant."""
+    if time == np.inf and depends_on_time(system):
+        raise InputError(
+            "time is infinite, but the system depends on time, so no limit can be known. Use a "
+            "long finite time."
+        )
+    if time < 0 and (
+        depends_on_time(system)
+        or not all(b.paulis and not b.paulis.hamiltonian for b in blocks_of(system))
+    ):
         raise InputError(
             f"time is negative ({time:g}), but only a Pauli channel (Pauli jumps, no Hamiltonian) "
             "can run backward. Use a time of 0 or more."

@@ -19,7 +19,7 @@ from qiskit.quantum_info import Operator
 
 from .. import limits
 from ..exceptions import KrausSeriesError
-from ..systems.blocks import commute
+from ..systems.blocks import Block, commute
 from ..systems.forms import PauliSum
 from ..systems.reading import read_pauli_sum
 from ..systems.structure.splitting import split_paulis
@@ -87,7 +87,7 @@ def _pauli_evolution(gate: PauliEvolutionGate) -> Gate:
     hamiltonian = PauliSum.of(gate.num_qubits, terms)
     circuit = QuantumCircuit(gate.num_qubits)
     circuit.global_phase = -hamiltonian.terms.get((0, 0), 0j).real * gate.time
-    for block in split_paulis(hamiltonian, (), np.zeros(0)):
+    for block in split_paulis(Block((), hamiltonian, (), np.zeros(0), 0.0)):
         local = block.hamiltonian
         assert isinstance(local, PauliSum)
         if commute(list(local.terms), list(local.terms)):

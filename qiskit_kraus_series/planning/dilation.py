@@ -7,6 +7,7 @@ from collections.abc import Sequence
 
 from .. import limits
 from ..synthesis.factors import PauliNoise, Terms
+from ..synthesis.goal import Goal
 from ..systems.observables import Word
 from .selection import totals
 from .settings import Capabilities
@@ -17,11 +18,10 @@ _WEIGHT = 4.5
 """Up to these, multiplying terms is cheaper than the deeper circuits."""
 
 
-def blocks_that_multiply(
-    slots: Slots, words: Sequence[Word], precision: float
-) -> set[tuple[int, int]]:
+def blocks_that_multiply(slots: Slots, words: Sequence[Word], goal: Goal) -> set[tuple[int, int]]:
     """The (step, block) pairs that share a light cone in which terms or weights pile up."""
     found: set[tuple[int, int]] = set()
+    precision = goal.precision
     for cone in () if slots.truncated else set(slots.cones(words)):
         factors = [(factor, local) for factor, local, _ in slots.factors(cone)]
         filtered = [
@@ -29,7 +29,7 @@ def blocks_that_multiply(
         ]
         counts = [f.rank or len(f.options) for f in filtered] or [1]
         heaviest = max((f.totals(())[0].max() for f in filtered), default=1.0)
-        many = math.prod(counts) > max(_TERMS, 16 * max(counts))
+        many = math.prod(counts) > max(_TERMS, 16 * max(counts)) / (4 if goal.dense else 1)
         heavy = precision > 0 and totals(slots, cone)[0].max() > max(_WEIGHT, 2.5 * heaviest)
         # Pauli errors cost no gates and can be sampled, so only an exact run gives them up.
         errors = math.prod(f.count(local) for f, local in factors if isinstance(f, PauliNoise))

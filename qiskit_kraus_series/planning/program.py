@@ -11,13 +11,14 @@ from qiskit import QuantumCircuit
 from qiskit.circuit import Operation, Parameter, ParameterExpression
 
 from ..circuit.diagonal_gates import DiagonalContractionGate
-from ..circuit.evolution import check_direction
+from ..circuit.evolution import LindbladEvolution, check_direction
 from ..circuit.flattening import Step, as_circuit, defer_measurements, flatten, inner_steps
 from ..circuit.lowering import NOISE_INSTRUCTIONS
 from ..exceptions import InputError
-from ..systems.expressions import evaluate
-from ..systems.numbers import read_reals
-from ..systems.points import Points
+from ..systems.numbers import read_reals, read_times
+from ..systems.system import depends_on_time
+from ..systems.varying.expressions import evaluate
+from ..systems.varying.points import Points
 from .settings import Capabilities
 
 
@@ -45,7 +46,7 @@ class Program:
         values = bindings.as_array(circuit.parameters).reshape(
             bindings.size, circuit.num_parameters
         )
-        values = read_reals(values, "parameter_values (times included)", signed=True)
+        values = read_times(values, "parameter_values (times included)")
         flat = flatten(circuit, matrices=primitive.matrices, boxes=primitive.boxes)
         same = [step.operation.name for step in flat] == [item.name for item in circuit.data]
         same &= not any(step.rewritten for step in flat)
@@ -121,15 +122,32 @@ class Program:
         for index in self.channels:
             evolution, table = self.steps[index].operation, np.zeros((count, 2))
             if self.steps[index].is_evolution:
-                found = evaluate(evolution.time, self.columns, count)
-                table[:, 1] = read_reals(found, f"time ({evolution.time})", signed=True)
-                check_direction(evolution.system, table[:, 1].min(initial=0.0))
+                table = self._table(evolution)
             points[index] = Points(table)
         return points
+
+    def _table(self, evolution: LindbladEvolution) -> np.ndarray:
+        count, system, name = len(self.values), evolution.system, f"time ({evolution.time})"
+        times = evaluate(evolution.time, self.columns, count)
+        # An infinite time must be asked for, and not come from a division by 0.
+        given = [self.columns[p] for p in getattr(evolution.time, "parameters", ())]
+        if given:
+            read_reals(times[~np.isinf(given).any(axis=0)], name, signed=True)
+        times = read_times(times, name)
+        for extreme in (times.min(initial=0.0), times.max(initial=0.0)):
+            check_direction(system, extreme)
+        start = evolution.start if depends_on_time(system) else 0.0
+        others = [
+            read_reals(evaluate(value, self.columns, count), f"The value of {value}", signed=True)
+            for value in (start, *system.parameters)
+        ]
+        return np.column_stack([*others, times])
 
     def _check(self) -> None:
         """Refuse bad parameter values now, before a job stands for them."""
         self.points  # noqa: B018
+        for parameter in self.gate_parameters if np.isinf(self.values).any() else ():
+            read_reals(self.columns[parameter], f"parameter_values for {parameter}", signed=True)
         for step in self.steps if self.columns else ():
             for inner in (step, *inner_steps(step.operation)):
                 _check_contraction(inner.operation, self.columns, len(self.values))

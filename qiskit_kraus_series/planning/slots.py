@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
@@ -9,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..synthesis.factors import Expansion, Factor
+from ..synthesis.factors import Expansion, Factor, Terms
 from ..synthesis.routes import describe
 from ..systems.forms import bits_of
 from ..systems.observables import Word, basis_of
@@ -76,6 +77,15 @@ class Slots:
                 routes += expansion.routes
                 for name, estimate in expansion.estimates.items():
                     estimates[name] += estimate
+        for expansions in self.blocks.values():
+            # Signed weights magnify every other error.
+            signed = (
+                f
+                for e in expansions
+                for f in e.factors
+                if isinstance(f, Terms) and not e.estimates.get("step_error")
+            )
+            error *= math.prod(float(f.totals(())[1].max()) for f in signed)
         found = {"truncation_error": float(np.max(error + skipped)), **estimates}
         if any(self.program.steps[step].is_evolution for step in self.blocks):
             return found | dict(zip(("method", "route"), describe(routes)))

@@ -17,7 +17,7 @@ from ..synthesis.factors import Expansion
 from ..synthesis.goal import Goal
 from ..synthesis.routes import routes
 from ..systems.observables import Word, basis_of
-from ..systems.points import Points
+from ..systems.varying.points import Points
 from .circuits.assembly import DoesNotFit
 from .dilation import blocks_that_multiply, is_feasible
 from .draft import Draft
@@ -114,7 +114,7 @@ def place_slots(
         return Slots.place(program, rows, blocks, times)
 
     slots = expand_all(set())
-    if multiplying := blocks_that_multiply(slots, words, goal.precision):
+    if multiplying := blocks_that_multiply(slots, words, goal):
         narrower = expand_all(multiplying)
         if is_feasible(narrower, slots, draft.primitive):
             return narrower
@@ -155,7 +155,9 @@ def _expand(
             if not weight_one or isinstance(error, TooManyTimes):
                 raise
             return _expand(draft, known, (*name, False, measured), how)
-        draft.cache.keep(key, known[key])
+        # A function may give other values in the next run.
+        if "integration_error" not in known[key].estimates:
+            draft.cache.keep(key, known[key])
     return known[key]
 
 

@@ -29,7 +29,12 @@ def reconstruct(record: PlanRecord, inner: Sequence[Any]) -> PrimitiveResult:
     for pub in record.orders:
         spans = (np.flatnonzero((a <= starts) & (starts < b)) for a, b in pub.rows)
         circuits, shots = record.count([receipts[n] for span in spans for n in span])
-        metadata = {"num_circuits": circuits, "shots": shots, "step_error": 0.0} | pub.metadata
+        metadata = {
+            "num_circuits": circuits,
+            "shots": shots,
+            "step_error": 0.0,
+            "integration_error": 0.0,
+        } | pub.metadata
         if isinstance(pub.recipe, Forwarded):
             own = results.forwarded(pub.recipe.row)
             kind = SamplerPubResult if isinstance(own, SamplerPubResult) else PubResult

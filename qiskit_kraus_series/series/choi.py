@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
@@ -12,10 +12,10 @@ from scipy.sparse.csgraph import connected_components, shortest_path
 
 from .. import limits
 from ..systems.blocks import Matrices
-from ..systems.points import Points
 from ..systems.structure.charge import Numbering, pattern_of, waiting_pattern
-from .numeric import factor_choi, scaled_jumps
-from .propagator import Propagator, Sector
+from ..systems.varying.points import Points
+from .numeric import factor_choi
+from .sectors import Sectors
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,6 +25,7 @@ class Scattered:
     rows: np.ndarray
     cols: np.ndarray
     values: np.ndarray
+    sign: int = 1
 
     def dense(self, dim: int) -> np.ndarray:
         matrices = np.zeros((*self.values.shape[:-1], dim, dim), dtype=complex)
@@ -44,7 +45,7 @@ class Choi:
     ) -> None:
         self.numbering, charge = numbering, numbering.charge
         block = block.on(numbering.levels)
-        dim, hamiltonian, jumps = block.dim, block.hamiltonian.dense(), scaled_jumps(block)
+        dim, self.signs = block.dim, (1, -1)[: 1 + block.is_signed]
         waiting, moves = (
             waiting_pattern(block.hamiltonian, block.jumps),
             [*map(pattern_of, block.jumps)],
@@ -57,17 +58,21 @@ class Choi:
         sector_of = connected_components(mixing > 0, directed=False)[1]
         gaps = charge.reduced(np.subtract.outer(charge.values, charge.values))
         starts, positions, self.size = np.zeros(dim**2, int), np.zeros(dim**2, int), 1
-        self.propagators = []
-        if band is None or 3 * band >= gaps.max() > 1 or (charge.modulus and band):
+        sectors = []
+        if (
+            band is None
+            or block.is_signed
+            or 3 * band >= gaps.max() > 1
+            or (charge.modulus and band)
+        ):
             band = int(gaps.max())
         for label in np.unique(sector_of[((gaps >= 0) & (gaps <= band)).ravel()]):
             entries = np.flatnonzero(sector_of == label)
-            self.propagators.append(
-                Propagator(Sector(hamiltonian, jumps, *np.divmod(entries, dim), order))
-            )
+            sectors.append(entries)
             positions[entries] = np.arange(len(entries))
             starts[entries] = self.size + len(entries) * positions[entries]
             self.size += len(entries) ** 2
+        self.propagators = Sectors(block, sectors, order)
         reaches = np.isfinite(shortest_path(sum(moves, waiting).T > 0, unweighted=True)).T
         self.blocks = []
         for shift in np.unique(gaps.T[reaches]):
@@ -89,14 +94,15 @@ class Choi:
         """All the propagators' entries, by point."""
         count = len(points)
         limits.check_table(6.0 * self.size * count, "The Choi matrix", times=count)
-        parts = [propagator(points.times).reshape(count, -1) for propagator in self.propagators]
+        parts = [part.reshape(count, -1) for part in self.propagators(points)]
         return np.concatenate([np.zeros((count, 1)), *parts], axis=1)
 
     def orthogonal(self, points: Points) -> list[Scattered]:
         """The fewest operators, with values by (term, point, entry)."""
         entries = self._entries(points)
         return [
-            self._on_qubits(rows, cols, _factor(entries, windows))
+            replace(self._on_qubits(rows, cols, _factor(sign * entries, windows)), sign=sign)
+            for sign in self.signs
             for rows, cols, windows in self.blocks
         ]
 

@@ -2,13 +2,19 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+from typing import Any
+
 import numpy as np
 
 from .. import limits
 from ..systems.blocks import Matrices
+from ..systems.forms import Entries
 from ..systems.structure.commutation import differences, frequency_miss
+from ..systems.varying.points import Points
 from .operators import Family, Ladders
-from .propagator import Propagator, Sector
+from .scan import integrals
+from .sectors import Sectors
 from .truncation import NEGLIGIBLE
 
 
@@ -24,40 +30,77 @@ def dephasing_operators(block: Matrices, times: np.ndarray) -> list[Family]:
     return [Ladders(np.arange(block.dim), factor_choi(choi), block.energies)]
 
 
-def shift_operators(block: Matrices, times: np.ndarray, order: int | None) -> list[Family]:
+def shift_operators(
+    block: Matrices, points: Points, order: int | None
+) -> tuple[list[Family], dict[str, float]]:
     """For a diagonal Hamiltonian and single-diagonal jumps: each term is a diagonal times a shift.
 
-    Each diagonal of ρ evolves by itself, and the Choi matrix has one block per shift.
+    Each diagonal of ρ evolves by itself, and the Choi matrix has one block per shift. Also gives
+    the estimates of errors.
     """
-    dim = block.dim
-    limits.check_table(2.0 * dim**3 * len(times), "The propagator", times=len(times))
-    frame = _frame(block)
-    hamiltonian, jumps = np.diag(block.energies - frame), scaled_jumps(block)
+    dim, count, endless = block.dim, len(points), np.isinf(points.times)
+    limits.check_table(2.0 * dim**3 * count, "The propagator", times=count)
+    rotating, frame, clock, error = _rotating(block, points)
+    sectors = [np.arange(k * dim, dim**2, dim + 1) for k in range(dim)]
     # bands[time, k, i, n] takes ρ[n + k, n] to ρ[i + k, i].
-    bands = np.zeros((len(times), dim, dim, dim), dtype=complex)
-    for k in range(dim):
-        cols = np.arange(dim - k)
-        sector = Sector(hamiltonian, jumps, cols + k, cols, order)
-        bands[:, k, : dim - k, : dim - k] = Propagator(sector)(times)
+    bands, estimates = np.zeros((count, dim, dim, dim), dtype=complex), dict[str, float]()
+    # A limit in the rotating frame need not be one outside it.
+    for equation, own in ((rotating, ~endless), (block, endless)):
+        if own.any():
+            propagators = Sectors(equation, sectors, order)
+            for k, found in enumerate(propagators(Points(points.table[own]))):
+                bands[own, k, : dim - k, : dim - k] = found
+            estimates |= propagators.estimates
+    if block.drive is not None and block.drive.functions:
+        estimates["integration_error"] = error + estimates.get("integration_error", 0.0)
     families: list[Family] = []
     for shift in range(1 - dim, dim):
         sources = np.arange(max(shift, 0), dim + min(shift, 0))
-        sources = sources[bands[:, 0, sources - shift, sources].real.max(axis=0) > 1e-32]
+        sources = sources[np.abs(bands[:, 0, sources - shift, sources]).max(axis=0) > 1e-32]
         if not len(sources):
             continue
         low, gap = np.minimum.outer(sources, sources), np.abs(sources[:, None] - sources)
-        # Only the lower triangle is right, and only that is read.
-        vectors = factor_choi(bands[:, gap, low - shift, low])
-        values = np.zeros((*vectors.shape[:2], dim), dtype=vectors.dtype)
-        values[..., sources] = vectors
         targets = np.full(dim, -1)
         targets[sources] = sources - shift
-        families.append(Ladders(targets, values, frame))
-    return families
+        for sign in (1, -1)[: 1 + block.is_signed]:
+            # Only the lower triangle is right, and only that is read.
+            vectors = factor_choi(sign * bands[:, gap, low - shift, low])
+            values = np.zeros((*vectors.shape[:2], dim), dtype=vectors.dtype)
+            values[..., sources] = vectors
+            families.append(Ladders(targets, values, frame, clock, sign))
+    return families, estimates
 
 
-def scaled_jumps(block: Matrices) -> list[np.ndarray]:
-    return [np.sqrt(rate) * jump.dense() for jump, rate in zip(block.jumps, block.rates)]
+def _rotating(block: Matrices, points: Points) -> tuple[Matrices, np.ndarray, np.ndarray, float]:
+    """The block without the rotation that commutes with it; that rotation's energies, its clock,
+    and the error in that.
+    """
+    finite = np.where(np.isinf(points.times), 0, points.times)
+
+    def diagonal(energies: np.ndarray) -> Entries:
+        return Entries.of(block.dim, np.arange(block.dim), np.arange(block.dim), energies)
+
+    if block.drive is None:
+        frame = _frame(block)
+        return (
+            replace(block, hamiltonian=diagonal(block.energies - frame)),
+            frame,
+            finite[:, None],
+            0.0,
+        )
+    terms: Any = block.drive.hamiltonian
+    parts = [
+        _frame(replace(block, hamiltonian=form.scaled(z))) for z in (1, 1j) for form, _ in terms
+    ]
+    real, imaginary = np.reshape(parts, (2, len(terms), block.dim))
+    rest = [
+        (diagonal(form.diagonal() - a + 1j * b), f)
+        for (form, f), a, b in zip(terms, real, imaginary)
+    ]
+    drive = replace(block.drive, hamiltonian=tuple(term for term in rest if term[0].size))
+    phases, _, error = integrals(replace(block.drive, jumps=(), rates=()), points)
+    clock = np.hstack([phases.real.T, phases.imag.T])
+    return replace(block, drive=drive), np.vstack([real, imaginary]), clock, error
 
 
 def _frame(block: Matrices) -> np.ndarray:
@@ -71,10 +114,10 @@ def _frame(block: Matrices) -> np.ndarray:
 
 
 def factor_choi(choi: np.ndarray) -> np.ndarray:
-    """Vectors v[term, time] with Σ v v† equal to each time's matrix, heaviest first."""
+    """Vectors v[term, time], heaviest first, whose Σ v v† is each matrix's positive part."""
     if np.abs(choi.imag).max() < NEGLIGIBLE:
         choi = choi.real
     values, vectors = np.linalg.eigh(choi)
-    values = np.where(values > NEGLIGIBLE * values[:, -1:], values, 0)
+    values = np.where(values > NEGLIGIBLE * np.abs(values).max(axis=1, keepdims=True), values, 0)
     rank = max(int((values > 0).sum(axis=1).max()), 1)
     return (vectors * np.sqrt(values)[:, None]).transpose(2, 0, 1)[: -rank - 1 : -1]

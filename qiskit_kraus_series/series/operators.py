@@ -20,12 +20,19 @@ class Ladders:
     """Operators that take |n⟩ to ``values[term, time, n]``·exp(-iEt)·|``targets[n]``⟩.
 
     ``targets`` is -1 where no term has an entry. ``energies`` are indexed by the target; kept
-    apart from the values, they stay exact at any time and show how few gates they need.
+    apart from the values, they stay exact at any time and show how few gates they need. In a
+    block that varies there are several rows of them, and ``clock[time, row]`` stands for t.
+    ``sign`` is that of the terms' weights.
     """
 
     targets: np.ndarray
     values: np.ndarray
     energies: np.ndarray
+    clock: np.ndarray | None = None
+    sign: int = 1
+
+    def ticks(self, times: np.ndarray) -> np.ndarray:
+        return times[:, None] if self.clock is None else self.clock
 
     @cached_property
     def weights(self) -> np.ndarray:
@@ -44,16 +51,17 @@ class Ladders:
         (sources,) = np.nonzero(self.targets >= 0)
         rows = self.targets[sources]
         matrices = np.zeros((*self.values.shape, dim), dtype=complex)
-        phases = np.exp(-1j * np.outer(times, self.energies[rows]))
+        phases = np.exp(-1j * self.ticks(times) @ np.atleast_2d(self.energies)[:, rows])
         matrices[..., rows, sources] = self.values[..., sources] * phases
-        return Dense(matrices)
+        return Dense(matrices, self.sign)
 
 
 @dataclass(frozen=True, eq=False)
 class Dense:
-    """Dense operators ``values[term, time]``."""
+    """Dense operators ``values[term, time]``, and the sign of their weights."""
 
     values: np.ndarray
+    sign: int = 1
 
     @cached_property
     def weights(self) -> np.ndarray:

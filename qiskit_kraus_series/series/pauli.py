@@ -14,11 +14,11 @@ from .. import limits
 from ..exceptions import KrausSeriesError
 
 
-def flip_probabilities(rates: np.ndarray, times: np.ndarray) -> np.ndarray:
-    """(1 - exp(-2γt))/2 by (generator, time); negative for the inverse channel."""
-    exponents = -2 * np.outer(rates, times)
+def flip_probabilities(exposures: np.ndarray) -> np.ndarray:
+    """(1 - exp(-2∫γ dt))/2 by (generator, time); negative for the inverse channel."""
+    exponents = -2 * exposures
     if np.maximum(exponents, 0).sum(axis=0).max() > 600:
-        raise KrausSeriesError("The inverse channel's weights overflow. Use a less negative time.")
+        raise KrausSeriesError("The inverse channel's weights overflow. Use a time closer to 0.")
     return -np.expm1(exponents) / 2
 
 
@@ -33,17 +33,17 @@ def independent(strings: Iterable[int]) -> list[int]:
     return sorted(basis.values(), reverse=True)
 
 
-def distribution(rates: Mapping[int, float], times: np.ndarray) -> tuple[list[int], np.ndarray]:
-    """The 2^rank distinct errors, and their weights by (error, time)."""
+def distribution(rates: Mapping[int, np.ndarray], count: int) -> tuple[list[int], np.ndarray]:
+    """The distinct errors and their weights by (error, time), from ∫γ dt at ``count`` times."""
     basis = independent(rates)
-    limits.check_table(2.0 ** len(basis) * len(times), "The weights", times=len(times))
+    limits.check_table(2.0 ** len(basis) * count, "The weights", times=count)
     errors = [0]
     for string in basis:
         errors += [error ^ string for error in errors]
     position = {error: index for index, error in enumerate(errors)}
-    weights = np.zeros((len(errors), len(times)))
+    weights = np.zeros((len(errors), count))
     weights[0] = 1
-    for string, flip in zip(rates, flip_probabilities(np.array(list(rates.values())), times)):
+    for string, flip in zip(rates, flip_probabilities(np.reshape([*rates.values()], (-1, count)))):
         weights = (1 - flip) * weights + flip * weights[np.arange(len(errors)) ^ position[string]]
     return errors, weights
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from fractions import Fraction
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,6 +12,7 @@ from scipy.linalg import expm
 
 from .. import limits
 from ..exceptions import KrausSeriesError
+from ..systems.numbers import EPS
 from . import fixed_point
 
 _SMALL = 8
@@ -22,11 +24,12 @@ _STIFF = 1e7
 class Sector(NamedTuple):
     """The equation of the entries ρ[rows, cols], with at most ``order`` jumps.
 
-    The jumps carry the square roots of their rates.
+    The jumps carry the square roots of the sizes of their rates, whose ``signs`` stand apart.
     """
 
     hamiltonian: np.ndarray
     jumps: list[np.ndarray]
+    signs: np.ndarray
     rows: np.ndarray
     cols: np.ndarray
     order: int | None
@@ -60,6 +63,13 @@ class Propagator:
         """By (time, entry after, entry before)."""
         centered, size = self._centered, len(self.sector.rows)
         limits.check_table(2.0 * centered.size * len(times), "The propagator", times=len(times))
+        if (endless := np.isinf(times)).any():
+            found = np.empty((len(times), size, size), dtype=complex)
+            found[endless], found[~endless] = (
+                self._limit,
+                self(times[~endless]) if not endless.all() else 0,
+            )
+            return found
         if self._speed * times.max() > _STIFF:
             result = _stiff(self.sector, times, centered + self._shared * np.eye(len(centered)))
         else:
@@ -75,6 +85,30 @@ class Propagator:
         if self.sector.order is None:
             return result
         return result[:, :, :size].reshape(len(times), -1, size, size).sum(axis=1)
+
+    @cached_property
+    def _limit(self) -> np.ndarray:
+        """The projector on the generator's kernel, along its other eigenvectors."""
+        if self.sector.order is not None:
+            raise KrausSeriesError("An infinite time takes no order. Leave it out.")
+        generator = self._centered + self._shared * np.eye(len(self._centered))
+        noise = 64 * EPS * np.sqrt(len(generator)) * self._speed
+        left, sizes, right = np.linalg.svd(generator)
+        rates = [np.abs(jump).max() ** 2 for jump in self.sector.jumps if jump.any()]
+        null, decays = sizes <= noise, -np.linalg.eigvals(self._centered).real
+        if min([*rates, *sizes[~null], np.inf]) < 1e-10 * self._speed and len(generator) > 1:
+            raise KrausSeriesError(
+                "The limit t → ∞ cannot be told from rounding: the slowest rate is below 1e-10 of "
+                "the fastest. Use a long finite time, which is computed in more digits."
+            )
+        # A sector of one entry decays at a rate that is known exactly.
+        if (decays <= noise * (len(generator) > 1)).sum() > null.sum():
+            raise KrausSeriesError(
+                "There is no limit t → ∞, and so no steady state: the system has an undamped "
+                "oscillation, or a mode that grows. Use a finite time, or add damping."
+            )
+        kernel, conserved = right[null].conj().T, left[:, null].conj().T
+        return kernel @ np.linalg.solve(conserved @ kernel, conserved)
 
     def _advance(self, time: float) -> np.ndarray:
         if time < self._reached or not self._last.size:
@@ -93,16 +127,16 @@ def _generator(
     sector: Sector, product: Callable[..., np.ndarray], half: Callable[[np.ndarray], np.ndarray]
 ) -> np.ndarray:
     """The Liouvillian in the arithmetic of ``product`` and ``half``, one copy per jump count."""
-    hamiltonian, jumps, rows, cols, order = sector
+    hamiltonian, jumps, signs, rows, cols, order = sector
 
     def at(matrix: np.ndarray, index: np.ndarray) -> np.ndarray:
         return matrix[..., index[:, None], index]
 
     effective: Any = -1j * hamiltonian
     jumping: Any = np.zeros_like(at(effective, rows))
-    for jump in jumps:
-        effective = effective - half(product(jump.conj().swapaxes(-1, -2), jump))
-        jumping = jumping + product(at(jump, rows), at(jump, cols).conj(), np.multiply)
+    for jump, sign in zip(jumps, signs):
+        effective = effective - sign * half(product(jump.conj().swapaxes(-1, -2), jump))
+        jumping = jumping + sign * product(at(jump, rows), at(jump, cols).conj(), np.multiply)
     waiting = at(effective, rows) * (cols[:, None] == cols)
     waiting += at(effective, cols).conj() * (rows[:, None] == rows)
     if order is None:

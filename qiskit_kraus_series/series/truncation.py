@@ -40,9 +40,7 @@ def prune(families: list[Family], tolerance: float) -> list[Family]:
     """Drop, at each time, the lightest terms that the rest of the tolerance pays for."""
     allowance = np.maximum(tolerance - dropped_probability(families), NEGLIGIBLE)
     keep = heavy_terms(np.concatenate([family.weights for family in families]), allowance)
-    ends = np.cumsum([len(family.values) for family in families])
-    parts = zip(families, np.split(keep, ends[:-1]))
-    return [keep_only(family, part) for family, part in parts if part.any()]
+    return _kept(families, keep)
 
 
 def merge(families: list[Family]) -> list[Family]:
@@ -77,3 +75,16 @@ def _pattern(family: Family) -> int | bytes | None:
     (sources,) = np.nonzero(family.targets >= 0)
     shifts = sources - family.targets[sources]
     return int(shifts[0]) if (shifts == shifts[0]).all() else family.targets.tobytes()
+
+
+def prune_signed(families: list[Family], tolerance: float) -> tuple[list[Family], np.ndarray]:
+    """Drop the lightest terms of either sign, and give the sum of their weights by time."""
+    weights = np.concatenate([family.weights for family in families])
+    keep = heavy_terms(weights, tolerance)
+    return _kept(families, keep), (weights * ~keep).sum(axis=0)
+
+
+def _kept(families: list[Family], keep: np.ndarray) -> list[Family]:
+    ends = np.cumsum([len(family.values) for family in families])
+    parts = zip(families, np.split(keep, ends[:-1]))
+    return [keep_only(family, part) for family, part in parts if part.any()]

@@ -10,9 +10,9 @@ import numpy as np
 from ..exceptions import InputError, KrausSeriesError
 from ..series.words import log_exposures
 from ..systems.numbers import read_count, read_real
-from ..systems.points import Points
 from ..systems.structure.commutation import fit
 from ..systems.system import LindbladSystem, blocks_of, read_system
+from ..systems.varying.points import Points
 from .goal import Goal
 from .routes import routes
 

@@ -12,8 +12,8 @@ import numpy as np
 from ..exceptions import KrausSeriesError
 from ..series.choi import Scattered
 from ..series.operators import Family, SeriesTooLong
-from ..series.truncation import dropped_probability, prune
-from ..systems.blocks import Block
+from ..series.truncation import dropped_probability, prune, prune_signed
+from ..systems.blocks import Block, constant_block
 from ..systems.numbers import EPS
 from .factors import Dilated, Expansion, Terms
 from .goal import Goal
@@ -35,15 +35,28 @@ def for_any_time(expand: Expand, most_qubits: int) -> Expand:
             and not goal.dense
             and goal.order is None
             and block.num_qubits <= most_qubits
+            and not (block.drive and block.drive.functions)
         ):
-            rates = block.matrices.losses[block.matrices.losses > 0]
-            time = 0.83 / (rates.min() if len(rates) else block.matrices.hamiltonian.size)
-            # A limit that only the extra time passes is no reason to refuse.
+            values = goal.at.values[-1]
+            if block.drive is not None:
+                # A value of 0 would hide terms that the next one needs.
+                values = np.where(
+                    values == 0, np.abs(goal.at.values).max(initial=0) or 0.61, values
+                )
             with suppress(KrausSeriesError):
-                return expand(block, replace(goal, points=goal.at.and_time(time), spare=1))
+                points = goal.at.and_point(values, _typical_time(block, values))
+                # A limit that only the extra point passes is no reason to refuse.
+                return expand(block, replace(goal, points=points, spare=1))
         return expand(block, goal)
 
     return reusable
+
+
+def _typical_time(block: Block, values: np.ndarray) -> float:
+    if block.drive is not None:
+        block = constant_block(block.qubits, block.drive.at_values(values), block.eps)
+    rates = np.abs(block.matrices.losses[block.matrices.losses != 0])
+    return 0.83 / (rates.min() if len(rates) else block.matrices.hamiltonian.size or 1.0)
 
 
 def budget(goal: Goal, error: np.ndarray | float = 0.0) -> float:
@@ -57,8 +70,18 @@ def expand_families(
     block: Block, goal: Goal, families: list[Family], error: np.ndarray | float = 0.0
 ) -> Expansion:
     """The usual end of a route."""
-    families = prune(families, budget(goal, error) if goal.order is None else 0.0)
-    error = checked_error(goal, families, error)
+    if any(family.sign < 0 for family in families):
+        families, dropped = prune_signed(families, budget(goal, error))
+        error = error + (1 + goal.stinespring) * dropped
+        if goal.stinespring and any(family.sign < 0 for family in families):
+            raise KrausSeriesError(
+                'Negative rates give signed weights here, which dilation="stinespring" has not. '
+                'Use "auto".'
+            )
+    else:
+        families = prune(families, budget(goal, error) if goal.order is None else 0.0)
+        # What an integrator loses is no fault of the route.
+        error = checked_error(goal, families, error, block.drive is None)
     if goal.order is None:
         total = sum(family.weights.sum(axis=0) for family in families)
         spare = max(float(np.min((goal.tolerance - error) / total)), 0.0)
@@ -70,11 +93,13 @@ def expand_families(
     return as_expansion(block, goal, terms, error, families)
 
 
-def checked_error(goal: Goal, families: list[Family], error: np.ndarray | float) -> np.ndarray:
+def checked_error(
+    goal: Goal, families: list[Family], error: np.ndarray | float, strict: bool = True
+) -> np.ndarray:
     """The error with the dropped probability added, unless that shows lost digits."""
     dropped = dropped_probability(families)
     within = dropped <= budget(goal, error) + _ROUNDING + 10 * error
-    if goal.order is None and not within[: len(within) - goal.spare].all():
+    if strict and goal.order is None and not within[: len(within) - goal.spare].all():
         raise SeriesTooLong(
             f"The method loses too many digits here: the probabilities miss 1 by "
             f'{dropped.max():.2g}. Use method="auto", or a shorter time.'
@@ -92,10 +117,15 @@ def as_expansion(
     error, count = error + np.sum([term.error for term in terms], axis=0), len(error) - goal.spare
     if not block.matrices.hamiltonian.is_diagonal:
         # Rounding in a large frequency leaks into everything that the matrix couples it to.
-        error += EPS * block.matrices.hamiltonian.size * goal.times
+        error += rounding(block, goal)
     terms = [replace(term, weights=term.weights[:count]) for term in terms]
     operators = partial(_first_operators, families, goal.times, 2**block.num_qubits)
     return Expansion([Terms(block.qubits, terms, operators)], error[:count])
+
+
+def rounding(block: Block, goal: Goal) -> np.ndarray:
+    size = block.matrices.hamiltonian.size if block.drive is None else 0.0
+    return EPS * size * np.where(np.isinf(goal.times), 0, goal.times)
 
 
 def _first_operators(
@@ -103,4 +133,4 @@ def _first_operators(
 ) -> tuple[np.ndarray, np.ndarray]:
     parts = [f.dense(dim) if isinstance(f, Scattered) else f.dense(times).values for f in families]
     operators = np.concatenate(parts)[:, 0]
-    return operators, np.ones(len(operators))
+    return operators, np.repeat([f.sign for f in families], list(map(len, parts)))

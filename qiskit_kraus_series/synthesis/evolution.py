@@ -5,14 +5,16 @@ from __future__ import annotations
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
-from ..circuit.evolution import LindbladEvolution
+import numpy as np
+
+from ..circuit.evolution import LindbladEvolution, check_direction
 from ..exceptions import InputError, KrausSeriesError
 from ..series.operators import SeriesTooLong
 from ..systems.analysis import DEFAULT_TOLERANCE
 from ..systems.blocks import Block
 from ..systems.numbers import read_choice, read_count, read_real
-from ..systems.points import Points
 from ..systems.system import LindbladSystem, blocks_of
+from ..systems.varying.points import Points
 from .factors import Expansion
 from .goal import Goal
 from .routes import routes
@@ -75,10 +77,13 @@ class KrausSeriesEvolution:
             )
         if evolution.is_parameterized():
             raise InputError(
-                f"The evolution's time is the unbound parameter {evolution.time}. Give a number, "
-                "or sweep it with KrausSeriesEstimator."
+                f"The evolution has unbound parameters, in {evolution.params}. Give numbers, "
+                "or sweep them with KrausSeriesEstimator."
             )
-        wanted = Goal(points=Points.after(float(evolution.time)), resets=False)
+        check_direction(evolution.system, evolution.time)
+        wanted = Goal(
+            points=Points(np.array([[evolution.start, evolution.time]], dtype=float)), resets=False
+        )
         blocks, goal = share_out(self, evolution.system, wanted)
         return KrausSeries([expand(block, goal) for block in blocks], evolution.num_qubits)
 

@@ -11,6 +11,7 @@ from collections import defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from qiskit.quantum_info import Pauli
@@ -96,12 +97,14 @@ class Terms:
 
 @dataclass(frozen=True, eq=False)
 class PauliNoise:
-    """A Pauli channel, with a slot per qubit whose options 0 to 3 are I, X, Z, Y."""
+    """A Pauli channel, with a slot per qubit whose options 0 to 3 are I, X, Z, Y.
+
+    ``exposures[string, time]`` is the integral of the string's rate.
+    """
 
     qubits: tuple[int, ...]
     strings: tuple[PauliString, ...]
-    rates: np.ndarray
-    times: np.ndarray
+    exposures: np.ndarray
     order: int | None
     diagonal: tuple[int, ...] = ()
     spreads = False
@@ -120,15 +123,15 @@ class PauliNoise:
                 found[slot].append((number, (x >> slot & 1) + 2 * (z >> slot & 1)))
         return found
 
-    def _restricted(self, slots: Sequence[int]) -> dict[int, float]:
-        """The rate of each string seen on these slots, written with two bits per slot."""
+    def _restricted(self, slots: Sequence[int]) -> dict[int, Any]:
+        """The exposure of each string seen on these slots, written with two bits per slot."""
         strings: dict[int, int] = defaultdict(int)
         for position, slot in enumerate(slots):
             for number, option in self._by_slot[slot]:
                 strings[number] |= option << 2 * position
-        rates: dict[int, float] = defaultdict(float)
+        rates: dict[int, Any] = defaultdict(float)
         for number, string in strings.items():
-            rates[string] += self.rates[number]
+            rates[string] = rates[string] + self.exposures[number]
         return rates
 
     def count(self, slots: Sequence[int]) -> int:
@@ -139,14 +142,20 @@ class PauliNoise:
     def terms(self, slots: Sequence[int]) -> tuple[np.ndarray, np.ndarray]:
         rates = self._restricted(slots)
         if self.order is None:
-            errors, weights = pauli.distribution(rates, self.times)
+            errors, weights = pauli.distribution(rates, self.exposures.shape[1])
         else:
-            errors, weights = pauli.distribution_to_order(rates, self.times, self.order)
+            # The rates are constant, so their sum can serve as the time.
+            clock = np.sum([*rates.values()], axis=0)
+            shares = {
+                s: own.max() / clock.max() if clock.any() else 1.0 for s, own in rates.items()
+            }
+            errors, weights = pauli.distribution_to_order(shares, clock, self.order)
         return _options(errors, len(slots)), weights
 
     def totals(self, slots: Sequence[int]) -> tuple[np.ndarray, np.ndarray]:
-        rates = np.array(list(self._restricted(slots).values()))
-        flips = pauli.flip_probabilities(rates, self.times)
+        flips = pauli.flip_probabilities(
+            np.reshape([*self._restricted(slots).values()], (-1, self.exposures.shape[1]))
+        )
         total = np.prod(np.abs(flips) + 1 - flips, axis=0)
         return total, total
 
@@ -154,7 +163,7 @@ class PauliNoise:
         self, slots: Sequence[int], time: int, count: int, rng: np.random.Generator
     ) -> tuple[np.ndarray, np.ndarray]:
         rates = self._restricted(slots)
-        flips = pauli.flip_probabilities(np.array(list(rates.values())), self.times[[time]])[:, 0]
+        flips = pauli.flip_probabilities(np.array([own[time] for own in rates.values()]))
         options, signs = np.zeros((count, len(slots)), dtype=np.int32), np.ones(count)
         for row, flip in zip(_options(list(rates), len(slots)), flips):
             hits = rng.choice(count, rng.binomial(count, abs(flip) / (abs(flip) + 1 - flip)), False)
@@ -166,7 +175,7 @@ class PauliNoise:
         """With ``shared``, all four options are angles of one template."""
         angles = [np.pi * (option & 1), np.pi * (option >> 1)] if shared else []
         template = _ANY_PAULI if shared else _PAULI_TEMPLATES[option]
-        return template, np.broadcast_to(angles, (len(self.times), len(angles)))
+        return template, np.broadcast_to(angles, (self.exposures.shape[1], len(angles)))
 
     def matrices(self) -> tuple[np.ndarray, np.ndarray]:
         options, weights = self.terms(range(len(self.qubits)))

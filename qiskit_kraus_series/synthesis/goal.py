@@ -12,7 +12,7 @@ from ..circuit.sketch import Sketch
 from ..exceptions import KrausSeriesError
 from ..systems.analysis import DEFAULT_TOLERANCE
 from ..systems.blocks import Block
-from ..systems.points import Points
+from ..systems.varying.points import Points
 from .factors import Expansion
 
 

@@ -24,10 +24,10 @@ def dilate_ladder(
     targets: np.ndarray,
     values: np.ndarray,
     energies: np.ndarray,
-    times: np.ndarray,
+    clock: np.ndarray,
     goal: Goal,
 ) -> tuple[Template, Sketch] | None:
-    """Dilate rows of ``values`` of norm 1, each at its time; ``None`` if the move is no shift."""
+    """Dilate rows of ``values`` of norm 1, each by its clock; ``None`` if the move is no shift."""
     dim = len(targets)
     size = qubits_for(dim)
     present = np.abs(values).max(axis=0) > 1e-15
@@ -61,7 +61,7 @@ def dilate_ladder(
     varying = np.bitwise_or.reduce(reached ^ reached[0])
     same = np.arange(dim) & varying | reached[0] & ~varying
     transform, apply = (moebius, binary.phases) if goal.paper else (walsh, gray.phases)
-    terms = energy_terms(energies[same], times, transform)
+    terms = energy_terms(energies[:, same], clock, transform)
     if angles is not None:
         terms += transform(unwrap(angles[:, same]))
     apply(sketch, range(size), terms)
@@ -69,12 +69,17 @@ def dilate_ladder(
 
 
 def energy_terms(
-    energies: np.ndarray, times: np.ndarray, transform: Callable[[np.ndarray], np.ndarray] = walsh
+    energies: np.ndarray, clock: np.ndarray, transform: Callable[[np.ndarray], np.ndarray] = walsh
 ) -> np.ndarray:
     """The transform of -E·t by time, without the terms that are only rounding in E."""
     terms = transform(energies)
-    noise = 4 * EPS * np.abs(energies).max() * (1 if transform is walsh else len(energies))
-    return -np.outer(times, np.where(np.abs(terms) > noise, terms, 0))
+    noise = (
+        4
+        * EPS
+        * np.abs(energies).max(axis=1, keepdims=True)
+        * (1 if transform is walsh else energies.shape[1])
+    )
+    return -clock @ np.where(np.abs(terms) > noise, terms, 0)
 
 
 def _polar(values: np.ndarray, unitary: bool) -> tuple[np.ndarray, np.ndarray | None]:

@@ -94,7 +94,11 @@ def _shifted(
                 if angle := fourier_phase(step << bit, k):
                     sketch.add("cp", ancilla, k, angle=angle)
         sketch.extend(backward)
-    gray.phases(sketch, range(size), energy_terms(ladders[0].energies, times))
+    gray.phases(
+        sketch,
+        range(size),
+        energy_terms(np.atleast_2d(ladders[0].energies), ladders[0].ticks(times)),
+    )
 
 
 def _dense(sketch: Sketch, operators: np.ndarray, goal: Goal) -> None:

@@ -25,8 +25,8 @@ def dilate(family: Family, times: np.ndarray, goal: Goal) -> list[Dilated]:
     rows = family.values[active]
     rows = rows / np.sqrt(family.weights[active]).reshape(-1, *[1] * (rows.ndim - 1))
     if isinstance(family, Ladders):
-        when = np.broadcast_to(times, active.shape)[active]
-        found = dilate_ladder(family.targets, rows, family.energies, when, goal)
+        clock = family.ticks(times)[np.nonzero(active)[1]]
+        found = dilate_ladder(family.targets, rows, np.atleast_2d(family.energies), clock, goal)
         if found is None:
             return dilate(as_dense(family, times), times, goal)
         template, sketch = found
@@ -36,7 +36,10 @@ def dilate(family: Family, times: np.ndarray, goal: Goal) -> list[Dilated]:
         template = sketch.template()
     angles, errors = np.zeros((*active.shape, template.num_angles)), np.zeros(active.shape)
     angles[active], errors[active] = sketch.angles(), sketch.error
-    return [Dilated(template, *row) for row in zip(angles, family.weights, family.weights * errors)]
+    return [
+        Dilated(template, *row)
+        for row in zip(angles, family.sign * family.weights, family.weights * errors)
+    ]
 
 
 def as_dense(family: Family, times: np.ndarray) -> Family:

@@ -10,7 +10,6 @@ from ..circuit.dense import DILATIONS, STINESPRING, Tables
 from ..circuit.sketch import Op, Template
 from ..series.choi import Choi, Scattered
 from ..systems.blocks import Block
-from ..systems.numbers import EPS
 from ..systems.padding import qubits_for
 from ..systems.structure.charge import Numbering
 from .factors import Dilated, Expansion, Terms
@@ -33,11 +32,11 @@ def whole_channel(operators: np.ndarray) -> Dilated:
     )
 
 
-def expand_whole(block: Block, goal: Goal, choi: Choi) -> Expansion:
+def expand_whole(block: Block, goal: Goal, choi: Choi, rounding: np.ndarray) -> Expansion:
     """Circuits that each hold many of one point's terms, chosen by qubits in superposition."""
     count, terms, errors, rank = len(goal.at), [], [], 0
     for point, (families, error) in enumerate(choi.quick(goal.at, goal.tolerance)):
-        errors.append(error + EPS * block.matrices.hamiltonian.size * goal.times[point])
+        errors.append(error + rounding[point])
         rank = max(rank, sum(len(family.values) for family in families))
         for template, weight in _circuits(families, block.numbering, block.num_qubits):
             terms.append(

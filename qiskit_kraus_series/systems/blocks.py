@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 from collections import defaultdict
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -12,6 +14,7 @@ from .. import limits
 from .forms import Entries, Form, PauliString, PauliSum, as_entries, bits_of, parity_signs
 from .numbers import EPS
 from .structure.charge import Charge, Numbering, find_charge, place_levels, used_levels
+from .varying.drive import Drive
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,6 +24,23 @@ class Matrices:
     hamiltonian: Entries
     jumps: tuple[Entries, ...]
     rates: np.ndarray
+    drive: Drive | None = None
+
+    @classmethod
+    def of(
+        cls, hamiltonian: Form, jumps: Sequence[Form], rates: np.ndarray, drive: Drive | None = None
+    ) -> Matrices:
+        entries = [(as_entries(jump), rate) for jump, rate in zip(jumps, rates) if jump.size]
+        scaled = tuple(jump.scaled(1 / jump.size) for jump, _ in entries)
+        rates = np.array([rate * jump.size**2 for jump, rate in entries])
+        return cls(
+            as_entries(hamiltonian), scaled, rates, drive and drive.with_operators(as_entries)
+        )
+
+    @property
+    def is_signed(self) -> bool:
+        """Whether a rate may be negative."""
+        return self.drive.signed if self.drive else bool((self.rates < 0).any())
 
     @property
     def dim(self) -> int:
@@ -29,7 +49,8 @@ class Matrices:
     def on(self, levels: np.ndarray) -> Matrices:
         """The same equation on some levels, which it must keep among themselves."""
         jumps = tuple(jump.renumbered(levels) for jump in self.jumps)
-        return Matrices(self.hamiltonian.renumbered(levels), jumps, self.rates)
+        drive = self.drive and self.drive.with_operators(lambda op: op.renumbered(levels))
+        return Matrices(self.hamiltonian.renumbered(levels), jumps, self.rates, drive)
 
     @cached_property
     def is_ladder(self) -> bool:
@@ -87,6 +108,7 @@ class Paulis:
 class Block:
     """Operators on a few of a system's qubits. ``eps`` is the rounding of the input.
 
+    With a ``drive``, the operators here are a generic instance that only shows its structure.
     ``charges`` is given if the basis states are already numbered by a charge: its value for each,
     its modulus, and the number of index bits. With ``band``, nothing that is measured
     afterwards joins charges that lie further apart.
@@ -97,6 +119,7 @@ class Block:
     jumps: tuple[Form, ...]
     rates: np.ndarray
     eps: float
+    drive: Drive | None = None
     charges: tuple[np.ndarray, int, int] | None = None
     band: int | None = None
 
@@ -104,16 +127,29 @@ class Block:
     def num_qubits(self) -> int:
         return len(self.qubits)
 
+    @property
+    def is_plain(self) -> bool:
+        """Whether all is constant, and no rate is negative."""
+        return self.drive is None and not (self.rates < 0).any()
+
+    def mapped(
+        self,
+        qubits: tuple[int, ...],
+        change: Callable[[Any], Form],
+        numbers: Sequence[int] | None = None,
+    ) -> Block:
+        """A block with each operator changed, and with only the jumps of these numbers."""
+        numbers = list(range(len(self.jumps)) if numbers is None else numbers)
+        drive = self.drive and self.drive.with_jumps(numbers).with_operators(change)
+        jumps = tuple(change(self.jumps[number]) for number in numbers)
+        if drive is not None and drive.is_constant:
+            return constant_block(qubits, drive, self.eps)
+        return Block(qubits, change(self.hamiltonian), jumps, self.rates[numbers], self.eps, drive)
+
     @cached_property
     def matrices(self) -> Matrices:
         """The matrix form; callers check the block's size first."""
-        jumps = [as_entries(jump) for jump in self.jumps]
-        sizes = np.array([jump.size for jump in jumps])
-        return Matrices(
-            as_entries(self.hamiltonian),
-            tuple(jump.scaled(1 / size) for jump, size in zip(jumps, sizes)),
-            self.rates * sizes**2,
-        )
+        return Matrices.of(self.hamiltonian, self.jumps, self.rates, self.drive)
 
     @cached_property
     def num_levels(self) -> float:
@@ -144,13 +180,21 @@ class Block:
     def paulis(self) -> Paulis | None:
         """The Pauli form, if the block has one."""
         jumps = [string for jump in self.jumps if (string := _single_string(jump)) is not None]
-        if len(jumps) < len(self.jumps) or (terms := _expand(self.hamiltonian)) is None:
+        if len(jumps) < len(self.jumps) or (terms := pauli_terms(self.hamiltonian)) is None:
             return None
         hamiltonian = {string: value.real for string, value in terms.items() if any(string)}
         if not commute(list(hamiltonian), [*hamiltonian, *jumps]):
             return None
         sizes = np.array([jump.size for jump in self.jumps])
         return Paulis(hamiltonian, tuple(jumps), self.rates * sizes**2)
+
+
+def constant_block(qubits: tuple[int, ...], drive: Drive, eps: float) -> Block:
+    """The block of a drive whose coefficients are all numbers."""
+    drive.check_hermitian(np.array([[f.value for _, f in drive.hamiltonian]], dtype=complex), None)
+    hamiltonian, jumps, rates = drive.constant()
+    acting = [n for n, jump in enumerate(jumps) if rates[n] * jump.size**2]
+    return Block(qubits, hamiltonian, tuple(jumps[n] for n in acting), rates[acting], eps)
 
 
 def _single_string(jump: Form) -> PauliString | None:
@@ -166,7 +210,7 @@ def _single_string(jump: Form) -> PauliString | None:
     return (int(flips[0]), z) if matches else None
 
 
-def _expand(hamiltonian: Form) -> dict[PauliString, complex] | None:
+def pauli_terms(hamiltonian: Form) -> dict[PauliString, complex] | None:
     if isinstance(hamiltonian, PauliSum):
         return hamiltonian.terms
     if not hamiltonian.size:

@@ -170,6 +170,9 @@ class PauliSum:
     def scaled(self, factor: complex) -> PauliSum:
         return PauliSum(self.num_qubits, {s: value * factor for s, value in self.terms.items()})
 
+    def adjoint(self) -> PauliSum:
+        return PauliSum(self.num_qubits, {s: value.conjugate() for s, value in self.terms.items()})
+
     def on(self, positions: dict[int, int]) -> PauliSum:
         """The same operator on a register in which qubit q stands at ``positions[q]``."""
 

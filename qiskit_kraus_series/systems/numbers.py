@@ -30,6 +30,16 @@ def read_reals(value: Any, name: str, *, signed: bool = False) -> np.ndarray:
     return array.real.copy()
 
 
+def read_times(value: Any, name: str) -> np.ndarray:
+    """Real numbers of any shape, of which some may be +∞."""
+    array = np.asarray(value)
+    endless = array == np.inf if array.dtype.kind in "fcO" else np.zeros(array.shape, dtype=bool)
+    finite = read_reals(
+        np.where(endless, 0, array) if np.any(endless) else value, name, signed=True
+    )
+    return np.where(endless, np.inf, finite)
+
+
 def read_real(value: Any, name: str, *, signed: bool = False) -> float:
     """One finite real number."""
     array = read_reals(value, name, signed=signed)

@@ -33,10 +33,6 @@ from .numbers import EPS
 
 PAULI_FORMS = (str, Pauli, SparsePauliOp, SparseObservable)
 _CHANNELS = (SuperOp, Choi, Kraus, PTM, Chi, Stinespring)
-_PIECEWISE = (
-    "Only time-independent operators are supported: cut the time into pieces and append one "
-    "LindbladEvolution per piece (piecewise evolutions)."
-)
 
 
 @dataclass(frozen=True)
@@ -74,7 +70,7 @@ def check_tensor_order(value: Any, dims: tuple[int, ...], name: str) -> None:
         raise InputError(f"{name} has the tensor dims {own}, but the system has {dims}.")
 
 
-def _is_operator_object(value: Any) -> bool:
+def is_operator_object(value: Any) -> bool:
     return (
         isinstance(value, (*PAULI_FORMS, *_CHANNELS, Operator))
         or is_qobj(value)
@@ -88,7 +84,7 @@ def as_operator_list(value: Any) -> list[Any]:
         return []
     if isinstance(value, PauliList):
         return list(value)
-    if _is_operator_object(value) or isinstance(value, Mapping) or not isinstance(value, Iterable):
+    if is_operator_object(value) or isinstance(value, Mapping) or not isinstance(value, Iterable):
         return [value]
     if isinstance(value, np.ndarray) and value.dtype.kind in "biufc" and value.size:
         return list(value) if value.ndim == 3 else [value]
@@ -106,12 +102,12 @@ def read_operator(value: Any, name: str) -> Reading:
         )
     if isinstance(value, PAULI_FORMS):
         return Reading(read_pauli_sum(value, name))
-    if _is_time_dependent(value):
-        raise InputError(f"{name} looks time-dependent, as in QuTiP's list form. {_PIECEWISE}")
+    if callable(value) and not is_operator_object(value):
+        raise InputError(f"{name} depends on time, which only the system's operators may.")
     dims = None
     if is_qobj(value):
         dims = tensor_dims(value)
-        value = _qobj_matrix(value)
+        value = qobj_matrix(value)
     elif isinstance(value, Operator):
         # An Operator calls every power of two a set of qubits, which says nothing.
         dims = None if value.num_qubits else tuple(reversed(value.input_dims()))
@@ -174,23 +170,10 @@ def _read_matrix(value: Any, name: str) -> tuple[Entries, float]:
     return Entries.from_dense(array), eps
 
 
-def _qobj_matrix(value: Any) -> Any:
+def qobj_matrix(value: Any) -> Any:
     # Converting between QuTiP's formats drops entries below 1e-14, so take the one it is in.
     data = value.data_as() if hasattr(value, "data_as") else None
     return data if sparse.issparse(data) else value.full()
-
-
-def _is_time_dependent(value: Any) -> bool:
-    if isinstance(value, (list, tuple)):
-        return any(
-            _is_operator_object(item)
-            or callable(item)
-            or (isinstance(item, (list, tuple)) and _is_time_dependent(item))
-            or (isinstance(item, np.ndarray) and item.ndim == 2)
-            for item in value
-            if not isinstance(item, Number)
-        )
-    return callable(value) and not _is_operator_object(value)
 
 
 def _check_square(shape: tuple[int, ...], name: str) -> None:

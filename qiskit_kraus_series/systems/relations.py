@@ -76,7 +76,7 @@ def _samples(block: Block) -> dict[str, list[_Sample]]:
     if not block.jumps:
         return {}
     if block.paulis is not None:
-        return {name: [(0, 0, float(block.paulis.rates.max()))] for name in STATEMENTS}
+        return {name: [(0, 0, float(np.abs(block.paulis.rates).max()))] for name in STATEMENTS}
     closest = fit(block)
     if closest is None:
         return {name: [(0, np.nan, 1.0)] for name in STATEMENTS}

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 from pkgutil import resolve_name
 from typing import Any
 
 import numpy as np
+from qiskit.circuit import Parameter
 from qiskit.quantum_info import PauliLindbladMap, SparseObservable, SparsePauliOp
 
 from .. import limits
@@ -16,17 +18,21 @@ from ..exceptions import InputError, KrausSeriesError
 from .analysis import SystemAnalysis
 from .blocks import Block
 from .forms import Entries, Form, PauliSum, as_entries
-from .numbers import EPS, read_count, read_real, read_reals
+from .generators import read_liouvillian, read_rate_matrix
+from .numbers import EPS, read_count, read_real, read_times
 from .observables import check_matrix_size, read_measured
 from .padding import pad, total_qubits
-from .reading import Reading, as_operator_list, read_operator, read_pauli_sum
+from .reading import Reading, read_pauli_sum
 from .structure.splitting import split_matrices, split_paulis
+from .varying.coefficients import Coefficient, read_coefficient
+from .varying.drive import Drive, Sum
+from .varying.lists import is_varying_rate, read_jumps, read_sum
 
-_CACHES = ("_acting", "_blocks", "_whole", "_content", "_hash")
+_CACHES = ("_blocks", "_whole", "_content", "_hash", "_acting")
 
 
 class LindbladSystem:
-    r"""An immutable, time-independent Lindblad equation.
+    r"""An immutable Lindblad equation.
 
     .. math::
 
@@ -37,13 +43,22 @@ class LindbladSystem:
     ``SparsePauliOp``, ``SparseObservable`` or QuTiP ``Qobj``. A matrix index is a Qiskit basis
     index. Operators in Pauli form are never made dense as a whole.
 
+    An operator may also vary: as QuTiP's list ``[H0, [H1, f], ...]``, as a ``QobjEvo``, or as a
+    ``SparsePauliOp`` with parameters for coefficients. ``f`` is a real or complex function of
+    :math:`t`, a ``ParameterExpression``, or for :func:`.simulate` an array with a value for each
+    time. The rate of a jump ``[L, f]`` goes with :math:`|f|^2`.
+
     Args:
         hamiltonian: :math:`H`, or ``None``.
         jump_operators: The :math:`L_n`, or one operator alone.
-        rates: The :math:`\gamma_n`, or one rate for all. By default 1.
+        rates: The :math:`\gamma_n`, or one rate for all; by default 1. Each is a number, a
+            function of :math:`t` or a ``ParameterExpression``. Or one Hermitian matrix, for
+            :math:`\sum \gamma_{ij} (L_i \rho L_j^\dagger - \frac12 \{L_j^\dagger L_i, \rho\})`;
+            the system then holds its eigenvectors as jumps.
         dims: Levels of each subsystem, most significant first; read from a ``Qobj`` if absent.
             Each subsystem is padded to its own qubits.
         hbar: :math:`\hbar` in the units of the Hamiltonian and of time.
+        allow_negative_rates: Whether rates may be negative. Terms may then have signed weights.
     """
 
     _dims: tuple[int, ...]
@@ -52,6 +67,8 @@ class LindbladSystem:
     _rates: tuple[float, ...]
     _hbar: float
     _eps: float
+    # With a drive, the operators above are a generic instance that only shows its structure.
+    _drive: Drive | None = None
     _restricted: tuple[Block, ...] | None = None
 
     def __init__(
@@ -62,35 +79,52 @@ class LindbladSystem:
         *,
         dims: Sequence[int] | None = None,
         hbar: float = 1.0,
+        allow_negative_rates: bool = False,
     ) -> None:
         hbar = read_real(hbar, "hbar")
         if hbar == 0:
             raise InputError("hbar must be positive, not 0.")
-        named = [] if hamiltonian is None else [("hamiltonian", hamiltonian)]
-        named += [
-            (f"jump_operators[{n}]", op) for n, op in enumerate(as_operator_list(jump_operators))
+        sums = [
+            [] if hamiltonian is None else read_sum(hamiltonian, "hamiltonian"),
+            *read_jumps(jump_operators),
         ]
-        readings = {name: read_operator(value, name) for name, value in named}
-        levels = _read_dims(dims, readings)
-        eps = max((reading.eps for reading in readings.values()), default=EPS)
-        forms = {name: reading.form for name, reading in readings.items()}
-        zero: Form = PauliSum(total_qubits(levels), {})
-        if any(isinstance(form, Entries) for form in forms.values()) or not _all_qubits(levels):
-            forms = {name: as_entries(form) for name, form in forms.items()}
-            zero = Entries.of(math.prod(levels))
-        energy = _hermitian(forms.pop("hamiltonian", zero), eps)
-        jumps = tuple(forms.values())
-        gammas = _read_rates(rates, len(jumps))
-        sizes = [rate * jump.size * jump.size for rate, jump in zip(gammas, jumps)]
-        if not all(size < 1e150 for size in [energy.size / hbar, *sizes]):
-            raise InputError("hamiltonian/hbar or a rate exceeds 1e150. Choose other units.")
-        vars(self).update(
-            _dims=levels, _hamiltonian=energy, _jumps=jumps, _rates=gammas, _hbar=hbar, _eps=eps
+        readings = [(name, reading) for terms in sums for name, reading, _ in terms]
+        levels = _read_dims(dims, dict(readings))
+        eps = max((reading.eps for _, reading in readings), default=EPS)
+        matrices = any(isinstance(r.form, Entries) for _, r in readings) or not _all_qubits(levels)
+        zero: Form = (
+            Entries.of(math.prod(levels)) if matrices else PauliSum(total_qubits(levels), {})
         )
+        energy, *jumps = (
+            tuple(
+                (as_entries(r.form) if matrices else r.form, f) for _, r, f in terms if r.form.size
+            )
+            for terms in sums
+        )
+        vars(self).update(_dims=levels, _hbar=hbar, _eps=eps)
+        self._settle(Drive(energy, *_read_rates(rates, jumps), zero, bool(allow_negative_rates)))
+
+    def _settle(self, drive: Drive) -> None:
+        if not drive.is_constant:
+            for rate in (rate for rate in drive.rates if rate.is_number):
+                drive.check_rate(rate, np.array([rate.value]), None)
+            found = {parameter for f in drive.coefficients for parameter in f.parameters}
+            drive = replace(drive, parameters=tuple(sorted(found, key=_as_qiskit_sorts)))
+            hamiltonian, jumps = drive.generic()
+            vars(self).update(
+                _drive=drive, _hamiltonian=hamiltonian, _jumps=jumps, _rates=(1.0,) * len(jumps)
+            )
+            return
+        hamiltonian, jumps, rates = drive.constant()
+        hamiltonian = _hermitian(hamiltonian, self._eps)
+        sizes = [abs(rate) * jump.size * jump.size for rate, jump in zip(rates.tolist(), jumps)]
+        if not all(size < 1e150 for size in [hamiltonian.size / self._hbar, *sizes]):
+            raise InputError("hamiltonian/hbar or a rate exceeds 1e150. Choose other units.")
+        vars(self).update(_hamiltonian=hamiltonian, _jumps=jumps, _rates=tuple(rates.tolist()))
 
     @classmethod
     def from_pauli_lindblad_map(cls, m: PauliLindbladMap) -> LindbladSystem:
-        """The Pauli channel that equals the map at time 1, and its inverse at time -1."""
+        """The Pauli channel that equals the map at time 1. An inverse map is taken as it is."""
         if not isinstance(m, PauliLindbladMap):
             raise InputError(f"m must be a PauliLindbladMap, not {type(m).__name__}.")
         terms = m.to_sparse_list()
@@ -98,7 +132,69 @@ class LindbladSystem:
             SparseObservable.from_sparse_list([(letters, qubits, 1.0)], m.num_qubits)
             for letters, qubits, _ in terms
         ]
-        return cls(None, jumps, [rate for _, _, rate in terms], dims=(2,) * m.num_qubits)
+        rates = [rate for _, _, rate in terms]
+        return cls(None, jumps, rates, dims=(2,) * m.num_qubits, allow_negative_rates=True)
+
+    @classmethod
+    def from_liouvillian(
+        cls,
+        superoperator: Any,
+        *,
+        dims: Sequence[int] | None = None,
+        allow_negative_rates: bool = False,
+    ) -> LindbladSystem:
+        """The system with this generator, which acts on ρ stacked by columns.
+
+        Args:
+            superoperator: An array, ``SuperOp`` or QuTiP superoperator, in units of 1/time.
+            dims: As for the constructor.
+            allow_negative_rates: Needed unless the generator has Lindblad's form. A
+                Bloch-Redfield tensor without the secular approximation has not.
+        """
+        hamiltonian, jumps, stated = read_liouvillian(superoperator)
+        rates = [rate for rate, _ in jumps]
+        if min(rates, default=0) < 0 and not allow_negative_rates:
+            raise InputError(
+                "superoperator is not of Lindblad's form: it has the negative rate "
+                f"{min(rates):g}. "
+                "If that is meant, pass allow_negative_rates=True."
+            )
+        dims = stated if dims is None else dims
+        return cls(
+            hamiltonian, [jump for _, jump in jumps], rates, dims=dims, allow_negative_rates=True
+        )
+
+    @property
+    def parameters(self) -> tuple[Parameter, ...]:
+        """The unbound parameters, in the order that a circuit gives them."""
+        return self._drive.parameters if self._drive else ()
+
+    def assign_parameters(self, values: Any) -> LindbladSystem:
+        """A system with values for some parameters, as a mapping, or for all, as a sequence."""
+        if not isinstance(values, Mapping):
+            if len(values := np.ravel(values)) != len(self.parameters):
+                raise InputError(
+                    f"values has {len(values)} entries, but the system has {len(self.parameters)} "
+                    "parameter(s)."
+                )
+            values = dict(zip(self.parameters, values.tolist()))
+        if unknown := set(values) - set(self.parameters):
+            raise InputError(f"The system has no parameter {unknown.pop()!s}.")
+        checked = {
+            p: v
+            if getattr(v, "parameters", None)
+            else read_real(v, f"The value of {p}", signed=True)
+            for p, v in values.items()
+        }
+        return self._with(lambda coefficient: coefficient.bound(checked))
+
+    def _with(self, change: Callable[[Coefficient], Coefficient]) -> LindbladSystem:
+        if self._drive is None:
+            return self
+        system = object.__new__(LindbladSystem)
+        vars(system).update(_dims=self._dims, _hbar=self._hbar, _eps=self._eps)
+        system._settle(self._drive.with_coefficients(change))
+        return system
 
     @property
     def dims(self) -> tuple[int, ...]:
@@ -116,19 +212,24 @@ class LindbladSystem:
         return self._hbar
 
     @property
-    def rates(self) -> tuple[float, ...]:
+    def rates(self) -> tuple[Any, ...]:
         """The rate of each jump operator."""
-        return self._rates
+        return tuple(map(_export_factor, self._drive.rates)) if self._drive else self._rates
 
     @property
-    def hamiltonian(self) -> np.ndarray | SparsePauliOp:
-        """A copy of the Hamiltonian: in Pauli form if all input was, else an unpadded matrix."""
-        return _export(self._hamiltonian)
+    def hamiltonian(self) -> Any:
+        """A copy of the Hamiltonian: in Pauli form if all input was, else an unpadded matrix.
+
+        In a system that varies, it is a list of [operator, coefficient] pairs.
+        """
+        return _export_sum(self._drive.hamiltonian) if self._drive else _export(self._hamiltonian)
 
     @property
-    def jump_operators(self) -> tuple[np.ndarray | SparsePauliOp, ...]:
+    def jump_operators(self) -> tuple[Any, ...]:
         """Copies of the jump operators, in the same form as :attr:`hamiltonian`."""
-        return tuple(map(_export, self._jumps))
+        return tuple(
+            map(_export_sum, self._drive.jumps) if self._drive else map(_export, self._jumps)
+        )
 
     def observable(self, op: Any) -> SparsePauliOp:
         """An operator on the system's levels as a ``SparsePauliOp`` on its qubits."""
@@ -144,39 +245,44 @@ class LindbladSystem:
             time: The longest time of interest. Without it a relation must hold to rounding;
                 with it, a miss that cannot reach the default tolerance by then is accepted.
         """
-        longest = None if time is None else abs(read_real(time, "time", signed=True))
+        longest = None if time is None else abs(float(read_times(time, "time")))
         # The routes are built on systems, so they are looked up here and not imported.
         analyze = resolve_name("qiskit_kraus_series.synthesis.routes:analyze")
         return analyze(self._blocks, self._hbar, longest)
 
     @cached_property
-    def _acting(self) -> tuple[Form, tuple[Any, ...], np.ndarray]:
-        """H/ħ, and the jumps that have any effect with their rates."""
-        kept = [n for n, jump in enumerate(self._jumps) if self._rates[n] * jump.size**2 > 0]
-        jumps = tuple(self._jumps[n] for n in kept)
-        return self._hamiltonian.scaled(1 / self._hbar), jumps, np.array(self._rates)[kept]
+    def _acting(self) -> Block:
+        """The whole system, unpadded, with H/ħ and only the jumps that have any effect."""
+        kept = [n for n, jump in enumerate(self._jumps) if self._rates[n] * jump.size**2]
+        hamiltonian, drive = self._hamiltonian.scaled(1 / self._hbar), self._drive
+        if drive is not None:
+            terms = tuple((form.scaled(1 / self._hbar), f) for form, f in drive.hamiltonian)
+            hamiltonian, drive = (
+                self._hamiltonian,
+                replace(drive, hamiltonian=terms).with_jumps(kept),
+            )
+        jumps, qubits = tuple(self._jumps[n] for n in kept), tuple(range(self.num_qubits))
+        return Block(qubits, hamiltonian, jumps, np.array(self._rates)[kept], self._eps, drive)
 
     @cached_property
     def _blocks(self) -> list[Block]:
         if self._restricted is not None:
             return list(self._restricted)
-        hamiltonian, jumps, rates = self._acting
-        if isinstance(hamiltonian, PauliSum):
-            return split_paulis(hamiltonian, jumps, rates)
-        return split_matrices(hamiltonian, jumps, rates, self._dims, self._eps)
+        if isinstance(self._hamiltonian, PauliSum):
+            return split_paulis(self._acting)
+        return split_matrices(self._acting, self._dims)
 
     @cached_property
     def _whole(self) -> Block:
-        hamiltonian, jumps, rates = self._acting
-        if isinstance(hamiltonian, Entries):
-            hamiltonian = pad(hamiltonian, self._dims)
-            jumps = tuple(pad(jump, self._dims) for jump in jumps)
-        return Block(tuple(range(self.num_qubits)), hamiltonian, jumps, rates, self._eps)
+        if isinstance(self._hamiltonian, PauliSum):
+            return self._acting
+        return self._acting.mapped(self._acting.qubits, lambda op: pad(op, self._dims))
 
     @cached_property
     def _content(self) -> tuple[Any, ...]:
         operators = tuple(op.content() for op in (self._hamiltonian, *self._jumps))
-        return self._dims, self._rates, self._hbar, self._eps, operators, self._restricted
+        varying = self._drive and (self._drive.content(), self._drive.signed)
+        return self._dims, self._rates, self._hbar, self._eps, operators, varying, self._restricted
 
     @cached_property
     def _hash(self) -> int:
@@ -221,6 +327,29 @@ def system_of(blocks: Sequence[Block], num_qubits: int) -> LindbladSystem:
     return system
 
 
+def on_grid(system: LindbladSystem, times: np.ndarray) -> LindbladSystem:
+    """The system with its arrays of coefficients taken as samples at these times."""
+    return (
+        system._with(lambda coefficient: coefficient.on_grid(times))
+        if samples_of(system)
+        else system
+    )
+
+
+def samples_of(system: LindbladSystem) -> list[Coefficient]:
+    return (
+        [f for f in system._drive.coefficients if isinstance(f.value, tuple)]
+        if system._drive
+        else []
+    )
+
+
+def depends_on_time(system: LindbladSystem) -> bool:
+    return (system._drive is not None and bool(system._drive.functions)) or any(
+        b.drive for b in system._restricted or ()
+    )
+
+
 def blocks_of(system: LindbladSystem, split: bool = True) -> list[Block]:
     """The independent blocks, or the whole system as one block."""
     return system._blocks if split else [system._whole]
@@ -258,11 +387,36 @@ def _read_dims(dims: Any, readings: dict[str, Reading]) -> tuple[int, ...]:
     return levels
 
 
-def _read_rates(rates: Any, count: int) -> tuple[float, ...]:
-    values = read_reals(1.0 if rates is None else rates, "rates")
-    if values.ndim and values.shape != (count,):
-        raise InputError(f"rates has shape {values.shape}, but there are {count} jump_operators.")
-    return tuple(np.broadcast_to(values, count).tolist())
+def _read_rates(rates: Any, jumps: list[Sum]) -> tuple[tuple[Sum, ...], tuple[Coefficient, ...]]:
+    """The jumps, combined anew if the rates are a matrix, and a rate for each."""
+    given = (
+        np.asarray(1.0 if rates is None else rates, dtype=object)
+        if not callable(rates)
+        else np.array(rates, dtype=object)
+    )
+    if given.ndim == 2:
+        pairs = read_rate_matrix(rates, len(jumps))
+        mixed = (
+            tuple((form.scaled(z), f) for z, terms in zip(vector, jumps) if z for form, f in terms)
+            for _, vector in pairs
+        )
+        return tuple(mixed), tuple(Coefficient(rate, "An eigenvalue of rates") for rate, _ in pairs)
+    if given.ndim and given.shape != (len(jumps),):
+        raise InputError(
+            f"rates has shape {given.shape}, but there are {len(jumps)} jump_operators."
+        )
+    found = [
+        read_coefficient(rate, f"rates[{n}]" if given.ndim else "rates")
+        if is_varying_rate(rate)
+        else Coefficient(read_real(rate, "rates", signed=True), "rates")
+        for n, rate in enumerate(given.ravel())
+    ]
+    return tuple(jumps), tuple(found if given.ndim else found * len(jumps))
+
+
+def _as_qiskit_sorts(parameter: Parameter) -> tuple[str, int]:
+    vector = getattr(parameter, "vector", None)
+    return (parameter.name, -1) if vector is None else (vector.name, parameter.index)
 
 
 def _hermitian(hamiltonian: Form, eps: float) -> Form:
@@ -291,3 +445,12 @@ def _export(operator: Form) -> np.ndarray | SparsePauliOp:
         return operator.pauli_op()
     limits.check_table(operator.dim**2, "The dense matrix", "Keep your own sparse copy.")
     return operator.dense()
+
+
+def _export_factor(coefficient: Coefficient) -> Any:
+    value = coefficient.value
+    return value.real if isinstance(value, complex) and not value.imag else value
+
+
+def _export_sum(terms: Sum) -> list[list[Any]]:
+    return [[_export(form), _export_factor(coefficient)] for form, coefficient in terms]

@@ -26,15 +26,19 @@ def plot_curves(
     reference: Any,
     ax: Axes | None,
 ) -> Axes:
-    order = np.argsort(times)
+    order = np.argsort(times)[: np.isfinite(times).sum()]
     smooth, expected = _read_reference(reference, times, order, len(evs))
     ax = axes_for(ax)
-    for name, values, errors in zip(labels, evs[:, order], stds[:, order]):
+    for index, (name, values, errors) in enumerate(zip(labels, evs[:, order], stds[:, order])):
         parts = {f"Re {name}": values.real, f"Im {name}": values.imag}
         for label, part in parts.items() if values.imag.any() else [(name, values.real)]:
             (line,) = ax.plot(
                 times[order], part, marker="o" if len(times) < 20 else "", ms=4, label=label
             )
+            for limit in (
+                evs[index, np.isinf(times)][:1] * (-1j if label.startswith("Im ") else 1)
+            ).real:
+                ax.axhline(limit, color=line.get_color(), ls=":", lw=1)
             if errors.any():
                 ax.fill_between(
                     times[order],
@@ -59,7 +63,7 @@ def _read_reference(
     if reference is None:
         return times, np.zeros((0, len(times)))
     if callable(reference):
-        times, order = np.linspace(times.min(), times.max(), 400), np.arange(400)
+        times, order = np.linspace(times.min(), times[order[-1]], 400), np.arange(400)
         reference = reference(times)
     values = np.atleast_2d(read_array(reference, "reference")[0])
     if values.shape != (count, len(times)):

@@ -6,12 +6,10 @@ import pickle
 import numpy as np
 import pytest
 import qutip
-from qiskit.circuit import Parameter
 from qiskit.quantum_info import (
     Kraus,
     Operator,
     Pauli,
-    PauliLindbladMap,
     PauliList,
     SparseObservable,
     SparsePauliOp,
@@ -23,7 +21,7 @@ from scipy import constants, sparse
 from qiskit_kraus_series import KrausSeriesError, LindbladSystem, models
 
 from ..cases import A2, A3, A4, A8, BEYOND, CLOSED_FORM, I4, N4, N8, OSCILLATOR, rotated, series_of
-from ..oracle import I2, X, Y, Z, channel, circuit_channel, number
+from ..oracle import I2, X, Y, Z, channel, circuit_channel, liouvillian, number
 
 H4 = 2 * N4
 FORMS = {
@@ -129,7 +127,6 @@ BAD = [
     (lambda: LindbladSystem([[1, 0], [0]]), "hamiltonian is not a rectangular array"),
     (lambda: LindbladSystem(np.array([["a", "b"]] * 2)), "not a rectangular array"),
     (lambda: LindbladSystem("XQ"), "hamiltonian is not a Pauli operator"),
-    (lambda: LindbladSystem(SparsePauliOp("X", np.array([Parameter("g")]))), "numeric coeff"),
     (lambda: LindbladSystem(Z, X, -0.1), "rates must not be negative"),
     (lambda: LindbladSystem(Z, X, np.nan), "rates holds NaN"),
     (lambda: LindbladSystem(Z, X, 1j), "rates must be real"),
@@ -146,17 +143,20 @@ BAD = [
     (lambda: LindbladSystem(QZ, [qutip.lindblad_dissipator(QM)]), "is a superoperator"),
     (lambda: LindbladSystem(Z, Kraus([X])), "is a superoperator"),
     (lambda: LindbladSystem(Z, [SuperOp(np.eye(4)).data]), "superoperator cannot be a jump"),
-    (lambda: LindbladSystem([QZ, [QM + QM.dag(), "cos(t)"]]), "hamiltonian looks time.*piecewise"),
-    (lambda: LindbladSystem([Z, [X, np.cos]]), "piecewise"),
-    (lambda: LindbladSystem(QZ, [[QM, lambda t: t]]), r"jump_operators\[0\].*piecewise"),
-    (lambda: LindbladSystem(qutip.QobjEvo([QZ, lambda t: t])), "piecewise"),
+    (
+        lambda: LindbladSystem([QZ, [QM + QM.dag(), "cos(t)"]]),
+        r"hamiltonian\[1\] is the text.*QobjEvo",
+    ),
+    (lambda: LindbladSystem([Z, [X, lambda t, w: w]]), r"hamiltonian\[1\] has the signature"),
+    (lambda: LindbladSystem(Z, [X, Y], [[1, 1j], [1j, 1]]), r"not Hermitian: rates\[0\]\[1\]"),
+    (lambda: LindbladSystem(Z, [X, Y], np.eye(3)), "there are 2 jump_operators"),
+    (lambda: LindbladSystem(Z, [X, Y], [[1, 2], [2, 1]]), "eigenvalue.*allow_negative_rates"),
+    (lambda: LindbladSystem.from_liouvillian(np.eye(4)), "does not keep the trace"),
+    (lambda: LindbladSystem.from_liouvillian(np.eye(3)), "must be d² by d²"),
+    (lambda: LindbladSystem.from_liouvillian(-liouvillian(Z, [X])), "allow_negative_rates"),
     (lambda: LindbladSystem(Z).observable(N4), "op is 4x4, but the system has"),
     (lambda: LindbladSystem(qutip.qeye([2, 3])).observable(qutip.qeye([3, 2])), "tensor dims"),
     (lambda: LindbladSystem.from_pauli_lindblad_map({"X": 1}), "m must be a PauliLindbladMap"),
-    (
-        lambda: LindbladSystem.from_pauli_lindblad_map(PauliLindbladMap.from_list([("X", -1.0)])),
-        "rates must not be negative",
-    ),
 ]
 
 

@@ -19,7 +19,7 @@ from ..circuits.assembly import Measurement
 from ..circuits.fanout import fan_out
 from ..draft import Draft
 from ..program import Program
-from ..selection import sample
+from ..selection import sample, totals
 from ..settings import Capabilities
 from ..slots import CLASSICAL, Slots
 from ..stages import in_stages, merge_metadata, place_slots
@@ -117,6 +117,8 @@ def _plan(one: SamplerInput, draft: Draft, wanted: np.ndarray) -> Generator[None
 def _request(draft: Draft, slots: Slots, wanted: np.ndarray) -> tuple[np.ndarray, ...]:
     """For each entry, its row, its binding and its shots."""
     (cone,) = slots.cones(_MEASURED)
+    if totals(slots, cone)[1].max() > 1 + 1e-12:
+        raise _signed("A rate is negative (allow_negative_rates), or steps are extrapolated")
     if slots.num_filters(cone):
         # Five standard deviations, and 5% for noise, make a second round rare.
         wanted = 1.05 * wanted + 5 * np.sqrt(wanted) + 10

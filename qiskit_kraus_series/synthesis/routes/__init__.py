@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
+import math
 from collections import Counter
 from collections.abc import Iterator, Sequence
 
 from ...exceptions import KrausSeriesError
 from ...systems.analysis import SystemAnalysis
 from ...systems.blocks import Block
-from ...systems.points import Points
 from ...systems.relations import measure
 from ...systems.structure.commutation import fit
+from ...systems.varying.points import Points
 from ..goal import Goal, Route
 from .charge import CHARGE
 from .closed_form import DENSE, LADDER, SERIES, SHORT_LADDER
@@ -75,6 +76,11 @@ def _refusal(block: Block, goal: Goal) -> str:
         return (
             'method="pauli" needs every jump operator to be a Pauli string, and Hamiltonian terms '
             'that commute with them and each other. Use method="auto".'
+        )
+    if method in ("series", "fused") and (not block.is_plain or goal.longest == math.inf):
+        return (
+            f'method="{method}" needs constant operators, positive rates and a finite time. Use '
+            'method="auto".'
         )
     closest = fit(block) if method in ("series", "fused") else None
     if closest is not None:

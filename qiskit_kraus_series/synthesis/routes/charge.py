@@ -24,11 +24,16 @@ from ..factors import Dilated, Expansion
 from ..goal import Goal, Route
 from ..ladder import subtract_exactly
 from ..segments import Segment
-from .general import choi_of, choi_size, expand_general, stays_whole
+from .general import choi_of, choi_size, expand_general, stays_whole, with_estimates
 
 
 def _fits(block: Block, goal: Goal) -> bool:
-    if block.num_levels > 2**limits.CHARGE_QUBITS or goal.order is not None or goal.paper:
+    if (
+        block.num_levels > 2**limits.CHARGE_QUBITS
+        or goal.order is not None
+        or goal.paper
+        or block.matrices.is_signed
+    ):
         return False
     numbering, size = block.numbering, block.num_qubits
     width = numbering.charge_bits + numbering.index_bits
@@ -62,7 +67,7 @@ def _expand(block: Block, goal: Goal) -> Expansion:
                 Scattered(family.rows, family.cols, family.values[used] * own[used, :, None])
             )
             terms += _dilate(kept[-1], own[used], numbering, goal, block.num_qubits)
-    return as_expansion(block, goal, terms, error, kept)
+    return with_estimates(as_expansion(block, goal, terms, error, kept), choi_of(block, goal))
 
 
 def _dilate(

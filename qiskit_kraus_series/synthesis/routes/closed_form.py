@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
 
 from ... import limits
@@ -18,7 +19,7 @@ _TERMS_WORTH_TRYING = 512
 
 
 def _holding(block: Block, goal: Goal) -> Fit | None:
-    closest = fit(block)
+    closest = fit(block) if goal.longest != math.inf else None
     return closest if closest is not None and closest.holds(goal.longest, goal.tolerance) else None
 
 

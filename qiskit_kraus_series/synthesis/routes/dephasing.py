@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+
 from ... import limits
 from ...series.numeric import dephasing_operators
 from ...systems.blocks import Block
@@ -12,7 +14,8 @@ from ..goal import Goal, Route
 
 def _fits(block: Block, goal: Goal) -> bool:
     small = block.num_qubits <= limits.DEPHASING_QUBITS
-    return small and goal.order is None and block.matrices.is_diagonal
+    plain = block.is_plain and goal.order is None and goal.longest != math.inf
+    return small and plain and block.matrices.is_diagonal
 
 
 def _expand(block: Block, goal: Goal) -> Expansion:

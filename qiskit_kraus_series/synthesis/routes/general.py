@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from ... import limits
 from ...series.choi import Choi
-from ...series.operators import Dense
+from ...series.operators import Dense, Family
 from ...systems.blocks import Block
-from ..dilation import expand_families, for_any_time
+from ..dilation import expand_families, for_any_time, rounding
 from ..factors import Expansion
 from ..goal import Goal, Route
 from ..whole import expand_whole
@@ -20,8 +22,18 @@ def choi_of(block: Block, goal: Goal) -> Choi:
     return goal.memory[block]
 
 
+def with_estimates(expansion: Expansion, choi: Choi) -> Expansion:
+    return replace(expansion, estimates=dict(choi.propagators.estimates))
+
+
 def stays_whole(block: Block, goal: Goal) -> bool:
-    return goal.dense and block.num_qubits > 2 and goal.order is None and not goal.stinespring
+    return (
+        goal.dense
+        and block.num_qubits > 2
+        and goal.order is None
+        and not goal.stinespring
+        and not block.matrices.is_signed
+    )
 
 
 def choi_size(block: Block) -> float:
@@ -39,13 +51,17 @@ def _fits(block: Block, goal: Goal) -> bool:
 def expand_general(block: Block, goal: Goal) -> Expansion:
     choi, dim = choi_of(block, goal), 2**block.num_qubits
     if stays_whole(block, goal):
-        return expand_whole(block, goal, choi)
+        return with_estimates(expand_whole(block, goal, choi, rounding(block, goal)), choi)
     scattered = choi.orthogonal(goal.at)
     entries = sum(8.0 * dim**2 * family.values[..., 0].size for family in scattered)
     limits.check_table(entries, "The Kraus operators", times=len(goal.at))
-    return expand_families(
-        block, goal, [Dense(np.concatenate([family.dense(dim) for family in scattered]))]
-    )
+    families: list[Family] = [
+        Dense(
+            np.concatenate([family.dense(dim) for family in scattered if family.sign == sign]), sign
+        )
+        for sign in choi.signs
+    ]
+    return with_estimates(expand_families(block, goal, families), choi)
 
 
 GENERAL = Route(

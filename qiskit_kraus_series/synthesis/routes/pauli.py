@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from dataclasses import replace
 from functools import partial
 from itertools import pairwise
@@ -12,7 +13,8 @@ from qiskit.quantum_info import Pauli
 from ...circuit.sketch import Op, Sketch
 from ...exceptions import KrausSeriesError
 from ...series.pauli import flip_probabilities
-from ...systems.blocks import Block
+from ...series.scan import integrals, over
+from ...systems.blocks import Block, pauli_terms
 from ...systems.forms import PauliString, letters_of
 from ..factors import Dilated, Expansion, Factor, PauliNoise, Terms
 from ..goal import Goal, Route
@@ -22,43 +24,61 @@ _FROM_Z = {"X": ["h"], "Y": ["sxdg"], "Z": []}
 
 
 def _fits(block: Block, goal: Goal) -> bool:
-    return block.paulis is not None
+    if block.paulis is None or (goal.order is not None and not block.is_plain):
+        return False
+    return not block.paulis.hamiltonian or goal.longest != np.inf
 
 
 def _is_cheap(block: Block, goal: Goal) -> bool:
     """Whether one rotation per Hamiltonian term costs no more than a generic diagonal."""
-    if block.paulis is None:
-        return False
+    strings = block.paulis.hamiltonian if block.paulis else {}
     return (
-        sum(2 * (x | z).bit_count() - 2 for x, z in block.paulis.hamiltonian) <= 2**block.num_qubits
+        _fits(block, goal)
+        and sum(2 * (x | z).bit_count() - 2 for x, z in strings) <= 2**block.num_qubits
     )
 
 
 def _expand(block: Block, goal: Goal) -> Expansion:
     """The Hamiltonian's rotations, which commute with everything, and then the noise."""
-    times, order, stinespring = goal.times, goal.order, goal.stinespring
-    paulis = block.paulis
+    paulis, estimates = block.paulis, {}
     assert paulis is not None
-    if times.min() < 0 and (stinespring or order is not None):
-        raise KrausSeriesError(
-            'A negative time needs all terms, with signed weights. Use dilation="sz-nagy" and '
-            "no order."
-        )
-    factors: list[Factor] = [
-        _rotation(block, string, energy * times) for string, energy in paulis.hamiltonian.items()
-    ]
-    error = np.zeros(len(times))
+    if block.drive is None:
+        phases = {string: energy * goal.times for string, energy in paulis.hamiltonian.items()}
+        exposures = over(paulis.rates, goal.times)
+    else:
+        own, exposures, estimate = integrals(block.drive, goal.at)
+        estimates = {"integration_error": estimate} if block.drive.functions else {}
+        phases = defaultdict(lambda: np.zeros(len(goal.at)))
+        for (form, _), integral in zip(block.drive.hamiltonian, own):
+            for string, value in (pauli_terms(form) or {}).items():
+                phases[string] = phases[string] + (value * integral).real
+    factors: list[Factor] = [rotation(block, s, phase) for s, phase in phases.items() if any(s)]
     acting = [number for number, string in enumerate(paulis.jumps) if any(string)]
-    strings, rates = tuple(paulis.jumps[number] for number in acting), paulis.rates[acting]
-    if stinespring:
+    factors += noise(block, {n: paulis.jumps[n] for n in acting}, exposures, goal)
+    error = np.zeros(len(goal.at))
+    if goal.order is not None and acting:
+        error = np.abs(1 - factors[-1].terms(range(block.num_qubits))[1].sum(axis=0))
+    return Expansion(factors, error, estimates=estimates)
+
+
+def noise(
+    block: Block, strings: dict[int, PauliString], exposures: np.ndarray, goal: Goal
+) -> list[Factor]:
+    """The factors of some Pauli jumps, each by its row of ``exposures``."""
+    exposures = exposures[list(strings)]
+    if exposures.min(initial=0) < 0 and (goal.stinespring or goal.order is not None):
+        raise KrausSeriesError(
+            'A negative time or rate needs all terms, with signed weights. Use dilation="sz-nagy" '
+            "and no order."
+        )
+    if goal.stinespring:
         goal.require(len(strings))
-        factors += [_coin(block, *pair) for pair in zip(strings, flip_probabilities(rates, times))]
-    elif strings:
-        noise = PauliNoise(block.qubits, strings, rates, times, order)
-        factors.append(noise)
-        if order is not None:
-            error = np.abs(1 - noise.terms(range(block.num_qubits))[1].sum(axis=0))
-    return Expansion(factors, error)
+        return [
+            _coin(block, *pair) for pair in zip(strings.values(), flip_probabilities(exposures))
+        ]
+    return [PauliNoise(block.qubits, tuple(strings.values()), exposures, goal.order)] * bool(
+        strings
+    )
 
 
 def _single(
@@ -74,7 +94,7 @@ def _single(
     return Terms(tuple(block.qubits[qubit] for qubit in letters), [term], operators, spreads)
 
 
-def _rotation(block: Block, string: PauliString, phases: np.ndarray) -> Terms:
+def rotation(block: Block, string: PauliString, phases: np.ndarray) -> Terms:
     letters = letters_of(string)
     wires = list(enumerate(letters.values()))
     ladder = [Op("cx", pair) for pair in pairwise(range(len(wires)))]

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 from ... import limits
 from ...series.numeric import shift_operators
 from ...systems.blocks import Block
@@ -15,7 +17,8 @@ def _fits(block: Block, goal: Goal) -> bool:
 
 
 def _expand(block: Block, goal: Goal) -> Expansion:
-    return expand_families(block, goal, shift_operators(block.matrices, goal.times, goal.order))
+    families, estimates = shift_operators(block.matrices, goal.at, goal.order)
+    return replace(expand_families(block, goal, families), estimates=estimates)
 
 
 SHIFT = Route(

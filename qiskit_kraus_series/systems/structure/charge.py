@@ -15,6 +15,9 @@ from scipy.sparse.csgraph import connected_components
 from ..forms import Entries
 from ..padding import qubits_for
 
+_MOST_JUMPS = 48
+"""Past this, solving for the shifts takes longer than it could save."""
+
 
 @dataclass(frozen=True, eq=False)
 class Charge:
@@ -79,7 +82,7 @@ def find_charge(hamiltonian: Entries, jumps: tuple[Entries, ...]) -> Charge:
                     island[there], paths[there] = root, path
                     queue.append(there)
                 loops.add(tuple((path - paths[there]).tolist()))
-    basis = _null_space(sorted(loops), len(jumps))
+    basis = _null_space(sorted(loops), len(jumps)) if len(jumps) <= _MOST_JUMPS else []
     trials = [*basis, sum(basis, np.zeros(len(jumps), dtype=int))]
     trials.append(sum((5**k * shifts for k, shifts in enumerate(basis[:8])), 0 * trials[-1]))
     found = [Charge(np.zeros(len(group), dtype=int), 1)]

@@ -89,8 +89,8 @@ def frequency_miss(block: Matrices) -> float:
 
 @lru_cache(maxsize=256)
 def fit(block: Block) -> Fit | None:
-    """The closest closed form, or ``None`` where the block is too large to have one."""
-    if block.num_qubits > limits.LADDER_QUBITS:
+    """The closest closed form, or ``None`` where the block varies or is too large to tell."""
+    if block.num_qubits > limits.LADDER_QUBITS or not block.is_plain:
         return None
     matrices = block.matrices
     fits = []

@@ -11,7 +11,7 @@ from itertools import product
 import numpy as np
 
 from ..blocks import Block
-from ..forms import Entries, Form, PauliSum, bits_of
+from ..forms import Entries, Form, bits_of
 from ..numbers import EPS
 from ..observables import PROJECTORS, Word, collect, from_matrix, moved
 from ..padding import qubits_for
@@ -43,16 +43,10 @@ def _columns(operator: Form) -> Column:
     return column
 
 
-def _adjoint(operator: Form) -> Form:
-    if isinstance(operator, Entries):
-        return operator.adjoint()
-    return PauliSum(operator.num_qubits, {s: v.conjugate() for s, v in operator.terms.items()})
-
-
 def reachable(block: Block, occupied: Iterable[int]) -> list[int] | None:
     """The levels that H, the jumps and L†L connect to those occupied, if they are few."""
     hamiltonian = _columns(block.hamiltonian)
-    jumps = [(_columns(jump), _columns(_adjoint(jump))) for jump in block.jumps]
+    jumps = [(_columns(jump), _columns(jump.adjoint())) for jump in block.jumps]
     queue = sorted(set(occupied))
     seen = set(queue)
     for level in queue:
@@ -157,7 +151,10 @@ def encode(block: Block, levels: list[int], first: int) -> tuple[Encoding, Block
     hamiltonian, *jumps = map(encoding.restrict, (block.hamiltonian, *block.jumps))
     acting = [number for number, jump in enumerate(jumps) if jump.size]
     kept = tuple(jumps[number] for number in acting)
-    return encoding, Block(encoding.new, hamiltonian, kept, block.rates[acting], block.eps, charges)
+    drive = block.drive and block.drive.with_jumps(acting).with_operators(encoding.restrict)
+    return encoding, Block(
+        encoding.new, hamiltonian, kept, block.rates[acting], block.eps, drive, charges
+    )
 
 
 def encode_words(

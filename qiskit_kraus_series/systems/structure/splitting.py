@@ -4,8 +4,10 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from itertools import combinations
+from typing import Any, cast
 
 import numpy as np
 from scipy.cluster.hierarchy import DisjointSet
@@ -16,39 +18,39 @@ from ..numbers import EPS
 from ..padding import pad, qubits_for
 
 
-def split_paulis(
-    hamiltonian: PauliSum, jumps: Sequence[PauliSum], rates: np.ndarray
-) -> list[Block]:
+def split_paulis(whole: Block) -> list[Block]:
     """The blocks of a system in Pauli form. No matrix is built."""
-    terms = {string: list(bits_of(string[0] | string[1])) for string in hamiltonian.terms}
+    hamiltonian, jumps = cast(PauliSum, whole.hamiltonian), cast(list[PauliSum], whole.jumps)
     supports = [list(bits_of(jump.support)) for jump in jumps]
-    groups = _connect([*terms.values(), *supports])
+    groups = _connect([*(list(bits_of(x | z)) for x, z in hamiltonian.terms), *supports])
     home = {qubit: index for index, group in enumerate(groups) for qubit in group}
-    own_terms: dict[int, dict[PauliString, complex]] = defaultdict(dict)
-    for string, support in terms.items():
-        if support:
-            own_terms[home[support[0]]][string] = hamiltonian.terms[string]
-    own_jumps = defaultdict(list)
+
+    def shares(operator: Any) -> dict[int, PauliSum]:
+        terms: dict[int, dict[PauliString, complex]] = defaultdict(dict)
+        for (x, z), value in operator.terms.items():
+            if x | z:
+                terms[home[next(bits_of(x | z))]][x, z] = value
+        return {index: PauliSum(operator.num_qubits, own) for index, own in terms.items()}
+
+    own_terms, own_drives, own_jumps = shares(hamiltonian), defaultdict(list), defaultdict(list)
+    for form, coefficient in whole.drive.hamiltonian if whole.drive else ():
+        for index, share in shares(form).items():
+            own_drives[index].append((share, coefficient))
     for number, support in enumerate(supports):
         if support:
             own_jumps[home[support[0]]].append(number)
-    blocks = []
+    blocks, zero = [], PauliSum(hamiltonian.num_qubits, {})
     for index, group in enumerate(groups):
-        positions = {qubit: position for position, qubit in enumerate(group)}
-        local = PauliSum(hamiltonian.num_qubits, own_terms[index]).on(positions)
-        local_jumps = tuple(jumps[number].on(positions) for number in own_jumps[index])
-        blocks.append(Block(tuple(group), local, local_jumps, rates[own_jumps[index]], EPS))
-    return blocks
+        drive = whole.drive and replace(whole.drive, hamiltonian=tuple(own_drives[index]))
+        own = replace(whole, hamiltonian=own_terms.get(index, zero), drive=drive)
+        move = partial(PauliSum.on, positions={qubit: k for k, qubit in enumerate(group)})
+        blocks.append(own.mapped(tuple(group), move, own_jumps[index]))
+    return [block for block in blocks if block.jumps or block.hamiltonian.size]
 
 
-def split_matrices(
-    hamiltonian: Entries,
-    jumps: Sequence[Entries],
-    rates: np.ndarray,
-    dims: tuple[int, ...],
-    eps: float,
-) -> list[Block]:
+def split_matrices(whole: Block, dims: tuple[int, ...]) -> list[Block]:
     """The blocks of a system given as tensor products, each padded to its qubits."""
+    hamiltonian, jumps = cast(Entries, whole.hamiltonian), cast(list[Entries], whole.jumps)
     sites = _sites(dims)
     supports = [[s for s in sites if _varying_part(jump, [s]).size] for jump in jumps]
     hopping = np.zeros(len(hamiltonian.values), dtype=np.int64)
@@ -63,14 +65,20 @@ def split_matrices(
     groups = _connect([*links, *([site] for site in sites)])
     blocks = []
     for group in groups:
-        local_dims = tuple(site.dim for site in reversed(group))
-        local = _restrict(hamiltonian, group)
         numbers = [n for n, support in enumerate(supports) if support and support[0] in group]
         if numbers or _varying_part(hamiltonian, group).size:
             qubits = tuple(q for site in group for q in site.qubits)
-            local_jumps = tuple(pad(_restrict(jumps[n], group), local_dims) for n in numbers)
-            blocks.append(Block(qubits, pad(local, local_dims), local_jumps, rates[numbers], eps))
-    return blocks
+            own = whole
+            if whole.drive is not None:
+                # A term that does not act here would leave a multiple of the identity.
+                terms = tuple(
+                    t
+                    for t in whole.drive.hamiltonian
+                    if _varying_part(cast(Entries, t[0]), group).size
+                )
+                own = replace(whole, drive=replace(whole.drive, hamiltonian=terms))
+            blocks.append(own.mapped(qubits, partial(_restrict, sites=group), numbers))
+    return [block for block in blocks if block.jumps or block.hamiltonian.size]
 
 
 @dataclass(frozen=True, order=True)
@@ -137,8 +145,9 @@ def _varying_part(
 
 
 def _restrict(operator: Entries, sites: Sequence[_Site]) -> Entries:
-    """The operator on these sites, with every other site in level 0."""
+    """The operator on these sites, padded, with every other site in level 0."""
     levels = np.unique(_offsets(np.arange(operator.dim), sites))
     keep = np.isin(operator.rows, levels) & np.isin(operator.cols, levels)
     rows, cols = (np.searchsorted(levels, index[keep]) for index in (operator.rows, operator.cols))
-    return Entries(len(levels), rows, cols, operator.values[keep])
+    local = Entries(len(levels), rows, cols, operator.values[keep])
+    return pad(local, tuple(site.dim for site in reversed(sites)))

@@ -32,6 +32,5 @@ class Points:
     def __len__(self) -> int:
         return len(self.table)
 
-    def and_time(self, time: float) -> Points:
-        """With one more point, like the last but for its duration."""
-        return Points(np.vstack([self.table, [*self.table[-1, :-1], time]]))
+    def and_point(self, values: np.ndarray, time: float) -> Points:
+        return Points(np.vstack([self.table, [0.0, *values, time]]))

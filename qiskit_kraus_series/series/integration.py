@@ -1,0 +1,172 @@
+"""The propagators of a block that depends on time, by SciPy's DOP853."""
+
+from __future__ import annotations
+
+from itertools import pairwise, product
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.integrate import DOP853
+
+from .. import limits
+from ..systems.forms import Entries
+from ..systems.varying.drive import Drive
+from .scan import Scan, too_fast
+
+_TOLERANCE = 1e-10
+_DENSE = 64
+"""Up to this many entries of ρ, the generator is multiplied as a dense matrix."""
+
+
+class Integrator:
+    """Integrates all sectors side by side, and goes on from the last time asked.
+
+    ``error`` estimates the error so far, as the tolerance of a step times the steps.
+    """
+
+    def __init__(self, drive: Drive, start: float, sectors: list[np.ndarray]) -> None:
+        self.drive, self.sizes, self.time, self.steps = drive, [len(s) for s in sectors], start, 0
+        self.start, entries = start, np.concatenate(sectors)
+        pieces, self._factors = _pieces(drive)
+        pieces = [piece[entries][:, entries] for piece in pieces]
+        index = {f: k for k, f in enumerate(drive.coefficients)}
+        self._known = np.array(
+            [0 if f.is_function else f.value for f in index] + [1], dtype=complex
+        )
+        self._functions = [(index[f], f.at) for f in drive.functions]
+        self._picks = np.array([[index.get(f, -1) for f in own] for own in self._factors]).T
+        # A constant frequency that a whole sector shares is a plain phase, however fast.
+        constant = sum(
+            (w * piece.diagonal() for w, piece in zip(self._weights(), pieces)), 0j * entries
+        )
+        self._shared = [
+            1j * part.imag.mean() for part in np.split(constant, np.cumsum(self.sizes)[:-1])
+        ]
+        pieces.append(sparse.diags_array(-np.repeat(self._shared, self.sizes)).tocsr())
+        self._picks = np.pad(self._picks, ((0, 0), (0, 1)), constant_values=-1)
+        # Each piece's values on the entries that any of them has.
+        self._generator = sparse.csr_array(
+            sum(abs(piece).astype(bool).astype(complex) for piece in pieces)
+        )
+        self._generator.sort_indices()
+        rows, cols = self._generator.nonzero()
+        keys, parts = (
+            rows.astype(np.int64) * len(entries) + cols,
+            [piece.tocoo() for piece in pieces],
+        )
+        self._table: Any = sparse.vstack(
+            [
+                sparse.csr_array(
+                    (
+                        p.data[p.data != 0],
+                        (
+                            0 * p.row[p.data != 0],
+                            np.searchsorted(
+                                keys, (p.row.astype(np.int64) * len(entries) + p.col)[p.data != 0]
+                            ),
+                        ),
+                    ),
+                    shape=(1, len(keys)),
+                )
+                for p in parts
+            ]
+        ).T.tocsr()
+        self._dense = None
+        if len(entries) <= _DENSE and len(pieces) <= _DENSE:
+            self._dense = np.array([piece.toarray().ravel() for piece in pieces], dtype=complex)
+        self.state = np.vstack(
+            [np.eye(size, max(self.sizes), dtype=complex) for size in self.sizes]
+        )
+        self._step: float | None = None
+
+    @property
+    def error(self) -> float:
+        return self.steps * _TOLERANCE
+
+    def _weights(self) -> np.ndarray:
+        """Each piece's factor: a rate or a coefficient, times f_a and the conjugate of f_b."""
+        first, second, third = self._known[self._picks]
+        return first * second * third.conj()
+
+    def _slope(self, time: float, flat: np.ndarray) -> np.ndarray:
+        for index, function in self._functions:
+            self._known[index] = function(time)
+        state = flat.reshape(self.state.shape)
+        if self._dense is not None:
+            return ((self._weights() @ self._dense).reshape(len(state), -1) @ state).ravel()
+        self._generator.data = self._table @ self._weights()
+        return (self._generator @ state).ravel()
+
+    def __call__(self, ends: np.ndarray) -> list[np.ndarray]:
+        """Each sector's propagator, at these rising times."""
+        limits.check_table(
+            2.0 * self.state.size * (len(ends) + 16), "The propagator", times=len(ends)
+        )
+        scan = Scan(self.drive, self.time, ends)
+        edges = np.unique([*scan.breaks(1e-8, 2.0**-14), *ends])
+        self._check_speed(scan)
+        states = {self.time: self.state}
+        # The integrator's norm is a mean over all entries, of which few may err.
+        tolerance = max(_TOLERANCE / np.sqrt(self.state.size), 1e-13)
+        for low, high in pairwise(edges):
+            step = self._step and min(self._step, high - low)
+            solver = DOP853(
+                self._slope,
+                low,
+                self.state.ravel(),
+                high,
+                rtol=tolerance,
+                atol=tolerance,
+                first_step=step,
+            )
+            while solver.status == "running":
+                solver.step()
+                self.steps += 1
+                if solver.status == "failed" or self.steps > limits.INTEGRATOR_STEPS:
+                    raise too_fast(f"Near t = {solver.t:g} the system changes too fast")
+                if solver.status == "running" or solver.step_size == step:
+                    self._step = solver.step_size * (1 if solver.status == "running" else 2)
+            self.time, self.state = high, solver.y.reshape(self.state.shape)
+            if high in ends:
+                states[high] = self.state
+        stacked = np.split(
+            np.array([states[end] for end in ends]), np.cumsum(self.sizes)[:-1], axis=1
+        )
+        phases = np.exp(np.outer(self._shared, ends - self.start))[:, :, None, None]
+        return [part[:, :, :size] * phase for part, size, phase in zip(stacked, self.sizes, phases)]
+
+    def _check_speed(self, scan: Scan) -> None:
+        """Refuse at once what would take the integrator too many steps."""
+        picked = slice(None, None, max(len(scan.times) // 16, 1))
+        known = np.array(
+            [scan.samples[f][picked] for f in self.drive.coefficients]
+            + [1 + 0 * scan.times[picked]]
+        )
+        first, second, third = known[self._picks]
+        speed = np.median(
+            np.abs(self._table @ (first * second * third.conj())).max(axis=0, initial=0)
+        )
+        if speed * (scan.times[-1] - scan.start) > 3 * limits.INTEGRATOR_STEPS:
+            raise too_fast("The time is too many of the system's periods")
+
+
+def _pieces(drive: Drive) -> tuple[list[Any], list[tuple[Any, Any, Any]]]:
+    """Superoperators on ρ stacked by rows, and the three coefficients that weigh each."""
+
+    def matrix(form: Any) -> Any:
+        return sparse.csr_array((form.values, (form.rows, form.cols)), shape=(form.dim,) * 2)
+
+    assert isinstance(drive.zero, Entries)
+    identity = sparse.eye_array(drive.zero.dim)
+
+    def sides(op: Any, sign: int) -> Any:
+        return sparse.kron(op, identity, "csr") + sign * sparse.kron(identity, op.T, "csr")
+
+    pieces = [-1j * sides(matrix(form), -1) for form, _ in drive.hamiltonian]
+    factors: list[tuple[Any, Any, Any]] = [(f, None, None) for _, f in drive.hamiltonian]
+    for terms, rate in zip(drive.jumps, drive.rates):
+        for (a, first), (b, second) in product([(matrix(form), f) for form, f in terms], repeat=2):
+            pieces.append(sparse.kron(a, b.conj(), "csr") - sides(b.conj().T @ a, 1) / 2)
+            factors.append((rate, first, second))
+    return pieces, factors

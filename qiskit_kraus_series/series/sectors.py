@@ -1,0 +1,64 @@
+"""The propagators of a block's sectors, whether it is constant, has parameters or is driven."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from ..exceptions import KrausSeriesError
+from ..systems.blocks import Matrices, constant_block
+from ..systems.varying.drive import Drive
+from ..systems.varying.points import Points
+from .integration import Integrator
+from .propagator import Propagator, Sector
+from .scan import runs
+
+
+class Sectors:
+    """``sectors`` are sets of entries of ρ, stacked by rows, that the Liouvillian keeps apart.
+
+    ``estimates`` holds the integrator's error, if one was needed.
+    """
+
+    def __init__(self, block: Matrices, sectors: list[np.ndarray], order: int | None) -> None:
+        if order is not None and (block.drive is not None or block.is_signed):
+            raise KrausSeriesError(
+                "order needs constant, positive rates. Leave it out and set tolerance."
+            )
+        self.block, self.sectors, self.order = block, sectors, order
+        self.estimates: dict[str, float] = {}
+        self._constant = None if block.drive else self._propagators(block)
+        self._last: tuple[bytes, Any] = b"", None
+
+    def _propagators(self, block: Matrices) -> list[Propagator]:
+        jumps = [np.sqrt(abs(rate)) * jump.dense() for jump, rate in zip(block.jumps, block.rates)]
+        common = block.hamiltonian.dense(), jumps, np.sign(block.rates)
+        return [
+            Propagator(Sector(*common, *np.divmod(s, block.dim), self.order)) for s in self.sectors
+        ]
+
+    def __call__(self, points: Points) -> list[np.ndarray]:
+        """For each sector, its propagator by point."""
+        if self.block.drive is None:
+            return [propagator(points.times) for propagator in self._constant or ()]
+        found = [np.zeros((len(points), len(s), len(s)), dtype=complex) for s in self.sectors]
+        for drive, start, own in runs(self.block.drive, points):
+            own = own[np.argsort(points.times[own], kind="stable")]
+            key = points.table[own[0], :-1].tobytes()
+            for whole, part in zip(found, self._run(drive, start, points.times[own], key)):
+                whole[own] = part
+        return found
+
+    def _run(self, drive: Drive, start: float, times: np.ndarray, key: bytes) -> list[np.ndarray]:
+        solver = self._last[1] if self._last[0] == key else None
+        if not drive.functions:
+            self._last = key, solver or self._propagators(constant_block((), drive, 0.0).matrices)
+            return [propagator(times) for propagator in self._last[1]]
+        if solver is None or solver.time > start + times[0]:
+            solver = Integrator(drive, start, self.sectors)
+        self._last, found = (key, solver), solver(start + times)
+        self.estimates["integration_error"] = max(
+            solver.error, self.estimates.get("integration_error", 0)
+        )
+        return found

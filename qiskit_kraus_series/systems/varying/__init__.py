@@ -1,0 +1,1 @@
+"""Operators and rates that depend on time or on parameters."""

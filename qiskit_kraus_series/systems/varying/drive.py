@@ -1,0 +1,183 @@
+"""An equation whose operators are sums of fixed ones with coefficients."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from qiskit.circuit import Parameter
+
+from ...exceptions import InputError
+from ..forms import Entries, Form, PauliSum
+from .coefficients import Coefficient
+
+Sum = tuple[tuple[Form, Coefficient], ...]
+
+
+def combine(parts: Iterable[tuple[Form, complex]], like: Form) -> Form:
+    """Σ factor·operator, in the form and size of ``like``."""
+    scaled: list[Any] = [form.scaled(factor) for form, factor in parts]
+    if isinstance(like, PauliSum):
+        terms: dict[Any, complex] = {}
+        for string, value in (item for form in scaled for item in form.terms.items()):
+            terms[string] = terms.get(string, 0) + value
+        return PauliSum(
+            like.num_qubits, {string: value for string, value in terms.items() if value}
+        )
+    columns = zip(*((form.rows, form.cols, form.values) for form in scaled))
+    return Entries.of(like.dim, *map(np.concatenate, columns))
+
+
+@dataclass(frozen=True, eq=False)
+class Drive:
+    """H = Σ f·H_k, and jumps Σ f·L_k with their rates. ``zero`` shows their form and size.
+
+    ``parameters`` are those of the whole system. With ``signed``, rates may be negative.
+    """
+
+    hamiltonian: Sum
+    jumps: tuple[Sum, ...]
+    rates: tuple[Coefficient, ...]
+    zero: Form
+    signed: bool
+    parameters: tuple[Parameter, ...] = ()
+
+    @cached_property
+    def coefficients(self) -> list[Coefficient]:
+        sums = (self.hamiltonian, *self.jumps)
+        return list(dict.fromkeys([*(f for terms in sums for _, f in terms), *self.rates]))
+
+    @cached_property
+    def functions(self) -> list[Coefficient]:
+        return [coefficient for coefficient in self.coefficients if coefficient.is_function]
+
+    @property
+    def is_constant(self) -> bool:
+        return all(coefficient.is_number for coefficient in self.coefficients)
+
+    def with_operators(self, change: Callable[[Any], Form]) -> Drive:
+        def each(terms: Sum) -> Sum:
+            return tuple((new, f) for form, f in terms if (new := change(form)).size)
+
+        return replace(
+            self,
+            hamiltonian=each(self.hamiltonian),
+            jumps=tuple(map(each, self.jumps)),
+            zero=change(self.zero),
+        )
+
+    def with_coefficients(self, change: Callable[[Coefficient], Coefficient]) -> Drive:
+        new = {coefficient: change(coefficient) for coefficient in self.coefficients}
+        hamiltonian, *jumps = (
+            tuple((form, new[f]) for form, f in terms) for terms in (self.hamiltonian, *self.jumps)
+        )
+        return replace(
+            self,
+            hamiltonian=hamiltonian,
+            jumps=tuple(jumps),
+            rates=tuple(new[f] for f in self.rates),
+        )
+
+    def with_jumps(self, numbers: Sequence[int]) -> Drive:
+        return replace(
+            self,
+            jumps=tuple(self.jumps[n] for n in numbers),
+            rates=tuple(self.rates[n] for n in numbers),
+        )
+
+    def at_values(self, values: np.ndarray) -> Drive:
+        """With the system's parameters bound, in their order."""
+        bound: Mapping[Parameter, float] = dict(zip(self.parameters, values.tolist()))
+        return self.with_coefficients(lambda coefficient: coefficient.bound(bound))
+
+    def constant(self) -> tuple[Form, tuple[Form, ...], np.ndarray]:
+        """H, the jumps and the rates, once every coefficient is a number."""
+        hamiltonian, *jumps = (
+            combine(((form, f.value) for form, f in terms), self.zero)  # type: ignore[misc]
+            for terms in (self.hamiltonian, *self.jumps)
+        )
+        for rate in self.rates:
+            self.check_rate(rate, np.array([rate.value]), None)
+        return hamiltonian, tuple(jumps), np.array([rate.value for rate in self.rates]).real
+
+    def generic(self) -> tuple[Form, tuple[Form, ...]]:
+        """H and the jumps with coefficients that cancel nothing: their structure always holds."""
+
+        def mixed(terms: Sum) -> Form:
+            factors = np.exp(1j * np.sqrt(2 + np.pi * np.arange(len(terms)))) * np.sqrt(
+                3 + np.arange(len(terms)) % 7
+            )
+            return combine(
+                ((form, f / form.size) for (form, _), f in zip(terms, factors)), self.zero
+            )
+
+        half = mixed(self.hamiltonian)
+        return combine([(half, 1), (half.adjoint(), 1)], self.zero), tuple(map(mixed, self.jumps))
+
+    def check_rate(self, rate: Coefficient, values: np.ndarray, times: np.ndarray | None) -> None:
+        floor = 0 if times is None else 1e-12 * np.abs(values).max()
+        faults = [(np.abs(values.imag) > floor, "must be real, but is {:g}{}.")]
+        if not self.signed:
+            advice = (
+                "must not be negative, but is {:g}{}. If that is meant, pass "
+                "allow_negative_rates=True."
+            )
+            faults.append((values.real < -floor, advice))
+        for wrong, message in faults:
+            if wrong.any():
+                value, when = (
+                    values[wrong][0],
+                    "" if times is None else f" at t = {times[wrong][0]:g}",
+                )
+                raise InputError(
+                    f"{rate.name} " + message.format(value if value.imag else value.real, when)
+                )
+
+    def check_hermitian(self, factors: np.ndarray, times: np.ndarray | None) -> None:
+        """``factors[sample, term]`` are the coefficients of the Hamiltonian's terms."""
+        forms = [form for form, _ in self.hamiltonian]
+        if not forms:
+            return
+        # The anti-Hermitian part is linear in the real and imaginary parts of the factors.
+        skews = [
+            combine([(form, z), (form.adjoint(), -np.conj(z))], self.zero)
+            for z in (1, 1j)
+            for form in forms
+        ]
+        items = [_items(skew) for skew in skews]
+        column = {
+            key: k for k, key in enumerate(dict.fromkeys(key for own in items for key in own))
+        }
+        table = np.zeros((len(skews), len(column) + 1), dtype=complex)
+        for row, own in zip(table, items):
+            row[[column[key] for key in own]] = list(own.values())
+        basis = np.asarray(np.linalg.qr(table.T, mode="r")).T
+        misses = np.abs(np.hstack([factors.real, factors.imag]) @ basis).max(axis=1)
+        sizes = np.abs(factors).max(axis=0) * [form.size for form in forms]
+        varying = [not f.is_number for _, f in self.hamiltonian]
+        wrong = misses > max(1e-9 * sizes[varying].sum(), 1e-12 * sizes.sum())
+        if wrong.any():
+            first = int(np.argmax(misses > misses.max() / 1e3))
+            parts = np.abs(
+                factors[first].real[:, None] * table[: len(forms)]
+                + factors[first].imag[:, None] * table[len(forms) :]
+            )
+            name = self.hamiltonian[int(parts.max(axis=1).argmax())][1].name or "a constant term"
+            when = "" if times is None else f" at t = {times[first]:g}"
+            raise InputError(
+                f"hamiltonian is not Hermitian{when}, mostly through {name}. Add the conjugate "
+                "term, and give loss as jump_operators."
+            )
+
+    def content(self) -> tuple[Any, ...]:
+        sums = (self.hamiltonian, *self.jumps)
+        return *(tuple((form.content(), f) for form, f in terms) for terms in sums), self.rates
+
+
+def _items(form: Form) -> dict[Any, complex]:
+    if isinstance(form, PauliSum):
+        return form.terms
+    return dict(zip((form.rows * form.dim + form.cols).tolist(), form.values.tolist()))
