@@ -59,7 +59,7 @@ def correlation(
         raise InputError("wait must be one time, and neither it nor times may be negative.")
     later, earlier = (read_measured(op, system.dims, name) for op, name in ((a, "a"), (b, "b")))
     form = earlier if isinstance(earlier, Entries) else PauliSum(system.num_qubits, {})
-    problem = Problem.read(system, state, synthesis, also=[form])
+    problem = Problem.read(system, state, synthesis, estimator, also=[form])
     later, earlier = problem.observable(later, "a"), problem.observable(earlier, "b")
     evolving, size = problem.system_for([later], [earlier]), problem.system.num_qubits
     control, wait = problem.circuit.num_qubits, float(waiting)

@@ -15,13 +15,23 @@ SHIFT_QUBITS = 8
 DENSE_QUBITS = 7
 """A coupled block in closed form with dense Kraus operators."""
 GENERAL_LEVELS = 49
-"""A coupled block with no structure."""
+"""A coupled block with no structure, on the default Estimator."""
+GATE_LEVELS = 33
+"""The same where it must be written in gates."""
 CHARGE_QUBITS = 9
 """A coupled block with a conserved charge, padding included."""
 CHARGE_LEVELS = 32
-"""Its levels of equal charge."""
+"""Its levels of equal charge; half as many where it must be written in gates."""
 CHOI_ENTRIES = 20_000_000
 """The entries of its Choi matrix that the charge lets be nonzero."""
+STAR_PARTNERS = 5
+"""Qubits coupled to one site of an Ising model, in an exact run."""
+STEP_QUBITS = 4
+"""Qubits of a term of H in a run by steps; a jump may act on one fewer."""
+STEP_PARTNERS = 16
+"""Qubits coupled to any one in a run by steps."""
+STEPS = 256
+"""Steps in one circuit."""
 OPERATOR_QUBITS = 11
 """Observables given as matrices, and initial kets."""
 MIXED_QUBITS = 8

@@ -20,12 +20,14 @@ from .systems.system import LindbladSystem
 
 __all__ = [
     "damped_oscillator",
+    "ising_model",
     "kerr_oscillator",
     "pauli_channel",
     "qubit_relaxation",
     "qubit_relaxation_from_target",
     "schwinger_modes",
     "thermal_oscillator",
+    "xxz_chain",
 ]
 
 
@@ -137,6 +139,92 @@ def qubit_relaxation_from_target(
             raise InputError(f"target has no T1 and T2 for qubit {qubit}. Leave it out of qubits.")
         times.append((found.t1, min(found.t2, 2 * found.t1)))
     return qubit_relaxation([t1 for t1, _ in times], [t2 for _, t2 in times])
+
+
+def ising_model(
+    num_qubits: int,
+    couplings: Any,
+    fields: Any = 0.0,
+    *,
+    loss: Any = 0.0,
+    gain: Any = 0.0,
+    dephasing: Any = 0.0,
+) -> LindbladSystem:
+    r""":math:`H = \sum J_{ij} Z_i Z_j + \sum h_i Z_i`, which needs no steps at any size.
+
+    Args:
+        num_qubits: The sites.
+        couplings: For a chain, one :math:`J` or one for each bond. For any graph, a mapping
+            from pairs of sites to their :math:`J`.
+        fields: One :math:`h`, or one for each site. The rates are given in the same way.
+        loss: The rate of :math:`|0\rangle\langle 1|`.
+        gain: The rate of :math:`|1\rangle\langle 0|`.
+        dephasing: The rate of the jump :math:`Z`.
+    """
+    size = read_count(num_qubits, "num_qubits", 1)
+    terms = [("ZZ", pair, j) for pair, j in _bonds(couplings, size, "couplings")]
+    return _spins(size, terms, fields, (loss, gain, dephasing))
+
+
+def xxz_chain(
+    num_qubits: int,
+    coupling: Any = 1.0,
+    anisotropy: float = 1.0,
+    fields: Any = 0.0,
+    *,
+    loss: Any = 0.0,
+    gain: Any = 0.0,
+    dephasing: Any = 0.0,
+) -> LindbladSystem:
+    r""":math:`H = \sum J (XX + YY + \Delta ZZ) + \sum h_i Z_i`, with ``anisotropy`` :math:`\Delta`.
+
+    The other arguments are as for :func:`ising_model`. To drive the ends, give rates that are 0
+    elsewhere.
+    """
+    size, delta = (
+        read_count(num_qubits, "num_qubits", 1),
+        read_real(anisotropy, "anisotropy", signed=True),
+    )
+    bonds = _bonds(coupling, size, "coupling")
+    terms = [
+        (p + p, pair, j * scale) for pair, j in bonds for p, scale in zip("XYZ", (1, 1, delta))
+    ]
+    return _spins(size, terms, fields, (loss, gain, dephasing))
+
+
+def _bonds(couplings: Any, size: int, name: str) -> list[tuple[list[int], float]]:
+    if not isinstance(couplings, Mapping):
+        return [
+            ([q, q + 1], j) for q, j in enumerate(_each(couplings, size - 1, name, signed=True))
+        ]
+    for pair in couplings:
+        if np.shape(pair) != (2,) or pair[0] == pair[1] or not all(q in range(size) for q in pair):
+            raise InputError(f"{name} has the key {pair!r}, which is no pair of the {size} sites.")
+    return [(list(pair), read_real(j, name, signed=True)) for pair, j in couplings.items()]
+
+
+def _each(value: Any, count: int, name: str, *, signed: bool = False) -> list[float]:
+    values = read_reals(value, name, signed=signed)
+    if values.ndim and values.shape != (count,):
+        raise InputError(f"{name} must be one number or {count}, but has shape {values.shape}.")
+    return np.broadcast_to(values, count).tolist()
+
+
+def _spins(size: int, terms: list[Any], fields: Any, rates: tuple[Any, Any, Any]) -> LindbladSystem:
+    terms += [("Z", [q], h) for q, h in enumerate(_each(fields, size, "fields", signed=True))]
+    kinds: dict[str, dict[str, complex]] = {
+        "loss": {"X": 0.5, "Y": 0.5j},
+        "gain": {"X": 0.5, "Y": -0.5j},
+        "dephasing": {"Z": 1},
+    }
+    jumps = [
+        (SparseObservable.from_sparse_list([(p, [q], c) for p, c in kind.items()], size), rate)
+        for (name, kind), given in zip(kinds.items(), rates)
+        for q, rate in enumerate(_each(given, size, name))
+        if rate
+    ]
+    hamiltonian = SparseObservable.from_sparse_list(terms, size)
+    return LindbladSystem(hamiltonian, [jump for jump, _ in jumps], [rate for _, rate in jumps])
 
 
 def _lowering(num_qubits: int, num_modes: int) -> Any:

@@ -16,7 +16,10 @@ from qiskit.quantum_info import SparsePauliOp, Statevector
 from . import limits
 from .circuit.exact_gates import each_by_matrix
 from .circuit.state_preparation import checked_circuit, label_circuit, purified_circuit, read_label
+from .exceptions import KrausSeriesError
 from .synthesis.evolution import KrausSeriesEvolution
+from .synthesis.goal import Goal
+from .synthesis.routes import routes
 from .systems.blocks import Block
 from .systems.forms import Entries, Form
 from .systems.observables import Word, as_words, to_sparse
@@ -42,7 +45,12 @@ class Problem:
 
     @classmethod
     def read(
-        cls, system: LindbladSystem, state: Any, synthesis: Any, also: Sequence[Form] = ()
+        cls,
+        system: LindbladSystem,
+        state: Any,
+        synthesis: Any,
+        estimator: Any,
+        also: Sequence[Form] = (),
     ) -> Problem:
         """``also`` are operators on all qubits that will act on the state, besides the system's."""
         dims, size = system.dims, system.num_qubits
@@ -67,11 +75,12 @@ class Problem:
             and settings.order is None
             and settings.construction == "default"
         )
+        dense = estimator is None or getattr(estimator, "_is_dense", False)
         encodings, blocks, others, first = [], [], [], 0
         for block in (
             blocks_of(system) if free and (not also or len(blocks_of(system)) == 1) else ()
         ):
-            if found := _restrict(block, given, first, also):
+            if found := _restrict(block, given, first, also, dense):
                 encodings.append(found[0])
                 blocks += [found[1]] * bool(found[1].jumps or found[1].hamiltonian.size)
                 first += found[1].num_qubits
@@ -145,7 +154,7 @@ class Problem:
 
 
 def _restrict(
-    block: Block, state: str | np.ndarray, first: int, also: Sequence[Form]
+    block: Block, state: str | np.ndarray, first: int, also: Sequence[Form], dense: bool
 ) -> tuple[Encoding, Block] | None:
     if block.num_qubits < 2 or block.paulis is not None:
         return None
@@ -160,7 +169,20 @@ def _restrict(
     if also and 2**block.num_qubits != getattr(also[0], "dim", 0):
         return None
     levels = reachable(replace(block, jumps=(*block.jumps, *also)), occupied)
-    return encode(block, levels, first) if levels else None
+    found = encode(block, levels, first) if levels else None
+    # Packed levels are no longer local, so a block that needs steps stays as it is.
+    return (
+        None
+        if found and _method(found[1], dense) in (None, "steps") and _method(block, dense)
+        else found
+    )
+
+
+def _method(block: Block, dense: bool) -> str | None:
+    try:
+        return next(routes(block, Goal(dense=dense))).method
+    except KrausSeriesError:
+        return None
 
 
 def _band(block: Block, operators: Sequence[dict[Word, complex]]) -> int:

@@ -56,7 +56,7 @@ def simulate(
     if times.min() < start and (start or depends_on_time(system)):
         raise InputError(f"times holds {times.min():g}, which is before start = {start:g}.")
     named = read_named(system, observables)
-    problem = Problem.read(system, state, synthesis)
+    problem = Problem.read(system, state, synthesis, estimator)
     size, circuit = problem.system.num_qubits, problem.circuit
     if named:
         operators = [problem.observable(operator, name) for _, name, operator in named]

@@ -37,6 +37,12 @@ def chain(size, jump="I"):
     return LindbladSystem(SparsePauliOp.from_sparse_list(terms, size), "I" * (size - 1) + jump)
 
 
+def all_to_all(size, letters):
+    terms = [(letters, [i, j], 1) for i in range(size) for j in range(i)]
+    jumps = models.qubit_relaxation([1.0] * size).jump_operators
+    return LindbladSystem(SparsePauliOp.from_sparse_list(terms, size), jumps)
+
+
 def relaxing(size, time=1.0):
     circuit = QuantumCircuit(size)
     circuit.append(
@@ -87,13 +93,21 @@ CALLS = [
         lambda: series_of(LindbladSystem(None, sparse.diags_array(np.arange(2048.0))), 1),
     ),
     ("SHIFT_QUBITS", lambda: series_of(models.thermal_oscillator(9, 1, 1, 1), 1)),
-    ("DENSE_QUBITS", lambda: series_of(chain(8), 1)),
+    ("DENSE_QUBITS", lambda: series_of(chain(8), 1, method="fused")),
     ("DENSE_QUBITS", lambda: series_of(LindbladSystem(None, shuffle(512)), 1)),
     ("GENERAL_LEVELS", lambda: series_of(random_lindbladian(50, 1), 1)),
     ("GENERAL_LEVELS", lambda: series_of(chain(100, "Y"), 1, method="numeric")),
     ("CHARGE_QUBITS", lambda: series_of(jaynes_cummings(300), 1)),
     ("CHOI_ENTRIES", lambda: series_of(jaynes_cummings(200), 1)),
-    ("CHARGE_LEVELS", lambda: series_of(models.xxz_chain(8, 1, 1, 1), 1, method="numeric")),
+    ("CHARGE_LEVELS", lambda: series_of(models.xxz_chain(8, loss=1), 1, method="numeric")),
+    ("GATE_LEVELS", lambda: series_of(random_lindbladian(34, 1), 1)),
+    ("STAR_PARTNERS", lambda: series_of(all_to_all(20, "ZZ"), 1)),
+    ("STEP_PARTNERS", lambda: series_of(all_to_all(20, "XX"), 1)),
+    (
+        "STEP_QUBITS",
+        lambda: series_of(LindbladSystem(models.xxz_chain(30).hamiltonian, "X" * 30), 1),
+    ),
+    ("STEPS", lambda: KrausSeriesEvolution(steps=1000)),
     ("OPERATOR_QUBITS", lambda: flips(12).observable(sparse.eye_array(4096))),
     ("OPERATOR_QUBITS", lambda: simulate(flips(12), np.ones(4096) / 64, 1, "Z" * 12)),
     ("TOMOGRAPHY_QUBITS", lambda: simulate(flips(30), "0" * 30, 1)),

@@ -25,7 +25,11 @@ def blocks_that_multiply(slots: Slots, words: Sequence[Word], goal: Goal) -> set
     for cone in () if slots.truncated else set(slots.cones(words)):
         factors = [(factor, local) for factor, local, _ in slots.factors(cone)]
         filtered = [
-            f for f, _ in factors if isinstance(f, Terms) and max(f.rank, len(f.options)) > 1
+            f
+            for f, _ in factors
+            if isinstance(f, Terms)
+            and not any(t.template.homes for t in f.options[:1])
+            and max(f.rank, len(f.options)) > 1
         ]
         counts = [f.rank or len(f.options) for f in filtered] or [1]
         heaviest = max((f.totals(())[0].max() for f in filtered), default=1.0)

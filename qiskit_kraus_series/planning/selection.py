@@ -62,7 +62,9 @@ def totals(slots: Slots, cone: Cone) -> tuple[np.ndarray, np.ndarray]:
 def _should_sample(slots: Slots, cone: Cone, precision: float) -> bool:
     if precision == 0 or slots.truncated or (count := _count(slots, cone)) <= _ALWAYS_LISTED:
         return False
-    return count > min(limits.CIRCUITS, np.prod(totals(slots, cone), axis=0).max() / precision**2)
+    return min(count, 2**62) > min(
+        limits.CIRCUITS, np.prod(totals(slots, cone), axis=0).max() / precision**2
+    )
 
 
 def group_cones(slots: Slots, cones: list[Cone], precision: float) -> list[Cone]:
@@ -118,7 +120,7 @@ def sample(
         total = np.abs(_list_terms(slots, cone)[1]).sum(axis=0)
     wanted = np.ceil(size(total, signs))
     # Where draws outnumber the terms, counting them is cheaper than drawing each.
-    listed = slots.truncated or _count(slots, cone) <= min(
+    listed = slots.truncated or min(_count(slots, cone), 2**62) <= min(
         limits.TERMS, max(wanted.max(), _ALWAYS_LISTED)
     )
     largest = limits.SHOTS if listed else min(16 * limits.TERMS, limits.TABLE_ENTRIES / len(cone))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import warnings
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
@@ -18,6 +19,9 @@ from .program import Program
 
 CLASSICAL = -1
 """The one wire that stands for all classical data."""
+
+_COARSE = 1e-3
+"""The step error that is worth a warning in an exact run."""
 
 Cone = tuple[int, ...]
 
@@ -68,7 +72,7 @@ class Slots:
         truncated = any(synthesis and synthesis.order is not None for synthesis in settings)
         return cls(program, slots, blocks, times, values.reshape(-1, len(rows)).T, truncated)
 
-    def metadata(self, skipped: np.ndarray | float = 0.0) -> dict[str, Any]:
+    def metadata(self, precision: float, skipped: np.ndarray | float = 0.0) -> dict[str, Any]:
         """What a result says of these terms, when a weight of ``skipped`` is not run."""
         error, estimates, routes = np.zeros(len(self.values)), defaultdict(float), []  # type: ignore[var-annotated]
         for step, expansions in self.blocks.items():
@@ -80,13 +84,20 @@ class Slots:
         for expansions in self.blocks.values():
             # Signed weights magnify every other error.
             signed = (
-                f
-                for e in expansions
-                for f in e.factors
-                if isinstance(f, Terms) and not e.estimates.get("step_error")
+                f for e in expansions for f in e.factors if isinstance(f, Terms) and not e.steps
             )
             error *= math.prod(float(f.totals(())[1].max()) for f in signed)
         found = {"truncation_error": float(np.max(error + skipped)), **estimates}
+        if steps := max(
+            (e.steps for own in self.blocks.values() for e in own), key=lambda s: s[-1:], default=()
+        ):
+            found["steps"] = list(steps)
+            if estimates["step_error"] > (precision or _COARSE):
+                warnings.warn(
+                    f"Steps leave an error of about {estimates['step_error']:.2g}, more than the "
+                    f"precision {precision:.2g}. Give more steps, or leave steps out.",
+                    stacklevel=2,
+                )
         if any(self.program.steps[step].is_evolution for step in self.blocks):
             return found | dict(zip(("method", "route"), describe(routes)))
         return found

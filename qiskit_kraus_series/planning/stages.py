@@ -39,7 +39,12 @@ def in_stages(
 ) -> Iterator[None]:
     """Call ``plan`` for each stage of these bindings, and yield between stages."""
     primitive = draft.settings.primitive
-    goal = Goal(precision=precision, dense=primitive.dense, resets=primitive.reuse > 0)
+    goal = Goal(
+        precision=precision,
+        dense=primitive.dense,
+        resets=primitive.reuse > 0,
+        device=primitive.backend is not None,
+    )
     keys = [column[rows] for points in program.points.values() for column in points.table.T]
     rows = rows[np.lexsort(keys[::-1])] if keys else rows
     count = _NUMBERS / _size(program, rows, goal) if len(rows) > 1 else 1
@@ -137,6 +142,7 @@ def _blocks(op: Any, goal: Goal) -> list[tuple[Any, tuple[int, ...], tuple[Any, 
         goal.max_ancillas,
         goal.dense,
         goal.precision,
+        goal.signed,
     )
     return [((common, n), b.qubits, (partial(expand, b), goal)) for n, b in enumerate(blocks)]
 

@@ -75,6 +75,10 @@ class KrausSeriesEstimator(Wrapper, BaseEstimatorV2):
         """The precision used when none is given, if the wrapped primitive shows it."""
         return self._adapter(portable=True).capabilities.precision
 
+    @property
+    def _is_dense(self) -> bool:
+        return self._arguments.primitive is None and self._arguments.pass_manager is None
+
     def run(self, pubs: Iterable[Any], *, precision: float | None = None) -> KrausSeriesJob:
         """Check the PUBs and return a job. Jobs for a device are submitted by then."""
         adapter = self._adapter(portable=False)

@@ -26,8 +26,7 @@ class Integrator:
     """
 
     def __init__(self, drive: Drive, start: float, sectors: list[np.ndarray]) -> None:
-        self.drive, self.sizes, self.time, self.steps = drive, [len(s) for s in sectors], start, 0
-        self.start, entries = start, np.concatenate(sectors)
+        self.drive, self.sizes, entries = drive, [len(s) for s in sectors], np.concatenate(sectors)
         pieces, self._factors = _pieces(drive)
         pieces = [piece[entries][:, entries] for piece in pieces]
         index = {f: k for k, f in enumerate(drive.coefficients)}
@@ -75,6 +74,10 @@ class Integrator:
         self._dense = None
         if len(entries) <= _DENSE and len(pieces) <= _DENSE:
             self._dense = np.array([piece.toarray().ravel() for piece in pieces], dtype=complex)
+        self.restart(start)
+
+    def restart(self, start: float) -> None:
+        self.start, self.time, self.steps = start, start, 0
         self.state = np.vstack(
             [np.eye(size, max(self.sizes), dtype=complex) for size in self.sizes]
         )
@@ -98,12 +101,12 @@ class Integrator:
         self._generator.data = self._table @ self._weights()
         return (self._generator @ state).ravel()
 
-    def __call__(self, ends: np.ndarray) -> list[np.ndarray]:
-        """Each sector's propagator, at these rising times."""
+    def __call__(self, ends: np.ndarray, whole: float) -> list[np.ndarray]:
+        """Each sector's propagator, at these rising times, within a run of this length."""
         limits.check_table(
             2.0 * self.state.size * (len(ends) + 16), "The propagator", times=len(ends)
         )
-        scan = Scan(self.drive, self.time, ends)
+        scan = Scan(self.drive, self.time, ends, whole)
         edges = np.unique([*scan.breaks(1e-8, 2.0**-14), *ends])
         self._check_speed(scan)
         states = {self.time: self.state}

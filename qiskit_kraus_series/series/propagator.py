@@ -43,7 +43,7 @@ class Propagator:
     def __init__(self, sector: Sector) -> None:
         self.sector = sector
         self._reached, self._last = 0.0, np.zeros((0, 0))
-        self._step, self._stride = np.inf, np.zeros((0, 0))
+        self._step, self._stride = 0.0, np.zeros((0, 0))
         size, order = len(sector.rows), sector.order
         if order is not None and (order + 1) * size > limits.COUNTED_STATES:
             raise KrausSeriesError(
@@ -116,7 +116,7 @@ class Propagator:
         gap = time - self._reached
         if gap > 0:
             # The steps of an even grid differ by rounding, which is carried along.
-            if not abs(gap - self._step) * self._speed <= 1e-11:
+            if not self._stride.size or abs(gap - self._step) * self._speed > 1e-11:
                 self._step, self._stride = gap, expm(gap * self._centered)
             self._last = self._stride @ self._last if self._reached else self._stride
             self._reached += self._step

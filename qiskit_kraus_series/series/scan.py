@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 from itertools import pairwise
 
 import numpy as np
@@ -26,21 +26,27 @@ from ..systems.varying.points import Points
 SAMPLES = 4096
 """A pulse narrower than this share of the run is seen only if a time asked for lies in it."""
 _NODES = chebyshev.chebpts2(25)
+_legendre = cache(np.polynomial.legendre.leggauss)
 _FIT = np.linalg.inv(chebyshev.chebvander(_NODES, len(_NODES) - 1))
 
 
 @dataclass(frozen=True, eq=False)
 class Scan:
-    """A drive's functions from ``start`` to the last of the ``ends``, sampled and checked."""
+    """A drive's functions from ``start`` to the last of the ``ends``, sampled and checked.
+
+    If this is part of a longer run, ``whole`` is the length of that.
+    """
 
     drive: Drive
     start: float
     ends: np.ndarray
+    whole: float = 0.0
 
     @cached_property
     def times(self) -> np.ndarray:
         grid = np.unique([self.start, *self.ends])
-        even = np.linspace(self.start, grid[-1], SAMPLES + 1)
+        share = min((grid[-1] - self.start) / self.whole, 1) if self.whole else 1
+        even = np.linspace(self.start, grid[-1], int(SAMPLES * share) + 2)
         return np.unique(np.concatenate([even, grid, (grid[1:] + grid[:-1]) / 2]))
 
     @cached_property
@@ -96,7 +102,7 @@ class Scan:
         edges = np.unique([*self.breaks(1e-12, 1e-14), *self.ends])
         results = []
         for count in (24, 16):
-            nodes, weights = np.polynomial.legendre.leggauss(count)
+            nodes, weights = _legendre(count)
             halves = np.diff(edges)[:, None] / 2
             times = (edges[:-1, None] + halves * (1 + nodes)).ravel()
             at = {f: values_of(f, times) for f in self.drive.coefficients}
@@ -136,8 +142,11 @@ def values_of(coefficient: Coefficient, times: np.ndarray) -> np.ndarray:
 def runs(drive: Drive, points: Points) -> Iterator[tuple[Drive, float, np.ndarray]]:
     """For each start and set of parameter values: the drive there, the start, and its points."""
     heads, inverse = np.unique(points.table[:, :-1], axis=0, return_inverse=True)
+    bound: dict[bytes, Drive] = {} if drive.parameters else {b"": drive}
     for number, head in enumerate(heads):
-        yield drive.at_values(head[1:]), float(head[0]), np.flatnonzero(inverse.ravel() == number)
+        if (key := head[1:].tobytes()) not in bound:
+            bound[key] = drive.at_values(head[1:])
+        yield bound[key], float(head[0]), np.flatnonzero(inverse.ravel() == number)
 
 
 def integrals(drive: Drive, points: Points) -> tuple[np.ndarray, np.ndarray, float]:
@@ -151,7 +160,7 @@ def integrals(drive: Drive, points: Points) -> tuple[np.ndarray, np.ndarray, flo
         times = points.times[own]
         if bound.functions:
             phases[:, own], exposures[:, own], estimate = Scan(
-                bound, start, start + times
+                bound, start, start + times, points.span
             ).integrals()
             error = max(error, estimate)
             continue

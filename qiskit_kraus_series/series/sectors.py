@@ -45,19 +45,22 @@ class Sectors:
         found = [np.zeros((len(points), len(s), len(s)), dtype=complex) for s in self.sectors]
         for drive, start, own in runs(self.block.drive, points):
             own = own[np.argsort(points.times[own], kind="stable")]
-            key = points.table[own[0], :-1].tobytes()
-            for whole, part in zip(found, self._run(drive, start, points.times[own], key)):
+            times, key = points.times[own], points.values[own[0]].tobytes()
+            for whole, part in zip(found, self._run(drive, start, times, key, points.span)):
                 whole[own] = part
         return found
 
-    def _run(self, drive: Drive, start: float, times: np.ndarray, key: bytes) -> list[np.ndarray]:
+    def _run(
+        self, drive: Drive, start: float, times: np.ndarray, key: bytes, span: float
+    ) -> list[np.ndarray]:
         solver = self._last[1] if self._last[0] == key else None
         if not drive.functions:
             self._last = key, solver or self._propagators(constant_block((), drive, 0.0).matrices)
             return [propagator(times) for propagator in self._last[1]]
-        if solver is None or solver.time > start + times[0]:
-            solver = Integrator(drive, start, self.sectors)
-        self._last, found = (key, solver), solver(start + times)
+        solver = solver or Integrator(drive, start, self.sectors)
+        if solver.start != start or solver.time > start + times[0]:
+            solver.restart(start)
+        self._last, found = (key, solver), solver(start + times, span)
         self.estimates["integration_error"] = max(
             solver.error, self.estimates.get("integration_error", 0)
         )

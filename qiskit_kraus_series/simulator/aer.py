@@ -13,6 +13,9 @@ from qiskit import QuantumCircuit
 from .. import limits
 from ..exceptions import KrausSeriesError
 
+UNCHECKED = {"max_memory_mb": -1}
+"""Aer refuses a matrix product state by the largest that its gates could make. We try instead."""
+
 
 def run_aer(
     circuit: QuantumCircuit, binds: dict[Any, np.ndarray], method: str, **options: Any
@@ -20,6 +23,7 @@ def run_aer(
     """What the circuit saved, for each row of parameter values."""
     from qiskit_aer import AerSimulator
 
+    options |= UNCHECKED if method == "matrix_product_state" else {}
     # When Aer drops an idle qubit, it misplaces the letters of an observable saved on a few.
     simulator = AerSimulator(
         method=method, enable_truncation=False, max_parallel_experiments=0, **options
@@ -45,7 +49,7 @@ def bonds_fit(
     if circuit.parameters:
         table = np.array([columns[parameter] for parameter in circuit.parameters])
         circuit = circuit.assign_parameters(table[:, np.abs(np.sin(table)).sum(axis=0).argmax()])
-    state, length = None, 4 * max(circuit.num_qubits, 32)
+    state, length = None, 256
     for start in range(0, len(circuit), length):
         trial = circuit.copy_empty_like()
         if state is not None:

@@ -7,7 +7,7 @@ from qiskit.primitives import SamplerPub, SamplerPubResult
 
 from .. import limits
 from ..results.plan import active_qubits
-from .aer import bonds_fit, too_entangled
+from .aer import UNCHECKED, bonds_fit, too_entangled
 from .cones import MPS, Cone, read_actions
 
 _STATEVECTOR_QUBITS = 20
@@ -17,7 +17,8 @@ _STATEVECTOR_QUBITS = 20
 def sample(pub: SamplerPub, rng: np.random.Generator) -> SamplerPubResult:
     from qiskit_aer.primitives import SamplerV2
 
-    options = {"backend_options": {"method": _method(pub), "max_parallel_experiments": 0}}
+    own = {"method": (method := _method(pub)), "max_parallel_experiments": 0}
+    options = {"backend_options": own | (UNCHECKED if method == MPS else {})}
     return SamplerV2(seed=int(rng.integers(2**31)), options=options).run([pub]).result()[0]
 
 

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from .. import limits
 from ..circuit.evolution import LindbladEvolution, check_direction
 from ..exceptions import InputError, KrausSeriesError
 from ..series.operators import SeriesTooLong
@@ -26,8 +27,10 @@ class KrausSeriesEvolution:
     """How a :class:`.LindbladEvolution` becomes circuits.
 
     Args:
-        method: ``"series"``, ``"fused"``, ``"pauli"``, ``"numeric"``, or ``"auto"`` for the
-            cheapest that is exact, block by block.
+        method: ``"series"``, ``"fused"``, ``"pauli"``, ``"numeric"``, ``"steps"``, or
+            ``"auto"`` for the cheapest that is exact, block by block, and steps only where none is.
+        steps: The number of steps, or several to extrapolate over, wherever steps are taken. By
+            default they are chosen for the precision asked.
         order: Cut the series after this many jumps in the whole system, which is then not split
             into blocks. The result has a trace below 1.
         tolerance: Without ``order``, the bound on the dropped probability.
@@ -45,15 +48,32 @@ class KrausSeriesEvolution:
     dilation: str = "auto"
     max_ancillas: int | None = None
     construction: str = "default"
+    steps: int | tuple[int, ...] | None = None
 
     def __post_init__(self) -> None:
-        read_choice(self.method, "method", ("auto", "series", "fused", "pauli", "numeric"))
+        read_choice(self.method, "method", ("auto", "series", "fused", "pauli", "numeric", "steps"))
         read_choice(self.dilation, "dilation", ("auto", "sz-nagy", "stinespring"))
         read_choice(self.construction, "construction", ("default", "paper"))
         for name in ("order", "max_ancillas"):
             if getattr(self, name) is not None:
                 object.__setattr__(self, name, read_count(getattr(self, name), name))
         object.__setattr__(self, "tolerance", read_real(self.tolerance, "tolerance"))
+        if self.steps is not None:
+            counts = sorted(
+                read_count(count, "steps", 1) for count in np.ravel(self.steps).tolist()
+            )
+            if not counts or len(set(counts)) < len(counts) or counts[-1] > limits.STEPS:
+                raise InputError(
+                    f"steps must be distinct counts up to the limit of {limits.STEPS}, not "
+                    f"{self.steps!r}."
+                )
+            if self.method not in ("auto", "steps"):
+                raise InputError(f'method="{self.method}" takes no steps. Use method="steps".')
+            if len(counts) > 1 and self.dilation == "stinespring":
+                raise InputError(
+                    'Several steps need signed weights, which dilation="stinespring" has not.'
+                )
+            object.__setattr__(self, "steps", tuple(counts) if np.ndim(self.steps) else counts[0])
         if not 0 < self.tolerance < 1:
             raise InputError(f"tolerance must lie between 0 and 1, not {self.tolerance}.")
         if self.dilation == "stinespring" and (
@@ -97,6 +117,7 @@ def share_out(
         goal,
         method=synthesis.method,
         order=synthesis.order,
+        steps=(synthesis.steps,) if isinstance(synthesis.steps, int) else synthesis.steps,
         tolerance=synthesis.tolerance / max(len(blocks), 1),
         stinespring=synthesis.dilation == "stinespring",
         max_ancillas=goal.max_ancillas
@@ -119,6 +140,7 @@ def expand(block: Block, goal: Goal) -> Expansion:
                 routes=[(route.method, route.reason)],
             )
         except SeriesTooLong:
-            if (following := next(fitting, None)) is None:
+            # A long exact series still comes before steps.
+            if (following := next(fitting, None)) is None or following.method == "steps":
                 return replace(route.expand(block, goal), routes=[(route.method, route.reason)])
             route = following

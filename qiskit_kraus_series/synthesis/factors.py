@@ -35,8 +35,36 @@ class Dilated:
     error: np.ndarray
 
 
+class _OneSlot:
+    """A factor whose options are listed, with ``weights[option, time]``."""
+
+    qubits: tuple[int, ...]
+    weights: np.ndarray
+
+    @property
+    def slots(self) -> list[tuple[int, ...]]:
+        return [self.qubits]
+
+    def terms(self, slots: Sequence[int]) -> tuple[np.ndarray, np.ndarray]:
+        """The options by (term, slot), and the weights by (term, time)."""
+        return np.arange(len(self.weights))[:, None], self.weights
+
+    def totals(self, slots: Sequence[int]) -> tuple[np.ndarray, np.ndarray]:
+        """By time: the sum of absolute weights, and what their signs add to the variance."""
+        total = np.abs(self.weights).sum(axis=0)
+        return total, np.where(self.weights.min(axis=0) < 0, total, 1.0)
+
+    def draw(
+        self, slots: Sequence[int], time: int, count: int, rng: np.random.Generator
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Options drawn by weight at the time with this index, and their signs."""
+        weights = self.weights[:, time]
+        options = rng.choice(len(weights), count, p=np.abs(weights) / np.abs(weights).sum())
+        return options[:, None], np.sign(weights[options])
+
+
 @dataclass(frozen=True, eq=False)
-class Terms:
+class Terms(_OneSlot):
     """A factor with one slot, and a list of dilated terms to choose from.
 
     ``operators`` gives the Kraus operators at the first time, and their signs. ``spreads``
@@ -52,12 +80,8 @@ class Terms:
     diagonal: tuple[int, ...] = ()
     rank: int = 0
 
-    @property
-    def slots(self) -> list[tuple[int, ...]]:
-        return [self.qubits]
-
     @cached_property
-    def weights(self) -> np.ndarray:
+    def weights(self) -> np.ndarray:  # type: ignore[override]
         return np.array([option.weights for option in self.options])
 
     @cached_property
@@ -66,23 +90,6 @@ class Terms:
 
     def count(self, slots: Sequence[int]) -> int:
         return len(self.options)
-
-    def terms(self, slots: Sequence[int]) -> tuple[np.ndarray, np.ndarray]:
-        """The options by (term, slot), and the weights by (term, time)."""
-        return np.arange(len(self.options))[:, None], self.weights
-
-    def totals(self, slots: Sequence[int]) -> tuple[np.ndarray, np.ndarray]:
-        """By time: the sum of absolute weights, and what their signs add to the variance."""
-        total = np.abs(self.weights).sum(axis=0)
-        return total, np.where(self.weights.min(axis=0) < 0, total, 1.0)
-
-    def draw(
-        self, slots: Sequence[int], time: int, count: int, rng: np.random.Generator
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Options drawn by weight at the time with this index, and their signs."""
-        weights = self.weights[:, time]
-        options = rng.choice(len(weights), count, p=np.abs(weights) / np.abs(weights).sum())
-        return options[:, None], np.sign(weights[options])
 
     def circuit(self, option: int, shared: bool) -> tuple[Template, np.ndarray]:
         """An option's template, and its angles by time."""
@@ -190,7 +197,32 @@ def _options(strings: Sequence[int], num_slots: int) -> np.ndarray:
     return (bits[:, ::2] + 2 * bits[:, 1::2]).astype(np.int32)
 
 
-Factor = Terms | PauliNoise
+@dataclass(frozen=True, eq=False)
+class Mixture(_OneSlot):
+    """A factor with one slot and one template, whose ``angles[option, time]`` are drawn at random.
+
+    The ``weights[option, time]`` add up to 1. It is always sampled, and counts as many terms.
+    """
+
+    qubits: tuple[int, ...]
+    template: Template
+    angles: np.ndarray
+    weights: np.ndarray
+    diagonal: tuple[int, ...]
+    spreads = True
+    num_filters = 0
+
+    def count(self, slots: Sequence[int]) -> int:
+        return 2**32
+
+    def circuit(self, option: int, shared: bool) -> tuple[Template, np.ndarray]:
+        return self.template, self.angles[option]
+
+    def matrices(self) -> tuple[np.ndarray, np.ndarray]:
+        raise NotImplementedError("A mixture is made only for a run with shots.")
+
+
+Factor = Terms | PauliNoise | Mixture
 
 
 @dataclass(frozen=True, eq=False)
@@ -198,7 +230,8 @@ class Expansion:
     """A channel's factors in circuit order, and the (method, reason) of each route taken.
 
     ``error`` is a bound by time; ``estimates`` are errors that are not, by their name in a
-    result's metadata. With ``commuting``, the factors could stand in any order.
+    result's metadata. With ``commuting``, the factors could stand in any order. ``steps``
+    are the counts of any steps.
     """
 
     factors: list[Factor]
@@ -206,14 +239,20 @@ class Expansion:
     routes: list[tuple[str, str]] = field(default_factory=list)
     estimates: dict[str, float] = field(default_factory=dict)
     commuting: bool = False
+    steps: tuple[int, ...] = ()
 
     @property
     def size(self) -> int:
         """About the numbers that it holds."""
         terms = (term for f in self.factors if isinstance(f, Terms) for term in f.options)
-        return 256 + sum(
-            term.angles.size + term.template.table_size + 16 * len(term.template.ops)
-            for term in terms
+        drawn = sum(f.angles.size for f in self.factors if isinstance(f, Mixture))
+        return (
+            256
+            + drawn
+            + sum(
+                term.angles.size + term.template.table_size + 16 * len(term.template.ops)
+                for term in terms
+            )
         )
 
 

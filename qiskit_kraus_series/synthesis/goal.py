@@ -29,6 +29,8 @@ class Goal:
         precision: That of the run; 0 if it is exact, and then terms cannot be sampled.
         resets: Whether an ancilla can be reset and used again.
         dense: Whether a dense factor may stay one instruction.
+        device: Whether a device will run the terms.
+        signed: Whether negative weights can be used.
         last: Whether no other route is left, so that a long series is worth summing.
         threshold, allowance: Those of a :class:`Sketch`.
         memory: What the run's earlier stages have computed, by block.
@@ -48,6 +50,8 @@ class Goal:
     precision: float = 0.0
     resets: bool = True
     dense: bool = False
+    device: bool = False
+    signed: bool = True
     last: bool = True
     threshold: float = 0.0
     allowance: float = 0.0
@@ -93,6 +97,7 @@ class Route:
         fits: Whether it is right for the block, and within that limit.
         expand: The terms. It may raise ``SeriesTooLong`` to let the next route try.
         size: About the numbers that it holds for each point, which sets the size of a stage.
+        why_not: A sentence for a refusal, if the limit is not one of size.
     """
 
     method: str
@@ -101,3 +106,4 @@ class Route:
     fits: Callable[[Block, Goal], bool]
     expand: Callable[[Block, Goal], Expansion]
     size: Callable[[Block], float]
+    why_not: Callable[[Block, Goal], str] | None = None

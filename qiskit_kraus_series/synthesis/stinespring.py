@@ -80,11 +80,11 @@ def _shifted(
     prepare(sketch, table.reshape(len(times), -1, dim), ancillas, range(size), entries <= 1)
 
     codes = ancillas[term_bits:]
-    if size == 1:
+    if first % (dim // 2) == 0 and (not codes or step == dim // 2):
         for ancilla in codes:
-            sketch.add("cx", ancilla, 0)
+            sketch.add("cx", ancilla, size - 1)
         if first:
-            sketch.add("x", 0)
+            sketch.add("x", size - 1)
     elif codes or first:
         forward, backward = fourier(range(size))
         sketch.extend(forward)

@@ -7,6 +7,7 @@ from itertools import count
 from typing import NamedTuple
 
 from ...circuit.sketch import Template
+from ...exceptions import KrausSeriesError
 from ..settings import Capabilities
 from ..slots import Slot
 
@@ -33,6 +34,12 @@ def arrange(
     crowded = found.width > _STATEVECTOR_QUBITS or any(found.used.values())
     if primitive.local and not primitive.dense and num_wires <= _STATEVECTOR_QUBITS and crowded:
         found = _arrange(num_wires, present, 0)
+    if found.width > primitive.reuse and any(template.resets for _, template in present.values()):
+        raise KrausSeriesError(
+            "Steps reset their ancillas, which this primitive cannot follow exactly on "
+            f"{found.width} "
+            "qubits. Use the default Estimator, or wrap Aer's Sampler or a device's."
+        )
     return found if found.width <= primitive.reuse else _arrange(num_wires, present, None)
 
 

@@ -172,5 +172,5 @@ def _fill(
     else:
         stage.estimates.extend(request_estimates(draft, slots, chosen, one.precision))
     return slots.metadata(
-        np.max([selection.skipped for selection, _ in chosen], axis=0, initial=0.0)
+        goal.precision, np.max([selection.skipped for selection, _ in chosen], axis=0, initial=0.0)
     )

@@ -62,6 +62,8 @@ def request_estimates(
     """Ask for the runs of each cone's terms."""
     primitive, assembler = draft.primitive, draft.cache.assembler(slots.program, draft.settings)
     renormalize = bool(draft.settings.mitigate) and not slots.truncated
+    # Packed together, commuting factors would widen each other's cones in the simulator.
+    alone = primitive.dense and any(e.commuting for own in slots.blocks.values() for e in own)
     selections, folded, tallies = [], [], []
     chunks: list[list[tuple[EstimatorTally, list[Observable], dict[Any, Any]]]] = []
     for number, (selection, whole) in enumerate(cones):
@@ -72,7 +74,7 @@ def request_estimates(
         for projectors, pieces in fold_projectors(whole, filters, primitive, trace).items():
             selections.append(selection)
             traced = trace and not projectors
-            folded.append(projectors)
+            folded.append(() if projectors is None and alone else projectors)
             chunks.append([])
             exact = precision == 0 and not primitive.dense
             for observables, scales, sent in _chunks(pieces, strings if exact else None):

@@ -87,7 +87,7 @@ def request_shots(
 def _needs(selection: Selection, precision: float) -> np.ndarray:
     """Shots in proportion to weight; trace preservation then bounds the variance by precision²."""
     if selection.draws.any():
-        return np.maximum(selection.counts, 2)
+        return np.maximum(np.rint(selection.counts), 1)
     sizes, bindings = np.abs(selection.coefficients), selection.bindings
     # Signed weights: the filtered probabilities add up to the total weight rather than to 1.
     signed = np.bincount(bindings, selection.coefficients < 0)[bindings] > 0

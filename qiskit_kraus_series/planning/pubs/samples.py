@@ -101,10 +101,10 @@ def _plan(one: SamplerInput, draft: Draft, wanted: np.ndarray) -> Generator[None
     entries = [np.zeros((3, 0), dtype=int)]
 
     def plan(bindings: np.ndarray, goal: Goal) -> None:
-        slots = place_slots(draft, program, bindings, goal, _MEASURED)
+        slots = place_slots(draft, program, bindings, replace(goal, signed=False), _MEASURED)
         rows, own, counts = _request(draft, slots, wanted[bindings])
         entries.append(np.array([rows, bindings[own], counts], dtype=int))
-        merge_metadata(metadata, slots.metadata())
+        merge_metadata(metadata, slots.metadata(goal.precision))
 
     yield from in_stages(draft, program, np.flatnonzero(wanted), one.shots**-0.5, plan)
     registers = {register.name: len(register) for register in program.circuit.cregs}

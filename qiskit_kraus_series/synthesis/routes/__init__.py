@@ -17,22 +17,26 @@ from .charge import CHARGE
 from .closed_form import DENSE, LADDER, SERIES, SHORT_LADDER
 from .dephasing import DEPHASING
 from .general import GENERAL
+from .ising import ISING
 from .pauli import CHEAP_PAULI, PAULI
 from .shift import SHIFT
+from .steps import STEPS
 
 ROUTES = (
     CHEAP_PAULI,
     SERIES,
     SHORT_LADDER,
     DEPHASING,
+    ISING,
     SHIFT,
     LADDER,
     DENSE,
     CHARGE,
     GENERAL,
     PAULI,
+    STEPS,
 )
-"""Cheapest first."""
+"""Cheapest first, and steps last."""
 
 
 def routes(block: Block, goal: Goal) -> Iterator[Route]:
@@ -60,7 +64,7 @@ def describe(taken: Sequence[tuple[str, str]]) -> tuple[str, str]:
 
 
 def analyze(blocks: Sequence[Block], hbar: float, time: float | None) -> SystemAnalysis:
-    goal = Goal(points=None if time is None else Points.after(time))
+    goal = Goal(points=None if time is None else Points.after(time), dense=True)
     method: str | None
     try:
         first = [next(routes(block, goal)) for block in blocks]
@@ -94,9 +98,15 @@ def _refusal(block: Block, goal: Goal) -> str:
             f"{100 * closest.miss:.2g}% here, too much for the time asked. {''.join(failing)}"
             'Use method="auto".'
         )
+    others = "".join(
+        r.why_not(block, goal) for r in ROUTES if r.why_not and method in ("auto", r.method)
+    )
+    if method == "steps":
+        return others + 'Use method="auto".'
     sizes = "; ".join(dict.fromkeys(route.limit for route in reversed(ROUTES) if route.limit))
     return (
         f"{block.num_qubits} qubits are coupled in one block, too many for its structure with "
-        f'method="{method}". The limit is {sizes}. Keep fewer levels, or move the coupling into '
+        f'method="{method}". The limit is {sizes}. {others}Keep fewer levels, or move the coupling '
+        "into "
         "gates between evolutions of smaller systems, or solve it classically with QuTiP."
     )

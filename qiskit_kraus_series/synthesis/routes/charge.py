@@ -24,7 +24,7 @@ from ..factors import Dilated, Expansion
 from ..goal import Goal, Route
 from ..ladder import subtract_exactly
 from ..segments import Segment
-from .general import choi_of, choi_size, expand_general, stays_whole, with_estimates
+from .general import choi_of, choi_size, expand_general, is_small, stays_whole, with_estimates
 
 
 def _fits(block: Block, goal: Goal) -> bool:
@@ -37,12 +37,15 @@ def _fits(block: Block, goal: Goal) -> bool:
         return False
     numbering, size = block.numbering, block.num_qubits
     width = numbering.charge_bits + numbering.index_bits
-    if block.num_levels <= limits.GENERAL_LEVELS and size <= limits.DENSE_QUBITS:
+    if is_small(block, goal):
         # About the two-qubit gates of a term, against those of the general route.
         gates = 2**width * (2**numbering.index_bits + (0 if numbering.is_plain else 2 * width))
         spare = goal.max_ancillas is None or width - size < goal.max_ancillas
         return spare and gates < 4**size and (size > 3 or block.charges is not None)
-    small = 2**numbering.index_bits <= limits.CHARGE_LEVELS and not numbering.charge.modulus
+    small = (
+        2**numbering.index_bits <= limits.CHARGE_LEVELS / (1 if goal.dense else 2)
+        and not numbering.charge.modulus
+    )
     return small and numbering.charge.choi_entries <= limits.CHOI_ENTRIES
 
 

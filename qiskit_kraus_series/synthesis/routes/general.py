@@ -44,8 +44,11 @@ def choi_size(block: Block) -> float:
     )
 
 
-def _fits(block: Block, goal: Goal) -> bool:
-    return block.num_levels <= limits.GENERAL_LEVELS and block.num_qubits <= limits.DENSE_QUBITS
+def is_small(block: Block, goal: Goal) -> bool:
+    return (
+        block.num_levels <= (limits.GENERAL_LEVELS if goal.dense else limits.GATE_LEVELS)
+        and block.num_qubits <= limits.DENSE_QUBITS
+    )
 
 
 def expand_general(block: Block, goal: Goal) -> Expansion:
@@ -67,8 +70,8 @@ def expand_general(block: Block, goal: Goal) -> Expansion:
 GENERAL = Route(
     "numeric",
     "general, each term dilated by its singular values",
-    f"{limits.GENERAL_LEVELS} levels in general",
-    _fits,
+    f"{limits.GENERAL_LEVELS} levels in general ({limits.GATE_LEVELS} in gates)",
+    is_small,
     for_any_time(expand_general, 2),
     choi_size,
 )

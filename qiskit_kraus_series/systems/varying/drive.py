@@ -136,11 +136,14 @@ class Drive:
                     f"{rate.name} " + message.format(value if value.imag else value.real, when)
                 )
 
-    def check_hermitian(self, factors: np.ndarray, times: np.ndarray | None) -> None:
-        """``factors[sample, term]`` are the coefficients of the Hamiltonian's terms."""
+    @cached_property
+    def _has_hermitian_terms(self) -> bool:
+        return all(_items(form) == _items(form.adjoint()) for form, _ in self.hamiltonian)
+
+    @cached_property
+    def _skews(self) -> tuple[np.ndarray, np.ndarray]:
+        """The anti-Hermitian part of each term times 1 and i, and the same in fewer columns."""
         forms = [form for form, _ in self.hamiltonian]
-        if not forms:
-            return
         # The anti-Hermitian part is linear in the real and imaginary parts of the factors.
         skews = [
             combine([(form, z), (form.adjoint(), -np.conj(z))], self.zero)
@@ -154,7 +157,14 @@ class Drive:
         table = np.zeros((len(skews), len(column) + 1), dtype=complex)
         for row, own in zip(table, items):
             row[[column[key] for key in own]] = list(own.values())
-        basis = np.asarray(np.linalg.qr(table.T, mode="r")).T
+        return table, np.asarray(np.linalg.qr(table.T, mode="r")).T
+
+    def check_hermitian(self, factors: np.ndarray, times: np.ndarray | None) -> None:
+        """``factors[sample, term]`` are the coefficients of the Hamiltonian's terms."""
+        forms = [form for form, _ in self.hamiltonian]
+        if not forms or (not factors.imag.any() and self._has_hermitian_terms):
+            return
+        table, basis = self._skews
         misses = np.abs(np.hstack([factors.real, factors.imag]) @ basis).max(axis=1)
         sizes = np.abs(factors).max(axis=0) * [form.size for form in forms]
         varying = [not f.is_number for _, f in self.hamiltonian]

@@ -29,6 +29,11 @@ class Points:
     def times(self) -> np.ndarray:
         return self.table[:, -1]
 
+    @property
+    def span(self) -> float:
+        """From the first start to the last end."""
+        return float((self.starts + self.times).max() - self.starts.min())
+
     def __len__(self) -> int:
         return len(self.table)
 

@@ -1,0 +1,202 @@
+"""H diagonal in Z on any graph, with loss, gain and dephasing on each site.
+
+The evolution is exactly that under H, followed in any order by one small channel for each site,
+which only turns the phases of the site's neighbors.
+"""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from dataclasses import replace
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ... import limits
+from ...circuit.sketch import Op, Template
+from ...series.scan import runs
+from ...series.stars import Star, histories, paired, star_operators
+from ...series.truncation import dropped_probability, prune
+from ...systems.blocks import Block, constant_block
+from ...systems.forms import PauliString, bits_of
+from ...systems.structure.local import colors, in_paulis, support
+from ..factors import Expansion, Factor, Mixture, Terms
+from ..goal import Goal, Route
+from ..stinespring import dilate_together
+from ..sz_nagy import dilate
+from .pauli import noise, rotation
+
+
+class _Model(NamedTuple):
+    """The coefficient of each string of Z, and by site the rates of gain, loss and dephasing."""
+
+    energies: dict[PauliString, float]
+    rates: np.ndarray
+
+
+@lru_cache(maxsize=16)
+def _model(block: Block) -> _Model | None:
+    local = in_paulis(block)
+    if local is None or any(x or z.bit_count() > 2 for x, z in local.hamiltonian.terms):
+        return None
+    energies = defaultdict(
+        float, {s: value.real for s, value in local.hamiltonian.terms.items() if any(s)}
+    )
+    # By site, Σ γ L_ab L*_cd on the entries (00, 01, 10, 11).
+    products = np.zeros((block.num_qubits, 4, 4), dtype=complex)
+    for jump, rate in zip(local.jumps, local.rates):
+        if jump.support.bit_count() != 1:
+            return None
+        entries = jump.on({(site := next(bits_of(jump.support))): 0}).entries().dense().ravel()
+        products[site] += rate * np.outer(entries, entries.conj())
+        if block.drive and np.count_nonzero([entries[0] or entries[3], *entries[1:3]]) > 1:
+            return None
+    mixing = np.abs(products[:, [0, 0, 1, 1, 2], [1, 2, 2, 3, 3]]).max(axis=1)
+    if (mixing > 1e-14 * np.abs(products).max(axis=(1, 2))).any():
+        return None
+    for site in np.flatnonzero(products[:, 0, 3].imag).tolist():
+        energies[0, 1 << site] -= products[site, 0, 3].imag / 2
+    dephasing = (products[:, 0, 0] + products[:, 3, 3] - 2 * products[:, 0, 3]).real / 4
+    return _Model(
+        dict(energies),
+        np.array([products[:, 2, 2].real, products[:, 1, 1].real, dephasing.clip(0)]),
+    )
+
+
+def _neighbors(model: _Model) -> dict[int, list[int]]:
+    """Those of each site that jumps."""
+    found: dict[int, list[int]] = {
+        site: [] for site in np.flatnonzero(model.rates[:2].any(axis=0)).tolist()
+    }
+    for pair in map(support, model.energies):
+        for site, other in (pair, pair[::-1]) if len(pair) == 2 else ():
+            found.get(site, []).append(other)
+    return found
+
+
+def _is_drawn(model: _Model, goal: Goal) -> bool:
+    """Whether the times of jumps are drawn at random, in place of exact Kraus operators."""
+    return goal.precision > 0 and not goal.stinespring and not (goal.dense and _is_sparse(model))
+
+
+def _is_sparse(model: _Model) -> bool:
+    return max(map(len, _neighbors(model).values()), default=0) <= limits.STAR_PARTNERS
+
+
+def _fits(block: Block, goal: Goal) -> bool:
+    constant = block.is_plain or (
+        block.drive is not None and not block.drive.functions and not block.drive.signed
+    )
+    if (
+        block.num_qubits < 4
+        or not constant
+        or goal.order is not None
+        or goal.paper
+        or goal.longest == np.inf
+    ):
+        return False
+    if (model := _model(block)) is None:
+        return False
+    # Listed one by one, the terms of a few sites are more than those of their whole block.
+    listed = not goal.dense and block.num_qubits <= (6 if goal.resets else limits.SHIFT_QUBITS)
+    return _is_drawn(model, goal) or (_is_sparse(model) and not listed)
+
+
+def _expand(block: Block, goal: Goal) -> Expansion:
+    shape, times = _model(block), goal.times
+    assert shape is not None
+    # Everything by point, which is the last axis.
+    energies: dict[PauliString, np.ndarray] = defaultdict(lambda: np.zeros(len(times)))
+    rates, local = np.zeros((3, block.num_qubits, len(times))), in_paulis(block)
+    for drive, _, own in runs(local.drive, goal.at) if local.drive else [(None, 0, slice(None))]:
+        model: Any = shape if drive is None else _model(constant_block(block.qubits, drive, 0.0))
+        rates[..., own] = model.rates[..., None]
+        for string in {*shape.energies, *model.energies}:
+            energies[string][own] = model.energies.get(string, 0.0)
+    strings, neighbors = sorted(energies, key=support), _neighbors(shape)
+    factors: list[Any] = [
+        rotation(block, s, energies[s] * times)
+        for _, s in sorted(zip(colors(map(support, strings)), strings))
+    ]
+    dephased = {site: (0, 1 << site) for site in np.flatnonzero(shape.rates[2]).tolist()}
+    factors += noise(
+        block,
+        dephased,
+        rates[2] * times,
+        replace(goal, stinespring=goal.stinespring or goal.dense, max_ancillas=None),
+    )
+    factors = [replace(factor, diagonal=factor.qubits) for factor in factors]
+    error, drawn = np.zeros(len(times)), _is_drawn(shape, goal)
+    goal = replace(goal, tolerance=goal.tolerance / block.num_qubits / 2, measured=False)
+    for _, site in sorted(
+        zip(colors([site, *others] for site, others in neighbors.items()), neighbors)
+    ):
+        couplings = np.array([energies[0, 1 << site | 1 << other] for other in neighbors[site]])
+        star = Star(times, rates[:2, site], couplings.reshape(-1, len(times)))
+        qubits = tuple(block.qubits[q] for q in (*neighbors[site], site))
+        if drawn:
+            factors.append(
+                _drawn(star, qubits, np.flatnonzero(shape.rates[:2, site]).tolist(), goal)
+            )
+        else:
+            factor, own_error = _exact(star, qubits, goal)
+            factors.append(factor)
+            error += own_error
+    return Expansion(factors, error, commuting=True)
+
+
+def _exact(star: Star, qubits: tuple[int, ...], goal: Goal) -> tuple[Factor, np.ndarray]:
+    families = prune(star_operators(star), goal.tolerance)
+    if goal.stinespring or goal.dense:
+        terms = [dilate_together(families, star.times, goal)]
+    else:
+        terms = [term for family in families for term in dilate(family, star.times, goal)]
+    return Terms(qubits, terms, None, diagonal=qubits[:-1]), 2 * dropped_probability(families)
+
+
+def _drawn(star: Star, qubits: tuple[int, ...], states: list[int], goal: Goal) -> Factor:
+    """For each state that can be left, an ancilla notes a jump and then applies a drawn history."""
+    goal.require(len(states))
+    site, found = len(qubits) - 1, [histories(star, state) for state in states]
+    weights, nodes = paired([probabilities for probabilities, _, _ in found])
+    ops, columns = [], []
+    for ancilla, state in enumerate(states, site + 1):
+        turn = np.arcsin(np.sqrt(-np.expm1(-star.rates[state] * star.times)))
+        flip = [Op("x", (site,))] * (1 - state)
+        ops += [*flip, Op("ry", (ancilla,)), Op("cz", (site, ancilla)), Op("ry", (ancilla,)), *flip]
+        columns += [turn, -turn]
+    for ancilla, state, (_, away, flipped), own in zip(
+        range(site + 1, site + 3), states, found, nodes
+    ):
+        if len(states) == 1:
+            ops.append(Op("cx", (ancilla, site)))
+        else:
+            ops += [Op("h", (site,)), *_controlled_rz(ancilla, site), Op("h", (site,))]
+            columns += [sign * np.pi / 2 * np.take_along_axis(flipped, own, 0) for sign in (1, -1)]
+        for neighbor, coupling in enumerate(star.couplings):
+            half = (4 * state - 2) * coupling * np.take_along_axis(away, own, 0)
+            ops += _controlled_rz(ancilla, neighbor)
+            columns += [half, -half]
+    angles = np.stack([np.broadcast_to(column, weights.shape) for column in columns], axis=-1)
+    return Mixture(
+        qubits,
+        Template(tuple(ops), site + 1, len(states), homes=(site,) * len(states)),
+        angles,
+        weights,
+        qubits[:-1],
+    )
+
+
+def _controlled_rz(control: int, target: int) -> list[Op]:
+    return [Op("rz", (target,)), Op("cx", (control, target))] * 2
+
+
+ISING = Route(
+    "fused",
+    "an Ising model, exactly one small channel for each site",
+    f"{limits.STAR_PARTNERS} neighbors to a site of an Ising model, or any number with a precision",
+    _fits,
+    _expand,
+    lambda block: 2000 * block.num_qubits,
+)
