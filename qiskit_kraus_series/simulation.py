@@ -11,7 +11,7 @@ from qiskit.circuit import Parameter
 from qiskit.primitives import BaseEstimatorV2, BaseSamplerV2
 from qiskit.quantum_info import SparseObservable, pauli_basis
 
-from .circuit.evolution import LindbladEvolution
+from .circuit.evolution import LindbladEvolution, check_direction
 from .exceptions import InputError
 from .execution.job import result_of
 from .primitives.estimator import KrausSeriesEstimator
@@ -55,6 +55,8 @@ def simulate(
     system = on_grid(read_bound(system), times)
     if times.min() < start and (start or depends_on_time(system)):
         raise InputError(f"times holds {times.min():g}, which is before start = {start:g}.")
+    for extreme in (times.min(), times.max()):
+        check_direction(system, extreme - start)
     named = read_named(system, observables)
     problem = Problem.read(system, state, synthesis, estimator)
     size, circuit = problem.system.num_qubits, problem.circuit

@@ -60,6 +60,7 @@ class LindbladEvolution(Instruction):
         self._start = None if symbolic else read_real(start, "start", signed=True)
         params = [time, *[start] * symbolic, *system.parameters]
         super().__init__(NAME, system.num_qubits, 0, params, label=label)
+        self.params[0] = self.validate_parameter(time)
         if not getattr(self.time, "parameters", None):
             check_direction(system, self.time)
 

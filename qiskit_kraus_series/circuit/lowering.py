@@ -5,8 +5,11 @@ from __future__ import annotations
 from functools import cache
 from threading import RLock
 
+import numpy as np
 from qiskit import QuantumCircuit
+from qiskit.circuit import Instruction
 from qiskit.circuit.equivalence_library import SessionEquivalenceLibrary
+from qiskit.quantum_info import Kraus, SuperOp
 from qiskit.transpiler import PassManager, TranspilerError
 from qiskit.transpiler.passes import BasisTranslator, HighLevelSynthesis
 
@@ -36,6 +39,10 @@ def _pass_manager() -> PassManager:
         qubits_initially_zero=False,
     )
     return PassManager([synthesis, BasisTranslator(SessionEquivalenceLibrary, basis)])
+
+
+def kraus_operators(noise: Instruction) -> np.ndarray:
+    return np.array(Kraus(SuperOp(noise.params[0]) if noise.name == "superop" else noise).data)
 
 
 def may_be_misbound(circuit: QuantumCircuit) -> bool:

@@ -46,7 +46,7 @@ def prepare(
         angles = 2 * np.arctan2(halves[:, :, 1], halves[:, :, 0])
         terms = walsh(simplest(angles.reshape(rows, -1), care.reshape(rows, -1)))
         gray.multiplex(
-            sketch, "ry", targets[k], [*controls, *targets[k + 1 :]], terms, "open_start"
+            sketch, "ry", targets[k], [*controls, *targets[k + 1 :]], terms, ends="open_start"
         )
     if not is_real:
         flat = amplitudes.reshape(rows, -1)

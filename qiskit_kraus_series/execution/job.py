@@ -110,10 +110,15 @@ class KrausSeriesJob(BasePrimitiveJob):
         self.plan.save(path)
 
     def retry(self) -> KrausSeriesJob:
-        """A new job that runs only the inner jobs that failed or were cancelled."""
+        """A new job that runs only the inner jobs that failed or were cancelled.
+
+        Those that only could not be reached are waited for again, and not paid for twice.
+        """
         if not self.in_final_state():
             raise KrausSeriesError("The job is still running. Wait for result(), or cancel it.")
         alive = {index: job for index, job in self._remote.items() if not job.has_failed()}
+        for job in alive.values():
+            job.was_cancelled = False
         held = self._plan is not None and (not self._local or self._plan._holds_jobs)
         run = replace(self._run, source=Finished(self.plan)) if held else self._run
         return KrausSeriesJob(run, self._known(), alive)
@@ -130,9 +135,14 @@ class KrausSeriesJob(BasePrimitiveJob):
             raise
 
     def status(self) -> JobStatus:
-        """The status of the run as a whole."""
+        """The status of the run as a whole: queued while all its inner jobs are."""
         if not self._outcome.done():
-            return JobStatus.RUNNING
+            jobs = list(self._remote.values())
+            waiting = (
+                job.result is None and job.status() in ("INITIALIZING", "QUEUED", "VALIDATING")
+                for job in jobs
+            )
+            return JobStatus.QUEUED if jobs and all(waiting) else JobStatus.RUNNING
         if self._cancelled.is_set():
             return JobStatus.CANCELLED
         return JobStatus.ERROR if self._outcome.exception() else JobStatus.DONE

@@ -1,12 +1,42 @@
-"""One job on a primitive that may charge for it."""
+"""One job on a primitive that may charge for it. A job that cannot be reached has not failed."""
 
 from __future__ import annotations
 
+import time
+import warnings
+from collections.abc import Iterator
 from contextlib import suppress
-from threading import Event, Lock
+from threading import Event, Lock, Thread
 from typing import Any
 
 from qiskit.primitives import PrimitiveResult
+
+_FAILED = ("ERROR", "CANCELLED")
+_PATIENCE = 3600.0
+"""Seconds without contact after which a wait ends, with the job still alive."""
+_FIRST_PAUSE, _LONGEST_PAUSE = 0.05, 30.0
+_OTHER_ATTEMPTS = 6
+"""Fetches of a finished job that fail for some reason other than the network."""
+
+
+class Unreachable(Exception):
+    """The job may be alive, or done and paid for."""
+
+
+def _pauses() -> Iterator[float]:
+    pause, end = _FIRST_PAUSE, time.monotonic() + _PATIENCE
+    while time.monotonic() < end:
+        yield pause
+        pause = min(2 * pause, _LONGEST_PAUSE)
+
+
+def _is_network_error(error: BaseException | None) -> bool:
+    words = ("Connection", "Timeout", "Api", "Request", "HTTP")
+    return error is not None and (
+        isinstance(error, OSError)
+        or any(word in type(error).__name__ for word in words)
+        or _is_network_error(error.__cause__)
+    )
 
 
 class RemoteJob:
@@ -17,21 +47,76 @@ class RemoteJob:
         self.result: PrimitiveResult | None = None
         self._lock = Lock()
 
+    def status(self) -> str | None:
+        """What the service says, or ``None`` if it says nothing."""
+        try:
+            status = self.job.status()
+        except Exception:
+            return None
+        return str(getattr(status, "name", status))
+
     def fetch(self, stop: Event) -> PrimitiveResult:
+        """Wait for the result, with backoff through any loss of contact."""
+        pauses, attempts = _pauses(), 0
+        while True:
+            try:
+                return self._fetch_once()
+            except Exception as error:
+                status, offline = self.status(), _is_network_error(error)
+                if status in _FAILED or not (offline or hasattr(self.job, "status")):
+                    raise
+                attempts += not offline and status == "DONE"
+                pause = next(pauses, None)
+                if pause == _FIRST_PAUSE * 2**7:
+                    warnings.warn(
+                        f"A job cannot be reached ({error}). Still waiting for it.", stacklevel=1
+                    )
+                if pause is None or attempts >= _OTHER_ATTEMPTS or stop.wait(pause):
+                    raise Unreachable(
+                        f"it has not failed, but its result could not be fetched ({error!r})"
+                    ) from error
+
+    def _fetch_once(self) -> PrimitiveResult:
         with self._lock:
             if self.result is None:
                 self.result = self.job.result()
+            if self.result is None:
+                raise RuntimeError("the job is done, but gave no result")
             return self.result
 
     def has_failed(self) -> bool:
         """Whether the job must be run, and paid for, again."""
-        if self.result is None and not (self.was_cancelled and not self.job.done()):
-            with suppress(Exception):
-                self.fetch(Event())
-        return self.result is None
+        if self.result is not None or hasattr(self.job, "status"):
+            return self.result is None and self.status() in _FAILED
+        # A job with no status shows its state only by its result.
+        if self.was_cancelled and not self.job.done():
+            return True
+        try:
+            self._fetch_once()
+        except Exception as error:
+            return not _is_network_error(error)
+        return False
 
     def cancel(self) -> None:
+        """If the service cannot be reached, go on trying in the background."""
         self.was_cancelled = True
-        # Runtime refuses to cancel a job that has just ended, which must not spare the others.
+        if not self._try_to_cancel():
+            warnings.warn(
+                f"Job {self.job.job_id()} could not be cancelled yet. Trying on while this process "
+                "lives.",
+                stacklevel=3,
+            )
+            Thread(target=self._insist, daemon=True).start()
+
+    def _try_to_cancel(self) -> bool:
         with suppress(Exception):
             self.job.cancel()
+            return True
+        # Runtime refuses to cancel a job that has just ended.
+        return not hasattr(self.job, "status") or self.status() in ("DONE", *_FAILED)
+
+    def _insist(self) -> None:
+        for pause in _pauses():
+            time.sleep(pause)
+            if not self.was_cancelled or self._try_to_cancel():
+                return

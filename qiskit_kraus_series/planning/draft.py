@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import math
 from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,6 +19,7 @@ from ..results.records import REGISTER, TAG, PlanRecord, Pub, Receipt
 from ..results.rows import distinct_rows
 from .allocation import choose_levels
 from .cache import Cache
+from .pricing import calibration_executions, executions, forwarded_executions
 from .settings import Capabilities, Settings
 
 # From IBM's "Job limits" guide.
@@ -127,12 +130,15 @@ class Draft:
         for setting, parts in by_setting.items():
             used = np.inf
             for rows, at in parts:
-                load = self._load(rows.circuit, setting)
+                price = executions(self.primitive, setting, rows.observables)
+                load = self._load(rows.circuit, price)
                 while len(at):
-                    used = self._make_room(jobs, used, load)
+                    used = self._make_room(jobs, used, load, setting)
                     # Rows without parameters can only be repeated as PUBs.
                     count = max(int(min((1 - used) / load, len(at))), 1) if rows.values.size else 1
-                    self._put(jobs, rows, at[:count], setting)
+                    self._put(
+                        jobs, *self._pub(rows, at[:count], setting, len(jobs[-1])), count * price
+                    )
                     used, at = used + count * load, at[count:]
         self._waiting = []
         return jobs + self._deal_forwarded() if last else jobs
@@ -147,26 +153,40 @@ class Draft:
         for members in by_setting.values():
             used = np.inf
             for row, pub, setting in members:
-                count = max(pub.parameter_values.size, 1)
-                load = 0 if self.primitive.local else self._load(pub.circuit, setting) * count
-                used = self._make_room(jobs, used, load) + load
-                jobs[-1].append(pub)
-                self.record.receipts[-1].append(
-                    Receipt(np.full(count, row), list(pub.shape), setting, None, None)
+                count, price = (
+                    max(pub.parameter_values.size, 1),
+                    forwarded_executions(self.primitive, pub, setting),
+                )
+                load = 0 if self.primitive.local else count * self._load(pub.circuit, price / count)
+                used = self._make_room(jobs, used, load, setting) + load
+                self._put(
+                    jobs,
+                    pub,
+                    Receipt(np.full(count, row), list(pub.shape), setting, None, None),
+                    price,
                 )
         return jobs
 
-    def _make_room(self, jobs: list[list[Pub]], used: float, load: float) -> float:
+    def _make_room(self, jobs: list[list[Pub]], used: float, load: float, setting: Any) -> float:
         """The share that is used of a last job with room for the load."""
         if used + load <= 1:
             return used
         jobs.append([])
         self.record.receipts.append([])
-        return 0.0
+        return calibration_executions(self.primitive, setting) / self.primitive.job_shots
 
-    def _put(self, jobs: list[list[Pub]], rows: _Rows, at: np.ndarray, setting: Any) -> None:
+    def _put(self, jobs: list[list[Pub]], pub: Pub, receipt: Receipt, price: int) -> None:
+        price += 0 if jobs[-1] else calibration_executions(self.primitive, receipt.setting)
+        jobs[-1].append(pub)
+        self.record.receipts[-1].append(
+            replace(
+                receipt, executions=price, noise_factors=[*map(float, self.primitive.noise_factors)]
+            )
+        )
+
+    def _pub(self, rows: _Rows, at: np.ndarray, setting: Any, position: int) -> tuple[Pub, Receipt]:
         circuit, is_sampler = rows.circuit.copy(), self.primitive.is_sampler
-        tag = f"{self.name}/{len(self.record.receipts) - 1}/{len(jobs[-1])}"
+        tag = f"{self.name}/{len(self.record.receipts) - 1}/{position}"
         circuit.metadata = {TAG: tag}
         values, bindings = rows.values[at] if is_sampler else rows.values[at, None], None
         if circuit.parameters:
@@ -175,10 +195,7 @@ class Draft:
             pub = SamplerPub(circuit, bindings, setting, validate=False)
         else:
             pub = EstimatorPub(circuit, rows.observables, bindings, setting, validate=False)
-        jobs[-1].append(pub)
-        self.record.receipts[-1].append(
-            Receipt(rows.first + at, list(pub.shape), setting, tag, rows.read_qubits)
-        )
+        return pub, Receipt(rows.first + at, list(pub.shape), setting, tag, rows.read_qubits)
 
     def _levels(self) -> list[tuple[np.ndarray, np.ndarray]]:
         if not self._waiting:
@@ -200,9 +217,23 @@ class Draft:
                 'for less precision, or lower the total weight with method="auto" or '
                 'dilation="stinespring".'
             )
-        if finite.any():
-            ceiling = MAX_EXECUTIONS if self.primitive.is_sampler else np.inf
+        if self.primitive.twirls and all(self.primitive.twirls):
+            # Every row runs this many shots, whatever it asks for.
+            levels[finite] = math.prod(self.primitive.twirls)
+            runs[finite] = (
+                np.ceil(needs[finite] / levels[finite] - 1e-9) if self.primitive.is_sampler else 1
+            )
+        elif finite.any():
+            ceiling = (
+                MAX_EXECUTIONS * (0.99 if self.primitive.twirls else 1)
+                if self.primitive.is_sampler
+                else np.inf
+            )
             levels[finite], runs[finite] = choose_levels(needs[finite], repeats[finite], ceiling)
+            for level in np.unique(levels[finite])[::-1] if self.primitive.twirls else ():
+                # Twirls round the shots up, and then fewer runs may do.
+                whole, own = math.prod(self.primitive.randomized(int(level))), levels == level
+                levels[own], runs[own] = whole, np.ceil(needs[own] / whole - 1e-9)
         ends = np.cumsum([len(rows.needs) for rows in self._waiting])[:-1]
         return list(zip(np.split(levels, ends), np.split(runs, ends)))
 
@@ -212,10 +243,16 @@ class Draft:
         # The nudge keeps a primitive's own ceil(1/precision²) from landing one shot higher.
         return None if np.isnan(level) else float(level**-0.5 * (1 + 1e-15))
 
-    def _load(self, circuit: QuantumCircuit, setting: Any) -> float:
+    def _load(self, circuit: QuantumCircuit, price: float) -> float:
         """The share of a job that one row takes up."""
-        shots = setting / self.primitive.job_shots if self.primitive.is_sampler and setting else 0
+        shots = price / self.primitive.job_shots if self.primitive.measures else 0
         if not self.primitive.local:
+            if price > MAX_EXECUTIONS and self.primitive.backend is not None:
+                raise KrausSeriesError(
+                    f"One circuit would run {price:,.0f} times, with its bases, twirls and noise "
+                    f"factors; IBM's limit for a job is {MAX_EXECUTIONS:,}. Ask for less "
+                    "precision, or wrap a Sampler."
+                )
             # IBM counts 50 instructions to initialize, and at most 17 (a reset) per layer.
             return max(shots, (50 + 17 * circuit.depth()) / MAX_INSTRUCTIONS_PER_QUBIT)
         # Jobs of a few seconds let an interrupt take effect.

@@ -102,7 +102,14 @@ class Program:
             (s.operation.name, getattr(s.operation, "label", None), s.wires, s.clbits, exact(s))
             for s in self.steps
         ]
-        return [self.outputs, self.channels, self.circuit.clbits, self.circuit.cregs, steps]
+        return [
+            self.circuit.layout is None,
+            self.outputs,
+            self.channels,
+            self.circuit.clbits,
+            self.circuit.cregs,
+            steps,
+        ]
 
     def same_gates(self, other: Program) -> bool:
         """Whether the two differ at most in their evolutions and global phases."""

@@ -19,6 +19,10 @@ class Capabilities:
         independent: Whether the errors of different PUBs are; a seed can give all the same draws.
         repeats: How often a row may be repeated to keep the shots of a job equal.
         job_shots: The most shots that a job should hold.
+        twirls: If it twirls, the randomizations and the shots of each; 0 where it chooses.
+        noise_factors: Those at which it runs each circuit, if it extrapolates.
+        calibration: The randomizations that calibrate readout in each job; 0 for as many as above.
+        static: The option that keeps it from running mid-circuit measurements, if one does.
         resets, noise, measures: Whether its results are honest through the user's resets, noise
             instructions and mid-circuit measurements.
         reuse: The widest circuit in which it lets an ancilla be reset and used again.
@@ -36,6 +40,10 @@ class Capabilities:
     independent: bool = False
     repeats: int = 1
     job_shots: int = 10_000_000  # From IBM's "Job limits" guide.
+    twirls: tuple[int, int] | None = None
+    noise_factors: tuple[float, ...] = ()
+    calibration: int | None = None
+    static: str = ""
     resets: bool = False
     noise: bool = False
     measures: bool = False
@@ -45,6 +53,12 @@ class Capabilities:
     any_gate: bool = False
     boxes: bool = False
     dense: bool = False
+
+    def randomized(self, shots: int) -> tuple[int, int]:
+        """The randomizations that run when these shots are asked for, and the shots of each."""
+        count, each = self.twirls or (1, shots)
+        each = each or (-(-shots // count) if count else max(64, -(-shots // 32)))
+        return count or -(-shots // each), each
 
     @property
     def precision(self) -> float | None:

@@ -8,8 +8,8 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from qiskit.quantum_info import Kraus
 
+from ..circuit.lowering import kraus_operators
 from ..exceptions import KrausSeriesError, TooManyTimes
 from ..synthesis.channels import expand_channel
 from ..synthesis.evolution import KrausSeriesEvolution, expand, share_out
@@ -43,7 +43,7 @@ def in_stages(
         precision=precision,
         dense=primitive.dense,
         resets=primitive.reuse > 0,
-        device=primitive.backend is not None,
+        device=draft.settings.pass_manager is not None,
     )
     keys = [column[rows] for points in program.points.values() for column in points.table.T]
     rows = rows[np.lexsort(keys[::-1])] if keys else rows
@@ -129,7 +129,7 @@ def place_slots(
 def _blocks(op: Any, goal: Goal) -> list[tuple[Any, tuple[int, ...], tuple[Any, Goal]]]:
     """For each block of a channel: what tells it from others, its qubits, and how to expand it."""
     if not hasattr(op, "system"):
-        operators = np.array(Kraus(op).data)
+        operators = kraus_operators(op)
         name = operators.tobytes(), operators.shape, goal.dense
         return [(name, tuple(range(op.num_qubits)), (partial(expand_channel, operators), goal))]
     synthesis = op.synthesis or KrausSeriesEvolution()

@@ -61,6 +61,15 @@ class Arguments:
         vars(self).update(state, pass_manager=dill.loads(state["pass_manager"]))
 
 
+def way_to_wrap(given: Any) -> str:
+    if type(given).__name__ == "Executor":
+        return (
+            "Runtime's Sampler runs on the Executor: pass qiskit_ibm_runtime.Sampler(mode), with "
+            "the same mode."
+        )
+    return "For a backend, pass Sampler(backend)."
+
+
 class Wrapper:
     """A primitive around another."""
 

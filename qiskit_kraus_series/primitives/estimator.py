@@ -17,7 +17,8 @@ from ..execution.job import KrausSeriesJob
 from ..planning.planner import Planner
 from ..planning.pubs.expectations import EstimatorInput, plan_expectations
 from ..results.plan import KrausSeriesPlan
-from .base import Arguments, Wrapper
+from ..systems.numbers import read_choice
+from .base import Arguments, Wrapper, way_to_wrap
 
 
 class KrausSeriesEstimator(Wrapper, BaseEstimatorV2):
@@ -29,14 +30,16 @@ class KrausSeriesEstimator(Wrapper, BaseEstimatorV2):
 
     Each result's metadata holds ``num_circuits``, ``shots``, ``method``, ``route``, and
     ``truncation_error``: a bound on the bias, for an observable of norm 1, from all that was left
-    out. It is not part of ``stds``.
+    out. It is not part of ``stds``, and nor are ``step_error`` and ``integration_error``,
+    which estimate the bias from steps and from integrating a drive.
 
     Args:
         primitive: Any V2 Estimator or Sampler. By default an exact Estimator on Aer.
         pass_manager: Run once on each term's circuit; the layout is applied inside. If the
             primitive shows a backend with a coupling map, the default is Qiskit's preset for it.
         mitigate: With a Sampler: correct readout, discard outcomes that a term cannot give, and
-            renormalize by the measured trace. With an Estimator: only renormalize.
+            renormalize by the measured trace. With an Estimator: only renormalize. ``"zne"``
+            also extrapolates to zero gate noise, at four times the shots.
         seed: For sampling terms, and for the default primitive.
         executor: Any ``concurrent.futures.Executor``, to spread local simulation over.
         progress: Whether to show a bar. By default only for long runs on a terminal or in a
@@ -48,15 +51,15 @@ class KrausSeriesEstimator(Wrapper, BaseEstimatorV2):
         primitive: BaseEstimatorV2 | BaseSamplerV2 | None = None,
         *,
         pass_manager: PassManager | None = None,
-        mitigate: bool = False,
+        mitigate: bool | str = False,
         seed: int | np.random.Generator | None = None,
         executor: Executor | None = None,
         progress: bool | None = None,
     ) -> None:
         if primitive is not None and not isinstance(primitive, (BaseEstimatorV2, BaseSamplerV2)):
             raise InputError(
-                f"primitive must be a V2 Estimator or Sampler, not {type(primitive).__name__}. For "
-                "a backend, pass Sampler(backend)."
+                f"primitive must be a V2 Estimator or Sampler, not {type(primitive).__name__}. "
+                + way_to_wrap(primitive)
             )
         super().__init__(
             Arguments(
@@ -66,7 +69,9 @@ class KrausSeriesEstimator(Wrapper, BaseEstimatorV2):
                 seed=seed,
                 executor=executor,
                 progress=progress,
-                mitigate=bool(mitigate),
+                mitigate=read_choice(mitigate, "mitigate", ("zne",))
+                if isinstance(mitigate, str)
+                else bool(mitigate),
             )
         )
 

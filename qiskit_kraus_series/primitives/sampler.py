@@ -17,7 +17,7 @@ from ..execution.job import KrausSeriesJob
 from ..planning.planner import Planner
 from ..planning.pubs.samples import SamplerInput, plan_more, plan_samples
 from ..results.plan import KrausSeriesPlan
-from .base import Arguments, Wrapper
+from .base import Arguments, Wrapper, way_to_wrap
 
 
 class KrausSeriesSampler(Wrapper, BaseSamplerV2):
@@ -45,7 +45,10 @@ class KrausSeriesSampler(Wrapper, BaseSamplerV2):
         progress: bool | None = None,
     ) -> None:
         if sampler is not None and not isinstance(sampler, BaseSamplerV2):
-            raise InputError(f"sampler must be a V2 Sampler, not {type(sampler).__name__}.")
+            raise InputError(
+                f"sampler must be a V2 Sampler, not {type(sampler).__name__}. "
+                f"{way_to_wrap(sampler)}"
+            )
         super().__init__(
             Arguments(
                 primitive=sampler,

@@ -63,7 +63,7 @@ class Results:
         values, errors, offset = [], [], 0
         for receipt, result in pubs:
             starts[receipt.rows] = offset + receipt.shape[-1] * np.arange(len(receipt.rows))
-            found, stds = _finite_estimates(result)
+            found, stds = _finite_estimates(receipt, result)
             # Some estimators report no error for the noise they add, or miss covariances. The
             # precision bounds the error of our observables, whose coefficients sum to 1.
             asked = receipt.setting or result.metadata.get("target_precision") or 0.0
@@ -96,8 +96,6 @@ def _problem(receipt: Receipt, result: Any, is_sampler: bool) -> str | None:
         return f"has shape {shape}, not {tuple(receipt.shape)}"
     if is_sampler and data[field].num_shots < (receipt.setting or 0):
         return f"has {data[field].num_shots} shots, not {receipt.setting}"
-    if not is_sampler and receipt.tag is not None and not np.isfinite(data[field]).all():
-        return "holds NaN or infinity"
     return None
 
 
@@ -108,9 +106,33 @@ def _mismatch(problem: str) -> KrausSeriesError:
     )
 
 
-def _finite_estimates(result: Any) -> tuple[np.ndarray, np.ndarray]:
-    evs = np.ravel(result.data.evs).real
-    return evs, np.ravel(getattr(result.data, "stds", 0 * evs))
+def _finite_estimates(receipt: Receipt, result: Any) -> tuple[np.ndarray, np.ndarray]:
+    """Where Runtime's extrapolation has failed, a straight line through its points replaces it."""
+    data = result.data
+    evs = np.array(data.evs).real.ravel()
+    stds = np.array(getattr(data, "stds", 0 * evs), dtype=float).ravel()
+    if (factors := receipt.noise_factors) and "stds_noise_factors" in data:
+        line = np.linalg.pinv(np.vander(factors, 2))[-1]
+        points = np.reshape(data.evs_noise_factors, (len(evs), -1))
+        errors = np.fmax(
+            np.reshape(data.stds_noise_factors, points.shape),
+            receipt.setting or 0,
+        )
+        least, failed = (
+            np.linalg.norm(errors * line, axis=1),
+            ~np.isfinite(evs + stds) | (stds <= 0),
+        )
+        evs, stds = (
+            np.where(failed, points @ line, evs),
+            np.where(failed, least, np.maximum(stds, least)),
+        )
+    if not np.isfinite(evs + stds).all():
+        raise KrausSeriesError(
+            "The wrapped Estimator's result holds NaN or infinity, in its values or in their stds, "
+            "as when its extrapolation fails. The results are kept in job.inner_results. Next time "
+            'use a linear extrapolator, or wrap a Sampler with mitigate="zne".'
+        )
+    return evs, stds
 
 
 def check_trace(trace: np.ndarray | float) -> None:

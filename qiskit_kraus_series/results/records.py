@@ -26,7 +26,8 @@ class Receipt:
 
     A PUB that was forwarded as it came has one row number for all its bindings and no ``tag``.
     ``read_qubits`` names the qubit behind each measured bit, where readout is to be corrected.
-    ``executions`` is its price, where the primitive runs more than rows times shots.
+    ``executions`` is its price in shots, and ``noise_factors`` are those of an Estimator that
+    extrapolates.
     """
 
     rows: np.ndarray
@@ -35,6 +36,7 @@ class Receipt:
     tag: str | None
     read_qubits: np.ndarray | None
     executions: int | None = None
+    noise_factors: list[float] = field(default_factory=list)
 
 
 @dataclass(frozen=True, eq=False)

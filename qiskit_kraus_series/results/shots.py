@@ -114,13 +114,24 @@ def _sum(
     shots: Callable[[int], _Shots],
     readout: Readout | None,
 ) -> _Sum:
-    tables, total = [], np.zeros(len(tally.observables) + 1)
+    tables, (total, covariance) = [], np.zeros((2, len(tally.observables) + 1))
     for entry in entries:
-        row = shots(tally.rows[entry])
+        row, weight = shots(tally.rows[entry]), tally.coefficients[entry]
         tables.append(_evaluate(tally, entry, row, readout))
-        total += tally.coefficients[entry] * (tables[-1] @ row.counts) / row.counts.sum()
+        shares = row.counts / row.counts.sum()
+        means = tables[-1] @ shares
+        total += weight * means
+        covariance += (
+            weight**2 / row.counts.sum() * (tables[-1] @ ((tables[-1][-1] - means[-1]) * shares))
+        )
     if not tally.renormalize:
-        return _Sum(tally, entries, total[:-1], [table[:-1] for table in tables])
+        # The trace is 1, so whatever share of an error goes with the trace's can be taken out.
+        slopes = np.zeros(len(tally.observables))
+        # A trace that misses 1 by more than chance shows noise, which this would only move.
+        if tally.control and tally.filters and (total[-1] - 1) ** 2 < 14 * covariance[-1] > 1e-29:
+            slopes = covariance[:-1] / covariance[-1]
+        residuals = [table[:-1] - np.outer(slopes, table[-1]) for table in tables]
+        return _Sum(tally, entries, total[:-1] - slopes * (total[-1] - 1), residuals)
     check_trace(total[-1])
     value = total[:-1] / total[-1]
     # To first order, a ratio scatters as these residuals do.

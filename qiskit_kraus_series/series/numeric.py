@@ -12,8 +12,8 @@ from ..systems.blocks import Matrices
 from ..systems.forms import Entries
 from ..systems.structure.commutation import differences, frequency_miss
 from ..systems.varying.points import Points
+from .driven.scan import integrals
 from .operators import Family, Ladders
-from .scan import integrals
 from .sectors import Sectors
 from .truncation import NEGLIGIBLE
 

@@ -10,9 +10,9 @@ from ..exceptions import KrausSeriesError
 from ..systems.blocks import Matrices, constant_block
 from ..systems.varying.drive import Drive
 from ..systems.varying.points import Points
-from .integration import Integrator
+from .driven.integration import Integrator
+from .driven.scan import runs
 from .propagator import Propagator, Sector
-from .scan import runs
 
 
 class Sectors:

@@ -12,11 +12,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from qiskit import QuantumCircuit
 from qiskit.circuit import CircuitInstruction, Reset
-from qiskit.quantum_info import Kraus
 
 from .. import limits
 from ..circuit.dense import DILATIONS, STINESPRING
-from ..circuit.lowering import NOISE_INSTRUCTIONS
+from ..circuit.lowering import NOISE_INSTRUCTIONS, kraus_operators
 from ..systems.forms import bits_of
 from ..systems.padding import qubits_for
 from .dense import dilations, purified, superop
@@ -60,7 +59,7 @@ def read_actions(
             size = qubits_for(operators.shape[-1])
             actions.append(Action(None, wires[:size], operators[operators.any(axis=(1, 2))]))
         elif name in NOISE_INSTRUCTIONS:
-            operators = np.array(Kraus(item.operation).data)
+            operators = kraus_operators(item.operation)
             if len(operators) > 1 or not np.allclose(operators[0], np.eye(1 << len(wires)), atol=0):
                 actions.append(Action(None, wires, operators))
         elif name not in ("barrier", "delay"):

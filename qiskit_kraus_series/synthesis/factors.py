@@ -27,12 +27,16 @@ _ANY_PAULI = Template((Op("h", (0,)), Op("rz", (0,)), Op("h", (0,)), Op("rz", (0
 
 @dataclass(frozen=True, eq=False)
 class Dilated:
-    """A term's template, with its angles, its weight and its error from left-out gates by time."""
+    """A term's template, with its angles, its weight and its error from left-out gates by time.
+
+    ``passing`` is the probability that its filter lets a random state through.
+    """
 
     template: Template
     angles: np.ndarray
     weights: np.ndarray
     error: np.ndarray
+    passing: np.ndarray | float = 1.0
 
 
 class _OneSlot:

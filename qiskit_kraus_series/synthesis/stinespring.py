@@ -120,6 +120,6 @@ def _dense(sketch: Sketch, operators: np.ndarray, goal: Goal) -> None:
         after, angles, before = cosine_sine(unitaries)
         shannon.multiplexed(before[:, 0].reshape(rows, -1, dim, dim), known, last=False)
         terms = walsh(angles.reshape(rows, -1))
-        gray.multiplex(sketch, "ry", ancillas[-1 - level], system + known, terms, "open_start")
+        gray.multiplex(sketch, "ry", ancillas[-1 - level], system + known, terms, ends="open_start")
         isometries = (bases @ after).reshape(rows, 2 << level, -1, dim)
     shannon.multiplexed(isometries, ancillas, last=True)

@@ -36,10 +36,10 @@ def dilate(family: Family, times: np.ndarray, goal: Goal) -> list[Dilated]:
         template = sketch.template()
     angles, errors = np.zeros((*active.shape, template.num_angles)), np.zeros(active.shape)
     angles[active], errors[active] = sketch.angles(), sketch.error
-    return [
-        Dilated(template, *row)
-        for row in zip(angles, family.sign * family.weights, family.weights * errors)
-    ]
+    passing = np.ones(active.shape)
+    passing[active] = (np.abs(rows) ** 2).reshape(len(rows), -1).sum(axis=1) / rows.shape[-1]
+    tables = zip(angles, family.sign * family.weights, family.weights * errors, passing)
+    return [Dilated(template, *row) for row in tables]
 
 
 def as_dense(family: Family, times: np.ndarray) -> Family:

@@ -167,3 +167,22 @@ def as_words(operator: Entries | dict[Word, complex], name: str) -> dict[Word, c
     if isinstance(operator, Entries):
         return from_matrix(check_matrix_size(operator, name)) if operator.size else {}
     return operator
+
+
+def commuting_groups(strings: list[dict[int, str]]) -> tuple[list[dict[int, str]], list[int]]:
+    """Measurement bases that cover the strings qubit by qubit, and the basis of each string.
+
+    Qiskit's grouping builds a graph over all pairs of dense strings, quadratic in the qubits.
+    """
+    bases: list[dict[int, str]] = []
+    homes = [0] * len(strings)
+    for index in sorted(range(len(strings)), key=lambda index: -len(strings[index])):
+        letters = strings[index].items()
+        fitting = (
+            n for n, basis in enumerate(bases) if all(basis.get(q, p) == p for q, p in letters)
+        )
+        homes[index] = next(fitting, len(bases))
+        if homes[index] == len(bases):
+            bases.append({})
+        bases[homes[index]].update(letters)
+    return bases, homes

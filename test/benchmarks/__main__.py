@@ -2,7 +2,7 @@
 
 import argparse
 
-from . import devices, peers, speed, terms
+from . import devices, peers, reach, sites, speed, terms
 
 SECTIONS = {
     "peers": peers.oscillator,
@@ -13,6 +13,15 @@ SECTIONS = {
     "speed": speed.overhead,
     "scaling": speed.scaling,
     "chain": speed.chain,
+    "textbook": reach.problems,
+    "drives": reach.drives,
+    "growth": reach.growth,
+    "exact_sites": sites.exact,
+    "plans": sites.plans,
+    "routed": sites.routed,
+    "fermions": sites.fermions,
+    "noisy_sites": sites.noisy,
+    "observables": devices.observables,
     "shots": devices.shots,
     "noise": devices.noise,
     "dilations": devices.dilations,

@@ -13,7 +13,7 @@ from qiskit_kraus_series import (
     simulate,
 )
 
-from ..cases import BEYOND, N8, OSCILLATOR, oscillator, series_of
+from ..cases import A8, BEYOND, N8, OSCILLATOR, oscillator, series_of
 from ..circuits import UNIFORM, equal_shots_cost
 from ..oracle import evolve, operators_of
 from .measures import TIME, series_costs, uniform
@@ -82,6 +82,42 @@ def noise():
             "distance": f"{np.mean(errors):.3f}",
             "range": span,
             "shots": f"{runs[0][1]:,}",
+        }
+
+
+def observables():
+    """n, x, p and a² + a†², each of norm 1, at t = 0.2, 0.7 and 1.3 on FakeTorino; 3 seeds."""
+    operators = [N8, A8 + A8.T, 1j * (A8.T - A8), A8 @ A8 + A8.T @ A8.T]
+    operators, times = [op / np.linalg.norm(op, 2) for op in operators], [0.2, 0.7, 1.3]
+    exact = np.real(
+        [[np.trace(op @ evolve(*OSCILLATOR, UNIFORM, t)) for t in times] for op in operators]
+    )
+    backend = FakeTorino()
+    for mitigate in (False, True, "zne"):
+        runs = []
+        for seed in (1, 2, 3):
+            estimator = KrausSeriesEstimator(
+                AerSampler.from_backend(backend, seed=10**6 * seed),
+                pass_manager=generate_preset_pass_manager(2, backend, seed_transpiler=seed),
+                mitigate=mitigate,
+            )
+            runs.append(
+                simulate(
+                    LindbladSystem(*OSCILLATOR),
+                    UNIFORM,
+                    times,
+                    operators,
+                    estimator=estimator,
+                    precision=0.01,
+                )
+            )
+        errors = [np.sqrt(np.mean((run.evs - exact) ** 2)) for run in runs]
+        yield {
+            "mitigate": repr(mitigate),
+            "rms error": f"{np.sqrt(np.mean(np.square(errors))):.4f}",
+            "range": f"{min(errors):.4f} to {max(errors):.4f}",
+            "rms stds": f"{np.sqrt(np.mean([run.stds**2 for run in runs])):.4f}",
+            "shots": f"{runs[0].metadata['shots']:,}",
         }
 
 

@@ -257,7 +257,7 @@ MINUS_TWO = (2 * T).bind({T: -1})
         (lambda: SubtractGate(2, 0.5), "amount must be an integer"),
         (lambda: DecomposeSubtractGates("gray"), "method must be one of"),
         (lambda: LindbladEvolution(np.eye(2), 1), "system must be a LindbladSystem"),
-        (lambda: LindbladEvolution(SYSTEM, np.inf), "time holds NaN or infinity"),
+        (lambda: LindbladEvolution(SYSTEM, np.nan), "time holds NaN or infinity"),
         (lambda: LindbladEvolution(SYSTEM, -1), "only a Pauli channel"),
         (lambda: LindbladEvolution(SYSTEM, MINUS_TWO), "only a Pauli channel"),
         (lambda: DiagonalContractionGate([0, MINUS_TWO]), "must lie in"),

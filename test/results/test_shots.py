@@ -8,7 +8,7 @@ from qiskit import QuantumCircuit
 from qiskit.primitives import StatevectorSampler
 from qiskit.quantum_info import SparsePauliOp
 from qiskit.transpiler import generate_preset_pass_manager
-from qiskit_aer.noise import NoiseModel, ReadoutError
+from qiskit_aer.noise import NoiseModel, ReadoutError, depolarizing_error
 from qiskit_aer.primitives import SamplerV2 as AerSampler
 from qiskit_ibm_runtime.fake_provider import FakeTorino
 
@@ -85,10 +85,10 @@ def test_the_scatter_over_repeats_matches_stds(make, mitigate):
     )
 
 
-@pytest.mark.parametrize("wrap", [lambda sampler: sampler, SpySampler])
-def test_four_times_fewer_shots_than_equal_shots_on_unnormalized_terms(wrap):
+@pytest.mark.parametrize(("wrap", "gain"), [(lambda sampler: sampler, 7.5), (SpySampler, 6.8)])
+def test_far_fewer_shots_than_equal_shots_on_unnormalized_terms(wrap, gain):
     result = run((oscillator_circuit(1.3), NUMBER), wrap(AerSampler(seed=1)), 0.005)
-    assert equal_shots_cost() / (result.data.stds**2 * result.metadata["shots"]) >= 4
+    assert equal_shots_cost() / (result.data.stds**2 * result.metadata["shots"]) >= gain
 
 
 def test_shots_follow_the_weights_in_few_jobs_of_equal_shots():
@@ -188,3 +188,27 @@ def test_populations_under_the_noise_of_a_device(mitigate, limit):
     )
     exact = [evolve(*OSCILLATOR, UNIFORM, time).diagonal().real for time in times]
     assert np.abs(result.evs.T - exact).sum(axis=1).mean() / 2 <= limit
+
+
+def depolarizing(seed):
+    noise = NoiseModel()
+    noise.add_all_qubit_quantum_error(depolarizing_error(0.02, 2), ["cx", "cz"])
+    return AerSampler(seed=10**5 * seed, options={"backend_options": {"noise_model": noise}})
+
+
+def test_extrapolation_removes_most_of_the_gate_noise():
+    pub, exact = (oscillator_circuit(0.7), "IIX"), oscillator_value("IIX", 0.7)
+    plain, extrapolated = (
+        run(pub, depolarizing(1), 0.004, mitigate=m).data.evs - exact for m in (True, "zne")
+    )
+    assert abs(extrapolated) < abs(plain) / 2
+
+
+def test_the_stds_of_an_extrapolation_match_its_scatter():
+    pub = oscillator_circuit(0.7, num_qubits=1), "X"
+    results = [run(pub, depolarizing(seed), 0.06, mitigate="zne").data for seed in range(100)]
+    evs, stds = np.array([(data.evs, data.stds) for data in results]).T
+    assert evs.std() / stds.mean() == pytest.approx(1, abs=0.2)
+    assert run(pub, mitigate="zne").data.evs == pytest.approx(run(pub).data.evs)
+    with pytest.raises(KrausSeriesError, match="mitigate must be one of 'zne'"):
+        KrausSeriesEstimator(mitigate="pec")

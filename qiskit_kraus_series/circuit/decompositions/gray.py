@@ -44,6 +44,7 @@ def multiplex(
     target: int,
     controls: Sequence[int],
     terms: np.ndarray,
+    *,
     ends: Ends = "closed",
     prune: bool = True,
 ) -> None:
@@ -77,6 +78,6 @@ def contract(
     # arccos would turn rounding next to ±1 into angles of 1e-8, which no term could shed.
     values = np.where(np.abs(values) > 1 - 1e-14, np.sign(values), values)
     multiplex(
-        sketch, "ry", ancilla, qubits, walsh(2 * np.arccos(values) - np.pi * start), "open_end"
+        sketch, "ry", ancilla, qubits, walsh(2 * np.arccos(values) - np.pi * start), ends="open_end"
     )
     sketch.filters.append(ancilla)

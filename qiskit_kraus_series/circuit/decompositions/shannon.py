@@ -48,7 +48,9 @@ class Shannon:
         else:
             left, angles, right = cosine_sine(unitaries)
             self.multiplexed(right, [top], False)
-            multiplex(self.sketch, "ry", top, range(top), walsh(angles), "open_end", prune=False)
+            multiplex(
+                self.sketch, "ry", top, range(top), walsh(angles), ends="open_end", prune=False
+            )
             # The link left out is a CZ on the two highest qubits.
             left[:, 1, :, 1 << (top - 1) :] *= -1
             self.multiplexed(left, [top], last)

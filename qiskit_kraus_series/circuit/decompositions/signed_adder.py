@@ -73,7 +73,9 @@ def signed_adder(
             ops.extend([Op("cx", (*controls, target))] + [Op("x", (target,))] * int(table[0]))
         else:
             terms = walsh(np.pi * table)
-            path, parities = gray_path("ry", target, controls, (terms != 0).tobytes(), "open_end")
+            path, parities = gray_path(
+                "ry", target, controls, (terms != 0).tobytes(), ends="open_end"
+            )
             angles = iter(terms[parities].tolist())
             ops.extend(op._replace(angle=next(angles)) if op.name == "ry" else op for op in path)
             # Ry(π) negates |1⟩, and the open end leaves a Z.

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from dataclasses import dataclass
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import count
 from typing import Any, NamedTuple
@@ -12,7 +13,7 @@ import numpy as np
 from qiskit import ClassicalRegister, QuantumCircuit, QuantumRegister
 from qiskit.circuit import Instruction, Parameter, ParameterVector
 from qiskit.primitives import BindingsArray
-from qiskit.transpiler import TranspilerError
+from qiskit.transpiler import CouplingMap, TranspilerError
 
 from ...circuit.decompositions.filters import fold_filters
 from ...circuit.flattening import Writer
@@ -21,6 +22,8 @@ from ...circuit.sketch import Template
 from ...exceptions import KrausSeriesError
 from ...results.records import REGISTER
 from ...systems.observables import Word
+from ...transpiler.amplification import amplify
+from ...transpiler.placement import active, chosen_layout, coupling_of, run_placed
 from ..program import Program
 from ..settings import Settings
 from ..slots import Slot
@@ -58,6 +61,13 @@ class Built:
     filters: list[list[int]]
     folded: list[int] | None
 
+    def amplified(self, noise_factor: int) -> Built:
+        return (
+            self
+            if noise_factor == 1
+            else replace(self, circuit=amplify(self.circuit, noise_factor))
+        )
+
     @cached_property
     def read_qubits(self) -> np.ndarray:
         """The qubit measured into each bit of :data:`REGISTER`, or -1."""
@@ -87,7 +97,7 @@ class Assembler:
         assert circuit is not None
         if circuit.layout is not None and not self.settings.chosen and not may_be_misbound(circuit):
             return circuit, list(range(circuit.num_qubits))
-        return self._finish(circuit)
+        return self._finish(circuit, range(circuit.num_qubits), range(circuit.num_qubits))
 
     def unchanged(self, program: Program) -> tuple[QuantumCircuit, list[int], BindingsArray]:
         """For a program without evolutions: its circuit, where its qubits end, and its values."""
@@ -109,31 +119,65 @@ class Assembler:
         templates: tuple[Template | None, ...],
         folded: Word | None = None,
         measurement: Measurement | None = None,
+        *,
+        observed: frozenset[int] = frozenset(),
     ) -> Built:
+        """``observed`` are the wires that an Estimator will read."""
+        observed = observed if self._coupling else frozenset()
         places = tuple((slot.step, slot.wires) for slot in slots)
-        key = places, templates, folded, measurement
+        key = places, templates, folded, measurement, observed
         if any(template.table_size for template in templates if template):
-            return self._assemble(slots, templates, folded, measurement)
+            return self._assemble(slots, templates, folded, measurement, observed)
         if key not in self._built:
             if len(self._built) >= 4096:
                 self._built.clear()
-            self._built[key] = self._assemble(slots, templates, folded, measurement)
+            self._built[key] = self._assemble(slots, templates, folded, measurement, observed)
         return self._built[key]
 
-    def _finish(self, circuit: QuantumCircuit) -> tuple[QuantumCircuit, list[int]]:
-        positions = list(range(circuit.num_qubits))
-        if self.settings.pass_manager is None:
+    @cached_property
+    def _coupling(self) -> CouplingMap | None:
+        return coupling_of(self.settings.pass_manager)
+
+    @cached_property
+    def _homes(self) -> list[int] | None:
+        """The device's qubit for each of the user's, if they have chosen."""
+        circuit, manager = self.program.circuit, self.settings.pass_manager
+        if self._coupling is None:
+            return None
+        if circuit.layout is None and (chosen := chosen_layout(manager, circuit)):
+            return chosen
+        as_wide = circuit.num_qubits == self._coupling.size()
+        physical = as_wide and (
+            circuit.layout is not None or len(active(circuit)) < circuit.num_qubits
+        )
+        return list(range(circuit.num_qubits)) if physical else None
+
+    def _finish(
+        self, circuit: QuantumCircuit, wires: Sequence[int], observed: Iterable[int]
+    ) -> tuple[QuantumCircuit, list[int]]:
+        """The circuit for the primitive, and where its qubits end. ``wires`` are the user's."""
+        positions, manager, coupling = (
+            list(range(circuit.num_qubits)),
+            self.settings.pass_manager,
+            self._coupling,
+        )
+        if manager is None:
             return circuit if self.settings.primitive.any_gate else lower(circuit), positions
         try:
-            result = self.settings.pass_manager.run(circuit)
+            if coupling is not None and (self._homes or circuit.num_qubits > coupling.size()):
+                needed = active(circuit) | {wires[wire] for wire in observed}
+                homes = dict(zip(wires, self._homes or ()))
+                if len(homes) < coupling.size() >= len(needed | set(homes)):
+                    # While there is room, even an idle qubit of the user's keeps its place.
+                    needed |= set(homes)
+                result, positions = run_placed(manager, coupling, circuit, homes, needed)
+            elif (result := manager.run(circuit)).layout is not None:
+                positions = result.layout.final_index_layout()
         except TranspilerError as error:
             raise DoesNotFit(
                 f"A circuit of {circuit.num_qubits} qubits, ancillas included, could not be "
-                f"transpiled: {error.message} The pass manager must leave room for ancillas: "
-                "give it no initial_layout, or use a larger backend."
+                f"transpiled: {error.message} The backend must have idle qubits for the ancillas."
             ) from error
-        if result.layout is not None:
-            positions = result.layout.final_index_layout()
         # Only a simulator's target keeps such gates, so lowering breaks no device's rules.
         return lower(result) if may_be_misbound(result) else result, positions
 
@@ -143,11 +187,18 @@ class Assembler:
         templates: tuple[Template | None, ...],
         folded: Word | None,
         measurement: Measurement | None,
+        observed: frozenset[int],
     ) -> Built:
         program = self.program
         present = {n: (slots[n], t) for n, t in enumerate(templates) if t is not None}
         primitive = self.settings.primitive
-        room = primitive.backend.num_qubits if primitive.backend else np.inf
+        room = (
+            np.inf
+            if self._coupling is None
+            else self._coupling.size()
+            + program.circuit.num_qubits
+            - len(active(program.circuit) | observed)
+        )
         wires, ancillas, used, width = arrange(program.num_wires, present, primitive, room)
         filters: list[list[int]] = [[] for _ in slots]
         by_step = defaultdict(list)
@@ -180,7 +231,7 @@ class Assembler:
         if measurement is not None:
             _measure(circuit, measurement, wires, filters, angles)
 
-        circuit, positions = self._finish(circuit)
+        circuit, positions = self._finish(circuit, wires, observed)
         if primitive.mixed and (resets := circuit.get_instructions("reset")):
             # Aer picks its method by the instructions, and only a density matrix takes this one.
             circuit.append(

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -25,6 +25,9 @@ from ..stages import in_stages, merge_metadata, place_slots
 from .for_estimator import request_estimates
 from .for_sampler import request_shots
 from .observables import read_observables
+
+_EXTRAPOLATION = [(1, 1.5), (3, -0.5)]
+"""Noise factors, and their weights in a straight line through zero noise."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,6 +65,11 @@ class EstimatorInput:
                 "precision, or use KrausSeriesEstimator() for an exact simulation."
             )
         program = Program.read(pub, primitive)
+        if primitive.static and any(step.is_classical for step in program.steps):
+            raise InputError(
+                f"The circuit has a mid-circuit measurement or control flow. {primitive.static}, "
+                "and fails on those. Set options.resilience_level = 0, or wrap a Sampler."
+            )
         last = [item.name for item in pub.circuit.data if item.name != "barrier"][-1:]
         if precision == 0 and last == ["measure"] and program.channels:
             raise InputError(
@@ -86,7 +94,12 @@ def plan_expectations(inputs: list[EstimatorInput], draft: Draft) -> Iterator[No
             for word, c in terms.items()
         )
         recipe: Forwarded | Expectations
-        if program.plain is None or draft.primitive.is_sampler or special:
+        if (
+            program.plain is None
+            or draft.primitive.is_sampler
+            or special
+            or draft.settings.mitigate == "zne"
+        ):
             recipe = Expectations(list(one.pub.shape), [], draft.primitive.independent)
             yield from _plan_stages(one, draft, recipe.parts, metadata)
         else:
@@ -167,10 +180,16 @@ def _fill(
         (select(slots, cone, goal.precision, share, draft.rng), by_cone[cone])
         for cone in sorted(by_cone)
     ]
-    if is_sampler:
-        stage.shots.extend(request_shots(draft, slots, chosen, goal.precision))
-    else:
-        stage.estimates.extend(request_estimates(draft, slots, chosen, one.precision))
+    for factor, weight in _EXTRAPOLATION if draft.settings.mitigate == "zne" else [(1, 1.0)]:
+        # Shots in proportion to the weights keep the precision.
+        sharper = (abs(weight) * (1 + (weight != 1))) ** -0.5
+        if is_sampler:
+            shots = request_shots(draft, slots, chosen, goal.precision * sharper, factor)
+            stage.shots.extend(replace(tally, matrix=weight * tally.matrix) for tally in shots)
+        else:
+            precision = one.precision and one.precision * (1 if weight == 1 else 0.5)
+            estimates = request_estimates(draft, slots, chosen, precision, factor)
+            stage.estimates.extend(replace(t, scales=weight * t.scales) for t in estimates)
     return slots.metadata(
         goal.precision, np.max([selection.skipped for selection, _ in chosen], axis=0, initial=0.0)
     )

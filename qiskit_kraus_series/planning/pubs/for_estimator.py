@@ -58,6 +58,7 @@ def request_estimates(
     slots: Slots,
     cones: list[tuple[Selection, dict[int, Observable]]],
     precision: float | None,
+    noise_factor: int,
 ) -> list[EstimatorTally]:
     """Ask for the runs of each cone's terms."""
     primitive, assembler = draft.primitive, draft.cache.assembler(slots.program, draft.settings)
@@ -85,10 +86,15 @@ def request_estimates(
                 )  # fmt: skip
                 chunks[-1].append((tally, sent + [{(): 1.0}] * traced, {}))
                 tallies.append(tally)
+    observed = frozenset(
+        w for _, own in cones for terms in own.values() for word in terms for w, _ in word
+    )
     needs = [_needs(s, precision, primitive.independent) for s in selections]
 
     for sweep in fan_out(slots, selections, folded, draft.settings.pass_manager is not None):
-        built = assembler.build(slots.slots, sweep.templates, sweep.folded)
+        built = assembler.build(
+            slots.slots, sweep.templates, sweep.folded, observed=observed
+        ).amplified(noise_factor)
         for index in range(max((len(chunks[number]) for number in sweep.served), default=0)):
             sparse: list[SparseObservable] = []
             need, served = np.full(len(sweep.values), np.nan), []

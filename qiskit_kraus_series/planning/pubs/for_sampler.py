@@ -8,15 +8,17 @@ import numpy as np
 
 from ...circuit.sketch import Template
 from ...results.records import SamplerTally
-from ...systems.observables import PROJECTORS, Observable, basis_of, projectors_of
+from ...synthesis.factors import Terms
+from ...systems.observables import PROJECTORS, Observable, basis_of, commuting_groups, projectors_of
 from ..circuits.assembly import Measurement
 from ..circuits.fanout import fan_out
 from ..draft import Draft
 from ..selection import Selection
 from ..slots import Slots
-from .observables import commuting_groups
 
 _TURNS = {"X": (0.0, -np.pi / 2), "Y": (-np.pi / 2, -np.pi / 2), "Z": (0.0, 0.0)}
+_LEAST_SHARE = 0.87
+"""So that even in the worst state the error stays within 1.07 times the precision."""
 _LEAST_SHOTS = 16
 """Fewer would too often show no variance where there is some."""
 
@@ -26,6 +28,7 @@ def request_shots(
     slots: Slots,
     cones: list[tuple[Selection, dict[int, Observable]]],
     precision: float,
+    noise_factor: int,
 ) -> list[SamplerTally]:
     """Ask for the runs of each cone's terms in each basis."""
     assembler, mitigate = (
@@ -54,10 +57,12 @@ def request_shots(
         tallies.append(
             {b: layout.tally(number, selection, p, mitigate) for b, p in by_basis.items()}
         )
-    needs = [_needs(selection, precision) for selection in selections]
+    needs = [_needs(slots, selection, precision) for selection in selections]
 
     for sweep in sweeps:
-        built = assembler.build(slots.slots, sweep.templates, None, measurement)
+        built = assembler.build(slots.slots, sweep.templates, None, measurement).amplified(
+            noise_factor
+        )
         served = defaultdict(list)
         for number, (entries, rows) in sweep.served.items():
             for basis, tally in tallies[number].items():
@@ -84,16 +89,31 @@ def request_shots(
     return [tally for by_basis in tallies for tally in by_basis.values()]
 
 
-def _needs(selection: Selection, precision: float) -> np.ndarray:
-    """Shots in proportion to weight; trace preservation then bounds the variance by precision²."""
+def _needs(slots: Slots, selection: Selection, precision: float) -> np.ndarray:
+    """Shots in proportion to weight, which by the trace would bound the variance by precision².
+
+    They are then moved toward the terms that deviate most in a random state: those whose filter
+    lets most through.
+    """
     if selection.draws.any():
         return np.maximum(np.rint(selection.counts), 1)
     sizes, bindings = np.abs(selection.coefficients), selection.bindings
     # Signed weights: the filtered probabilities add up to the total weight rather than to 1.
     signed = np.bincount(bindings, selection.coefficients < 0)[bindings] > 0
-    return np.maximum(
-        sizes * np.where(signed, selection.totals[bindings], 1) / precision**2, _LEAST_SHOTS
+    deviations = np.ones(len(sizes))
+    for column, slot in enumerate(map(slots.slots.__getitem__, selection.cone)):
+        if isinstance(factor := slot.factor, Terms):
+            table = np.array(
+                [np.broadcast_to(t.passing, t.angles.shape[:1]) for t in factor.options]
+            )
+            deviations *= np.sqrt(
+                table[selection.options[selection.terms, column], slots.times[slot.step][bindings]]
+            )
+    mean = (np.bincount(bindings, sizes * deviations) / np.bincount(bindings, sizes))[bindings]
+    shares = np.where(
+        signed, selection.totals[bindings], np.maximum(deviations / mean, _LEAST_SHARE)
     )
+    return np.maximum(sizes * shares / precision**2, _LEAST_SHOTS)
 
 
 def _measurement(slots: Slots, bases: list[dict[int, str]], renamed: set[int]) -> Measurement:
@@ -144,6 +164,7 @@ class _Layout:
             tables=[],
             table_of=np.zeros((len(selection.terms), len(blocks)), dtype=int),
             discard=mitigate,
+            control=not (self.slots.truncated or selection.draws.any()),
         )
 
     def note_tables(

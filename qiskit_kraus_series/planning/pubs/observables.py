@@ -1,4 +1,4 @@
-"""Reading a PUB's observables at any scale, and the bases that they are measured in."""
+"""Reading a PUB's observables at any scale."""
 
 from __future__ import annotations
 
@@ -64,22 +64,3 @@ def _real(observable: SparseObservable) -> Observable:
     if skew > 1e-8 * size:
         raise InputError("Non-Hermitian input observable. Measure its two parts, or use simulate.")
     return {word: c.real for word, c in terms.items() if c.real}
-
-
-def commuting_groups(strings: list[dict[int, str]]) -> tuple[list[dict[int, str]], list[int]]:
-    """Measurement bases that cover the strings qubit by qubit, and the basis of each string.
-
-    Qiskit's grouping builds a graph over all pairs of dense strings, quadratic in the qubits.
-    """
-    bases: list[dict[int, str]] = []
-    homes = [0] * len(strings)
-    for index in sorted(range(len(strings)), key=lambda index: -len(strings[index])):
-        letters = strings[index].items()
-        fitting = (
-            n for n, basis in enumerate(bases) if all(basis.get(q, p) == p for q, p in letters)
-        )
-        homes[index] = next(fitting, len(bases))
-        if homes[index] == len(bases):
-            bases.append({})
-        bases[homes[index]].update(letters)
-    return bases, homes

@@ -15,7 +15,7 @@ import numpy as np
 
 from ... import limits
 from ...circuit.sketch import Op, Template
-from ...series.scan import runs
+from ...series.driven.scan import runs
 from ...series.stars import Star, histories, paired, star_operators
 from ...series.truncation import dropped_probability, prune
 from ...systems.blocks import Block, constant_block

@@ -12,8 +12,8 @@ from qiskit.quantum_info import Pauli
 
 from ...circuit.sketch import Op, Sketch
 from ...exceptions import KrausSeriesError
+from ...series.driven.scan import integrals, over
 from ...series.pauli import flip_probabilities
-from ...series.scan import integrals, over
 from ...systems.blocks import Block, pauli_terms
 from ...systems.forms import PauliString, letters_of
 from ..factors import Dilated, Expansion, Factor, PauliNoise, Terms

@@ -14,14 +14,14 @@ from itertools import pairwise
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from .. import limits
-from ..exceptions import KrausSeriesError
-from ..systems.blocks import constant_block
-from ..systems.forms import PauliSum
-from ..systems.numbers import EPS
-from ..systems.varying.coefficients import Coefficient
-from ..systems.varying.drive import Drive, Sum
-from ..systems.varying.points import Points
+from ... import limits
+from ...exceptions import KrausSeriesError
+from ...systems.blocks import constant_block
+from ...systems.forms import PauliSum
+from ...systems.numbers import EPS
+from ...systems.varying.coefficients import Coefficient
+from ...systems.varying.drive import Drive, Sum
+from ...systems.varying.points import Points
 
 SAMPLES = 4096
 """A pulse narrower than this share of the run is seen only if a time asked for lies in it."""

@@ -9,9 +9,9 @@ import numpy as np
 from scipy import sparse
 from scipy.integrate import DOP853
 
-from .. import limits
-from ..systems.forms import Entries
-from ..systems.varying.drive import Drive
+from ... import limits
+from ...systems.forms import Entries
+from ...systems.varying.drive import Drive
 from .scan import Scan, too_fast
 
 _TOLERANCE = 1e-10

@@ -1,0 +1,1 @@
+"""Integrating over coefficients that are functions of time."""
