@@ -35,11 +35,13 @@ _OCCUPIED = 1e-14
 class Problem:
     """``circuit`` prepares the state on the first qubits, which are those of ``system``.
 
-    The user's qubits are in one of the ``encodings``, or else at ``qubit_of[qubit]``.
+    The user's qubits are in one of the ``encodings``, or else at ``qubit_of[qubit]``. ``free`` says
+    that the synthesis leaves the choice of terms to us.
     """
 
     system: LindbladSystem
     circuit: QuantumCircuit
+    free: bool
     encodings: list[Encoding] = field(default_factory=list)
     qubit_of: dict[int, int] = field(default_factory=dict)
 
@@ -54,6 +56,14 @@ class Problem:
     ) -> Problem:
         """``also`` are operators on all qubits that will act on the state, besides the system's."""
         dims, size = system.dims, system.num_qubits
+        settings = (
+            synthesis if isinstance(synthesis, KrausSeriesEvolution) else KrausSeriesEvolution()
+        )
+        free = (
+            settings.method == "auto"
+            and settings.order is None
+            and settings.construction == "default"
+        )
         if isinstance(state, QuantumCircuit):
             circuit = checked_circuit(state, dims)
             plain = all(isinstance(i.operation, Gate) or i.name == "barrier" for i in circuit.data)
@@ -63,18 +73,10 @@ class Problem:
                 or size > limits.OPERATOR_QUBITS
                 or system.analyze().method not in (None, "steps")
             ):
-                return cls(system, circuit)
+                return cls(system, circuit, free)
             given = Statevector(each_by_matrix(circuit)).data[:, None]
         else:
             given = read_label(state, dims) if isinstance(state, str) else read_state(state, dims)
-        settings = (
-            synthesis if isinstance(synthesis, KrausSeriesEvolution) else KrausSeriesEvolution()
-        )
-        free = (
-            settings.method == "auto"
-            and settings.order is None
-            and settings.construction == "default"
-        )
         dense = estimator is None or getattr(estimator, "_is_dense", False)
         encodings, blocks, others, first = [], [], [], 0
         for block in (
@@ -88,14 +90,18 @@ class Problem:
                 others.append(block)
         if not encodings:
             if isinstance(state, QuantumCircuit):
-                return cls(system, circuit)
+                return cls(system, circuit, free)
             return cls(
-                system, label_circuit(given) if isinstance(given, str) else purified_circuit(given)
+                system,
+                label_circuit(given) if isinstance(given, str) else purified_circuit(given),
+                free,
             )
         rest = sorted(set(range(size)).difference(*(encoding.qubits for encoding in encodings)))
         qubit_of = {qubit: first + k for k, qubit in enumerate(rest)}
         blocks += [replace(b, qubits=tuple(qubit_of[q] for q in b.qubits)) for b in others]
-        problem = cls(system_of(blocks, first + len(rest)), QuantumCircuit(), encodings, qubit_of)
+        problem = cls(
+            system_of(blocks, first + len(rest)), QuantumCircuit(), free, encodings, qubit_of
+        )
         return replace(problem, circuit=problem._prepare(given))
 
     def observable(self, operator: Entries | dict[Word, complex], name: str) -> dict[Word, complex]:
@@ -107,15 +113,22 @@ class Problem:
 
     def system_for(self, *products: Sequence[dict[Word, complex]]) -> LindbladSystem:
         """The system, if all that is measured is a product of one operator from each list."""
-        if not self.encodings:
-            return self.system
-        blocks = [
-            block
-            if block.charges is None
-            else replace(block, band=sum(_band(block, operators) for operators in products))
-            for block in blocks_of(self.system)
-        ]
-        return system_of(blocks, self.system.num_qubits)
+        blocks = list(blocks_of(self.system)) if self.free else []
+        for number, block in enumerate(blocks):
+            if block.charges is not None or (
+                2 < block.num_qubits <= limits.DENSE_QUBITS and block.paulis is None
+            ):
+                patterns, band = [_pattern(block, operators) for operators in products], None
+                if block.charges is not None:
+                    charges = block.charges[0].copy()
+                    charges[block.numbering.idle] = block.numbering.charge.values[-1]
+                    gaps = np.abs(np.subtract.outer(charges, charges))
+                    band = sum(int(gaps[pattern].max()) for pattern in patterns)
+                blocks[number] = replace(
+                    block, band=band, measured=patterns[0] if len(patterns) == 1 else None
+                )
+        changed = any(new is not old for new, old in zip(blocks, blocks_of(self.system)))
+        return system_of(blocks, self.system.num_qubits) if changed else self.system
 
     def matrix(self, operator: Entries) -> Entries:
         places = self.places(np.arange(operator.dim))
@@ -185,10 +198,10 @@ def _method(block: Block, dense: bool) -> str | None:
         return None
 
 
-def _band(block: Block, operators: Sequence[dict[Word, complex]]) -> int:
-    """How far apart the charges are that the operators join."""
-    assert block.charges is not None
-    position, band = {qubit: k for k, qubit in enumerate(block.qubits)}, 0
+def _pattern(block: Block, operators: Sequence[dict[Word, complex]]) -> np.ndarray:
+    """The entries of the block's ρ that the operators, or the trace, read."""
+    position = {qubit: k for k, qubit in enumerate(block.qubits)}
+    pattern = np.eye(2**block.num_qubits, dtype=bool)
     for operator in operators:
         by_rest: dict[Word, dict[Word, complex]] = defaultdict(dict)
         for word, coefficient in operator.items():
@@ -200,9 +213,8 @@ def _band(block: Block, operators: Sequence[dict[Word, complex]]) -> int:
             sizes = np.abs(
                 SparsePauliOp.from_sparse_observable(to_sparse(terms, len(position))).to_matrix()
             )
-            rows, cols = np.nonzero(sizes > 1e-13 * sizes.max())
-            band = int(np.abs(block.charges[0][rows] - block.charges[0][cols]).max(initial=band))
-    return band
+            pattern |= sizes > 1e-13 * sizes.max()
+    return pattern | pattern.T
 
 
 def _gather(states: np.ndarray, qubits: tuple[int, ...]) -> np.ndarray:

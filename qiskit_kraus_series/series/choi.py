@@ -11,8 +11,8 @@ from scipy.linalg import get_lapack_funcs
 from scipy.sparse.csgraph import connected_components, shortest_path
 
 from .. import limits
-from ..systems.blocks import Matrices
-from ..systems.structure.charge import Numbering, pattern_of, waiting_pattern
+from ..systems.blocks import Block
+from ..systems.structure.charge import pattern_of, waiting_pattern
 from ..systems.varying.points import Points
 from .numeric import factor_choi
 from .sectors import Sectors
@@ -36,15 +36,14 @@ class Scattered:
 class Choi:
     """Holds a block's propagators, and where each entry of its Choi matrix stands in them.
 
-    If only coherences between charges up to ``band`` apart will be measured, only that band of the
-    matrix is computed. It is completed to a channel of far lower rank.
+    With the levels in order of charge, what is measured often lies in a band of ρ. Only that band
+    of the Choi matrix is then computed, and it is completed to a channel of far lower rank. With
+    ``narrow`` the band may be thinner than a charge, which saves terms but adds weight.
     """
 
-    def __init__(
-        self, block: Matrices, numbering: Numbering, order: int | None, band: int | None
-    ) -> None:
-        self.numbering, charge = numbering, numbering.charge
-        block = block.on(numbering.levels)
+    def __init__(self, whole: Block, order: int | None, narrow: bool) -> None:
+        self.numbering = whole.numbering
+        block, charge = whole.matrices.on(self.numbering.levels), self.numbering.charge
         dim, self.signs = block.dim, (1, -1)[: 1 + block.is_signed]
         waiting, moves = (
             waiting_pattern(block.hamiltonian, block.jumps),
@@ -59,13 +58,9 @@ class Choi:
         gaps = charge.reduced(np.subtract.outer(charge.values, charge.values))
         starts, positions, self.size = np.zeros(dim**2, int), np.zeros(dim**2, int), 1
         sectors = []
-        if (
-            band is None
-            or block.is_signed
-            or 3 * band >= gaps.max() > 1
-            or (charge.modulus and band)
-        ):
-            band = int(gaps.max())
+        place, spans = _spans(whole, narrow)
+        ordered = np.sort(charge.values)
+        band = gaps.max() if charge.modulus else max(ordered[b - 1] - ordered[a] for a, b in spans)
         for label in np.unique(sector_of[((gaps >= 0) & (gaps <= band)).ravel()]):
             entries = np.flatnonzero(sector_of == label)
             sectors.append(entries)
@@ -77,11 +72,9 @@ class Choi:
         self.blocks = []
         for shift in np.unique(gaps.T[reaches]):
             rows, cols = np.nonzero(reaches & (shift == gaps.T))
-            by_charge = np.argsort(charge.values[cols], kind="stable")
-            rows, cols = rows[by_charge], cols[by_charge]
-            charges, windows = charge.values[cols], []
-            for low in np.unique(np.minimum(charges, max(charges[-1] - band, charges[0]))):
-                own = slice(*np.searchsorted(charges, [low, low + band + 1]))
+            by_place, windows = np.argsort(place[rows], kind="stable"), []
+            rows, cols = rows[by_place], cols[by_place]
+            for own in _largest(np.searchsorted(place[rows], spans)):
                 after, before = (side[own, None] * dim + side[own] for side in (rows, cols))
                 # Place 0 holds a zero. Only the lower triangle is right, and only that is read.
                 known = (sector_of[after] == sector_of[before]) & (starts[after] > 0)
@@ -141,6 +134,35 @@ class Choi:
             values = np.concatenate([values, values[..., stand_in.repeat(len(idle))]], axis=-1)
             return Scattered(np.append(levels[rows], idle), np.append(levels[cols], idle), values)
         return Scattered(levels[rows], levels[cols], values)
+
+
+def _spans(block: Block, narrow: bool) -> tuple[np.ndarray, list[tuple[int, int]]]:
+    """Each level's place in the order of charge, and runs of places that cover what is measured."""
+    levels, charge = block.numbering.levels, block.numbering.charge
+    order = np.argsort(charge.values, kind="stable")
+    ordered, dim, place = charge.values[order], len(order), np.argsort(order)
+    ends = np.full(dim, dim)
+    if narrow and block.measured is not None:
+        # Idle basis states share the place of the last level.
+        places, ends = np.full(len(block.measured), place[-1]), np.arange(1, dim + 1)
+        places[levels] = place
+        rows, cols = np.nonzero(block.measured)
+        np.maximum.at(ends, places[rows], places[cols] + 1)
+        ends = np.maximum.accumulate(ends)
+    elif block.band is not None:
+        ends = np.searchsorted(ordered, ordered + block.band, "right")
+    if block.matrices.is_signed or 2 * (ends - np.arange(dim)).max() > dim + 1:
+        ends[:] = dim
+    return place, [
+        (run.start, run.stop) for run in _largest(np.column_stack([np.arange(dim), ends]))
+    ]
+
+
+def _largest(runs: np.ndarray) -> list[slice]:
+    """Of these (start, stop) pairs in rising order, those that no other contains."""
+    first = {stop: start for start, stop in runs[::-1].tolist() if stop > start}
+    last = {start: stop for stop, start in sorted(first.items())}
+    return [slice(*pair) for pair in sorted(last.items())]
 
 
 def _factor(entries: np.ndarray, windows: list[tuple[slice, np.ndarray]]) -> np.ndarray:

@@ -110,17 +110,34 @@ class Propagator:
         kernel, conserved = right[null].conj().T, left[:, null].conj().T
         return kernel @ np.linalg.solve(conserved @ kernel, conserved)
 
+    @cached_property
+    def _real(self) -> tuple[np.ndarray, np.ndarray | None]:
+        """The generator on Re ρ + Im ρ, if the sector holds its own transpose, and that order.
+
+        Real products take a quarter of the time.
+        """
+        rows, cols, generator = self.sector.rows, self.sector.cols, self._centered
+        flat, turned = rows * (dim := len(self.sector.hamiltonian)) + cols, cols * dim + rows
+        if np.isrealobj(generator) or len(generator) != len(flat) or set(flat) != set(turned):
+            return generator, None
+        swap = np.argsort(flat)[np.searchsorted(np.sort(flat), turned)]
+        return generator.real + generator.imag[:, swap], swap
+
     def _advance(self, time: float) -> np.ndarray:
+        generator, swap = self._real
         if time < self._reached or not self._last.size:
-            self._reached, self._last = 0.0, np.eye(len(self._centered))
+            self._reached, self._last = 0.0, np.eye(len(generator))
         gap = time - self._reached
         if gap > 0:
             # The steps of an even grid differ by rounding, which is carried along.
             if not self._stride.size or abs(gap - self._step) * self._speed > 1e-11:
-                self._step, self._stride = gap, expm(gap * self._centered)
+                self._step, self._stride = gap, expm(gap * generator)
             self._last = self._stride @ self._last if self._reached else self._stride
             self._reached += self._step
-        return self._last
+        if swap is None:
+            return self._last
+        right = self._last[:, swap]
+        return (self._last + right[swap] + 1j * (right - self._last[swap])) / 2
 
 
 def _generator(

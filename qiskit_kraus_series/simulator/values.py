@@ -53,7 +53,7 @@ class Meter:
         axes = [width - qubit for qubit in reversed(qubits)]
         tensor = np.moveaxis(vectors.reshape(-1, *(2,) * width), axes, range(1, self.size + 1))
         # By (row, observed bits, other bits).
-        states = tensor.reshape(len(vectors), 1 << self.size, -1)
+        states = np.ascontiguousarray(tensor).reshape(len(vectors), 1 << self.size, -1)
         if self.size <= _DENSE_QUBITS and states.shape[2] * len(self.by_flip) >= states.shape[1]:
             return self.mixed(states @ states.conj().swapaxes(1, 2))
         table, levels = np.zeros((len(states), self.count)), np.arange(1 << self.size)

@@ -110,8 +110,9 @@ class Block:
 
     With a ``drive``, the operators here are a generic instance that only shows its structure.
     ``charges`` is given if the basis states are already numbered by a charge: its value for each,
-    its modulus, and the number of index bits. With ``band``, nothing that is measured
-    afterwards joins charges that lie further apart.
+    its modulus, and the number of index bits. With ``band``, nothing that is
+    measured afterwards joins charges that lie further apart. With ``measured``, only those entries
+    of ρ are read.
     """
 
     qubits: tuple[int, ...]
@@ -122,6 +123,7 @@ class Block:
     drive: Drive | None = None
     charges: tuple[np.ndarray, int, int] | None = None
     band: int | None = None
+    measured: np.ndarray | None = None
 
     @property
     def num_qubits(self) -> int:

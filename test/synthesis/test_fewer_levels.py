@@ -20,7 +20,7 @@ from qiskit_kraus_series import (
 )
 
 from .. import textbook
-from ..cases import jaynes_cummings, series_of
+from ..cases import jaynes_cummings, random_lindbladian, series_of
 from ..circuits import pauli, run
 from ..doubles import SpyEstimator
 from ..oracle import channel, circuit_channel, evolve, final_state, two_qubit_gates
@@ -56,6 +56,28 @@ def test_the_gates_of_jaynes_cummings(alpha, gates):
         simulated(problem, estimator=spy).evs, textbook.solved(*problem), atol=1e-6
     )
     assert max(two_qubit_gates(pub.circuit) for pub in spy.pubs[:8]) <= gates
+
+
+@given(st.integers(5, 16), st.integers(0, 10**6), st.integers(0, 3))
+def test_banded_observables_of_a_system_with_no_charge(dim, seed, band):
+    case, state = random_lindbladian(dim, seed), random_statevector(dim, seed=seed).data
+    observable = np.triu(np.tril(random_hermitian(dim, seed=seed).data, band), -band)
+    found = simulate(LindbladSystem(*case), state, [1e-3, 0.7], observable).evs[0]
+    np.testing.assert_allclose(
+        found, [np.trace(observable @ evolve(*case, state, t)) for t in (1e-3, 0.7)], atol=2e-7
+    )
+
+
+@pytest.mark.parametrize("estimator", [None, AerEstimator()])
+def test_coherence_with_a_level_that_no_operator_touches(estimator):
+    h, c_ops, _, _, e_ops = textbook.bose_hubbard(2)
+    state = sum(
+        textbook.fock([3] * 3, numbers) for numbers in ([0, 0, 0], [1, 0, 0], [0, 1, 1])
+    ).unit()
+    problem = h, [0.3 * n for n in e_ops], state, [0, 1], c_ops[:2]
+    np.testing.assert_allclose(
+        simulated(problem, estimator=estimator).evs, textbook.solved(*problem), atol=1e-7
+    )
 
 
 def test_128_levels_with_a_charge():

@@ -18,7 +18,7 @@ from ..whole import expand_whole
 
 def choi_of(block: Block, goal: Goal) -> Choi:
     if block not in goal.memory:
-        goal.memory[block] = Choi(block.matrices, block.numbering, goal.order, block.band)
+        goal.memory[block] = Choi(block, goal.order, goal.dense and not goal.precision)
     return goal.memory[block]
 
 

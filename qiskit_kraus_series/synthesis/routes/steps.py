@@ -49,6 +49,18 @@ def _why_not(block: Block, goal: Goal) -> str:
 
 
 def _expand(block: Block, goal: Goal) -> Expansion:
+    if (
+        goal.dense
+        and block.jumps
+        and block.num_qubits > limits.NOISY_QUBITS
+        and max(goal.steps or [3]) > 2
+    ):
+        raise KrausSeriesError(
+            f"The default simulator cannot hold a light cone of {block.num_qubits} qubits that are "
+            f"coupled by steps: the limit for its density matrix is {limits.NOISY_QUBITS}. Use "
+            "fewer sites, or give a precision and wrap a Sampler: a device's, or Aer's with a "
+            "matrix product state."
+        )
     layers = layers_of(block)
     found = patches(layers, goal.at) if layers else []
     target = goal.precision / 2 or _EXACT_TARGET
