@@ -1,1 +1,5 @@
 """The Estimator and the Sampler."""
+
+from .pickles import register
+
+register()

@@ -9,7 +9,7 @@ from typing import Any
 
 import dill
 import numpy as np
-from qiskit.primitives import PrimitiveResult
+from qiskit.primitives import BaseSamplerV2, PrimitiveResult
 from qiskit.providers import BackendV2
 from qiskit.transpiler import PassManager
 
@@ -75,6 +75,21 @@ class Wrapper:
 
     def __init__(self, arguments: Arguments) -> None:
         self._arguments, self._cache = arguments, Cache()
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # The first release pickled its arguments in an engine.
+        if (old := state.pop("_engine", None)) is not None:
+            state["_cache"] = Cache()
+            state["_arguments"] = Arguments(
+                primitive=None if old.is_default else old.primitive,
+                is_sampler=isinstance(self, BaseSamplerV2),
+                pass_manager=old.pass_manager,
+                seed=old.seed,
+                executor=old.executor,
+                progress=old.progress,
+                mitigate=state.pop("_mitigate", False),
+            )
+        vars(self).update(state)
 
     def submit(
         self, plan: KrausSeriesPlan, results: Iterable[PrimitiveResult | None] | None = None

@@ -118,8 +118,17 @@ def stored_results(name):
     return results, stored["expected"]
 
 
-@pytest.mark.parametrize("name", ["version-1-estimator", "version-1-shots"])
-def test_a_version_1_file_gives_the_values_it_gave(name):
+@pytest.mark.parametrize(
+    "name",
+    [
+        "version-1-estimator",
+        "version-1-shots",
+        "version-2-estimator",
+        "version-2-shots",
+        "version-2-extrapolated",
+    ],
+)
+def test_a_stored_file_gives_the_values_it_gave(name):
     plan = KrausSeriesPlan.load(FIXTURES / f"{name}.zip")
     results, expected = stored_results(name)
     assert plan.job_ids == [f"id-{n}" for n in range(len(results))]
@@ -127,16 +136,16 @@ def test_a_version_1_file_gives_the_values_it_gave(name):
         np.testing.assert_allclose([result.data.evs, result.data.stds], [evs, stds], atol=1e-12)
 
 
-def test_a_version_1_file_gives_the_samples_it_gave():
-    results, expected = stored_results("version-1-sampler")
-    bits = (
-        KrausSeriesPlan.load(FIXTURES / "version-1-sampler.zip").reconstruct(results)[0].data.meas
-    )
+@pytest.mark.parametrize("name", ["version-1-sampler", "version-2-sampler"])
+def test_a_stored_file_gives_the_samples_it_gave(name):
+    results, expected = stored_results(name)
+    bits = KrausSeriesPlan.load(FIXTURES / f"{name}.zip").reconstruct(results)[0].data.meas
     assert bits.get_counts() == expected
 
 
-def test_a_version_1_file_can_be_run_again():
-    plan = KrausSeriesPlan.load(FIXTURES / "version-1-estimator.zip")
+@pytest.mark.parametrize("name", ["version-1-estimator", "version-2-estimator"])
+def test_a_stored_file_can_be_run_again(name):
+    plan = KrausSeriesPlan.load(FIXTURES / f"{name}.zip")
     np.testing.assert_allclose(
         plan.reconstruct(run_jobs(AerEstimator(), plan))[0].data.evs, EXPECTED, atol=1e-8
     )
@@ -303,3 +312,24 @@ def test_what_the_first_release_pickled_still_opens():
     circuit.append(LindbladEvolution(system, Parameter("t"), synthesis=synthesis), range(3))
     evs = KrausSeriesEstimator().run([(circuit, NUMBER, [0.5, 1.3])]).result()[0].data.evs
     np.testing.assert_allclose([evs, trajectory.evs[0]], [EXPECTED[0]] * 2, atol=1e-8)
+
+
+def test_the_plans_and_primitives_that_it_pickled_still_run(tmp_path):
+    try:
+        stored = pickle.loads((FIXTURES / "version-1-plans.pickle").read_bytes())
+    except (AttributeError, ImportError, TypeError) as error:
+        if "kraus_series" in str(error):
+            raise
+        pytest.skip(f"This Qiskit does not read the pickles of the one that wrote them: {error}")
+    exact, with_shots, estimator, sampler = stored
+    for plan, primitive, atol in [
+        (exact, AerEstimator(), 1e-8),
+        (with_shots, AerSampler(seed=1), 0.5),
+    ]:
+        plan.save(tmp_path / "plan")
+        result = KrausSeriesPlan.load(tmp_path / "plan").reconstruct(run_jobs(primitive, plan))
+        np.testing.assert_allclose(result[0].data.evs, EXPECTED, atol=atol)
+    np.testing.assert_allclose(estimator.run(PUBS).result()[0].data.evs, EXPECTED, atol=1e-8)
+    assert sampler.run([PLAIN.measure_all(inplace=False)], shots=5).result()[
+        0
+    ].data.meas.get_counts() == {"1": 5}
