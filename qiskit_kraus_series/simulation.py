@@ -91,8 +91,7 @@ def read_bound(system: Any) -> LindbladSystem:
     if read_system(system).parameters:
         raise InputError(
             f"system has the unbound parameter(s) {', '.join(map(str, system.parameters))}. Bind "
-            "them "
-            "by system.assign_parameters, or sweep them in a PUB of KrausSeriesEstimator."
+            "them by system.assign_parameters, or sweep them in a PUB of KrausSeriesEstimator."
         )
     return system
 

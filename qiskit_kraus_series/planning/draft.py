@@ -213,9 +213,8 @@ class Draft:
         if self.primitive.is_sampler and not self._shots <= limits.SHOTS:
             raise KrausSeriesError(
                 f"The run would take {self._shots:,.0f} shots or more; the limit is "
-                f"{limits.SHOTS:,}. Ask "
-                'for less precision, or lower the total weight with method="auto" or '
-                'dilation="stinespring".'
+                f"{limits.SHOTS:,}. Ask for less precision, or lower the total weight with "
+                'method="auto" or dilation="stinespring".'
             )
         if self.primitive.twirls and all(self.primitive.twirls):
             # Every row runs this many shots, whatever it asks for.

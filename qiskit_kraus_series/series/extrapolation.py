@@ -100,12 +100,9 @@ class Patch:
                 acted = rows + [row + size for row in rows]
                 wanted = [axis for axis in axes if axis not in acted] + acted
                 moved = state.transpose([axes.index(axis) for axis in wanted])
-                state, axes = (
-                    (moved.reshape(-1, 1 << len(acted)) @ channels[part].pop()).reshape(
-                        moved.shape
-                    ),
-                    wanted,
-                )
+                # In small products BLAS starts no threads, which stall on a busy machine.
+                stack = moved.reshape(-1, min(1 << 2 * size - len(acted), 64), 1 << len(acted))
+                state, axes = (stack @ channels[part].pop()).reshape(moved.shape), wanted
             self._known[steps] = state.transpose(np.argsort(axes)).reshape(self.probes.shape)
         return self._known[steps]
 

@@ -156,8 +156,7 @@ class LindbladSystem:
         if min(rates, default=0) < 0 and not allow_negative_rates:
             raise InputError(
                 "superoperator is not of Lindblad's form: it has the negative rate "
-                f"{min(rates):g}. "
-                "If that is meant, pass allow_negative_rates=True."
+                f"{min(rates):g}. If that is meant, pass allow_negative_rates=True."
             )
         dims = stated if dims is None else dims
         return cls(

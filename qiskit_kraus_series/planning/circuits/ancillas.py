@@ -37,8 +37,7 @@ def arrange(
     if found.width > primitive.reuse and any(template.resets for _, template in present.values()):
         raise KrausSeriesError(
             "Steps reset their ancillas, which this primitive cannot follow exactly on "
-            f"{found.width} "
-            "qubits. Use the default Estimator, or wrap Aer's Sampler or a device's."
+            f"{found.width} qubits. Use the default Estimator, or wrap Aer's Sampler or a device's."
         )
     return found if found.width <= primitive.reuse else _arrange(num_wires, present, None)
 

@@ -107,6 +107,5 @@ def _refusal(block: Block, goal: Goal) -> str:
     return (
         f"{block.num_qubits} qubits are coupled in one block, too many for its structure with "
         f'method="{method}". The limit is {sizes}. {others}Keep fewer levels, or move the coupling '
-        "into "
-        "gates between evolutions of smaller systems, or solve it classically with QuTiP."
+        "into gates between evolutions of smaller systems, or solve it classically with QuTiP."
     )

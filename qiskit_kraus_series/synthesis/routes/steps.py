@@ -92,14 +92,14 @@ def _expand(block: Block, goal: Goal) -> Expansion:
         reusable=False,
         max_ancillas=None,
     )
-    pieces, numbers, errors, estimates = {}, {}, {}, {"step_error": step_error}
+    pieces, numbers, errors, integration = {}, {}, {}, {}
     for layer, parts in enumerate(layers):
         for part in parts:
             points, numbers[part] = intervals(part, goal.at, list(spans[layer]))
-            pieces[part], errors[part] = _pieces(part, replace(own, points=points, memory={}))
-    if block.drive and block.drive.functions:
-        estimates["integration_error"] = 1e-10 * size / len(goal.at)
-    terms = []
+            at = replace(own, points=points, memory={})
+            pieces[part], errors[part], estimates = _pieces(part, at)
+            integration[part] = estimates.get("integration_error", 0.0)
+    terms, integration_error = [], 0.0
     for steps, order, weight in zip(counts, orders, weights_of(counts)):
         visits = [
             (part, numbers[part][spans[layer][begin / 2 / steps, end / 2 / steps]])
@@ -115,6 +115,10 @@ def _expand(block: Block, goal: Goal) -> Expansion:
             (errors[part][rows] for part, rows in visits), np.zeros(len(goal.at))
         )
         terms.append(Dilated(template, angles, np.full(len(goal.at), weight), error))
+        integration_error += abs(weight) * sum(integration[part] for part, _ in visits)
+    estimates = {"step_error": step_error}
+    if block.drive and block.drive.functions:
+        estimates["integration_error"] = integration_error
     goal.require(terms[0].template.num_ancillas)
     error = np.sum([term.error for term in terms], axis=0)
     return Expansion(
@@ -122,21 +126,21 @@ def _expand(block: Block, goal: Goal) -> Expansion:
     )
 
 
-def _pieces(part: Block, goal: Goal) -> tuple[list[Piece], np.ndarray]:
-    """A part's circuits of weight 1, each with its qubits, and their error by point."""
+def _pieces(part: Block, goal: Goal) -> tuple[list[Piece], np.ndarray, dict[str, float]]:
+    """A part's circuits of weight 1 with their qubits, their error by point, and any estimates."""
     if goal.dense:
-        dim = 2**part.num_qubits
-        choi = propagators(part)(goal.at)[0].reshape(-1, dim, dim, dim, dim).swapaxes(2, 3)
+        dim, solver = 2**part.num_qubits, propagators(part)
+        choi = solver(goal.at)[0].reshape(-1, dim, dim, dim, dim).swapaxes(2, 3)
         vectors = factor_choi(choi.reshape(-1, dim**2, dim**2))[: dim**2 if part.jumps else 1]
         error = np.abs(dim - np.linalg.norm(vectors, axis=(0, 2)) ** 2)
-        return [(part.qubits, whole_channel(vectors.reshape(*vectors.shape[:2], dim, dim)))], error
+        channel = whole_channel(vectors.reshape(*vectors.shape[:2], dim, dim))
+        return [(part.qubits, channel)], error, solver.estimates
     # One rotation beats the three gates of a general pair, and two do not.
     simple = part.paulis is not None and (len(part.paulis.hamiltonian) < 2 or part.num_qubits != 2)
     route = PAULI if simple else SHIFT if part.matrices.is_shift else GENERAL
     expansion = route.expand(part, goal)
-    return [
-        (f.qubits, f.options[0]) for f in expansion.factors if isinstance(f, Terms)
-    ], expansion.error
+    pieces = [(f.qubits, f.options[0]) for f in expansion.factors if isinstance(f, Terms)]
+    return pieces, expansion.error, expansion.estimates
 
 
 def _in_a_row(
