@@ -1,4 +1,4 @@
-"""Price a run, submit it in a Batch, and finish it from a file."""
+"""Price a run, submit it, walk away, and finish it from a file."""
 
 from qiskit import QuantumCircuit
 from qiskit.circuit import Parameter
@@ -15,15 +15,21 @@ circuit.append(LindbladEvolution(system, Parameter("t")), [0, 1])
 pubs = [(circuit, "ZI", [0.5, 1.0, 2.0])]
 
 backend = FakeManilaV2()  # For a device: service.backend(name).
-pass_manager = generate_preset_pass_manager(2, backend)
+pass_manager = generate_preset_pass_manager(2, backend, initial_layout=[2, 3])
 with Batch(backend) as batch:
-    estimator = KrausSeriesEstimator(SamplerV2(batch), pass_manager=pass_manager)
+    estimator = KrausSeriesEstimator(SamplerV2(batch), pass_manager=pass_manager, mitigate=True)
+
+    # 1. Price. Nothing has been sent.
     plan = estimator.plan(pubs, precision=0.02)
-    print(plan)  # The dry run: nothing has been sent.
+    print(plan)
+
+    # 2. Submit.
     job = estimator.submit(plan)
+
+# 3. Walk away.
 job.save("run.zip")
 
-# Later, in any process. With a device, the results are
+# 4. Come back, in any process. With a device, the results are
 # [service.job(job_id).result() for job_id in plan.job_ids].
 evs = job.result()[0].data.evs
 plan = KrausSeriesPlan.load("run.zip")
