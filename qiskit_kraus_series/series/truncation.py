@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections import defaultdict
 from dataclasses import replace
+from functools import reduce
 
 import numpy as np
 
@@ -23,7 +24,7 @@ def deficit(kept: np.ndarray) -> np.ndarray:
 
 
 def dropped_probability(families: list[Family]) -> np.ndarray:
-    return deficit(np.sum([family.kept() for family in families], axis=0))
+    return deficit(reduce(np.add, (family.kept() for family in families)))
 
 
 def heavy_terms(weights: np.ndarray, allowance: np.ndarray | float) -> np.ndarray:

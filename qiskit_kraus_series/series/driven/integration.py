@@ -27,6 +27,13 @@ class Integrator:
 
     def __init__(self, drive: Drive, start: float, sectors: list[np.ndarray]) -> None:
         self.drive, self.sizes, entries = drive, [len(s) for s in sectors], np.concatenate(sectors)
+        assert isinstance(drive.zero, Entries)
+        # The image of |j⟩⟨i| is the adjoint of that of |i⟩⟨j|, so one of them is integrated.
+        self._mirrors = [_mirror(sector, drive.zero.dim) for sector in sectors]
+        self._columns = [
+            np.arange(size) if mirror is None else np.flatnonzero(mirror >= np.arange(size))
+            for size, mirror in zip(self.sizes, self._mirrors)
+        ]
         pieces, self._factors = _pieces(drive)
         pieces = [piece[entries][:, entries] for piece in pieces]
         index = {f: k for k, f in enumerate(drive.coefficients)}
@@ -78,9 +85,9 @@ class Integrator:
 
     def restart(self, start: float) -> None:
         self.start, self.time, self.steps = start, start, 0
-        self.state = np.vstack(
-            [np.eye(size, max(self.sizes), dtype=complex) for size in self.sizes]
-        )
+        self.state = np.zeros((sum(self.sizes), max(map(len, self._columns))), dtype=complex)
+        for offset, columns in zip(np.cumsum([0, *self.sizes]), self._columns):
+            self.state[offset + columns, np.arange(len(columns))] = 1
         self._step: float | None = None
 
     @property
@@ -104,7 +111,9 @@ class Integrator:
     def __call__(self, ends: np.ndarray, whole: float) -> list[np.ndarray]:
         """Each sector's propagator, at these rising times, within a run of this length."""
         limits.check_table(
-            2.0 * self.state.size * (len(ends) + 16), "The propagator", times=len(ends)
+            2.0 * len(self.state) * max(self.sizes) * (len(ends) + 16),
+            "The propagator",
+            times=len(ends),
         )
         scan = Scan(self.drive, self.time, ends, whole)
         edges = np.unique([*scan.breaks(1e-8, 2.0**-14), *ends])
@@ -137,7 +146,10 @@ class Integrator:
             np.array([states[end] for end in ends]), np.cumsum(self.sizes)[:-1], axis=1
         )
         phases = np.exp(np.outer(self._shared, ends - self.start))[:, :, None, None]
-        return [part[:, :, :size] * phase for part, size, phase in zip(stacked, self.sizes, phases)]
+        return [
+            _completed(part[:, :, : len(columns)] * phase, columns, mirror)
+            for part, phase, columns, mirror in zip(stacked, phases, self._columns, self._mirrors)
+        ]
 
     def _check_speed(self, scan: Scan) -> None:
         """Refuse at once what would take the integrator too many steps."""
@@ -152,6 +164,24 @@ class Integrator:
         )
         if speed * (scan.times[-1] - scan.start) > 3 * limits.INTEGRATOR_STEPS:
             raise too_fast("The time is too many of the system's periods")
+
+
+def _mirror(sector: np.ndarray, dim: int) -> np.ndarray | None:
+    """Where the transpose of each entry of ρ stands in the sector, if all are in it."""
+    transposed, order = sector % dim * dim + sector // dim, np.argsort(sector)
+    if not np.array_equal(sector[order], np.sort(transposed)):
+        return None
+    return order[np.searchsorted(sector[order], transposed)]
+
+
+def _completed(images: np.ndarray, columns: np.ndarray, mirror: np.ndarray | None) -> np.ndarray:
+    """The whole propagators, from ``images[time, entry, k]`` of the entries ``columns[k]``."""
+    if mirror is None:
+        return images
+    whole = np.empty((len(images), len(mirror), len(mirror)), dtype=complex)
+    whole[:, :, mirror[columns]] = images[:, mirror].conj()
+    whole[:, :, columns] = images
+    return whole
 
 
 def _pieces(drive: Drive) -> tuple[list[Any], list[tuple[Any, Any, Any]]]:
