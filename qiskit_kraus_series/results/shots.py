@@ -4,10 +4,12 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
+from scipy.special import chdtrc
 
 from .lookup import Results, check_trace
 from .readout import Readout
@@ -15,6 +17,8 @@ from .records import SamplerTally
 from .rows import positions_by_value
 
 _SIGNS = np.array([1.0, -1.0])
+_CHANCE = 14
+"""The square of a deviation, in standard errors, that chance passes once in 5000 times."""
 _BINS = 1024
 """Shots are binned by their position in a run, modulo this, to see if runs share their draws."""
 
@@ -30,12 +34,16 @@ class _Shots(NamedTuple):
 
 
 class _Sum(NamedTuple):
-    """A tally at one binding: its value, and for each entry the value of every reading."""
+    """A tally at one binding: its value, and for each entry the value of every reading.
+
+    If the trace was checked against 1, ``miss`` is their difference in standard errors.
+    """
 
     tally: SamplerTally
     entries: np.ndarray
     value: np.ndarray
     by_reading: list[np.ndarray]
+    miss: float | None = None
 
 
 def combine_shots(
@@ -49,6 +57,7 @@ def combine_shots(
     perturbed = readout.perturbed() if readout else []
     values, variances = np.zeros((2, *shape))
     read: dict[int, _Shots] = {}
+    misses: list[float] = []
     for binding, members in by_binding.items():
         # Only the rows of one binding are unpacked at a time.
         rows = {row for tally, entries in members for row in tally.rows[entries].tolist()}
@@ -57,6 +66,7 @@ def combine_shots(
         sums = [_sum(tally, entries, shots, readout) for tally, entries in members]
         for found in sums:
             values[binding, found.tally.observables] += found.value
+        misses += [found.miss for found in sums if found.miss is not None]
         variances[binding] = _shot_variance(sums, shots, shape[1])
         variances[binding] += _sampling_variance(sums, shots, shape[1], binding)
         variances[binding] = np.maximum(variances[binding], _resolution(sums, shots, shape[1]) ** 2)
@@ -65,6 +75,9 @@ def combine_shots(
             for tally, entries in members:
                 shift[tally.observables] += _sum(tally, entries, shots, other).value
             variances[binding] += shift**2 / len(perturbed)
+    if misses and chdtrc(len(misses), np.square(misses).sum()) < chdtrc(1, _CHANCE):
+        # Noise that hides in the scatter of each trace shows in all of them together.
+        return combine_shots([replace(t, control=False) for t in tallies], results, shape, readout)
     return values, np.sqrt(variances)
 
 
@@ -126,12 +139,13 @@ def _sum(
         )
     if not tally.renormalize:
         # The trace is 1, so whatever share of an error goes with the trace's can be taken out.
-        slopes = np.zeros(len(tally.observables))
-        # A trace that misses 1 by more than chance shows noise, which this would only move.
-        if tally.control and tally.filters and (total[-1] - 1) ** 2 < 14 * covariance[-1] > 1e-29:
-            slopes = covariance[:-1] / covariance[-1]
+        slopes, miss = np.zeros(len(tally.observables)), None
+        if tally.control and tally.filters and covariance[-1] > 1e-30:
+            miss = (total[-1] - 1) / np.sqrt(covariance[-1])
+            # A trace that misses 1 by more than chance shows noise, which this would only move.
+            slopes = covariance[:-1] / covariance[-1] * (miss**2 < _CHANCE)
         residuals = [table[:-1] - np.outer(slopes, table[-1]) for table in tables]
-        return _Sum(tally, entries, total[:-1] - slopes * (total[-1] - 1), residuals)
+        return _Sum(tally, entries, total[:-1] - slopes * (total[-1] - 1), residuals, miss)
     check_trace(total[-1])
     value = total[:-1] / total[-1]
     # To first order, a ratio scatters as these residuals do.
@@ -147,7 +161,7 @@ def _shot_variance(sums: list[_Sum], shots: Callable[[int], _Shots], size: int) 
     by more than chance.
     """
     by_row = defaultdict(list)
-    for tally, entries, _, tables in sums:
+    for tally, entries, _, tables, _ in sums:
         for entry, table in zip(entries, tables):
             by_row[tally.rows[entry]].append((tally.observables, tally.coefficients[entry] * table))
     expected, binned = np.zeros((2, size, _BINS))
@@ -170,7 +184,7 @@ def _shot_variance(sums: list[_Sum], shots: Callable[[int], _Shots], size: int) 
 def _resolution(sums: list[_Sum], shots: Callable[[int], _Shots], size: int) -> np.ndarray:
     """What one shot can change. Shots that all agree may still have missed a rare outcome."""
     steps = np.zeros(size)
-    for tally, entries, _, _ in sums:
+    for tally, entries, *_ in sums:
         counts = [len(shots(row).readings) for row in tally.rows[entries]]
         step = np.abs(tally.coefficients[entries] / counts).max() * np.abs(tally.matrix).max(axis=1)
         steps[tally.observables] = np.maximum(steps[tally.observables], step)
@@ -188,7 +202,7 @@ def _sampling_variance(
     for members in by_cone.values():
         # All the bases of a cone were run on one draw of its terms.
         means, noise = np.zeros((2, len(members[0].entries), size))
-        for tally, entries, _, tables in members:
+        for tally, entries, _, tables, _ in members:
             for k, (entry, table) in enumerate(zip(entries, tables)):
                 counts = shots(tally.rows[entry]).counts
                 mean = table @ counts / counts.sum()

@@ -174,7 +174,7 @@ def test_a_qubit_that_cannot_be_read_is_refused():
         run((oscillator_circuit(1.0), "ZZZ"), misreading(1, 0.5, 0.5), 0.02, mitigate=True)
 
 
-@pytest.mark.parametrize(("mitigate", "limit"), [(False, 0.04), (True, 0.02)])
+@pytest.mark.parametrize(("mitigate", "limit"), [(False, 0.035), (True, 0.02)])
 def test_populations_under_the_noise_of_a_device(mitigate, limit):
     backend, times = FakeTorino(), np.linspace(0, 5, 6)
     estimator = KrausSeriesEstimator(
