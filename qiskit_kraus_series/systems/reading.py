@@ -98,12 +98,16 @@ def read_operator(value: Any, name: str) -> Reading:
     """Read one operator; ``name`` is what errors call it."""
     if isinstance(value, _CHANNELS) or getattr(value, "issuper", False):
         raise InputError(
-            f"{name} is a superoperator. Give the operator L of the dissipator L ρ L† itself."
+            f"{name} is a superoperator. Give the operator L of the dissipator L ρ L† itself, or "
+            "the whole generator to LindbladSystem.from_liouvillian."
         )
     if isinstance(value, PAULI_FORMS):
         return Reading(read_pauli_sum(value, name))
     if callable(value) and not is_operator_object(value):
-        raise InputError(f"{name} depends on time, which only the system's operators may.")
+        raise InputError(
+            f"{name} is a function or depends on time, which only the system's operators may. "
+            "Give a constant operator, or leave out the observables to get the states."
+        )
     dims = None
     if is_qobj(value):
         dims = tensor_dims(value)

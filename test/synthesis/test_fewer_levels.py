@@ -201,3 +201,16 @@ def test_an_oscillator_drops_the_qubits_that_it_never_reaches():
     )
     assert result.evs[0, 0] == pytest.approx(3 * np.exp(-0.5))
     assert max(pub.circuit.num_qubits for pub in spy.pubs) == 3
+
+
+@pytest.mark.parametrize("frequency", [1.0, 2.0**30])
+def test_a_thermal_ladder_from_a_mixed_state(frequency):
+    a, times = qutip.destroy(12), np.linspace(0, 3, 4)
+    c_ops, state = [0.7 * a, 0.5 * a.dag()], qutip.thermal_dm(12, 0.5) / 2
+    state += qutip.coherent_dm(12, 1) / 2
+    n = qutip.num(12)
+    result = simulated((frequency * n, c_ops, state, times, [n, a]))
+    expected = textbook.solved(0 * n, c_ops, state, times, [n, a])
+    expected[1] *= np.exp(-1j * frequency * times)
+    np.testing.assert_allclose(result.evs, expected, atol=1e-5 if frequency > 1 else 1e-6)
+    assert (result.metadata["num_circuits"] == len(times)) == (frequency == 1)
