@@ -5,7 +5,20 @@ import qutip
 from qiskit.quantum_info import Statevector
 from scipy.integrate import solve_ivp
 
-from qiskit_kraus_series import models
+from qiskit_kraus_series import LindbladSystem, models
+
+from .circuits import pauli
+
+
+def sites(letter, size):
+    return [pauli(letter, [q], size) for q in range(size)]
+
+
+def transverse(size):
+    ising = models.ising_model(size, 1.0, loss=0.25)
+    return LindbladSystem(
+        ising.hamiltonian + 0.9 * sum(sites("X", size)), ising.jump_operators, ising.rates
+    )
 
 
 def random_ising(size):

@@ -49,6 +49,12 @@ def driven_kerr(levels, count):
     return h, [0.6 * a], basis(levels, 0), np.linspace(0, 10, count), [a.dag() * a, a]
 
 
+def thermal_kerr(levels, count):
+    a = destroy(levels)
+    h = a.dag() * a + 0.05 * a.dag() ** 2 * a**2
+    return h, [0.8 * a, 0.6 * a.dag()], basis(levels, 5), np.linspace(0, 5, count), [a.dag() * a]
+
+
 def two_photon(levels, count):
     a = destroy(levels)
     h = 1j * (a.dag() ** 2 - a**2)

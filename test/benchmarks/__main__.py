@@ -24,6 +24,7 @@ SECTIONS = {
     "observables": devices.observables,
     "shots": devices.shots,
     "noise": devices.noise,
+    "whole_state": devices.whole_state,
     "dilations": devices.dilations,
 }
 

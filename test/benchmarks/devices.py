@@ -121,6 +121,26 @@ def observables():
         }
 
 
+def whole_state():
+    """The oscillator's state at t = 1.3 by tomography on FakeTorino, at precision 0.01."""
+    backend, exact = FakeTorino(), evolve(*OSCILLATOR, UNIFORM, TIME)
+    for mitigate in (False, True):
+        estimator = KrausSeriesEstimator(
+            AerSampler.from_backend(backend, seed=1),
+            pass_manager=generate_preset_pass_manager(2, backend, seed_transpiler=1),
+            mitigate=mitigate,
+        )
+        result = simulate(
+            LindbladSystem(*OSCILLATOR), UNIFORM, TIME, estimator=estimator, precision=0.01
+        )
+        distance = np.linalg.norm(result.states[0].data - exact, "nuc") / 2
+        yield {
+            "mitigate": mitigate,
+            "trace distance": f"{distance:.3f}",
+            "shots": f"{result.metadata['shots']:,}",
+        }
+
+
 def dilations():
     """Both dilations at t = 1.3, with the raw distance of the populations on FakeTorino."""
     for name, system in {

@@ -2,6 +2,7 @@
 
 import resource
 import tracemalloc
+import warnings
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import suppress
 from multiprocessing import get_context
@@ -25,6 +26,7 @@ PROBLEMS = {
     "the same, thermal cavity": (textbook.jaynes_cummings, 12, 100, 0, 0.75),
     "driven cavity and atom": (textbook.driven_cavity, 16, 50),
     "driven Kerr": (textbook.driven_kerr, 20, 100),
+    "thermal Kerr": (textbook.thermal_kerr, 40, 50),
     "two-photon pump and loss": (textbook.two_photon, 20, 100),
     "two transmons": (textbook.transmons, 200),
     "Bose-Hubbard": (textbook.bose_hubbard, 100),
@@ -50,7 +52,7 @@ def one_problem(name):
     h, c_ops, state, times, e_ops = problem = make(*arguments)
     result, seconds = timed(lambda: simulate(LindbladSystem(h, c_ops), state, times, e_ops))
     memory, counter = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss >> 10, Counter()
-    with suppress(KrausSeriesError):
+    with suppress(KrausSeriesError), warnings.catch_warnings(action="ignore"):
         simulate(LindbladSystem(h, c_ops), state, times[1], e_ops, estimator=counter, precision=0.3)
     return {
         "problem": name,

@@ -15,27 +15,14 @@ from qiskit_kraus_series import (
     KrausSeriesEstimator,
     KrausSeriesEvolution,
     LindbladEvolution,
-    LindbladSystem,
     models,
     simulate,
 )
 
-from ..circuits import pauli
-from ..spins import free_fermions, random_ising, solved
+from ..spins import free_fermions, random_ising, sites, solved, transverse
 from .measures import timed
 
 MPS = {"backend_options": {"method": "matrix_product_state", "max_memory_mb": -1}}
-
-
-def sites(letter, size):
-    return [pauli(letter, [q], size) for q in range(size)]
-
-
-def transverse(size):
-    ising = models.ising_model(size, 1.0, loss=0.25)
-    return LindbladSystem(
-        ising.hamiltonian + 0.9 * sum(sites("X", size)), ising.jump_operators, ising.rates
-    )
 
 
 def exact():

@@ -23,20 +23,9 @@ from qiskit_kraus_series import (
 )
 
 from ..circuits import pauli, run
-from ..spins import as_qobj, free_fermions, solved
+from ..spins import as_qobj, free_fermions, sites, solved, transverse
 
 MPS = {"backend_options": {"method": "matrix_product_state"}}
-
-
-def sites(letter, size):
-    return [pauli(letter, [q], size) for q in range(size)]
-
-
-def transverse(size):
-    ising = models.ising_model(size, 1.0, loss=0.25)
-    return LindbladSystem(
-        ising.hamiltonian + 0.9 * sum(sites("X", size)), ising.jump_operators, ising.rates
-    )
 
 
 def random_local(size, seed):
