@@ -1,4 +1,4 @@
-"""Choose how the three gates are decomposed."""
+"""Choose how this package's gates are decomposed."""
 
 from qiskit import QuantumCircuit, transpile
 from qiskit.quantum_info import Operator

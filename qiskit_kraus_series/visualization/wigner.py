@@ -36,7 +36,7 @@ def wigner(matrix: np.ndarray, grid: np.ndarray) -> np.ndarray:
 
 
 def plot_wigner(state: Any, *, extent: float | None = None, ax: Axes | None = None) -> Axes:
-    r"""Draw the Wigner function, with :math:`a = (x + ip)/\sqrt{2}` as in QuTiP.
+    r"""Draw the Wigner function of up to 128 levels, with QuTiP's :math:`a = (x + ip)/\sqrt{2}`.
 
     The colors span :math:`\pm 1/\pi`, which no state passes, so panels can be compared.
 

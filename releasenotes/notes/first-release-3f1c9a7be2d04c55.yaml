@@ -1,7 +1,6 @@
 ---
 prelude: >
-    Simulate any time-independent Lindblad equation with circuits whose depth does not grow with
-    time.
+    Simulate the Lindblad equation with circuits whose depth does not grow with time.
 features:
   - |
     :class:`.KrausSeriesEstimator` and :class:`.KrausSeriesSampler` run circuits that hold a
@@ -11,11 +10,11 @@ features:
     :func:`.simulate` takes a :class:`.LindbladSystem` in NumPy, SciPy, Qiskit or QuTiP form, and
     returns expectation values or states.
   - |
-    :class:`.KrausSeriesEvolution` offers four methods and two dilations, and reports the
+    :class:`.KrausSeriesEvolution` chooses the method and the dilation, and reports the
     truncation error.
   - |
     :class:`.KrausSeriesPlan` prices a run before it is sent, and saves it to be finished in
-    another process. Its file format is version 1.
+    another process.
   - |
     :class:`.DiagonalPhaseGate`, :class:`.DiagonalContractionGate` and :class:`.SubtractGate` come
     with transpiler plugins and passes.
