@@ -68,7 +68,9 @@ class Choi:
             starts[entries] = self.size + len(entries) * positions[entries]
             self.size += len(entries) ** 2
         self.propagators = Sectors(block, sectors, order)
-        reaches = np.isfinite(shortest_path(sum(moves, waiting).T > 0, unweighted=True)).T
+        # Dense, since SciPy 1.14 finds no paths in a sparse array with 64-bit indices.
+        links = sum(moves, waiting).toarray().T > 0
+        reaches = np.isfinite(shortest_path(links, "D", unweighted=True)).T
         self.blocks = []
         for shift in np.unique(gaps.T[reaches]):
             rows, cols = np.nonzero(reaches & (shift == gaps.T))
