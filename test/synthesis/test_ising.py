@@ -136,3 +136,15 @@ def test_matrices_parameters_and_gates_around_the_evolution():
     ]
     np.testing.assert_allclose(result.data.evs, expected, atol=1e-7)
     assert "Ising" in result.metadata["route"]
+
+
+@pytest.mark.parametrize("primitive", [AerSampler, AerEstimator])
+@pytest.mark.parametrize(("time", "coupling", "loss"), [(0, 1, 0.3), (1, 0, 0.3), (1, 1, 0)])
+def test_drawn_histories_that_coincide_each_get_their_shots(primitive, time, coupling, loss):
+    """At time 0, or with no coupling or no loss, the moment of a jump changes no angle."""
+    j, rate, plain = Parameter("j"), Parameter("rate"), models.ising_model(4, 1.0, loss=1.0)
+    system = LindbladSystem([[plain.hamiltonian, j]], plain.jump_operators, rate)
+    pub = from_plus(system, time), ["IIZI", "ZIIY"], [coupling, loss]
+    exact, estimate = run(pub).data.evs, run(pub, primitive(), 0.04).data
+    np.testing.assert_allclose(estimate.stds, 0.04, rtol=0.35)
+    np.testing.assert_allclose(estimate.evs, exact, atol=5 * 0.04)

@@ -13,6 +13,7 @@ from qiskit.quantum_info import SparseObservable
 
 from ...results.records import EstimatorTally
 from ...systems.observables import Observable, Word, moved, projectors_of, to_sparse
+from ..allocation import pooled
 from ..circuits.assembly import Built
 from ..circuits.fanout import fan_out
 from ..draft import Draft
@@ -103,7 +104,12 @@ def request_estimates(
                     tally, sent, known = chunks[number][index]
                     tally.columns[entries] = len(sparse)
                     sparse += _filtered(sent, built, selections[number].cone, primitive, known)
-                    np.fmax.at(need, rows, needs[number][entries])
+                    own = needs[number][entries]
+                    if primitive.independent and tally.draws.any():
+                        own = pooled(
+                            own, sweep.values[rows][:, built.columns], tally.bindings[entries]
+                        )
+                    np.fmax.at(need, rows, own)
                     served.append((tally, entries, rows))
             used = np.unique(np.concatenate([rows for _, _, rows in served]))
             array = ObservablesArray(np.fromiter(sparse, dtype=object), validate=False)

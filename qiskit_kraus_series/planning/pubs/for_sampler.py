@@ -10,6 +10,7 @@ from ...circuit.sketch import Template
 from ...results.records import SamplerTally
 from ...synthesis.factors import Terms
 from ...systems.observables import PROJECTORS, Observable, basis_of, commuting_groups, projectors_of
+from ..allocation import pooled
 from ..circuits.assembly import Measurement
 from ..circuits.fanout import fan_out
 from ..draft import Draft
@@ -63,11 +64,16 @@ def request_shots(
         built = assembler.build(slots.slots, sweep.templates, None, measurement).amplified(
             noise_factor
         )
+        # The columns past the sweep's own turn the measurement into its basis.
+        kept = [column for column in built.columns if column < sweep.values.shape[1]]
         served = defaultdict(list)
         for number, (entries, rows) in sweep.served.items():
+            selection, need = selections[number], needs[number][entries]
+            if selection.draws.any():
+                need = pooled(need, sweep.values[rows][:, kept], selection.bindings[entries])
             for basis, tally in tallies[number].items():
-                layout.note_tables(tally, selections[number], entries, sweep.templates)
-                served[basis].append((tally, entries, rows, needs[number][entries]))
+                layout.note_tables(tally, selection, entries, sweep.templates)
+                served[basis].append((tally, entries, rows, need))
         if not served:
             continue
         parts, pending = [], []

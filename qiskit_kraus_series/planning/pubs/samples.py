@@ -13,8 +13,8 @@ from ...exceptions import InputError, KrausSeriesError
 from ...results.lookup import Results
 from ...results.reconstruction import passing
 from ...results.records import REGISTER, Forwarded, PlanRecord, PubRecord, Samples
-from ...results.rows import distinct_rows
 from ...synthesis.goal import Goal
+from ..allocation import pooled
 from ..circuits.assembly import Measurement
 from ..circuits.fanout import fan_out
 from ..draft import Draft
@@ -132,9 +132,6 @@ def _request(draft: Draft, slots: Slots, wanted: np.ndarray) -> tuple[np.ndarray
         built = assembler.build(slots.slots, sweep.templates, None, measurement)
         for entries, at in sweep.served.values():
             table = sweep.values[at][:, built.columns]
-            # Terms of one binding that come to the same circuit need shots of their own.
-            same = distinct_rows(np.column_stack([table, selection.bindings[entries]]))[1]
-            rows[entries] = draft.add(
-                built.circuit, table, np.bincount(same, counts[entries])[same]
-            )
+            needs = pooled(counts[entries], table, selection.bindings[entries])
+            rows[entries] = draft.add(built.circuit, table, needs)
     return rows, selection.bindings, counts
