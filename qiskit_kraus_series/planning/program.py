@@ -9,11 +9,12 @@ from typing import Any
 import numpy as np
 from qiskit import QuantumCircuit
 from qiskit.circuit import Operation, Parameter, ParameterExpression
+from qiskit.transpiler import TranspilerError
 
 from ..circuit.diagonal_gates import DiagonalContractionGate
 from ..circuit.evolution import LindbladEvolution, check_direction
 from ..circuit.flattening import Step, as_circuit, defer_measurements, flatten, inner_steps
-from ..circuit.lowering import NOISE_INSTRUCTIONS
+from ..circuit.lowering import NOISE_INSTRUCTIONS, TRANSPILER_LOCK
 from ..exceptions import InputError
 from ..systems.numbers import read_reals, read_times
 from ..systems.system import depends_on_time
@@ -41,7 +42,7 @@ class Program:
     shape: tuple[int, ...]
 
     @classmethod
-    def read(cls, pub: Any, primitive: Capabilities) -> Program:
+    def read(cls, pub: Any, primitive: Capabilities, manager: Any) -> Program:
         circuit, bindings = pub.circuit.copy(), pub.parameter_values
         values = bindings.as_array(circuit.parameters).reshape(
             bindings.size, circuit.num_parameters
@@ -70,11 +71,12 @@ class Program:
                 continue
             moved.append(step._replace(wires=wires))
             used.update(() if step.is_marker else wires)
+        noise = [step for step in flat if step.operation.name in NOISE_INSTRUCTIONS]
+        native = primitive.noise and _is_kept(noise, circuit, manager)
         channels = [
             index
             for index, step in enumerate(moved)
-            if step.is_evolution
-            or (step.operation.name in NOISE_INSTRUCTIONS and not primitive.noise)
+            if step.is_evolution or (step.operation.name in NOISE_INSTRUCTIONS and not native)
         ]
         plain = None
         if not channels and (primitive.is_sampler or num_wires == circuit.num_qubits):
@@ -158,6 +160,17 @@ class Program:
         for step in self.steps if self.columns else ():
             for inner in (step, *inner_steps(step.operation)):
                 _check_contraction(inner.operation, self.columns, len(self.values))
+
+
+def _is_kept(noise: list[Step], circuit: QuantumCircuit, manager: Any) -> bool:
+    """Whether the user's pass manager lets these channels through, as one for a simulator does."""
+    if noise and manager is not None:
+        try:
+            with TRANSPILER_LOCK:
+                manager.run(as_circuit(noise, circuit))
+        except TranspilerError:
+            return False
+    return True
 
 
 def _parameters(op: Operation) -> set[Parameter]:

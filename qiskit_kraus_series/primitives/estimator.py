@@ -98,5 +98,8 @@ class KrausSeriesEstimator(Wrapper, BaseEstimatorV2):
         return self._read(self._adapter(portable=True), pubs, precision).plan()
 
     def _read(self, adapter: Adapter, pubs: Iterable[Any], precision: float | None) -> Planner:
-        inputs = [EstimatorInput.read(pub, precision, adapter.capabilities) for pub in pubs]
+        manager = self._arguments.pass_manager
+        inputs = [
+            EstimatorInput.read(pub, precision, adapter.capabilities, manager) for pub in pubs
+        ]
         return self._planner(adapter, partial(plan_expectations, inputs))

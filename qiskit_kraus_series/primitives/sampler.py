@@ -13,6 +13,7 @@ from qiskit.primitives import BaseSamplerV2
 from qiskit.transpiler import PassManager
 
 from ..exceptions import InputError
+from ..execution.adapters import Adapter
 from ..execution.job import KrausSeriesJob
 from ..planning.planner import Planner
 from ..planning.pubs.samples import SamplerInput, plan_more, plan_samples
@@ -63,7 +64,7 @@ class KrausSeriesSampler(Wrapper, BaseSamplerV2):
     def run(self, pubs: Iterable[Any], *, shots: int | None = None) -> KrausSeriesJob:
         """Check the PUBs and return a job. Jobs for a device are submitted by then."""
         adapter = self._adapter(portable=False)
-        inputs = [SamplerInput.read(pub, shots, adapter.capabilities) for pub in pubs]
+        inputs = self._read(adapter, pubs, shots)
         planner = self._planner(adapter, partial(plan_samples, inputs))
 
         def top_up(plan: KrausSeriesPlan, results: list[Any]) -> Planner:
@@ -75,5 +76,9 @@ class KrausSeriesSampler(Wrapper, BaseSamplerV2):
     def plan(self, pubs: Iterable[Any], *, shots: int | None = None) -> KrausSeriesPlan:
         """What :meth:`run` would send to the sampler at first, without sending anything."""
         adapter = self._adapter(portable=True)
-        inputs = [SamplerInput.read(pub, shots, adapter.capabilities) for pub in pubs]
+        inputs = self._read(adapter, pubs, shots)
         return self._planner(adapter, partial(plan_samples, inputs)).plan()
+
+    def _read(self, adapter: Adapter, pubs: Iterable[Any], shots: int | None) -> list[SamplerInput]:
+        manager = self._arguments.pass_manager
+        return [SamplerInput.read(pub, shots, adapter.capabilities, manager) for pub in pubs]

@@ -270,3 +270,17 @@ def test_an_estimator_whose_results_have_no_stds():
         (decaying(holding(Pauli("X").to_instruction())), "Z"), Terse(AerEstimator()), 0.01
     ).data
     assert abs(data.evs - (1 - 2 * np.exp(-1))) < 5 * data.stds <= 0.05
+
+
+@pytest.mark.parametrize("basis", [["cz", "rz", "sx", "x"], None])
+def test_a_channel_runs_whether_or_not_the_pass_manager_keeps_it(basis):
+    circuit = QuantumCircuit(1)
+    circuit.x(0)
+    circuit.append(Kraus([np.diag([1, 0.8]), np.array([[0, 0.6], [0, 0]])]), [0])
+    manager = generate_preset_pass_manager(1, basis_gates=basis)
+    result = run((circuit, "Z"), AerSampler(seed=1), 0.02, pass_manager=manager)
+    assert result.data.evs == pytest.approx(-0.28, abs=0.08)
+    circuit.measure_all()
+    sampler = KrausSeriesSampler(pass_manager=manager, seed=1)
+    counts = sampler.run([circuit], shots=2000).result()[0].data.meas.get_counts()
+    assert counts["1"] / 2000 == pytest.approx(0.64, abs=0.05)

@@ -42,7 +42,7 @@ class EstimatorInput:
 
     @classmethod
     def read(
-        cls, pub_like: Any, precision: float | None, primitive: Capabilities
+        cls, pub_like: Any, precision: float | None, primitive: Capabilities, manager: Any
     ) -> EstimatorInput:
         if isinstance(pub_like, EstimatorPub):
             pub_like = [
@@ -64,7 +64,7 @@ class EstimatorInput:
                 "precision=0 asks for exact values, which shots cannot give. Ask for a positive "
                 "precision, or use KrausSeriesEstimator() for an exact simulation."
             )
-        program = Program.read(pub, primitive)
+        program = Program.read(pub, primitive, manager)
         if primitive.static and any(step.is_classical for step in program.steps):
             raise InputError(
                 f"The circuit has a mid-circuit measurement or control flow. {primitive.static}, "

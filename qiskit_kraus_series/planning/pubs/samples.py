@@ -39,9 +39,11 @@ class SamplerInput:
     shots: int
 
     @classmethod
-    def read(cls, pub_like: Any, shots: int | None, primitive: Capabilities) -> SamplerInput:
+    def read(
+        cls, pub_like: Any, shots: int | None, primitive: Capabilities, manager: Any
+    ) -> SamplerInput:
         pub = SamplerPub.coerce(pub_like, shots)
-        program, registers = Program.read(pub, primitive), pub.circuit.cregs
+        program, registers = Program.read(pub, primitive, manager), pub.circuit.cregs
         if any(points.times.min(initial=0) < 0 for points in program.points.values()):
             raise _signed("time is negative")
         if program.channels and (not registers or any(r.name == REGISTER for r in registers)):
