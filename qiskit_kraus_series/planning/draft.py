@@ -255,7 +255,6 @@ class Draft:
             # IBM counts 50 instructions to initialize, and at most 17 (a reset) per layer.
             return max(shots, (50 + 17 * circuit.depth()) / MAX_INSTRUCTIONS_PER_QUBIT)
         # Jobs of a few seconds let an interrupt take effect.
-        wide = (
-            0 if self.primitive.is_sampler or circuit.num_qubits > 25 else circuit.num_qubits - 12
-        )
+        bits = circuit.num_qubits * (1 + (self.primitive.mixed and "reset" in circuit.count_ops()))
+        wide = 0 if self.primitive.is_sampler or circuit.num_qubits > 25 else bits - 12
         return max(shots, (len(circuit) + 20) * 2 ** max(wide, 0) / _MAX_GATES)

@@ -12,6 +12,8 @@ from ..settings import Capabilities
 from ..slots import Slot
 
 _STATEVECTOR_QUBITS = 20
+_DENSITY_QUBITS = 6
+"""Up to here a density matrix is simulated at once."""
 
 
 class Arrangement(NamedTuple):
@@ -34,7 +36,13 @@ def arrange(
     crowded = found.width > _STATEVECTOR_QUBITS or any(found.used.values())
     if primitive.local and not primitive.dense and num_wires <= _STATEVECTOR_QUBITS and crowded:
         found = _arrange(num_wires, present, 0)
-    if found.width > primitive.reuse and any(template.resets for _, template in present.values()):
+    resets = any(template.resets for _, template in present.values())
+    if primitive.mixed and not resets and found.width > _DENSITY_QUBITS:
+        # A reset takes a density matrix, which costs as much as twice the qubits.
+        fresh = _arrange(num_wires, present, None)
+        if fresh.width < min(2 * found.width, _STATEVECTOR_QUBITS):
+            return fresh
+    if found.width > primitive.reuse and resets:
         raise KrausSeriesError(
             "Steps reset their ancillas, which this primitive cannot follow exactly on "
             f"{found.width} qubits. Use the default Estimator, or wrap Aer's Sampler or a device's."
