@@ -3,7 +3,10 @@
 from __future__ import annotations
 
 import math
+from collections import defaultdict
 from collections.abc import Sequence
+
+import numpy as np
 
 from .. import limits
 from ..synthesis.factors import PauliNoise, Terms
@@ -11,11 +14,15 @@ from ..synthesis.goal import Goal
 from ..systems.observables import Word
 from .selection import totals
 from .settings import Capabilities
-from .slots import Slots
+from .slots import Cone, Slots
 
 _TERMS = 128
 _WEIGHT = 4.5
 """Up to these, multiplying terms is cheaper than the deeper circuits."""
+_FILTERS = 4
+"""A filter's ancilla cannot be used again, so a longer chain would grow wide."""
+_SHALLOW_BONUS = 3
+"""Shallow circuits also err less, which is worth this many times the gates over all shots."""
 
 
 def blocks_that_multiply(slots: Slots, words: Sequence[Word], goal: Goal) -> set[tuple[int, int]]:
@@ -78,3 +85,45 @@ def is_feasible(new: Slots, old: Slots, primitive: Capabilities) -> bool:
         or wires + sum(needs[0]) <= 22
         or wires + sum(needs[1]) > limits.STATEVECTOR_QUBITS
     )
+
+
+def saves_gates(
+    new: Slots, old: Slots, words: Sequence[Word], precision: float, primitive: Capabilities
+) -> bool:
+    """Whether weight 1 pays for its depth. With shots, terms that multiply can be sampled."""
+    if not precision or primitive.dense:
+        return True
+    cones, power = set(old.cones(words)), 1 if primitive.is_sampler else 2
+    if any(old.num_filters(c) > _FILTERS or not _can_be_sampled(old, c, precision) for c in cones):
+        return True
+    before = max(_gates_run(old, cone, power) for cone in cones)
+    after = max(_gates_run(new, cone, power) for cone in set(new.cones(words)))
+    return before > _SHALLOW_BONUS * after
+
+
+def _gates_run(slots: Slots, cone: Cone, power: int) -> float:
+    """About the two-qubit gates over all shots, which go with this power of the total weight."""
+    gates = sum(
+        max(sum(len(op.qubits) > 1 for op in term.template.ops) for term in factor.options)
+        for factor, _, _ in slots.factors(cone)
+        if isinstance(factor, Terms)
+    )
+    return (1 + gates) * min(float(totals(slots, cone)[0].max()), 1e100) ** power
+
+
+def _can_be_sampled(slots: Slots, cone: Cone, precision: float) -> bool:
+    """Whether a sample stays well within the limits on terms and on distinct circuits."""
+    factors = slots.factors(cone)
+    count = math.prod(factor.count(local) for factor, local, _ in factors)
+    if min(count, float(totals(slots, cone)[0].max()) / precision**2) > limits.TERMS:
+        return False
+    # For each circuit, how often it is expected to be drawn.
+    draws = np.array([len(slots.values) / precision**2])
+    for factor in (factor for factor, _, _ in factors if isinstance(factor, Terms)):
+        weights: dict[object, float] = defaultdict(float)
+        for term in factor.options:
+            weights[term.template] += np.abs(term.weights).mean()
+        if len(draws) * len(weights) > 16 * limits.TERMS:
+            return False
+        draws = np.outer(draws, list(weights.values())).ravel()
+    return -np.expm1(-draws).sum() <= limits.CIRCUITS / 2

@@ -19,7 +19,7 @@ from ..synthesis.routes import routes
 from ..systems.observables import Word, basis_of
 from ..systems.varying.points import Points
 from .circuits.assembly import DoesNotFit
-from .dilation import blocks_that_multiply, is_feasible
+from .dilation import blocks_that_multiply, is_feasible, saves_gates
 from .draft import Draft
 from .program import Program
 from .slots import Slots
@@ -121,7 +121,9 @@ def place_slots(
     slots = expand_all(set())
     if multiplying := blocks_that_multiply(slots, words, goal):
         narrower = expand_all(multiplying)
-        if is_feasible(narrower, slots, draft.primitive):
+        if is_feasible(narrower, slots, draft.primitive) and saves_gates(
+            narrower, slots, words, goal.precision, draft.primitive
+        ):
             return narrower
     return slots
 

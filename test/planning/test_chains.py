@@ -91,6 +91,16 @@ def test_a_short_chain_keeps_its_cheaper_gates():
     assert plan.two_qubit_gates == 3
 
 
+@pytest.mark.parametrize(("size", "count", "gates"), [(2, 3, 12), (3, 2, 22), (4, 2, 46)])
+def test_sampled_terms_are_kept_where_weight_one_would_be_far_deeper(size, count, gates):
+    circuit, system = QuantumCircuit(size), models.thermal_oscillator(size, 2, 0.4, 0.2)
+    for _ in range(count):
+        circuit.h(range(size))
+        circuit.append(LindbladEvolution(system, 1.0), range(size))
+    plan = KrausSeriesEstimator(AerSampler(), seed=1).plan([(circuit, "X" * size)], precision=0.03)
+    assert plan.two_qubit_gates <= gates
+
+
 @pytest.mark.parametrize("size", [10, 12])
 def test_a_projector_on_many_decaying_qubits(size):
     result = simulate(models.qubit_relaxation([1.0] * size), "1" * size, 0.1, "1" * size)
