@@ -12,7 +12,7 @@ from .. import limits
 from ..synthesis.factors import PauliNoise, Terms
 from ..synthesis.goal import Goal
 from ..systems.observables import Word
-from .selection import totals
+from .selection import count_terms, totals
 from .settings import Capabilities
 from .slots import Cone, Slots
 
@@ -113,13 +113,12 @@ def _gates_run(slots: Slots, cone: Cone, power: int) -> float:
 
 def _can_be_sampled(slots: Slots, cone: Cone, precision: float) -> bool:
     """Whether a sample stays well within the limits on terms and on distinct circuits."""
-    factors = slots.factors(cone)
-    count = math.prod(factor.count(local) for factor, local, _ in factors)
-    if min(count, float(totals(slots, cone)[0].max()) / precision**2) > limits.TERMS:
+    wanted = float(totals(slots, cone)[0].max()) / precision**2
+    if min(count_terms(slots, cone), wanted) > limits.TERMS:
         return False
     # For each circuit, how often it is expected to be drawn.
     draws = np.array([len(slots.values) / precision**2])
-    for factor in (factor for factor, _, _ in factors if isinstance(factor, Terms)):
+    for factor in (factor for factor, _, _ in slots.factors(cone) if isinstance(factor, Terms)):
         weights: dict[object, float] = defaultdict(float)
         for term in factor.options:
             weights[term.template] += np.abs(term.weights).mean()

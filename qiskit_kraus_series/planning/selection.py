@@ -46,7 +46,7 @@ class Selection:
         return np.abs(self.coefficients) * (self.draws / self.totals)[self.bindings]
 
 
-def _count(slots: Slots, cone: Cone) -> int:
+def count_terms(slots: Slots, cone: Cone) -> int:
     return math.prod(factor.count(local) for factor, local, _ in slots.factors(cone))
 
 
@@ -60,7 +60,7 @@ def totals(slots: Slots, cone: Cone) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _should_sample(slots: Slots, cone: Cone, precision: float) -> bool:
-    if precision == 0 or slots.truncated or (count := _count(slots, cone)) <= _ALWAYS_LISTED:
+    if precision == 0 or slots.truncated or (count := count_terms(slots, cone)) <= _ALWAYS_LISTED:
         return False
     return min(count, 2**62) > min(
         limits.CIRCUITS, np.prod(totals(slots, cone), axis=0).max() / precision**2
@@ -120,7 +120,7 @@ def sample(
         total = np.abs(_list_terms(slots, cone)[1]).sum(axis=0)
     wanted = np.ceil(size(total, signs))
     # Where draws outnumber the terms, counting them is cheaper than drawing each.
-    listed = slots.truncated or min(_count(slots, cone), 2**62) <= min(
+    listed = slots.truncated or min(count_terms(slots, cone), 2**62) <= min(
         limits.TERMS, max(wanted.max(), _ALWAYS_LISTED)
     )
     largest = limits.SHOTS if listed else min(16 * limits.TERMS, limits.TABLE_ENTRIES / len(cone))
@@ -145,7 +145,7 @@ def sample(
 
 
 def _list_terms(slots: Slots, cone: Cone) -> tuple[np.ndarray, np.ndarray]:
-    count = _count(slots, cone)
+    count = count_terms(slots, cone)
     if count > limits.TERMS:
         raise TooManyTimes(
             f"There are too many terms in a light cone: about 1e{math.log10(count):.0f}, and the "

@@ -117,10 +117,10 @@ class Propagator:
         Real products take a quarter of the time.
         """
         rows, cols, generator = self.sector.rows, self.sector.cols, self._centered
-        flat, turned = rows * (dim := len(self.sector.hamiltonian)) + cols, cols * dim + rows
-        if np.isrealobj(generator) or len(generator) != len(flat) or set(flat) != set(turned):
+        dim = len(self.sector.hamiltonian)
+        swap = mirror_of(rows * dim + cols, dim)
+        if swap is None or np.isrealobj(generator) or len(generator) != len(swap):
             return generator, None
-        swap = np.argsort(flat)[np.searchsorted(np.sort(flat), turned)]
         return generator.real + generator.imag[:, swap], swap
 
     def _advance(self, time: float) -> np.ndarray:
@@ -138,6 +138,14 @@ class Propagator:
             return self._last
         right = self._last[:, swap]
         return (self._last + right[swap] + 1j * (right - self._last[swap])) / 2
+
+
+def mirror_of(sector: np.ndarray, dim: int) -> np.ndarray | None:
+    """Where the transpose of each entry of ρ stands in the sector, if all are in it."""
+    transposed, order = sector % dim * dim + sector // dim, np.argsort(sector)
+    if not np.array_equal(sector[order], np.sort(transposed)):
+        return None
+    return order[np.searchsorted(sector[order], transposed)]
 
 
 def _generator(

@@ -40,18 +40,22 @@ def shots():
         }
 
 
-def population_error(system, times, seed, mitigate=False, noisy=True, **settings):
-    """The mean total-variation distance of the populations, and the shots spent."""
-    backend, size = FakeTorino(), system.num_qubits
-    estimator = KrausSeriesEstimator(
-        AerSampler.from_backend(backend, seed=10**6 * seed)
-        if noisy
-        else AerSampler(seed=10**6 * seed),
-        pass_manager=generate_preset_pass_manager(2, backend, seed_transpiler=seed)
-        if noisy
-        else None,
+def on_torino(mitigate, sampler_seed, transpiler_seed):
+    backend = FakeTorino()
+    return KrausSeriesEstimator(
+        AerSampler.from_backend(backend, seed=sampler_seed),
+        pass_manager=generate_preset_pass_manager(2, backend, seed_transpiler=transpiler_seed),
         mitigate=mitigate,
     )
+
+
+def population_error(system, times, seed, mitigate=False, noisy=True, **settings):
+    """The mean total-variation distance of the populations, and the shots spent."""
+    size = system.num_qubits
+    if noisy:
+        estimator = on_torino(mitigate, 10**6 * seed, seed)
+    else:
+        estimator = KrausSeriesEstimator(AerSampler(seed=10**6 * seed), mitigate=mitigate)
     levels = [np.diag(row) for row in np.eye(2**size)]
     options = {
         "synthesis": KrausSeriesEvolution(**settings),
@@ -92,15 +96,10 @@ def observables():
     exact = np.real(
         [[np.trace(op @ evolve(*OSCILLATOR, UNIFORM, t)) for t in times] for op in operators]
     )
-    backend = FakeTorino()
     for mitigate in (False, True, "zne"):
         runs = []
         for seed in (1, 2, 3):
-            estimator = KrausSeriesEstimator(
-                AerSampler.from_backend(backend, seed=10**6 * seed),
-                pass_manager=generate_preset_pass_manager(2, backend, seed_transpiler=seed),
-                mitigate=mitigate,
-            )
+            estimator = on_torino(mitigate, 10**6 * seed, seed)
             runs.append(
                 simulate(
                     LindbladSystem(*OSCILLATOR),
@@ -123,13 +122,9 @@ def observables():
 
 def whole_state():
     """The oscillator's state at t = 1.3 by tomography on FakeTorino, at precision 0.01."""
-    backend, exact = FakeTorino(), evolve(*OSCILLATOR, UNIFORM, TIME)
+    exact = evolve(*OSCILLATOR, UNIFORM, TIME)
     for mitigate in (False, True):
-        estimator = KrausSeriesEstimator(
-            AerSampler.from_backend(backend, seed=1),
-            pass_manager=generate_preset_pass_manager(2, backend, seed_transpiler=1),
-            mitigate=mitigate,
-        )
+        estimator = on_torino(mitigate, 1, 1)
         result = simulate(
             LindbladSystem(*OSCILLATOR), UNIFORM, TIME, estimator=estimator, precision=0.01
         )

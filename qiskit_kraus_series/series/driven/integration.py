@@ -12,6 +12,7 @@ from scipy.integrate import DOP853
 from ... import limits
 from ...systems.forms import Entries
 from ...systems.varying.drive import Drive
+from ..propagator import mirror_of
 from .scan import Scan, too_fast
 
 _TOLERANCE = 1e-10
@@ -29,7 +30,7 @@ class Integrator:
         self.drive, self.sizes, entries = drive, [len(s) for s in sectors], np.concatenate(sectors)
         assert isinstance(drive.zero, Entries)
         # The image of |j⟩⟨i| is the adjoint of that of |i⟩⟨j|, so one of them is integrated.
-        self._mirrors = [_mirror(sector, drive.zero.dim) for sector in sectors]
+        self._mirrors = [mirror_of(sector, drive.zero.dim) for sector in sectors]
         self._columns = [
             np.arange(size) if mirror is None else np.flatnonzero(mirror >= np.arange(size))
             for size, mirror in zip(self.sizes, self._mirrors)
@@ -164,14 +165,6 @@ class Integrator:
         )
         if speed * (scan.times[-1] - scan.start) > 3 * limits.INTEGRATOR_STEPS:
             raise too_fast("The time is too many of the system's periods")
-
-
-def _mirror(sector: np.ndarray, dim: int) -> np.ndarray | None:
-    """Where the transpose of each entry of ρ stands in the sector, if all are in it."""
-    transposed, order = sector % dim * dim + sector // dim, np.argsort(sector)
-    if not np.array_equal(sector[order], np.sort(transposed)):
-        return None
-    return order[np.searchsorted(sector[order], transposed)]
 
 
 def _completed(images: np.ndarray, columns: np.ndarray, mirror: np.ndarray | None) -> np.ndarray:
