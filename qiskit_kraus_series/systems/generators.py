@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from qiskit.quantum_info import SuperOp
@@ -47,7 +47,28 @@ def read_rate_matrix(rates: Any, count: int) -> list[tuple[float, np.ndarray]]:
     return eigenvectors(matrix, 0.0)
 
 
-def read_liouvillian(value: Any) -> tuple[np.ndarray, list[tuple[float, np.ndarray]], Any]:
+class Equation(NamedTuple):
+    """A generator as the arguments of a :class:`.LindbladSystem`."""
+
+    hamiltonian: Any
+    jumps: list[Any]
+    rates: list[Any]
+    dims: Any
+    may_be_negative: bool
+
+
+def read_generator(value: Any, allow_negative_rates: bool) -> Equation:
+    hamiltonian, pairs, dims = _read_liouvillian(value)
+    rates = [rate for rate, _ in pairs]
+    if min(rates, default=0) < 0 and not allow_negative_rates:
+        raise InputError(
+            "superoperator is not of Lindblad's form: it has the negative rate "
+            f"{min(rates):g}. If that is meant, pass allow_negative_rates=True."
+        )
+    return Equation(hamiltonian, [jump for _, jump in pairs], rates, dims, True)
+
+
+def _read_liouvillian(value: Any) -> tuple[np.ndarray, list[tuple[float, np.ndarray]], Any]:
     """H, the (rate, jump) pairs, and any dims that the superoperator states."""
     dims = None
     if (callable(value) and not is_qobj(value) and not isinstance(value, SuperOp)) or getattr(

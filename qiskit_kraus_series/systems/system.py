@@ -18,7 +18,7 @@ from ..exceptions import InputError, KrausSeriesError
 from .analysis import SystemAnalysis
 from .blocks import Block
 from .forms import Entries, Form, PauliSum, as_entries
-from .generators import read_liouvillian, read_rate_matrix
+from .generators import read_generator, read_rate_matrix
 from .numbers import EPS, read_count, read_real, read_times
 from .observables import check_matrix_size, read_measured
 from .padding import pad, total_qubits
@@ -151,16 +151,13 @@ class LindbladSystem:
             allow_negative_rates: Needed unless the generator has Lindblad's form. A
                 Bloch-Redfield tensor without the secular approximation has not.
         """
-        hamiltonian, jumps, stated = read_liouvillian(superoperator)
-        rates = [rate for rate, _ in jumps]
-        if min(rates, default=0) < 0 and not allow_negative_rates:
-            raise InputError(
-                "superoperator is not of Lindblad's form: it has the negative rate "
-                f"{min(rates):g}. If that is meant, pass allow_negative_rates=True."
-            )
-        dims = stated if dims is None else dims
+        equation = read_generator(superoperator, allow_negative_rates)
         return cls(
-            hamiltonian, [jump for _, jump in jumps], rates, dims=dims, allow_negative_rates=True
+            equation.hamiltonian,
+            equation.jumps,
+            equation.rates,
+            dims=equation.dims if dims is None else dims,
+            allow_negative_rates=equation.may_be_negative,
         )
 
     @property
