@@ -119,7 +119,15 @@ def test_used_primitives_series_and_plans_are_pickled_without_their_caches(tmp_p
 
 
 @pytest.fixture
-def interrupted(monkeypatch):
+def interruptible():
+    """A process that was started in the background ignores SIGINT."""
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, previous)
+
+
+@pytest.fixture
+def interrupted(monkeypatch, interruptible):
     """Ctrl-C as soon as the main thread waits, once the returned event is set."""
     ready, result = threading.Event(), Future.result
 
@@ -150,6 +158,7 @@ def test_an_interrupt_stops_local_work(interrupted):
     assert len(calls) == 1
 
 
+@pytest.mark.usefixtures("interruptible")
 def test_an_interrupt_leaves_paid_jobs_alive_and_says_how_to_reach_them(monkeypatch, tmp_path):
     monkeypatch.setattr("tempfile.tempdir", str(tmp_path))
     spy = SpyEstimator(AerEstimator(), held=True)
