@@ -26,7 +26,7 @@ with Batch(backend) as batch:
     # 2. Submit.
     job = estimator.submit(plan)
 
-# 3. Walk away.
+# 3. Walk away, unless this warns of a job that was not submitted.
 job.save("run.zip")
 
 # 4. Come back, in any process. With a device, the results are

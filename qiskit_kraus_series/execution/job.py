@@ -7,7 +7,6 @@ import os
 import tempfile
 import threading
 import uuid
-import warnings
 from collections.abc import Callable, Iterator
 from concurrent.futures import Executor, Future
 from contextlib import suppress
@@ -23,7 +22,8 @@ from ..results.reconstruction import Shortfall
 from ..results.records import Pub
 from .adapters import Adapter, LocalAdapter
 from .local import count_circuits, one_ahead, progress_bar, run_jobs
-from .remote import RemoteJob
+from .remote import WAITING, RemoteJob
+from .submission import NotSubmitted, send, warn_user
 
 
 class Source(Protocol):
@@ -49,13 +49,17 @@ class Finished:
 
 @dataclass(frozen=True)
 class Run:
-    """``top_up`` plans more when too few of a Sampler's shots passed the filter."""
+    """``top_up`` plans more when too few of a Sampler's shots passed the filter.
+
+    ``insist`` says that the user has asked for jobs that may exist already.
+    """
 
     adapter: Adapter
     source: Source
     executor: Executor | None
     progress: bool | None
     top_up: Callable[[KrausSeriesPlan, list[Any]], Source] | None = None
+    insist: bool = False
 
 
 class KrausSeriesJob(BasePrimitiveJob):
@@ -69,6 +73,8 @@ class KrausSeriesJob(BasePrimitiveJob):
         self._local = isinstance(run.adapter, LocalAdapter) or run.executor is not None
         self._plan: KrausSeriesPlan | None = None
         self._failures: dict[int, Exception] = {}
+        self._unsent: dict[int, NotSubmitted] = {}
+        self._retried: KrausSeriesJob | None = None
         self._outcome: Future[PrimitiveResult] = Future()
         self._planned, self._cancelled, self._lock = (
             threading.Event(),
@@ -78,17 +84,26 @@ class KrausSeriesJob(BasePrimitiveJob):
         if not self._local:
             # Before run returns: a script may end next, or close its Batch, or change options.
             try:
-                self._submit(run.source.plan())
-            except KeyboardInterrupt as interrupt:
-                self._explain(interrupt, save=True)
-                raise
+                plan = run.source.plan()
             except Exception as error:
-                warnings.warn(f"Nothing was submitted: {error}", stacklevel=4)
+                warn_user(f"Nothing was submitted: {error}")
                 self._finish(self._outcome.set_exception, error)
                 return
+            run.adapter.check(plan)
+            try:
+                self._submit(plan)
+            except (KeyboardInterrupt, Warning) as error:
+                self._explain(error, save=True)
+                raise
         # Waiting for a device must not keep alive a process that has saved the job and is done.
         context = contextvars.copy_context()
         threading.Thread(target=context.run, args=(self._work,), daemon=not self._local).start()
+        try:
+            self._warn_of_unsent("is not fully submitted")
+        except Warning as error:
+            # Where warnings are errors, the caller never gets this job.
+            self._explain(error, save=True)
+            raise
 
     @property
     def plan(self) -> KrausSeriesPlan:
@@ -106,22 +121,35 @@ class KrausSeriesJob(BasePrimitiveJob):
         return [known.get(index) for index in range(len(self.plan.job_ids))]
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Save the plan with the ids of its inner jobs, to finish it elsewhere."""
+        """Save the plan with the ids of its inner jobs, to finish it elsewhere.
+
+        It warns if some of them were not submitted.
+        """
         self.plan.save(path)
+        self._warn_of_unsent("is saved, but not fully submitted")
 
     def retry(self) -> KrausSeriesJob:
         """A new job that runs only the inner jobs that failed or were cancelled.
 
-        Those that only could not be reached are waited for again, and not paid for twice.
+        Those that only could not be reached are waited for again, and not paid for twice. Those
+        that were not submitted are sent, even while the others run; one whose reply was lost is
+        looked for first, and is not sent if that cannot be done.
         """
-        if not self.in_final_state():
+        if self._retried is not None and not self._local:
+            # What the first retry sent must not be paid for again.
+            later = self._retried
+            is_whole = not later._unsent and (later.running() or later.done())
+            return later if is_whole else later.retry()
+        ended = self.in_final_state()
+        if not ended and not self._unsent:
             raise KrausSeriesError("The job is still running. Wait for result(), or cancel it.")
-        alive = {index: job for index, job in self._remote.items() if not job.has_failed()}
+        alive = {n: job for n, job in self._remote.items() if not (ended and job.has_failed())}
         for job in alive.values():
             job.was_cancelled = False
         held = self._plan is not None and (not self._local or self._plan._holds_jobs)
         run = replace(self._run, source=Finished(self.plan)) if held else self._run
-        return KrausSeriesJob(run, self._known(), alive)
+        self._retried = KrausSeriesJob(replace(run, insist=False), self._known(), alive)
+        return self._retried
 
     def result(self, timeout: float | None = None) -> PrimitiveResult:
         """Wait for the inner jobs, for at most ``timeout`` seconds, and recombine their results.
@@ -138,10 +166,7 @@ class KrausSeriesJob(BasePrimitiveJob):
         """The status of the run as a whole: queued while all its inner jobs are."""
         if not self._outcome.done():
             jobs = list(self._remote.values())
-            waiting = (
-                job.result is None and job.status() in ("INITIALIZING", "QUEUED", "VALIDATING")
-                for job in jobs
-            )
+            waiting = (job.result is None and job.status() in WAITING for job in jobs)
             return JobStatus.QUEUED if jobs and all(waiting) else JobStatus.RUNNING
         if self._cancelled.is_set():
             return JobStatus.CANCELLED
@@ -181,7 +206,8 @@ class KrausSeriesJob(BasePrimitiveJob):
         """After an interrupt or an error, stop local work, or say how paid work can be reached."""
         if self._local:
             self.cancel()
-        elif self._plan is not None and (ids := ", ".join(filter(None, self._plan.job_ids))):
+        elif self._plan is not None and (any(self._plan.job_ids) or self._plan._unanswered):
+            ids = ", ".join(filter(None, self._plan.job_ids)) or "none has an id, but one may exist"
             note = f"The submitted jobs are not cancelled: {ids}. Call result() again, or cancel()."
             if save:
                 path = os.path.join(tempfile.gettempdir(), f"kraus-series-{self.job_id()}.zip")
@@ -221,6 +247,7 @@ class KrausSeriesJob(BasePrimitiveJob):
                     )
                     if not self._local:
                         self._submit(source.plan())
+                        self._warn_of_unsent("needs more shots, which are not fully submitted")
         except BaseException as error:
             self._finish(self._outcome.set_exception, error)
         finally:
@@ -253,18 +280,37 @@ class KrausSeriesJob(BasePrimitiveJob):
     def _submit(self, plan: KrausSeriesPlan) -> None:
         self._plan = plan
         self._planned.set()
-        for index, pubs in enumerate(plan.jobs):
+        for index in range(len(plan.jobs)):
             if index in self._results or index in self._remote or self._cancelled.is_set():
                 continue
             try:
-                job = self._run.adapter.submit(pubs)
-            except Exception as error:
-                self._failures[index] = error
+                remote = send(self._run.adapter, plan, index, self._run.insist)
+            except NotSubmitted as error:
+                self._unsent[index] = error
                 return
-            self._remote[index] = RemoteJob(job)
-            plan.job_ids[index] = job.job_id() if hasattr(job, "job_id") else f"local-{index}"
+            self._remote[index] = remote
+            has_id = hasattr(remote.job, "job_id")
+            plan.job_ids[index] = remote.job.job_id() if has_id else f"local-{index}"
             if self._cancelled.is_set():
-                self._remote[index].cancel()
+                remote.cancel()
+
+    def _warn_of_unsent(self, state: str) -> None:
+        if self._retried is not None:
+            self._retried._warn_of_unsent(state)
+        elif self._unsent:
+            # Python shows a text only once for each line, so the text names this run.
+            warn_user(f"Run {self.job_id()} {state}. {self._describe_unsent()}")
+
+    def _describe_unsent(self) -> str:
+        """The job at which submission stopped, and which went."""
+        ((index, error),) = self._unsent.items()
+        ids = self.plan.job_ids
+        went = sorted({*self._remote, *self._results})
+        names = ", ".join(f"{n} (id {ids[n]})" for n in went) or "none"
+        return (
+            f"Submission stopped at inner job {index} (id none): {error}\n"
+            f"Submitted, of {len(ids)} job(s): {names}."
+        )
 
     def _collect(self, bar: Any) -> None:
         waiting = {n: job for n, job in self._remote.items() if job.result is None}
@@ -277,22 +323,26 @@ class KrausSeriesJob(BasePrimitiveJob):
             bar.update(count_circuits(self.plan.jobs[index]))
 
     def _raise_failures(self) -> None:
-        if not self._failures:
+        causes = self._failures | {n: error.cause for n, error in self._unsent.items()}
+        if not causes:
             return
-        cause = self._failures[min(self._failures)]
+        cause = causes[min(causes)]
         if self._local and isinstance(cause, KrausSeriesError):
             raise cause
-        ids = {n: "local" if self._local else self.plan.job_ids[n] for n in self._failures}
-        accepted = {
-            n: name if self._local or n in self._remote else "none: not accepted"
-            for n, name in ids.items()
-        }
-        names = ", ".join(f"{n} (id {name})" for n, name in sorted(accepted.items()))
-        raise KrausSeriesError(
-            f"Inner job {names} gave no result: {type(cause).__name__}: {cause}\nThe finished "
-            "results are in job.inner_results, and job.retry() runs only the rest. A closed Batch "
-            "or Session takes no jobs: in a new one, call submit(job.plan, job.inner_results)."
-        ) from cause
+        lines = []
+        if self._failures:
+            ids = {n: "local" if self._local else self.plan.job_ids[n] for n in self._failures}
+            names = ", ".join(f"{n} (id {name})" for n, name in sorted(ids.items()))
+            first = self._failures[min(self._failures)]
+            lines.append(f"Inner job {names} gave no result: {type(first).__name__}: {first}")
+            lines.append("job.retry() runs only what is missing.")
+        if self._unsent:
+            lines.append(self._describe_unsent())
+        lines.append(
+            "The finished results are in job.inner_results. A closed Batch or Session takes no "
+            "jobs: in a new one, call submit(job.plan, job.inner_results)."
+        )
+        raise KrausSeriesError("\n".join(lines)) from cause
 
 
 def result_of(job: Any) -> PrimitiveResult:

@@ -12,6 +12,9 @@ from typing import Any
 from qiskit.primitives import PrimitiveResult
 
 _FAILED = ("ERROR", "CANCELLED")
+WAITING = ("INITIALIZING", "QUEUED", "VALIDATING")
+_ALIVE = (*WAITING, "RUNNING")
+"""Only these prove contact: Runtime's jobs remember a final status."""
 _PATIENCE = 3600.0
 """Seconds without contact after which a wait ends, with the job still alive."""
 _FIRST_PAUSE, _LONGEST_PAUSE = 0.05, 30.0
@@ -23,19 +26,33 @@ class Unreachable(Exception):
     """The job may be alive, or done and paid for."""
 
 
-def _pauses() -> Iterator[float]:
-    pause, end = _FIRST_PAUSE, time.monotonic() + _PATIENCE
-    while time.monotonic() < end:
-        yield pause
-        pause = min(2 * pause, _LONGEST_PAUSE)
+class _Patience:
+    """Growing pauses, which end when there has been no contact for too long."""
+
+    def __init__(self) -> None:
+        self._pause = _FIRST_PAUSE
+        self._contact = time.monotonic()
+
+    def renew(self) -> None:
+        self._contact = time.monotonic()
+
+    def __iter__(self) -> Iterator[float]:
+        return self
+
+    def __next__(self) -> float:
+        if time.monotonic() - self._contact >= _PATIENCE:
+            raise StopIteration
+        pause = self._pause
+        self._pause = min(2 * pause, _LONGEST_PAUSE)
+        return pause
 
 
-def _is_network_error(error: BaseException | None) -> bool:
+def is_network_error(error: BaseException | None) -> bool:
     words = ("Connection", "Timeout", "Api", "Request", "HTTP")
     return error is not None and (
         isinstance(error, OSError)
         or any(word in type(error).__name__ for word in words)
-        or _is_network_error(error.__cause__)
+        or is_network_error(error.__cause__)
     )
 
 
@@ -57,16 +74,26 @@ class RemoteJob:
 
     def fetch(self, stop: Event) -> PrimitiveResult:
         """Wait for the result, with backoff through any loss of contact."""
-        pauses, attempts = _pauses(), 0
+        patience = _Patience()
+        attempts = 0
+        was_done = False
         while True:
+            asked = time.monotonic()
             try:
                 return self._fetch_once()
             except Exception as error:
-                status, offline = self.status(), _is_network_error(error)
+                status, offline = self.status(), is_network_error(error)
                 if status in _FAILED or not (offline or hasattr(self.job, "status")):
                     raise
                 attempts += not offline and status == "DONE"
-                pause = next(pauses, None)
+                # result() polls for as long as the service answers, and a failure to connect is
+                # far quicker than this.
+                has_polled = time.monotonic() - asked > _PATIENCE / 6
+                has_just_ended = status == "DONE" and not was_done
+                was_done = was_done or has_just_ended
+                if has_polled or has_just_ended or status in _ALIVE:
+                    patience.renew()
+                pause = next(patience, None)
                 if pause == _FIRST_PAUSE * 2**7:
                     warnings.warn(
                         f"A job cannot be reached ({error}). Still waiting for it.", stacklevel=1
@@ -75,6 +102,9 @@ class RemoteJob:
                     raise Unreachable(
                         f"it has not failed, but its result could not be fetched ({error!r})"
                     ) from error
+            # Contact that comes back and ends again within result() would go unseen.
+            if self.status() in _ALIVE:
+                patience.renew()
 
     def _fetch_once(self) -> PrimitiveResult:
         with self._lock:
@@ -94,7 +124,7 @@ class RemoteJob:
         try:
             self._fetch_once()
         except Exception as error:
-            return not _is_network_error(error)
+            return not is_network_error(error)
         return False
 
     def cancel(self) -> None:
@@ -116,7 +146,7 @@ class RemoteJob:
         return not hasattr(self.job, "status") or self.status() in ("DONE", *_FAILED)
 
     def _insist(self) -> None:
-        for pause in _pauses():
+        for pause in _Patience():
             time.sleep(pause)
             if not self.was_cancelled or self._try_to_cancel():
                 return

@@ -94,7 +94,11 @@ class Wrapper:
     def submit(
         self, plan: KrausSeriesPlan, results: Iterable[PrimitiveResult | None] | None = None
     ) -> KrausSeriesJob:
-        """Run a plan as it is; given ``results``, only the jobs whose result is ``None``."""
+        """Run a plan as it is; given ``results``, only the jobs whose result is ``None``.
+
+        A job whose reply was lost at an earlier submission is looked for on Runtime first. With a
+        primitive that cannot be asked, ``None`` in its place sends it again.
+        """
         adapter = self._adapter(portable=True)
         if not isinstance(plan, KrausSeriesPlan) or plan._record.is_sampler != adapter.is_sampler:
             kind = "a Sampler" if adapter.is_sampler else "an Estimator"
@@ -111,7 +115,8 @@ class Wrapper:
             raise InputError(
                 f"results must have {len(plan.job_ids)} item(s), one per job, not {len(known)}."
             )
-        run = Run(adapter, Finished(plan), self._arguments.executor, self._arguments.progress)
+        own = self._arguments
+        run = Run(adapter, Finished(plan), own.executor, own.progress, insist=results is not None)
         return KrausSeriesJob(
             run, {n: result for n, result in enumerate(known) if result is not None}
         )
@@ -129,6 +134,11 @@ class Wrapper:
         return Planner(
             fill, settings, self._cache, int(np.random.default_rng(own.seed).integers(2**63))
         )
+
+    def _checked_plan(self, adapter: Adapter, planner: Planner) -> KrausSeriesPlan:
+        plan = planner.plan()
+        adapter.check(plan)
+        return plan
 
     def _start(self, adapter: Adapter, planner: Planner, top_up: Any = None) -> KrausSeriesJob:
         own = self._arguments

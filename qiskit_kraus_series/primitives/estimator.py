@@ -95,7 +95,8 @@ class KrausSeriesEstimator(Wrapper, BaseEstimatorV2):
         For the default primitive the plan is in gates and Pauli strings, whereas its run keeps
         dense factors and projectors whole.
         """
-        return self._read(self._adapter(portable=True), pubs, precision).plan()
+        adapter = self._adapter(portable=True)
+        return self._checked_plan(adapter, self._read(adapter, pubs, precision))
 
     def _read(self, adapter: Adapter, pubs: Iterable[Any], precision: float | None) -> Planner:
         manager = self._arguments.pass_manager

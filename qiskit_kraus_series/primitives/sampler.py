@@ -77,7 +77,7 @@ class KrausSeriesSampler(Wrapper, BaseSamplerV2):
         """What :meth:`run` would send to the sampler at first, without sending anything."""
         adapter = self._adapter(portable=True)
         inputs = self._read(adapter, pubs, shots)
-        return self._planner(adapter, partial(plan_samples, inputs)).plan()
+        return self._checked_plan(adapter, self._planner(adapter, partial(plan_samples, inputs)))
 
     def _read(self, adapter: Adapter, pubs: Iterable[Any], shots: int | None) -> list[SamplerInput]:
         manager = self._arguments.pass_manager

@@ -16,6 +16,9 @@ from . import storage
 from .reconstruction import reconstruct
 from .records import PlanRecord, Pub, Receipt
 
+_UNANSWERED = "unanswered:"
+"""In a file, ``unanswered:<tag>:<id, if any>`` stands for the id of a job whose reply was lost."""
+
 
 class KrausSeriesPlan:
     """What a run would send to the wrapped primitive, and how its results are recombined.
@@ -36,6 +39,8 @@ class KrausSeriesPlan:
     def __init__(self, record: PlanRecord, jobs: Callable[[], list[list[Pub]]]) -> None:
         self._record, self._make_jobs = record, jobs
         self.job_ids: list[str | None] = [None] * len(record.receipts)
+        # The jobs whose submission got no reply, each with its tag, or "" if it has none.
+        self._unanswered: dict[int, str] = {}
 
     @cached_property
     def jobs(self) -> list[list[Pub]]:
@@ -74,7 +79,10 @@ class KrausSeriesPlan:
             raise InputError(
                 f"job_ids must hold a string or None for each of {len(self.jobs)} job(s)."
             )
-        storage.save(path, self._record, self.jobs, list(self.job_ids))
+        job_ids = list(self.job_ids)
+        for index, tag in self._unanswered.copy().items():
+            job_ids[index] = f"{_UNANSWERED}{tag}:{job_ids[index] or ''}"
+        storage.save(path, self._record, self.jobs, job_ids)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> KrausSeriesPlan:
@@ -82,6 +90,11 @@ class KrausSeriesPlan:
         record, jobs, job_ids = storage.load(path)
         plan = cls(record, jobs)
         plan.job_ids = job_ids
+        for index, saved in enumerate(job_ids):
+            if saved is not None and saved.startswith(_UNANSWERED):
+                tag, _, job_id = saved.removeprefix(_UNANSWERED).partition(":")
+                plan._unanswered[index] = tag
+                plan.job_ids[index] = job_id or None
         return plan
 
     @property
@@ -108,7 +121,13 @@ class KrausSeriesPlan:
             "_record": self._record,
             "_make_jobs": self._make_jobs,
             "job_ids": self.job_ids,
+            "_unanswered": self._unanswered,
         } | planned
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # Older pickles lack the attribute.
+        self._unanswered = {}
+        vars(self).update(state)
 
     def __repr__(self) -> str:
         errors = [order.metadata["truncation_error"] for order in self._record.orders]

@@ -158,7 +158,8 @@ def test_nothing_more_is_submitted_after_a_job_is_refused():
                 raise ValueError("not ISA")
             return super().run(pubs)
 
-    job = KrausSeriesEstimator(Refusing(AerSampler())).run(PUBS, precision=0.05)
+    with pytest.warns(UserWarning, match="not fully submitted"):
+        job = KrausSeriesEstimator(Refusing(AerSampler())).run(PUBS, precision=0.05)
     with pytest.raises(KrausSeriesError, match=r"job 1 \(id none.*not ISA"):
         job.result()
     assert job.inner_results[0] is not None

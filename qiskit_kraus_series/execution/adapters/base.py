@@ -10,6 +10,7 @@ from qiskit.primitives import BaseSamplerV2, PrimitiveResult
 from qiskit.providers import BackendV2
 
 from ...planning.settings import Capabilities
+from ...results.plan import KrausSeriesPlan
 from ...results.records import Pub
 
 LOCAL_JOB_SHOTS = 2**19
@@ -22,6 +23,10 @@ class Adapter:
     capabilities: Capabilities
     threads = 1
     """How many tasks to work on at once, without an executor."""
+    may_charge = True
+    """Whether a job that is sent twice may be paid for twice."""
+    can_find = False
+    """Whether :meth:`find` can ask a service."""
 
     def __init__(self, primitive: Any) -> None:
         self.primitive, self.is_sampler = primitive, isinstance(primitive, BaseSamplerV2)
@@ -29,6 +34,21 @@ class Adapter:
     def submit(self, pubs: list[Pub]) -> Any:
         """Start a job on the primitive."""
         return self.primitive.run(pubs)
+
+    def check(self, plan: KrausSeriesPlan) -> None:
+        """Refuse a plan that cannot give its result under the primitive's options."""
+
+    def tag(self, earlier: str) -> str:
+        """A tag to find a job by, which is that of an ``earlier`` attempt; empty if none works."""
+        return ""
+
+    def submit_tagged(self, pubs: list[Pub], tag: str) -> Any:
+        """Start a job that :meth:`find` can find by what :meth:`tag` gave."""
+        return self.submit(pubs)
+
+    def find(self, tag: str) -> list[Any]:
+        """The service's jobs with this tag."""
+        raise NotImplementedError
 
     def run(self, pubs: list[Pub], place: tuple[int, int]) -> PrimitiveResult:
         """The result of some PUBs; ``place`` is the job, and the first one's position in it."""

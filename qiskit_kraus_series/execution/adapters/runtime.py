@@ -2,11 +2,19 @@
 
 from __future__ import annotations
 
+import uuid
 from dataclasses import replace
 from typing import Any
 
+from ...results.plan import KrausSeriesPlan
+from ...results.records import Pub
 from .backend import BackendAdapter
-from .base import number
+from .base import number, with_own_options
+from .runtime_checks import check_plan, is_client_side
+
+_DEFAULT_SHOTS = 4096
+_MOST_TAGS = 8
+"""The service's limit for one job. The client does not check it."""
 
 
 class RuntimeAdapter(BackendAdapter):
@@ -19,6 +27,8 @@ class RuntimeAdapter(BackendAdapter):
 
     def __init__(self, primitive: Any) -> None:
         super().__init__(primitive)
+        # In local mode there is no service, or one that lists no jobs.
+        self.may_charge = self.can_find = hasattr(self._service(), "jobs")
         options = self.primitive.options
         level = 0 if self.is_sampler else number(options, "resilience_level")
         level = 1 if level is None else level
@@ -45,7 +55,8 @@ class RuntimeAdapter(BackendAdapter):
         )
         factors = options.resilience.zne.noise_factors if extrapolates else ()
         if not isinstance(factors, (list, tuple)):
-            factors = (1, 1.5, 2, 2.5, 3) if amplifier == "pea" else (1, 3, 5)
+            is_finer = amplifier == "pea" and not is_client_side(self.primitive)
+            factors = (1, 1.5, 2, 2.5, 3) if is_finer else (1, 3, 5)
         self.capabilities = replace(
             self.capabilities,
             twirls=(next(sizes), next(sizes)) if twirled else None,
@@ -59,3 +70,33 @@ class RuntimeAdapter(BackendAdapter):
             if self.is_sampler or not twirled
             else "Runtime's Estimator twirls or mitigates readout by default",
         )
+
+    def check(self, plan: KrausSeriesPlan) -> None:
+        check_plan(self.primitive, plan)
+
+    def tag(self, earlier: str) -> str:
+        if not self.can_find or len(self._user_tags()) >= _MOST_TAGS:
+            return ""
+        return earlier or f"kraus-{uuid.uuid4().hex[-15:]}"
+
+    def submit_tagged(self, pubs: list[Pub], tag: str) -> Any:
+        if not tag:
+            return self.submit(pubs)
+        tagged = with_own_options(self.primitive)
+        tagged.options.environment.job_tags = [*self._user_tags(), tag]
+        return tagged.run(pubs)
+
+    def find(self, tag: str) -> list[Any]:
+        return self._service().jobs(job_tags=[tag])
+
+    def _default(self) -> float | None:
+        # The server-side primitives leave their default unset until the job runs.
+        unset = _DEFAULT_SHOTS if self.is_sampler else _DEFAULT_SHOTS**-0.5
+        return super()._default() or unset
+
+    def _user_tags(self) -> list[str]:
+        return self.primitive.options.environment.job_tags or []
+
+    def _service(self) -> Any:
+        of_backend = getattr(self.primitive.backend(), "service", None)
+        return of_backend or getattr(self.primitive.mode, "service", None)

@@ -1,0 +1,174 @@
+"""Options of Runtime's primitives under which a plan would fail, or be billed for nothing.
+
+Runtime has primitives that prepare their circuits on this machine and older ones that leave it to
+the server. They differ in what they can run.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+from qiskit import QuantumCircuit
+from qiskit.transpiler import TranspilerError
+
+from ...exceptions import InputError
+from ...results.plan import KrausSeriesPlan
+from ...results.records import Forwarded
+from .base import number, packages_of
+
+_FACTORS_NEEDED = {"linear": 2, "exponential": 2, "double_exponential": 4} | {
+    f"polynomial_degree_{degree}": degree + 1 for degree in range(1, 8)
+}
+
+
+def is_client_side(primitive: Any) -> bool:
+    return hasattr(primitive, "finalize_options")
+
+
+def check_plan(primitive: Any, plan: KrausSeriesPlan) -> None:
+    """Refuse, by name, an option that keeps the plan from giving its result."""
+    options = primitive.finalize_options() if is_client_side(primitive) else primitive.options
+    # The result of a PUB without an evolution is handed on as it comes.
+    if not all(isinstance(order.recipe, Forwarded) for order in plan._record.orders):
+        _check_execution(options.execution)
+    _check_timing(options, primitive.backend(), plan)
+    if not plan._record.is_sampler:
+        _check_mitigation(options.resilience, is_client_side(primitive))
+    for job in plan.jobs:
+        for pub in job:
+            _check_decoupling(options, pub.circuit)
+            if is_client_side(primitive):
+                _check_preparation(options.twirling, pub.circuit, plan._record.is_sampler)
+
+
+def _check_execution(execution: Any) -> None:
+    kind = getattr(execution, "meas_type", None)
+    if kind in ("kerneled", "avg_kerneled"):
+        raise InputError(
+            f"options.execution.meas_type={kind!r} returns no bits, and the terms of an evolution "
+            "are recombined from bits. Set it to 'classified'."
+        )
+    if execution.init_qubits is False:
+        raise InputError(
+            "options.execution.init_qubits=False starts each shot where the last one ended, but "
+            "an evolution needs its qubits and ancillas to start in 0. Set it to True."
+        )
+
+
+def _check_timing(options: Any, backend: Any, plan: KrausSeriesPlan) -> None:
+    configuration = backend.configuration() if hasattr(backend, "configuration") else None
+    delay = number(options, "execution.rep_delay")
+    allowed = getattr(configuration, "rep_delay_range", None)
+    if delay is not None and allowed:
+        shortest, longest = allowed
+        # The range was converted from microseconds, with rounding.
+        if not shortest * (1 - 1e-9) <= delay <= longest * (1 + 1e-9):
+            raise InputError(
+                f"options.execution.rep_delay={delay:g} is outside the range of {backend.name}. "
+                f"Choose from {shortest:g} to {longest:g} seconds, or leave it unset."
+            )
+    if delay is None:
+        delay = number(configuration, "default_rep_delay") or 0
+    limit = number(options, "max_execution_time", "environment.max_execution_time")
+    shots = max((plan._record.count(job)[1] for job in plan._record.receipts), default=0)
+    if limit and shots * delay > limit:
+        raise InputError(
+            f"options.max_execution_time={limit} would cancel a job, and bill it: the delays "
+            f"between its {shots:,} shots alone take {shots * delay:.1f} seconds. Raise it, or ask "
+            "for fewer shots."
+        )
+
+
+def _check_mitigation(resilience: Any, client_side: bool) -> None:
+    cancels = resilience.pec_mitigation is True
+    extrapolates = resilience.zne_mitigation is True
+    if cancels and extrapolates:
+        raise InputError(
+            "options.resilience.pec_mitigation and zne_mitigation, which resilience_level=2 turns "
+            "on, exclude each other. Set one of them to False."
+        )
+    amplifies = extrapolates and resilience.zne.amplifier == "pea"
+    # A primitive without this option learns the noise itself.
+    lacks_model = client_side and getattr(resilience, "layer_noise_model", ()) is None
+    if lacks_model and (cancels or amplifies):
+        name = "pec_mitigation" if cancels else "zne.amplifier='pea'"
+        raise InputError(
+            f"options.resilience.{name} needs a noise model. Set resilience.layer_noise_model for "
+            "the layers of plan.jobs, which you can plan with the option off, or leave it off."
+        )
+    if client_side and extrapolates:
+        _check_extrapolators(resilience.zne)
+
+
+def _check_extrapolators(zne: Any) -> None:
+    count = 3 if isinstance(zne.noise_factors, str) else len(zne.noise_factors)
+    names = [zne.extrapolator] if isinstance(zne.extrapolator, str) else zne.extrapolator
+    for name in names:
+        if count < _FACTORS_NEEDED.get(name, 1):
+            raise InputError(
+                f"options.resilience.zne.extrapolator={name!r} needs {_FACTORS_NEEDED[name]} "
+                f"noise_factors, not {count}. Give more, or choose 'linear'."
+            )
+
+
+def _check_decoupling(options: Any, circuit: QuantumCircuit) -> None:
+    if options.dynamical_decoupling.enable is True and circuit.has_control_flow_op():
+        raise InputError(
+            "options.dynamical_decoupling.enable does not work with control flow, which a circuit "
+            "of the plan has. Set it to False."
+        )
+
+
+def _check_preparation(twirling: Any, circuit: QuantumCircuit, is_sampler: bool) -> None:
+    """What fails when a client-side primitive sorts a circuit into boxes."""
+    if "box" in circuit.count_ops():
+        raise InputError("Runtime's Sampler and Estimator take no box. Leave it out.")
+    if circuit.has_control_flow_op() and not is_sampler:
+        raise InputError(
+            "Runtime's Estimator runs no control flow, which a circuit of the plan has. Wrap its "
+            "Sampler."
+        )
+    names = [name for name in ("enable_gates", "enable_measure") if getattr(twirling, name)]
+    obstacle = _obstacle_to_twirling(circuit) if names else None
+    if obstacle and not _can_twirl(twirling, circuit, is_sampler):
+        raise InputError(
+            f"Under options.twirling.{' and '.join(names)}, Runtime cannot twirl a circuit of the "
+            f"plan, which has {obstacle} turn off twirling and any mitigation that needs it."
+        )
+
+
+def _obstacle_to_twirling(circuit: QuantumCircuit) -> str | None:
+    """What may keep a circuit from being twirled, and the start of the way out."""
+    if circuit.has_control_flow_op():
+        return "control flow. Remove that, or"
+    if "rzz" in circuit.count_ops():
+        return "fractional rzz gates. Load the backend with use_fractional_gates=False, or"
+    measured: set[Any] = set()
+    for item in circuit.data:
+        if item.name != "barrier" and measured.intersection(item.qubits):
+            return "a mid-circuit measurement. Set twirling.enable_gates too, or"
+        if item.name == "measure":
+            measured.update(item.qubits)
+    return None
+
+
+def _can_twirl(twirling: Any, circuit: QuantumCircuit, is_sampler: bool) -> bool:
+    """Try it as Runtime will, since it depends on the angles and the order of the gates."""
+    # Samplomatic comes with the client-side primitives, and is slow to import.
+    from samplomatic import build  # type: ignore[import-untyped]
+    from samplomatic.transpiler import generate_boxing_pass_manager  # type: ignore[import-untyped]
+
+    boxing = generate_boxing_pass_manager(
+        enable_gates=twirling.enable_gates,
+        enable_measures=twirling.enable_measure or not is_sampler,
+        twirling_strategy=twirling.strategy.replace("-", "_"),
+        twirling_group=getattr(twirling, "group", "pauli"),
+        inject_noise_site="after",
+    )
+    try:
+        build(boxing.run(circuit if is_sampler else circuit.measure_all(inplace=False)))
+    except Exception as error:
+        if isinstance(error, TranspilerError) or "samplomatic" in packages_of(error):
+            return False
+        raise
+    return True
