@@ -1,0 +1,82 @@
+"""A generator that is a function of time as a whole.
+
+Its own jumps would turn abruptly where two rates cross. So the jumps are fixed, one for each real
+number in the matrix of rates, and have rates of either sign that are linear in the generator.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ...exceptions import InputError
+from ..varying.coefficients import of_time_alone
+from ..varying.lists import read_sum
+from .constant import Superoperator, checked, read_superoperator, separate
+from .equation import Equation, negative_rate
+
+_LEVELS = 5
+"""The jumps grow with the fourth power of the levels."""
+
+
+def read_function(function: Any, allow_negative_rates: bool) -> Equation:
+    table = _Table(of_time_alone(function, "superoperator"), allow_negative_rates)
+    first = table.superoperator(0.0)
+    if first.dim > _LEVELS:
+        raise InputError(
+            f"superoperator is a function of t on {first.dim} levels; the limit for that is "
+            f"{_LEVELS}. Write it in the list form [L0, [L1, f], ...]."
+        )
+    units = np.eye(first.dim**2).reshape(-1, first.dim, first.dim)
+    hamiltonian, jumps, rates = [], [], []
+    # Read as an operator, the table is computed once for each time and not once for each entry.
+    for number, (_, _, entry) in enumerate(read_sum(table, "hamiltonian")):
+        row, col = divmod(number, len(units))
+        if col == 0:
+            continue
+        if row == 0:
+            hamiltonian.append([units[col], entry.value])
+            continue
+        if row == col:
+            jumps.append(units[row])
+        elif row < col:
+            jumps.append(units[row] + units[col])
+        else:
+            jumps.append(units[row] - 1j * units[col])
+        rates.append(entry.value)
+    return Equation(hamiltonian, jumps, rates, first.dims or (first.dim,), True)
+
+
+@dataclass(frozen=True)
+class _Table:
+    """At each time, H in the first row, and the rates of the fixed jumps below it."""
+
+    function: Any
+    allow_negative_rates: bool
+
+    def superoperator(self, time: float) -> Superoperator:
+        try:
+            value = self.function(time)
+        except Exception as error:
+            raise InputError(f"superoperator raised {error!r} at t = {time:g}.") from error
+        return read_superoperator(value, f"superoperator at t = {time:g}")
+
+    def __call__(self, time: float) -> np.ndarray:
+        where = f" at t = {time:g}"
+        given = checked(self.superoperator(time), where)
+        hamiltonian, rates, noise = separate(given, 0)
+        if not self.allow_negative_rates:
+            least = np.linalg.eigvalsh(rates)[0]
+            if least < -given.dim * (given.worst_rounding + abs(given.floor)):
+                raise negative_rate(least, where)
+        # A rate that is all rounding would never look smooth to the integrator.
+        residue = 16 * given.eps * np.abs(rates).max()
+        real = np.where(np.abs(rates.real) > 2 * noise.real + residue, rates.real, 0)
+        imag = np.where(np.abs(rates.imag) > 2 * noise.imag + residue, rates.imag, 0)
+        crossed = np.triu(real, 1) + np.tril(imag, -1)
+        own = real.diagonal() - crossed.sum(axis=0) - crossed.sum(axis=1)
+        table = crossed + np.diag(np.where(np.abs(own) > residue, own, 0)) + 0j
+        table[0] = hamiltonian.ravel()
+        return table

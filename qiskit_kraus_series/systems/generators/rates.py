@@ -1,0 +1,169 @@
+"""A Hermitian matrix of rates as independent jumps, however far apart their scales lie.
+
+An eigensolver rounds every eigenvalue by a share of the largest. Elimination from the largest
+entry down does not, so it decides which rates there are.
+"""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from qiskit.quantum_info import Operator, SuperOp
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from ... import limits
+from ...exceptions import InputError
+from ..reading import is_qobj, qobj_matrix, read_array
+
+SINGLE = float(np.finfo(np.float32).eps)
+_MARGIN = 4
+"""An entry counts if it is this many times its rounding."""
+_SPREAD = 1e6
+"""Rates within this ratio lose nothing that matters to an eigensolver."""
+_ELIMINATION_WORK = 1e8
+"""Rank times entries, above which the eigensolver alone decides."""
+
+
+class Jump(NamedTuple):
+    """A rate, and a unit vector of the operators that its jump combines."""
+
+    rate: float
+    vector: np.ndarray
+
+
+def read_dense(value: Any, name: str) -> tuple[np.ndarray, float]:
+    """A matrix of any type as a complex array, and the rounding of the type it came in."""
+    if is_qobj(value):
+        value = qobj_matrix(value)
+    elif isinstance(value, (Operator, SuperOp)):
+        value = value.data
+    if sparse.issparse(value):
+        entries = 8.0 * value.shape[0] * value.shape[-1]
+        limits.check_table(entries, f"The {name}", "Give H and jumps with a rate each instead.")
+        value = value.toarray()
+    matrix, eps = read_array(value, name)
+    return matrix.astype(complex), eps
+
+
+def fits_single(matrix: np.ndarray) -> bool:
+    """Whether it may have been in single precision, which a ``Qobj`` or a list does not keep."""
+    with np.errstate(over="ignore"):
+        return bool((matrix.astype(np.complex64) == matrix).all())
+
+
+def read_rate_matrix(rates: Any, count: int) -> list[Jump]:
+    """The rates of independent jumps, and each of those as a combination of the given ones."""
+    matrix, eps = read_dense(rates, "rates")
+    if matrix.shape != (count, count):
+        raise InputError(
+            f"rates is a matrix of shape {matrix.shape}, but there are {count} jump_operators."
+        )
+    coarsest = max(eps, SINGLE) if fits_single(matrix) else eps
+    roots = np.sqrt(np.abs(matrix.diagonal()))
+    sizes = np.maximum(np.abs(matrix), np.outer(roots, roots))
+    skew = np.abs(matrix - matrix.conj().T)
+    excess = skew - np.maximum(1e-12 * sizes.max(initial=0), 16 * coarsest * sizes)
+    if (excess > 0).any():
+        i, j = np.unravel_index(excess.argmax(), skew.shape)
+        raise InputError(
+            f"rates is not Hermitian: rates[{i}][{j}] is {matrix[i, j]:g}, but rates[{j}][{i}] is "
+            f"{matrix[j, i]:g}."
+        )
+    matrix = (matrix + matrix.conj().T) / 2
+    jumps = independent_jumps(matrix, 2 * eps * sizes + skew, eps)
+    if coarsest > eps and least_rate(jumps) < 0:
+        coarse = independent_jumps(matrix, 2 * coarsest * sizes + skew, coarsest)
+        if least_rate(coarse) >= 0:
+            jumps = coarse
+    return orthogonal(jumps)
+
+
+def least_rate(jumps: list[Jump]) -> float:
+    return min((jump.rate for jump in jumps), default=0.0)
+
+
+def independent_jumps(matrix: np.ndarray, noise: np.ndarray, eps: float) -> list[Jump]:
+    """Jumps whose Σ rate·vv† is the matrix, up to the ``noise`` of each entry.
+
+    They mix no separate blocks, and as many rates are negative as eigenvalues are.
+    """
+    found = []
+    for own in _blocks(sparse.csr_array(matrix != 0)):
+        block, block_noise = matrix[np.ix_(own, own)], noise[np.ix_(own, own)]
+        values, vectors = np.linalg.eigh(block)
+        floor = 8 * len(own) * eps * np.abs(values).max()
+        clear = np.abs(values) > floor + _MARGIN * block_noise.sum(axis=1).max()
+        if clear.sum() * block.size > _ELIMINATION_WORK:
+            jumps = [Jump(float(rate), v) for rate, v in zip(values[clear], vectors.T[clear])]
+        else:
+            jumps = _without_residue(_eliminate(block, block_noise), floor)
+        for rate, vector in jumps:
+            whole = np.zeros(len(matrix), dtype=complex)
+            whole[own] = vector
+            found.append(Jump(rate, whole))
+    return found
+
+
+def _blocks(links: Any) -> list[np.ndarray]:
+    """The sets of indices that a symmetric pattern joins, without its empty rows."""
+    labels = connected_components(links, directed=False)[1]
+    return [np.flatnonzero(labels == label) for label in np.unique(labels[links.nonzero()[0]])]
+
+
+def _eliminate(matrix: np.ndarray, noise: np.ndarray) -> list[Jump]:
+    """Bunch and Parlett's factorization, until only rounding is left."""
+    rest, grown = matrix.copy(), noise.copy()
+    jumps = []
+    while (sizes := np.where(np.abs(rest) > _MARGIN * grown, np.abs(rest), 0)).any():
+        pivots = [int(sizes.diagonal().argmax())]
+        if sizes.diagonal().max() < sizes.max() / 2:
+            pivots = [int(k) for k in np.unravel_index(sizes.argmax(), sizes.shape)]
+        columns = np.where(np.abs(rest[:, pivots]) > grown[:, pivots], rest[:, pivots], 0)
+        values, turns = np.linalg.eigh(columns[pivots])
+        for value, turn in zip(values, turns.T):
+            vector = columns @ turn / value
+            rest -= value * np.outer(vector, vector.conj())
+            weights = np.abs(vector)
+            carried = np.outer(weights, noise[pivots].max(axis=0))
+            carried += np.outer(weights, weights) * noise[np.ix_(pivots, pivots)].max() / 2
+            grown = np.hypot(grown, carried + carried.T)
+            jumps.append(normalized(value, vector))
+        rest[pivots, :] = 0
+        rest[:, pivots] = 0
+        rest = (rest + rest.conj().T) / 2
+    return jumps
+
+
+def _without_residue(jumps: list[Jump], floor: float) -> list[Jump]:
+    """A change of basis leaves small rates of both signs, and the negative ones show how small."""
+    residue = max((-jump.rate for jump in jumps if -floor <= jump.rate < 0), default=0.0)
+    return [jump for jump in jumps if abs(jump.rate) > min(floor, _MARGIN * residue)]
+
+
+def normalized(rate: float, vector: np.ndarray) -> Jump:
+    norm = np.linalg.norm(vector)
+    return Jump(float(rate * norm**2), np.where(np.abs(vector) > 1e-14 * norm, vector / norm, 0))
+
+
+def orthogonal(jumps: list[Jump]) -> list[Jump]:
+    """The same equation by eigenvectors, except where those would lose a small rate."""
+    if not jumps:
+        return []
+    vectors = np.array([jump.vector for jump in jumps])
+    rates = np.array([jump.rate for jump in jumps])
+    support = sparse.csr_array((vectors != 0).astype(float))
+    found = []
+    for own in _blocks(support @ support.T):
+        used = np.flatnonzero(vectors[own].any(axis=0))
+        basis, factors = np.linalg.qr(vectors[np.ix_(own, used)].T)
+        values, turns = np.linalg.eigh((factors * rates[own]) @ factors.conj().T)
+        if len(own) == 1 or np.abs(values).max() > _SPREAD * np.abs(values).min():
+            found += [jumps[n] for n in own]
+            continue
+        for value, turn in zip(values, turns.T):
+            whole = np.zeros(vectors.shape[1], dtype=complex)
+            whole[used] = basis @ turn
+            found.append(normalized(value, whole))
+    return found

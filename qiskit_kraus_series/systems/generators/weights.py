@@ -1,0 +1,197 @@
+"""Real combinations of a generator's coefficients, and the conditions that those must meet.
+
+A row of weights holds 1 for the constant term, and then Re f and Im f of each coefficient.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ...exceptions import InputError
+from ..numbers import EPS
+from ..varying.coefficients import Coefficient
+from ..varying.expressions import evaluate
+from .constant import Superoperator, no_generator
+from .equation import negative_rate
+
+_REMEMBERED = 2**14
+"""Values of the coefficients that are known to meet the conditions."""
+
+
+@dataclass(frozen=True, eq=False)
+class Conditions:
+    """Linear maps from the weights to what the sum misses, and to its matrix of rates."""
+
+    sizes: np.ndarray
+    eps: float
+    misses: dict[str, np.ndarray]
+    rates: np.ndarray
+
+    @classmethod
+    def of(
+        cls,
+        pieces: Sequence[Superoperator],
+        faults: Sequence[dict[str, np.ndarray] | None],
+        vectors: np.ndarray,
+        rates: np.ndarray,
+    ) -> Conditions:
+        """``vectors`` are the jumps whose total is to be checked, with ``rates[jump, piece]``."""
+        faulty = {number: fault for number, fault in enumerate(faults) if fault}
+        misses = {}
+        for name in next(iter(faulty.values()), {}):
+            columns = np.array([fault[name].ravel() for fault in faulty.values()]).T
+            short = np.asarray(np.linalg.qr(columns, mode="r"))
+            misses[name] = np.zeros((len(short), len(pieces)), dtype=complex)
+            misses[name][:, list(faulty)] = short
+        sizes = np.array([piece.size * (number in faulty) for number, piece in enumerate(pieces)])
+        matrices = np.zeros((0, 0, len(pieces)))
+        if len(vectors):
+            factors = np.asarray(np.linalg.qr(vectors.T, mode="r"))
+            matrices = np.einsum("aj,bj,jp->abp", factors, factors.conj(), rates)
+        return cls(sizes, max(piece.eps for piece in pieces), misses, matrices)
+
+    def check(self, weights: np.ndarray, where: str) -> None:
+        share = max(1e-9, 64 * self.eps)
+        for fault, table in self.misses.items():
+            miss = np.linalg.norm(table @ weights)
+            # A complex coefficient is rounded as a whole, so both of its parts set the scale.
+            whole = np.append(weights[0], np.repeat(np.hypot(weights[1::2], weights[2::2]), 2))
+            size = self.sizes @ whole
+            if miss > share * size:
+                raise no_generator(fault, miss / size, where)
+        if self.rates.size:
+            least = np.linalg.eigvalsh(self.rates @ weights)[0]
+            if least < -share * (np.abs(self.rates) @ np.abs(weights)).max():
+                raise negative_rate(least, where)
+
+
+def kind_of(coefficient: Coefficient) -> str:
+    """Only coefficients of one kind can be added up."""
+    if coefficient.is_function:
+        return "function"
+    return "parameter" if coefficient.parameters else "samples"
+
+
+class Weights:
+    """The coefficients of one kind, which stand at ``numbers`` among all."""
+
+    def __init__(
+        self, coefficients: Sequence[Coefficient], numbers: list[int], conditions: Conditions
+    ) -> None:
+        self.coefficients = [coefficients[k] for k in numbers]
+        self.pieces = [2 * k + part for k in numbers for part in (1, 2)]
+        self.conditions = conditions
+
+    def row(self, values: Any) -> np.ndarray:
+        """The weights at these values of the coefficients."""
+        values = np.array(values, dtype=complex)
+        parts = np.column_stack([values.real, values.imag])
+        parts[np.abs(parts) <= 4 * EPS * np.abs(values)[:, None]] = 0
+        weights = np.zeros(len(self.conditions.sizes))
+        weights[0] = 1
+        weights[self.pieces] = parts.ravel()
+        return weights
+
+    def combination(self, factors: np.ndarray) -> Any:
+        """Σ factor·weight, as a coefficient of the same kind."""
+        raise NotImplementedError
+
+
+def weights_of(
+    coefficients: Sequence[Coefficient], numbers: list[int], conditions: Conditions
+) -> Weights:
+    classes = {"function": _Functions, "parameter": _Parameters, "samples": _Samples}
+    return classes[kind_of(coefficients[numbers[0]])](coefficients, numbers, conditions)
+
+
+def _total(weights: np.ndarray, factors: np.ndarray) -> float:
+    """Their product, which is exactly zero where the terms cancel."""
+    total = float(weights @ factors)
+    return total if abs(total) > 64 * EPS * (np.abs(weights) @ np.abs(factors)) else 0.0
+
+
+class _Functions(Weights):
+    """Checked at each time that is asked for."""
+
+    def __init__(self, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        # By value and not by time, since a function may give something else in the next run.
+        self._passed: dict[tuple[complex, ...], np.ndarray] = {}
+
+    def at(self, time: float) -> np.ndarray:
+        values = tuple(f.at(time) for f in self.coefficients)
+        weights = self._passed.get(values)
+        if weights is None:
+            weights = self.row(values)
+            self.conditions.check(weights, f" at t = {time:g}")
+            if len(self._passed) > _REMEMBERED:
+                self._passed.clear()
+            self._passed[values] = weights
+        return weights
+
+    def combination(self, factors: np.ndarray) -> Any:
+        return _Combination(self, factors)
+
+
+@dataclass(frozen=True, eq=False)
+class _Combination:
+    functions: _Functions
+    factors: np.ndarray
+
+    @property
+    def x(self) -> np.ndarray:
+        """The times of any samples behind it, under the name that SciPy's splines give them."""
+        return np.unique(np.concatenate([f.knots for f in self.functions.coefficients]))
+
+    def __call__(self, time: float) -> float:
+        return _total(self.functions.at(time), self.factors)
+
+
+class _Samples(Weights):
+    """Checked at each sample."""
+
+    def __init__(self, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        columns: list[Any] = [f.value for f in self.coefficients]
+        if len(lengths := {len(column) for column in columns}) > 1:
+            raise InputError(
+                f"The coefficients of superoperator differ in their samples: {sorted(lengths)}."
+            )
+        self._rows = [self.row(values) for values in zip(*columns)]
+        for number, weights in enumerate(self._rows):
+            self.conditions.check(weights, f" at sample {number}")
+
+    def combination(self, factors: np.ndarray) -> Any:
+        return np.array([_total(weights, factors) for weights in self._rows])
+
+
+class _Parameters(Weights):
+    """Checked at a few values in no special relation, where an identity cannot hold by chance."""
+
+    def __init__(self, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        parameters = sorted({p for f in self.coefficients for p in f.parameters}, key=str)
+        rng = np.random.default_rng(0)
+        trials = {p: rng.uniform(0.1, 0.9, 4) for p in parameters}
+        values = np.array([evaluate(f.value, trials, 4) for f in self.coefficients], dtype=complex)
+        finite = values[:, np.isfinite(values).all(axis=0)]
+        for column in finite.T:
+            self.conditions.check(self.row(column), " for all values of its parameters")
+        self._is_real = ~finite.imag.any(axis=1)
+
+    def combination(self, factors: np.ndarray) -> Any:
+        # Qiskit drops small constants from an expression, so none is added without need.
+        terms: list[Any] = [float(factors[0])] if factors[0] else []
+        pairs = factors[self.pieces].reshape(-1, 2).tolist()
+        for f, is_real, (of_real, of_imag) in zip(self.coefficients, self._is_real, pairs):
+            value: Any = f.value
+            if is_real and of_real:
+                terms.append(of_real * value)
+            elif not is_real and (of_real or of_imag):
+                half = complex(of_real, -of_imag) / 2
+                terms.append(half * value + half.conjugate() * value.conjugate())
+        return sum(terms[1:], terms[0]) if terms else 0.0
