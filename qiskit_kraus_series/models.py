@@ -1,11 +1,13 @@
 """Common systems. Each is a plain :class:`.LindbladSystem`, with :math:`\\hbar = 1`.
 
-Frequencies are angular.
+Frequencies are angular. Any frequency, rate, coupling, field or time may be a ``Parameter``, an
+expression of parameters, or a function of :math:`t`, in a list for each site too.
 """
 
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -15,8 +17,17 @@ from scipy import sparse
 
 from . import limits
 from .exceptions import InputError, KrausSeriesError
-from .systems.numbers import read_count, read_real, read_reals
+from .systems.numbers import read_count
 from .systems.system import LindbladSystem
+from .systems.varying.quantities import (
+    Quantity,
+    as_objects,
+    derived,
+    list_form,
+    read_quantities,
+    read_quantity,
+    varies,
+)
 
 __all__ = [
     "damped_oscillator",
@@ -31,13 +42,13 @@ __all__ = [
 ]
 
 
-def damped_oscillator(num_qubits: int, frequency: float, rate: float) -> LindbladSystem:
+def damped_oscillator(num_qubits: int, frequency: Quantity, rate: Quantity) -> LindbladSystem:
     r""":math:`H = \omega(a^\dagger a + 1/2)` on :math:`2^N` levels, with the jump :math:`a`."""
     return kerr_oscillator(num_qubits, frequency, rate, kerr=0.0)
 
 
 def thermal_oscillator(
-    num_qubits: int, frequency: float, rate: float, occupation: float
+    num_qubits: int, frequency: Quantity, rate: Quantity, occupation: Quantity
 ) -> LindbladSystem:
     r"""The oscillator in a bath of mean ``occupation`` :math:`\bar n`.
 
@@ -48,21 +59,30 @@ def thermal_oscillator(
 
 
 def kerr_oscillator(
-    num_qubits: int, frequency: float, rate: float, kerr: float, occupation: float = 0.0
+    num_qubits: int, frequency: Quantity, rate: Quantity, kerr: Quantity, occupation: Quantity = 0.0
 ) -> LindbladSystem:
     r"""The thermal oscillator with :math:`\frac{K}{2} a^{\dagger 2} a^2` added to :math:`H`."""
     lowering = _lowering(num_qubits, 1)
     n = np.arange(lowering.shape[0])
-    energies = read_real(frequency, "frequency", signed=True) * (n + 0.5)
-    energies += read_real(kerr, "kerr", signed=True) / 2 * n * (n - 1)
-    rate, occupation = read_real(rate, "rate"), read_real(occupation, "occupation")
-    count = 2 if occupation else 1
-    jumps, rates = [lowering, lowering.T], [rate * (occupation + 1), rate * occupation]
-    return LindbladSystem(sparse.diags_array(energies), jumps[:count], rates[:count])
+    frequency = read_quantity(frequency, "frequency", signed=True)
+    kerr = read_quantity(kerr, "kerr", signed=True)
+    hamiltonian = _matrix_sum(
+        len(n),
+        [
+            (sparse.diags_array(n + 0.5), {"frequency": frequency}),
+            (sparse.diags_array(n * (n - 1) / 2), {"kerr": kerr}),
+        ],
+    )
+    rate = read_quantity(rate, "rate")
+    occupation = read_quantity(occupation, "occupation")
+    if _is_zero(occupation):
+        return LindbladSystem(hamiltonian, [lowering], [rate])
+    rates = [derived(f, rate=rate, occupation=occupation) for f in (_emission, _absorption)]
+    return LindbladSystem(hamiltonian, [lowering, lowering.T], rates)
 
 
 def schwinger_modes(
-    num_qubits: int, frequencies: Sequence[float], rate: float, coupling: float = 0.0
+    num_qubits: int, frequencies: Sequence[Quantity], rate: Quantity, coupling: Quantity = 0.0
 ) -> LindbladSystem:
     r"""Two modes :math:`a` and :math:`b`, of ``num_qubits`` each, damped as a Schwinger spin.
 
@@ -70,17 +90,23 @@ def schwinger_modes(
     the jump is :math:`J_- = b^\dagger a`. Mode :math:`a` has the more significant qubits.
     """
     lowering = _lowering(num_qubits, 2)
-    omegas = read_reals(frequencies, "frequencies", signed=True)
+    omegas = read_quantities(frequencies, "frequencies", signed=True)
     if omegas.shape != (2,):
         raise InputError(f"frequencies must be two numbers, but has shape {omegas.shape}.")
     n = np.arange(lowering.shape[0])
     jump = sparse.kron(lowering, lowering.T)
-    hamiltonian = sparse.diags_array(np.add.outer(omegas[0] * n, omegas[1] * n).ravel())
-    hamiltonian = hamiltonian + read_real(coupling, "coupling", signed=True) * (jump + jump.T)
-    return LindbladSystem(hamiltonian, [jump], read_real(rate, "rate"), dims=(len(n), len(n)))
+    hamiltonian = _matrix_sum(
+        len(n) ** 2,
+        [
+            (sparse.diags_array(np.repeat(1.0 * n, len(n))), {"frequencies": omegas[0]}),
+            (sparse.diags_array(np.tile(1.0 * n, len(n))), {"frequencies": omegas[1]}),
+            (jump + jump.T, {"coupling": read_quantity(coupling, "coupling", signed=True)}),
+        ],
+    )
+    return LindbladSystem(hamiltonian, [jump], [read_quantity(rate, "rate")], dims=(len(n), len(n)))
 
 
-def pauli_channel(rates: Mapping[str, float]) -> LindbladSystem:
+def pauli_channel(rates: Mapping[str, Quantity]) -> LindbladSystem:
     """Pauli jumps with no Hamiltonian, from labels and rates such as ``{"XI": 0.1, "ZZ": 0.2}``."""
     if not isinstance(rates, Mapping) or not rates:
         raise InputError('rates must map at least one Pauli label to its rate, as in {"XI": 0.1}.')
@@ -91,7 +117,7 @@ def pauli_channel(rates: Mapping[str, float]) -> LindbladSystem:
 
 
 def qubit_relaxation(
-    t1: float | Sequence[float], t2: float | Sequence[float] | None = None
+    t1: Quantity | Sequence[Quantity], t2: Quantity | Sequence[Quantity] | None = None
 ) -> LindbladSystem:
     """Independent qubits that decay to 0, listed from qubit 0.
 
@@ -99,20 +125,20 @@ def qubit_relaxation(
         t1: The time in which each population falls by 1/e; may be infinite.
         t2: The same for each coherence, at most ``2 * t1``, which is the default.
     """
-    decay = _inverse(t1, "t1")
-    total = decay / 2 if t2 is None else _inverse(t2, "t2")
-    if len(decay) != len(total) and 1 not in (len(decay), len(total)):
-        raise InputError(f"t1 has {len(decay)} entries, but t2 has {len(total)}.")
-    decay, total = np.broadcast_arrays(decay, total)
-    dephasing = total - decay / 2
-    dephasing[np.abs(dephasing) <= 1e-12 * total] = 0
-    if dephasing.min() < 0:
-        raise InputError(f"t2 exceeds 2 * t1 on qubit {dephasing.argmin()}, which is unphysical.")
+    first = _times(t1, "t1")
+    second = [None] if t2 is None else _times(t2, "t2")
+    if len(first) != len(second) and 1 not in (len(first), len(second)):
+        raise InputError(f"t1 has {len(first)} entries, but t2 has {len(second)}.")
+    size = max(len(first), len(second))
     jumps, rates = [], []
-    for q in range(len(decay)):
+    for q in range(size):
+        own_t1, own_t2 = first[q % len(first)], second[q % len(second)]
+        dephasing = 0.0 if own_t2 is None else _of_times(_dephasing, t1=own_t1, t2=own_t2)
+        if not varies(dephasing) and dephasing < 0:
+            raise InputError(f"t2 exceeds 2 * t1 on qubit {q}, which is unphysical.")
         for terms in ([("X", [q], 0.5), ("Y", [q], 0.5j)], [("Z", [q], 1.0)]):
-            jumps.append(SparseObservable.from_sparse_list(terms, len(decay)))
-        rates += [decay[q], dephasing[q] / 2]
+            jumps.append(SparseObservable.from_sparse_list(terms, size))
+        rates += [_of_times(_decay, t1=own_t1), dephasing]
     return LindbladSystem(None, jumps, rates)
 
 
@@ -162,14 +188,14 @@ def ising_model(
         dephasing: The rate of the jump :math:`Z`.
     """
     size = read_count(num_qubits, "num_qubits", 1)
-    terms = [("ZZ", pair, j) for pair, j in _bonds(couplings, size, "couplings")]
+    terms = [(("ZZ", pair), {"couplings": j}) for pair, j in _bonds(couplings, size, "couplings")]
     return _spins(size, terms, fields, (loss, gain, dephasing))
 
 
 def xxz_chain(
     num_qubits: int,
     coupling: Any = 1.0,
-    anisotropy: float = 1.0,
+    anisotropy: Quantity = 1.0,
     fields: Any = 0.0,
     *,
     loss: Any = 0.0,
@@ -181,18 +207,17 @@ def xxz_chain(
     The other arguments are as for :func:`ising_model`. To drive the ends, give rates that are 0
     elsewhere.
     """
-    size, delta = (
-        read_count(num_qubits, "num_qubits", 1),
-        read_real(anisotropy, "anisotropy", signed=True),
-    )
-    bonds = _bonds(coupling, size, "coupling")
-    terms = [
-        (p + p, pair, j * scale) for pair, j in bonds for p, scale in zip("XYZ", (1, 1, delta))
-    ]
+    size = read_count(num_qubits, "num_qubits", 1)
+    delta = read_quantity(anisotropy, "anisotropy", signed=True)
+    terms = []
+    for pair, j in _bonds(coupling, size, "coupling"):
+        terms.append((("XX", pair), {"coupling": j}))
+        terms.append((("YY", pair), {"coupling": j}))
+        terms.append((("ZZ", pair), {"coupling": j, "anisotropy": delta}))
     return _spins(size, terms, fields, (loss, gain, dephasing))
 
 
-def _bonds(couplings: Any, size: int, name: str) -> list[tuple[list[int], float]]:
+def _bonds(couplings: Any, size: int, name: str) -> list[tuple[list[int], Any]]:
     if not isinstance(couplings, Mapping):
         return [
             ([q, q + 1], j) for q, j in enumerate(_each(couplings, size - 1, name, signed=True))
@@ -200,18 +225,19 @@ def _bonds(couplings: Any, size: int, name: str) -> list[tuple[list[int], float]
     for pair in couplings:
         if np.shape(pair) != (2,) or pair[0] == pair[1] or not all(q in range(size) for q in pair):
             raise InputError(f"{name} has the key {pair!r}, which is no pair of the {size} sites.")
-    return [(list(pair), read_real(j, name, signed=True)) for pair, j in couplings.items()]
+    return [(list(pair), read_quantity(j, name, signed=True)) for pair, j in couplings.items()]
 
 
-def _each(value: Any, count: int, name: str, *, signed: bool = False) -> list[float]:
-    values = read_reals(value, name, signed=signed)
+def _each(value: Any, count: int, name: str, *, signed: bool = False) -> list[Any]:
+    values = read_quantities(value, name, signed=signed)
     if values.ndim and values.shape != (count,):
         raise InputError(f"{name} must be one number or {count}, but has shape {values.shape}.")
     return np.broadcast_to(values, count).tolist()
 
 
 def _spins(size: int, terms: list[Any], fields: Any, rates: tuple[Any, Any, Any]) -> LindbladSystem:
-    terms += [("Z", [q], h) for q, h in enumerate(_each(fields, size, "fields", signed=True))]
+    for q, field in enumerate(_each(fields, size, "fields", signed=True)):
+        terms.append((("Z", [q]), {"fields": field}))
     kinds: dict[str, dict[str, complex]] = {
         "loss": {"X": 0.5, "Y": 0.5j},
         "gain": {"X": 0.5, "Y": -0.5j},
@@ -221,9 +247,14 @@ def _spins(size: int, terms: list[Any], fields: Any, rates: tuple[Any, Any, Any]
         (SparseObservable.from_sparse_list([(p, [q], c) for p, c in kind.items()], size), rate)
         for (name, kind), given in zip(kinds.items(), rates)
         for q, rate in enumerate(_each(given, size, name))
-        if rate
+        if not _is_zero(rate)
     ]
-    hamiltonian = SparseObservable.from_sparse_list(terms, size)
+
+    def add(members: list[Any]) -> SparseObservable:
+        strings = [(letters, qubits, number) for (letters, qubits), number in members]
+        return SparseObservable.from_sparse_list(strings, size)
+
+    hamiltonian = list_form(terms, add)
     return LindbladSystem(hamiltonian, [jump for jump, _ in jumps], [rate for _, rate in jumps])
 
 
@@ -236,10 +267,49 @@ def _lowering(num_qubits: int, num_modes: int) -> Any:
     return sparse.diags_array(np.sqrt(np.arange(1, 2**num_qubits)), offsets=1)
 
 
-def _inverse(times: Any, name: str) -> np.ndarray:
-    given = np.atleast_1d(np.asarray(times, dtype=object))
-    infinite = given == np.inf
-    values = read_reals(np.where(infinite, 1.0, given), name)
-    if values.ndim != 1 or not values.size or not values.all():
+def _matrix_sum(dim: int, terms: list[Any]) -> list[Any]:
+    def add(members: list[Any]) -> Any:
+        return sum((number * matrix for matrix, number in members), sparse.csr_array((dim, dim)))
+
+    return list_form(terms, add)
+
+
+def _is_zero(value: Any) -> bool:
+    return not varies(value) and value == 0
+
+
+def _times(times: Any, name: str) -> list[Any]:
+    given = np.atleast_1d(as_objects(times))
+    found = [
+        time if isinstance(time, Real) and time == np.inf else read_quantity(time, name)
+        for time in given.ravel()
+    ]
+    if given.ndim != 1 or not found or any(map(_is_zero, found)):
         raise InputError(f"{name} must be one positive time, or a list with one for each qubit.")
-    return np.where(infinite, 0.0, 1 / values)
+    return found
+
+
+def _of_times(formula: Any, **times: Any) -> Any:
+    """A rate from the times, of which the infinite ones are left to the formula's defaults."""
+    finite = {name: time for name, time in times.items() if varies(time) or time != np.inf}
+    return derived(formula, **finite)
+
+
+# The formulas have names so that a system with functions of t can be pickled.
+def _emission(rate: Any, occupation: Any) -> Any:
+    return rate * (occupation + 1)
+
+
+def _absorption(rate: Any, occupation: Any) -> Any:
+    return rate * occupation
+
+
+def _decay(t1: Any = np.inf) -> Any:
+    return 1 / t1
+
+
+def _dephasing(t1: Any = np.inf, t2: Any = np.inf) -> Any:
+    rate = 0.5 / t2 - 0.25 / t1
+    if not varies(rate) and abs(rate) <= 1e-12 * abs(0.5 / t2):
+        return 0.0
+    return rate

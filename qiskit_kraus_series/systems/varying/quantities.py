@@ -1,0 +1,100 @@
+"""Arguments of the models, each a number, a parameter expression or a function of time."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from qiskit.circuit import ParameterExpression
+
+from ...exceptions import InputError
+from ..numbers import read_real
+from .coefficients import Coefficient, read_coefficient
+
+Quantity = float | ParameterExpression | Callable[[float], float]
+
+
+def varies(value: Any) -> bool:
+    return callable(value) or isinstance(value, ParameterExpression)
+
+
+def read_quantity(value: Any, name: str, *, signed: bool = False) -> Any:
+    """A number is checked here. Anything else is checked by the system, once it has a value."""
+    if varies(value):
+        value = read_coefficient(value, name).value
+    return value if varies(value) else read_real(value, name, signed=signed)
+
+
+def read_quantities(value: Any, name: str, *, signed: bool = False) -> np.ndarray:
+    """An object array of them, of any shape."""
+    given = as_objects(value)
+    found = np.empty(given.shape, dtype=object)
+    for index in np.ndindex(given.shape):
+        found[index] = read_quantity(given[index], name, signed=signed)
+    return found
+
+
+def as_objects(value: Any) -> np.ndarray:
+    if not varies(value):
+        return np.asarray(value, dtype=object)
+    single = np.empty((), dtype=object)
+    single[()] = value
+    return single
+
+
+def derived(formula: Callable[..., Any], **arguments: Any) -> Any:
+    """The formula of these quantities, which it takes by keyword."""
+    values = arguments.values()
+    if not any(map(callable, values)):
+        return formula(**arguments)
+    if any(isinstance(value, ParameterExpression) for value in values):
+        raise InputError(
+            f"{' and '.join(arguments)} make one coefficient, which cannot hold both a parameter "
+            "and a function of t. Give a number for one of them."
+        )
+    return _Derived(formula, tuple(read_coefficient(v, name) for name, v in arguments.items()))
+
+
+@dataclass(frozen=True, eq=False)
+class _Derived:
+    formula: Callable[..., Any]
+    arguments: tuple[Coefficient, ...]
+
+    @property
+    def x(self) -> np.ndarray:
+        """The times of any samples behind it, under the name that SciPy's splines give them."""
+        return np.unique(np.concatenate([f.knots for f in self.arguments]))
+
+    def __call__(self, time: float) -> Any:
+        values = {f.name: f.at(time) if f.is_function else f.value for f in self.arguments}
+        return self.formula(**values)
+
+
+def _product(**factors: Any) -> Any:
+    return math.prod(factors.values())
+
+
+def list_form(terms: Iterable[tuple[Any, dict[str, Any]]], add: Callable[[list], Any]) -> list[Any]:
+    """[H0, [H1, f], ...] from operators with named factors, with one term for each coefficient.
+
+    ``add`` sums pairs of an operator and a number. Numbers go into the operators, since Qiskit
+    drops small constants from an expression.
+    """
+    constant: list[tuple[Any, float]] = []
+    groups: dict[tuple[int, ...], tuple[dict[str, Any], list[tuple[Any, float]]]] = {}
+    for operator, factors in terms:
+        varying = {name: factor for name, factor in factors.items() if varies(factor)}
+        number = math.prod(factor for factor in factors.values() if not varies(factor))
+        if varying:
+            _, members = groups.setdefault(tuple(map(id, varying.values())), (varying, []))
+            members.append((operator, number))
+        else:
+            constant.append((operator, number))
+    found = [add(constant)]
+    for varying, members in groups.values():
+        first, *others = varying.values()
+        found.append([add(members), derived(_product, **varying) if others else first])
+    return found
