@@ -35,9 +35,9 @@ def read_generator(value: Any, allow_negative_rates: bool) -> Equation:
     dim = terms[0][0].dim
     dims = next(iter(stated), (dim,))
 
-    fixed = [(term, f) for term, f in terms if f.is_number]
+    fixed: list[tuple[Superoperator, Any]] = [(term, f) for term, f in terms if f.is_number]
     constant = Superoperator(
-        sum((f.value * term.choi for term, f in fixed), np.zeros_like(terms[0][0].choi)),  # type: ignore[operator]
+        sum((f.value * term.choi for term, f in fixed), np.zeros_like(terms[0][0].choi)),
         max(term.eps for term, _ in fixed or terms),
         dims,
     )

@@ -67,7 +67,7 @@ def read_terms(
 
     jumps, totals = [], []
     for vector, own in zip(vectors, rates):
-        found = []
+        found: list[Any] = []
         for group in groups:
             if own[group.pieces].any():
                 # The constant part is counted once.

@@ -181,7 +181,7 @@ class _Parameters(Weights):
         finite = values[:, np.isfinite(values).all(axis=0)]
         for column in finite.T:
             self.conditions.check(self.row(column), " for all values of its parameters")
-        self._is_real = ~finite.imag.any(axis=1)
+        self._is_real = [not own.imag.any() for own in finite]
 
     def combination(self, factors: np.ndarray) -> Any:
         # Qiskit drops small constants from an expression, so none is added without need.
