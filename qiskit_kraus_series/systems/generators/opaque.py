@@ -56,6 +56,11 @@ class _Table:
     function: Any
     allow_negative_rates: bool
 
+    @property
+    def inner_functions(self) -> list[Any]:
+        """Where to look for the times of any samples behind it."""
+        return [self.function]
+
     def superoperator(self, time: float) -> Superoperator:
         try:
             value = self.function(time)

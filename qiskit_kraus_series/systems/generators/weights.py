@@ -143,9 +143,9 @@ class _Combination:
     factors: np.ndarray
 
     @property
-    def x(self) -> np.ndarray:
-        """The times of any samples behind it, under the name that SciPy's splines give them."""
-        return np.unique(np.concatenate([f.knots for f in self.functions.coefficients]))
+    def inner_functions(self) -> list[Any]:
+        """Where to look for the times of any samples behind it."""
+        return [f.value for f in self.functions.coefficients]
 
     def __call__(self, time: float) -> float:
         return _total(self.functions.at(time), self.factors)

@@ -64,9 +64,9 @@ class _Derived:
     arguments: tuple[Coefficient, ...]
 
     @property
-    def x(self) -> np.ndarray:
-        """The times of any samples behind it, under the name that SciPy's splines give them."""
-        return np.unique(np.concatenate([f.knots for f in self.arguments]))
+    def inner_functions(self) -> list[Any]:
+        """Where to look for the times of any samples behind it."""
+        return [f.value for f in self.arguments if f.is_function]
 
     def __call__(self, time: float) -> Any:
         values = {f.name: f.at(time) if f.is_function else f.value for f in self.arguments}
