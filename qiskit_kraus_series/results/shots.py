@@ -69,6 +69,7 @@ def combine_shots(
         misses += [found.miss for found in sums if found.miss is not None]
         variances[binding] = _shot_variance(sums, shots, shape[1])
         variances[binding] += _sampling_variance(sums, shots, shape[1], binding)
+        # Shots that all agree may still have missed a rare outcome.
         variances[binding] = np.maximum(variances[binding], _resolution(sums, shots, shape[1]) ** 2)
         for other in perturbed:
             shift = -values[binding]
@@ -182,13 +183,36 @@ def _shot_variance(sums: list[_Sum], shots: Callable[[int], _Shots], size: int) 
 
 
 def _resolution(sums: list[_Sum], shots: Callable[[int], _Shots], size: int) -> np.ndarray:
-    """What one shot can change. Shots that all agree may still have missed a rare outcome."""
+    """What one shot can change: by another value of a bit, or as the oddest shot did."""
     steps = np.zeros(size)
-    for tally, entries, *_ in sums:
-        counts = [len(shots(row).readings) for row in tally.rows[entries]]
-        step = np.abs(tally.coefficients[entries] / counts).max() * np.abs(tally.matrix).max(axis=1)
-        steps[tally.observables] = np.maximum(steps[tally.observables], step)
+    for tally, entries, _, tables, _ in sums:
+        flip = _largest_flip(tally)
+        for entry, table in zip(entries, tables):
+            counts = shots(tally.rows[entry]).counts
+            oddest = np.abs(table - table @ counts[:, None] / counts.sum()).max(axis=1)
+            step = abs(tally.coefficients[entry]) / counts.sum() * np.maximum(flip, oddest)
+            steps[tally.observables] = np.maximum(steps[tally.observables], step)
     return steps
+
+
+def _largest_flip(tally: SamplerTally) -> np.ndarray:
+    """For each observable, a bound on what it changes by when one bit is read otherwise."""
+    sizes = np.abs(tally.matrix)
+    by_bit: dict[int, np.ndarray] = defaultdict(lambda: np.zeros(len(sizes)))
+    for word, string in enumerate(tally.strings):
+        for bit in string:
+            by_bit[bit] += 2 * sizes[:, word]
+    # Projectors on the same bits exclude each other: a shot leaves one and enters another.
+    by_support = defaultdict(list)
+    for word, projectors in enumerate(tally.projectors):
+        support = frozenset(bit for bit, _ in projectors)
+        by_support[support, tuple(tally.strings[word])].append(word)
+    for (support, string), words in by_support.items():
+        own = tally.matrix[:, words]
+        span = np.ptp(np.column_stack([own, np.zeros(len(own))]), axis=1)
+        for bit in support:
+            by_bit[bit] += 2 * sizes[:, words].max(axis=1) if string else span
+    return np.max([sizes.max(axis=1), *by_bit.values()], axis=0)
 
 
 def _sampling_variance(

@@ -1,0 +1,40 @@
+"""Error bars where an outcome is seen a few times, or never."""
+
+import numpy as np
+import pytest
+from qiskit.primitives import StatevectorSampler
+from qiskit.quantum_info import SparsePauliOp
+
+from qiskit_kraus_series import LindbladSystem, simulate
+
+from ..cases import A2, A4
+from ..oracle import X, evolve, number
+
+
+@pytest.mark.parametrize(
+    ("jump", "state", "time", "observable"),
+    [
+        (A2, [0, 1], 4.7, np.diag([1, -1])),
+        (X, [1, 0], 0.01, np.diag([0, 1])),
+        (A4, [0, 0, 0, 1], 1.6, np.diag([0, 0, 0, 1])),
+        (A4, [0, 0, 0, 1], 5.8, SparsePauliOp(["IZ", "ZI", "ZZ"]).to_matrix()),
+    ],
+)
+def test_few_counts_give_no_small_error_bar(jump, state, time, observable):
+    exact = np.trace(observable @ evolve(0 * number(len(jump)), [jump], [1], state, time)).real
+    for seed in range(25):
+        sampler = StatevectorSampler(seed=seed)
+        result = simulate(
+            LindbladSystem(None, jump), state, time, observable, estimator=sampler, precision=0.05
+        )
+        assert abs(result.evs - exact) < 6 * result.stds < 0.3
+
+
+@pytest.mark.parametrize(
+    ("state", "observable", "change"),
+    [("0", "Z", 2), ("000", np.diag(np.eye(8)[7]), 1), ("00", SparsePauliOp(["IZ", "ZZ"]), 4)],
+)
+def test_shots_that_all_agree_could_be_off_by_a_whole_shot(state, observable, change):
+    system = LindbladSystem(number(2 ** len(state)))
+    result = simulate(system, state, 1, observable, estimator=StatevectorSampler(), precision=0.05)
+    assert result.stds[0, 0] == pytest.approx(change / result.metadata["shots"])
