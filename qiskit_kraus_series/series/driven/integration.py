@@ -2,28 +2,50 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from functools import lru_cache
 from itertools import pairwise, product
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 from scipy.integrate import DOP853
+from scipy.linalg import expm
 
 from ... import limits
 from ...systems.forms import Entries
+from ...systems.numbers import EPS
 from ...systems.varying.drive import Drive
 from ..propagator import mirror_of
-from .scan import Scan, too_fast
+from .lookout import Lookout
+from .scan import Scan, margin, too_fast
 
 _TOLERANCE = 1e-10
 _DENSE = 64
 """Up to this many entries of ρ, the generator is multiplied as a dense matrix."""
+_LONG = 16
+"""From this angle on, an exponential is cheaper than steps even for a large constant generator."""
+
+
+class _Stretch(NamedTuple):
+    """A piece of time on which all functions are smooth.
+
+    ``speed`` is the generator's typical size, and ``doubt`` how far it may be off. If it is
+    constant to within that and takes no steps, ``weights`` are those of its pieces.
+    """
+
+    low: float
+    high: float
+    speed: float
+    doubt: float
+    weights: np.ndarray | None = None
 
 
 class Integrator:
     """Integrates all sectors side by side, and goes on from the last time asked.
 
-    ``error`` estimates the error so far, as the tolerance of a step times the steps.
+    ``error`` estimates the error so far, as the tolerance of a step times the steps, plus what
+    the rounding of the functions and of exponentials can add.
     """
 
     def __init__(self, drive: Drive, start: float, sectors: list[np.ndarray]) -> None:
@@ -82,6 +104,8 @@ class Integrator:
         self._dense = None
         if len(entries) <= _DENSE and len(pieces) <= _DENSE:
             self._dense = np.array([piece.toarray().ravel() for piece in pieces], dtype=complex)
+        self._norms = np.array([abs(piece).sum(axis=0).max(initial=0) for piece in pieces])
+        self._lookout = Lookout()
         self.restart(start)
 
     def restart(self, start: float) -> None:
@@ -90,10 +114,7 @@ class Integrator:
         for offset, columns in zip(np.cumsum([0, *self.sizes]), self._columns):
             self.state[offset + columns, np.arange(len(columns))] = 1
         self._step: float | None = None
-
-    @property
-    def error(self) -> float:
-        return self.steps * _TOLERANCE
+        self.error = 0.0
 
     def _weights(self) -> np.ndarray:
         """Each piece's factor: a rate or a coefficient, times f_a and the conjugate of f_b."""
@@ -116,33 +137,31 @@ class Integrator:
             "The propagator",
             times=len(ends),
         )
-        scan = Scan(self.drive, self.time, ends, whole)
-        edges = np.unique([*scan.breaks(1e-8, 2.0**-14), *ends])
-        self._check_speed(scan)
+        scan = Scan(self.drive, self.time, ends, whole, self._lookout)
+        stretches = [
+            stretch
+            for low, high in pairwise(scan.breaks(1e-8, 2.0**-14))
+            for stretch in self._stretches(scan, low, high)
+        ]
+        _check_speed(stretches)
         states = {self.time: self.state}
-        # The integrator's norm is a mean over all entries, of which few may err.
-        tolerance = max(_TOLERANCE / np.sqrt(self.state.size), 1e-13)
-        for low, high in pairwise(edges):
-            step = self._step and min(self._step, high - low)
-            solver = DOP853(
-                self._slope,
-                low,
-                self.state.ravel(),
-                high,
-                rtol=tolerance,
-                atol=tolerance,
-                first_step=step,
-            )
-            while solver.status == "running":
-                solver.step()
-                self.steps += 1
-                if solver.status == "failed" or self.steps > limits.INTEGRATOR_STEPS:
-                    raise too_fast(f"Near t = {solver.t:g} the system changes too fast")
-                if solver.status == "running" or solver.step_size == step:
-                    self._step = solver.step_size * (1 if solver.status == "running" else 2)
-            self.time, self.state = high, solver.y.reshape(self.state.shape)
-            if high in ends:
-                states[high] = self.state
+        wanted = np.unique(ends)
+        for stretch in stretches:
+            first = np.searchsorted(wanted, stretch.low, "right")
+            stops = [*wanted[first : np.searchsorted(wanted, stretch.high)], stretch.high]
+            leap = None if stretch.weights is None else self._leap(stretch.weights)
+            for stop in stops:
+                if leap is None:
+                    self._step_to(stop, stretch)
+                else:
+                    self.state = leap(stop - self.time) @ self.state
+                    self.error += EPS
+                self.time = stop
+                if stop != stretch.high or stop in wanted:
+                    states[stop] = self.state
+            self.error += stretch.doubt * (stretch.high - stretch.low)
+            # The time of a jump is known only to rounding.
+            self.error += stretch.speed * margin(stretch.low, stretch.high)
         stacked = np.split(
             np.array([states[end] for end in ends]), np.cumsum(self.sizes)[:-1], axis=1
         )
@@ -152,19 +171,99 @@ class Integrator:
             for part, phase, columns, mirror in zip(stacked, phases, self._columns, self._mirrors)
         ]
 
-    def _check_speed(self, scan: Scan) -> None:
-        """Refuse at once what would take the integrator too many steps."""
-        picked = slice(None, None, max(len(scan.times) // 16, 1))
-        known = np.array(
-            [scan.samples[f][picked] for f in self.drive.coefficients]
-            + [1 + 0 * scan.times[picked]]
+    def _stretches(self, scan: Scan, low: float, high: float) -> list[_Stretch]:
+        """A smooth piece, with its long constant parts set apart from the tails of pulses."""
+        whole = self._stretch(scan, low, high)
+        steps = whole.speed * (high - low) + np.count_nonzero(
+            (low < scan.ends) & (scan.ends < high)
         )
-        first, second, third = known[self._picks]
-        speed = np.median(
-            np.abs(self._table @ (first * second * third.conj())).max(axis=0, initial=0)
+        if whole.weights is not None or steps < 16 * _LONG:
+            return [whole]
+        quarters = list(pairwise(np.linspace(low, high, 5)))
+        if all(self._stretch(scan, *quarter).weights is None for quarter in quarters):
+            return [whole]
+        return [part for quarter in quarters for part in self._stretches(scan, *quarter)]
+
+    def _stretch(self, scan: Scan, low: float, high: float) -> _Stretch:
+        middle, sizes = self._known.copy(), np.abs(self._known)
+        spread, noise = np.zeros((2, len(sizes)))
+        for (index, _), function in zip(self._functions, self.drive.functions):
+            values = scan.fit(function, low, high).values
+            middle[index] = values[len(values) // 2]
+            sizes[index] = np.abs(values).mean()
+            spread[index] = np.abs(values - middle[index]).max()
+            noise[index] = scan.noise(function, low, high)
+
+        def change(shifts: np.ndarray) -> float:
+            """Of the generator, when the coefficients shift by this much."""
+            (a, b, c), (da, db, dc) = sizes[self._picks], shifts[self._picks]
+            return float(self._norms @ (da * (b + db) * (c + dc) + a * db * (c + dc) + a * b * dc))
+
+        first, second, third = middle[self._picks]
+        weights = first * second * third.conj()
+        speed = np.abs(self._table @ weights).max(initial=0)
+        drift, width = change(spread), high - low
+        pays = self._dense is not None or speed * width > _LONG
+        if pays and drift <= max(_TOLERANCE / width, 8 * EPS * speed):
+            return _Stretch(low, high, speed, drift + 8 * EPS * speed, weights)
+        # A drive may pass through zero in the middle.
+        typical = np.abs(self._table @ sizes[self._picks].prod(axis=0)).max(initial=0)
+        return _Stretch(low, high, typical, change(noise))
+
+    def _leap(self, weights: np.ndarray) -> Callable[[float], Any]:
+        """The propagator of a constant generator, as a function of the duration."""
+        self._generator.data = self._table @ weights
+        edges = pairwise(np.cumsum([0, *self.sizes]))
+        if self._dense is None:
+            blocks = [self._generator[begin:end, begin:end].toarray() for begin, end in edges]
+            return lambda time: sparse.block_diag([expm(time * block) for block in blocks], "csr")
+        generator = self._generator.toarray()
+        # Even times are only a few different distances apart.
+        return lru_cache(64)(lambda time: expm(time * generator))
+
+    def _step_to(self, high: float, stretch: _Stretch) -> None:
+        low, width = self.time, high - self.time
+        inset = min(margin(stretch.low, stretch.high), width / 2)
+        earliest, latest = float(stretch.low + inset), float(stretch.high - inset)
+
+        # Time counts from the start of the piece, so that late steps can be as short as early ones.
+        def slope(elapsed: float, flat: np.ndarray) -> np.ndarray:
+            return self._slope(min(max(low + elapsed, earliest), latest), flat)
+
+        # A step cannot be more exact than the functions are over its length.
+        allowed = max(_TOLERANCE, stretch.doubt * width / (1 + 4 * stretch.speed * width))
+        # The integrator's norm is a mean over all entries, of which few may err.
+        tolerance = max(allowed / np.sqrt(self.state.size), 1e-13)
+        step = min(self._step or width, width)
+        if stretch.speed * step > 1:
+            step = 1 / stretch.speed
+        solver = DOP853(
+            slope, 0.0, self.state.ravel(), width, rtol=tolerance, atol=tolerance, first_step=step
         )
-        if speed * (scan.times[-1] - scan.start) > 3 * limits.INTEGRATOR_STEPS:
-            raise too_fast("The time is too many of the system's periods")
+        while solver.status == "running":
+            solver.step()
+            self.steps += 1
+            self.error += allowed
+            if solver.status == "failed" or self.steps > limits.INTEGRATOR_STEPS:
+                raise too_fast(f"Near t = {low + solver.t:g} the system changes too fast")
+            if solver.status == "running":
+                self._step = solver.step_size
+            elif solver.step_size == step:
+                self._step = max(2 * step, self._step or 0)
+        self.state = solver.y.reshape(self.state.shape)
+
+
+def _check_speed(stretches: list[_Stretch]) -> None:
+    """Refuse at once what would take too many steps, or more digits than there are."""
+    stepped = leaped = 0.0
+    for stretch in stretches:
+        angle = stretch.speed * (stretch.high - stretch.low)
+        if stretch.weights is None:
+            stepped += angle
+        else:
+            leaped += angle
+    if stepped > 3 * limits.INTEGRATOR_STEPS or leaped * EPS > 1e-5:
+        raise too_fast("The time is too many of the system's periods")
 
 
 def _completed(images: np.ndarray, columns: np.ndarray, mirror: np.ndarray | None) -> np.ndarray:

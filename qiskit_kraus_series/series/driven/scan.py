@@ -6,10 +6,12 @@ first, and time is cut into pieces on which a polynomial matches every sample.
 
 from __future__ import annotations
 
+from collections import deque
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cache, cached_property
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial import chebyshev
@@ -22,84 +24,173 @@ from ...systems.numbers import EPS
 from ...systems.varying.coefficients import Coefficient
 from ...systems.varying.drive import Drive, Sum
 from ...systems.varying.points import Points
+from .lookout import Lookout
+from .sampling import Grain, grain_of, values_of
 
 SAMPLES = 4096
-"""A pulse narrower than this share of the run is seen only if a time asked for lies in it."""
+"""Every function is sampled this often in a run. The lookout adds what lies between."""
+_FEW_KNOTS = 32
 _NODES = chebyshev.chebpts2(25)
 _legendre = cache(np.polynomial.legendre.leggauss)
 _FIT = np.linalg.inv(chebyshev.chebvander(_NODES, len(_NODES) - 1))
+
+
+class Fit(NamedTuple):
+    """A function on one piece of time, and how well a polynomial matches it there.
+
+    ``tail`` is the polynomial's last coefficients, ``miss`` also covers the scan's samples, and
+    ``noise`` is what the function's own rounding can do to a value.
+    """
+
+    times: np.ndarray
+    values: np.ndarray
+    tail: float
+    miss: float
+    noise: float
 
 
 @dataclass(frozen=True, eq=False)
 class Scan:
     """A drive's functions from ``start`` to the last of the ``ends``, sampled and checked.
 
-    If this is part of a longer run, ``whole`` is the length of that.
+    If this is part of a longer run, ``whole`` is the length of that, and the scans of the run may
+    share a ``lookout``.
     """
 
     drive: Drive
     start: float
     ends: np.ndarray
     whole: float = 0.0
+    lookout: Lookout = field(default_factory=Lookout)
+    _fits: dict[tuple[Coefficient, float, float], Fit] = field(default_factory=dict, init=False)
 
-    @cached_property
+    @property
     def times(self) -> np.ndarray:
-        grid = np.unique([self.start, *self.ends])
-        share = min((grid[-1] - self.start) / self.whole, 1) if self.whole else 1
-        even = np.linspace(self.start, grid[-1], int(SAMPLES * share) + 2)
-        return np.unique(np.concatenate([even, grid, (grid[1:] + grid[:-1]) / 2]))
+        return self._sampled[0]
+
+    @property
+    def samples(self) -> dict[Coefficient, np.ndarray]:
+        return self._sampled[1]
 
     @cached_property
-    def samples(self) -> dict[Coefficient, np.ndarray]:
-        drive, times = self.drive, self.times
+    def _knots(self) -> np.ndarray:
+        knots = np.concatenate([np.zeros(0), *(f.knots for f in self.drive.functions)])
+        return np.unique(knots[(self.start < knots) & (knots < np.max(self.ends))])
+
+    @cached_property
+    def _sampled(self) -> tuple[np.ndarray, dict[Coefficient, np.ndarray]]:
+        drive, grid = self.drive, np.unique([self.start, *self.ends])
+        whole = max(self.whole, grid[-1] - self.start)
+        share = (grid[-1] - self.start) / whole if whole else 1
+        even = np.linspace(self.start, grid[-1], int(SAMPLES * share) + 2)
+        times = np.unique(np.concatenate([even, grid, (grid[1:] + grid[:-1]) / 2, self._knots]))
         found = {f: values_of(f, times) for f in drive.coefficients}
+        more = self.lookout.proposals(times, found, whole)
+        if len(more):
+            times, order = np.unique(np.append(times, more), return_index=True)
+            found = {f: np.append(own, values_of(f, more))[order] for f, own in found.items()}
         for rate in drive.rates:
             drive.check_rate(rate, found[rate], times)
         drive.check_hermitian(np.array([found[f] for _, f in drive.hamiltonian]).T, times)
-        return found
+        return times, found
+
+    @cached_property
+    def _grains(self) -> dict[Coefficient, Grain]:
+        return {f: grain_of(f, self.times, self.samples[f]) for f in self.drive.functions}
+
+    @cached_property
+    def _scales(self) -> dict[Coefficient, float]:
+        """Each function's largest size so far: the samples may have met only a pulse's tail."""
+        return {f: np.abs(self.samples[f]).max() for f in self.drive.functions}
 
     def breaks(self, accuracy: float, finest: float) -> np.ndarray:
-        """Times between which every function is smooth, or that are ``finest`` of the run apart."""
+        """Times between which every function is smooth.
+
+        A piece shorter than ``finest`` of the run may keep a kink, but no pulse or jump.
+        """
         first, last = self.times[[0, -1]]
-        knots = np.concatenate([[first, last], *(f.knots for f in self.drive.functions)])
-        edges = np.unique(knots[(first <= knots) & (knots <= last)])
-        waiting, breaks, samples = list(pairwise(edges)), [first], self.samples
-        scales = {f: np.abs(samples[f]).max() for f in self.drive.functions}
+        waiting, breaks = deque([(first, last)]), [first]
         while waiting:
-            low, high = waiting.pop()
-            if high - low <= finest * (last - first) or all(
-                self._is_smooth(f, low, high, accuracy * scale) for f, scale in scales.items()
-            ):
+            low, high = waiting.popleft()
+            short = high - low <= finest * (last - first)
+            rough = None
+            if high - low > max(1e-14 * (last - first), 1024 * margin(low, high)):
+                functions = self.drive.functions
+                rough = next(
+                    (f for f in functions if not self._is_smooth(f, low, high, accuracy, short)),
+                    None,
+                )
+            if rough is None:
                 breaks.append(high)
             else:
-                waiting += [(low, (low + high) / 2), ((low + high) / 2, high)]
-            if len(breaks) > limits.INTEGRATOR_STEPS // 16:
+                waiting += pairwise([low, *self._cuts(rough, low, high), high])
+            if len(breaks) + len(waiting) > limits.INTEGRATOR_STEPS // 16 + len(self._knots):
                 raise too_fast("A coefficient changes too often")
         return np.unique(breaks)
 
-    def _is_smooth(self, function: Coefficient, low: float, high: float, tolerance: float) -> bool:
-        # Just inside the ends, where a sampled function may jump.
-        rounding, half = 4 * EPS * max(abs(low), abs(high)), (high - low) / 2
-        nodes = low + half + (half - rounding) * _NODES
-        if not (np.diff(nodes) > 0).all():
+    def _is_smooth(
+        self, function: Coefficient, low: float, high: float, accuracy: float, short: bool
+    ) -> bool:
+        fit, scale = self.fit(function, low, high), self._scales[function]
+        if fit.miss <= accuracy * scale + 4 * fit.noise:
             return True
+        return short and fit.miss <= min(1e-4 * scale, 30 * fit.tail)
+
+    def _cuts(self, function: Coefficient, low: float, high: float) -> list[float]:
+        """Where to cut a rough piece: at knots, or else at a jump, or else in the middle."""
+        knots = self._knots[
+            np.searchsorted(self._knots, low, "right") : np.searchsorted(self._knots, high)
+        ]
+        if len(knots) > _FEW_KNOTS:
+            return [knots[len(knots) // 2]]
+        if len(knots):
+            return knots.tolist()
+        jump = _jump(function, self.fit(function, low, high))
+        return [jump if jump is not None and low < jump < high else (low + high) / 2]
+
+    def fit(self, function: Coefficient, low: float, high: float) -> Fit:
+        key = function, low, high
+        if key not in self._fits:
+            if len(self._fits) > 2**13:
+                self._fits.clear()
+            self._fits[key] = self._fit(function, low, high)
+        return self._fits[key]
+
+    def _fit(self, function: Coefficient, low: float, high: float) -> Fit:
+        middle = (low + high) / 2
+        reach = (high - low) / 2 - margin(low, high)
+        nodes = middle + reach * _NODES
+        if not (np.diff(nodes) > 0).all():
+            return Fit(np.array([middle]), values_of(function, np.array([middle])), 0.0, 0.0, 0.0)
         values = values_of(function, nodes)
+        self._scales[function] = max(self._scales[function], np.abs(values).max())
         series = _FIT @ values
         inside = slice(*np.searchsorted(self.times, nodes[[0, -1]]))
-        fitted = chebyshev.chebval((self.times[inside] - low - half) / (half - rounding), series)
-        miss = np.abs(fitted - self.samples[function][inside]).max(
-            initial=np.abs(series[-3:]).max()
-        )
-        return bool(
-            miss <= tolerance + 4 * rounding * np.abs(np.diff(values) / np.diff(nodes)).max()
-        )
+        times, samples = self.times[inside], self.samples[function][inside]
+        miss = tail = np.abs(series[-3:]).max()
+        if len(times):
+            fitted = chebyshev.chebval((times - middle) / reach, series)
+            miss = max(tail, np.abs(fitted - samples).max())
+        grain = self._grains[function]
+        # The third steepest, so that the jumps of a pulse do not pass for slopes.
+        slope = np.sort(np.abs(np.diff(values)) / np.diff(nodes))[-3]
+        noise = grain.value * self._scales[function] + (grain.time + margin(low, high)) * slope
+        times, order = np.unique(np.append(nodes, times), return_index=True)
+        return Fit(times, np.append(values, samples)[order], tail, miss, noise)
+
+    def noise(self, function: Coefficient, low: float, high: float) -> float:
+        """What rounding can do to a function's values on a smooth piece."""
+        fit = self.fit(function, low, high)
+        # Where a function is flat, it shows no rounding.
+        return min(fit.noise, np.abs(fit.values - fit.values[0]).max())
 
     def integrals(self) -> tuple[np.ndarray, np.ndarray, float]:
         """By (term, end): ∫f of each of H's terms, and ∫γ|Σ f·L|² of each jump; and their error.
 
         The second is for jumps whose terms are multiples of one Pauli string.
         """
-        edges = np.unique([*self.breaks(1e-12, 1e-14), *self.ends])
+        breaks = self.breaks(1e-12, 1e-14)
+        edges = np.unique([*breaks, *self.ends])
         results = []
         for count in (24, 16):
             nodes, weights = _legendre(count)
@@ -121,7 +212,49 @@ class Scan:
             )
         sizes = [form.size for form, _ in self.drive.hamiltonian] + [1.0] * len(self.drive.jumps)
         error = float((sizes @ (np.abs(results[0] - results[1]) + EPS * np.abs(results[0]))).max())
-        return *np.split(results[0], [len(self.drive.hamiltonian)]), error  # type: ignore[return-value]
+        phases, exposures = np.split(results[0], [len(self.drive.hamiltonian)])
+        return phases, exposures, error + self._rounding_error(breaks)
+
+    def _rounding_error(self, breaks: np.ndarray) -> float:
+        """What the functions' own rounding can add to the integrals."""
+        drift = dict.fromkeys(self.drive.coefficients, 0.0)
+        for low, high in pairwise(breaks):
+            for function in self.drive.functions:
+                drift[function] += self.noise(function, low, high) * (high - low)
+                # The time of a jump is known only to rounding.
+                drift[function] += abs(self.fit(function, low, high).values[0]) * margin(low, high)
+        peak = {f: np.abs(values).max() for f, values in self.samples.items()}
+        error = sum(form.size * drift[f] for form, f in self.drive.hamiltonian)
+        for terms, rate in zip(self.drive.jumps, self.drive.rates):
+            size = sum(form.size * peak[f] for form, f in terms)
+            size_drift = sum(form.size * drift[f] for form, f in terms)
+            error += drift[rate] * size**2 + 2 * peak[rate] * size * size_drift
+        return float(2 * error)
+
+
+def margin(low: float, high: float) -> float:
+    """How far inside its ends a piece is sampled, since a function may jump at them."""
+    return 4 * EPS * max(abs(low), abs(high))
+
+
+def _jump(function: Coefficient, fit: Fit) -> float | None:
+    """The time of a jump, if the largest change between two values does not shrink with them."""
+    changes = np.abs(np.diff(fit.values))
+    index = int(changes.argmax())
+    low, high = fit.times[index : index + 2].tolist()
+    before, after = fit.values[index : index + 2].tolist()
+    for _ in range(128):
+        middle = (low + high) / 2
+        if not low < middle < high:
+            break
+        value = function.at(middle)
+        if abs(value - before) > abs(after - value):
+            high, after = middle, value
+        else:
+            low, before = middle, value
+        if abs(after - before) < changes[index] / 4:
+            return None
+    return high
 
 
 def strength(terms: Sum, values: dict[Coefficient, np.ndarray]) -> np.ndarray:
@@ -131,12 +264,6 @@ def strength(terms: Sum, values: dict[Coefficient, np.ndarray]) -> np.ndarray:
         for form, f in terms
     ]
     return np.abs(sum(entry * values[f] for entry, f in leading)) ** 2
-
-
-def values_of(coefficient: Coefficient, times: np.ndarray) -> np.ndarray:
-    if coefficient.is_function:
-        return np.array([*map(coefficient.at, times.tolist())], dtype=complex)
-    return np.full(len(times), coefficient.value, dtype=complex)
 
 
 def runs(drive: Drive, points: Points) -> Iterator[tuple[Drive, float, np.ndarray]]:
@@ -155,12 +282,12 @@ def integrals(drive: Drive, points: Points) -> tuple[np.ndarray, np.ndarray, flo
         np.zeros((len(part), len(points)), dtype=complex)
         for part in (drive.hamiltonian, drive.jumps)
     )
-    error = 0.0
+    error, lookout = 0.0, Lookout()
     for bound, start, own in runs(drive, points):
         times = points.times[own]
         if bound.functions:
             phases[:, own], exposures[:, own], estimate = Scan(
-                bound, start, start + times, points.span
+                bound, start, start + times, points.span, lookout
             ).integrals()
             error = max(error, estimate)
             continue
@@ -184,5 +311,5 @@ def over(rates: np.ndarray, times: np.ndarray) -> np.ndarray:
 def too_fast(what: str) -> KrausSeriesError:
     return KrausSeriesError(
         f"{what} to integrate: the limit is {limits.INTEGRATOR_STEPS:,} steps. Check the units, "
-        "move to a rotating frame, or make constant stretches evolutions of their own."
+        "or move to a rotating frame."
     )
