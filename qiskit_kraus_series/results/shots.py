@@ -207,11 +207,11 @@ def _largest_flip(tally: SamplerTally) -> np.ndarray:
     for word, projectors in enumerate(tally.projectors):
         support = frozenset(bit for bit, _ in projectors)
         by_support[support, tuple(tally.strings[word])].append(word)
-    for (support, string), words in by_support.items():
+    for (support, parity), words in by_support.items():
         own = tally.matrix[:, words]
         span = np.ptp(np.column_stack([own, np.zeros(len(own))]), axis=1)
         for bit in support:
-            by_bit[bit] += 2 * sizes[:, words].max(axis=1) if string else span
+            by_bit[bit] += 2 * sizes[:, words].max(axis=1) if parity else span
     return np.max([sizes.max(axis=1), *by_bit.values()], axis=0)
 
 
