@@ -15,6 +15,7 @@ from qiskit.quantum_info import SparsePauliOp, Statevector
 
 from . import limits
 from .circuit.exact_gates import each_by_matrix
+from .circuit.occupation import gather, linked_entries, occupied_entries
 from .circuit.state_preparation import checked_circuit, label_circuit, purified_circuit, read_label
 from .exceptions import KrausSeriesError
 from .synthesis.evolution import KrausSeriesEvolution
@@ -36,7 +37,8 @@ class Problem:
     """``circuit`` prepares the state on the first qubits, which are those of ``system``.
 
     The user's qubits are in one of the ``encodings``, or else at ``qubit_of[qubit]``. ``free`` says
-    that the synthesis leaves the choice of terms to us.
+    that the synthesis leaves the choice of terms to us, and ``split`` that it takes the system
+    block by block. ``columns`` is A with ρ = A A†, if the state is known as an array.
     """
 
     system: LindbladSystem
@@ -44,6 +46,8 @@ class Problem:
     free: bool
     encodings: list[Encoding] = field(default_factory=list)
     qubit_of: dict[int, int] = field(default_factory=dict)
+    split: bool = True
+    columns: np.ndarray | None = None
 
     @classmethod
     def read(
@@ -64,6 +68,7 @@ class Problem:
             and settings.order is None
             and settings.construction == "default"
         )
+        split = settings.order is None
         if isinstance(state, QuantumCircuit):
             circuit = checked_circuit(state, dims)
             plain = all(isinstance(i.operation, Gate) or i.name == "barrier" for i in circuit.data)
@@ -73,7 +78,7 @@ class Problem:
                 or size > limits.OPERATOR_QUBITS
                 or system.analyze().method not in (None, "steps")
             ):
-                return cls(system, circuit, free)
+                return cls(system, circuit, free, split=split)
             given = Statevector(each_by_matrix(circuit)).data[:, None]
         else:
             given = read_label(state, dims) if isinstance(state, str) else read_state(state, dims)
@@ -90,19 +95,20 @@ class Problem:
                 others.append(block)
         if not encodings:
             if isinstance(state, QuantumCircuit):
-                return cls(system, circuit, free)
-            return cls(
-                system,
-                label_circuit(given) if isinstance(given, str) else purified_circuit(given),
-                free,
-            )
+                return cls(system, circuit, free, split=split)
+            if isinstance(given, str):
+                return cls(system, label_circuit(given), free, split=split)
+            return cls(system, purified_circuit(given), free, split=split, columns=given)
         rest = sorted(set(range(size)).difference(*(encoding.qubits for encoding in encodings)))
         qubit_of = {qubit: first + k for k, qubit in enumerate(rest)}
         blocks += [replace(b, qubits=tuple(qubit_of[q] for q in b.qubits)) for b in others]
         problem = cls(
             system_of(blocks, first + len(rest)), QuantumCircuit(), free, encodings, qubit_of
         )
-        return replace(problem, circuit=problem._prepare(given))
+        if isinstance(given, str):
+            return replace(problem, circuit=problem._prepare(given))
+        columns = problem._place(given)
+        return replace(problem, circuit=purified_circuit(columns), columns=columns)
 
     def observable(self, operator: Entries | dict[Word, complex], name: str) -> dict[Word, complex]:
         """An operator on the user's qubits, as words on ours."""
@@ -130,6 +136,41 @@ class Problem:
         changed = any(new is not old for new, old in zip(blocks, blocks_of(self.system)))
         return system_of(blocks, self.system.num_qubits) if changed else self.system
 
+    def for_limit(
+        self,
+        system: LindbladSystem,
+        operators: Sequence[dict[Word, complex]],
+        *,
+        before: dict[Word, complex] | None = None,
+        after: dict[Word, complex] | None = None,
+    ) -> LindbladSystem:
+        """The system for t = ∞, told which entries of ρ the state fills and the operators read.
+
+        In a correlation another operator acts: ``before`` this evolution and after an earlier one,
+        or ``after`` it and before a later one.
+        """
+        if not self.split:
+            return system
+        state = self.circuit if self.columns is None else self.columns
+        blocks = []
+        for block in blocks_of(system):
+            is_pauli_channel = block.paulis is not None and not block.paulis.hamiltonian
+            if is_pauli_channel or block.num_qubits > limits.CHARGE_QUBITS:
+                blocks.append(block)
+                continue
+            occupied, read = occupied_entries(state, block.qubits), _entries_read(block, operators)
+            if before is not None and occupied is not None:
+                filled = linked_entries(block, occupied, backward=False)
+                occupied = _pattern(block, [before]) @ filled
+                occupied |= occupied.T
+            if after is not None:
+                read = linked_entries(block, read, backward=True)
+                kick = _entries_read(block, [after])
+                read |= kick | read @ kick
+                read |= read.T
+            blocks.append(replace(block, scope=replace(block.scope, occupied=occupied, read=read)))
+        return system_of(blocks, system.num_qubits)
+
     def matrix(self, operator: Entries) -> Entries:
         places = self.places(np.arange(operator.dim))
         (levels,) = np.nonzero(places >= 0)
@@ -141,20 +182,19 @@ class Problem:
             return states
         places = sum(((states >> old & 1) << new for old, new in self.qubit_of.items()), 0 * states)
         for encoding in self.encodings:
-            levels = _gather(states, encoding.qubits).tolist()
+            levels = gather(states, encoding.qubits).tolist()
             own = np.array([encoding.place_of.get(level, -1) for level in levels])
             places = np.where((own < 0) | (places < 0), -1, places | own << encoding.new[0])
         return places
 
-    def _prepare(self, state: str | np.ndarray) -> QuantumCircuit:
+    def _place(self, state: np.ndarray) -> np.ndarray:
+        places = self.places(np.arange(len(state)))
+        columns = np.zeros((2**self.system.num_qubits, state.shape[1]), complex)
+        columns[places[places >= 0]] = state[places >= 0]
+        return columns
+
+    def _prepare(self, state: str) -> QuantumCircuit:
         size = self.system.num_qubits
-        if not isinstance(state, str):
-            places, columns = (
-                self.places(np.arange(len(state))),
-                np.zeros((2**size, state.shape[1]), complex),
-            )
-            columns[places[places >= 0]] = state[places >= 0]
-            return purified_circuit(columns)
         letters, circuit = state[::-1], QuantumCircuit(size)
         rest = "".join(letters[qubit] for qubit in self.qubit_of)[::-1]
         circuit.compose(label_circuit(rest), list(self.qubit_of.values()), inplace=True)
@@ -176,7 +216,7 @@ def _restrict(
             return None
         occupied = [level for level, _ in _amplitudes(state[::-1], block.qubits)]
     else:
-        occupied = _gather(
+        occupied = gather(
             np.flatnonzero(np.abs(state).max(axis=1) > _OCCUPIED), block.qubits
         ).tolist()
     if also and 2**block.num_qubits != getattr(also[0], "dim", 0):
@@ -200,8 +240,13 @@ def _method(block: Block, dense: bool) -> str | None:
 
 def _pattern(block: Block, operators: Sequence[dict[Word, complex]]) -> np.ndarray:
     """The entries of the block's ρ that the operators, or the trace, read."""
+    return _entries_read(block, operators) | np.eye(2**block.num_qubits, dtype=bool)
+
+
+def _entries_read(block: Block, operators: Sequence[dict[Word, complex]]) -> np.ndarray:
+    """The entries of the block's ρ that the operators read, other than through its trace."""
     position = {qubit: k for k, qubit in enumerate(block.qubits)}
-    pattern = np.eye(2**block.num_qubits, dtype=bool)
+    pattern = np.zeros((2**block.num_qubits,) * 2, dtype=bool)
     for operator in operators:
         by_rest: dict[Word, dict[Word, complex]] = defaultdict(dict)
         for word, coefficient in operator.items():
@@ -215,10 +260,6 @@ def _pattern(block: Block, operators: Sequence[dict[Word, complex]]) -> np.ndarr
             )
             pattern |= sizes > 1e-13 * sizes.max()
     return pattern | pattern.T
-
-
-def _gather(states: np.ndarray, qubits: tuple[int, ...]) -> np.ndarray:
-    return sum(((states >> qubit & 1) << k for k, qubit in enumerate(qubits)), 0 * states)
 
 
 def _amplitudes(letters: str, qubits: tuple[int, ...]) -> list[tuple[int, complex]]:

@@ -2,18 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from fractions import Fraction
 from functools import cached_property
-from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.linalg import expm
 
 from .. import limits
 from ..exceptions import KrausSeriesError
-from ..systems.numbers import EPS
+from ..systems.scope import Scope
 from . import fixed_point
+from .steady.equation import Sector, liouvillian, mirror_of
+from .steady.limit import limit
 
 _SMALL = 8
 """Up to this many entries, each time takes its own exponential."""
@@ -21,27 +21,14 @@ _STIFF = 1e7
 """The ‖Liouvillian‖·t above which double precision would err by more than about 1e-9."""
 
 
-class Sector(NamedTuple):
-    """The equation of the entries ρ[rows, cols], with at most ``order`` jumps.
-
-    The jumps carry the square roots of the sizes of their rates, whose ``signs`` stand apart.
-    """
-
-    hamiltonian: np.ndarray
-    jumps: list[np.ndarray]
-    signs: np.ndarray
-    rows: np.ndarray
-    cols: np.ndarray
-    order: int | None
-
-
 class Propagator:
     """A sector's propagator. It goes on from the last time asked, so an even grid costs one
     product for each time.
     """
 
-    def __init__(self, sector: Sector) -> None:
+    def __init__(self, sector: Sector, scope: Scope) -> None:
         self.sector = sector
+        self.scope = scope
         self._reached, self._last = 0.0, np.zeros((0, 0))
         self._step, self._stride = 0.0, np.zeros((0, 0))
         size, order = len(sector.rows), sector.order
@@ -50,7 +37,7 @@ class Propagator:
                 f"Counting {order} jumps on the numeric route needs {(order + 1) * size} states; "
                 f"the limit is {limits.COUNTED_STATES}. Leave order out and set tolerance."
             )
-        generator = _generator(sector, lambda a, b, op=np.matmul: op(a, b), lambda a: a / 2)
+        generator = liouvillian(sector)
         # A frequency that all the entries share is a plain phase, however fast.
         self._shared = 1j * generator.diagonal().imag.mean()
         centered = generator - self._shared * np.eye(len(generator))
@@ -88,27 +75,7 @@ class Propagator:
 
     @cached_property
     def _limit(self) -> np.ndarray:
-        """The projector on the generator's kernel, along its other eigenvectors."""
-        if self.sector.order is not None:
-            raise KrausSeriesError("An infinite time takes no order. Leave it out.")
-        generator = self._centered + self._shared * np.eye(len(self._centered))
-        noise = 64 * EPS * np.sqrt(len(generator)) * self._speed
-        left, sizes, right = np.linalg.svd(generator)
-        rates = [np.abs(jump).max() ** 2 for jump in self.sector.jumps if jump.any()]
-        null, decays = sizes <= noise, -np.linalg.eigvals(self._centered).real
-        if min([*rates, *sizes[~null], np.inf]) < 1e-10 * self._speed and len(generator) > 1:
-            raise KrausSeriesError(
-                "The limit t → ∞ cannot be told from rounding: the slowest rate is below 1e-10 of "
-                "the fastest. Use a long finite time, which is computed in more digits."
-            )
-        # A sector of one entry decays at a rate that is known exactly.
-        if (decays <= noise * (len(generator) > 1)).sum() > null.sum():
-            raise KrausSeriesError(
-                "There is no limit t → ∞, and so no steady state: the system has an undamped "
-                "oscillation, or a mode that grows. Use a finite time, or add damping."
-            )
-        kernel, conserved = right[null].conj().T, left[:, null].conj().T
-        return kernel @ np.linalg.solve(conserved @ kernel, conserved)
+        return limit(self.sector, self.scope)
 
     @cached_property
     def _real(self) -> tuple[np.ndarray, np.ndarray | None]:
@@ -140,35 +107,6 @@ class Propagator:
         return (self._last + right[swap] + 1j * (right - self._last[swap])) / 2
 
 
-def mirror_of(sector: np.ndarray, dim: int) -> np.ndarray | None:
-    """Where the transpose of each entry of ρ stands in the sector, if all are in it."""
-    transposed, order = sector % dim * dim + sector // dim, np.argsort(sector)
-    if not np.array_equal(sector[order], np.sort(transposed)):
-        return None
-    return order[np.searchsorted(sector[order], transposed)]
-
-
-def _generator(
-    sector: Sector, product: Callable[..., np.ndarray], half: Callable[[np.ndarray], np.ndarray]
-) -> np.ndarray:
-    """The Liouvillian in the arithmetic of ``product`` and ``half``, one copy per jump count."""
-    hamiltonian, jumps, signs, rows, cols, order = sector
-
-    def at(matrix: np.ndarray, index: np.ndarray) -> np.ndarray:
-        return matrix[..., index[:, None], index]
-
-    effective: Any = -1j * hamiltonian
-    jumping: Any = np.zeros_like(at(effective, rows))
-    for jump, sign in zip(jumps, signs):
-        effective = effective - sign * half(product(jump.conj().swapaxes(-1, -2), jump))
-        jumping = jumping + sign * product(at(jump, rows), at(jump, cols).conj(), np.multiply)
-    waiting = at(effective, rows) * (cols[:, None] == cols)
-    waiting += at(effective, cols).conj() * (rows[:, None] == rows)
-    if order is None:
-        return waiting + jumping
-    return np.kron(np.eye(order + 1), waiting) + np.kron(np.eye(order + 1, k=-1), jumping)
-
-
 def _stiff(sector: Sector, times: np.ndarray, generator: np.ndarray) -> np.ndarray:
     """Scale and square in fixed point, so that a slow rate survives beside a fast one.
 
@@ -191,7 +129,7 @@ def _stiff(sector: Sector, times: np.ndarray, generator: np.ndarray) -> np.ndarr
         hamiltonian=fixed_point.split(hamiltonian * step, num_limbs),
         jumps=[fixed_point.split(jump * np.sqrt(step), num_limbs) for jump in jumps],
     )
-    small = _generator(one_step, fixed_point.product, fixed_point.half)
+    small = liouvillian(one_step, fixed_point.product, fixed_point.half)
     identity = np.eye(len(generator))
     power = fixed_point.carry(small)
     power = power + fixed_point.half(fixed_point.product(power, power))

@@ -12,7 +12,8 @@ from ..systems.varying.drive import Drive
 from ..systems.varying.points import Points
 from .driven.integration import Integrator
 from .driven.scan import runs
-from .propagator import Propagator, Sector
+from .propagator import Propagator
+from .steady.equation import Sector
 
 
 class Sectors:
@@ -34,8 +35,11 @@ class Sectors:
     def _propagators(self, block: Matrices) -> list[Propagator]:
         jumps = [np.sqrt(abs(rate)) * jump.dense() for jump, rate in zip(block.jumps, block.rates)]
         common = block.hamiltonian.dense(), jumps, np.sign(block.rates)
+        # A block that is bound to values keeps neither of these.
+        eps, scope = self.block.eps, self.block.scope
         return [
-            Propagator(Sector(*common, *np.divmod(s, block.dim), self.order)) for s in self.sectors
+            Propagator(Sector(*common, *np.divmod(s, block.dim), self.order, eps), scope)
+            for s in self.sectors
         ]
 
     def __call__(self, points: Points) -> list[np.ndarray]:

@@ -70,6 +70,9 @@ def expand_families(
     block: Block, goal: Goal, families: list[Family], error: np.ndarray | float = 0.0
 ) -> Expansion:
     """The usual end of a route."""
+    if goal.longest == np.inf:
+        # A symmetry that holds to the input's rounding gives a channel only to that rounding.
+        error = error + 4 * block.eps * np.isinf(goal.times)
     if any(family.sign < 0 for family in families):
         families, dropped = prune_signed(families, budget(goal, error))
         error = error + (1 + goal.stinespring) * dropped

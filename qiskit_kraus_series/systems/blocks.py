@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -13,6 +13,7 @@ import numpy as np
 from .. import limits
 from .forms import Entries, Form, PauliString, PauliSum, as_entries, bits_of, parity_signs
 from .numbers import EPS
+from .scope import UNKNOWN, Scope
 from .structure.charge import Charge, Numbering, find_charge, place_levels, used_levels
 from .varying.drive import Drive
 
@@ -25,6 +26,8 @@ class Matrices:
     jumps: tuple[Entries, ...]
     rates: np.ndarray
     drive: Drive | None = None
+    eps: float = EPS
+    scope: Scope = UNKNOWN
 
     @classmethod
     def of(
@@ -50,7 +53,10 @@ class Matrices:
         """The same equation on some levels, which it must keep among themselves."""
         jumps = tuple(jump.renumbered(levels) for jump in self.jumps)
         drive = self.drive and self.drive.with_operators(lambda op: op.renumbered(levels))
-        return Matrices(self.hamiltonian.renumbered(levels), jumps, self.rates, drive)
+        scope = self.scope.on(levels, self.dim)
+        return Matrices(
+            self.hamiltonian.renumbered(levels), jumps, self.rates, drive, self.eps, scope
+        )
 
     @cached_property
     def is_ladder(self) -> bool:
@@ -112,7 +118,7 @@ class Block:
     ``charges`` is given if the basis states are already numbered by a charge: its value for each,
     its modulus, and the number of index bits. With ``band``, nothing that is
     measured afterwards joins charges that lie further apart. With ``measured``, only those entries
-    of ρ are read.
+    of ρ are read. ``scope`` says which oscillations do not count at t = ∞.
     """
 
     qubits: tuple[int, ...]
@@ -124,6 +130,7 @@ class Block:
     charges: tuple[np.ndarray, int, int] | None = None
     band: int | None = None
     measured: np.ndarray | None = None
+    scope: Scope = UNKNOWN
 
     @property
     def num_qubits(self) -> int:
@@ -151,7 +158,8 @@ class Block:
     @cached_property
     def matrices(self) -> Matrices:
         """The matrix form; callers check the block's size first."""
-        return Matrices.of(self.hamiltonian, self.jumps, self.rates, self.drive)
+        matrices = Matrices.of(self.hamiltonian, self.jumps, self.rates, self.drive)
+        return replace(matrices, eps=self.eps, scope=self.scope)
 
     @cached_property
     def num_levels(self) -> float:

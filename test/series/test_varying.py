@@ -432,10 +432,6 @@ def driven(f, **options):
             ),
             "no limit",
         ),
-        (
-            lambda: simulate(LindbladSystem(X, [Z, A2], [1e7, 1e-10]), "0", np.inf),
-            "told from rounding",
-        ),
         (lambda: LindbladEvolution(LindbladSystem([[X, [0, 1]]]), 1), "array with no times"),
         (lambda: LindbladSystem(Z, X, K).assign_parameters([-1]), "must not be negative"),
         (lambda: correlation(LindbladSystem(Z, X), "0", [-1], X, X), "negative"),

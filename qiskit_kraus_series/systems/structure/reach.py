@@ -15,6 +15,7 @@ from ..forms import Entries, Form, bits_of
 from ..numbers import EPS
 from ..observables import PROJECTORS, Word, collect, from_matrix, moved
 from ..padding import qubits_for
+from ..scope import Scope
 from .charge import find_charge, place_levels
 
 MOST_LEVELS = 256
@@ -120,7 +121,7 @@ def encode(block: Block, levels: list[int], first: int) -> tuple[Encoding, Block
     varying = list(
         bits_of(np.bitwise_or.reduce([level ^ levels[0] for level in levels], dtype=object))
     )
-    charges = None
+    charges, reached = None, levels
     if (
         hamiltonian.is_diagonal
         and all(jump.is_ladder for jump in jumps)
@@ -152,8 +153,9 @@ def encode(block: Block, levels: list[int], first: int) -> tuple[Encoding, Block
     acting = [number for number, jump in enumerate(jumps) if jump.size]
     kept = tuple(jumps[number] for number in acting)
     drive = block.drive and block.drive.with_jumps(acting).with_operators(encoding.restrict)
+    scope = Scope.of_levels(np.array([encoding.place_of[n] for n in reached]), hamiltonian.dim)
     return encoding, Block(
-        encoding.new, hamiltonian, kept, block.rates[acting], block.eps, drive, charges
+        encoding.new, hamiltonian, kept, block.rates[acting], block.eps, drive, charges, scope=scope
     )
 
 

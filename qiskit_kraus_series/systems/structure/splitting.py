@@ -15,7 +15,8 @@ from scipy.cluster.hierarchy import DisjointSet
 from ..blocks import Block
 from ..forms import Entries, PauliString, PauliSum, bits_of
 from ..numbers import EPS
-from ..padding import pad, qubits_for
+from ..padding import pad, padded_levels, qubits_for
+from ..scope import Scope
 
 
 def split_paulis(whole: Block) -> list[Block]:
@@ -77,7 +78,9 @@ def split_matrices(whole: Block, dims: tuple[int, ...]) -> list[Block]:
                     if _varying_part(cast(Entries, t[0]), group).size
                 )
                 own = replace(whole, drive=replace(whole.drive, hamiltonian=terms))
-            blocks.append(own.mapped(qubits, partial(_restrict, sites=group), numbers))
+            block = own.mapped(qubits, partial(_restrict, sites=group), numbers)
+            levels = padded_levels(tuple(site.dim for site in reversed(group)))
+            blocks.append(replace(block, scope=Scope.of_levels(levels, 2 ** len(qubits))))
     return [block for block in blocks if block.jumps or block.hamiltonian.size]
 
 

@@ -1,0 +1,84 @@
+"""Which entries of a block's ρ a state occupies, and which others those are linked to."""
+
+from __future__ import annotations
+
+import numpy as np
+from qiskit import QuantumCircuit
+from qiskit.circuit import Gate
+from qiskit.exceptions import QiskitError
+from qiskit.quantum_info import DensityMatrix, Statevector
+from scipy.cluster.hierarchy import DisjointSet
+
+from .. import limits
+from ..systems.blocks import Block
+from ..systems.structure.charge import pattern_of, waiting_pattern
+from .exact_gates import each_by_matrix
+
+_ROUNDING = 1e-12
+
+
+def occupied_entries(
+    state: QuantumCircuit | np.ndarray, qubits: tuple[int, ...]
+) -> np.ndarray | None:
+    """The pattern on these qubits, of a circuit or of A with ρ = A A†; ``None`` if unknown."""
+    if isinstance(state, np.ndarray):
+        return _entries_on(state @ state.conj().T, qubits)
+    circuit, wires = _part_with(state, qubits)
+    own = tuple(wires.index(qubit) for qubit in qubits)
+    if all(isinstance(item.operation, Gate) for item in circuit.data):
+        if len(wires) > limits.OPERATOR_QUBITS:
+            return None
+        return occupied_entries(Statevector(each_by_matrix(circuit)).data[:, None], own)
+    if len(wires) > limits.MIXED_QUBITS:
+        return None
+    try:
+        return _entries_on(DensityMatrix(circuit).data, own)
+    except QiskitError:
+        return None
+
+
+def linked_entries(block: Block, pattern: np.ndarray, *, backward: bool) -> np.ndarray:
+    """The entries that the evolution can fill from these, or from which it can fill these."""
+    matrices = block.matrices
+    waiting = waiting_pattern(matrices.hamiltonian, matrices.jumps)
+    moves = [pattern_of(jump).T if backward else pattern_of(jump) for jump in matrices.jumps]
+    while True:
+        reached = waiting @ pattern + pattern @ waiting + sum(m @ pattern @ m.T for m in moves)
+        grown = pattern | (reached > 0)
+        if np.array_equal(grown, pattern):
+            return pattern
+        pattern = grown
+
+
+def gather(states: np.ndarray, qubits: tuple[int, ...]) -> np.ndarray:
+    """The basis states of these qubits within those of all."""
+    return sum(((states >> qubit & 1) << k for k, qubit in enumerate(qubits)), 0 * states)
+
+
+def _entries_on(matrix: np.ndarray, qubits: tuple[int, ...]) -> np.ndarray:
+    """No partial trace, since an observable may read a coherence jointly with other qubits."""
+    rows, cols = np.nonzero(np.abs(matrix) > _ROUNDING)
+    pattern = np.zeros((2 ** len(qubits),) * 2, dtype=bool)
+    pattern[gather(rows, qubits), gather(cols, qubits)] = True
+    return pattern
+
+
+def _part_with(
+    circuit: QuantumCircuit, qubits: tuple[int, ...]
+) -> tuple[QuantumCircuit, list[int]]:
+    """The part of the circuit that is joined to these qubits, and its wires."""
+    steps = [
+        (item.operation, [circuit.find_bit(qubit).index for qubit in item.qubits])
+        for item in circuit.data
+        if item.name != "barrier" and item.qubits
+    ]
+    joined = DisjointSet(range(circuit.num_qubits))
+    for group in [list(qubits), *(own for _, own in steps)]:
+        for wire in group:
+            joined.merge(group[0], wire)
+    wires = sorted(joined.subset(qubits[0]))
+    part = QuantumCircuit(len(wires))
+    for operation, own in steps:
+        if own[0] in wires:
+            part.append(operation, [wires.index(wire) for wire in own])
+    return part, wires

@@ -1,0 +1,186 @@
+"""The kernel of a Liouvillian, in enough digits to tell a slow rate from a conservation law.
+
+A rate may lie hundreds of digits below the entries that make it, and a symmetry may hold only to
+the rounding of the input. So the input is eliminated side by side with copies that are shaken by a
+little more than rounding. A true rate is the same in all of them, however small. What rounding
+leaves of a symmetry differs from copy to copy, and counts as zero.
+"""
+
+from __future__ import annotations
+
+from decimal import Context, Decimal, localcontext
+
+import numpy as np
+
+from ...exceptions import KrausSeriesError
+from .equation import Sector, mirror_of
+
+_COPIES = 2
+_SHAKE = 16
+"""How far a copy is shaken, in units of the input's rounding."""
+_CERTAIN, _DOUBTFUL = 100, 3
+"""An entry this many times its spread over the copies is real, or may be."""
+_SPARE_DIGITS = 40
+_MOST_UNKNOWNS, _MOST_DIGITS = 150, 3000
+"""Past these the elimination takes more than seconds."""
+
+_decimals = np.frompyfunc(Decimal, 1, 1)
+
+
+def untold() -> KrausSeriesError:
+    return KrausSeriesError(
+        "The limit t → ∞ cannot be told from rounding: a rate is too slow beside the fastest to "
+        "say whether it is zero. Use a long finite time, which is computed in more digits."
+    )
+
+
+def is_small(sector: Sector) -> bool:
+    """Whether :func:`projector` can take the sector."""
+    copies = 2 if _swap(sector) is None else 1
+    return copies * len(sector.rows) <= _MOST_UNKNOWNS
+
+
+def projector(sector: Sector) -> np.ndarray:
+    """The projector on the kernel, along the other eigenvectors."""
+    sector = _on_own_levels(sector)
+    random = np.random.default_rng(0)
+    copies = [sector, *(_shaken(sector, random) for _ in range(_COPIES))]
+    scales = np.abs([sector.hamiltonian, *(jump**2 for jump in sector.jumps)])
+    digits = _digits(scales[scales > 0], len(sector.hamiltonian))
+    with localcontext(Context(prec=digits)):
+        matrices = np.array([_real_generator(copy) for copy in copies])
+        floor = Decimal(scales.max()).scaleb(_SPARE_DIGITS - digits)
+        rank, rows, cols = _eliminate(matrices, floor)
+        found, *others = (_from_factors(matrix, rank, rows, cols) for matrix in matrices)
+    if not np.abs(others - found).max() <= max(1e-6, 1e4 * sector.eps):
+        raise untold()
+    size, swap = len(sector.rows), _swap(sector)
+    if swap is None:
+        return found[:size, :size] + 1j * found[size:, :size]
+    right = found[:, swap]
+    return (found + right[swap] + 1j * (right - found[swap])) / 2
+
+
+def _swap(sector: Sector) -> np.ndarray | None:
+    dim = len(sector.hamiltonian)
+    return mirror_of(sector.rows * dim + sector.cols, dim)
+
+
+def _on_own_levels(sector: Sector) -> Sector:
+    """The sector without the levels that neither hold it nor take its jumps."""
+    own = np.union1d(sector.rows, sector.cols)
+    targets = [np.flatnonzero(jump[:, own].any(axis=1)) for jump in sector.jumps]
+    levels = np.unique(np.concatenate([own, *targets]))
+    among = np.ix_(levels, levels)
+    return sector._replace(
+        hamiltonian=sector.hamiltonian[among],
+        jumps=[jump[among] for jump in sector.jumps],
+        rows=np.searchsorted(levels, sector.rows),
+        cols=np.searchsorted(levels, sector.cols),
+    )
+
+
+def _digits(scales: np.ndarray, num_levels: int) -> int:
+    """Each level on the way can slow a rate by the squared ratio of the extreme scales."""
+    decades = np.ptp(np.log10(scales)) + 1
+    digits = 3 * _SPARE_DIGITS + int(2 * num_levels * decades)
+    if digits > _MOST_DIGITS:
+        raise untold()
+    return digits
+
+
+def _shaken(sector: Sector, random: np.random.Generator) -> Sector:
+    """Zeros stay, and energies are judged apart from couplings, which may be far weaker."""
+
+    def noise(matrix: np.ndarray) -> np.ndarray:
+        real, imaginary = random.normal(size=(2, *matrix.shape))
+        return _SHAKE * sector.eps * (real + 1j * imaginary) * (matrix != 0)
+
+    hamiltonian = sector.hamiltonian
+    energies = np.diag(np.abs(hamiltonian.diagonal()))
+    change = noise(hamiltonian) * (energies + (np.abs(hamiltonian) - energies).max())
+    return sector._replace(
+        hamiltonian=hamiltonian + (change + change.conj().T) / 2,
+        jumps=[jump + noise(jump) * np.abs(jump).max() for jump in sector.jumps],
+    )
+
+
+def _real_generator(sector: Sector) -> np.ndarray:
+    """The Liouvillian in decimals: on Re ρ + Im ρ where that holds all, else on both parts."""
+    rows, cols = np.ix_(sector.rows, sector.rows), np.ix_(sector.cols, sector.cols)
+    # The parts of -iH - ΣL†L/2, and of the generator.
+    waiting_real = _decimals(sector.hamiltonian.imag)
+    waiting_imag = -_decimals(sector.hamiltonian.real)
+    real, imag = np.full((2, len(sector.rows), len(sector.rows)), Decimal(0))
+    for jump, sign in zip(sector.jumps, map(int, sector.signs)):
+        a, b = _decimals(jump.real), _decimals(jump.imag)
+        for row in np.flatnonzero(jump.any(axis=1)):
+            own = np.flatnonzero(jump[row])
+            x, y = a[row, own], b[row, own]
+            waiting_real[np.ix_(own, own)] -= sign * (np.outer(x, x) + np.outer(y, y)) / 2
+            waiting_imag[np.ix_(own, own)] -= sign * (np.outer(x, y) - np.outer(y, x)) / 2
+        real += sign * (a[rows] * a[cols] + b[rows] * b[cols])
+        imag += sign * (b[rows] * a[cols] - a[rows] * b[cols])
+    same_row, same_col = (index[:, None] == index for index in (sector.rows, sector.cols))
+    real += np.where(same_col, waiting_real[rows], 0) + np.where(same_row, waiting_real[cols], 0)
+    imag += np.where(same_col, waiting_imag[rows], 0) - np.where(same_row, waiting_imag[cols], 0)
+    swap = _swap(sector)
+    if swap is None:
+        return np.block([[real, -imag], [imag, real]])
+    return real + imag[:, swap]
+
+
+def _eliminate(matrices: np.ndarray, floor: Decimal) -> tuple[int, np.ndarray, np.ndarray]:
+    """Factor all copies as LU in place, on the same pivots. Gives the rank and both orders."""
+    size = matrices.shape[1]
+    rows, cols = np.arange(size), np.arange(size)
+    for k in range(size):
+        pivot = _pivot(matrices[:, k:, k:], floor)
+        if pivot is None:
+            return k, rows, cols
+        row, col = k + pivot[0], k + pivot[1]
+        matrices[:, [k, row]] = matrices[:, [row, k]]
+        matrices[:, :, [k, col]] = matrices[:, :, [col, k]]
+        rows[[k, row]] = rows[[row, k]]
+        cols[[k, col]] = cols[[col, k]]
+        for matrix in matrices:
+            below = k + 1 + np.flatnonzero(matrix[k + 1 :, k])
+            beside = k + 1 + np.flatnonzero(matrix[k, k + 1 :])
+            matrix[below, k] /= matrix[k, k]
+            matrix[np.ix_(below, beside)] -= np.outer(matrix[below, k], matrix[k, beside])
+    return size, rows, cols
+
+
+def _pivot(matrices: np.ndarray, floor: Decimal) -> tuple[int, int] | None:
+    """The place of the largest entry on which the copies agree, if there is one."""
+    sizes = np.abs(matrices[0])
+    row, col = divmod(int(sizes.argmax()), len(sizes))
+    if sizes[row, col] <= floor:
+        return None
+    largest = matrices[:, row, col]
+    if sizes[row, col] > _CERTAIN * np.abs(largest - largest[0]).max():
+        return row, col
+    spreads = np.maximum(np.abs(matrices[1:] - matrices[0]).max(axis=0), floor)
+    certain = sizes > _CERTAIN * spreads
+    if certain.any():
+        return divmod(int(np.where(certain, sizes, 0).argmax()), len(sizes))
+    if (sizes > _DOUBTFUL * spreads).any():
+        raise untold()
+    return None
+
+
+def _from_factors(factors: np.ndarray, rank: int, rows: np.ndarray, cols: np.ndarray) -> np.ndarray:
+    size = len(factors)
+    right = np.eye(size, size - rank, -rank, dtype=object)
+    left = right.copy()
+    if rank == size:
+        return np.zeros((size, size))
+    for k in reversed(range(rank)):
+        right[k] = -(factors[k, k + 1 :] @ right[k + 1 :]) / factors[k, k]
+        left[k] = -(factors[k + 1 :, k] @ left[k + 1 :])
+    kernel = right[np.argsort(cols)].astype(float)
+    conserved = left[np.argsort(rows)].astype(float).T
+    try:
+        return kernel @ np.linalg.solve(conserved @ kernel, conserved)
+    except np.linalg.LinAlgError:
+        raise untold() from None
