@@ -160,7 +160,7 @@ def _pivot(matrices: np.ndarray, floor: Decimal) -> tuple[int, int] | None:
     largest = matrices[:, row, col]
     if sizes[row, col] > _CERTAIN * np.abs(largest - largest[0]).max():
         return row, col
-    spreads = np.maximum(np.abs(matrices[1:] - matrices[0]).max(axis=0), floor)
+    spreads = np.maximum(np.abs(matrices[1:] - matrices[0]).max(axis=0), np.array(floor))
     certain = sizes > _CERTAIN * spreads
     if certain.any():
         return divmod(int(np.where(certain, sizes, 0).argmax()), len(sizes))

@@ -31,9 +31,9 @@ def limit(sector: Sector, scope: Scope) -> np.ndarray:
     if sector.order is not None:
         raise KrausSeriesError("An infinite time takes no order. Leave it out.")
     generator = liouvillian(sector)
-    losses = sum(
-        (np.abs(jump) ** 2).sum(axis=0) for jump in [0 * sector.hamiltonian, *sector.jumps]
-    )
+    losses = np.zeros(len(sector.hamiltonian))
+    for jump in sector.jumps:
+        losses += (np.abs(jump) ** 2).sum(axis=0)
     count, part_of = connected_components(sparse.csr_array(generator != 0), directed=False)
     found = np.zeros_like(generator)
     for number in range(count):
