@@ -43,10 +43,7 @@ class Cache:
 
     def assembler(self, program: Program, settings: Settings) -> Assembler:
         for assembler in self._assemblers:
-            if (
-                assembler.settings.primitive.dense == settings.primitive.dense
-                and assembler.program.same_gates(program)
-            ):
+            if assembler.settings == settings and assembler.program.same_gates(program):
                 return assembler
         self._assemblers.appendleft(Assembler(program, settings))
         return self._assemblers[0]
