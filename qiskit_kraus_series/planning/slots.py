@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..results.reconstruction import COARSE_STEPS
 from ..synthesis.factors import Expansion, Factor, Terms
 from ..synthesis.routes import describe
 from ..systems.forms import bits_of
@@ -19,9 +20,6 @@ from .program import Program
 
 CLASSICAL = -1
 """The one wire that stands for all classical data."""
-
-_COARSE = 1e-3
-"""The step error that is worth a warning in an exact run."""
 
 Cone = tuple[int, ...]
 
@@ -92,7 +90,7 @@ class Slots:
             (e.steps for own in self.blocks.values() for e in own), key=lambda s: s[-1:], default=()
         ):
             found["steps"] = list(steps)
-            if estimates["step_error"] > (precision or _COARSE):
+            if estimates["step_error"] > (precision or COARSE_STEPS):
                 warnings.warn(
                     f"Steps leave an error of about {estimates['step_error']:.2g}, more than the "
                     f"precision {precision:.2g}. Give more steps, or leave steps out.",
@@ -108,6 +106,14 @@ class Slots:
         for slot in map(self.slots.__getitem__, cone):
             found[slot.step, slot.factor].append(slot.local)
         return [(factor, local, self.times[step]) for (step, factor), local in found.items()]
+
+    def doubts(self, cone: Cone, options: np.ndarray) -> np.ndarray:
+        """The ``doubt`` of each row of ``options[term, slot of the cone]``."""
+        total = np.zeros(len(options))
+        for index, picked in zip(cone, options.T):
+            if isinstance(factor := self.slots[index].factor, Terms):
+                total += np.array([term.doubt for term in factor.options])[picked]
+        return total
 
     def num_filters(self, cone: Cone) -> int:
         return sum(self.slots[index].factor.num_filters for index in cone)

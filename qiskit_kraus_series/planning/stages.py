@@ -28,6 +28,8 @@ _NUMBERS = 2**25
 """About the numbers that the routes hold for one stage."""
 _SHOTS = 2**22
 """About the shots of one stage on a simulator."""
+_SPREAD = 6
+"""The qubits that a string is taken to cover once gates have spread it."""
 
 
 def in_stages(
@@ -100,10 +102,14 @@ def place_slots(
         last = {}
     for word in words:
         last |= {wire: -1 for wire, letter in basis_of(word).items() if letter != "Z"}
+    goal = replace(goal, weight=_weight(program, words))
     known, times, goals = dict(draft.cache.expansions), {}, {}
     for step, points in program.points.items():
         distinct, inverse = np.unique(points.table[rows], axis=0, return_inverse=True)
-        goals[step], times[step] = replace(goal, points=Points(distinct)), inverse.ravel()
+        # One system may stand in the circuit twice, with other settings.
+        memory = goal.memory.setdefault(step, {})
+        goals[step] = replace(goal, points=Points(distinct), memory=memory)
+        times[step] = inverse.ravel()
 
     def expand_all(weight_one: set[tuple[int, int]]) -> Slots:
         blocks = {}
@@ -128,25 +134,36 @@ def place_slots(
     return slots
 
 
+def _weight(program: Program, words: Sequence[Word]) -> int:
+    """The most qubits of a string that is measured, as it stands right after the channels."""
+    weight = max(map(len, words), default=1)
+    if any(wire < 0 for word in words for wire, _ in word):
+        # Samples are judged by pairs of their bits.
+        weight = 2
+    later = program.steps[min(program.channels, default=len(program.steps)) :]
+    if any(len(step.wires) > 1 and not (step.is_evolution or step.is_marker) for step in later):
+        weight = max(weight, min(program.num_wires, _SPREAD))
+    return max(weight, 1)
+
+
 def _blocks(op: Any, goal: Goal) -> list[tuple[Any, tuple[int, ...], tuple[Any, Goal]]]:
     """For each block of a channel: what tells it from others, its qubits, and how to expand it."""
     if not hasattr(op, "system"):
         operators = kraus_operators(op)
-        name = operators.tobytes(), operators.shape, goal.dense
+        name = operators.tobytes(), operators.shape, _settings(goal)
         return [(name, tuple(range(op.num_qubits)), (partial(expand_channel, operators), goal))]
     synthesis = op.synthesis or KrausSeriesEvolution()
     blocks, goal = share_out(synthesis, op.system, replace(goal, reusable=op.is_parameterized()))
-    common = (
-        synthesis,
-        op.system,
-        goal.at.table.tobytes(),
-        goal.reusable,
-        goal.max_ancillas,
-        goal.dense,
-        goal.precision,
-        goal.signed,
-    )
-    return [((common, n), b.qubits, (partial(expand, b), goal)) for n, b in enumerate(blocks)]
+    return [
+        ((op.system, n, _settings(goal)), block.qubits, (partial(expand, block), goal))
+        for n, block in enumerate(blocks)
+    ]
+
+
+def _settings(goal: Goal) -> tuple[Any, ...]:
+    """Everything in the goal that an expansion can depend on."""
+    fields = {name: value for name, value in vars(goal).items() if name not in ("points", "memory")}
+    return goal.at.table.shape, goal.at.table.tobytes(), *fields.values()
 
 
 def _expand(

@@ -39,3 +39,16 @@ def combine_estimates(
         # Cones share circuits, and an Estimator does not say how their errors are correlated.
         stds[:, tally.observables] += mix(std, np.abs(tally.scales))
     return values, stds
+
+
+def seen_step_error(tallies: list[EstimatorTally], results: Results) -> float:
+    """The error from steps that the values themselves show, for an observable of norm 1."""
+    error = 0.0
+    for tally in tallies:
+        if tally.doubts is not None:
+            columns = tally.columns[:, None] + np.arange(len(tally.scales))
+            means = results.estimates(tally.rows, columns)[0]
+            sums = np.zeros((tally.bindings.max() + 1, len(tally.scales)))
+            np.add.at(sums, tally.bindings, tally.doubts[:, None] * means)
+            error = max(error, float(np.abs(sums).max()))
+    return error

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -9,12 +10,15 @@ import numpy as np
 from qiskit.primitives import BitArray, DataBin, PrimitiveResult, PubResult, SamplerPubResult
 
 from ..exceptions import KrausSeriesError
-from .estimates import combine_estimates
+from .estimates import combine_estimates, seen_step_error
 from .lookup import Results
 from .readout import Readout, calibrate
 from .records import REGISTER, Expectations, Forwarded, PlanRecord, Samples
 from .rows import positions_by_value
 from .shots import combine_shots
+
+COARSE_STEPS = 1e-3
+"""The step error that is worth a warning in an exact run."""
 
 
 class Shortfall(KrausSeriesError):
@@ -43,8 +47,20 @@ def reconstruct(record: PlanRecord, inner: Sequence[Any]) -> PrimitiveResult:
             metadata |= {"shots": pub.recipe.shots, "shots_run": shots}
             found.append(SamplerPubResult(_samples(pub.recipe, results), metadata))
         else:
+            metadata["step_error"] = _step_error(pub.recipe, results, metadata["step_error"])
             found.append(PubResult(_expectations(pub.recipe, results, readout), metadata))
     return PrimitiveResult(found, metadata={"version": 2})
+
+
+def _step_error(recipe: Expectations, results: Results, planned: float) -> float:
+    tallies = [tally for stage in recipe.parts for tally in stage.estimates]
+    seen = seen_step_error(tallies, results)
+    if seen > COARSE_STEPS >= planned:
+        warnings.warn(
+            f"Steps leave an error of about {seen:.2g}, more than was planned. Give more steps.",
+            stacklevel=2,
+        )
+    return max(planned, seen)
 
 
 def _expectations(recipe: Expectations, results: Results, readout: Readout | None) -> DataBin:

@@ -73,11 +73,12 @@ class EstimatorTally(Tally):
     """An entry's values stand in its row from ``columns[entry]`` on.
 
     ``scales`` turns them into the observables: a factor for each, or a matrix by (value,
-    observable).
+    observable). With ``doubts`` for its coefficients, the sum estimates its own error from steps.
     """
 
     columns: np.ndarray
     scales: np.ndarray
+    doubts: np.ndarray | None = None
 
 
 @dataclass(frozen=True, eq=False)

@@ -25,7 +25,7 @@ from . import records
 from .records import PlanRecord, Pub, Receipt
 
 FORMAT = "qiskit-kraus-series plan"
-VERSION = 2
+VERSION = 3
 _QPY_VERSION = 17
 """Read by every Qiskit that this package admits."""
 

@@ -29,7 +29,8 @@ _ANY_PAULI = Template((Op("h", (0,)), Op("rz", (0,)), Op("h", (0,)), Op("rz", (0
 class Dilated:
     """A term's template, with its angles, its weight and its error from left-out gates by time.
 
-    ``passing`` is the probability that its filter lets a random state through.
+    ``passing`` is the probability that its filter lets a random state through. With each weight
+    times ``doubt``, the terms add up to an estimate of their own error.
     """
 
     template: Template
@@ -37,6 +38,7 @@ class Dilated:
     weights: np.ndarray
     error: np.ndarray
     passing: np.ndarray | float = 1.0
+    doubt: float = 0.0
 
 
 class _OneSlot:

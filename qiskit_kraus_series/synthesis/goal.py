@@ -26,6 +26,7 @@ class Goal:
         reusable: Whether templates should fit other times too.
         stinespring: Whether one circuit of weight 1 is wanted.
         measured: Whether the block's qubits are read in Z right after.
+        weight: The most qubits in any Pauli string that is measured.
         precision: That of the run; 0 if it is exact, and then terms cannot be sampled.
         resets: Whether an ancilla can be reset and used again.
         dense: Whether a dense factor may stay one instruction.
@@ -47,6 +48,7 @@ class Goal:
     max_ancillas: int | None = None
     paper: bool = False
     measured: bool = False
+    weight: int = 2
     precision: float = 0.0
     resets: bool = True
     dense: bool = False

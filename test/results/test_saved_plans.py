@@ -197,7 +197,7 @@ def test_a_broken_file_is_refused(data, tmp_path):
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"version": 3}, "version 3, newer"),
+        ({"version": 4}, "version 4, newer"),
         ({"format": "other"}, "not a saved"),
         ({"job_ids": []}, "damaged"),
     ],

@@ -70,6 +70,7 @@ def request_estimates(
     chunks: list[list[tuple[EstimatorTally, list[Observable], dict[Any, Any]]]] = []
     for number, (selection, whole) in enumerate(cones):
         filters = slots.num_filters(selection.cone)
+        doubts = slots.doubts(selection.cone, selection.options)[selection.terms]
         strings = _EXACT_STRINGS >> min(filters, _MOST_FILTERS)
         # With no filter the trace is known, and Runtime has nothing to measure for it.
         trace = renormalize and filters > 0
@@ -84,6 +85,7 @@ def request_estimates(
                 tally = EstimatorTally(
                     number, observables, rows, selection.bindings, selection.coefficients,
                     selection.totals, selection.draws, traced, columns, scales,
+                    selection.coefficients * doubts if doubts.any() else None,
                 )  # fmt: skip
                 chunks[-1].append((tally, sent + [{(): 1.0}] * traced, {}))
                 tallies.append(tally)

@@ -14,17 +14,11 @@ import numpy as np
 from ... import limits
 from ...circuit.sketch import Op, Template
 from ...exceptions import KrausSeriesError
-from ...series.extrapolation import (
-    choose_counts,
-    intervals,
-    patches,
-    propagators,
-    schedule,
-    weights_of,
-)
 from ...series.numeric import factor_choi
+from ...series.stepping.estimate import StepError, candidates, choose_counts
+from ...series.stepping.order import intervals, propagators, schedule, weights_of
 from ...systems.blocks import Block
-from ...systems.structure.local import layers_of, why_not_local
+from ...systems.structure.local import content_of, layers_of, why_not_local
 from ..factors import Dilated, Expansion, Terms
 from ..goal import Goal, Route
 from ..whole import whole_channel
@@ -36,6 +30,8 @@ _EXACT_TARGET = 3e-5
 """The step error that an exact run aims for."""
 _SMALL_QUBITS = 20
 """Up to here a simulator is spared: all parts share their ancillas."""
+
+_STEP_PARTS = 50_000
 
 Piece = tuple[tuple[int, ...], Dilated]
 
@@ -62,16 +58,7 @@ def _expand(block: Block, goal: Goal) -> Expansion:
             "matrix product state."
         )
     layers = layers_of(block)
-    found = patches(layers, goal.at) if layers else []
-    target = goal.precision / 2 or _EXACT_TARGET
-    signed = goal.signed and not goal.stinespring
-    counts = goal.steps or choose_counts(found, target, exact=not goal.precision, signed=signed)
-    step_error = max((patch.error(counts) for patch in found), default=0.0)
-    if not goal.steps and step_error > max(30 * target, 0.1):
-        raise KrausSeriesError(
-            f"{limits.STEPS} steps, the limit, leave an error of about {step_error:.2g}. Use a "
-            "shorter time, or move fast frequencies into a rotating frame."
-        )
+    counts, step_error, doubts = _counts(layers, goal)
     orders = [schedule(len(layers), steps) for steps in counts]
     spans: dict[int, dict[tuple[float, float], int]] = defaultdict(dict)
     for steps, order in zip(counts, orders):
@@ -92,15 +79,20 @@ def _expand(block: Block, goal: Goal) -> Expansion:
         reusable=False,
         max_ancillas=None,
     )
-    pieces, numbers, errors, integration = {}, {}, {}, {}
+    pieces, numbers, errors, integration, alike = {}, {}, {}, {}, {}
     for layer, parts in enumerate(layers):
         for part in parts:
             points, numbers[part] = intervals(part, goal.at, list(spans[layer]))
-            at = replace(own, points=points, memory={})
-            pieces[part], errors[part], estimates = _pieces(part, at)
+            if (key := (layer, content_of(part))) not in alike:
+                moved = replace(part, qubits=tuple(range(part.num_qubits)))
+                alike[key] = _pieces(moved, replace(own, points=points, memory={}))
+            terms_of_part, errors[part], estimates = alike[key]
+            pieces[part] = [
+                (tuple(part.qubits[q] for q in qubits), term) for qubits, term in terms_of_part
+            ]
             integration[part] = estimates.get("integration_error", 0.0)
     terms, integration_error = [], 0.0
-    for steps, order, weight in zip(counts, orders, weights_of(counts)):
+    for steps, order, weight, doubt in zip(counts, orders, weights_of(counts), doubts):
         visits = [
             (part, numbers[part][spans[layer][begin / 2 / steps, end / 2 / steps]])
             for layer, begin, end in order
@@ -114,7 +106,7 @@ def _expand(block: Block, goal: Goal) -> Expansion:
         error = abs(weight) * sum(
             (errors[part][rows] for part, rows in visits), np.zeros(len(goal.at))
         )
-        terms.append(Dilated(template, angles, np.full(len(goal.at), weight), error))
+        terms.append(Dilated(template, angles, np.full(len(goal.at), weight), error, doubt=doubt))
         integration_error += abs(weight) * sum(integration[part] for part, _ in visits)
     estimates = {"step_error": step_error}
     if block.drive and block.drive.functions:
@@ -123,6 +115,50 @@ def _expand(block: Block, goal: Goal) -> Expansion:
     error = np.sum([term.error for term in terms], axis=0)
     return Expansion(
         [Terms(block.qubits, terms, None)], error, estimates=estimates, steps=tuple(counts)
+    )
+
+
+def _counts(layers: list[list[Block]], goal: Goal) -> tuple[tuple[int, ...], float, np.ndarray]:
+    """The counts of steps, their error, and the ``doubt`` of each one's term."""
+    if not layers:
+        counts = goal.steps or (1,)
+        return counts, 0.0, np.zeros(len(counts))
+    exact, target = not goal.precision, goal.precision / 2 or _EXACT_TARGET
+    options = list(candidates(exact, signed=goal.signed and not goal.stinespring))
+    if goal.steps:
+        options = [goal.steps]
+    fitting = [counts for counts in options if _visits(layers, counts) <= _STEP_PARTS]
+    if not fitting:
+        raise _too_much_work(f"The steps apply {_visits(layers, options[0]):,} small channels")
+    error = StepError(layers, goal.at, goal.weight, exact)
+    counts, step_error = choose_counts(error, fitting, target)
+    if len(fitting) < len(options) and step_error > (goal.precision or 30 * target):
+        raise _too_much_work(f"{counts[-1]} steps leave an error of about {step_error:.2g}")
+    if not goal.steps and step_error > max(30 * target, 0.1):
+        raise KrausSeriesError(
+            f"{limits.STEPS} steps, the limit, leave an error of about {step_error:.2g}. Use a "
+            "shorter time, or move fast frequencies into a rotating frame."
+        )
+    if not exact or len(counts) == 1:
+        return counts, step_error, np.zeros(len(counts))
+    # The user's values change when the coarsest count is dropped. The patches say how much of
+    # such a change is still left as an error, unless they see none.
+    change = error.change(counts)
+    share = np.clip(2 * step_error / change, 0.03, 1) if change > 1e-9 else 1.0
+    without_coarsest = np.append(0, weights_of(counts[1:]))
+    return counts, step_error, share * (1 - without_coarsest / weights_of(counts))
+
+
+def _visits(layers: list[list[Block]], counts: tuple[int, ...]) -> int:
+    """How often a part is applied, in the circuits of all these counts."""
+    sizes = [len(layer) for layer in layers]
+    return sum(sizes[layer] for steps in counts for layer, _, _ in schedule(len(layers), steps))
+
+
+def _too_much_work(cause: str) -> KrausSeriesError:
+    return KrausSeriesError(
+        f"{cause}. The limit for a system of this size is the steps that apply {_STEP_PARTS:,} "
+        "small channels in all. Use a shorter time, fewer sites or a coarser precision."
     )
 
 

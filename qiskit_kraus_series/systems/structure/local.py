@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import replace
 from functools import lru_cache, partial
 from typing import Any
@@ -109,6 +109,14 @@ def why_not_local(block: Block) -> str:
                     f"{limits.STEP_PARTNERS}"
                 )
     return ""
+
+
+def content_of(part: Block) -> Hashable:
+    """Equal for parts that do the same to their own qubits."""
+    if part.drive is not None:
+        return part.num_qubits, part.drive.content()
+    operators = tuple(form.content() for form in (part.hamiltonian, *part.jumps))
+    return operators, part.rates.tobytes()
 
 
 def layers_of(block: Block) -> list[list[Block]]:

@@ -1,0 +1,1 @@
+"""Steps through layers of small parts: their order, their counts and their error."""
