@@ -13,7 +13,12 @@ from qiskit.quantum_info import SparsePauliOp
 from scipy.linalg import block_diag
 
 from .circuit.diagonal_gates import DiagonalContractionGate
-from .circuit.evolution import LindbladEvolution, check_direction
+from .circuit.evolution import (
+    LindbladEvolution,
+    check_direction,
+    check_samples_have_times,
+    check_span,
+)
 from .exceptions import InputError
 from .planning.stages import merge_metadata
 from .problem import Problem
@@ -58,6 +63,8 @@ def correlation(
     if waiting.ndim or min(times.min(), waiting) < 0:
         raise InputError("wait must be one time, and neither it nor times may be negative.")
     check_direction(system, max(times.max(), float(waiting)))
+    check_samples_have_times(system)
+    check_span(system, 0.0, waiting + times)
     later, earlier = (read_measured(op, system.dims, name) for op, name in ((a, "a"), (b, "b")))
     form = earlier if isinstance(earlier, Entries) else PauliSum(system.num_qubits, {})
     problem = Problem.read(system, state, synthesis, estimator, also=[form])

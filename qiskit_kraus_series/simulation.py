@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sized
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,8 @@ from qiskit.circuit import Parameter
 from qiskit.primitives import BaseEstimatorV2, BaseSamplerV2
 from qiskit.quantum_info import SparseObservable, pauli_basis
 
-from .circuit.evolution import LindbladEvolution, check_direction
+from . import limits
+from .circuit.evolution import LindbladEvolution, check_direction, check_span
 from .exceptions import InputError
 from .execution.job import result_of
 from .primitives.estimator import KrausSeriesEstimator
@@ -21,9 +22,13 @@ from .systems.numbers import read_real, read_times
 from .systems.observables import Word, from_sparse, read_measured, to_sparse
 from .systems.padding import padded_levels
 from .systems.reading import as_operator_list
-from .systems.system import LindbladSystem, depends_on_time, on_grid, read_system
+from .systems.system import LindbladSystem, depends_on_time, functions_of, on_grid, read_system
+from .systems.varying.spans import check_start_is_not_missing
 from .tomography import check_tomography, density_matrices
 from .trajectory import Trajectory
+
+_NUMBERS_PER_TIME = 16
+"""The least that a run holds for each time: copies of it, angles, weights and results."""
 
 
 def simulate(
@@ -32,7 +37,7 @@ def simulate(
     times: Any,
     observables: Any = None,
     *,
-    start: float = 0.0,
+    start: float | None = None,
     synthesis: KrausSeriesEvolution | None = None,
     estimator: BaseEstimatorV2 | BaseSamplerV2 | None = None,
     precision: float | None = None,
@@ -46,17 +51,22 @@ def simulate(
         times: One time, or several in any order. ``np.inf`` gives the steady state.
         observables: Operators in any form that :class:`.LindbladSystem` takes, Hermitian or not:
             one, a list, or a dictionary by name. Without any, states are found by tomography.
-        start: When the state is given.
+        start: When the state is given; by default 0. It is needed if samples begin later.
         synthesis: How the evolution becomes circuits.
         estimator: A :class:`.KrausSeriesEstimator`, or a V2 primitive for one to wrap.
         precision: The standard error for an observable of norm 1.
     """
-    times, start = read_grid(times), read_real(start, "start", signed=True)
+    times = read_grid(times)
     system = on_grid(read_bound(system), times)
+    if start is None:
+        check_start_is_not_missing(functions_of(system), times)
+        start = 0.0
+    start = read_real(start, "start", signed=True)
     if times.min() < start and (start or depends_on_time(system)):
         raise InputError(f"times holds {times.min():g}, which is before start = {start:g}.")
     for extreme in (times.min(), times.max()):
         check_direction(system, extreme - start)
+    check_span(system, start, times - start)
     named = read_named(system, observables)
     problem = Problem.read(system, state, synthesis, estimator)
     size, circuit = problem.system.num_qubits, problem.circuit
@@ -81,6 +91,9 @@ def simulate(
 
 
 def read_grid(times: Any) -> np.ndarray:
+    # Before any copy is made. An array of no dimensions has a size, but no length.
+    count = getattr(times, "size", None) or (len(times) if isinstance(times, Sized) else 1)
+    limits.check_table(_NUMBERS_PER_TIME * count, "The table of times", times=count)
     times = np.atleast_1d(read_times(times, "times"))
     if times.ndim != 1 or not times.size:
         raise InputError(f"times must be one time or a list of them, but has shape {times.shape}.")

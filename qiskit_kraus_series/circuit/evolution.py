@@ -10,7 +10,15 @@ from qiskit.circuit import Instruction, ParameterExpression
 
 from ..exceptions import InputError, KrausSeriesError
 from ..systems.numbers import read_real, read_times
-from ..systems.system import LindbladSystem, blocks_of, depends_on_time, read_system, samples_of
+from ..systems.system import (
+    LindbladSystem,
+    blocks_of,
+    depends_on_time,
+    functions_of,
+    read_system,
+    samples_of,
+)
+from ..systems.varying.spans import check_covered
 
 NAME = "lindblad_evolution"
 
@@ -51,11 +59,7 @@ class LindbladEvolution(Instruction):
             isinstance(synthesis, type) or not hasattr(synthesis, "dilation")
         ):
             raise InputError(f"synthesis must be a KrausSeriesEvolution, not {synthesis!r}.")
-        for coefficient in samples_of(system):
-            raise InputError(
-                f"{coefficient.name} is an array with no times. Use qutip.QobjEvo(..., tlist=...), "
-                "or simulate."
-            )
+        check_samples_have_times(system)
         self._synthesis, symbolic = synthesis, bool(getattr(start, "parameters", None))
         self._start = None if symbolic else read_real(start, "start", signed=True)
         params = [time, *[start] * symbolic, *system.parameters]
@@ -63,6 +67,8 @@ class LindbladEvolution(Instruction):
         self.params[0] = self.validate_parameter(time)
         if not getattr(self.time, "parameters", None):
             check_direction(system, self.time)
+            if self._start is not None:
+                check_span(system, self._start, self.time)
 
     @property
     def system(self) -> LindbladSystem:
@@ -125,6 +131,22 @@ class LindbladEvolution(Instruction):
             (self.time, self.start, self.system, self.synthesis)
             == (other.time, other.start, other.system, other.synthesis)
         )
+
+
+def check_samples_have_times(system: LindbladSystem) -> None:
+    for coefficient in samples_of(system):
+        raise InputError(
+            f"{coefficient.name} is an array with no times. Use qutip.QobjEvo(..., tlist=...), "
+            "or simulate."
+        )
+
+
+def check_span(system: LindbladSystem, starts: Any, times: Any) -> None:
+    """Check that the system's samples cover the evolutions with these starts and durations."""
+    starts, times = np.broadcast_arrays(starts, times)
+    lasting = times > 0
+    if lasting.any():
+        check_covered(functions_of(system), starts[lasting].min(), (starts + times)[lasting].max())
 
 
 def check_direction(system: LindbladSystem, time: float) -> None:

@@ -12,7 +12,7 @@ from qiskit.circuit import Operation, Parameter, ParameterExpression
 from qiskit.transpiler import TranspilerError
 
 from ..circuit.diagonal_gates import DiagonalContractionGate
-from ..circuit.evolution import LindbladEvolution, check_direction
+from ..circuit.evolution import LindbladEvolution, check_direction, check_span
 from ..circuit.flattening import Step, as_circuit, defer_measurements, flatten, inner_steps
 from ..circuit.lowering import NOISE_INSTRUCTIONS, TRANSPILER_LOCK
 from ..exceptions import InputError
@@ -150,6 +150,7 @@ class Program:
             read_reals(evaluate(value, self.columns, count), f"The value of {value}", signed=True)
             for value in (start, *system.parameters)
         ]
+        check_span(system, others[0], times)
         return np.column_stack([*others, times])
 
     def _check(self) -> None:

@@ -10,7 +10,7 @@ from pkgutil import resolve_name
 from typing import Any
 
 import numpy as np
-from qiskit.circuit import Parameter
+from qiskit.circuit import Parameter, ParameterVector
 from qiskit.quantum_info import PauliLindbladMap, SparseObservable, SparsePauliOp
 
 from .. import limits
@@ -18,15 +18,19 @@ from ..exceptions import InputError, KrausSeriesError
 from .analysis import SystemAnalysis
 from .blocks import Block
 from .forms import Entries, Form, PauliSum, as_entries
-from .generators import read_generator, read_rate_matrix
+from .generators import read_generator
 from .numbers import EPS, read_count, read_real, read_times
 from .observables import check_matrix_size, read_measured
 from .padding import pad, total_qubits
 from .reading import Reading, read_pauli_sum
 from .structure.splitting import split_matrices, split_paulis
-from .varying.coefficients import Coefficient, read_coefficient
+from .varying.coefficients import Coefficient
 from .varying.drive import Drive, Sum
-from .varying.lists import is_varying_rate, read_jumps, read_sum
+from .varying.functions import OperatorFunction
+from .varying.lists import read_sums
+from .varying.rates import read_rates
+from .varying.sampled_jumps import with_interpolated_products, without_dips
+from .varying.spans import warn_caller
 
 _CACHES = ("_blocks", "_whole", "_content", "_hash", "_acting")
 
@@ -46,13 +50,15 @@ class LindbladSystem:
     An operator may also vary: as QuTiP's list ``[H0, [H1, f], ...]``, as a ``QobjEvo``, or as a
     ``SparsePauliOp`` with parameters for coefficients. ``f`` is a real or complex function of
     :math:`t`, a ``ParameterExpression``, or for :func:`.simulate` an array with a value for each
-    time. The rate of a jump ``[L, f]`` goes with :math:`|f|^2`.
+    time. The rate of a jump ``[L, f]`` goes with :math:`|f|^2`; for an array, that is what is
+    interpolated, as in QuTiP. Each run calls the functions anew.
 
     Args:
         hamiltonian: :math:`H`, or ``None``.
         jump_operators: The :math:`L_n`, or one operator alone.
         rates: The :math:`\gamma_n`, or one rate for all; by default 1. Each is a number, a
-            function of :math:`t` or a ``ParameterExpression``. Or one Hermitian matrix, for
+            function of :math:`t` or a ``ParameterExpression``, and in a list also an array of
+            samples. Or one Hermitian matrix, which any square array is taken to be, for
             :math:`\sum \gamma_{ij} (L_i \rho L_j^\dagger - \frac12 \{L_j^\dagger L_i, \rho\})`;
             the system then holds its eigenvectors as jumps.
         dims: Levels of each subsystem, most significant first; read from a ``Qobj`` if absent.
@@ -84,10 +90,9 @@ class LindbladSystem:
         hbar = read_real(hbar, "hbar")
         if hbar == 0:
             raise InputError("hbar must be positive, not 0.")
-        sums = [
-            [] if hamiltonian is None else read_sum(hamiltonian, "hamiltonian"),
-            *read_jumps(jump_operators),
-        ]
+        if dims is not None:
+            dims = tuple(read_count(dim, "dims", 1) for dim in np.ravel(dims).tolist())
+        sums = read_sums(hamiltonian, jump_operators, dims)
         readings = [(name, reading) for terms in sums for name, reading, _ in terms]
         levels = _read_dims(dims, dict(readings))
         eps = max((reading.eps for _, reading in readings), default=EPS)
@@ -102,12 +107,14 @@ class LindbladSystem:
             for terms in sums
         )
         vars(self).update(_dims=levels, _hbar=hbar, _eps=eps)
-        self._settle(Drive(energy, *_read_rates(rates, jumps), zero, bool(allow_negative_rates)))
+        self._settle(Drive(energy, *read_rates(rates, jumps), zero, bool(allow_negative_rates)))
 
     def _settle(self, drive: Drive) -> None:
         if not drive.is_constant:
             for rate in (rate for rate in drive.rates if rate.is_number):
                 drive.check_rate(rate, np.array([rate.value]), None)
+            for rate in (rate for rate in drive.rates if isinstance(rate.value, tuple)):
+                drive.check_rate(rate, np.array(rate.value), None)
             found = {parameter for f in drive.coefficients for parameter in f.parameters}
             drive = replace(drive, parameters=tuple(sorted(found, key=_as_qiskit_sorts)))
             hamiltonian, jumps = drive.generic()
@@ -146,7 +153,9 @@ class LindbladSystem:
         """The system with this generator, which acts on ρ stacked by columns.
 
         Args:
-            superoperator: An array, ``SuperOp`` or QuTiP superoperator, in units of 1/time.
+            superoperator: An array, ``SuperOp`` or QuTiP superoperator, in units of 1/time. It
+                may depend on time, as a ``QobjEvo`` or a list ``[L0, [L1, f], ...]``. The tuple
+                that QuTiP's ``bloch_redfield_tensor`` returns is taken as it is.
             dims: As for the constructor.
             allow_negative_rates: Needed unless the generator has Lindblad's form. A
                 Bloch-Redfield tensor without the secular approximation has not.
@@ -166,7 +175,10 @@ class LindbladSystem:
         return self._drive.parameters if self._drive else ()
 
     def assign_parameters(self, values: Any) -> LindbladSystem:
-        """A system with values for some parameters, as a mapping, or for all, as a sequence."""
+        """A system with values for some parameters, as a mapping, or for all, as a sequence.
+
+        A key is a ``Parameter``, its name, or a ``ParameterVector`` with a sequence for its value.
+        """
         if not isinstance(values, Mapping):
             if len(values := np.ravel(values)) != len(self.parameters):
                 raise InputError(
@@ -174,6 +186,7 @@ class LindbladSystem:
                     "parameter(s)."
                 )
             values = dict(zip(self.parameters, values.tolist()))
+        values = _by_parameter(values, self.parameters)
         if unknown := set(values) - set(self.parameters):
             raise InputError(f"The system has no parameter {unknown.pop()!s}.")
         checked = {
@@ -249,24 +262,41 @@ class LindbladSystem:
     @cached_property
     def _acting(self) -> Block:
         """The whole system, unpadded, with H/ħ and only the jumps that have any effect."""
+        if self._drive is not None:
+            return self._driven_block(with_interpolated_products(self._drive))
         kept = [n for n, jump in enumerate(self._jumps) if self._rates[n] * jump.size**2]
-        hamiltonian, drive = self._hamiltonian.scaled(1 / self._hbar), self._drive
-        if drive is not None:
-            terms = tuple((form.scaled(1 / self._hbar), f) for form, f in drive.hamiltonian)
-            hamiltonian, drive = (
-                self._hamiltonian,
-                replace(drive, hamiltonian=terms).with_jumps(kept),
-            )
+        hamiltonian = self._hamiltonian.scaled(1 / self._hbar)
         jumps, qubits = tuple(self._jumps[n] for n in kept), tuple(range(self.num_qubits))
-        return Block(qubits, hamiltonian, jumps, np.array(self._rates)[kept], self._eps, drive)
+        return Block(qubits, hamiltonian, jumps, np.array(self._rates)[kept], self._eps)
+
+    def _driven_block(self, drive: Drive) -> Block:
+        jumps = self._jumps if drive is self._drive else drive.generic()[1]
+        kept = [n for n, jump in enumerate(jumps) if jump.size**2]
+        terms = tuple((form.scaled(1 / self._hbar), f) for form, f in drive.hamiltonian)
+        drive = replace(drive, hamiltonian=terms).with_jumps(kept)
+        jumps, qubits = tuple(jumps[n] for n in kept), tuple(range(self.num_qubits))
+        return Block(qubits, self._hamiltonian, jumps, np.ones(len(kept)), self._eps, drive)
 
     @cached_property
     def _blocks(self) -> list[Block]:
         if self._restricted is not None:
             return list(self._restricted)
+        blocks = self._split(self._acting)
+        if self._drive is None or len(self._dims) == 1 or not any(map(_cannot_dip, blocks)):
+            return blocks
+        warn_caller(
+            "Between the samples of a jump or a rate, QuTiP's interpolation gives a negative rate, "
+            "which a coupled system of this size cannot take. That part is left out, so results "
+            "differ from mesolve's unless the samples are fine. Give the coefficient as a function "
+            "of t, or as a QobjEvo with order=0."
+        )
+        drive = without_dips(with_interpolated_products(self._drive))
+        return self._split(self._driven_block(drive))
+
+    def _split(self, whole: Block) -> list[Block]:
         if isinstance(self._hamiltonian, PauliSum):
-            return split_paulis(self._acting)
-        return split_matrices(self._acting, self._dims)
+            return split_paulis(whole)
+        return split_matrices(whole, self._dims)
 
     @cached_property
     def _whole(self) -> Block:
@@ -340,6 +370,11 @@ def samples_of(system: LindbladSystem) -> list[Coefficient]:
     )
 
 
+def functions_of(system: LindbladSystem) -> list[Coefficient]:
+    """The functions of time, as the user gave them."""
+    return system._drive.functions if system._drive else []
+
+
 def depends_on_time(system: LindbladSystem) -> bool:
     return (system._drive is not None and bool(system._drive.functions)) or any(
         b.drive for b in system._restricted or ()
@@ -348,14 +383,23 @@ def depends_on_time(system: LindbladSystem) -> bool:
 
 def blocks_of(system: LindbladSystem, split: bool = True) -> list[Block]:
     """The independent blocks, or the whole system as one block."""
+    # Whatever evolves a system, by a primitive, a synthesis or a pass, first asks for its blocks.
+    OperatorFunction.begin_run()
     return system._blocks if split else [system._whole]
+
+
+def _cannot_dip(block: Block) -> bool:
+    """Whether its interpolated rates turn negative, but it is too large for signed terms."""
+    if block.drive is None or not block.drive.only_dips:
+        return False
+    return block.num_levels > limits.GENERAL_LEVELS and not block.paulis
 
 
 def _all_qubits(dims: tuple[int, ...]) -> bool:
     return all(dim.bit_count() == 1 for dim in dims)
 
 
-def _read_dims(dims: Any, readings: dict[str, Reading]) -> tuple[int, ...]:
+def _read_dims(dims: tuple[int, ...] | None, readings: dict[str, Reading]) -> tuple[int, ...]:
     first_name, first = next(iter(readings.items()), ("", None))
     for name, reading in readings.items():
         if first is not None and reading.dim != first.dim:
@@ -365,7 +409,7 @@ def _read_dims(dims: Any, readings: dict[str, Reading]) -> tuple[int, ...]:
                 f"{name} is {reading.describe()}, but {first_name} is {first.describe()}.{hint}"
             )
     if dims is not None:
-        levels = tuple(read_count(dim, "dims", 1) for dim in np.ravel(dims).tolist())
+        levels = dims
     elif first is None:
         raise InputError("Give a hamiltonian, jump_operators or dims: the size is unknown.")
     else:
@@ -383,31 +427,25 @@ def _read_dims(dims: Any, readings: dict[str, Reading]) -> tuple[int, ...]:
     return levels
 
 
-def _read_rates(rates: Any, jumps: list[Sum]) -> tuple[tuple[Sum, ...], tuple[Coefficient, ...]]:
-    """The jumps, combined anew if the rates are a matrix, and a rate for each."""
-    given = (
-        np.asarray(1.0 if rates is None else rates, dtype=object)
-        if not callable(rates)
-        else np.array(rates, dtype=object)
-    )
-    if given.ndim == 2:
-        pairs = read_rate_matrix(rates, len(jumps))
-        mixed = (
-            tuple((form.scaled(z), f) for z, terms in zip(vector, jumps) if z for form, f in terms)
-            for _, vector in pairs
-        )
-        return tuple(mixed), tuple(Coefficient(rate, "An eigenvalue of rates") for rate, _ in pairs)
-    if given.ndim and given.shape != (len(jumps),):
-        raise InputError(
-            f"rates has shape {given.shape}, but there are {len(jumps)} jump_operators."
-        )
-    found = [
-        read_coefficient(rate, f"rates[{n}]" if given.ndim else "rates")
-        if is_varying_rate(rate)
-        else Coefficient(read_real(rate, "rates", signed=True), "rates")
-        for n, rate in enumerate(given.ravel())
-    ]
-    return tuple(jumps), tuple(found if given.ndim else found * len(jumps))
+def _by_parameter(values: Mapping[Any, Any], parameters: Sequence[Parameter]) -> dict[Any, Any]:
+    """The mapping with names and vectors replaced by their parameters."""
+    found: dict[Any, Any] = {}
+    for key, value in values.items():
+        if isinstance(key, ParameterVector):
+            items = list(value) if isinstance(value, ParameterVector) else np.ravel(value).tolist()
+            if len(items) != len(key):
+                raise InputError(
+                    f"{key.name} has {len(key)} parameter(s), but is given {len(items)} value(s)."
+                )
+            found.update(zip(key, items))
+        elif isinstance(key, str):
+            named = [parameter for parameter in parameters if parameter.name == key]
+            if len(named) > 1:
+                raise InputError(f"Several parameters are named {key}. Use the objects as keys.")
+            found[named[0] if named else key] = value
+        else:
+            found[key] = value
+    return found
 
 
 def _as_qiskit_sorts(parameter: Parameter) -> tuple[str, int]:

@@ -7,18 +7,19 @@ import inspect
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from numbers import Number
 from typing import Any
 
 import numpy as np
 from qiskit.circuit import Parameter, ParameterExpression
-from scipy.interpolate import CubicSpline
 
 from ...exceptions import InputError
 from .expressions import evaluate
+from .grids import Grid, Samples, grids_of, same_function
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Coefficient:
     """``name`` is what errors call it. ``knots`` are the times at which a function was sampled.
 
@@ -26,8 +27,15 @@ class Coefficient:
     """
 
     value: complex | ParameterExpression | Callable[[float], Any] | tuple[complex, ...]
-    name: str = field(default="", compare=False)
-    knots: np.ndarray = field(default_factory=lambda: np.zeros(0), compare=False)
+    name: str = ""
+    knots: np.ndarray = field(default_factory=lambda: np.zeros(0))
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, Coefficient) or self.is_function != other.is_function:
+            return False
+        if self.is_function:
+            return same_function(self.value, other.value)
+        return bool(self.value == other.value)
 
     def __hash__(self) -> int:
         return id(self.value) if self.is_function else hash(self.value)
@@ -44,8 +52,32 @@ class Coefficient:
     def parameters(self) -> set[Parameter]:
         return set(getattr(self.value, "parameters", ())) if not self.is_function else set()
 
+    @property
+    def may_dip(self) -> bool:
+        """Whether it is a rate that interpolation can make negative."""
+        return isinstance(self.value, WeightedRate) and self.value.is_signed
+
+    @cached_property
+    def grids(self) -> list[Grid]:
+        return grids_of(self.value) if self.is_function else []
+
+    def off_grid(self, grid: Grid, time: float) -> InputError:
+        if time < grid.first:
+            way_out = f"Begin at start={grid.first:g} or later, or give earlier samples."
+        else:
+            way_out = "Check start and the times, or give later samples."
+        return InputError(
+            f"{self.name} is sampled from t = {grid.first:g} to {grid.last:g}, but the evolution "
+            f"reaches t = {time:.9g}. {way_out}"
+        )
+
     def at(self, time: float) -> complex:
         """A function's value."""
+        for grid in self.grids:
+            if grid.outside == "unknown" and not grid.first <= time <= grid.last:
+                if not grid.covers(time):
+                    raise self.off_grid(grid, time)
+                time = min(max(time, grid.first), grid.last)
         try:
             found = self.value(time)  # type: ignore[operator]
         except InputError:
@@ -65,6 +97,8 @@ class Coefficient:
 
     def bound(self, values: Mapping[Parameter, Any]) -> Coefficient:
         """With its parameters replaced by these numbers or expressions, all at once."""
+        if isinstance(self.value, WeightedRate):
+            return replace(self, value=replace(self.value, rate=self.value.rate.bound(values)))
         own = {p: values.get(p, p) for p in self.parameters}
         value: Any = self.value
         if not own:
@@ -89,13 +123,35 @@ class Coefficient:
                 f"{self.name} has {len(self.value)} samples, which need as many rising times, but "
                 f"times has {len(times)}. For a grid of its own, use qutip.QobjEvo(..., tlist=...)."
             )
-        spline = CubicSpline(times, self.value)
-        return Coefficient(
-            lambda t: complex(spline(min(max(t, times[0]), times[-1]))), self.name, times
-        )
+        if not np.isfinite(times).all():
+            raise InputError(f"{self.name} is an array of samples, whose times must be finite.")
+        return Coefficient(Samples(times, self.value), self.name, times)
 
 
 ONE = Coefficient(1.0)
+
+
+@dataclass(frozen=True, eq=False)
+class WeightedRate:
+    """A user's rate times the real part of a weight that comes from interpolation.
+
+    Unless it ``is_signed``, the weight is cut off at 0.
+    """
+
+    rate: Coefficient
+    weight: Callable[[float], complex]
+    is_signed: bool
+
+    def rate_at(self, time: float) -> Any:
+        return self.rate.at(time) if self.rate.is_function else self.rate.value
+
+    def __call__(self, time: float) -> complex:
+        weight = self.weight(time).real
+        return self.rate_at(time) * (weight if self.is_signed else max(weight, 0.0))
+
+
+def is_number(value: Any) -> bool:
+    return isinstance(value, (Number, np.bool_))
 
 
 def read_coefficient(value: Any, name: str) -> Coefficient:
@@ -107,8 +163,10 @@ def read_coefficient(value: Any, name: str) -> Coefficient:
     if isinstance(value, ParameterExpression):
         return Coefficient(value if value.parameters else complex(value.numeric()), name)
     if callable(value):
-        return Coefficient(of_time_alone(value, name), name, _knots(value))
+        return Coefficient(of_time_alone(value, name), name, knots_of(value))
     array = np.asarray(value)
+    if array.dtype.kind == "O" and all(map(is_number, array.flat)):
+        array = array.astype(complex)
     if array.dtype.kind not in "biufc" or array.ndim > 1:
         raise InputError(
             f"{name} must be a number, a function of t or a parameter, not {value!r:.60}."
@@ -144,14 +202,6 @@ def of_time_alone(function: Any, name: str) -> Any:
     )
 
 
-def _knots(function: Any) -> np.ndarray:
-    """The times of any samples behind a SciPy spline or one of QuTiP's coefficients."""
-    if isinstance(knots := getattr(function, "x", None), np.ndarray):
-        return knots.astype(float)
-    if not hasattr(function, "replace_arguments"):
-        return np.zeros(0)
-    # QuTiP shows its grid only to pickle, as the first of a sampled coefficient's arguments.
-    state = [item for part in function.__reduce__()[1:] if isinstance(part, tuple) for item in part]
-    grids = [item for item in state[:1] if isinstance(item, np.ndarray) and item.ndim == 1]
-    inner = [_knots(item) for item in state if callable(item) and not isinstance(item, type)]
-    return np.concatenate([np.zeros(0), *grids, *inner]).real
+def knots_of(function: Any) -> np.ndarray:
+    """The times of any samples behind a function."""
+    return np.concatenate([np.zeros(0), *(grid.times for grid in grids_of(function))])

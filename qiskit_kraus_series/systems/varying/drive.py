@@ -12,7 +12,7 @@ from qiskit.circuit import Parameter
 
 from ...exceptions import InputError
 from ..forms import Entries, Form, PauliSum
-from .coefficients import Coefficient
+from .coefficients import Coefficient, WeightedRate
 
 Sum = tuple[tuple[Form, Coefficient], ...]
 
@@ -36,6 +36,7 @@ class Drive:
     """H = Σ f·H_k, and jumps Σ f·L_k with their rates. ``zero`` shows their form and size.
 
     ``parameters`` are those of the whole system. With ``signed``, rates may be negative.
+    With ``only_dips`` as well, that holds for splines between their samples, and for no other rate.
     """
 
     hamiltonian: Sum
@@ -44,6 +45,7 @@ class Drive:
     zero: Form
     signed: bool
     parameters: tuple[Parameter, ...] = ()
+    only_dips: bool = False
 
     @cached_property
     def coefficients(self) -> list[Coefficient]:
@@ -82,11 +84,11 @@ class Drive:
         )
 
     def with_jumps(self, numbers: Sequence[int]) -> Drive:
-        return replace(
-            self,
-            jumps=tuple(self.jumps[n] for n in numbers),
-            rates=tuple(self.rates[n] for n in numbers),
-        )
+        jumps = tuple(self.jumps[n] for n in numbers)
+        rates = tuple(self.rates[n] for n in numbers)
+        if self.only_dips and not any(rate.may_dip for rate in rates):
+            return replace(self, jumps=jumps, rates=rates, signed=False, only_dips=False)
+        return replace(self, jumps=jumps, rates=rates)
 
     def at_values(self, values: np.ndarray) -> Drive:
         """With the system's parameters bound, in their order."""
@@ -118,9 +120,13 @@ class Drive:
         return combine([(half, 1), (half.adjoint(), 1)], self.zero), tuple(map(mixed, self.jumps))
 
     def check_rate(self, rate: Coefficient, values: np.ndarray, times: np.ndarray | None) -> None:
+        if isinstance(weighted := rate.value, WeightedRate) and times is not None:
+            own = np.array([weighted.rate_at(time) for time in times.tolist()], dtype=complex)
+            self.check_rate(weighted.rate, own, times)
+            return
         floor = 0 if times is None else 1e-12 * np.abs(values).max()
         faults = [(np.abs(values.imag) > floor, "must be real, but is {:g}{}.")]
-        if not self.signed:
+        if self.only_dips or not self.signed:
             advice = (
                 "must not be negative, but is {:g}{}. If that is meant, pass "
                 "allow_negative_rates=True."

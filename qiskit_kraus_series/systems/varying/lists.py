@@ -2,20 +2,21 @@
 
 from __future__ import annotations
 
+import math
 import re
-from functools import partial
+from contextlib import suppress
 from itertools import product
-from numbers import Number
 from typing import Any
 
 import numpy as np
-from qiskit.circuit import ParameterExpression
 from qiskit.quantum_info import SparsePauliOp
 
 from ...exceptions import InputError
-from ..forms import Entries, as_entries
+from ..forms import Entries
 from ..reading import Reading, as_operator_list, is_operator_object, read_operator
-from .coefficients import ONE, Coefficient, of_time_alone, read_coefficient
+from .coefficients import ONE, Coefficient, is_number, knots_of, of_time_alone, read_coefficient
+from .functions import Entry, OperatorFunction, returns_operator, trial_reading
+from .grids import is_qobjevo
 
 _OPAQUE_LEVELS = {"hamiltonian": 32, "jump_operators": 6}
 """The largest operator that may be a function as a whole: each entry is then a term."""
@@ -23,12 +24,38 @@ _OPAQUE_LEVELS = {"hamiltonian": 32, "jump_operators": 6}
 Term = tuple[str, Reading, Coefficient]
 
 
+class _UnknownSize(InputError):
+    """A function gave no operator at any trial time."""
+
+
+def read_sums(hamiltonian: Any, jumps: Any, dims: tuple[int, ...] | None) -> list[list[Term]]:
+    """The terms of the Hamiltonian, and then those of each jump."""
+    items = [jumps] if _is_pair(jumps) else as_operator_list(jumps)
+    named = {f"jump_operators[{n}]": item for n, item in enumerate(items)}
+    if hamiltonian is not None:
+        named = {"hamiltonian": hamiltonian} | named
+    sums: dict[str, list[Term]] = {"hamiltonian": []}
+    waiting = []
+    for name, value in named.items():
+        try:
+            sums[name] = read_sum(value, name)
+        except _UnknownSize:
+            sums[name] = []
+            waiting.append(name)
+    # A function that is defined only during the run has the size of the other operators.
+    sizes = (reading.dim for terms in sums.values() for _, reading, _ in terms)
+    dim = next(sizes, math.prod(dims) if dims else None)
+    for name in waiting:
+        sums[name] = read_sum(named[name], name, dim)
+    return list(sums.values())
+
+
 def _is_matrix(value: Any) -> bool:
     """Whether it is one operator, or is at least meant to be."""
     if is_operator_object(value) or not isinstance(value, (list, tuple)):
         return not callable(value) or is_operator_object(value)
     rows = (row if isinstance(row, (list, tuple, np.ndarray)) else [row] for row in value)
-    return all(isinstance(entry, Number) for row in rows for entry in row)
+    return all(is_number(entry) for row in rows for entry in row)
 
 
 def _is_pair(value: Any) -> bool:
@@ -39,13 +66,19 @@ def _is_pair(value: Any) -> bool:
     if isinstance(second, str):
         return not re.fullmatch("([+-]?[ij])?[IXYZ01+rl-]+", second)
     if isinstance(second, (list, tuple, np.ndarray)):
-        return all(isinstance(entry, Number) for entry in second)
-    return not is_operator_object(second) and not hasattr(second, "to_list")
+        return all(map(is_number, second))
+    if is_operator_object(second) or is_qobjevo(second):
+        return False
+    if callable(second):
+        # A wrong signature is reported when the coefficient is read.
+        with suppress(InputError):
+            return not returns_operator(of_time_alone(second, ""))
+    return True
 
 
-def read_sum(value: Any, name: str) -> list[Term]:
-    """The terms of one operator, each with its name."""
-    if hasattr(value, "to_list") and callable(value):
+def read_sum(value: Any, name: str, dim: int | None = None) -> list[Term]:
+    """The terms of one operator, each with its name. ``dim`` is its size, if that is known."""
+    if is_qobjevo(value):
         items = value.to_list()
         if all(is_operator_object(item[0] if isinstance(item, list) else item) for item in items):
             return [term for n, item in enumerate(items) for term in read_sum(item, f"{name}[{n}]")]
@@ -61,10 +94,12 @@ def read_sum(value: Any, name: str) -> list[Term]:
     if _is_matrix(value):
         return [(name, read_operator(value, name), ONE)]
     if callable(value):
-        return _entry_by_entry(value, name)
+        return _entry_by_entry(value, name, dim)
     if not _is_pair(value):
-        return [term for n, item in enumerate(value) for term in read_sum(item, f"{name}[{n}]")]
-    terms = read_sum(value[0], name)
+        return [
+            term for n, item in enumerate(value) for term in read_sum(item, f"{name}[{n}]", dim)
+        ]
+    terms = read_sum(value[0], name, dim)
     if any(coefficient is not ONE for _, _, coefficient in terms):
         raise InputError(
             f"{name} has a coefficient inside and another outside. Give their product."
@@ -73,45 +108,39 @@ def read_sum(value: Any, name: str) -> list[Term]:
     return [(own, reading, coefficient) for own, reading, _ in terms]
 
 
-def read_jumps(value: Any) -> list[list[Term]]:
-    items = [value] if _is_pair(value) else as_operator_list(value)
-    return [read_sum(item, f"jump_operators[{n}]") for n, item in enumerate(items)]
-
-
-def _entry_by_entry(function: Any, name: str) -> list[Term]:
+def _entry_by_entry(function: Any, name: str, dim: int | None) -> list[Term]:
     """An operator that is a function of time as a whole shows no structure."""
     function = of_time_alone(function, name)
-
-    known: dict[float, np.ndarray] = {}
-
-    def matrix(time: float) -> np.ndarray:
-        if time not in known:
-            if len(known) > 2**13:
-                known.clear()
-            known[time] = as_entries(
-                read_operator(function(time), f"{name} at t = {time:g}").form
-            ).dense()
-        return known[time]
-
-    def entry(row: int, col: int, time: float) -> complex:
-        return matrix(time)[row, col]
-
-    Coefficient(partial(entry, 0, 0), name).at(0.0)
-    first, most = read_operator(function(0.0), name), _OPAQUE_LEVELS[name.partition("[")[0]]
-    if first.dim > most:
+    example = trial_reading(function, name)
+    if example is None:
+        example = Reading(Entries.of(dim)) if dim else _reading_at_zero(function, name)
+    most = _OPAQUE_LEVELS[name.partition("[")[0]]
+    if example.dim > most:
         raise InputError(
-            f"{name} is a function that returns a {first.describe()} operator; the limit for that "
-            f"is {most} levels. Write it in the list form [H0, [H1, f], ...]."
+            f"{name} is a function that returns a {example.describe()} operator; the limit for "
+            f"that is {most} levels. Write it in the list form [H0, [H1, f], ...]."
         )
+    operator = OperatorFunction(function, name, example.dim)
+    knots = knots_of(function)
     return [
         (
             name,
-            Reading(Entries.of(first.dim, [r], [c], [1]), first.dims),
-            Coefficient(partial(entry, r, c), name),
+            Reading(Entries.of(example.dim, [row], [col], [1]), example.dims),
+            Coefficient(Entry(operator, row, col), name, knots),
         )
-        for r, c in product(range(first.dim), repeat=2)
+        for row, col in product(range(example.dim), repeat=2)
     ]
 
 
-def is_varying_rate(rate: Any) -> bool:
-    return callable(rate) or isinstance(rate, ParameterExpression)
+def _reading_at_zero(function: Any, name: str) -> Reading:
+    """The last try, which tells the user how the function fails."""
+    try:
+        return read_operator(function(0.0), f"{name} at t = 0")
+    except Exception as error:
+        message = (
+            f"{name} raised {error!r} at t = 0, and gave no operator at other times, so its size "
+            "is unknown. If it is defined only during the run, pass dims."
+        )
+        if isinstance(error, KeyError):
+            message += " Give args through qutip.QobjEvo(..., args=...)."
+        raise _UnknownSize(message) from error

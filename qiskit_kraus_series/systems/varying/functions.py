@@ -1,0 +1,124 @@
+"""An operator that is a function of time as a whole, and so shows no structure."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ...exceptions import InputError
+from ..forms import as_entries
+from ..numbers import EPS
+from ..reading import Reading, is_operator_object, read_operator
+from .grids import grids_of
+
+_TRIAL_TIMES = (
+    *map(float, range(11)),
+    *(digit * 10.0**power for power in (-1, 1, 2, 3, -3, -6, -9) for digit in (1.5, 5)),
+    -1.0,
+)
+_KEPT_TIMES = 2**13
+_KEPT_NUMBERS = 2**18
+
+
+def trial_values(function: Any) -> Iterator[tuple[float, Any]]:
+    """Some times and values, to tell what a function returns before the times of a run are known.
+
+    It need not be defined at any of them.
+    """
+    for time in (*(grid.first for grid in grids_of(function)), *_TRIAL_TIMES):
+        value = None
+        with suppress(Exception), np.errstate(all="ignore"):
+            value = function(time)
+        if value is not None:
+            yield time, value
+
+
+def returns_operator(function: Any) -> bool:
+    for _, value in trial_values(function):
+        if isinstance(value, (list, tuple)):
+            return all(isinstance(row, (list, tuple, np.ndarray)) for row in value)
+        return is_operator_object(value) or np.ndim(value) == 2
+    return False
+
+
+def trial_reading(function: Any, name: str) -> Reading | None:
+    """One of the function's operators, if it gives any at the trial times."""
+    for time, value in trial_values(function):
+        try:
+            return read_operator(value, f"{name} at t = {time:g}")
+        except InputError as error:
+            if "NaN or infinity" not in str(error):
+                raise
+    return None
+
+
+class OperatorFunction:
+    """Keeps the matrices of one run, so that their entries share a call of the user's function."""
+
+    _current_run = object()
+
+    @classmethod
+    def begin_run(cls) -> None:
+        """Outdate every kept matrix: a function may read variables that have changed since."""
+        cls._current_run = object()
+
+    def __init__(self, function: Any, name: str, dim: int) -> None:
+        self.function = function
+        self.name = name
+        self.dim = dim
+        self._run: object = None
+        self._known: dict[float, np.ndarray] = {}
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return OperatorFunction, (self.function, self.name, self.dim)
+
+    def matrix(self, time: float) -> np.ndarray:
+        is_full = len(self._known) > max(_KEPT_TIMES, _KEPT_NUMBERS // self.dim**2)
+        if is_full or self._run is not self._current_run:
+            self._known = {}
+            self._run = self._current_run
+        # Another thread may begin a run meanwhile, and must not inherit this value.
+        known = self._known
+        if time not in known:
+            known[time] = self._read(time)
+        return known[time]
+
+    def _read(self, time: float) -> np.ndarray:
+        name = f"{self.name} at t = {time:g}"
+        reading = read_operator(self.function(time), name)
+        if reading.dim != self.dim:
+            raise InputError(f"{name} is {reading.describe()}, but must have {self.dim} levels.")
+        matrix = as_entries(reading.form).dense()
+        if reading.eps == EPS:
+            return matrix
+        if self.name.startswith("hamiltonian"):
+            matrix = _without_skew_rounding(matrix, reading.eps)
+        # The type tells the integrator how smooth the values can be.
+        return matrix.astype(np.complex64)
+
+
+@dataclass(frozen=True, eq=False)
+class Entry:
+    """One entry of such an operator, as a function of time."""
+
+    operator: OperatorFunction
+    row: int
+    col: int
+
+    @property
+    def inner_functions(self) -> list[Any]:
+        return [self.operator.function]
+
+    def __call__(self, time: float) -> complex:
+        return self.operator.matrix(time)[self.row, self.col]
+
+
+def _without_skew_rounding(matrix: np.ndarray, eps: float) -> np.ndarray:
+    """The matrix made Hermitian, if it misses that only by the rounding of its precision."""
+    if np.abs(matrix - matrix.conj().T).max() > 16 * eps * np.abs(matrix).max():
+        return matrix
+    return (matrix + matrix.conj().T) / 2

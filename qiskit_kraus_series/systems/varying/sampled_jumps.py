@@ -1,0 +1,136 @@
+"""Jumps with sampled coefficients, between their samples.
+
+The dissipator of Σ f_a·L_a holds the products f_a·conj(f_b). QuTiP lays a spline through the
+samples of each product, which is not the product of the splines. The same input must give the same
+number here, so such jumps are rewritten with rates that follow those splines. A spline through
+samples of |f|² may dip below 0, and the rates are then signed.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+from scipy.interpolate import PPoly
+
+from .coefficients import ONE, Coefficient, WeightedRate
+from .drive import Drive, Sum
+from .grids import Samples, pieces_of
+
+_SHALLOW = 1e-10
+"""A dip by this share of the largest sample is cut off, which spares the run signed weights."""
+
+_Jump = tuple[Sum, Coefficient]
+
+
+def with_interpolated_products(drive: Drive) -> Drive:
+    """The drive with its sampled jumps and rates rewritten; the same object if it has none."""
+    found: list[_Jump] = []
+    for terms, rate in zip(drive.jumps, drive.rates):
+        found += _rewritten(terms, _excusing_dips(rate))
+    rates = tuple(rate for _, rate in found)
+    if not any(isinstance(rate.value, WeightedRate) for rate in rates):
+        return drive
+    dips = not drive.signed and any(rate.may_dip for rate in rates)
+    jumps = tuple(terms for terms, _ in found)
+    return replace(drive, jumps=jumps, rates=rates, signed=drive.signed or dips, only_dips=dips)
+
+
+def without_dips(drive: Drive) -> Drive:
+    """Such a drive with its splines cut off at 0, and with the plain products in a sum of terms."""
+    kept = [
+        n
+        for n, rate in enumerate(drive.rates)
+        if not isinstance(getattr(rate.value, "weight", None), _Difference)
+    ]
+    return drive.with_coefficients(_cut_off).with_jumps(kept)
+
+
+def _cut_off(rate: Coefficient) -> Coefficient:
+    if not isinstance(rate.value, WeightedRate):
+        return rate
+    return replace(rate, value=WeightedRate(_cut_off(rate.value.rate), rate.value.weight, False))
+
+
+def _excusing_dips(rate: Coefficient) -> Coefficient:
+    """A sampled rate is not negative by the user's fault if none of its samples is."""
+    pieces = pieces_of(rate.value)
+    if pieces is None or pieces.c.imag.any():
+        return rate
+    samples = pieces(pieces.x).real
+    if samples.min() < -_SHALLOW * samples.max():
+        return rate
+    return _weighted(replace(ONE, name=rate.name), rate.value, _dips(pieces), rate.knots)
+
+
+def _rewritten(terms: Sum, rate: Coefficient) -> list[_Jump]:
+    """Jumps and rates whose dissipators add up to QuTiP's for this one."""
+    coefficients = list(dict.fromkeys(f for _, f in terms))
+    squares = {f: square for f in coefficients if (square := _product(f, f)) is not None}
+    if not squares:
+        return [(terms, rate)]
+
+    def part(coefficient: Coefficient, phase: complex = 1) -> Sum:
+        return tuple((form.scaled(phase), ONE) for form, f in terms if f == coefficient)
+
+    if len(coefficients) == 1:
+        ((only, square),) = squares.items()
+        return [(part(only), _weighted(rate, square, _dips(pieces_of(square)), only.knots))]
+
+    # The jump stays, and further ones make up the difference in each product.
+    found = [(terms, rate)]
+
+    def add(jump: Sum, difference: _Difference) -> None:
+        found.append((jump, _weighted(rate, difference, True, difference.first.knots)))
+
+    for f, square in squares.items():
+        add(part(f), _Difference(square, f, f, 1))
+    for f, g in combinations(squares, 2):
+        if (product := _product(f, g)) is None:
+            continue
+        # The dissipators of A + zB and A - zB differ by the cross terms of A and B alone.
+        for phase in (1, -1, 1j, -1j):
+            add(part(f) + part(g, phase), _Difference(product, f, g, phase / 2))
+    return found
+
+
+@dataclass(frozen=True, eq=False)
+class _Difference:
+    """By how much the spline of a product exceeds the product of the splines, times a factor."""
+
+    product: Any
+    first: Coefficient
+    second: Coefficient
+    factor: complex
+
+    def __call__(self, time: float) -> complex:
+        plain = self.first.at(time) * self.second.at(time).conjugate()
+        return self.factor * (self.product(time) - plain)
+
+
+def _product(first: Coefficient, second: Coefficient) -> Any:
+    """The spline through the samples of first·conj(second), if QuTiP would take one."""
+    left: Any = first.value
+    right: Any = second.value
+    if pieces_of(left) is None or pieces_of(right) is None:
+        return None
+    if isinstance(left, Samples) != isinstance(right, Samples):
+        return None
+    product = left * right.conj()
+    pieces = pieces_of(product)
+    # A product of steps is exact.
+    return None if pieces is None or len(pieces.c) == 1 else product
+
+
+def _dips(pieces: Any) -> bool:
+    real = PPoly(pieces.c.real, pieces.x)
+    turns = real.derivative().roots(extrapolate=False)
+    values = real(np.concatenate([real.x, turns[np.isfinite(turns)]]))
+    return bool(values.min() < -_SHALLOW * values.max())
+
+
+def _weighted(rate: Coefficient, weight: Any, is_signed: bool, knots: np.ndarray) -> Coefficient:
+    value = WeightedRate(rate, weight, is_signed or rate.may_dip)
+    return Coefficient(value, rate.name, np.union1d(rate.knots, knots))
