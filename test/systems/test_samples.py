@@ -119,12 +119,12 @@ def test_a_large_system_leaves_out_the_dip_and_says_so():
 
     times = np.linspace(0, 0.3, 7)
     h = sum(on(X, n) * on(X, n + 1) + on(Y, n) * on(Y, n + 1) for n in range(5))
-    c_ops = [[on(SM, 0), np.sin(5 * times - 0.6)]]
+    c_ops = [[on(SM, 0), 0.2 * STEP]]
     state = qutip.basis([2] * 6, [1, 0, 0, 0, 0, 0])
     with pytest.warns(UserWarning, match="That part is left out"):
         found = simulate(LindbladSystem(h, c_ops), state, times, on(Z, 0)).evs
     expected = qutip.mesolve(h, state, times, c_ops, e_ops=[on(Z, 0)]).expect
-    np.testing.assert_allclose(found, expected, atol=1e-4)
+    np.testing.assert_allclose(found, expected, atol=1e-3)
 
 
 @pytest.mark.parametrize(

@@ -50,7 +50,7 @@ def warn_caller(message: str) -> None:
     depth = level = 1
     while frame is not None:
         if frame.f_globals.get("__name__", "").partition(".")[0] == package:
-            level = depth
+            level = depth + 1
         frame = frame.f_back
         depth += 1
     warnings.warn(message, stacklevel=level)
