@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections import Counter
 from collections.abc import Iterator, Sequence
 
@@ -10,7 +9,6 @@ from ...exceptions import KrausSeriesError
 from ...systems.analysis import SystemAnalysis
 from ...systems.blocks import Block
 from ...systems.relations import measure
-from ...systems.structure.commutation import fit
 from ...systems.varying.points import Points
 from ..goal import Goal, Route
 from .charge import CHARGE
@@ -19,6 +17,7 @@ from .dephasing import DEPHASING
 from .general import GENERAL
 from .ising import ISING
 from .pauli import CHEAP_PAULI, PAULI
+from .refusals import refusal
 from .shift import SHIFT
 from .steps import STEPS
 
@@ -51,7 +50,7 @@ def routes(block: Block, goal: Goal) -> Iterator[Route]:
             tried.add(route.reason)
             yield route
     if not tried:
-        raise KrausSeriesError(_refusal(block, goal))
+        raise KrausSeriesError(refusal(block, goal))
 
 
 def describe(taken: Sequence[tuple[str, str]]) -> tuple[str, str]:
@@ -72,40 +71,3 @@ def analyze(blocks: Sequence[Block], hbar: float, time: float | None) -> SystemA
     except KrausSeriesError as error:
         method, reason = None, str(error)
     return SystemAnalysis(method, reason, tuple(b.qubits for b in blocks), measure(blocks, hbar))
-
-
-def _refusal(block: Block, goal: Goal) -> str:
-    method = goal.method
-    if method == "pauli":
-        return (
-            'method="pauli" needs every jump operator to be a Pauli string, and Hamiltonian terms '
-            'that commute with them and each other. Use method="auto".'
-        )
-    if method in ("series", "fused") and (not block.is_plain or goal.longest == math.inf):
-        return (
-            f'method="{method}" needs constant operators, positive rates and a finite time. Use '
-            'method="auto".'
-        )
-    closest = fit(block) if method in ("series", "fused") else None
-    if closest is not None:
-        failing = [
-            f"Relation ({name}) {relation}. "
-            for name, relation in measure([block]).items()
-            if not relation.holds and name != "condition 3"
-        ]
-        return (
-            f'method="{method}" needs the relation [𝓗, 𝓛] = α𝓛 (condition 3), which misses by '
-            f"{100 * closest.miss:.2g}% here, too much for the time asked. {''.join(failing)}"
-            'Use method="auto".'
-        )
-    others = "".join(
-        r.why_not(block, goal) for r in ROUTES if r.why_not and method in ("auto", r.method)
-    )
-    if method == "steps":
-        return others + 'Use method="auto".'
-    sizes = "; ".join(dict.fromkeys(route.limit for route in reversed(ROUTES) if route.limit))
-    return (
-        f"{block.num_qubits} qubits are coupled in one block, too many for its structure with "
-        f'method="{method}". The limit is {sizes}. {others}Keep fewer levels, or move the coupling '
-        "into gates between evolutions of smaller systems, or solve it classically with QuTiP."
-    )

@@ -80,7 +80,8 @@ def _unfused(block: Block, goal: Goal) -> Expansion:
 LADDER = Route(
     "fused",
     "closed form, each term a diagonal times a shift",
-    f"{limits.LADDER_QUBITS} qubits for a ladder in closed form",
+    f"{2**limits.LADDER_QUBITS:,} levels ({limits.LADDER_QUBITS} qubits) "
+    "for a ladder in closed form",
     _is_ladder,
     for_any_time(_fused, 5),
     lambda block: 4 * 4.0**block.num_qubits,
@@ -89,7 +90,7 @@ SHORT_LADDER = replace(LADDER, fits=_is_short_ladder)
 DENSE = Route(
     "fused",
     "closed form, each term dilated by its singular values",
-    f"{limits.DENSE_QUBITS} qubits in closed form in any basis",
+    f"{2**limits.DENSE_QUBITS} levels ({limits.DENSE_QUBITS} qubits) in closed form in any basis",
     _is_dense,
     for_any_time(_fused, 2),
     lambda block: 16 * 8.0**block.num_qubits,

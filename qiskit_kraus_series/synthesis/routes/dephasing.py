@@ -25,7 +25,8 @@ def _expand(block: Block, goal: Goal) -> Expansion:
 DEPHASING = Route(
     "fused",
     "closed form, every operator diagonal",
-    f"{limits.DEPHASING_QUBITS} qubits if every operator is diagonal",
+    f"{2**limits.DEPHASING_QUBITS:,} levels ({limits.DEPHASING_QUBITS} qubits) "
+    "if every operator is diagonal",
     _fits,
     for_any_time(_expand, 5),
     lambda block: 8 * 4.0**block.num_qubits,

@@ -80,11 +80,15 @@ def _is_drawn(model: _Model, goal: Goal) -> bool:
     return goal.precision > 0 and not goal.stinespring and not (goal.dense and _is_sparse(model))
 
 
+def _most_neighbors(model: _Model) -> int:
+    return max(map(len, _neighbors(model).values()), default=0)
+
+
 def _is_sparse(model: _Model) -> bool:
-    return max(map(len, _neighbors(model).values()), default=0) <= limits.STAR_PARTNERS
+    return _most_neighbors(model) <= limits.STAR_PARTNERS
 
 
-def _fits(block: Block, goal: Goal) -> bool:
+def _model_for(block: Block, goal: Goal) -> _Model | None:
     constant = block.is_plain or (
         block.drive is not None and not block.drive.functions and not block.drive.signed
     )
@@ -95,8 +99,20 @@ def _fits(block: Block, goal: Goal) -> bool:
         or goal.paper
         or goal.longest == np.inf
     ):
-        return False
-    if (model := _model(block)) is None:
+        return None
+    return _model(block)
+
+
+def too_many_neighbors(block: Block, goal: Goal) -> int:
+    """The most that a site has, if only their number keeps the block from this route; else 0."""
+    model = _model_for(block, goal)
+    if model is None or _is_sparse(model):
+        return 0
+    return _most_neighbors(model)
+
+
+def _fits(block: Block, goal: Goal) -> bool:
+    if (model := _model_for(block, goal)) is None:
         return False
     # Listed one by one, the terms of a few sites are more than those of their whole block.
     listed = not goal.dense and block.num_qubits <= (6 if goal.resets else limits.SHIFT_QUBITS)
@@ -195,7 +211,7 @@ def _controlled_rz(control: int, target: int) -> list[Op]:
 ISING = Route(
     "fused",
     "an Ising model, exactly one small channel for each site",
-    f"{limits.STAR_PARTNERS} neighbors to a site of an Ising model, or any number with a precision",
+    f'{limits.STAR_PARTNERS} neighbors in an exact run, or with dilation="stinespring"',
     _fits,
     _expand,
     lambda block: 2000 * block.num_qubits,

@@ -1,0 +1,146 @@
+"""Why no route takes a block: its size as the user counts it, and the limit that it has met."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from ... import limits
+from ...systems.blocks import Block
+from ...systems.forms import Entries
+from ...systems.relations import measure
+from ...systems.structure.charge import find_charge, used_levels
+from ...systems.structure.commutation import fit
+from ...systems.structure.local import in_paulis, why_not_local
+from ..goal import Goal
+from .closed_form import DENSE, LADDER
+from .dephasing import DEPHASING
+from .ising import ISING, too_many_neighbors
+from .steps import STEPS
+
+_WAY_OUT = (
+    "Keep fewer levels, or move the coupling into gates between evolutions of smaller systems, or "
+    "solve it classically with QuTiP."
+)
+
+
+def refusal(block: Block, goal: Goal) -> str:
+    method = goal.method
+    if method == "pauli":
+        return (
+            'method="pauli" needs every jump operator to be a Pauli string, and Hamiltonian terms '
+            'that commute with them and each other. Use method="auto".'
+        )
+    if method in ("series", "fused") and (not block.is_plain or goal.longest == math.inf):
+        return (
+            f'method="{method}" needs constant operators, positive rates and a finite time. Use '
+            'method="auto".'
+        )
+    closest = fit(block) if method in ("series", "fused") else None
+    if closest is not None:
+        failing = [
+            f"Relation ({name}) {relation}. "
+            for name, relation in measure([block]).items()
+            if not relation.holds and name != "condition 3"
+        ]
+        return (
+            f'method="{method}" needs the relation [𝓗, 𝓛] = α𝓛 (condition 3), which misses by '
+            f"{100 * closest.miss:.2g}% here, too much for the time asked. {''.join(failing)}"
+            'Use method="auto".'
+        )
+    if method == "steps":
+        return _why_not_steps(block, goal) + 'Use method="auto".'
+    return _too_large(block, goal)
+
+
+def _why_not_steps(block: Block, goal: Goal) -> str:
+    assert STEPS.why_not is not None
+    return STEPS.why_not(block, goal)
+
+
+def _too_large(block: Block, goal: Goal) -> str:
+    operators = (block.hamiltonian, *block.jumps)
+    as_matrices = any(isinstance(operator, Entries) for operator in operators)
+    levels = _count_levels(block) if as_matrices else 2**block.num_qubits
+    if as_matrices:
+        size = f"{levels:,} levels (on {block.num_qubits} qubits)"
+    elif block.num_qubits <= limits.MATRIX_QUBITS:
+        size = f"{block.num_qubits} qubits ({levels:,} levels)"
+    else:
+        size = f"{block.num_qubits} qubits"
+    opening = f"{size} are coupled in one block"
+    if goal.method in ("auto", "fused") and (neighbors := too_many_neighbors(block, goal)):
+        return (
+            f"{opening}, an Ising model in which a site has {neighbors} neighbors. The limit is "
+            f"{ISING.limit}. Give a precision and wrap a Sampler, or drop the weakest couplings."
+        )
+    if goal.method != "auto":
+        return (
+            f'{opening}, too many for method="{goal.method}". The limit is '
+            f'{_limit_met(block, goal, as_matrices)}. Use method="auto", or keep fewer levels.'
+        )
+    # Only on qubits are steps what the user could have had.
+    is_local = levels == 2**block.num_qubits and in_paulis(block) is not None
+    steps = _why_not_steps(block, goal) if is_local else ""
+    if is_local and not as_matrices and why_not_local(block):
+        return f"{opening}, too many for an exact route. {steps}{_WAY_OUT}"
+    return f"{opening}. The limit is {_limit_met(block, goal, as_matrices)}. {steps}{_WAY_OUT}"
+
+
+def _count_levels(block: Block) -> int:
+    """Those that an operator acts on, which leaves out padding."""
+    matrices = block.matrices
+    idle = used_levels((matrices.hamiltonian, *matrices.jumps))[1]
+    return matrices.dim - len(idle)
+
+
+def _limit_met(block: Block, goal: Goal, as_matrices: bool) -> str:
+    """That of the route which would take the largest block of this structure."""
+    known = as_matrices or block.num_qubits <= limits.LADDER_QUBITS
+    is_shift = known and block.matrices.is_shift
+    if goal.method in ("series", "fused"):
+        return LADDER.limit if known and block.matrices.is_ladder else DENSE.limit
+    closed = goal.method == "auto" and block.is_plain and goal.longest != math.inf
+    if closed and is_shift and block.matrices.is_diagonal:
+        return DEPHASING.limit
+    if closed and is_shift and block.num_qubits > limits.LADDER_QUBITS:
+        # The block is too large to tell whether it has a closed form.
+        return f"{LADDER.limit}, and lower without one"
+    if is_shift:
+        return (
+            f"{2**limits.SHIFT_QUBITS} levels ({limits.SHIFT_QUBITS} qubits) for a diagonal "
+            "Hamiltonian with jumps that are shifts"
+        )
+    if closed and not block.jumps:
+        return DENSE.limit
+    if goal.order is None and not goal.paper and (equal := _levels_of_equal_charge(block)):
+        most = limits.CHARGE_LEVELS if goal.dense else limits.CHARGE_LEVELS // 2
+        if equal > most:
+            return f"{most} levels of equal conserved charge, and here there are {equal}"
+        return (
+            f"{limits.CHARGE_QUBITS} qubits and {limits.CHOI_ENTRIES:,} entries of the Choi matrix "
+            "where a charge is conserved, which is about 300 levels of a cavity and an atom"
+        )
+    if not goal.dense:
+        return (
+            f"{limits.GATE_LEVELS} levels with no structure, where the block is written in gates "
+            f"(the default Estimator runs {limits.GENERAL_LEVELS})"
+        )
+    if block.num_levels <= limits.GENERAL_LEVELS:
+        return f"{limits.DENSE_QUBITS} qubits with no structure"
+    return f"{limits.GENERAL_LEVELS} levels with no structure"
+
+
+def _levels_of_equal_charge(block: Block) -> int:
+    """The most that share a value of a conserved charge; 0 if none is known."""
+    if block.num_qubits > limits.LADDER_QUBITS or block.matrices.is_signed:
+        return 0
+    matrices = block.matrices
+    levels, idle = used_levels((matrices.hamiltonian, *matrices.jumps))
+    active = matrices.on(np.setdiff1d(levels, idle))
+    charge = find_charge(active.hamiltonian, active.jumps)
+    counts = np.unique(charge.values, return_counts=True)[1]
+    if charge.modulus or len(counts) < 2:
+        return 0
+    return int(counts.max())
