@@ -1,4 +1,4 @@
-"""Every size limit. Each is checked before the memory it guards is taken."""
+"""Every limit. Each is checked before the memory or the time that it guards is taken."""
 
 import math
 
@@ -44,6 +44,8 @@ NOISY_QUBITS = 13
 """The same as a density matrix, in which qubits that are done with are used again."""
 BOND = 64
 """The same as a matrix product state: its largest bond dimension."""
+WORK = 10**13
+"""Operations of one call on the default simulator, at about a billion to the second."""
 PAULI_TERMS = 2**18
 """Pauli strings that one operator's projectors expand to."""
 SERIES_TERMS = 4096
@@ -72,6 +74,10 @@ PLAN_TEXT_BYTES = 2**27
 """The JSON in it, which takes many times its size to parse."""
 SHOTS = 10**9
 """Shots of one ``run`` call."""
+BINDINGS = 10**7
+"""Times, or rows of parameter values, in one PUB."""
+PRECISION_DIGITS = 100
+"""The power of ten, up or down, of a nonzero precision, whose square must stay a float."""
 
 
 def check_table(entries: float, what: str, way_out: str = "", *, times: int = 1) -> None:

@@ -61,6 +61,12 @@ def scrambling(size):
     return ansatz.assign_parameters(np.random.default_rng(0).normal(size=ansatz.num_parameters))
 
 
+def restarting(size):
+    circuit = scrambling(size)
+    circuit.reset(0)
+    return circuit.measure_all(inplace=False)
+
+
 def flips(size):
     return models.pauli_channel({"I" * q + "X" + "I" * (size - 1 - q): 0.5 for q in range(size)})
 
@@ -116,6 +122,15 @@ CALLS = [
         (name, lambda: KrausSeriesEstimator().run([(scrambling(30), "Z" * 30)]).result())
         for name in ("STATEVECTOR_QUBITS", "NOISY_QUBITS", "BOND")
     ],
+    (
+        "WORK",
+        lambda: KrausSeriesSampler().run([restarting(20)], shots=10**8).result(),
+    ),
+    (
+        "BINDINGS",
+        lambda: exact(oscillator_circuit(), "ZZZ", np.broadcast_to(1.0, (10**8, 1))),
+    ),
+    ("PRECISION_DIGITS", lambda: simulate(flips(1), "0", 1, "Z", precision=1e-200)),
     ("PAULI_TERMS", lambda: LindbladSystem(SparseObservable("0" * 40))),
     (
         "SERIES_TERMS",

@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-import sys
 import uuid
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from contextlib import suppress
 from threading import Event
@@ -14,25 +13,22 @@ from qiskit.primitives import PrimitiveResult
 
 from ..planning.planner import count_numbers
 from ..results.records import TAG, Pub
-from .adapters import Adapter
+from ..simulator.work import PER_SECOND, Watch, check_work
+from .adapters import Adapter, DefaultAdapter
+from .progress import Progress
 
 Item = TypeVar("Item")
+Place = tuple[int, int]
+"""A job, and the position in it of a task's first PUB."""
 
 _TASKS = 16
 _TASK_GATES = 200_000
-_QUIET_SECONDS = 2
+_WATCHED = PER_SECOND
+"""From this work on, even a single task gets a thread, so that this one can move the bar."""
 
 
-def progress_bar(progress: bool | None) -> Any:
-    from tqdm import tqdm
-
-    shown = progress
-    if progress is None:
-        shown = "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
-    if shown and "ipywidgets" in sys.modules:
-        from tqdm.auto import tqdm
-    delay = 0 if progress else _QUIET_SECONDS
-    return tqdm(total=0, desc="Kraus series", unit="circuit", delay=delay, disable=not shown)
+def progress_bar(progress: bool | None) -> Progress:
+    return Progress(progress)
 
 
 def count_circuits(pubs: list[Pub]) -> int:
@@ -50,32 +46,59 @@ def one_ahead(items: Iterator[Item]) -> Iterator[Item]:
 
 
 def run_jobs(
-    adapter: Adapter, jobs: dict[int, list[Pub]], executor: Executor | None, stop: Event, bar: Any
+    adapter: Adapter,
+    jobs: dict[int, list[Pub]],
+    executor: Executor | None,
+    stop: Event,
+    bar: Progress,
 ) -> Iterator[tuple[int, PrimitiveResult | Exception]]:
     """Each job's result or failure, until ``stop`` is set. How jobs are cut changes no bit."""
-    fine = executor is not None or not bar.disable
+    fine = executor is not None or bar.shown
     tasks = {index: list(_tasks(adapter, pubs, fine)) for index, pubs in jobs.items()}
-    futures: dict[tuple[int, int], Future[PrimitiveResult]] = {}
-    own_pool = executor is None and adapter.threads > 1 and sum(map(len, tasks.values())) > 1
+    pubs_at = {(index, start): pubs for index, own in tasks.items() for start, pubs in own}
+    work: dict[Place, float] = {}
+    if isinstance(adapter, DefaultAdapter):
+        work = dict(zip(pubs_at, adapter.work(list(pubs_at.values()))))
+        # An executor may have any number of cores.
+        check_work(sum(work.values()) if executor is None else max(work.values(), default=0))
+        bar.expect(sum(work.values()))
+    futures: dict[Place, Future[PrimitiveResult]] = {}
+    watches: dict[Place, Watch] = {}
+    busy = len(pubs_at) > 1 or sum(work.values()) > _WATCHED
+    own_pool = executor is None and adapter.threads > 1 and busy
     if own_pool:
         executor = ThreadPoolExecutor(adapter.threads)
+
+    def show_running() -> None:
+        bar.show_part(
+            sum(
+                count_circuits(pubs_at[place]) * min(watch.done / work[place], 0.99)
+                for place, watch in watches.items()
+                if work[place]
+            )
+        )
+
     try:
-        if executor is not None:
-            for index, start, pubs in ((n, *task) for n, own in tasks.items() for task in own):
-                futures[index, start] = executor.submit(
-                    _run, adapter, pubs, (index, start), uuid.uuid4().hex
-                )
+        for place, pubs in pubs_at.items():
+            if executor is None:
+                break
+            if isinstance(adapter, DefaultAdapter) and isinstance(executor, ThreadPoolExecutor):
+                watches[place] = Watch(stop)
+                futures[place] = executor.submit(adapter.run, pubs, place, watches[place])
+            else:
+                futures[place] = executor.submit(_run, adapter, pubs, place, uuid.uuid4().hex)
         for index, own in tasks.items():
             results: list[Any] = []
             try:
                 for start, pubs in own:
-                    if not _wait(futures.get((index, start)), stop):
+                    if not _wait(futures.get((index, start)), stop, show_running):
                         return
                     results += (
                         futures[index, start].result()
                         if futures
                         else adapter.run(pubs, (index, start))
                     )
+                    watches.pop((index, start), None)
                     bar.update(count_circuits(pubs))
             except Exception as error:
                 yield index, error
@@ -88,10 +111,12 @@ def run_jobs(
             executor.shutdown(wait=False)
 
 
-def _wait(future: Future[PrimitiveResult] | None, stop: Event) -> bool:
+def _wait(future: Future[PrimitiveResult] | None, stop: Event, show: Callable[[], None]) -> bool:
     while future is not None and not future.done() and not stop.is_set():
         with suppress(Exception):
             future.exception(timeout=0.05)
+        if not future.done():
+            show()
     return not stop.is_set()
 
 

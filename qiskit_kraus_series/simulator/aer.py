@@ -1,4 +1,4 @@
-"""Calling Aer, by a method that can hold the circuit.
+"""Calling Aer.
 
 Aer is imported on use, because Qiskit imports this package's plugins at every transpilation.
 """
@@ -32,36 +32,6 @@ def run_aer(
     if not result.success:
         raise KrausSeriesError(f"Aer could not simulate a circuit: {result.status}")
     return [vars(experiment.data) for experiment in result.results]
-
-
-def bonds_fit(
-    circuit: QuantumCircuit, columns: dict[Any, np.ndarray], bound: float = np.inf
-) -> bool:
-    """Whether a matrix product state stays within the limit. The real run never cuts one.
-
-    Unless the ``bound`` on the bonds' logarithm settles that, the circuit is tried piece by
-    piece, at the row of parameter values that turns the most.
-    """
-    from qiskit_aer.library import SaveMatrixProductState, SetMatrixProductState
-
-    if bound <= np.log2(limits.BOND):
-        return True
-    if circuit.parameters:
-        table = np.array([columns[parameter] for parameter in circuit.parameters])
-        circuit = circuit.assign_parameters(table[:, np.abs(np.sin(table)).sum(axis=0).argmax()])
-    state, length = None, 256
-    for start in range(0, len(circuit), length):
-        trial = circuit.copy_empty_like()
-        if state is not None:
-            trial.append(SetMatrixProductState(state), trial.qubits)
-        for item in circuit.data[start : start + length]:
-            trial.append(item, copy=False)
-        trial.append(SaveMatrixProductState(trial.num_qubits, label="state"), trial.qubits)
-        cap = {"matrix_product_state_max_bond_dimension": limits.BOND + 1}
-        state = run_aer(trial, {}, "matrix_product_state", **cap)[0]["state"]
-        if max(map(len, state[1])) > limits.BOND:
-            return False
-    return True
 
 
 def too_entangled(width: int) -> KrausSeriesError:

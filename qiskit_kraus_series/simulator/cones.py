@@ -19,6 +19,7 @@ from ..circuit.lowering import NOISE_INSTRUCTIONS, kraus_operators
 from ..systems.forms import bits_of
 from ..systems.padding import qubits_for
 from .dense import dilations, purified, superop
+from .work import OVERHEAD, density_work, statevector_work
 
 MPS = "matrix_product_state"
 _BUNDLE = 8
@@ -136,6 +137,26 @@ class Cone:
     def cost(self) -> float:
         """About the nanoseconds of a run."""
         return (len(self.actions) + 30) * (min(self.sizes.values()) + 2e4)
+
+    def work(self, method: str) -> float:
+        """Of one run as a statevector or a density matrix."""
+        total = OVERHEAD * (len(self.actions) + 30)
+        if method == "density_matrix":
+            placed, _, width = self._schedule
+            return total + sum(
+                density_work(width, len(a.wires), a.kraus is not None) for a in placed
+            )
+        for operation, wires, kraus in self.actions:
+            size = len(wires)
+            if kraus is not None:
+                size += qubits_for(len(kraus))
+            elif operation.name == "multiplexer":
+                size = qubits_for(len(operation.params[0]))
+            elif operation.name != "unitary":
+                # Aer has a kernel for each standard gate.
+                size = 1
+            total += statevector_work(self.pure_width, size)
+        return total
 
     def mixed(self) -> tuple[QuantumCircuit, list[int]]:
         """The circuit for a density matrix, and its observed qubits."""

@@ -2,16 +2,27 @@
 
 from __future__ import annotations
 
+from itertools import islice
 from typing import Any
 
 import numpy as np
 from qiskit.primitives import PrimitiveResult
 
+from ... import limits
 from ...planning.settings import Capabilities
 from ...results.records import Pub
-from ...simulator.estimator import estimate
-from ...simulator.sampler import sample
+from ...simulator.estimator import estimate, estimation_work
+from ...simulator.sampler import sample, sampling_work
+from ...simulator.work import PER_SECOND, Watch
 from .base import LOCAL_JOB_SHOTS, LocalAdapter
+
+_GLANCE = PER_SECOND
+"""The work that trials may take for the estimate of one run."""
+_LONG = 30 * PER_SECOND
+_CLOSE_LOOK = 10 * PER_SECOND
+"""Before a long run, the work that trials of its hardest PUB may take."""
+_LOOKED_AT = 16
+"""After so many PUBs, one is taken to cost what another of its size did."""
 
 
 class DefaultAdapter(LocalAdapter):
@@ -38,9 +49,32 @@ class DefaultAdapter(LocalAdapter):
             dense=not is_sampler and not portable,
         )
 
-    def run(self, pubs: list[Pub], place: tuple[int, int]) -> PrimitiveResult:
+    def run(
+        self, pubs: list[Pub], place: tuple[int, int], watch: Watch | None = None
+    ) -> PrimitiveResult:
         run = sample if self.is_sampler else estimate
-        rngs = (
-            np.random.default_rng([self._seed, place[0], place[1] + n]) for n in range(len(pubs))
-        )
-        return PrimitiveResult(list(map(run, pubs, rngs)))
+        results = []
+        for position, pub in enumerate(pubs, place[1]):
+            rng = np.random.default_rng([self._seed, place[0], position])
+            results.append(run(pub, rng, watch or Watch()))
+        return PrimitiveResult(results)
+
+    def work(self, tasks: list[list[Pub]]) -> list[float]:
+        """An estimate for each task."""
+        work_of = sampling_work if self.is_sampler else estimation_work
+        pubs = [pub for task in tasks for pub in task]
+        by_size: dict[tuple[int, ...], float] = {}
+        works = []
+        for position, pub in enumerate(pubs):
+            rows = max(pub.parameter_values.size, 1)
+            each = (pub.shots or 0) if self.is_sampler else pub.observables.size
+            size = pub.circuit.num_qubits, len(pub.circuit), each
+            if position < _LOOKED_AT or size not in by_size:
+                by_size[size] = work_of(pub, _GLANCE / len(pubs)) / rows
+            works.append(by_size[size] * rows)
+        if _LONG < sum(works) <= limits.WORK:
+            # Bonds that outgrow their limit should be refused now, and not after a promise.
+            hardest = int(np.argmax(works))
+            works[hardest] = work_of(pubs[hardest], _CLOSE_LOOK)
+        remaining = iter(works)
+        return [sum(islice(remaining, len(task))) for task in tasks]

@@ -25,6 +25,7 @@ from ..stages import in_stages, merge_metadata, place_slots
 from .for_estimator import request_estimates
 from .for_sampler import request_shots
 from .observables import read_observables
+from .sizes import check_precision, check_size
 
 _EXTRAPOLATION = [(1, 1.5), (3, -0.5)]
 """Noise factors, and their weights in a straight line through zero noise."""
@@ -59,6 +60,8 @@ class EstimatorInput:
         precision = (
             primitive.precision if pub.precision is None else read_real(pub.precision, "precision")
         )
+        check_size(pub)
+        check_precision(precision, primitive)
         if precision == 0 and primitive.measures:
             raise InputError(
                 "precision=0 asks for exact values, which shots cannot give. Ask for a positive "

@@ -23,6 +23,7 @@ from ..selection import sample, totals
 from ..settings import Capabilities
 from ..slots import CLASSICAL, Slots
 from ..stages import in_stages, merge_metadata, place_slots
+from .sizes import check_shots, check_size
 
 _ROUNDS = 4
 _LEAST_YIELD = 0.05
@@ -43,6 +44,9 @@ class SamplerInput:
         cls, pub_like: Any, shots: int | None, primitive: Capabilities, manager: Any
     ) -> SamplerInput:
         pub = SamplerPub.coerce(pub_like, shots)
+        shots = int(pub.shots or primitive.default or 1024)
+        check_size(pub)
+        check_shots(shots, pub.size)
         program, registers = Program.read(pub, primitive, manager), pub.circuit.cregs
         if any(points.times.min(initial=0) < 0 for points in program.points.values()):
             raise _signed("time is negative")
@@ -51,7 +55,7 @@ class SamplerInput:
                 f"The circuit must measure into a classical register not named {REGISTER!r}. "
                 "Call measure_all(), for example."
             )
-        return cls(pub, program, pub.shots or int(primitive.default or 1024))
+        return cls(pub, program, shots)
 
 
 def _signed(cause: str) -> InputError:

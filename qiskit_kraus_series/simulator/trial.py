@@ -1,0 +1,115 @@
+"""Trying whether a circuit fits a matrix product state, and what it costs as one."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+from qiskit import QuantumCircuit
+
+from .. import limits
+from .aer import run_aer
+from .work import OVERHEAD, PER_SECOND, Watch, chain_work, check_work
+
+_PIECE_GATES = 256
+_PIECE_WORK = 1.25e9
+"""Of a piece, if all its bonds were at the limit."""
+
+
+def try_chain(
+    circuit: QuantumCircuit,
+    columns: dict[Any, np.ndarray],
+    watch: Watch,
+    *,
+    bound: float,
+    rival: float,
+    patience: float,
+    runs: int = 1,
+) -> float | None:
+    """The work of one run; ``None`` if a bond passes the limit, or the work that of a ``rival``.
+
+    Unless the ``bound`` on the bonds' logarithm settles that, the circuit is tried piece by
+    piece, at the row of parameter values that turns the most. The real run never cuts a bond.
+
+    A finite ``patience`` asks only for an estimate, which will be multiplied by ``runs``. After
+    that much work, or the time that it should take, the rest is estimated from the bonds so far.
+    """
+    gates = _gates(circuit)
+    if bound <= np.log2(limits.BOND):
+        # The bound is often far too high, which matters only to an estimate that is large.
+        typical = OVERHEAD + _work(gates, [2 ** (bound / 2)] * circuit.num_qubits)
+        highest = OVERHEAD + _work(gates, [2.0**bound] * circuit.num_qubits)
+        if highest < 2 * typical or highest * runs <= patience:
+            return typical
+        rival = np.inf
+    if circuit.parameters:
+        table = np.array([columns[parameter] for parameter in circuit.parameters])
+        circuit = circuit.assign_parameters(table[:, np.abs(np.sin(table)).sum(axis=0).argmax()])
+    state = None
+    bonds = [1] * circuit.num_qubits
+    spent = 0.0
+    largest = 0
+    deadline = time.monotonic() + patience / PER_SECOND
+    for piece in _pieces(gates):
+        enough = spent >= patience or time.monotonic() > deadline
+        # The state seldom gets simpler, so the rest costs at least what it would at these bonds.
+        if max(bonds) > largest or enough:
+            largest = max(bonds)
+            expected = spent + _work(gates[piece.start :], bonds)
+            if expected > rival:
+                return None
+            if enough:
+                return expected
+            check_work(expected)
+        with watch.doing(_work(gates[piece], bonds)):
+            state = _advance(state, circuit, piece)
+        bonds = [len(values) for values in state[1]] + [1]
+        if max(bonds) > limits.BOND:
+            return None
+        spent += _work(gates[piece], bonds)
+    return spent
+
+
+def _gates(circuit: QuantumCircuit) -> list[list[int]]:
+    """The qubits of each instruction; none for those that are not applied as one matrix."""
+    index_of = {qubit: index for index, qubit in enumerate(circuit.qubits)}
+    return [
+        [] if item.is_directive() or item.is_control_flow() else [index_of[q] for q in item.qubits]
+        for item in circuit.data
+    ]
+
+
+def _pieces(gates: list[list[int]]) -> Iterator[slice]:
+    """Short enough that bonds which pass the limit are seen within about a second."""
+    start = 0
+    work = 0.0
+    for end, qubits in enumerate(gates, 1):
+        work += chain_work(qubits, limits.BOND)
+        if work >= _PIECE_WORK or end - start == _PIECE_GATES or end == len(gates):
+            yield slice(start, end)
+            start = end
+            work = 0.0
+
+
+def _work(gates: list[list[int]], bonds: Sequence[float]) -> float:
+    """``bonds[q]`` lies between qubit q and the next."""
+    total = 0.0
+    for qubits in filter(None, gates):
+        crossed = bonds[min(qubits) : max(qubits)]
+        total += OVERHEAD + chain_work(qubits, sum(crossed) / max(len(crossed), 1))
+    return total
+
+
+def _advance(state: Any, circuit: QuantumCircuit, piece: slice) -> Any:
+    from qiskit_aer.library import SaveMatrixProductState, SetMatrixProductState
+
+    trial = circuit.copy_empty_like()
+    if state is not None:
+        trial.append(SetMatrixProductState(state), trial.qubits)
+    for item in circuit.data[piece]:
+        trial.append(item, copy=False)
+    trial.append(SaveMatrixProductState(trial.num_qubits, label="state"), trial.qubits)
+    cap = {"matrix_product_state_max_bond_dimension": limits.BOND + 1}
+    return run_aer(trial, {}, "matrix_product_state", **cap)[0]["state"]

@@ -1,0 +1,95 @@
+"""How long Aer will take, and how far it has come.
+
+Work is counted in operations, of which one core does about a billion in a second. The weights
+are fitted to Aer's timings, and are good to a factor of about three.
+"""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Iterator, Sequence
+from concurrent.futures import CancelledError
+from contextlib import contextmanager
+from threading import Event
+
+from .. import limits
+from ..exceptions import KrausSeriesError
+
+PER_SECOND = 1e9
+OVERHEAD = 2e4
+"""Of handing one gate to Aer."""
+
+
+def statevector_work(width: int, gate_width: int) -> float:
+    return 2.0**width * 2 * 2**gate_width
+
+
+def density_work(width: int, gate_width: int, is_channel: bool) -> float:
+    if not is_channel:
+        return 4.0**width * 4 * 2**gate_width
+    # A wider superoperator does not stay in the processor's cache.
+    weight = 2.5 if gate_width < 5 else 8
+    return 4.0**width * max(weight * 4**gate_width / 2, 12)
+
+
+def chain_work(qubits: Sequence[int], bond: float) -> float:
+    """Of a gate on a matrix product state, whose qubits must first be swapped side by side."""
+    size = len(qubits)
+    if size < 2:
+        return 10 * bond**2
+    # Swaps are undone later, and pass through larger bonds than the state's own.
+    swaps = 5 * (max(qubits) - min(qubits) + 1 - size)
+    inner_bond = bond * 2 ** (size / 2 - 1)
+    return swaps * _splitting(bond) + (size - 1) * _splitting(inner_bond) + 4**size * bond**2
+
+
+def _splitting(bond: float) -> float:
+    """Of the singular value decomposition that parts two sites."""
+    return OVERHEAD + 500 * bond**2 + 10 * bond**3
+
+
+def duration(work: float) -> str:
+    seconds = work / PER_SECOND
+    for unit, length in (("days", 86400), ("hours", 3600), ("minutes", 60)):
+        if seconds >= 2 * length:
+            return f"{seconds / length:,.0f} {unit}"
+    return f"{seconds:.0f} seconds"
+
+
+def check_work(work: float) -> None:
+    if work > limits.WORK:
+        raise KrausSeriesError(
+            f"The default simulator would need about {work:.1e} operations, or {duration(work)} "
+            f"on one core; the limit on the work of one call is {limits.WORK:.0e}. Use fewer "
+            "sites, times, steps or shots, or observables on fewer qubits, or wrap a Sampler: a "
+            "device's, or Aer's by a method of your choice."
+        )
+
+
+class Watch:
+    """Lets another thread see the work that a task has done, and stop it between calls of Aer."""
+
+    def __init__(self, stop: Event | None = None) -> None:
+        self._stop = stop or Event()
+        self._finished = 0.0
+        self._running = 0.0
+        self._since = 0.0
+
+    @contextmanager
+    def doing(self, work: float) -> Iterator[None]:
+        if self._stop.is_set():
+            raise CancelledError
+        self._since = time.monotonic()
+        self._running = work
+        yield
+        self._running = 0.0
+        self._finished += work
+
+    @property
+    def done(self) -> float:
+        """Aer says nothing during a call, so that counts by the clock, and never in full."""
+        running = self._running
+        if not running:
+            return self._finished
+        by_clock = (time.monotonic() - self._since) * PER_SECOND
+        return self._finished + running * by_clock / (running**2 + by_clock**2) ** 0.5
