@@ -44,8 +44,11 @@ def test_each_run_calls_the_function_anew(path, whole):
 
 def test_the_entries_of_an_operator_share_a_call():
     times = []
-    simulate(LindbladSystem(lambda t: times.append(t) or t * X), "0", 1.0, Z)
-    assert len(times) < 1.1 * len(set(times))
+    system = LindbladSystem(lambda t: times.append(t) or t * X)
+    for same in (system, LindbladSystem(system.hamiltonian)):
+        times.clear()
+        simulate(same, "0", 1.0, Z)
+        assert len(set(times)) <= len(times) < 1.1 * len(set(times)) < 10**4
 
 
 def test_a_function_that_returns_an_operator_is_no_coefficient():

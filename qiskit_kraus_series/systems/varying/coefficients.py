@@ -16,6 +16,7 @@ from qiskit.circuit import Parameter, ParameterExpression
 
 from ...exceptions import InputError
 from .expressions import evaluate
+from .functions import Entry
 from .grids import Grid, Samples, grids_of, same_function
 
 
@@ -85,7 +86,7 @@ class Coefficient:
         except Exception as error:
             hint = " Give args through qutip.QobjEvo(..., args=...)." * isinstance(error, KeyError)
             raise InputError(f"{self.name} raised {error!r} at t = {time:g}.{hint}") from error
-        if type(found) not in (float, complex, np.float64):
+        if type(found) not in (float, complex, np.float64, np.complex128):
             if np.ndim(found) or np.asarray(found).dtype.kind not in "biufc":
                 raise InputError(
                     f"{self.name} must give one number, but gave {found!r:.60} at t = {time:g}."
@@ -162,6 +163,9 @@ def read_coefficient(value: Any, name: str) -> Coefficient:
         )
     if isinstance(value, ParameterExpression):
         return Coefficient(value if value.parameters else complex(value.numeric()), name)
+    if isinstance(value, Entry):
+        # The entries of one operator are sampled together if they have one name.
+        return Coefficient(value, value.operator.name, knots_of(value))
     if callable(value):
         return Coefficient(of_time_alone(value, name), name, knots_of(value))
     array = np.asarray(value)
