@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import time
 from itertools import islice
 from typing import Any
 
@@ -18,9 +19,9 @@ from .base import LOCAL_JOB_SHOTS, LocalAdapter
 
 _GLANCE = PER_SECOND
 """The work that trials may take for the estimate of one run."""
-_LONG = 30 * PER_SECOND
-_CLOSE_LOOK = 10 * PER_SECOND
-"""Before a long run, the work that trials of its hardest PUB may take."""
+_LONG = 10 * PER_SECOND
+_CLOSE_SECONDS = 8
+"""Before a long run, the time for trials of its hardest PUBs."""
 _LOOKED_AT = 16
 """After so many PUBs, one is taken to cost what another of its size did."""
 
@@ -74,7 +75,15 @@ class DefaultAdapter(LocalAdapter):
             works.append(by_size[size] * rows)
         if _LONG < sum(works) <= limits.WORK:
             # Bonds that outgrow their limit should be refused now, and not after a promise.
-            hardest = int(np.argmax(works))
-            works[hardest] = work_of(pubs[hardest], _CLOSE_LOOK)
+            deadline = time.monotonic() + _CLOSE_SECONDS
+            for position in np.argsort(works)[::-1][:_LOOKED_AT]:
+                left = deadline - time.monotonic()
+                if left <= 0:
+                    break
+                closer = work_of(pubs[position], left * PER_SECOND)
+                if closer == works[position]:
+                    # The first look was enough, and so it will have been for easier PUBs.
+                    break
+                works[position] = closer
         remaining = iter(works)
         return [sum(islice(remaining, len(task))) for task in tasks]
