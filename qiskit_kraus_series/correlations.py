@@ -71,12 +71,15 @@ def correlation(
     later, earlier = problem.observable(later, "a"), problem.observable(earlier, "b")
     evolving, size = problem.system_for([later], [earlier]), problem.system.num_qubits
     control, wait = problem.circuit.num_qubits, float(waiting)
+    settling = problem.for_limit(evolving, [later], after=earlier) if np.isinf(wait) else evolving
+    if np.isinf(times).any():
+        evolving = problem.for_limit(evolving, [later], before=earlier)
     evs, variances, metadata = np.zeros((1, len(times)), complex), np.zeros((1, len(times))), {}  # type: ignore[var-annotated]
     for kick, qubits, factor in _kicks(earlier):
         circuit, spare = problem.circuit.copy(), kick.num_qubits - len(qubits)
         circuit.add_register(QuantumRegister(spare, "correlation"))
         if wait:
-            circuit.append(LindbladEvolution(evolving, wait, synthesis=synthesis), range(size))
+            circuit.append(LindbladEvolution(settling, wait, synthesis=synthesis), range(size))
         circuit.h(control)
         circuit.compose(kick, [*qubits, *range(control, control + spare)], inplace=True)
         start = wait if np.isfinite(wait) else 0.0

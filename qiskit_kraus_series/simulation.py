@@ -76,6 +76,8 @@ def simulate(
         check_tomography(size, system.dims, len(times))
         operators = [from_sparse(SparseObservable(pauli)) for pauli in pauli_basis(size)]
     measured = problem.system_for(operators) if named else problem.system
+    if np.isinf(times).any():
+        measured = problem.for_limit(measured, operators)
     circuit.append(
         LindbladEvolution(measured, Parameter("t"), start=start, synthesis=synthesis), range(size)
     )

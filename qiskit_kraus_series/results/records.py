@@ -90,7 +90,8 @@ class SamplerTally(Tally):
     The bits ``blocks[b]`` were read before their shift: they stand for
     ``tables[table_of[entry, b]][reading]``, stored as -1 - outcome where the term cannot give
     that reading. With ``discard``, such shots count as filtered. With ``control``, the trace is
-    known to be 1 and serves as a control variate.
+    known to be 1 and serves as a control variate. An outcome that was seen less often than
+    ``least_counts`` gets the variance of that many counts.
     """
 
     strings: list[list[int]]
@@ -102,6 +103,7 @@ class SamplerTally(Tally):
     discard: bool
     projectors: list[list[list[int]]] = field(default_factory=list)
     control: bool = False
+    least_counts: int = 1
 
 
 @dataclass(frozen=True, eq=False)

@@ -69,8 +69,7 @@ def combine_shots(
         misses += [found.miss for found in sums if found.miss is not None]
         variances[binding] = _shot_variance(sums, shots, shape[1])
         variances[binding] += _sampling_variance(sums, shots, shape[1], binding)
-        # Shots that all agree may still have missed a rare outcome.
-        variances[binding] = np.maximum(variances[binding], _resolution(sums, shots, shape[1]) ** 2)
+        variances[binding] = _floored(variances[binding], sums, shots)
         for other in perturbed:
             shift = -values[binding]
             for tally, entries in members:
@@ -180,6 +179,17 @@ def _shot_variance(sums: list[_Sum], shots: Callable[[int], _Shots], size: int) 
     independent, across = expected.sum(axis=1), (binned**2).sum(axis=1)
     chance = np.sqrt(2 * (expected**2).sum(axis=1))
     return np.where(np.abs(across - independent) > 3 * chance, across, independent)
+
+
+def _floored(variance: np.ndarray, sums: list[_Sum], shots: Callable[[int], _Shots]) -> np.ndarray:
+    """A few counts may be far below their mean, and shots that all agree may have missed some.
+
+    An outcome that was seen k times gives k times the variance of one count. The floor is that of
+    one count at k = 0, and rises to that of ``least_counts`` at k = 1.
+    """
+    one = _resolution(sums, shots, len(variance)) ** 2
+    least = max(found.tally.least_counts for found in sums)
+    return np.maximum(variance, np.minimum(one + (least - 1) * variance, least * one))
 
 
 def _resolution(sums: list[_Sum], shots: Callable[[int], _Shots], size: int) -> np.ndarray:

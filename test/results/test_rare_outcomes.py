@@ -38,3 +38,14 @@ def test_shots_that_all_agree_could_be_off_by_a_whole_shot(state, observable, ch
     system = LindbladSystem(number(2 ** len(state)))
     result = simulate(system, state, 1, observable, estimator=StatevectorSampler(), precision=0.05)
     assert result.stds[0, 0] == pytest.approx(change / result.metadata["shots"])
+
+
+def test_one_or_two_counts_get_the_error_bar_of_six():
+    system, seen = LindbladSystem(0.06 * X), set()
+    for seed in range(10):
+        sampler = StatevectorSampler(seed=seed)
+        result = simulate(system, "0", 1, "Z", estimator=sampler, precision=0.05)
+        step = 2 / result.metadata["shots"]
+        seen.add(counts := round((1 - result.evs[0, 0]) / step))
+        assert counts == 0 or result.stds[0, 0] > 2.4 * step
+    assert {1, 2} <= seen

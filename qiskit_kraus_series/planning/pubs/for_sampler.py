@@ -171,6 +171,7 @@ class _Layout:
             table_of=np.zeros((len(selection.terms), len(blocks)), dtype=int),
             discard=mitigate,
             control=not (self.slots.truncated or selection.draws.any()),
+            least_counts=6,
         )
 
     def note_tables(
