@@ -32,6 +32,8 @@ STEP_PARTNERS = 16
 """Qubits coupled to any one in a run by steps."""
 STEPS = 256
 """Steps in one circuit."""
+STEP_PARTS = 50_000
+"""Small channels in the circuits of all the counts of steps, for one block."""
 OPERATOR_QUBITS = 11
 """Observables given as matrices, and initial kets."""
 MIXED_QUBITS = 8

@@ -113,6 +113,7 @@ CALLS = [
         "STEP_QUBITS",
         lambda: series_of(LindbladSystem(models.xxz_chain(30).hamiltonian, "X" * 30), 1),
     ),
+    ("STEP_PARTS", lambda: series_of(models.xxz_chain(200, loss=1), 1, steps=256)),
     ("STEPS", lambda: KrausSeriesEvolution(steps=1000)),
     ("OPERATOR_QUBITS", lambda: flips(12).observable(sparse.eye_array(4096))),
     ("OPERATOR_QUBITS", lambda: simulate(flips(12), np.ones(4096) / 64, 1, "Z" * 12)),

@@ -43,7 +43,7 @@ class KrausSeriesEstimator(Wrapper, BaseEstimatorV2):
         seed: For sampling terms, and for the default primitive.
         executor: Any ``concurrent.futures.Executor``, to spread local simulation over.
         progress: Whether to show a bar. By default only for long runs on a terminal or in a
-            notebook.
+            notebook. Elsewhere a run of over a minute warns once.
     """
 
     def __init__(

@@ -71,7 +71,8 @@ class EstimatorInput:
         if primitive.static and any(step.is_classical for step in program.steps):
             raise InputError(
                 f"The circuit has a mid-circuit measurement or control flow. {primitive.static}, "
-                "and fails on those. Set options.resilience_level = 0, or wrap a Sampler."
+                "and fails on those. Wrap a Sampler, or for measurements alone set "
+                "options.resilience_level = 0."
             )
         last = [item.name for item in pub.circuit.data if item.name != "barrier"][-1:]
         if precision == 0 and last == ["measure"] and program.channels:

@@ -16,7 +16,7 @@ from ... import limits
 from ...systems.forms import Entries
 from ...systems.numbers import EPS
 from ...systems.varying.drive import Drive
-from ..propagator import mirror_of
+from ..steady.equation import mirror_of
 from .lookout import Lookout
 from .scan import Scan, margin, too_fast
 

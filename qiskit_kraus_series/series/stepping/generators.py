@@ -19,6 +19,7 @@ from ...systems.observables import PAULIS
 from ...systems.varying.coefficients import ONE, Coefficient
 from ...systems.varying.expressions import evaluate
 from ...systems.varying.points import Points
+from ..driven.lookout import Lookout
 from ..driven.scan import Scan, too_fast, values_of
 
 LETTERS = "IXYZ"
@@ -74,10 +75,11 @@ class Generator:
         drive, points, scans = self.part.drive, self.points, []
         if drive is None or not self.is_driven:
             return []
+        lookout = Lookout()
         for start in np.unique(points.starts):
             (rows,) = np.nonzero(points.starts == start)
             bound = drive.at_values(points.values[rows[0]])
-            scans.append(Scan(bound, start, start + points.times[rows], points.span))
+            scans.append(Scan(bound, start, start + points.times[rows], points.span, lookout))
         return scans
 
     @cached_property

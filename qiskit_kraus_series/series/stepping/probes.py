@@ -59,7 +59,7 @@ class Probes:
         self._start = np.zeros((len(cases), len(labels), *[4] * self.size))
         for number, label in enumerate(labels):
             index = [LETTERS.index(letter) for letter in label.ljust(self.size, "I")[: self.size]]
-            self._start[:, number][(..., *index)] = 1
+            self._start[:, number].T[tuple(reversed(index))] = 1
         # For each place in the shape, the cases that have each link there.
         self._places: list[dict[Link, list[int]]] = []
         for links in zip(*(case.patch.links for case in cases)):

@@ -31,7 +31,6 @@ _EXACT_TARGET = 3e-5
 _SMALL_QUBITS = 20
 """Up to here a simulator is spared: all parts share their ancillas."""
 
-_STEP_PARTS = 50_000
 
 Piece = tuple[tuple[int, ...], Dilated]
 
@@ -127,7 +126,7 @@ def _counts(layers: list[list[Block]], goal: Goal) -> tuple[tuple[int, ...], flo
     options = list(candidates(exact, signed=goal.signed and not goal.stinespring))
     if goal.steps:
         options = [goal.steps]
-    fitting = [counts for counts in options if _visits(layers, counts) <= _STEP_PARTS]
+    fitting = [counts for counts in options if _visits(layers, counts) <= limits.STEP_PARTS]
     if not fitting:
         raise _too_much_work(f"The steps apply {_visits(layers, options[0]):,} small channels")
     error = StepError(layers, goal.at, goal.weight, exact)
@@ -157,7 +156,7 @@ def _visits(layers: list[list[Block]], counts: tuple[int, ...]) -> int:
 
 def _too_much_work(cause: str) -> KrausSeriesError:
     return KrausSeriesError(
-        f"{cause}. The limit for a system of this size is the steps that apply {_STEP_PARTS:,} "
+        f"{cause}. The limit for a system of this size is the steps that apply {limits.STEP_PARTS:,} "
         "small channels in all. Use a shorter time, fewer sites or a coarser precision."
     )
 

@@ -1,0 +1,35 @@
+---
+features:
+  - |
+    :meth:`.LindbladSystem.from_liouvillian` takes a generator that depends on time, and the tuple from
+    QuTiP's ``bloch_redfield_tensor``. The :mod:`~qiskit_kraus_series.models` take parameters.
+  - |
+    Single precision, Boolean and pandas samples, sampled rates, a ``Qobj`` of rates, functions with no
+    value at 0, long arrays of samples, late pulses and ``assign_parameters`` by name are accepted.
+  - |
+    An oscillation that is padding, that the state does not feed or that no observable reads does not
+    prevent a steady state.
+  - |
+    The default Estimator and Sampler estimate their work first. A long run shows a bar or says how long
+    it will take, and one of many hours is refused.
+upgrade:
+  - |
+    Plans are saved in format version 3. Versions 1 and 2 still open.
+  - |
+    A run that leaves the grid of its samples is refused, or warned of where QuTiP holds the end values.
+    Give ``start`` if the samples begin after 0.
+  - |
+    When a primitive that cannot be asked loses the reply to a submission, ``retry()`` does not send the
+    job again. ``submit(plan, results)`` does.
+fixes:
+  - |
+    ``step_error`` could be far too small, and the counts of steps with it: in sweeps, at resonances, at
+    early times and on uneven graphs. Repeat any run by steps that you rely on.
+  - |
+    These gave wrong values: a very slow rate at an infinite time; a small rate beside a large frequency
+    in ``from_liouvillian``; a function of time that changed between runs; one system twice in a circuit
+    with different ``order``; a sampled coefficient of a jump; a narrow pulse in a long run. ``stds`` was
+    too small for rare outcomes.
+  - |
+    ``run`` and ``save`` warn at once when a job was not submitted. A Runtime job whose reply was lost is
+    found by its tag and not paid for twice. Options that would fail or bill for nothing are refused.
