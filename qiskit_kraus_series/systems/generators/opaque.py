@@ -6,6 +6,7 @@ number in the matrix of rates, and have rates of either sign that are linear in 
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -23,7 +24,7 @@ _LEVELS = 5
 
 def read_function(function: Any, allow_negative_rates: bool) -> Equation:
     table = _Table(of_time_alone(function, "superoperator"), allow_negative_rates)
-    first = table.superoperator(0.0)
+    first = table.example()
     if first.dim > _LEVELS:
         raise InputError(
             f"superoperator is a function of t on {first.dim} levels; the limit for that is "
@@ -67,6 +68,13 @@ class _Table:
         except Exception as error:
             raise InputError(f"superoperator raised {error!r} at t = {time:g}.") from error
         return read_superoperator(value, f"superoperator at t = {time:g}")
+
+    def example(self) -> Superoperator:
+        """Its value at some time, for its size. A run need not start at 0."""
+        for time in (0.0, 1.0, 10.0):
+            with suppress(InputError), np.errstate(all="ignore"):
+                return self.superoperator(time)
+        return self.superoperator(0.0)
 
     def __call__(self, time: float) -> np.ndarray:
         where = f" at t = {time:g}"

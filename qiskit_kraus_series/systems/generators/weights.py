@@ -17,6 +17,7 @@ from ..varying.coefficients import Coefficient
 from ..varying.expressions import evaluate
 from .constant import Superoperator, no_generator
 from .equation import negative_rate
+from .rates import SINGLE, fits_single
 
 _REMEMBERED = 2**14
 """Values of the coefficients that are known to meet the conditions."""
@@ -55,7 +56,8 @@ class Conditions:
         return cls(sizes, max(piece.eps for piece in pieces), misses, matrices)
 
     def check(self, weights: np.ndarray, where: str) -> None:
-        share = max(1e-9, 64 * self.eps)
+        eps = max(self.eps, SINGLE) if fits_single(weights) else self.eps
+        share = max(1e-9, 64 * eps)
         for fault, table in self.misses.items():
             miss = np.linalg.norm(table @ weights)
             # A complex coefficient is rounded as a whole, so both of its parts set the scale.
