@@ -1,4 +1,4 @@
-"""A user's circuit as a flat list of steps that the wrapped primitive will run faithfully."""
+"""A user's circuit as a flat list of statements that the wrapped primitive will run faithfully."""
 
 from __future__ import annotations
 
@@ -27,7 +27,7 @@ from .exact_gates import by_matrix
 from .lowering import NOISE_INSTRUCTIONS, SIMULATOR_GATES
 
 
-class Step(NamedTuple):
+class Statement(NamedTuple):
     """An operation as it was when read. ``rewritten`` says that it is not the user's own."""
 
     operation: Operation
@@ -46,7 +46,7 @@ class Step(NamedTuple):
 
     @property
     def is_marker(self) -> bool:
-        """Whether the step does nothing to the state."""
+        """Whether the statement does nothing to the state."""
         return self.operation.name in ("barrier", BoxEdge.NAME)
 
 
@@ -65,56 +65,58 @@ class BoxEdge(Instruction):
         return isinstance(other, BoxEdge) and self.settings == other.settings
 
 
-def flatten(circuit: QuantumCircuit, *, matrices: bool, boxes: bool) -> list[Step]:
+def flatten(circuit: QuantumCircuit, *, matrices: bool, boxes: bool) -> list[Statement]:
     """With ``matrices`` a gate means its matrix. With ``boxes``, those that say anything stay."""
 
-    def walk(inner: QuantumCircuit, wires: Sequence[int], clbits: Sequence[int]) -> Iterator[Step]:
+    def walk(
+        inner: QuantumCircuit, wires: Sequence[int], clbits: Sequence[int]
+    ) -> Iterator[Statement]:
         nested = inner is not circuit
         wire_of, clbit_of = dict(zip(inner.qubits, wires)), dict(zip(inner.clbits, clbits))
         for item in inner.data:
             op = source = item.operation
             where = tuple(wire_of[q] for q in item.qubits), tuple(clbit_of[c] for c in item.clbits)
             if item.is_standard_gate():
-                yield Step(op, *where, nested)
+                yield Statement(op, *where, nested)
             elif isinstance(op, BoxOp):
                 kept = boxes and (op.annotations or op.duration is not None)
-                yield from [Step(BoxEdge(op, op.num_qubits), where[0])] if kept else []
+                yield from [Statement(BoxEdge(op, op.num_qubits), where[0])] if kept else []
                 yield from walk(op.body, *where)
-                yield from [Step(BoxEdge(None, op.num_qubits), where[0])] if kept else []
+                yield from [Statement(BoxEdge(None, op.num_qubits), where[0])] if kept else []
             elif _is_wrapper(op) or (matrices and _is_wrapper(op := by_matrix(op))):
                 yield from walk(op.definition, *where)
             else:
                 _check(op)
                 if isinstance(op, ControlFlowOp) and not boxes:
                     op = op.replace_blocks(map(_without_boxes, op.blocks))
-                yield Step(op, *where, nested or op is not source)
+                yield Statement(op, *where, nested or op is not source)
 
     return list(walk(circuit, range(circuit.num_qubits), range(circuit.num_clbits)))
 
 
 class Writer:
-    """Appends steps to a circuit, opening and closing its boxes."""
+    """Appends statements to a circuit, opening and closing its boxes."""
 
     def __init__(self, circuit: QuantumCircuit, wires: Sequence[int]) -> None:
         self.circuit, self.wires, self.open = circuit, wires, []  # type: ignore[var-annotated]
 
-    def append(self, step: Step) -> None:
-        qubits = [self.wires[wire] for wire in step.wires]
-        if not isinstance(step.operation, BoxEdge):
-            self.circuit.append(step.operation, qubits, step.clbits, copy=False)
-        elif step.operation.settings is None:
+    def append(self, statement: Statement) -> None:
+        qubits = [self.wires[wire] for wire in statement.wires]
+        if not isinstance(statement.operation, BoxEdge):
+            self.circuit.append(statement.operation, qubits, statement.clbits, copy=False)
+        elif statement.operation.settings is None:
             self.open.pop().__exit__(None, None, None)
         else:
-            settings = dict(step.operation.settings)
+            settings = dict(statement.operation.settings)
             self.open.append(self.circuit.box(settings.pop("annotations"), **settings))
             self.open[-1].__enter__()
             self.circuit.noop(qubits)
 
 
-def as_circuit(steps: Sequence[Step], like: QuantumCircuit) -> QuantumCircuit:
+def as_circuit(statements: Sequence[Statement], like: QuantumCircuit) -> QuantumCircuit:
     writer = Writer(like.copy_empty_like(), range(like.num_qubits))
-    for step in steps:
-        writer.append(step)
+    for statement in statements:
+        writer.append(statement)
     return writer.circuit
 
 
@@ -122,34 +124,36 @@ def _without_boxes(block: QuantumCircuit) -> QuantumCircuit:
     return as_circuit(flatten(block, matrices=False, boxes=False), block)
 
 
-def inner_steps(op: Operation) -> Iterator[Step]:
-    """All the steps inside control flow or under a modifier."""
+def inner_statements(op: Operation) -> Iterator[Statement]:
+    """All the statements inside control flow or under a modifier."""
     inside = list(op.blocks) if isinstance(op, ControlFlowOp) else []
     if isinstance(op, AnnotatedOperation):
         inside.append(QuantumCircuit(op.base_op.num_qubits, op.base_op.num_clbits))
         inside[0].append(op.base_op, inside[0].qubits, inside[0].clbits)
     for block in inside:
-        for step in flatten(block, matrices=False, boxes=False):
-            yield step
-            yield from inner_steps(step.operation)
+        for statement in flatten(block, matrices=False, boxes=False):
+            yield statement
+            yield from inner_statements(statement.operation)
 
 
-def defer_measurements(steps: list[Step], circuit: QuantumCircuit) -> tuple[list[Step], int]:
-    """Steps in which new wires stand for the classical bits, and the number of all wires.
+def defer_measurements(
+    statements: list[Statement], circuit: QuantumCircuit
+) -> tuple[list[Statement], int]:
+    """Statements in which new wires stand for the classical bits, and the number of all wires.
 
     An Estimator that simulates would follow one random outcome and call that exact.
     """
     fresh, wire_of, result = count(circuit.num_qubits), dict[int, int](), []
-    for step in steps:
-        op = step.operation
-        inside = {s.operation.name for s in inner_steps(op)}
+    for statement in statements:
+        op = statement.operation
+        inside = {s.operation.name for s in inner_statements(op)}
         if op.name == "measure":
-            wire_of[step.clbits[0]] = next(fresh)
-            result.append(Step(CXGate(), (*step.wires, wire_of[step.clbits[0]])))
+            wire_of[statement.clbits[0]] = next(fresh)
+            result.append(Statement(CXGate(), (*statement.wires, wire_of[statement.clbits[0]])))
         elif inside & {"measure", "reset", *NOISE_INSTRUCTIONS}:
             raise _random("measures, has noise or resets inside control flow")
-        elif not step.clbits:
-            result.append(step)
+        elif not statement.clbits:
+            result.append(statement)
         elif isinstance(op, IfElseOp) and isinstance(op.condition, tuple):
             target, value = op.condition
             bits: list[Clbit] = list(target) if isinstance(target, ClassicalRegister) else [target]
@@ -157,29 +161,29 @@ def defer_measurements(steps: list[Step], circuit: QuantumCircuit) -> tuple[list
                 raise _random("has an if_test inside a nested circuit")
             indices = [circuit.find_bit(bit).index for bit in bits]
             wire_of |= {index: next(fresh) for index in indices if index not in wire_of}
-            result += _controlled(step, tuple(wire_of[index] for index in indices), int(value))
+            result += _controlled(statement, tuple(wire_of[index] for index in indices), int(value))
         else:
             raise _random(f"measures into a {op.name} that is no plain if_test")
     return result, next(fresh)
 
 
-def _controlled(step: Step, controls: tuple[int, ...], value: int) -> list[Step]:
+def _controlled(statement: Statement, controls: tuple[int, ...], value: int) -> list[Statement]:
     """The else branch everywhere; then, where the condition holds, its inverse and the body."""
     body, *others = (
         [
-            Step(s.operation, tuple(step.wires[wire] for wire in s.wires))
+            Statement(s.operation, tuple(statement.wires[wire] for wire in s.wires))
             for s in flatten(block, matrices=False, boxes=False)
             if not s.is_marker and s.operation.name != "delay"
         ]
-        for block in step.operation.blocks
+        for block in statement.operation.blocks
     )
     otherwise = others[0] if others else []
     if value >> len(controls):
         return otherwise
     try:
-        undone = [Step(s.operation.inverse(), s.wires) for s in reversed(otherwise)]
+        undone = [Statement(s.operation.inverse(), s.wires) for s in reversed(otherwise)]
         return otherwise + [
-            Step(
+            Statement(
                 s.operation.control(len(controls), ctrl_state=value, annotated=False),
                 controls + s.wires,
             )
@@ -210,7 +214,7 @@ def _check(op: Operation) -> None:
             "The circuit holds a lindblad_evolution without its system, as QPY leaves it. Append "
             "the LindbladEvolution again, or store the circuit with pickle."
         )
-    if any(step.is_evolution for step in inner_steps(op)):
+    if any(statement.is_evolution for statement in inner_statements(op)):
         raise InputError(
             f"The circuit has a LindbladEvolution inside control flow or a modifier ({op.name}). "
             "Its terms are recombined over whole circuits: move it outside, and write loops out."

@@ -67,18 +67,18 @@ def _part_with(
     circuit: QuantumCircuit, qubits: tuple[int, ...]
 ) -> tuple[QuantumCircuit, list[int]]:
     """The part of the circuit that is joined to these qubits, and its wires."""
-    steps = [
+    statements = [
         (item.operation, [circuit.find_bit(qubit).index for qubit in item.qubits])
         for item in circuit.data
         if item.name != "barrier" and item.qubits
     ]
     joined = DisjointSet(range(circuit.num_qubits))
-    for group in [list(qubits), *(own for _, own in steps)]:
+    for group in [list(qubits), *(own for _, own in statements)]:
         for wire in group:
             joined.merge(group[0], wire)
     wires = sorted(joined.subset(qubits[0]))
     part = QuantumCircuit(len(wires))
-    for operation, own in steps:
+    for operation, own in statements:
         if own[0] in wires:
             part.append(operation, [wires.index(wire) for wire in own])
     return part, wires

@@ -50,7 +50,7 @@ def blocks_that_multiply(slots: Slots, words: Sequence[Word], goal: Goal) -> set
             and errors * (1 if many else math.prod(counts)) > limits.CIRCUITS // 8
         )
         for slot in map(slots.slots.__getitem__, cone):
-            synthesis = getattr(slots.program.steps[slot.step].operation, "synthesis", None)
+            synthesis = getattr(slots.program.statements[slot.step].operation, "synthesis", None)
             free = synthesis is None or (synthesis.dilation, synthesis.construction) == (
                 "auto",
                 "default",

@@ -13,7 +13,13 @@ from qiskit.transpiler import TranspilerError
 
 from ..circuit.diagonal_gates import DiagonalContractionGate
 from ..circuit.evolution import LindbladEvolution, check_direction, check_span
-from ..circuit.flattening import Step, as_circuit, defer_measurements, flatten, inner_steps
+from ..circuit.flattening import (
+    Statement,
+    as_circuit,
+    defer_measurements,
+    flatten,
+    inner_statements,
+)
 from ..circuit.lowering import NOISE_INSTRUCTIONS, TRANSPILER_LOCK
 from ..exceptions import InputError
 from ..systems.numbers import read_reals, read_times
@@ -27,13 +33,13 @@ from .settings import Capabilities
 class Program:
     """``outputs[q]`` is the wire on which the user's qubit q ends.
 
-    ``channels`` are the positions of the steps that are fanned out into terms. ``plain`` is the
+    ``channels`` are the positions of the statements that fan out into terms. ``plain`` is the
     circuit to hand on if there are none, or ``None`` if the primitive would misjudge it.
     ``values[binding]`` holds the circuit's parameters, and ``shape`` is that of the bindings.
     """
 
     circuit: QuantumCircuit
-    steps: list[Step]
+    statements: list[Statement]
     num_wires: int
     outputs: list[int]
     channels: list[int]
@@ -55,7 +61,7 @@ class Program:
         if not primitive.measures:
             steps, num_wires = defer_measurements(flat, circuit)
         outputs = list(range(num_wires))
-        moved: list[Step] = []
+        moved: list[Statement] = []
         used: set[int] = set()
         for step in steps:
             wires = tuple(outputs[wire] for wire in step.wires)
@@ -90,19 +96,22 @@ class Program:
     def gate_parameters(self) -> list[Parameter]:
         """The parameters that appear outside evolutions."""
         used = {
-            p for step in self.steps if not step.is_evolution for p in _parameters(step.operation)
+            p
+            for step in self.statements
+            if not step.is_evolution
+            for p in _parameters(step.operation)
         }
         return [parameter for parameter in self.circuit.parameters if parameter in used]
 
     @cached_property
     def _outline(self) -> list[Any]:
-        def exact(step: Step) -> list[Any]:
+        def exact(step: Statement) -> list[Any]:
             values = () if step.is_evolution else getattr(step.operation, "params", ())
             return [v for v in values if isinstance(v, (int, float, complex, ParameterExpression))]
 
         steps = [
             (s.operation.name, getattr(s.operation, "label", None), s.wires, s.clbits, exact(s))
-            for s in self.steps
+            for s in self.statements
         ]
         return [
             self.circuit.layout is None,
@@ -117,7 +126,7 @@ class Program:
         """Whether the two differ at most in their evolutions and global phases."""
         return self._outline == other._outline and all(
             mine.is_evolution or _same(mine.operation, theirs.operation)
-            for mine, theirs in zip(self.steps, other.steps)
+            for mine, theirs in zip(self.statements, other.statements)
         )
 
     @cached_property
@@ -129,8 +138,8 @@ class Program:
         """For each channel, its point at each binding."""
         count, points = len(self.values), {}
         for index in self.channels:
-            evolution, table = self.steps[index].operation, np.zeros((count, 2))
-            if self.steps[index].is_evolution:
+            evolution, table = self.statements[index].operation, np.zeros((count, 2))
+            if self.statements[index].is_evolution:
                 table = self._table(evolution)
             points[index] = Points(table)
         return points
@@ -158,12 +167,12 @@ class Program:
         self.points  # noqa: B018
         for parameter in self.gate_parameters if np.isinf(self.values).any() else ():
             read_reals(self.columns[parameter], f"parameter_values for {parameter}", signed=True)
-        for step in self.steps if self.columns else ():
-            for inner in (step, *inner_steps(step.operation)):
+        for step in self.statements if self.columns else ():
+            for inner in (step, *inner_statements(step.operation)):
                 _check_contraction(inner.operation, self.columns, len(self.values))
 
 
-def _is_kept(noise: list[Step], circuit: QuantumCircuit, manager: Any) -> bool:
+def _is_kept(noise: list[Statement], circuit: QuantumCircuit, manager: Any) -> bool:
     """Whether the user's pass manager lets these channels through, as one for a simulator does."""
     if noise and manager is not None:
         try:

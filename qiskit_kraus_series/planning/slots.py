@@ -59,14 +59,22 @@ class Slots:
         times: dict[int, np.ndarray],
     ) -> Slots:
         slots = [
-            Slot(step, number, tuple(program.steps[step].wires[q] for q in qubits), factor, local)
+            Slot(
+                step,
+                number,
+                tuple(program.statements[step].wires[q] for q in qubits),
+                factor,
+                local,
+            )
             for step, expansions in blocks.items()
             for number, expansion in enumerate(expansions)
             for factor in expansion.factors
             for local, qubits in enumerate(factor.slots)
         ]
         values = np.array([program.columns[p][rows] for p in program.gate_parameters])
-        settings = (getattr(program.steps[step].operation, "synthesis", None) for step in blocks)
+        settings = (
+            getattr(program.statements[step].operation, "synthesis", None) for step in blocks
+        )
         truncated = any(synthesis and synthesis.order is not None for synthesis in settings)
         return cls(program, slots, blocks, times, values.reshape(-1, len(rows)).T, truncated)
 
@@ -96,7 +104,7 @@ class Slots:
                     f"precision {precision:.2g}. Give more steps, or leave steps out.",
                     stacklevel=2,
                 )
-        if any(self.program.steps[step].is_evolution for step in self.blocks):
+        if any(self.program.statements[step].is_evolution for step in self.blocks):
             return found | dict(zip(("method", "route"), describe(routes)))
         return found
 
@@ -142,8 +150,8 @@ class Slots:
         for index, slot in enumerate(self.slots):
             by_block[slot.step, slot.block].append(index)
         cones: list[list[int]] = [[] for _ in words]
-        for position in reversed(range(min(self.blocks, default=0), len(self.program.steps))):
-            step = self.program.steps[position]
+        for position in reversed(range(min(self.blocks, default=0), len(self.program.statements))):
+            step = self.program.statements[position]
             if position not in self.blocks and not step.is_marker:
                 join((*step.wires, *[CLASSICAL] * step.is_classical), True)
             for block, expansion in enumerate(self.blocks.get(position, ())):

@@ -81,7 +81,7 @@ def _size(program: Program, rows: np.ndarray, goal: Goal) -> float:
     """The numbers that each further binding adds."""
     size = 1.0
     for step, points in program.points.items():
-        table, evolution = points.table[rows], program.steps[step].operation
+        table, evolution = points.table[rows], program.statements[step].operation
         if (table != table[0]).any():
             at = replace(goal, points=Points(table))
             blocks, own = share_out(
@@ -95,7 +95,9 @@ def place_slots(
     draft: Draft, program: Program, rows: np.ndarray, goal: Goal, words: Sequence[Word]
 ) -> Slots:
     """The slots at these bindings, for measuring the words."""
-    last = {w: n for n, step in enumerate(program.steps) for w in step.wires if not step.is_marker}
+    last = {
+        w: n for n, step in enumerate(program.statements) for w in step.wires if not step.is_marker
+    }
     if not draft.settings.primitive.is_sampler or not any(
         w >= 0 for word in words for w, _ in word
     ):
@@ -114,7 +116,7 @@ def place_slots(
     def expand_all(weight_one: set[tuple[int, int]]) -> Slots:
         blocks = {}
         for step, own in goals.items():
-            op, wires = program.steps[step][:2]
+            op, wires = program.statements[step][:2]
             measured = {qubit for qubit, wire in enumerate(wires) if last.get(wire) == step}
             blocks[step] = [
                 _expand(
@@ -140,7 +142,7 @@ def _weight(program: Program, words: Sequence[Word]) -> int:
     if any(wire < 0 for word in words for wire, _ in word):
         # Samples are judged by pairs of their bits.
         weight = 2
-    later = program.steps[min(program.channels, default=len(program.steps)) :]
+    later = program.statements[min(program.channels, default=len(program.statements)) :]
     if any(len(step.wires) > 1 and not (step.is_evolution or step.is_marker) for step in later):
         weight = max(weight, min(program.num_wires, _SPREAD))
     return max(weight, 1)

@@ -10,10 +10,10 @@ from .. import limits
 from ..systems.blocks import Matrices
 from ..systems.forms import Entries
 from ..systems.structure.commutation import norm
+from .jump_sequences import Cut, JumpSequence, sum_sequences
 from .operators import Dense, Family, Ladders, SeriesTooLong, as_one_dense
 from .products import DenseAlgebra, LadderAlgebra
 from .truncation import NEGLIGIBLE, merge
-from .words import Cut, Word, sum_words
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,7 +25,7 @@ class Chains:
 
     jumps: list[Family]
     no_jump: Family
-    words: list[Word]
+    sequences: list[JumpSequence]
     weights: np.ndarray
 
 
@@ -34,8 +34,8 @@ def fused_operators(
 ) -> list[Family]:
     """Each term multiplied out, and the terms merged down to their rank."""
     basis, block = (None, block) if block.is_ladder else _eigenbasis(block)
-    words = sum_words(_algebra(block, times), alphas, times, cut)
-    families = merge([word.operator for word in words])
+    sequences = sum_sequences(_algebra(block, times), alphas, times, cut)
+    families = merge([sequence.operator for sequence in sequences])
     # Permutations that are no shifts can depend on each other, as the 24 of four levels do.
     if block.dim <= limits.GENERAL_LEVELS and not block.is_shift and len(families) > 1:
         together = merge([as_one_dense(families, times)])
@@ -53,20 +53,23 @@ def _most_terms(families: list[Family]) -> int:
 def chains(block: Matrices, alphas: np.ndarray, times: np.ndarray, cut: Cut) -> Chains:
     """The terms as products of separately normalized factors."""
     algebra = _algebra(block, times)
-    words = sum_words(algebra, alphas, times, cut)
-    words = [word for word in words if np.isfinite(word.log_weights).any()]
+    sequences = sum_sequences(algebra, alphas, times, cut)
+    sequences = [sequence for sequence in sequences if np.isfinite(sequence.log_weights).any()]
     shared_decay = block.loss_range[0] * times
     jumps = [_constant(jump, block.is_ladder) for jump in block.jumps]
     norms = np.log([float(jump.weights[0, 0]) for jump in jumps])
     logs = np.array(
-        [w.log_weights - 2 * w.log_norm + norms[list(w.jumps)].sum() - shared_decay for w in words]
+        [
+            s.log_weights - 2 * s.log_norm + norms[list(s.jumps)].sum() - shared_decay
+            for s in sequences
+        ]
     )
     if logs.max() > 700:
         raise SeriesTooLong('The weights of method="series" overflow. Use method="auto".')
     return Chains(
         [replace(jump, values=jump.values / np.exp(n / 2)) for jump, n in zip(jumps, norms)],
         algebra.operator(algebra.identity(), shared_decay),  # type: ignore[arg-type]
-        words,
+        sequences,
         np.exp(logs),
     )
 

@@ -69,7 +69,7 @@ def read_actions(
 
 
 @dataclass(frozen=True, eq=False)
-class Cone:
+class Subcircuit:
     """The actions that the ``observed`` wires depend on. ``members`` numbers the supports.
 
     Wires from ``num_qubits`` on stand for qubits after a reset.
@@ -209,7 +209,7 @@ class Cone:
 
 def split(
     actions: list[Action], supports: Sequence[tuple[int, ...]], num_qubits: int
-) -> list[Cone]:
+) -> list[Subcircuit]:
     """The cheapest cones that cover the supports."""
     # For each wire, and then each action, a bit mask of the supports that depend on it.
     reach: dict[int, int] = defaultdict(int)
@@ -225,9 +225,11 @@ def split(
         masks.append(mask)
     masks.reverse()
 
-    def cone(indices: Iterable[int], members: list[int]) -> Cone:
+    def cone(indices: Iterable[int], members: list[int]) -> Subcircuit:
         observed = sorted({wire for member in members for wire in supports[member]})
-        return Cone([actions[index] for index in sorted(indices)], observed, members, num_qubits)
+        return Subcircuit(
+            [actions[index] for index in sorted(indices)], observed, members, num_qubits
+        )
 
     whole = cone((index for index, mask in enumerate(masks) if mask), list(range(len(supports))))
     overlapping = sum(mask.bit_count() for mask in masks) > 16 * len(actions)

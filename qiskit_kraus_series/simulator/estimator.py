@@ -20,7 +20,7 @@ from ..circuit.dense import DILATIONS, STINESPRING
 from ..results.rows import distinct_rows, positions_by_value
 from ..systems.observables import Word, collect, in_paulis, moved, to_sparse, words_of
 from .aer import run_aer, too_entangled
-from .cones import MPS, Cone, read_actions, split
+from .cones import MPS, Subcircuit, read_actions, split
 from .narrowing import narrowed
 from .trial import try_chain
 from .values import Meter
@@ -119,7 +119,7 @@ def _by_choice(
 
 def _cones(
     circuit: QuantumCircuit, choices: dict[Any, float], words: list[Word]
-) -> Iterator[tuple[Cone, list[int], list[Word]]]:
+) -> Iterator[tuple[Subcircuit, list[int], list[Word]]]:
     """Each cone, with the numbers of the words that it serves, and those words on its wires."""
     actions, outputs = read_actions(circuit, choices)
     words = [tuple((outputs[qubit], letter) for qubit, letter in word) for word in words]
@@ -135,7 +135,9 @@ def _cones(
         yield cone, own, served
 
 
-def _choose(cone: Cone, columns: dict[Any, np.ndarray], watch: Watch, patience: float) -> _Method:
+def _choose(
+    cone: Subcircuit, columns: dict[Any, np.ndarray], watch: Watch, patience: float
+) -> _Method:
     name, *others = sorted(cone.sizes, key=cone.sizes.__getitem__)
     if name == MPS:
         rival = cone.work(others[0]) if others else np.inf
@@ -155,7 +157,11 @@ def _choose(cone: Cone, columns: dict[Any, np.ndarray], watch: Watch, patience: 
 
 
 def _simulate(
-    cone: Cone, words: list[Word], columns: dict[Any, np.ndarray], watch: Watch, num_groups: int
+    cone: Subcircuit,
+    words: list[Word],
+    columns: dict[Any, np.ndarray],
+    watch: Watch,
+    num_groups: int,
 ) -> Iterator[tuple[slice, np.ndarray]]:
     """Values by (row, word), for one batch of rows after the other."""
     from qiskit_aer.library import SaveDensityMatrix, SaveExpectationValue, SaveStatevector

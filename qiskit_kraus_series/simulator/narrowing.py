@@ -11,7 +11,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..systems.observables import Word
-from .cones import Action, Cone
+from .cones import Action, Subcircuit
 
 _DIAGONAL = frozenset({"z", "s", "sdg", "t", "tdg", "p", "rz", "cz", "cp", "crz", "rzz"})
 _ROUNDING = 1e-14
@@ -20,7 +20,7 @@ _MOST_MISSING = 1e-10
 _MOST_ENTRIES = 2**20
 
 
-def narrowed(cone: Cone, words: list[Word]) -> Cone:
+def narrowed(cone: Subcircuit, words: list[Word]) -> Subcircuit:
     """A cone that gives the same values for these words."""
     needed = set(cone.observed)
     coherent = {wire for word in words for wire, letter in word if letter not in "Z01"}

@@ -10,7 +10,7 @@ from .. import limits
 from ..circuit.lowering import NOISE_INSTRUCTIONS
 from ..results.plan import active_qubits
 from .aer import UNCHECKED, too_entangled
-from .cones import MPS, Cone, read_actions
+from .cones import MPS, Subcircuit, read_actions
 from .trial import try_chain
 from .work import OVERHEAD, Watch, density_work, statevector_work
 
@@ -62,7 +62,7 @@ def _choose(pub: SamplerPub, watch: Watch, patience: float) -> tuple[str, float]
             work = passes * len(circuit) * width
     else:
         actions = read_actions(circuit, {})[0]
-        bound = Cone(actions, [], [], circuit.num_qubits).entanglement if actions else 0
+        bound = Subcircuit(actions, [], [], circuit.num_qubits).entanglement if actions else 0
         values = pub.parameter_values.as_array(circuit.parameters).reshape(pub.size, -1)
         columns = dict(zip(circuit.parameters, values.T))
         chain = try_chain(

@@ -8,7 +8,7 @@ from itertools import count
 import numpy as np
 
 from ..exceptions import InputError, KrausSeriesError
-from ..series.words import log_exposures
+from ..series.jump_sequences import log_exposures
 from ..systems.numbers import read_count, read_real
 from ..systems.structure.commutation import fit
 from ..systems.system import LindbladSystem, blocks_of, read_system

@@ -75,7 +75,7 @@ def dilate_chains(chains: Chains, times: np.ndarray, goal: Goal) -> list[Dilated
     single = replace(goal, max_ancillas=1, measured=False)
     jumps = [dilate(jump, np.zeros(1), single)[0] for jump in chains.jumps]
     (no_jump,) = dilate(chains.no_jump, times, single)
-    sequences = [[*(jumps[number] for number in word.jumps), no_jump] for word in chains.words]
+    sequences = [[*(jumps[number] for number in term.jumps), no_jump] for term in chains.sequences]
     # A gate takes as much memory as some 32 numbers, and has an angle for each time.
     gates = sum(len(stage.template.ops) for stages in sequences for stage in stages)
     limits.check_table(

@@ -215,7 +215,7 @@ class Assembler:
         parameters = ParameterVector(_ANGLES, size)
         angles = iter(parameters)
         writer, channels = Writer(circuit, wires), set(program.channels)
-        for position, step in enumerate(program.steps):
+        for position, step in enumerate(program.statements):
             for template, own, dirty in by_step.get(position, ()):
                 for qubit in dirty:
                     circuit.reset(qubit)

@@ -44,7 +44,9 @@ def fan_out(
     With ``warm``, a few sweeps that serve nothing at these times are kept too, so that a later run
     at other times finds them transpiled.
     """
-    warm &= any(slots.program.steps[step].operation.is_parameterized() for step in slots.blocks)
+    warm &= any(
+        slots.program.statements[step].operation.is_parameterized() for step in slots.blocks
+    )
     table, homes = _pack(selections, [word is not None for word in folded], len(slots.slots))
     shared = len(table) > _FIXED_CIRCUITS
     catalog: dict[Template | None, int] = {None: 0}

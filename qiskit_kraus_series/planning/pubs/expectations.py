@@ -68,7 +68,7 @@ class EstimatorInput:
                 "precision, or use KrausSeriesEstimator() for an exact simulation."
             )
         program = Program.read(pub, primitive, manager)
-        if primitive.static and any(step.is_classical for step in program.steps):
+        if primitive.static and any(step.is_classical for step in program.statements):
             raise InputError(
                 f"The circuit has a mid-circuit measurement or control flow. {primitive.static}, "
                 "and fails on those. Wrap a Sampler, or for measurements alone set "

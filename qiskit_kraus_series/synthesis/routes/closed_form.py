@@ -72,7 +72,7 @@ def _unfused(block: Block, goal: Goal) -> Expansion:
     error = closest.error(goal.times)
     cut = closed_form.Cut(budget(goal, error), goal.order, limits.SERIES_TERMS)
     chains = closed_form.chains(block.matrices, closest.alphas, goal.times, cut)
-    families = [word.operator for word in chains.words]
+    families = [sequence.operator for sequence in chains.sequences]
     error = checked_error(goal, families, error)
     return as_expansion(block, goal, dilate_chains(chains, goal.times, goal), error, families)
 

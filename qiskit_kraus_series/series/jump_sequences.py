@@ -28,7 +28,7 @@ class Cut(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Word:
+class JumpSequence:
     """A term: a shortest sequence of jumps, first to last, with everything equal to it summed.
 
     The term is exp((log_weights - 2·log_norm)/2) times the no-jump evolution times the jumps.
@@ -90,12 +90,12 @@ class _Table:
         return source, target, number, scale
 
 
-def sum_words(
+def sum_sequences(
     algebra: LadderAlgebra | DenseAlgebra,
     alphas: np.ndarray,
     times: np.ndarray,
     cut: Cut,
-) -> list[Word]:
+) -> list[JumpSequence]:
     """Sum exp(t𝓗)·exp(Σ f_n 𝓛_n) up to ``order`` jumps, or until within the tolerance."""
     tolerance, order, most_terms = cut
     last = _last_order(algebra, alphas, times, order)
@@ -122,7 +122,7 @@ def sum_words(
             if growing and order is None:
                 kept = kept + algebra.operator(table.products[index], row).kept()
     return [
-        Word(*table.paths[index], total, algebra.operator(table.products[index], total))
+        JumpSequence(*table.paths[index], total, algebra.operator(table.products[index], total))
         for index, total in totals.items()
     ]
 
