@@ -15,7 +15,7 @@ from qiskit.primitives import BindingsArray, EstimatorPub, ObservablesArray, Sam
 
 from .. import limits
 from ..exceptions import KrausSeriesError
-from ..results.records import REGISTER, TAG, PlanRecord, Pub, Receipt
+from ..results.records import REGISTER, TAG, PlanRecord, Pub, SubmittedPub
 from ..results.rows import distinct_rows
 from .allocation import choose_levels
 from .cache import Cache
@@ -51,10 +51,10 @@ class Draft:
         self.settings, self.cache, self.primitive = settings, cache, settings.primitive
         self.name, self.rng = name, np.random.default_rng(seed)
         self.record = PlanRecord(
-            self.primitive.is_sampler, list(base.receipts if base else []), [], []
+            self.primitive.is_sampler, list(base.submitted if base else []), [], []
         )
         self.num_rows = int(
-            max((r.rows.max() + 1 for job in self.record.receipts for r in job), default=0)
+            max((r.rows.max() + 1 for job in self.record.submitted for r in job), default=0)
         )
         self._waiting: list[_Rows] = []
         self._forwarded: list[tuple[int, Pub]] = []
@@ -162,7 +162,7 @@ class Draft:
                 self._put(
                     jobs,
                     pub,
-                    Receipt(np.full(count, row), list(pub.shape), setting, None, None),
+                    SubmittedPub(np.full(count, row), list(pub.shape), setting, None, None),
                     price,
                 )
         return jobs
@@ -172,21 +172,23 @@ class Draft:
         if used + load <= 1:
             return used
         jobs.append([])
-        self.record.receipts.append([])
+        self.record.submitted.append([])
         return calibration_executions(self.primitive, setting) / self.primitive.job_shots
 
-    def _put(self, jobs: list[list[Pub]], pub: Pub, receipt: Receipt, price: int) -> None:
-        price += 0 if jobs[-1] else calibration_executions(self.primitive, receipt.setting)
+    def _put(self, jobs: list[list[Pub]], pub: Pub, sent: SubmittedPub, price: int) -> None:
+        price += 0 if jobs[-1] else calibration_executions(self.primitive, sent.setting)
         jobs[-1].append(pub)
-        self.record.receipts[-1].append(
+        self.record.submitted[-1].append(
             replace(
-                receipt, executions=price, noise_factors=[*map(float, self.primitive.noise_factors)]
+                sent, executions=price, noise_factors=[*map(float, self.primitive.noise_factors)]
             )
         )
 
-    def _pub(self, rows: _Rows, at: np.ndarray, setting: Any, position: int) -> tuple[Pub, Receipt]:
+    def _pub(
+        self, rows: _Rows, at: np.ndarray, setting: Any, position: int
+    ) -> tuple[Pub, SubmittedPub]:
         circuit, is_sampler = rows.circuit.copy(), self.primitive.is_sampler
-        tag = f"{self.name}/{len(self.record.receipts) - 1}/{position}"
+        tag = f"{self.name}/{len(self.record.submitted) - 1}/{position}"
         circuit.metadata = {TAG: tag}
         values, bindings = rows.values[at] if is_sampler else rows.values[at, None], None
         if circuit.parameters:
@@ -195,7 +197,7 @@ class Draft:
             pub = SamplerPub(circuit, bindings, setting, validate=False)
         else:
             pub = EstimatorPub(circuit, rows.observables, bindings, setting, validate=False)
-        return pub, Receipt(rows.first + at, list(pub.shape), setting, tag, rows.read_qubits)
+        return pub, SubmittedPub(rows.first + at, list(pub.shape), setting, tag, rows.read_qubits)
 
     def _levels(self) -> list[tuple[np.ndarray, np.ndarray]]:
         if not self._waiting:

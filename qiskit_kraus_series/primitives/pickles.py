@@ -39,7 +39,7 @@ _MODULES: dict[str, dict[str, type]] = {
         "Part": records.Stage,
         "Samples": records.Samples,
     },
-    "results": {"Receipt": _record(records.Receipt)},
+    "results": {"Receipt": _record(records.SubmittedPub)},
     "to_sampler": {"SamplerTally": _record(records.SamplerTally)},
 }
 

@@ -14,7 +14,7 @@ from qiskit.primitives import PrimitiveResult
 from ..exceptions import InputError
 from . import storage
 from .reconstruction import reconstruct
-from .records import PlanRecord, Pub, Receipt
+from .records import PlanRecord, Pub, SubmittedPub
 
 _UNANSWERED = "unanswered:"
 """In a file, ``unanswered:<tag>:<id, if any>`` stands for the id of a job whose reply was lost."""
@@ -38,7 +38,7 @@ class KrausSeriesPlan:
 
     def __init__(self, record: PlanRecord, jobs: Callable[[], list[list[Pub]]]) -> None:
         self._record, self._make_jobs = record, jobs
-        self.job_ids: list[str | None] = [None] * len(record.receipts)
+        self.job_ids: list[str | None] = [None] * len(record.submitted)
         # The jobs whose submission got no reply, each with its tag, or "" if it has none.
         self._unanswered: dict[int, str] = {}
 
@@ -50,12 +50,12 @@ class KrausSeriesPlan:
     @property
     def num_circuits(self) -> int:
         """Circuits after binding their parameters, before any bases and twirls are added."""
-        return self._record.count(self._receipts)[0]
+        return self._record.count(self._submitted_pubs)[0]
 
     @property
     def shots(self) -> int:
         """All shots that will run; none if the primitive is exact."""
-        return self._record.count(self._receipts)[1]
+        return self._record.count(self._submitted_pubs)[1]
 
     @property
     def num_qubits(self) -> int:
@@ -102,8 +102,8 @@ class KrausSeriesPlan:
         return "jobs" in vars(self)
 
     @property
-    def _receipts(self) -> list[Receipt]:
-        return [receipt for job in self._record.receipts for receipt in job]
+    def _submitted_pubs(self) -> list[SubmittedPub]:
+        return [sent for job in self._record.submitted for sent in job]
 
     @cached_property
     def _sizes(self) -> list[tuple[int, int]]:
@@ -130,7 +130,7 @@ class KrausSeriesPlan:
         vars(self).update(state)
 
     def __repr__(self) -> str:
-        errors = [order.metadata["truncation_error"] for order in self._record.orders]
+        errors = [pub.metadata["truncation_error"] for pub in self._record.pub_records]
         rows = {
             "jobs": f"{len(self.jobs):,}",
             "circuits": f"{self.num_circuits:,}",
@@ -140,7 +140,7 @@ class KrausSeriesPlan:
             "truncation error": f"{np.max(errors, initial=0):.2g}",
         }
         if steps := max(
-            (pub.metadata.get("step_error", 0) for pub in self._record.orders), default=0
+            (pub.metadata.get("step_error", 0) for pub in self._record.pub_records), default=0
         ):
             rows["step error"] = f"about {steps:.2g}"
         title = f"KrausSeriesPlan for {len(errors)} PUB(s)"

@@ -26,13 +26,13 @@ class Shortfall(KrausSeriesError):
 
 
 def reconstruct(record: PlanRecord, inner: Sequence[Any]) -> PrimitiveResult:
-    results = Results(record.receipts, inner, record.is_sampler)
+    results = Results(record.submitted, inner, record.is_sampler)
     readout = calibrate(results, record.calibration)
-    receipts = [receipt for job in record.receipts for receipt in job]
-    starts, found = np.array([receipt.rows[0] for receipt in receipts]), []
-    for pub in record.orders:
+    submitted = [sent for job in record.submitted for sent in job]
+    starts, found = np.array([sent.rows[0] for sent in submitted]), []
+    for pub in record.pub_records:
         spans = (np.flatnonzero((a <= starts) & (starts < b)) for a, b in pub.rows)
-        circuits, shots = record.count([receipts[n] for span in spans for n in span])
+        circuits, shots = record.count([submitted[n] for span in spans for n in span])
         metadata = {
             "num_circuits": circuits,
             "shots": shots,

@@ -21,7 +21,7 @@ Pub: TypeAlias = EstimatorPub | SamplerPub
 
 
 @dataclass(frozen=True, eq=False)
-class Receipt:
+class SubmittedPub:
     """What one PUB was asked for: its rows, its shape, and its shots or precision.
 
     A PUB that was forwarded as it came has one row number for all its bindings and no ``tag``.
@@ -165,20 +165,35 @@ class PubRecord:
 
 @dataclass(frozen=True, eq=False)
 class PlanRecord:
-    """The receipts of each job, the user's PUBs, and the pairs of rows that calibrate readout."""
+    """The PUBs of each job, the user's PUBs, and the pairs of rows that calibrate readout."""
 
     is_sampler: bool
-    receipts: list[list[Receipt]]
-    orders: list[PubRecord]
+    submitted: list[list[SubmittedPub]]
+    pub_records: list[PubRecord]
     calibration: list[list[int]]
 
-    def count(self, receipts: list[Receipt]) -> tuple[int, int]:
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(from_stored(state))
+
+    def count(self, submitted: list[SubmittedPub]) -> tuple[int, int]:
         """The circuits and the shots of these PUBs."""
         shots = 0
-        for receipt in receipts:
-            if receipt.executions is not None:
-                shots += receipt.executions
-            elif receipt.setting:
-                each = receipt.setting if self.is_sampler else np.ceil(receipt.setting**-2)
-                shots += len(receipt.rows) * int(each)
-        return sum(len(receipt.rows) for receipt in receipts), shots
+        for sent in submitted:
+            if sent.executions is not None:
+                shots += sent.executions
+            elif sent.setting:
+                each = sent.setting if self.is_sampler else np.ceil(sent.setting**-2)
+                shots += len(sent.rows) * int(each)
+        return sum(len(sent.rows) for sent in submitted), shots
+
+
+Receipt = SubmittedPub
+"""The name under which older pickles look for this record."""
+STORED_NAMES = {"submitted": "receipts", "pub_records": "orders"}
+"""The fields that stand under another name in saved files and in older pickles."""
+_FIELD_NAMES = {stored: name for name, stored in STORED_NAMES.items()}
+
+
+def from_stored(members: dict[str, Any]) -> dict[str, Any]:
+    """A stored record's members, under the names of its fields."""
+    return {_FIELD_NAMES.get(name, name): value for name, value in members.items()}

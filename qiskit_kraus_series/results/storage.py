@@ -22,7 +22,7 @@ from qiskit.quantum_info import SparseObservable
 from .. import limits
 from ..exceptions import KrausSeriesError
 from . import records
-from .records import PlanRecord, Pub, Receipt
+from .records import STORED_NAMES, PlanRecord, Pub, SubmittedPub, from_stored
 
 FORMAT = "qiskit-kraus-series plan"
 VERSION = 3
@@ -32,7 +32,7 @@ _QPY_VERSION = 17
 # Saved files hold these names and the records' field names: a change needs a migration.
 _RECORDS: dict[str, type] = {
     "contents": PlanRecord,
-    "receipt": Receipt,
+    "receipt": SubmittedPub,
     "order": records.PubRecord,
     "forwarded": records.Forwarded,
     "expectations": records.Expectations,
@@ -149,7 +149,7 @@ def load(path: str | os.PathLike[str]) -> tuple[PlanRecord, SavedJobs, list[str 
             jobs, job_ids = SavedJobs(pubs, read("circuits.qpy"), record), document["job_ids"]
         _check_type(record, PlanRecord)
         _check_type(job_ids, list[str | None])
-        if len(job_ids) != len(pubs) or [*map(len, pubs)] != [*map(len, record.receipts)]:
+        if len(job_ids) != len(pubs) or [*map(len, pubs)] != [*map(len, record.submitted)]:
             raise ValueError("its lists of jobs differ in length")
     except KrausSeriesError:
         raise
@@ -206,7 +206,7 @@ class SavedJobs:
             circuits = iter(qpy.load(io.BytesIO(self.circuits)) if self.circuits else [])
             return [
                 [self._build(next(circuits), *pub) for pub in zip(*job)]
-                for job in zip(self.descriptions, self.record.receipts)
+                for job in zip(self.descriptions, self.record.submitted)
             ]
         except KeyboardInterrupt:
             raise
@@ -216,18 +216,20 @@ class SavedJobs:
                 "again; reconstruct works without them."
             ) from error
 
-    def _build(self, circuit: QuantumCircuit, description: dict[str, Any], receipt: Receipt) -> Pub:
+    def _build(
+        self, circuit: QuantumCircuit, description: dict[str, Any], sent: SubmittedPub
+    ) -> Pub:
         values = description["values"]
         data = {tuple(circuit.parameters): values} if circuit.parameters else None
         bindings = BindingsArray(data, values.shape[:-1])
         if self.record.is_sampler:
-            return SamplerPub(circuit, bindings, receipt.setting)
+            return SamplerPub(circuit, bindings, sent.setting)
         observables = [
             SparseObservable.from_sparse_list(list(map(tuple, terms)), circuit.num_qubits)
             for terms in description["observables"]
         ]
         array = ObservablesArray(observables, validate=False).reshape(description["shape"])
-        return EstimatorPub(circuit, array, bindings, receipt.setting)
+        return EstimatorPub(circuit, array, bindings, sent.setting)
 
 
 def _plain(value: Any) -> Any:
@@ -241,7 +243,8 @@ def _encode(value: Any, arrays: list[np.ndarray]) -> Any:
         return {"array": len(arrays) - 1}
     if type(value) in _NAMES and is_dataclass(value):
         members = {
-            field.name: _encode(getattr(value, field.name), arrays) for field in fields(value)
+            STORED_NAMES.get(field.name, field.name): _encode(getattr(value, field.name), arrays)
+            for field in fields(value)
         }
         return {"record": _NAMES[type(value)], "fields": members}
     if isinstance(value, dict):
@@ -259,4 +262,4 @@ def _decode(value: Any, read: Callable[[str], bytes]) -> Any:
     if "array" in value:
         return np.load(io.BytesIO(read(f"arrays/{value['array']}.npy")), allow_pickle=False)
     members = {key: _decode(item, read) for key, item in value["fields"].items()}
-    return _RECORDS[value["record"]](**members) if "record" in value else members
+    return _RECORDS[value["record"]](**from_stored(members)) if "record" in value else members

@@ -29,7 +29,7 @@ def check_plan(primitive: Any, plan: KrausSeriesPlan) -> None:
     """Refuse, by name, an option that keeps the plan from giving its result."""
     options = primitive.finalize_options() if is_client_side(primitive) else primitive.options
     # The result of a PUB without an evolution is handed on as it comes.
-    if not all(isinstance(order.recipe, Forwarded) for order in plan._record.orders):
+    if not all(isinstance(pub.recipe, Forwarded) for pub in plan._record.pub_records):
         _check_execution(options.execution)
     _check_timing(options, primitive.backend(), plan)
     if not plan._record.is_sampler:
@@ -70,7 +70,7 @@ def _check_timing(options: Any, backend: Any, plan: KrausSeriesPlan) -> None:
     if delay is None:
         delay = number(configuration, "default_rep_delay") or 0
     limit = number(options, "max_execution_time", "environment.max_execution_time")
-    shots = max((plan._record.count(job)[1] for job in plan._record.receipts), default=0)
+    shots = max((plan._record.count(job)[1] for job in plan._record.submitted), default=0)
     if limit and shots * delay > limit:
         raise InputError(
             f"options.max_execution_time={limit} would cancel a job, and bill it: the delays "

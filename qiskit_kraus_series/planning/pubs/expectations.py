@@ -111,7 +111,7 @@ def plan_expectations(inputs: list[EstimatorInput], draft: Draft) -> Iterator[No
         if one is inputs[-1]:
             # One calibration serves all the PUBs, and is counted with the last.
             draft.calibrate(max(256, *((each.precision or 1) ** -2 for each in inputs)))
-        draft.record.orders.append(PubRecord(recipe, [[first_row, draft.num_rows]], metadata))
+        draft.record.pub_records.append(PubRecord(recipe, [[first_row, draft.num_rows]], metadata))
 
 
 def _unchanged(one: EstimatorInput, draft: Draft) -> EstimatorPub:

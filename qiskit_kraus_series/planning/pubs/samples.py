@@ -65,15 +65,15 @@ def _signed(cause: str) -> InputError:
 def plan_samples(inputs: list[SamplerInput], draft: Draft) -> Iterator[None]:
     for one in inputs:
         record = yield from _plan(one, draft, np.full(len(one.program.values), one.shots))
-        draft.record.orders.append(record)
+        draft.record.pub_records.append(record)
 
 
 def plan_more(
     inputs: list[SamplerInput], base: PlanRecord, inner: list[Any], draft: Draft
 ) -> Iterator[None]:
     """Ask for the shots that the filter has taken from an earlier plan."""
-    results = Results(base.receipts, inner, True)
-    for one, record in zip(inputs, base.orders):
+    results = Results(base.submitted, inner, True)
+    for one, record in zip(inputs, base.pub_records):
         recipe = record.recipe
         kept = np.array(
             [len(shots) for _, shots in passing(recipe, results)]
@@ -93,7 +93,7 @@ def plan_more(
                 for name in ("rows", "bindings", "counts")
             }
             record = PubRecord(replace(recipe, **joined), record.rows + more.rows, record.metadata)
-        draft.record.orders.append(record)
+        draft.record.pub_records.append(record)
 
 
 def _plan(one: SamplerInput, draft: Draft, wanted: np.ndarray) -> Generator[None, None, PubRecord]:
