@@ -11,10 +11,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..circuit.light_cones import LightCones, positions_in_cones
 from ..results.reconstruction import COARSE_STEPS
 from ..synthesis.factors import Expansion, Factor, Terms
 from ..synthesis.routes import describe
-from ..systems.forms import bits_of
 from ..systems.observables import Word, basis_of
 from .program import Program
 
@@ -130,58 +130,32 @@ class Slots:
         """The slots in the backward light cone of each word."""
         if self.truncated:
             return [tuple(range(len(self.slots)))] * len(words)
-        # For each wire, bit masks of the words that depend on it, and on more than its Z.
-        reach: dict[int, int] = defaultdict(int)
-        turned: dict[int, int] = defaultdict(int)
-        for number, word in enumerate(words):
-            for wire, letter in basis_of(word).items():
-                reach[wire] |= 1 << number
-                turned[wire] |= (letter != "Z") << number
-
-        def join(wires: Sequence[int], spreads: bool) -> int:
-            mask = 0
-            for wire in wires:
-                mask |= reach[wire]
-            for masks in (reach, turned) if spreads else ():
-                masks.update(dict.fromkeys(wires, mask))
-            return mask
-
         by_block = defaultdict(list)
         for index, slot in enumerate(self.slots):
             by_block[slot.step, slot.block].append(index)
-        cones: list[list[int]] = [[] for _ in words]
+        cones = LightCones(basis_of(word) for word in words)
+        masks = [0] * len(self.slots)
         for position in reversed(range(min(self.blocks, default=0), len(self.program.statements))):
-            step = self.program.statements[position]
-            if position not in self.blocks and not step.is_marker:
-                join((*step.wires, *[CLASSICAL] * step.is_classical), True)
+            statement = self.program.statements[position]
+            if position not in self.blocks and not statement.is_marker:
+                classical = (CLASSICAL,) if statement.is_classical else ()
+                cones.cross(statement.wires + classical)
             for block, expansion in enumerate(self.blocks.get(position, ())):
-                slots = [self.slots[index] for index in reversed(by_block[position, block])]
+                indices = by_block[position, block][::-1]
+                slots = [self.slots[index] for index in indices]
                 if expansion.commuting:
-                    masks = _commuting(slots, reach, turned)
+                    crossed = cones.cross_commuting((s.wires, _diagonal_wires(s)) for s in slots)
                 else:
-                    masks = [join(slot.wires, slot.factor.spreads) for slot in slots]
-                for index, mask in zip(reversed(by_block[position, block]), masks):
-                    for number in bits_of(mask):
-                        cones[number].append(index)
-        return [tuple(sorted(cone)) for cone in cones]
+                    crossed = [cones.cross(slot.wires, slot.factor.spreads) for slot in slots]
+                for index, mask in zip(indices, crossed):
+                    masks[index] = mask
+        return positions_in_cones(masks, len(words))
 
 
-def _commuting(slots: list[Slot], reach: dict[int, int], turned: dict[int, int]) -> list[int]:
-    """The words that depend on each slot, when any one slot could be the last.
-
-    Such slots turn no Z into X, and where they are diagonal they are lost on a Z.
-    """
-    masks, updates = [], []
-    for slot in slots:
-        qubits = slot.factor.slots[slot.local]
-        moved = [w for w, q in zip(slot.wires, qubits) if q not in slot.factor.diagonal]
-        masks.append(0)
-        for wire in slot.wires:
-            masks[-1] |= reach[wire] if wire in moved else turned[wire]
-        updates += [(wire, masks[-1]) for wire in moved or slot.wires]
-    for wire, mask in updates:
-        reach[wire] |= mask
-    return masks
+def _diagonal_wires(slot: Slot) -> list[int]:
+    """The wires on which the slot's terms only turn phases."""
+    qubits = slot.factor.slots[slot.local]
+    return [wire for wire, qubit in zip(slot.wires, qubits) if qubit in slot.factor.diagonal]
 
 
 def largest_cones(cones: Iterable[Cone]) -> dict[Cone, Cone]:

@@ -15,8 +15,8 @@ from qiskit.circuit import CircuitInstruction, Reset
 
 from .. import limits
 from ..circuit.dense import DILATIONS, STINESPRING
+from ..circuit.light_cones import LightCones, positions_in_cones
 from ..circuit.lowering import NOISE_INSTRUCTIONS, kraus_operators
-from ..systems.forms import bits_of
 from ..systems.padding import qubits_for
 from .dense import dilations, purified, superop
 from .work import OVERHEAD, density_work, statevector_work
@@ -211,19 +211,8 @@ def split(
     actions: list[Action], supports: Sequence[tuple[int, ...]], num_qubits: int
 ) -> list[Subcircuit]:
     """The cheapest cones that cover the supports."""
-    # For each wire, and then each action, a bit mask of the supports that depend on it.
-    reach: dict[int, int] = defaultdict(int)
-    for number, wires in enumerate(supports):
-        for wire in wires:
-            reach[wire] |= 1 << number
-    masks = []
-    for action in reversed(actions):
-        mask = 0
-        for wire in action.wires:
-            mask |= reach[wire]
-        reach.update(dict.fromkeys(action.wires, mask))
-        masks.append(mask)
-    masks.reverse()
+    light_cones = LightCones(dict.fromkeys(wires, "X") for wires in supports)
+    masks = [light_cones.cross(action.wires) for action in reversed(actions)][::-1]
 
     def cone(indices: Iterable[int], members: list[int]) -> Subcircuit:
         observed = sorted({wire for member in members for wire in supports[member]})
@@ -235,10 +224,7 @@ def split(
     overlapping = sum(mask.bit_count() for mask in masks) > 16 * len(actions)
     if min(whole.sizes.values()) <= 4**6 or (overlapping and whole.entanglement <= 5):
         return [whole]
-    own: list[set[int]] = [set() for _ in supports]
-    for index, mask in enumerate(masks):
-        for number in bits_of(mask):
-            own[number].add(index)
+    own = positions_in_cones(masks, len(supports))
     bundles: list[tuple[set[int], set[int], list[int]]] = []
     for number in sorted(
         range(len(supports)), key=lambda n: (min(supports[n], default=0), -len(own[n]))
