@@ -51,7 +51,8 @@ class Finished:
 class Run:
     """``top_up`` plans more when too few of a Sampler's shots passed the filter.
 
-    ``insist`` says that the user has asked for jobs that may exist already.
+    ``insist`` says that the user has asked for jobs that may exist already. ``shown`` makes the
+    plan in gates that the user is shown, where ``source`` plans for the default Estimator alone.
     """
 
     adapter: Adapter
@@ -60,6 +61,7 @@ class Run:
     progress: bool | None
     top_up: Callable[[KrausSeriesPlan, list[Any]], Source] | None = None
     insist: bool = False
+    shown: Callable[[], KrausSeriesPlan] | None = None
 
 
 class KrausSeriesJob(BasePrimitiveJob):
@@ -72,6 +74,7 @@ class KrausSeriesJob(BasePrimitiveJob):
         self._run, self._results, self._remote = run, results, alive or {}
         self._local = isinstance(run.adapter, LocalAdapter) or run.executor is not None
         self._plan: KrausSeriesPlan | None = None
+        self._shown: KrausSeriesPlan | None = None
         self._failures: dict[int, Exception] = {}
         self._unsent: dict[int, NotSubmitted] = {}
         self._retried: KrausSeriesJob | None = None
@@ -107,7 +110,20 @@ class KrausSeriesJob(BasePrimitiveJob):
 
     @property
     def plan(self) -> KrausSeriesPlan:
-        """The plan being run, with the ids of the jobs submitted so far."""
+        """The plan being run, with the ids of the jobs submitted so far.
+
+        On the default Estimator it is in gates, as from :meth:`.KrausSeriesEstimator.plan`, unless
+        the system is too large for that. It also takes :attr:`inner_results`, which are those of
+        the fewer circuits that were simulated.
+        """
+        if self._run.shown is None:
+            return self._plan_run
+        if self._shown is None:
+            self._shown = _standing_for(self._plan_run, self._run.shown)
+        return self._shown
+
+    @property
+    def _plan_run(self) -> KrausSeriesPlan:
         self._planned.wait()
         if self._plan is None:
             # A run in stages that ended early; if planning itself failed, it fails again.
@@ -116,16 +132,23 @@ class KrausSeriesJob(BasePrimitiveJob):
 
     @property
     def inner_results(self) -> list[PrimitiveResult | None]:
-        """The result of each job of the plan, or ``None`` where it has not finished or failed."""
+        """The result of each inner job, or ``None`` where it has not finished or has failed."""
         known = self._known()
-        return [known.get(index) for index in range(len(self.plan.job_ids))]
+        return [known.get(index) for index in range(len(self._plan_run.job_ids))]
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Save the plan with the ids of its inner jobs, to finish it elsewhere.
 
         It warns if some of them were not submitted.
         """
-        self.plan.save(path)
+        shown = self.plan
+        try:
+            shown.save(path)
+        except KrausSeriesError:
+            if shown._simulated is None:
+                raise
+            # Gates may pass the size of a file where dense factors do not.
+            shown._simulated.save(path)
         self._warn_of_unsent("is saved, but not fully submitted")
 
     def retry(self) -> KrausSeriesJob:
@@ -147,7 +170,7 @@ class KrausSeriesJob(BasePrimitiveJob):
         for job in alive.values():
             job.was_cancelled = False
         held = self._plan is not None and (not self._local or self._plan._holds_jobs)
-        run = replace(self._run, source=Finished(self.plan)) if held else self._run
+        run = replace(self._run, source=Finished(self._plan_run)) if held else self._run
         self._retried = KrausSeriesJob(replace(run, insist=False), self._known(), alive)
         return self._retried
 
@@ -235,15 +258,15 @@ class KrausSeriesJob(BasePrimitiveJob):
                 self._raise_failures()
                 try:
                     self._finish(
-                        self._outcome.set_result, self.plan.reconstruct(self.inner_results)
+                        self._outcome.set_result, self._plan_run.reconstruct(self.inner_results)
                     )
                     return
                 except Shortfall:
                     if self._run.top_up is None:
                         raise
                     source, first = (
-                        self._run.top_up(self.plan, self.inner_results),
-                        len(self.plan.job_ids),
+                        self._run.top_up(self._plan_run, self.inner_results),
+                        len(self._plan_run.job_ids),
                     )
                     if not self._local:
                         self._submit(source.plan())
@@ -304,7 +327,7 @@ class KrausSeriesJob(BasePrimitiveJob):
     def _describe_unsent(self) -> str:
         """The job at which submission stopped, and which went."""
         ((index, error),) = self._unsent.items()
-        ids = self.plan.job_ids
+        ids = self._plan_run.job_ids
         went = sorted({*self._remote, *self._results})
         names = ", ".join(f"{n} (id {ids[n]})" for n in went) or "none"
         return (
@@ -314,13 +337,13 @@ class KrausSeriesJob(BasePrimitiveJob):
 
     def _collect(self, bar: Any) -> None:
         waiting = {n: job for n, job in self._remote.items() if job.result is None}
-        bar.total = sum(count_circuits(self.plan.jobs[index]) for index in waiting)
+        bar.total = sum(count_circuits(self._plan_run.jobs[index]) for index in waiting)
         for index, job in waiting.items():
             try:
                 job.fetch(self._cancelled)
             except Exception as error:
                 self._failures[index] = error
-            bar.update(count_circuits(self.plan.jobs[index]))
+            bar.update(count_circuits(self._plan_run.jobs[index]))
 
     def _raise_failures(self) -> None:
         causes = self._failures | {n: error.cause for n, error in self._unsent.items()}
@@ -331,7 +354,7 @@ class KrausSeriesJob(BasePrimitiveJob):
             raise cause
         lines = []
         if self._failures:
-            ids = {n: "local" if self._local else self.plan.job_ids[n] for n in self._failures}
+            ids = {n: "local" if self._local else self._plan_run.job_ids[n] for n in self._failures}
             names = ", ".join(f"{n} (id {name})" for n, name in sorted(ids.items()))
             first = self._failures[min(self._failures)]
             lines.append(f"Inner job {names} gave no result: {type(first).__name__}: {first}")
@@ -343,6 +366,19 @@ class KrausSeriesJob(BasePrimitiveJob):
             "jobs: in a new one, call submit(job.plan, job.inner_results)."
         )
         raise KrausSeriesError("\n".join(lines)) from cause
+
+
+def _standing_for(
+    simulated: KrausSeriesPlan, in_gates: Callable[[], KrausSeriesPlan]
+) -> KrausSeriesPlan:
+    """The plan in gates, made to take the simulated one's results too. Without one, the latter."""
+    try:
+        plan = in_gates()
+    except KrausSeriesError:
+        return simulated
+    plan._simulated = simulated
+    plan.job_ids = [f"local-{index}" for index in range(len(plan.job_ids))]
+    return plan
 
 
 def result_of(job: Any) -> PrimitiveResult:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Executor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import dill
@@ -111,12 +111,18 @@ class Wrapper:
                 "to be run, and paid for, again."
             )
         known = [] if results is None else as_result_list(results)
-        if results is not None and len(known) != len(plan.job_ids):
+        # Only the default Estimator takes up a simulation, unless that has given results.
+        behind = (
+            plan._plan_behind(known) if isinstance(adapter, DefaultAdapter) or any(known) else plan
+        )
+        if results is not None and len(known) != len(behind.job_ids):
             raise InputError(
                 f"results must have {len(plan.job_ids)} item(s), one per job, not {len(known)}."
             )
         own = self._arguments
-        run = Run(adapter, Finished(plan), own.executor, own.progress, insist=results is not None)
+        run = Run(adapter, Finished(behind), own.executor, own.progress, insist=results is not None)
+        if behind is not plan:
+            run = replace(run, shown=Finished(plan).plan)
         return KrausSeriesJob(
             run, {n: result for n, result in enumerate(known) if result is not None}
         )
@@ -127,19 +133,25 @@ class Wrapper:
             return adapter_for(own.primitive)
         return DefaultAdapter(own.is_sampler, own.seed, portable or own.pass_manager is not None)
 
-    def _planner(self, adapter: Adapter, fill: Callable[[Draft], Iterator[None]]) -> Planner:
+    def _planner(
+        self, adapter: Adapter, fill: Callable[[Draft], Iterator[None]], seed: int | None = None
+    ) -> Planner:
         own, chosen = self._arguments, self._arguments.pass_manager is not None
         manager = own.pass_manager if chosen else self._cache.preset(adapter.capabilities.backend)
         settings = Settings(adapter.capabilities, manager, chosen, own.mitigate)
-        return Planner(
-            fill, settings, self._cache, int(np.random.default_rng(own.seed).integers(2**63))
-        )
+        if seed is None:
+            seed = int(np.random.default_rng(own.seed).integers(2**63))
+        return Planner(fill, settings, self._cache, seed)
 
     def _checked_plan(self, adapter: Adapter, planner: Planner) -> KrausSeriesPlan:
         plan = planner.plan()
         adapter.check(plan)
         return plan
 
-    def _start(self, adapter: Adapter, planner: Planner, top_up: Any = None) -> KrausSeriesJob:
+    def _start(
+        self, adapter: Adapter, planner: Planner, top_up: Any = None, shown: Any = None
+    ) -> KrausSeriesJob:
         own = self._arguments
-        return KrausSeriesJob(Run(adapter, planner, own.executor, own.progress, top_up), {})
+        return KrausSeriesJob(
+            Run(adapter, planner, own.executor, own.progress, top_up, shown=shown), {}
+        )

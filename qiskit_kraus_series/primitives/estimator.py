@@ -12,9 +12,8 @@ from qiskit.primitives import BaseEstimatorV2, BaseSamplerV2
 from qiskit.transpiler import PassManager
 
 from ..exceptions import InputError
-from ..execution.adapters import Adapter
+from ..execution.adapters import Adapter, DefaultAdapter
 from ..execution.job import KrausSeriesJob
-from ..planning.planner import Planner
 from ..planning.pubs.expectations import EstimatorInput, plan_expectations
 from ..results.plan import KrausSeriesPlan
 from ..systems.numbers import read_choice
@@ -87,7 +86,10 @@ class KrausSeriesEstimator(Wrapper, BaseEstimatorV2):
     def run(self, pubs: Iterable[Any], *, precision: float | None = None) -> KrausSeriesJob:
         """Check the PUBs and return a job. Jobs for a device are submitted by then."""
         adapter = self._adapter(portable=False)
-        return self._start(adapter, self._read(adapter, pubs, precision))
+        inputs = self._read(adapter, pubs, precision)
+        planner = self._planner(adapter, partial(plan_expectations, inputs))
+        shown = partial(self._plan_in_gates, inputs, planner.seed) if self._is_dense else None
+        return self._start(adapter, planner, shown=shown)
 
     def plan(self, pubs: Iterable[Any], *, precision: float | None = None) -> KrausSeriesPlan:
         """What :meth:`run` would send to the primitive, without sending anything.
@@ -96,11 +98,19 @@ class KrausSeriesEstimator(Wrapper, BaseEstimatorV2):
         dense factors and projectors whole.
         """
         adapter = self._adapter(portable=True)
-        return self._checked_plan(adapter, self._read(adapter, pubs, precision))
+        inputs = self._read(adapter, pubs, precision)
+        return self._checked_plan(
+            adapter, self._planner(adapter, partial(plan_expectations, inputs))
+        )
 
-    def _read(self, adapter: Adapter, pubs: Iterable[Any], precision: float | None) -> Planner:
+    def _plan_in_gates(self, inputs: list[EstimatorInput], seed: int) -> KrausSeriesPlan:
+        """What :meth:`plan` gives for a run's PUBs. It draws nothing from the user's generator."""
+        adapter = DefaultAdapter(is_sampler=False, seed=seed, portable=True)
+        again = [one.read_again(adapter.capabilities) for one in inputs]
+        return self._planner(adapter, partial(plan_expectations, again), seed).plan()
+
+    def _read(
+        self, adapter: Adapter, pubs: Iterable[Any], precision: float | None
+    ) -> list[EstimatorInput]:
         manager = self._arguments.pass_manager
-        inputs = [
-            EstimatorInput.read(pub, precision, adapter.capabilities, manager) for pub in pubs
-        ]
-        return self._planner(adapter, partial(plan_expectations, inputs))
+        return [EstimatorInput.read(pub, precision, adapter.capabilities, manager) for pub in pubs]

@@ -11,7 +11,7 @@ import numpy as np
 from qiskit.primitives import BitArray
 
 from ..exceptions import KrausSeriesError
-from .records import REGISTER, TAG, SubmittedPub
+from .records import REGISTER, TAG, PlanRecord, SubmittedPub
 
 
 class Results:
@@ -77,6 +77,19 @@ class Results:
         starts, values, errors = self._estimates
         index = starts[rows, None] + columns
         return values[index], errors[index]
+
+
+def could_give(record: PlanRecord, results: Sequence[Any]) -> bool:
+    """Whether these fit the plan's jobs. ``None`` fits any job."""
+    if len(results) != len(record.submitted):
+        return False
+    finished = [index for index, result in enumerate(results) if result is not None]
+    jobs = [record.submitted[index] for index in finished]
+    try:
+        Results(jobs, [results[index] for index in finished], record.is_sampler)
+    except KrausSeriesError:
+        return False
+    return True
 
 
 def _problem(sent: SubmittedPub, result: Any, is_sampler: bool) -> str | None:

@@ -11,13 +11,11 @@ import numpy as np
 from qiskit import QuantumCircuit
 from qiskit.primitives import PrimitiveResult
 
-from ..exceptions import InputError
+from ..exceptions import InputError, KrausSeriesError
 from . import storage
+from .lookup import could_give
 from .reconstruction import reconstruct
 from .records import PlanRecord, Pub, SubmittedPub
-
-_UNANSWERED = "unanswered:"
-"""In a file, ``unanswered:<tag>:<id, if any>`` stands for the id of a job whose reply was lost."""
 
 
 class KrausSeriesPlan:
@@ -41,6 +39,8 @@ class KrausSeriesPlan:
         self.job_ids: list[str | None] = [None] * len(record.submitted)
         # The jobs whose submission got no reply, each with its tag, or "" if it has none.
         self._unanswered: dict[int, str] = {}
+        # For the plan of a job on the default Estimator: what ran in place of these gates.
+        self._simulated: KrausSeriesPlan | None = None
 
     @cached_property
     def jobs(self) -> list[list[Pub]]:
@@ -69,7 +69,8 @@ class KrausSeriesPlan:
 
     def reconstruct(self, results: Sequence[PrimitiveResult]) -> PrimitiveResult:
         """The result of the user's PUBs, from the result of each job in order."""
-        return reconstruct(self._record, as_result_list(results))
+        given = as_result_list(results)
+        return reconstruct(self._plan_behind(given)._record, given)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the plan, its job ids included, to one file, atomically."""
@@ -79,23 +80,43 @@ class KrausSeriesPlan:
             raise InputError(
                 f"job_ids must hold a string or None for each of {len(self.jobs)} job(s)."
             )
-        job_ids = list(self.job_ids)
-        for index, tag in self._unanswered.copy().items():
-            job_ids[index] = f"{_UNANSWERED}{tag}:{job_ids[index] or ''}"
-        storage.save(path, self._record, self.jobs, job_ids)
+        storage.save(path, self._to_stored())
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> KrausSeriesPlan:
         """Read a plan written by :meth:`save`, in this release or an earlier one."""
-        record, jobs, job_ids = storage.load(path)
-        plan = cls(record, jobs)
-        plan.job_ids = job_ids
-        for index, saved in enumerate(job_ids):
-            if saved is not None and saved.startswith(_UNANSWERED):
-                tag, _, job_id = saved.removeprefix(_UNANSWERED).partition(":")
-                plan._unanswered[index] = tag
-                plan.job_ids[index] = job_id or None
+        return cls._from_stored(storage.load(path))
+
+    def _to_stored(self) -> storage.StoredPlan:
+        simulated = self._simulated._to_stored() if self._simulated else None
+        # Copies, since another thread may be submitting.
+        return storage.StoredPlan(
+            self._record, self.jobs.copy, list(self.job_ids), self._unanswered.copy(), simulated
+        )
+
+    @classmethod
+    def _from_stored(cls, stored: storage.StoredPlan) -> KrausSeriesPlan:
+        plan = cls(stored.record, stored.jobs)
+        plan.job_ids = stored.job_ids
+        plan._unanswered = stored.unanswered
+        if stored.simulated is not None:
+            plan._simulated = cls._from_stored(stored.simulated)
         return plan
+
+    def _plan_behind(self, results: list[Any]) -> KrausSeriesPlan:
+        """The plan whose jobs gave these results: this one, or what was simulated in its place.
+
+        A result may be ``None``, for a job that is still to run.
+        """
+        simulated = self._simulated
+        if simulated is None or not could_give(simulated._record, results):
+            return self
+        if could_give(self._record, results) and not _read_alike(self, simulated, results):
+            raise KrausSeriesError(
+                "The results could be job.inner_results or those of plan.jobs, which are read "
+                "differently. Keep the metadata of each PubResult, which tells them apart."
+            )
+        return simulated
 
     @property
     def _holds_jobs(self) -> bool:
@@ -122,11 +143,13 @@ class KrausSeriesPlan:
             "_make_jobs": self._make_jobs,
             "job_ids": self.job_ids,
             "_unanswered": self._unanswered,
+            "_simulated": self._simulated,
         } | planned
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        # Older pickles lack the attribute.
+        # Older pickles lack these attributes.
         self._unanswered = {}
+        self._simulated = None
         vars(self).update(state)
 
     def __repr__(self) -> str:
@@ -145,6 +168,21 @@ class KrausSeriesPlan:
             rows["step error"] = f"about {steps:.2g}"
         title = f"KrausSeriesPlan for {len(errors)} PUB(s)"
         return "\n".join([title, *(f"  {name:<18}{value}" for name, value in rows.items())])
+
+
+def _read_alike(first: KrausSeriesPlan, second: KrausSeriesPlan, results: list[Any]) -> bool:
+    """Whether it makes no difference which of two plans of an Estimator gave these results."""
+    if any(result is None for result in results):
+        finished = [index for index, result in enumerate(results) if result is not None]
+        # PUBs without a tag were forwarded, which is the same in every plan.
+        return all(
+            sent.tag is None
+            for plan in (first, second)
+            for index in finished
+            for sent in plan._record.submitted[index]
+        )
+    pairs = zip(reconstruct(first._record, results), reconstruct(second._record, results))
+    return all(np.allclose(one.data.evs, other.data.evs, 1e-9, 1e-12) for one, other in pairs)
 
 
 def as_result_list(results: Any) -> list[Any]:

@@ -8,7 +8,7 @@ import os
 import uuid
 import zipfile
 from collections.abc import Callable
-from dataclasses import dataclass, fields, is_dataclass
+from dataclasses import dataclass, fields, is_dataclass, replace
 from functools import cache
 from pathlib import Path
 from types import UnionType
@@ -45,25 +45,26 @@ _NAMES = {cls: name for name, cls in _RECORDS.items()}
 _hints = cache(get_type_hints)
 
 
-def save(
-    path: str | os.PathLike[str],
-    contents: PlanRecord,
-    jobs: list[list[Pub]],
-    job_ids: list[str | None],
-) -> None:
+@dataclass(frozen=True, eq=False)
+class StoredPlan:
+    """A plan as a file holds it. The fields are those of a ``KrausSeriesPlan``."""
+
+    record: PlanRecord
+    jobs: Callable[[], list[list[Pub]]]
+    job_ids: list[str | None]
+    unanswered: dict[int, str]
+    simulated: StoredPlan | None = None
+
+
+def save(path: str | os.PathLike[str], plan: StoredPlan) -> None:
     """Write beside the target and rename, so that a failure leaves an older file whole."""
     arrays: list[np.ndarray] = []
-    document = {
-        "format": FORMAT,
-        "version": VERSION,
-        "job_ids": job_ids,
-        "contents": _encode(contents, arrays),
-        "pubs": _encode([[_describe(pub) for pub in job] for job in jobs], arrays),
-    }
-    circuits = [pub.circuit.copy() for job in jobs for pub in job]
-    for circuit in circuits:
-        circuit.metadata = _plain(circuit.metadata)
-    members = {"plan.json": json.dumps(document).encode(), "circuits.qpy": _dump(circuits)}
+    document = {"format": FORMAT, "version": VERSION} | _encode_plan(plan, arrays)
+    members = {"circuits.qpy": _dump_circuits(plan)}
+    if plan.simulated is not None:
+        document["simulated"] = _encode_plan(plan.simulated, arrays)
+        members["simulated.qpy"] = _dump_circuits(plan.simulated)
+    members["plan.json"] = json.dumps(document).encode()
     size = sum(map(len, members.values())) + sum(array.nbytes + 256 for array in arrays)
     _check_size(
         size,
@@ -92,7 +93,19 @@ def save(
         scratch.unlink(missing_ok=True)
 
 
-def _dump(circuits: list[QuantumCircuit]) -> bytes:
+def _encode_plan(plan: StoredPlan, arrays: list[np.ndarray]) -> dict[str, Any]:
+    return {
+        "job_ids": plan.job_ids,
+        "unanswered": [plan.unanswered.get(index) for index in range(len(plan.job_ids))],
+        "contents": _encode(plan.record, arrays),
+        "pubs": _encode([[_describe(pub) for pub in job] for job in plan.jobs()], arrays),
+    }
+
+
+def _dump_circuits(plan: StoredPlan) -> bytes:
+    circuits = [pub.circuit.copy() for job in plan.jobs() for pub in job]
+    for circuit in circuits:
+        circuit.metadata = _plain(circuit.metadata)
     stream = io.BytesIO()
     try:
         if circuits:
@@ -116,7 +129,7 @@ def _check_size(total: int, text: int, what: str, way_out: str) -> None:
             )
 
 
-def load(path: str | os.PathLike[str]) -> tuple[PlanRecord, SavedJobs, list[str | None]]:
+def load(path: str | os.PathLike[str]) -> StoredPlan:
     try:
         file = Path(path).open("rb")  # noqa: SIM115
     except OSError as error:
@@ -145,12 +158,10 @@ def load(path: str | os.PathLike[str]) -> tuple[PlanRecord, SavedJobs, list[str 
                     f"{path} has format version {document['version']}, newer than the version "
                     f"{VERSION} that this release reads. Upgrade qiskit-kraus-series."
                 )
-            record, pubs = (_decode(document[key], read) for key in ("contents", "pubs"))
-            jobs, job_ids = SavedJobs(pubs, read("circuits.qpy"), record), document["job_ids"]
-        _check_type(record, PlanRecord)
-        _check_type(job_ids, list[str | None])
-        if len(job_ids) != len(pubs) or [*map(len, pubs)] != [*map(len, record.submitted)]:
-            raise ValueError("its lists of jobs differ in length")
+            plan = _decode_plan(document, "circuits.qpy", read)
+            if "simulated" in document:
+                simulated = _decode_plan(document["simulated"], "simulated.qpy", read)
+                plan = replace(plan, simulated=simulated)
     except KrausSeriesError:
         raise
     except Exception as error:
@@ -159,7 +170,24 @@ def load(path: str | os.PathLike[str]) -> tuple[PlanRecord, SavedJobs, list[str 
             f"{path} is truncated, damaged or not a saved KrausSeriesPlan ({error}). Copy the "
             "file again, unchanged and in binary mode."
         ) from error
-    return record, jobs, job_ids
+    return plan
+
+
+def _decode_plan(
+    document: dict[str, Any], circuits_name: str, read: Callable[[str], bytes]
+) -> StoredPlan:
+    record = _decode(document["contents"], read)
+    pubs = _decode(document["pubs"], read)
+    job_ids = document["job_ids"]
+    tags = document.get("unanswered", [None] * len(job_ids))
+    _check_type(record, PlanRecord)
+    _check_type(job_ids, list[str | None])
+    _check_type(tags, list[str | None])
+    job_sizes = [len(job) for job in record.submitted]
+    if not len(job_ids) == len(tags) == len(pubs) or [len(job) for job in pubs] != job_sizes:
+        raise ValueError("its lists of jobs differ in length")
+    unanswered = {index: tag for index, tag in enumerate(tags) if tag is not None}
+    return StoredPlan(record, SavedJobs(pubs, read(circuits_name), record), job_ids, unanswered)
 
 
 def _check_type(value: Any, kind: Any) -> None:

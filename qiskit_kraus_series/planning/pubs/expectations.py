@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from qiskit.primitives import EstimatorPub, ObservablesArray
+from qiskit.primitives import BindingsArray, EstimatorPub, ObservablesArray
 
 from ...exceptions import InputError
 from ...results.records import Expectations, Forwarded, PubRecord, Stage
@@ -81,6 +81,15 @@ class EstimatorInput:
                 "Call remove_final_measurements(), or use KrausSeriesSampler."
             )
         return cls(pub, program, observables, which, precision)
+
+    def read_again(self, primitive: Capabilities) -> EstimatorInput:
+        """The PUB for another primitive, from our copies: the user's objects may have changed."""
+        circuit, shape = self.program.circuit, self.program.shape
+        values = self.program.values.reshape(*shape, circuit.num_parameters)
+        data = {tuple(circuit.parameters): values} if circuit.parameters else None
+        bindings = BindingsArray(data, shape)
+        pub = EstimatorPub(circuit, self.pub.observables, bindings, self.pub.precision)
+        return replace(self, pub=pub, program=Program.read(pub, primitive, None))
 
 
 def plan_expectations(inputs: list[EstimatorInput], draft: Draft) -> Iterator[None]:

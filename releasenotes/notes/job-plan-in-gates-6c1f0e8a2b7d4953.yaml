@@ -1,0 +1,8 @@
+---
+fixes:
+  - |
+    On the default Estimator, :attr:`.KrausSeriesJob.plan` now shows what
+    :meth:`.KrausSeriesEstimator.plan` shows: circuits in gates, which can be exported or run
+    elsewhere. It is made when you first ask for it. ``reconstruct`` and ``submit`` still take
+    ``job.inner_results`` with it, also after saving. Those are the results of the simulated
+    circuits, so they need not pair up with ``job.plan.jobs``.
