@@ -60,6 +60,10 @@ INTEGRATOR_STEPS = 500_000
 """Steps in integrating a time-dependent block."""
 SQUARINGS = 200
 """Doublings from a stiff propagator's step to the longest time."""
+STEADY_UNKNOWNS = 150
+"""Coupled real numbers in ρ, where t = ∞ needs more digits to tell a slow rate from none."""
+STEADY_DIGITS = 3000
+"""The digits of that elimination."""
 STINESPRING_ANGLES = 2**20
 """Rotations in one Stinespring circuit."""
 TERMS = 2**16

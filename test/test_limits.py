@@ -75,6 +75,14 @@ def shuffle(dim):
     return sparse.csr_array((np.ones(dim), (np.arange(dim), np.arange(dim) * 3 % dim)))
 
 
+def drained(dim, detuning):
+    """The end of a chain of levels, so far from resonance that it drains below rounding."""
+    hopping, jump = np.diag([0.0] + [1.0] * (dim - 2), 1), np.zeros((dim, dim))
+    jump[0, 1] = 1
+    system = LindbladSystem(np.diag(detuning * np.arange(dim)) + hopping + hopping.T, jump)
+    return simulate(system, np.eye(dim)[-1], np.inf, jump @ jump.T)
+
+
 def load_claiming(name, size):
     """Load an archive whose directory says that a member unpacks to this size."""
     with tempfile.TemporaryDirectory() as folder:
@@ -143,6 +151,8 @@ CALLS = [
     ("COUNTED_STATES", lambda: series_of(BEYOND["thermal"], 1, order=1000)),
     ("INTEGRATOR_STEPS", lambda: series_of(LindbladSystem([["X", 1e9], ["Z", np.cos]], "X"), 1)),
     ("SQUARINGS", lambda: series_of(BEYOND["thermal"], 1e80)),
+    ("STEADY_UNKNOWNS", lambda: drained(15, 1e4)),
+    ("STEADY_DIGITS", lambda: drained(12, 1e140)),
     ("STINESPRING_ANGLES", lambda: series_of(random_lindbladian(32, 1), 1, dilation="stinespring")),
     ("TERMS", lambda: series_of(flips(30), 1)),
     ("TERMS", lambda: series_of(flips(100), 1, order=4)),

@@ -12,6 +12,7 @@ from decimal import Context, Decimal, localcontext
 
 import numpy as np
 
+from ... import limits
 from ...exceptions import KrausSeriesError
 from .equation import Sector, mirror_of
 
@@ -21,23 +22,32 @@ _SHAKE = 16
 _CERTAIN, _DOUBTFUL = 100, 3
 """An entry this many times its spread over the copies is real, or may be."""
 _SPARE_DIGITS = 40
-_MOST_UNKNOWNS, _MOST_DIGITS = 150, 3000
-"""Past these the elimination takes more than seconds."""
 
 _decimals = np.frompyfunc(Decimal, 1, 1)
 
 
-def untold() -> KrausSeriesError:
+def untold(limit_met: str = "") -> KrausSeriesError:
     return KrausSeriesError(
         "The limit t → ∞ cannot be told from rounding: a rate is too slow beside the fastest to "
-        "say whether it is zero. Use a long finite time, which is computed in more digits."
+        f"say whether it is zero. {limit_met}Use a long finite time, which is computed in more "
+        "digits."
+    )
+
+
+def too_large(sector: Sector) -> KrausSeriesError:
+    return untold(
+        f"Telling it takes {_unknowns(sector):,} unknowns; the limit is {limits.STEADY_UNKNOWNS}. "
     )
 
 
 def is_small(sector: Sector) -> bool:
     """Whether :func:`projector` can take the sector."""
+    return _unknowns(sector) <= limits.STEADY_UNKNOWNS
+
+
+def _unknowns(sector: Sector) -> int:
     copies = 2 if _swap(sector) is None else 1
-    return copies * len(sector.rows) <= _MOST_UNKNOWNS
+    return copies * len(sector.rows)
 
 
 def projector(sector: Sector) -> np.ndarray:
@@ -84,8 +94,8 @@ def _digits(scales: np.ndarray, num_levels: int) -> int:
     """Each level on the way can slow a rate by the squared ratio of the extreme scales."""
     decades = np.ptp(np.log10(scales)) + 1
     digits = 3 * _SPARE_DIGITS + int(2 * num_levels * decades)
-    if digits > _MOST_DIGITS:
-        raise untold()
+    if digits > limits.STEADY_DIGITS:
+        raise untold(f"Telling it takes {digits:,} digits; the limit is {limits.STEADY_DIGITS:,}. ")
     return digits
 
 

@@ -103,7 +103,7 @@ def _of_part(sector: Sector, generator: np.ndarray, loss: float, scope: Scope) -
         else:
             is_sound = gap > _CLEAR_GAP and are_symmetries(sector, steady, conserved, gap)
         if not is_sound and (_keeps_trace(sector) or _matters(sector, scope)):
-            raise kernel.untold()
+            raise kernel.too_large(sector)
         found = steady @ np.linalg.solve(conserved @ steady, conserved)
 
     rank = round(found.trace().real)
