@@ -15,9 +15,9 @@ from scipy import sparse
 from scipy.linalg import expm
 
 from qiskit_kraus_series import KrausSeriesError, LindbladSystem, simulate
-from qiskit_kraus_series.systems.generators import read_rate_matrix
+from qiskit_kraus_series.systems.generators import opaque, read_rate_matrix
 
-from ..oracle import I2, X, Y, Z, liouvillian, lowering, number, operators_of
+from ..oracle import I2, X, Y, Z, evolve, liouvillian, lowering, number, operators_of
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 read = LindbladSystem.from_liouvillian
@@ -185,6 +185,16 @@ def test_a_liouvillian_that_depends_on_time(generator):
 def test_a_liouvillian_that_is_a_function():
     generator = qutip.liouvillian(DRIVEN, [MIXING])
     check_against_mesolve(read(lambda t: generator(t).full()), generator)
+
+
+def test_an_idle_function_is_taken_apart_once(monkeypatch):
+    calls, separate = [], opaque.separate
+    monkeypatch.setattr(opaque, "separate", lambda *a: calls.append(a) or separate(*a))
+    generator = liouvillian(X, [lowering(2)], [0.25])
+    found = simulate(LindbladSystem.from_liouvillian(lambda t: generator), "1", 2, Z).evs
+    expected = evolve(X, [lowering(2)], [0.25], [0, 1], 2)
+    assert found.item() == pytest.approx(np.trace(Z @ expected).real, abs=1e-7)
+    assert len(calls) == 1
 
 
 def test_only_the_total_rate_must_be_positive():

@@ -7,12 +7,13 @@ number in the matrix of rates, and have rates of either sign that are linear in 
 from __future__ import annotations
 
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from ...exceptions import InputError
+from ..numbers import EPS
 from ..varying.coefficients import of_time_alone
 from ..varying.lists import read_sum
 from .constant import Superoperator, checked, read_superoperator, separate
@@ -20,6 +21,7 @@ from .equation import Equation, negative_rate
 
 _LEVELS = 5
 """The jumps grow with the fourth power of the levels."""
+_REMEMBERED = 64
 
 
 def read_function(function: Any, allow_negative_rates: bool) -> Equation:
@@ -56,6 +58,8 @@ class _Table:
 
     function: Any
     allow_negative_rates: bool
+    # By value and not by time, since a function may give something else in the next run.
+    _known: dict[tuple[bytes, float], np.ndarray] = field(default_factory=dict, compare=False)
 
     @property
     def inner_functions(self) -> list[Any]:
@@ -77,8 +81,23 @@ class _Table:
         return self.superoperator(0.0)
 
     def __call__(self, time: float) -> np.ndarray:
-        where = f" at t = {time:g}"
-        given = checked(self.superoperator(time), where)
+        # The search for pulses asks an idle function for many thousands of values. They are all
+        # the same, once the far tails of any pulse are cut off.
+        given = self.superoperator(time)
+        parts = np.ascontiguousarray(given.choi).view(float)
+        sizes = np.abs(parts)
+        parts = np.where(sizes > EPS**2 * sizes.max(), parts, 0.0)
+        key = parts.tobytes(), given.eps
+        table = self._known.get(key)
+        if table is None:
+            table = self._table(given._replace(choi=parts.view(complex)), f" at t = {time:g}")
+            if len(self._known) > _REMEMBERED:
+                self._known.clear()
+            self._known[key] = table
+        return table
+
+    def _table(self, given: Superoperator, where: str) -> np.ndarray:
+        given = checked(given, where)
         hamiltonian, rates, noise = separate(given, 0)
         if not self.allow_negative_rates:
             least = np.linalg.eigvalsh(rates)[0]
