@@ -176,13 +176,13 @@ def test_a_modulated_oscillator_keeps_its_gates(time):
 
 def test_qubits_with_their_own_drives_share_their_circuits():
     def circuits(size):
-        drives = [[pauli("X", [q], size), bump(1, 1, 0.1 * q)] for q in range(size)]
+        drives = [[pauli("X", [q], size), bump(1, 1, 0.1 * (q + 1))] for q in range(size)]
         jumps = [pauli("X", [q], size) + 1j * pauli("Y", [q], size) for q in range(size)]
         observables = [pauli("Z", [q], size) for q in range(size)]
         result = simulate(
             LindbladSystem(drives, jumps, lambda t: t / 40), "1" * size, 2, observables
         )
-        alone = simulate(LindbladSystem([[X, bump(1, 1, 0.2)]], A2, lambda t: t / 10), "1", 2, Z)
+        alone = simulate(LindbladSystem([[X, bump(1, 1, 0.3)]], A2, lambda t: t / 10), "1", 2, Z)
         assert result.evs[2, 0] == pytest.approx(alone.evs[0, 0])
         return result.metadata["num_circuits"]
 

@@ -156,8 +156,9 @@ def _visits(layers: list[list[Block]], counts: tuple[int, ...]) -> int:
 
 def _too_much_work(cause: str) -> KrausSeriesError:
     return KrausSeriesError(
-        f"{cause}. The limit for a system of this size is the steps that apply {limits.STEP_PARTS:,} "
-        "small channels in all. Use a shorter time, fewer sites or a coarser precision."
+        f"{cause}. The limit for a system of this size is the steps that apply "
+        f"{limits.STEP_PARTS:,} small channels in all. Use a shorter time, fewer sites or a "
+        "coarser precision."
     )
 
 

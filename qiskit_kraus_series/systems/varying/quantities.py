@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from qiskit.circuit import ParameterExpression
@@ -14,7 +14,7 @@ from ...exceptions import InputError
 from ..numbers import read_real
 from .coefficients import Coefficient, read_coefficient
 
-Quantity = float | ParameterExpression | Callable[[float], float]
+Quantity: TypeAlias = float | ParameterExpression | Callable[[float], float]
 
 
 def varies(value: Any) -> bool:
