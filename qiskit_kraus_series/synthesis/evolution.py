@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
@@ -16,9 +17,10 @@ from ..systems.blocks import Block
 from ..systems.numbers import read_choice, read_count, read_real
 from ..systems.system import LindbladSystem, blocks_of
 from ..systems.varying.points import Points
+from ..systems.varying.sampled_jumps import warn_of_dips
 from .factors import Expansion
 from .goal import Goal
-from .routes import routes
+from .routes import has_route, routes
 from .series import KrausSeries
 
 
@@ -113,22 +115,45 @@ def share_out(
 ) -> tuple[list[Block], Goal]:
     """The system's blocks, and the goal with these settings and one block's share of the error."""
     blocks = blocks_of(system, split=synthesis.order is None)
-    return blocks, replace(
+    goal = replace(
         goal,
         method=synthesis.method,
         order=synthesis.order,
         steps=(synthesis.steps,) if isinstance(synthesis.steps, int) else synthesis.steps,
         tolerance=synthesis.tolerance / max(len(blocks), 1),
         stinespring=synthesis.dilation == "stinespring",
+        signed=goal.signed and synthesis.dilation != "stinespring",
         max_ancillas=goal.max_ancillas
         if synthesis.max_ancillas is None
         else synthesis.max_ancillas,
         paper=synthesis.construction == "paper",
     )
+    return [_with_a_route(block, goal) for block in blocks], goal
+
+
+def _with_a_route(block: Block, goal: Goal) -> Block:
+    """The block, without the dips of its interpolated rates if they keep it from every route."""
+    if block.may_dip and not has_route(block, goal) and has_route(block.without_dips, goal):
+        warn_of_dips("steps" if goal.method == "steps" else "a coupled system of this size")
+        return block.without_dips
+    return block
 
 
 def expand(block: Block, goal: Goal) -> Expansion:
     """Templates, angles and weights for all the points together, by the first route that works."""
+    if goal.signed or not block.may_dip:
+        return _by_first_route(block, goal)
+    # A dip in a rate needs signed weights only if the channel as a whole is not positive.
+    with suppress(KrausSeriesError):
+        expansion = _by_first_route(block, goal)
+        if not expansion.is_signed:
+            return expansion
+    expansion = _by_first_route(block.without_dips, goal)
+    warn_of_dips('a Sampler or dilation="stinespring"')
+    return expansion
+
+
+def _by_first_route(block: Block, goal: Goal) -> Expansion:
     fitting = routes(block, goal)
     route = next(fitting)
     if goal.times.min() < 0 and route.method != "pauli":

@@ -248,6 +248,12 @@ class Expansion:
     steps: tuple[int, ...] = ()
 
     @property
+    def is_signed(self) -> bool:
+        """Whether any term has a negative weight."""
+        tables = (f.exposures if isinstance(f, PauliNoise) else f.weights for f in self.factors)
+        return any((table < 0).any() for table in tables)
+
+    @property
     def size(self) -> int:
         """About the numbers that it holds."""
         terms = (term for f in self.factors if isinstance(f, Terms) for term in f.options)

@@ -16,6 +16,7 @@ from .numbers import EPS
 from .scope import UNKNOWN, Scope
 from .structure.charge import Charge, Numbering, find_charge, place_levels, used_levels
 from .varying.drive import Drive
+from .varying.sampled_jumps import without_dips
 
 
 @dataclass(frozen=True, eq=False)
@@ -140,6 +141,19 @@ class Block:
     def is_plain(self) -> bool:
         """Whether all is constant, and no rate is negative."""
         return self.drive is None and not (self.rates < 0).any()
+
+    @property
+    def may_dip(self) -> bool:
+        """Whether its rates turn negative, but only by interpolation between samples."""
+        return self.drive is not None and self.drive.only_dips
+
+    @cached_property
+    def without_dips(self) -> Block:
+        """Such a block with those rates cut off at 0."""
+        assert self.drive is not None
+        drive, kept = without_dips(self.drive)
+        jumps = tuple(self.jumps[number] for number in kept)
+        return replace(self, jumps=jumps, rates=self.rates[kept], drive=drive)
 
     def mapped(
         self,

@@ -10,6 +10,7 @@ import numpy as np
 from ..exceptions import InputError
 
 EPS = float(np.finfo(float).eps)
+SINGLE = float(np.finfo(np.float32).eps)
 
 
 def read_reals(value: Any, name: str, *, signed: bool = False) -> np.ndarray:
@@ -60,3 +61,9 @@ def read_choice(value: Any, name: str, choices: tuple[str, ...]) -> str:
     if not isinstance(value, str) or value not in choices:
         raise InputError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
     return value
+
+
+def fits_single(matrix: np.ndarray) -> bool:
+    """Whether it may have been in single precision, which a ``Qobj`` or a list does not keep."""
+    with np.errstate(over="ignore"):
+        return bool((matrix.astype(np.complex64) == matrix).all())

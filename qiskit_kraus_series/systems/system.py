@@ -29,8 +29,7 @@ from .varying.drive import Drive, Sum
 from .varying.functions import OperatorFunction
 from .varying.lists import read_sums
 from .varying.rates import read_rates
-from .varying.sampled_jumps import with_interpolated_products, without_dips
-from .varying.spans import warn_caller
+from .varying.sampled_jumps import warn_of_dips, with_interpolated_products
 
 _CACHES = ("_blocks", "_whole", "_content", "_hash", "_acting")
 
@@ -106,6 +105,8 @@ class LindbladSystem:
             )
             for terms in sums
         )
+        if eps > EPS and not all(f.is_number for _, f in energy):
+            energy = tuple((_nearly_hermitian(form, eps), f) for form, f in energy)
         vars(self).update(_dims=levels, _hbar=hbar, _eps=eps)
         self._settle(Drive(energy, *read_rates(rates, jumps), zero, bool(allow_negative_rates)))
 
@@ -284,14 +285,8 @@ class LindbladSystem:
         blocks = self._split(self._acting)
         if self._drive is None or len(self._dims) == 1 or not any(map(_cannot_dip, blocks)):
             return blocks
-        warn_caller(
-            "Between the samples of a jump or a rate, QuTiP's interpolation gives a negative rate, "
-            "which a coupled system of this size cannot take. That part is left out, so results "
-            "differ from mesolve's unless the samples are fine. Give the coefficient as a function "
-            "of t, or as a QobjEvo with order=0."
-        )
-        drive = without_dips(with_interpolated_products(self._drive))
-        return self._split(self._driven_block(drive))
+        warn_of_dips("a coupled system of this size")
+        return [block.without_dips if _cannot_dip(block) else block for block in blocks]
 
     def _split(self, whole: Block) -> list[Block]:
         if isinstance(self._hamiltonian, PauliSum):
@@ -390,9 +385,7 @@ def blocks_of(system: LindbladSystem, split: bool = True) -> list[Block]:
 
 def _cannot_dip(block: Block) -> bool:
     """Whether its interpolated rates turn negative, but it is too large for signed terms."""
-    if block.drive is None or not block.drive.only_dips:
-        return False
-    return block.num_levels > limits.GENERAL_LEVELS and not block.paulis
+    return block.may_dip and block.num_levels > limits.GENERAL_LEVELS and not block.paulis
 
 
 def _all_qubits(dims: tuple[int, ...]) -> bool:
@@ -472,6 +465,14 @@ def _hermitian(hamiltonian: Form, eps: float) -> Form:
             f"{miss / hamiltonian.size:.2g} of its largest entry. Give loss as jump_operators."
         )
     return result
+
+
+def _nearly_hermitian(term: Form, eps: float) -> Form:
+    """The term made Hermitian, if it misses that only by rounding."""
+    try:
+        return _hermitian(term, eps)
+    except InputError:  # Another term may be its conjugate.
+        return term
 
 
 def _export(operator: Form) -> np.ndarray | SparsePauliOp:

@@ -88,6 +88,24 @@ def test_single_precision_is_hermitian_to_its_rounding():
         simulate(LindbladSystem(lambda t: (X + 1e-4j * Z).astype(np.complex64)), "0", 1, Z)
 
 
+def test_a_conjugate_pair_that_was_rounded_separately():
+    def phase(t):
+        return np.complex64(0.3) * np.exp(np.complex64(3j * t))
+
+    def conjugate(t):
+        return np.complex64(0.3 * np.exp(-3j * t))
+
+    turn = qutip.rand_unitary(2, seed=1).full().astype(np.complex64)
+    constant = turn @ (X + 0.3 * Y).astype(np.complex64) @ turn.conj().T
+    system = LindbladSystem([constant, [SM, phase], [SM.dag(), conjugate]])
+    drive = [[SM, lambda t: 0.3 * np.exp(3j * t)], [SM.dag(), lambda t: 0.3 * np.exp(-3j * t)]]
+    h = [qutip.Qobj((constant + constant.conj().T) / 2), *drive]
+    found = simulate(system, STATE, [0, 2], [X, Z]).evs
+    np.testing.assert_allclose(found, by_qutip(h, [], [0, 2]), atol=3e-6)
+    with pytest.raises(KrausSeriesError, match="not Hermitian"):
+        simulate(LindbladSystem([[SM, phase], [1.001 * SM.dag(), conjugate]]), "0", 1, Z)
+
+
 def test_parameters_by_name_and_by_vector():
     g, v = Parameter("g"), ParameterVector("v", 2)
     system = LindbladSystem([[X, v[0]], [Z, v[1]]], SM, g)

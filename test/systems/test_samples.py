@@ -16,6 +16,7 @@ from scipy import interpolate
 from qiskit_kraus_series import (
     KrausSeriesError,
     KrausSeriesEstimator,
+    KrausSeriesEvolution,
     KrausSeriesSampler,
     LindbladEvolution,
     LindbladSystem,
@@ -111,6 +112,49 @@ def test_pandas_samples():
     frame = pytest.importorskip("pandas").DataFrame({"t": GRID, "f": STEP}, index=range(3, 10))
     system = LindbladSystem([Z, [X, frame.f]], [[SM, frame.f > 0], Z], [1, frame.f])
     assert_as_qutip(system, [Z, [X, STEP]], [[SM, STEP], [Z, STEP]], frame.t)
+
+
+@pytest.mark.parametrize("name", ["list", "with a constant"])
+@pytest.mark.filterwarnings("ignore:Steps leave an error")
+def test_steps_leave_out_the_dip_and_say_so(name):
+    h, jump = JUMPS[name]
+    stepped = KrausSeriesEvolution(method="steps", steps=(2, 4))
+    with pytest.warns(UserWarning, match="which steps cannot take"):
+        found = simulate(LindbladSystem(h, [jump]), STATE, GRID, [X, Z], synthesis=stepped).evs
+    np.testing.assert_allclose(found, by_qutip(h, [jump], GRID), atol=0.15)
+
+
+@pytest.mark.parametrize("dilation", ["auto", "stinespring"])
+@pytest.mark.parametrize(("h", "jump"), [(X, SM), (0 * X, SM), (0 * X, X)])
+@pytest.mark.parametrize(("time", "is_positive"), [(0.65, False), (2, True)])
+def test_the_sampler_keeps_a_dip_if_it_can(h, jump, time, is_positive, dilation):
+    samples = 1.0 * (GRID > 0.9) + 0.1 * (GRID < 0.1)
+    jump = QobjEvo([jump, samples], tlist=GRID)
+    # The spline is negative from the second sample to the third.
+    start = 0 if is_positive else 0.35
+    circuit = QuantumCircuit(1)
+    circuit.ry(2 * np.arctan(2), 0)
+    synthesis = KrausSeriesEvolution(dilation=dilation)
+    system = LindbladSystem(h, [jump])
+    circuit.compose(evolving(system, time - start, start=start, synthesis=synthesis), inplace=True)
+    circuit.measure_all()
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        bits = KrausSeriesSampler(seed=1).run([circuit], shots=4000).result()[0].data.meas
+    assert any("left out" in str(w.message) for w in caught) != is_positive
+    expected = by_qutip(h, [jump] if is_positive else [], [start, time])[1, 1]
+    assert 1 - 2 * bits.bitcount().mean() == pytest.approx(expected, abs=0.05)
+
+
+def test_a_large_system_with_a_charge_leaves_out_the_dip():
+    a, sm = qutip.destroy(26) & qutip.qeye(2), qutip.qeye(26) & SM
+    h, state = a.dag() * sm + a * sm.dag(), qutip.basis([26, 2], [25, 0])
+    times, photons = GRID / 100, a.dag() * a
+    system = LindbladSystem(h.full(), [[a.full(), STEP]])
+    with pytest.warns(UserWarning, match="system of this size"):
+        found = simulate(system, state.full(), times, photons.full()).evs
+    expected = qutip.mesolve(h, state, times, [[a, STEP]], e_ops=[photons]).expect
+    np.testing.assert_allclose(found, expected, atol=0.02)
 
 
 def test_a_large_system_leaves_out_the_dip_and_says_so():

@@ -7,10 +7,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...systems.numbers import EPS
+from ...systems.numbers import EPS, SINGLE
 from ...systems.varying.coefficients import Coefficient
 
-_SINGLE = float(np.finfo(np.float32).eps)
 _MANY = 256
 """From this many times on, it pays to try a spline on all of them at once."""
 _PROBES = 8
@@ -68,7 +67,7 @@ class Grain(NamedTuple):
 def grain_of(function: Coefficient, times: np.ndarray, values: np.ndarray) -> Grain:
     """From a function's samples, and from the stairs that rounding makes of its slopes."""
     scale, changes = np.abs(values).max(), np.abs(np.diff(values))
-    moving = np.flatnonzero(changes > _SINGLE * scale)
+    moving = np.flatnonzero(changes > SINGLE * scale)
     if len(moving) > _PROBES:
         moving = moving[np.linspace(0, len(moving) - 1, _PROBES).astype(int)]
     stairs, delay = 0, 0.0
@@ -78,18 +77,18 @@ def grain_of(function: Coefficient, times: np.ndarray, values: np.ndarray) -> Gr
         height = _stair(function, low + 0.382 * (high - low), times[-1], slope, scale)
         if height:
             stairs += 1
-        if height > 2 * _SINGLE * scale:
+        if height > 2 * SINGLE * scale:
             delay = max(delay, 2 * height / slope)
     if stairs > len(moving) / 2:
-        return Grain(_SINGLE, min(delay, _SINGLE * np.abs(times).max()))
+        return Grain(SINGLE, min(delay, SINGLE * np.abs(times).max()))
     given = values[np.isin(times, function.knots)] if len(function.knots) else values
-    return Grain(_SINGLE) if _are_single(given) else Grain()
+    return Grain(SINGLE) if _are_single(given) else Grain()
 
 
 def _stair(function: Coefficient, time: float, last: float, slope: float, scale: float) -> float:
     """The height of the next stair, if it is one that single precision explains, or else 0."""
-    width = _SINGLE * scale / slope
-    widest = 8 * (width + _SINGLE * abs(time))
+    width = SINGLE * scale / slope
+    widest = 8 * (width + SINGLE * abs(time))
     offset = max(width / 1024, 4 * EPS * abs(time))
     value = function.at(float(time))
     if time + offset > last:
@@ -98,13 +97,13 @@ def _stair(function: Coefficient, time: float, last: float, slope: float, scale:
         # Stairs are tilted where a factor in double precision multiplies them.
         times = np.minimum(time + 37.3 * width * np.arange(8), last)
         height = np.abs(np.diff(values_of(function, times), 4)).max() / 3
-        least = max(_SINGLE * scale / 1024, 64 * EPS * abs(time) * slope)
+        least = max(SINGLE * scale / 1024, 64 * EPS * abs(time) * slope)
         return height if times[-1] < last and least < height < slope * widest else 0.0
     while offset < widest and time + 2 * offset <= last:
         offset *= 2
         height = abs(function.at(float(time + offset)) - value)
         if height:
-            return height if 1e-5 * _SINGLE * scale < height < 4 * slope * widest else 0.0
+            return height if 1e-5 * SINGLE * scale < height < 4 * slope * widest else 0.0
     return 0.0
 
 

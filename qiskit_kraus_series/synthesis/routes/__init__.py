@@ -53,6 +53,12 @@ def routes(block: Block, goal: Goal) -> Iterator[Route]:
         raise KrausSeriesError(refusal(block, goal))
 
 
+def has_route(block: Block, goal: Goal) -> bool:
+    return any(
+        goal.method in ("auto", route.method) and route.fits(block, goal) for route in ROUTES
+    )
+
+
 def describe(taken: Sequence[tuple[str, str]]) -> tuple[str, str]:
     """The method and the reason that stand for those of several blocks."""
     counts = Counter(taken or [(PAULI.method, PAULI.reason)])

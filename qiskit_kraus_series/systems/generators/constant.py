@@ -17,13 +17,11 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from ...exceptions import InputError
-from ..numbers import EPS
+from ..numbers import EPS, SINGLE, fits_single
 from ..reading import is_qobj
 from .equation import negative_rate
 from .rates import (
-    SINGLE,
     Jump,
-    fits_single,
     independent_jumps,
     least_rate,
     normalized,

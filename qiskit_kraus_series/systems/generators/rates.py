@@ -15,9 +15,9 @@ from scipy.sparse.csgraph import connected_components
 
 from ... import limits
 from ...exceptions import InputError
+from ..numbers import SINGLE, fits_single
 from ..reading import is_qobj, qobj_matrix, read_array
 
-SINGLE = float(np.finfo(np.float32).eps)
 _MARGIN = 4
 """An entry counts if it is this many times its rounding."""
 _SPREAD = 1e6
@@ -45,12 +45,6 @@ def read_dense(value: Any, name: str) -> tuple[np.ndarray, float]:
         value = value.toarray()
     matrix, eps = read_array(value, name)
     return matrix.astype(complex), eps
-
-
-def fits_single(matrix: np.ndarray) -> bool:
-    """Whether it may have been in single precision, which a ``Qobj`` or a list does not keep."""
-    with np.errstate(over="ignore"):
-        return bool((matrix.astype(np.complex64) == matrix).all())
 
 
 def read_rate_matrix(rates: Any, count: int) -> list[Jump]:

@@ -12,12 +12,11 @@ from typing import Any
 import numpy as np
 
 from ...exceptions import InputError
-from ..numbers import EPS
+from ..numbers import EPS, SINGLE, fits_single
 from ..varying.coefficients import Coefficient
 from ..varying.expressions import evaluate
 from .constant import Superoperator, no_generator
 from .equation import negative_rate
-from .rates import SINGLE, fits_single
 
 _REMEMBERED = 2**14
 """Values of the coefficients that are known to meet the conditions."""

@@ -12,6 +12,7 @@ from qiskit.circuit import Parameter
 
 from ...exceptions import InputError
 from ..forms import Entries, Form, PauliSum
+from ..numbers import SINGLE, fits_single
 from .coefficients import Coefficient, WeightedRate
 
 Sum = tuple[tuple[Form, Coefficient], ...]
@@ -174,7 +175,10 @@ class Drive:
         misses = np.abs(np.hstack([factors.real, factors.imag]) @ basis).max(axis=1)
         sizes = np.abs(factors).max(axis=0) * [form.size for form in forms]
         varying = [not f.is_number for _, f in self.hamiltonian]
-        wrong = misses > max(1e-9 * sizes[varying].sum(), 1e-12 * sizes.sum())
+        rounding = max(1e-9 * sizes[varying].sum(), 1e-12 * sizes.sum())
+        wrong = misses > rounding
+        if wrong.any():
+            wrong = misses > rounding + self._single_rounding(factors)
         if wrong.any():
             first = int(np.argmax(misses > misses.max() / 1e3))
             parts = np.abs(
@@ -187,6 +191,16 @@ class Drive:
                 f"hamiltonian is not Hermitian{when}, mostly through {name}. Add the conjugate "
                 "term, and give loss as jump_operators."
             )
+
+    def _single_rounding(self, factors: np.ndarray) -> float:
+        """What functions in single precision can leave of their terms' anti-Hermitian parts."""
+        of_real, of_imag = np.abs(self._skews[0]).max(axis=1).reshape(2, -1)
+        skews = (np.abs(factors.real) * of_real + np.abs(factors.imag) * of_imag).max(axis=0)
+        is_single = [
+            f.is_function and fits_single(values)
+            for (_, f), values in zip(self.hamiltonian, factors.T)
+        ]
+        return float(32 * SINGLE * skews[is_single].sum())
 
     def content(self) -> tuple[Any, ...]:
         sums = (self.hamiltonian, *self.jumps)

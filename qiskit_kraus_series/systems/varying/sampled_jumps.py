@@ -18,6 +18,7 @@ from scipy.interpolate import PPoly
 from .coefficients import ONE, Coefficient, WeightedRate
 from .drive import Drive, Sum
 from .grids import Samples, pieces_of
+from .spans import warn_caller
 
 _SHALLOW = 1e-10
 """A dip by this share of the largest sample is cut off, which spares the run signed weights."""
@@ -38,14 +39,26 @@ def with_interpolated_products(drive: Drive) -> Drive:
     return replace(drive, jumps=jumps, rates=rates, signed=drive.signed or dips, only_dips=dips)
 
 
-def without_dips(drive: Drive) -> Drive:
-    """Such a drive with its splines cut off at 0, and with the plain products in a sum of terms."""
+def without_dips(drive: Drive) -> tuple[Drive, list[int]]:
+    """Such a drive with its splines cut off at 0, and with the plain products in a sum of terms.
+
+    Also gives the numbers of the jumps that are left.
+    """
     kept = [
         n
         for n, rate in enumerate(drive.rates)
         if not isinstance(getattr(rate.value, "weight", None), _Difference)
     ]
-    return drive.with_coefficients(_cut_off).with_jumps(kept)
+    return drive.with_coefficients(_cut_off).with_jumps(kept), kept
+
+
+def warn_of_dips(unable: str) -> None:
+    warn_caller(
+        "Between the samples of a jump or a rate, QuTiP's interpolation gives a negative rate, "
+        f"which {unable} cannot take. That part is left out, so results differ from mesolve's "
+        "unless the samples are fine. Give the coefficient as a function of t, or as a QobjEvo "
+        "with order=0."
+    )
 
 
 def _cut_off(rate: Coefficient) -> Coefficient:
