@@ -7,14 +7,14 @@ import numpy as np
 import pytest
 from qiskit import QuantumCircuit
 from qiskit.primitives import DataBin, PrimitiveResult, PubResult
-from qiskit.quantum_info import SuperOp
+from qiskit.quantum_info import DensityMatrix, SuperOp, partial_trace
 from qiskit_aer.primitives import EstimatorV2 as AerEstimator
 from qiskit_aer.primitives import SamplerV2 as AerSampler
 
 from qiskit_kraus_series import KrausSeriesEstimator, KrausSeriesPlan
 
 from ..circuits import NUMBER, oscillator_circuit
-from ..oracle import channel, circuit_channel
+from ..oracle import channel, circuit_channel, evolve
 from .test_saved_plans import EXPECTED, PUBS, run_jobs
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
@@ -62,17 +62,21 @@ def test_both_primitives_run():
 
 def test_the_series_of_each_route_gives_its_channel_and_circuits():
     for name, (case, series) in stored("series").items():
-        exact = channel(*case, 0.7)
-        tolerance = 0.05
-        if series.method != "steps":
-            tolerance = series.truncation_error + 1e-9
-            found = SuperOp(series.to_channel()).data
-            np.testing.assert_allclose(found, exact, atol=tolerance, err_msg=name)
         assert f"KrausSeries by {series.method}" in repr(series)
-        num_qubits = (len(exact).bit_length() - 1) // 2
+        num_qubits = len(case[1][0]).bit_length() - 1
+        if series.method == "steps":
+            (term,) = series
+            start = DensityMatrix.from_int(1, 2**term.circuit.num_qubits)
+            ancillas = range(num_qubits, term.circuit.num_qubits)
+            state = partial_trace(start.evolve(term.circuit), ancillas).data
+            np.testing.assert_allclose(state, evolve(*case, np.eye(4)[1], 0.7), atol=0.02)
+            continue
+        channels = [SuperOp(series.to_channel()).data]
         if num_qubits <= 2:
-            by_circuits = circuit_channel(series, num_qubits)
-            np.testing.assert_allclose(by_circuits, exact, atol=tolerance, err_msg=name)
+            channels.append(circuit_channel(series, num_qubits))
+        for found in channels:
+            tolerance = series.truncation_error + 1e-9
+            np.testing.assert_allclose(found, channel(*case, 0.7), atol=tolerance, err_msg=name)
 
 
 def test_an_evolution_keeps_its_synthesis_and_runs():
