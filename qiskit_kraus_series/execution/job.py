@@ -7,11 +7,10 @@ import os
 import tempfile
 import threading
 import uuid
-from collections.abc import Callable, Iterator
-from concurrent.futures import Executor, Future
-from contextlib import suppress
-from dataclasses import dataclass, replace
-from typing import Any, Protocol
+from collections.abc import Callable
+from concurrent.futures import Future
+from dataclasses import replace
+from typing import Any
 
 from qiskit.primitives import BasePrimitiveJob, PrimitiveResult
 from qiskit.providers import JobStatus
@@ -19,49 +18,12 @@ from qiskit.providers import JobStatus
 from ..exceptions import KrausSeriesError
 from ..results.plan import KrausSeriesPlan
 from ..results.reconstruction import Shortfall
-from ..results.records import Pub
-from .adapters import Adapter, LocalAdapter
-from .local import count_circuits, one_ahead, progress_bar, run_jobs
-from .remote import WAITING, RemoteJob
-from .submission import NotSubmitted, send, warn_user
-
-
-class Source(Protocol):
-    """Where a job's PUBs come from, as from a ``Planner``."""
-
-    def stages(self) -> Iterator[tuple[list[list[Pub]], KrausSeriesPlan | None]]: ...
-
-    def plan(self) -> KrausSeriesPlan: ...
-
-
-@dataclass(frozen=True)
-class Finished:
-    """The source of a plan that is already whole."""
-
-    whole: KrausSeriesPlan
-
-    def stages(self) -> Iterator[tuple[list[list[Pub]], KrausSeriesPlan]]:
-        yield self.whole.jobs, self.whole
-
-    def plan(self) -> KrausSeriesPlan:
-        return self.whole
-
-
-@dataclass(frozen=True)
-class Run:
-    """``top_up`` plans more when too few of a Sampler's shots passed the filter.
-
-    ``insist`` says that the user has asked for jobs that may exist already. ``shown`` makes the
-    plan in gates that the user is shown, where ``source`` plans for the default Estimator alone.
-    """
-
-    adapter: Adapter
-    source: Source
-    executor: Executor | None
-    progress: bool | None
-    top_up: Callable[[KrausSeriesPlan, list[Any]], Source] | None = None
-    insist: bool = False
-    shown: Callable[[], KrausSeriesPlan] | None = None
+from .inner.simulated import SimulatedJobs, give_local_ids
+from .inner.submitted import SubmittedJobs
+from .progress import Progress
+from .remote import RemoteJob
+from .run import Finished, Run
+from .submission import warn_user
 
 
 class KrausSeriesJob(BasePrimitiveJob):
@@ -71,42 +33,19 @@ class KrausSeriesJob(BasePrimitiveJob):
         self, run: Run, results: dict[int, Any], alive: dict[int, RemoteJob] | None = None
     ) -> None:
         super().__init__(str(uuid.uuid4()))
-        self._run, self._results, self._remote = run, results, alive or {}
-        self._local = isinstance(run.adapter, LocalAdapter) or run.executor is not None
-        self._plan: KrausSeriesPlan | None = None
+        self._run = run
         self._shown: KrausSeriesPlan | None = None
-        self._failures: dict[int, Exception] = {}
-        self._unsent: dict[int, NotSubmitted] = {}
         self._retried: KrausSeriesJob | None = None
         self._outcome: Future[PrimitiveResult] = Future()
-        self._planned, self._cancelled, self._lock = (
-            threading.Event(),
-            threading.Event(),
-            threading.Lock(),
-        )
-        if not self._local:
+        self._outcome_lock = threading.Lock()
+        self._inner: SimulatedJobs | SubmittedJobs
+        if run.is_local:
+            self._inner = SimulatedJobs(run, results)
+            self._start_thread()
+        else:
+            self._inner = SubmittedJobs(run, results, alive or {})
             # Before run returns: a script may end next, or close its Batch, or change options.
-            try:
-                plan = run.source.plan()
-            except Exception as error:
-                warn_user(f"Nothing was submitted: {error}")
-                self._finish(self._outcome.set_exception, error)
-                return
-            run.adapter.check(plan)
-            try:
-                self._submit(plan)
-            except (KeyboardInterrupt, Warning) as error:
-                self._explain(error, save=True)
-                raise
-        # Waiting for a device must not keep alive a process that has saved the job and is done.
-        context = contextvars.copy_context()
-        threading.Thread(target=context.run, args=(self._work,), daemon=not self._local).start()
-        try:
-            self._warn_of_unsent("is not fully submitted")
-        except Warning as error:
-            # Where warnings are errors, the caller never gets this job.
-            self._explain(error, save=True)
-            raise
+            self._submit_and_start(self._inner)
 
     @property
     def plan(self) -> KrausSeriesPlan:
@@ -117,24 +56,15 @@ class KrausSeriesJob(BasePrimitiveJob):
         the fewer circuits that were simulated.
         """
         if self._run.shown is None:
-            return self._plan_run
+            return self._inner.wait_for_plan()
         if self._shown is None:
-            self._shown = _standing_for(self._plan_run, self._run.shown)
+            self._shown = _standing_for(self._inner.wait_for_plan(), self._run.shown)
         return self._shown
-
-    @property
-    def _plan_run(self) -> KrausSeriesPlan:
-        self._planned.wait()
-        if self._plan is None:
-            # A run in stages that ended early; if planning itself failed, it fails again.
-            self._plan = self._run.source.plan()
-        return self._plan
 
     @property
     def inner_results(self) -> list[PrimitiveResult | None]:
         """The result of each inner job, or ``None`` where it has not finished or has failed."""
-        known = self._known()
-        return [known.get(index) for index in range(len(self._plan_run.job_ids))]
+        return self._inner.results_in_order()
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Save the plan with the ids of its inner jobs, to finish it elsewhere.
@@ -158,20 +88,21 @@ class KrausSeriesJob(BasePrimitiveJob):
         that were not submitted are sent, even while the others run; one whose reply was lost is
         looked for first, and is not sent if that cannot be done.
         """
-        if self._retried is not None and not self._local:
+        inner = self._inner
+        if self._retried is not None and not self._run.is_local:
             # What the first retry sent must not be paid for again.
             later = self._retried
-            is_whole = not later._unsent and (later.running() or later.done())
+            is_whole = not later._has_unsent and (later.running() or later.done())
             return later if is_whole else later.retry()
-        ended = self.in_final_state()
-        if not ended and not self._unsent:
+        has_ended = self.in_final_state()
+        if not has_ended and not self._has_unsent:
             raise KrausSeriesError("The job is still running. Wait for result(), or cancel it.")
-        alive = {n: job for n, job in self._remote.items() if not (ended and job.has_failed())}
-        for job in alive.values():
-            job.was_cancelled = False
-        held = self._plan is not None and (not self._local or self._plan._holds_jobs)
-        run = replace(self._run, source=Finished(self._plan_run)) if held else self._run
-        self._retried = KrausSeriesJob(replace(run, insist=False), self._known(), alive)
+        alive = inner.hand_over(has_ended) if isinstance(inner, SubmittedJobs) else {}
+        run = replace(self._run, insist=False)
+        # A simulation in stages does not hold its circuits, and plans them again.
+        if inner.plan is not None and (not run.is_local or inner.plan._holds_jobs):
+            run = replace(run, source=Finished(inner.plan))
+        self._retried = KrausSeriesJob(run, inner.finished(), alive)
         return self._retried
 
     def result(self, timeout: float | None = None) -> PrimitiveResult:
@@ -188,10 +119,9 @@ class KrausSeriesJob(BasePrimitiveJob):
     def status(self) -> JobStatus:
         """The status of the run as a whole: queued while all its inner jobs are."""
         if not self._outcome.done():
-            jobs = list(self._remote.values())
-            waiting = (job.result is None and job.status() in WAITING for job in jobs)
-            return JobStatus.QUEUED if jobs and all(waiting) else JobStatus.RUNNING
-        if self._cancelled.is_set():
+            is_queued = isinstance(self._inner, SubmittedJobs) and self._inner.are_queued()
+            return JobStatus.QUEUED if is_queued else JobStatus.RUNNING
+        if self._inner.cancelled.is_set():
             return JobStatus.CANCELLED
         return JobStatus.ERROR if self._outcome.exception() else JobStatus.DONE
 
@@ -213,159 +143,102 @@ class KrausSeriesJob(BasePrimitiveJob):
 
     def cancel(self) -> bool:
         """Cancel every unfinished inner job and submit no more. False if the run had ended."""
-        with self._lock:
-            ended = self._outcome.done()
-            if not ended:
-                self._cancelled.set()
+        with self._outcome_lock:
+            has_ended = self._outcome.done()
+            if not has_ended:
+                self._inner.cancelled.set()
                 self._outcome.set_exception(
                     KrausSeriesError("The job was cancelled. retry() resumes it.")
                 )
-        for job in list(self._remote.values()):
-            if job.result is None:
-                job.cancel()
-        return not ended
+        if isinstance(self._inner, SubmittedJobs):
+            self._inner.cancel_unfinished()
+        return not has_ended
 
-    def _explain(self, error: BaseException, save: bool) -> None:
-        """After an interrupt or an error, stop local work, or say how paid work can be reached."""
-        if self._local:
-            self.cancel()
-        elif self._plan is not None and (any(self._plan.job_ids) or self._plan._unanswered):
-            ids = ", ".join(filter(None, self._plan.job_ids)) or "none has an id, but one may exist"
-            note = f"The submitted jobs are not cancelled: {ids}. Call result() again, or cancel()."
-            if save:
-                path = os.path.join(tempfile.gettempdir(), f"kraus-series-{self.job_id()}.zip")
-                note = (
-                    f"The submitted jobs are not cancelled: {ids}. Give their results to "
-                    f"KrausSeriesPlan.load({path!r}).reconstruct, or use this exception's .job."
-                )
-                with suppress(KrausSeriesError):
-                    self._plan.save(path)
-            error.add_note(note)
-            error.job = self  # type: ignore[attr-defined]
+    @property
+    def _has_unsent(self) -> bool:
+        return isinstance(self._inner, SubmittedJobs) and self._inner.stop is not None
 
-    def _known(self) -> dict[int, Any]:
-        fetched = {index: job.result for index, job in list(self._remote.items())}
-        return {n: result for n, result in (fetched | self._results).items() if result is not None}
+    def _submit_and_start(self, inner: SubmittedJobs) -> None:
+        try:
+            plan = self._run.source.plan()
+        except Exception as error:
+            warn_user(f"Nothing was submitted: {error}")
+            self._finish(self._outcome.set_exception, error)
+            return
+        self._run.adapter.check(plan)
+        try:
+            inner.submit(plan)
+            self._start_thread()
+            self._warn_of_unsent("is not fully submitted")
+        except (KeyboardInterrupt, Warning) as error:
+            # The caller never gets this job. A warning is raised where warnings are errors.
+            self._explain(error, save=True)
+            raise
+
+    def _start_thread(self) -> None:
+        # Waiting for a device must not keep alive a process that has saved the job and is done.
+        is_daemon = not self._run.is_local
+        context = contextvars.copy_context()
+        threading.Thread(target=context.run, args=(self._work,), daemon=is_daemon).start()
 
     def _work(self) -> None:
         try:
-            source, first = self._run.source, 0
-            while True:
-                with progress_bar(self._run.progress) as bar:
-                    self._simulate(source, first, bar) if self._local else self._collect(bar)
-                if self._cancelled.is_set():
-                    return
-                self._raise_failures()
-                try:
-                    self._finish(
-                        self._outcome.set_result, self._plan_run.reconstruct(self.inner_results)
-                    )
-                    return
-                except Shortfall:
-                    if self._run.top_up is None:
-                        raise
-                    source, first = (
-                        self._run.top_up(self._plan_run, self.inner_results),
-                        len(self._plan_run.job_ids),
-                    )
-                    if not self._local:
-                        self._submit(source.plan())
-                        self._warn_of_unsent("needs more shots, which are not fully submitted")
+            result = self._run_rounds()
         except BaseException as error:
             self._finish(self._outcome.set_exception, error)
-        finally:
-            self._planned.set()
+        else:
+            self._finish(self._outcome.set_result, result)
+
+    def _run_rounds(self) -> PrimitiveResult | None:
+        """Run the plan, and more for as long as a Sampler lacks shots. ``None`` if cancelled."""
+        inner = self._inner
+        source = self._run.source
+        first_job = 0
+        while True:
+            with Progress(self._run.progress) as bar:
+                inner.work_off(source, first_job, bar)
+            if inner.cancelled.is_set():
+                return None
+            inner.raise_failures()
+            plan = inner.wait_for_plan()
+            results = inner.results_in_order()
+            try:
+                return plan.reconstruct(results)
+            except Shortfall:
+                if self._run.top_up is None:
+                    raise
+                source = self._run.top_up(plan, results)
+            first_job = len(results)
+            if isinstance(inner, SubmittedJobs):
+                inner.submit(source.plan())
+                self._warn_of_unsent("needs more shots, which are not fully submitted")
 
     def _finish(self, setter: Callable[[Any], None], value: Any) -> None:
-        with self._lock:
+        """Set the outcome, unless ``cancel`` has."""
+        with self._outcome_lock:
             if not self._outcome.done():
                 setter(value)
-        self._planned.set()
-
-    def _simulate(self, source: Source, first: int, bar: Any) -> None:
-        for jobs, plan in one_ahead(source.stages()):
-            if plan is not None:
-                self._plan = plan
-                plan.job_ids[:] = [name or f"local-{n}" for n, name in enumerate(plan.job_ids)]
-                self._planned.set()
-            missing = {n: pubs for n, pubs in enumerate(jobs, first) if n not in self._results}
-            first += len(jobs)
-            bar.total += sum(map(count_circuits, missing.values()))
-            for index, found in run_jobs(
-                self._run.adapter, missing, self._run.executor, self._cancelled, bar
-            ):
-                (self._failures if isinstance(found, Exception) else self._results)[index] = found
-                if self._failures and self._run.executor is None:
-                    return
-            if self._failures or self._cancelled.is_set():
-                return
-
-    def _submit(self, plan: KrausSeriesPlan) -> None:
-        self._plan = plan
-        self._planned.set()
-        for index in range(len(plan.jobs)):
-            if index in self._results or index in self._remote or self._cancelled.is_set():
-                continue
-            try:
-                remote = send(self._run.adapter, plan, index, self._run.insist)
-            except NotSubmitted as error:
-                self._unsent[index] = error
-                return
-            self._remote[index] = remote
-            has_id = hasattr(remote.job, "job_id")
-            plan.job_ids[index] = remote.job.job_id() if has_id else f"local-{index}"
-            if self._cancelled.is_set():
-                remote.cancel()
+        self._inner.planned.set()
 
     def _warn_of_unsent(self, state: str) -> None:
+        inner = self._inner
         if self._retried is not None:
             self._retried._warn_of_unsent(state)
-        elif self._unsent:
+        elif isinstance(inner, SubmittedJobs) and inner.stop is not None:
             # Python shows a text only once for each line, so the text names this run.
-            warn_user(f"Run {self.job_id()} {state}. {self._describe_unsent()}")
+            warn_user(f"Run {self.job_id()} {state}. {inner.describe_stop(inner.stop)}")
 
-    def _describe_unsent(self) -> str:
-        """The job at which submission stopped, and which went."""
-        ((index, error),) = self._unsent.items()
-        ids = self._plan_run.job_ids
-        went = sorted({*self._remote, *self._results})
-        names = ", ".join(f"{n} (id {ids[n]})" for n in went) or "none"
-        return (
-            f"Submission stopped at inner job {index} (id none): {error}\n"
-            f"Submitted, of {len(ids)} job(s): {names}."
-        )
-
-    def _collect(self, bar: Any) -> None:
-        waiting = {n: job for n, job in self._remote.items() if job.result is None}
-        bar.total = sum(count_circuits(self._plan_run.jobs[index]) for index in waiting)
-        for index, job in waiting.items():
-            try:
-                job.fetch(self._cancelled)
-            except Exception as error:
-                self._failures[index] = error
-            bar.update(count_circuits(self._plan_run.jobs[index]))
-
-    def _raise_failures(self) -> None:
-        causes = self._failures | {n: error.cause for n, error in self._unsent.items()}
-        if not causes:
+    def _explain(self, error: BaseException, save: bool) -> None:
+        """After an interrupt or an error, stop local work, or say how paid work can be reached."""
+        if isinstance(self._inner, SimulatedJobs):
+            self.cancel()
             return
-        cause = causes[min(causes)]
-        if self._local and isinstance(cause, KrausSeriesError):
-            raise cause
-        lines = []
-        if self._failures:
-            ids = {n: "local" if self._local else self._plan_run.job_ids[n] for n in self._failures}
-            names = ", ".join(f"{n} (id {name})" for n, name in sorted(ids.items()))
-            first = self._failures[min(self._failures)]
-            lines.append(f"Inner job {names} gave no result: {type(first).__name__}: {first}")
-            lines.append("job.retry() runs only what is missing.")
-        if self._unsent:
-            lines.append(self._describe_unsent())
-        lines.append(
-            "The finished results are in job.inner_results. A closed Batch or Session takes no "
-            "jobs: in a new one, call submit(job.plan, job.inner_results)."
-        )
-        raise KrausSeriesError("\n".join(lines)) from cause
+        path = None
+        if save:
+            path = os.path.join(tempfile.gettempdir(), f"kraus-series-{self.job_id()}.zip")
+        if note := self._inner.way_back(path):
+            error.add_note(note)
+            error.job = self  # type: ignore[attr-defined]
 
 
 def _standing_for(
@@ -377,7 +250,7 @@ def _standing_for(
     except KrausSeriesError:
         return simulated
     plan._simulated = simulated
-    plan.job_ids = [f"local-{index}" for index in range(len(plan.job_ids))]
+    give_local_ids(plan)
     return plan
 
 

@@ -27,10 +27,6 @@ _WATCHED = PER_SECOND
 """From this work on, even a single task gets a thread, so that this one can move the bar."""
 
 
-def progress_bar(progress: bool | None) -> Progress:
-    return Progress(progress)
-
-
 def count_circuits(pubs: list[Pub]) -> int:
     return sum(pub.parameter_values.size for pub in pubs)
 

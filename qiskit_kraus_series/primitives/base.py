@@ -16,7 +16,8 @@ from qiskit.transpiler import PassManager
 from ..exceptions import InputError
 from ..execution.adapters import Adapter, DefaultAdapter, adapter_for
 from ..execution.adapters.base import packages_of
-from ..execution.job import Finished, KrausSeriesJob, Run
+from ..execution.job import KrausSeriesJob
+from ..execution.run import Finished, Run
 from ..planning.cache import Cache
 from ..planning.draft import Draft
 from ..planning.planner import Planner

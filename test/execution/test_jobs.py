@@ -226,6 +226,6 @@ def test_progress_is_silent_off_a_terminal(capsys, progress, shown):
 
 def test_a_long_run_shows_a_bar_on_a_terminal(capsys, monkeypatch):
     monkeypatch.setattr("sys.stderr.isatty", lambda: True)
-    monkeypatch.setattr("qiskit_kraus_series.execution.local._QUIET_SECONDS", 0)
+    monkeypatch.setattr("qiskit_kraus_series.execution.progress._QUIET_SECONDS", 0)
     KrausSeriesEstimator().run(PUBS).result()
     assert "Kraus series" in capsys.readouterr().err
