@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from itertools import count
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from qiskit import QuantumCircuit
 from qiskit.circuit import (
@@ -57,59 +57,78 @@ class BoxEdge(Instruction):
 
     def __init__(self, box: BoxOp | None, num_qubits: int) -> None:
         super().__init__(self.NAME, num_qubits, 0, [])
-        self.settings = box and {
-            name: getattr(box, name) for name in ("annotations", "label", "duration", "unit")
-        }
+        self.settings: dict[str, Any] | None = None
+        if box is not None:
+            names = ("annotations", "label", "duration", "unit")
+            self.settings = {name: getattr(box, name) for name in names}
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, BoxEdge) and self.settings == other.settings
 
 
 def flatten(circuit: QuantumCircuit, *, matrices: bool, boxes: bool) -> list[Statement]:
-    """With ``matrices`` a gate means its matrix. With ``boxes``, those that say anything stay."""
+    """The circuit's statements, with nested circuits written out.
+
+    With ``matrices``, a gate whose definition only approximates its matrix means the matrix. With
+    ``boxes``, a box that has annotations or a duration stays, as a ``BoxEdge`` at each end.
+    """
 
     def walk(
-        inner: QuantumCircuit, wires: Sequence[int], clbits: Sequence[int]
+        body: QuantumCircuit, body_wires: Sequence[int], body_clbits: Sequence[int]
     ) -> Iterator[Statement]:
-        nested = inner is not circuit
-        wire_of, clbit_of = dict(zip(inner.qubits, wires)), dict(zip(inner.clbits, clbits))
-        for item in inner.data:
-            op = source = item.operation
-            where = tuple(wire_of[q] for q in item.qubits), tuple(clbit_of[c] for c in item.clbits)
+        is_nested = body is not circuit
+        wire_of = dict(zip(body.qubits, body_wires))
+        clbit_of = dict(zip(body.clbits, body_clbits))
+        for item in body.data:
+            op = given = item.operation
+            wires = tuple(wire_of[qubit] for qubit in item.qubits)
+            clbits = tuple(clbit_of[clbit] for clbit in item.clbits)
             if item.is_standard_gate():
-                yield Statement(op, *where, nested)
-            elif isinstance(op, BoxOp):
-                kept = boxes and (op.annotations or op.duration is not None)
-                yield from [Statement(BoxEdge(op, op.num_qubits), where[0])] if kept else []
-                yield from walk(op.body, *where)
-                yield from [Statement(BoxEdge(None, op.num_qubits), where[0])] if kept else []
-            elif _is_wrapper(op) or (matrices and _is_wrapper(op := by_matrix(op))):
-                yield from walk(op.definition, *where)
-            else:
-                _check(op)
-                if isinstance(op, ControlFlowOp) and not boxes:
-                    op = op.replace_blocks(map(_without_boxes, op.blocks))
-                yield Statement(op, *where, nested or op is not source)
+                yield Statement(op, wires, clbits, rewritten=is_nested)
+                continue
+            if isinstance(op, BoxOp):
+                inside = walk(op.body, wires, clbits)
+                if boxes and (op.annotations or op.duration is not None):
+                    yield Statement(BoxEdge(op, op.num_qubits), wires)
+                    yield from inside
+                    yield Statement(BoxEdge(None, op.num_qubits), wires)
+                else:
+                    yield from inside
+                continue
+            if matrices and not _is_wrapper(op):
+                op = by_matrix(op)
+            if _is_wrapper(op):
+                yield from walk(op.definition, wires, clbits)
+                continue
+            _check_evolutions(op)
+            if isinstance(op, ControlFlowOp) and not boxes:
+                op = op.replace_blocks(map(_without_boxes, op.blocks))
+            yield Statement(op, wires, clbits, rewritten=is_nested or op is not given)
 
     return list(walk(circuit, range(circuit.num_qubits), range(circuit.num_clbits)))
 
 
 class Writer:
-    """Appends statements to a circuit, opening and closing its boxes."""
+    """Appends statements to a circuit, with wire w on qubit ``qubits[w]``, and nests its boxes."""
 
-    def __init__(self, circuit: QuantumCircuit, wires: Sequence[int]) -> None:
-        self.circuit, self.wires, self.open = circuit, wires, []  # type: ignore[var-annotated]
+    def __init__(self, circuit: QuantumCircuit, qubits: Sequence[int]) -> None:
+        self.circuit = circuit
+        self._qubits = qubits
+        self._open_boxes: list[Any] = []
 
     def append(self, statement: Statement) -> None:
-        qubits = [self.wires[wire] for wire in statement.wires]
-        if not isinstance(statement.operation, BoxEdge):
-            self.circuit.append(statement.operation, qubits, statement.clbits, copy=False)
-        elif statement.operation.settings is None:
-            self.open.pop().__exit__(None, None, None)
+        op = statement.operation
+        qubits = [self._qubits[wire] for wire in statement.wires]
+        if not isinstance(op, BoxEdge):
+            self.circuit.append(op, qubits, statement.clbits, copy=False)
+        elif op.settings is None:
+            self._open_boxes.pop().__exit__(None, None, None)
         else:
-            settings = dict(statement.operation.settings)
-            self.open.append(self.circuit.box(settings.pop("annotations"), **settings))
-            self.open[-1].__enter__()
+            settings = dict(op.settings)
+            box = self.circuit.box(settings.pop("annotations"), **settings)
+            box.__enter__()
+            self._open_boxes.append(box)
+            # A box holds only the qubits that something in it names.
             self.circuit.noop(qubits)
 
 
@@ -126,11 +145,14 @@ def _without_boxes(block: QuantumCircuit) -> QuantumCircuit:
 
 def inner_statements(op: Operation) -> Iterator[Statement]:
     """All the statements inside control flow or under a modifier."""
-    inside = list(op.blocks) if isinstance(op, ControlFlowOp) else []
-    if isinstance(op, AnnotatedOperation):
-        inside.append(QuantumCircuit(op.base_op.num_qubits, op.base_op.num_clbits))
-        inside[0].append(op.base_op, inside[0].qubits, inside[0].clbits)
-    for block in inside:
+    blocks = []
+    if isinstance(op, ControlFlowOp):
+        blocks = list(op.blocks)
+    elif isinstance(op, AnnotatedOperation):
+        base = QuantumCircuit(op.base_op.num_qubits, op.base_op.num_clbits)
+        base.append(op.base_op, base.qubits, base.clbits)
+        blocks = [base]
+    for block in blocks:
         for statement in flatten(block, matrices=False, boxes=False):
             yield statement
             yield from inner_statements(statement.operation)
@@ -143,57 +165,70 @@ def defer_measurements(
 
     An Estimator that simulates would follow one random outcome and call that exact.
     """
-    fresh, wire_of, result = count(circuit.num_qubits), dict[int, int](), []
+    new_wires = count(circuit.num_qubits)
+    wire_of_clbit: dict[int, int] = {}
+    deferred = []
     for statement in statements:
         op = statement.operation
-        inside = {s.operation.name for s in inner_statements(op)}
+        inner_names = {inner.operation.name for inner in inner_statements(op)}
         if op.name == "measure":
-            wire_of[statement.clbits[0]] = next(fresh)
-            result.append(Statement(CXGate(), (*statement.wires, wire_of[statement.clbits[0]])))
-        elif inside & {"measure", "reset", *NOISE_INSTRUCTIONS}:
-            raise _random("measures, has noise or resets inside control flow")
+            record = next(new_wires)
+            wire_of_clbit[statement.clbits[0]] = record
+            deferred.append(Statement(CXGate(), (*statement.wires, record)))
+        elif inner_names & {"measure", "reset", *NOISE_INSTRUCTIONS}:
+            raise _random_outcomes_error("measures, has noise or resets inside control flow")
         elif not statement.clbits:
-            result.append(statement)
+            deferred.append(statement)
         elif isinstance(op, IfElseOp) and isinstance(op.condition, tuple):
-            target, value = op.condition
-            bits: list[Clbit] = list(target) if isinstance(target, ClassicalRegister) else [target]
-            if not set(bits) <= set(circuit.clbits):
-                raise _random("has an if_test inside a nested circuit")
-            indices = [circuit.find_bit(bit).index for bit in bits]
-            wire_of |= {index: next(fresh) for index in indices if index not in wire_of}
-            result += _controlled(statement, tuple(wire_of[index] for index in indices), int(value))
+            tested, value = op.condition
+            clbits = _clbit_indices(tested, circuit)
+            for clbit in clbits:
+                # A bit that was never measured is 0, as a new wire is.
+                if clbit not in wire_of_clbit:
+                    wire_of_clbit[clbit] = next(new_wires)
+            controls = tuple(wire_of_clbit[clbit] for clbit in clbits)
+            deferred += _controlled(statement, controls, int(value))
         else:
-            raise _random(f"measures into a {op.name} that is no plain if_test")
-    return result, next(fresh)
+            raise _random_outcomes_error(f"measures into a {op.name} that is no plain if_test")
+    return deferred, next(new_wires)
 
 
-def _controlled(statement: Statement, controls: tuple[int, ...], value: int) -> list[Statement]:
+def _clbit_indices(tested: ClassicalRegister | Clbit, circuit: QuantumCircuit) -> list[int]:
+    bits = list(tested) if isinstance(tested, ClassicalRegister) else [tested]
+    if not set(bits) <= set(circuit.clbits):
+        raise _random_outcomes_error("has an if_test inside a nested circuit")
+    return [circuit.find_bit(bit).index for bit in bits]
+
+
+def _controlled(if_else: Statement, controls: tuple[int, ...], value: int) -> list[Statement]:
     """The else branch everywhere; then, where the condition holds, its inverse and the body."""
-    body, *others = (
-        [
-            Statement(s.operation, tuple(statement.wires[wire] for wire in s.wires))
-            for s in flatten(block, matrices=False, boxes=False)
-            if not s.is_marker and s.operation.name != "delay"
-        ]
-        for block in statement.operation.blocks
-    )
-    otherwise = others[0] if others else []
-    if value >> len(controls):
+    branches = [_branch(block, if_else.wires) for block in if_else.operation.blocks]
+    body = branches[0]
+    otherwise = branches[1] if len(branches) > 1 else []
+    can_hold = value < 2 ** len(controls)
+    if not can_hold:
         return otherwise
+    controlled = []
     try:
-        undone = [Statement(s.operation.inverse(), s.wires) for s in reversed(otherwise)]
-        return otherwise + [
-            Statement(
-                s.operation.control(len(controls), ctrl_state=value, annotated=False),
-                controls + s.wires,
-            )
-            for s in undone + body
-        ]
+        undone = [Statement(gate.operation.inverse(), gate.wires) for gate in reversed(otherwise)]
+        for gate in undone + body:
+            op = gate.operation.control(len(controls), ctrl_state=value, annotated=False)
+            controlled.append(Statement(op, controls + gate.wires))
     except (AttributeError, QiskitError) as error:
-        raise _random("has more than gates inside an if_test") from error
+        raise _random_outcomes_error("has more than gates inside an if_test") from error
+    return otherwise + controlled
 
 
-def _random(what: str) -> InputError:
+def _branch(block: QuantumCircuit, wires: tuple[int, ...]) -> list[Statement]:
+    """What a block of control flow does to the state, on the wires that it was given."""
+    return [
+        Statement(inner.operation, tuple(wires[wire] for wire in inner.wires))
+        for inner in flatten(block, matrices=False, boxes=False)
+        if not inner.is_marker and inner.operation.name != "delay"
+    ]
+
+
+def _random_outcomes_error(what: str) -> InputError:
     return InputError(
         f"The circuit {what}, so this Estimator would follow random outcomes and leave their "
         "scatter out of stds. Remove that, or wrap a Sampler."
@@ -202,13 +237,14 @@ def _random(what: str) -> InputError:
 
 def _is_wrapper(op: Operation) -> bool:
     """Whether to look inside. Library gates stay whole, for the transpiler to synthesize."""
-    if not isinstance(op, Instruction) or (isinstance(op, Gate) and type(op) is not Gate):
+    is_library_gate = isinstance(op, Gate) and type(op) is not Gate
+    if is_library_gate or not isinstance(op, Instruction):
         return False
     is_native = op.name in SIMULATOR_GATES and type(op) not in (Gate, Instruction)
     return not is_native and op.definition is not None
 
 
-def _check(op: Operation) -> None:
+def _check_evolutions(op: Operation) -> None:
     if op.name == NAME and not isinstance(op, LindbladEvolution):
         raise InputError(
             "The circuit holds a lindblad_evolution without its system, as QPY leaves it. Append "

@@ -13,7 +13,10 @@ from qiskit import QuantumCircuit
 from .. import limits
 from ..exceptions import KrausSeriesError
 
-UNCHECKED = {"max_memory_mb": -1}
+STATEVECTOR = "statevector"
+DENSITY_MATRIX = "density_matrix"
+MPS = "matrix_product_state"
+NO_MEMORY_CHECK = {"max_memory_mb": -1}
 """Aer refuses a matrix product state by the largest that its gates could make. We try instead."""
 
 
@@ -23,7 +26,8 @@ def run_aer(
     """What the circuit saved, for each row of parameter values."""
     from qiskit_aer import AerSimulator
 
-    options |= UNCHECKED if method == "matrix_product_state" else {}
+    if method == MPS:
+        options |= NO_MEMORY_CHECK
     # When Aer drops an idle qubit, it misplaces the letters of an observable saved on a few.
     simulator = AerSimulator(
         method=method, enable_truncation=False, max_parallel_experiments=0, **options

@@ -9,64 +9,81 @@ from qiskit.circuit import Instruction, Operation
 from qiskit.circuit.library import CPhaseGate, HGate, UnitaryGate
 
 from ..circuit.decompositions.adders import fourier
+from ..circuit.sketch import Op
 from ..systems.padding import qubits_for
 
 
 def superop(kraus: np.ndarray) -> Instruction:
+    """The channel as a matrix on ρ stacked by columns."""
     count, dim, _ = kraus.shape
     vectors = kraus.reshape(count, -1)
-    matrix = (vectors.conj().T @ vectors).reshape((dim,) * 4).swapaxes(1, 2).reshape(dim**2, -1)
+    # By (column after, column before, row after, row before).
+    tensor = (vectors.conj().T @ vectors).reshape((dim,) * 4)
+    matrix = tensor.swapaxes(1, 2).reshape(dim**2, -1)
     return Instruction("superop", qubits_for(dim), 0, [matrix])
 
 
 def purified(kraus: np.ndarray) -> UnitaryGate:
     """A unitary whose last qubits, from 0, record the operator."""
     count, dim, _ = kraus.shape
-    isometry = np.pad(
-        np.concatenate(kraus), ((0, (dim << qubits_for(count)) - count * dim), (0, 0))
-    )
-    unitary = np.linalg.qr(isometry, mode="complete")[0].astype(complex)
+    missing_rows = (dim << qubits_for(count)) - count * dim
+    isometry = np.pad(np.concatenate(kraus), ((0, missing_rows), (0, 0)))
+    unitary = np.linalg.qr(isometry, mode="complete").Q.astype(complex)
     unitary[:, :dim] = isometry
     return UnitaryGate(unitary, check_input=False)
 
 
 def dilations(instruction: Instruction) -> Iterator[tuple[Operation, list[int]]]:
     """The operations of a ``dilations`` instruction, each with its qubits."""
-    (index, width, scale), places, *tables = instruction.params
-    index, width = int(index), int(width)
-    charges, selecting = list(range(index, width)), list(range(width + 1, instruction.num_qubits))
-    side, count = 1 << index, 1 << len(selecting)
+    sizes, places, *tables = instruction.params
+    num_index_qubits, num_system_qubits, scale = int(sizes[0]), int(sizes[1]), sizes[2]
+    system = list(range(num_system_qubits))
+    index_qubits = system[:num_index_qubits]
+    charge_qubits = system[num_index_qubits:]
+    filter_qubit = num_system_qubits
+    selecting = list(range(filter_qubit + 1, instruction.num_qubits))
+
+    side = 1 << num_index_qubits
+    num_charges = 1 << len(charge_qubits)
+    num_terms = 1 << len(selecting)
     # By (term, charge, index after, index before).
-    blocks, shifts, start = (
-        np.zeros((count, 1 << len(charges), side, side), complex),
-        np.zeros(count, int),
-        0,
-    )
+    blocks = np.zeros((num_terms, num_charges, side, side), complex)
+    shifts = np.zeros(num_terms, int)
+    start = 0
     for (rows, cols), values in zip(tables[::2], tables[1::2]):
-        own = slice(start, start := start + len(values))
-        blocks[own, cols >> index, rows % side, cols % side] = values / np.sqrt(scale)
-        shifts[own] = (cols[0] >> index) - (rows[0] >> index)
-    renumbering = (
-        None if (places == np.arange(len(places))).all() else np.eye(len(places))[:, places]
-    )
+        terms = slice(start, start + len(values))
+        blocks[terms, cols // side, rows % side, cols % side] = values / np.sqrt(scale)
+        shifts[terms] = cols[0] // side - rows[0] // side
+        start = terms.stop
+
+    renumbering = None
+    if (places != np.arange(len(places))).any():
+        renumbering = np.eye(len(places))[:, places]
+        yield UnitaryGate(renumbering, check_input=False), system
+    unitaries = _dilate(blocks.reshape(-1, side, side))
+    yield _multiplexer(unitaries, [*index_qubits, filter_qubit], charge_qubits + selecting)
+    if (shifts % num_charges).any():
+        yield from _subtract(shifts, charge_qubits, selecting)
     if renumbering is not None:
-        yield UnitaryGate(renumbering, check_input=False), list(range(width))
-    yield _multiplexer(
-        _dilate(blocks.reshape(-1, side, side)), [*range(index), width], charges + selecting
-    )
-    if (shifts % (1 << len(charges))).any():
-        forward, backward = (
-            [(HGate() if op.angle is None else CPhaseGate(op.angle), list(op.qubits)) for op in ops]
-            for ops in fourier(charges)
-        )
-        yield from forward
-        for k, qubit in enumerate(charges):
-            distinct, inverse = np.unique(shifts % (2 << k), return_inverse=True)
-            turns = [np.diag([1, np.exp(-1j * np.pi * shift / 2**k)]).T for shift in distinct]
-            yield _multiplexer([turns[n] for n in inverse.tolist()], [qubit], selecting)
-        yield from backward
-    if renumbering is not None:
-        yield UnitaryGate(renumbering.T, check_input=False), list(range(width))
+        yield UnitaryGate(renumbering.T, check_input=False), system
+
+
+def _subtract(
+    shifts: np.ndarray, charge_qubits: list[int], selecting: list[int]
+) -> Iterator[tuple[Operation, list[int]]]:
+    """Draper's adder, which lowers the charge by the shift of the selected term."""
+    forward, backward = fourier(charge_qubits)
+    yield from map(_fourier_gate, forward)
+    for bit, qubit in enumerate(charge_qubits):
+        distinct, position_by_term = np.unique(shifts % (2 << bit), return_inverse=True)
+        turns = [np.diag([1, np.exp(-1j * np.pi * shift / 2**bit)]).T for shift in distinct]
+        yield _multiplexer([turns[n] for n in position_by_term.tolist()], [qubit], selecting)
+    yield from map(_fourier_gate, backward)
+
+
+def _fourier_gate(op: Op) -> tuple[Operation, list[int]]:
+    gate = HGate() if op.angle is None else CPhaseGate(op.angle)
+    return gate, list(op.qubits)
 
 
 def _multiplexer(
@@ -78,9 +95,11 @@ def _multiplexer(
 
 def _dilate(blocks: np.ndarray) -> list[np.ndarray]:
     """Unitaries whose corners are the blocks, which have norms well below 1."""
-    side, used = blocks.shape[-1], np.asarray(blocks.any(axis=(1, 2)))
-    blocks = blocks[used]
-    adjoints, identity = blocks.conj().swapaxes(1, 2), np.eye(side)
+    side = blocks.shape[-1]
+    is_nonzero = np.asarray(blocks.any(axis=(1, 2)))
+    blocks = blocks[is_nonzero]
+    adjoints = blocks.conj().swapaxes(1, 2)
+    identity = np.eye(side)
     # Aer stores columns, and copies them fastest when they come that way.
     unitaries = np.empty((len(blocks), 2 * side, 2 * side), dtype=complex).swapaxes(1, 2)
     unitaries[:, :side, :side] = blocks
@@ -94,19 +113,23 @@ def _dilate(blocks: np.ndarray) -> list[np.ndarray]:
         unitaries[:, side:, side:] = -adjoints
     else:
         below = np.linalg.cholesky(identity - adjoints @ blocks)
-        unitaries[:, :side, side:] = beside = np.linalg.cholesky(identity - blocks @ adjoints)
+        beside = np.linalg.cholesky(identity - blocks @ adjoints)
+        unitaries[:, :side, side:] = beside
         unitaries[:, side:, :side] = below.conj().swapaxes(1, 2)
         unitaries[:, side:, side:] = -np.linalg.solve(below, adjoints @ beside)
-    found, flip = iter(unitaries), np.roll(np.eye(2 * side, dtype=complex), side, axis=0).T
-    return [next(found) if present else flip for present in used.tolist()]
+    # A block of zeros lets nothing through, so its unitary only flips the filter.
+    flip = np.roll(np.eye(2 * side, dtype=complex), side, axis=0).T
+    dilated = iter(unitaries)
+    return [next(dilated) if nonzero else flip for nonzero in is_nonzero.tolist()]
 
 
 def _small_root(matrices: np.ndarray) -> np.ndarray:
     """Square roots of positive matrices of size 1 or 2, for which LAPACK is all overhead."""
     if matrices.shape[-1] == 1:
         return np.sqrt(matrices)
-    first, second = matrices[:, 0, 0].real, matrices[:, 1, 1].real
-    root = np.sqrt(first * second - np.abs(matrices[:, 0, 1]) ** 2)
-    return (matrices + root[:, None, None] * np.eye(2)) / np.sqrt(first + second + 2 * root)[
-        :, None, None
-    ]
+    first = matrices[:, 0, 0].real
+    second = matrices[:, 1, 1].real
+    root_of_determinant = np.sqrt(first * second - np.abs(matrices[:, 0, 1]) ** 2)
+    trace_of_root = np.sqrt(first + second + 2 * root_of_determinant)
+    shifted = matrices + root_of_determinant[:, None, None] * np.eye(2)
+    return shifted / trace_of_root[:, None, None]

@@ -19,188 +19,226 @@ from .. import limits
 from ..circuit.dense import DILATIONS, STINESPRING
 from ..results.rows import distinct_rows, positions_by_value
 from ..systems.observables import Word, collect, in_paulis, moved, to_sparse, words_of
-from .aer import run_aer, too_entangled
-from .cones import MPS, Subcircuit, read_actions, split
-from .narrowing import narrowed
-from .trial import try_chain
-from .values import Meter
-from .work import OVERHEAD, PER_SECOND, Watch, check_work
+from .actions import read_actions
+from .aer import DENSITY_MATRIX, MPS, run_aer, too_entangled
+from .splitting import Share, split
+from .subcircuit import SMALL_DENSITY_QUBITS, Subcircuit
+from .trial import try_mps
+from .values import DENSE_QUBITS, Meter
+from .work import PER_SECOND, Watch, check_work, run_overhead
 
-_BATCH = 2**21
-"""Numbers in the states, and gates in the circuits, that one call of Aer holds."""
+_BATCH_NUMBERS = 2**21
+"""The most numbers, in states and circuits, that one call of Aer holds."""
 _BATCH_WORK = 5 * PER_SECOND
-"""Of the rows in one call of Aer, after which an interrupt can take effect."""
-_SMALL_QUBITS = 6
-"""Up to here, a circuit costs mostly overhead."""
+"""The most work in one call of Aer, after which an interrupt can take effect."""
+
+_Columns = dict[Any, np.ndarray]
+"""Each parameter's value by row."""
 
 
 class _Method(NamedTuple):
     """Aer's name for it, the work of one row, and that of the trial which comes first."""
 
     name: str
-    work: float
-    trial: float = 0.0
+    row_work: float
+    trial_work: float = 0.0
+
+
+class _Group(NamedTuple):
+    """The rows in which the parameters that choose among channels have the values ``choices``."""
+
+    choices: dict[Any, float]
+    rows: np.ndarray
 
 
 def estimate(pub: EstimatorPub, rng: np.random.Generator, watch: Watch) -> PubResult:
     """At a nonzero precision, noise of that size is added to the exact values."""
-    observables, bindings = pub.observables.sparse_observables_array(), pub.parameter_values
-    evs, precision = np.zeros(pub.shape), pub.precision or 0.0
+    observables = pub.observables.sparse_observables_array()
+    bindings = pub.parameter_values
+    precision = pub.precision or 0.0
+    evs = np.zeros(pub.shape)
     if evs.size:
-        values = bindings.as_array(pub.circuit.parameters).reshape(bindings.size, -1)
-        table = _expectations(pub.circuit, values, observables.ravel(), watch)
+        table = _expectations(pub, observables.ravel(), watch)
         rows = np.arange(bindings.size).reshape(bindings.shape)
         evs = table[rows, np.arange(observables.size).reshape(observables.shape)]
-    evs = np.asarray(rng.normal(evs, precision) if precision else evs)
-    data = DataBin(evs=evs, stds=np.full(pub.shape, precision), shape=pub.shape)
-    return PubResult(
-        data, {"target_precision": precision, "circuit_metadata": pub.circuit.metadata}
-    )
+    if precision:
+        evs = rng.normal(evs, precision)
+    data = DataBin(evs=np.asarray(evs), stds=np.full(pub.shape, precision), shape=pub.shape)
+    metadata = {"target_precision": precision, "circuit_metadata": pub.circuit.metadata}
+    return PubResult(data, metadata)
 
 
 def estimation_work(pub: EstimatorPub, patience: float) -> float:
-    """An estimate from the cones of the latest time, whose trials may take work of ``patience``."""
-    circuit, bindings = pub.circuit, pub.parameter_values
+    """An estimate from the circuit of the latest time. Trials may take work of ``patience``."""
+    circuit = pub.circuit
+    num_rows = pub.parameter_values.size
+    is_small = circuit.num_qubits <= SMALL_DENSITY_QUBITS
     # Writing out dilations takes as long as running them, and the size of their tables is limited.
-    if circuit.num_qubits <= _SMALL_QUBITS or not pub.size or DILATIONS in circuit.count_ops():
-        return bindings.size * (len(circuit) + 30) * OVERHEAD
-    values = bindings.as_array(circuit.parameters).reshape(bindings.size, -1)
-    columns = dict(zip(circuit.parameters, values.T))
+    if is_small or not pub.size or DILATIONS in circuit.count_ops():
+        return num_rows * run_overhead(len(circuit))
+    columns = _columns(pub)
     observables = pub.observables.sparse_observables_array().ravel()
     words = list(dict.fromkeys(word for each in observables for word, _ in words_of(each)))
-    groups = _by_choice(circuit, columns, len(values))
-    choices, _ = max(groups, key=lambda group: sum(group[0].values()))
-    cones = [cone for cone, _, _ in _cones(circuit, choices, words) if cone.observed]
+    groups = _groups(circuit, columns, num_rows)
+    latest = max(groups, key=lambda group: sum(group.choices.values()))
+    shares = _shares(circuit, latest.choices, words)
+    subcircuits = [share.subcircuit for share in shares if share.subcircuit.observed]
     total = 0.0
-    for cone in cones:
-        method = _choose(cone, columns, Watch(), patience / len(cones))
-        operations = (action.operation for action in cone.actions if action.kraus is None)
-        varies = any(operation.is_parameterized() for operation in operations)
-        total += method.work * (len(values) if varies else len(groups))
-        total += method.trial * len(groups)
+    for subcircuit in subcircuits:
+        method = _choose(subcircuit, columns, Watch(), patience / len(subcircuits))
+        gates = (action.operation for action in subcircuit.actions if action.kraus is None)
+        varies_by_row = any(gate.is_parameterized() for gate in gates)
+        total += method.row_work * (num_rows if varies_by_row else len(groups))
+        total += method.trial_work * len(groups)
     return total
 
 
-def _expectations(
-    circuit: QuantumCircuit, values: np.ndarray, observables: np.ndarray, watch: Watch
-) -> np.ndarray:
-    """By (row of parameter values, observable)."""
-    numbers: dict[Word, int] = {}
-    entries = [
-        (coefficient.real, numbers.setdefault(word, len(numbers)), column)
-        for column, observable in enumerate(observables)
-        for word, coefficient in words_of(observable)
-    ]
-    coefficients, *places = zip(*entries)
-    mixing = sparse.csr_array((coefficients, places), shape=(len(numbers), len(observables)))
-    columns, table = (
-        dict(zip(circuit.parameters, values.T)),
-        np.zeros((len(values), len(observables))),
-    )
-    groups = _by_choice(circuit, columns, len(values))
-    for choices, rows in groups:
-        bound = {parameter: column[rows] for parameter, column in columns.items()}
-        for cone, own, words in _cones(circuit, choices, list(numbers)):
-            touched = np.unique(mixing[own].indices)
-            for part, found in _simulate(cone, words, bound, watch, len(groups)):
-                table[np.ix_(rows[part], touched)] += found @ mixing[own][:, touched]
+def _columns(pub: EstimatorPub) -> _Columns:
+    parameters = pub.circuit.parameters
+    values = pub.parameter_values.as_array(parameters).reshape(pub.parameter_values.size, -1)
+    return dict(zip(parameters, values.T))
+
+
+def _num_rows(columns: _Columns) -> int:
+    return max(map(len, columns.values()), default=1)
+
+
+def _at_rows(columns: _Columns, rows: np.ndarray | slice) -> _Columns:
+    return {parameter: column[rows] for parameter, column in columns.items()}
+
+
+def _expectations(pub: EstimatorPub, observables: np.ndarray, watch: Watch) -> np.ndarray:
+    """Exact values by (row of parameter values, observable)."""
+    words, coefficients = _in_words(observables)
+    columns = _columns(pub)
+    num_rows = pub.parameter_values.size
+    table = np.zeros((num_rows, len(observables)))
+    groups = _groups(pub.circuit, columns, num_rows)
+    for group in groups:
+        group_columns = _at_rows(columns, group.rows)
+        for share in _shares(pub.circuit, group.choices, words):
+            of_share = coefficients[share.word_numbers]
+            served_observables = np.unique(of_share.indices)
+            weights = of_share[:, served_observables]
+            for batch, values in _simulate(share, group_columns, watch, len(groups)):
+                table[np.ix_(group.rows[batch], served_observables)] += values @ weights
     return table
 
 
-def _by_choice(
-    circuit: QuantumCircuit, columns: dict[Any, np.ndarray], num_rows: int
-) -> list[tuple[dict[Any, float], np.ndarray]]:
-    """The values of the parameters that choose among channels, with the rows that have them."""
+def _in_words(observables: np.ndarray) -> tuple[list[Word], sparse.csr_array]:
+    """The distinct words, and their coefficients by (word, observable)."""
+    number_of: dict[Word, int] = {}
+    coefficients, word_numbers, observable_numbers = [], [], []
+    for observable_number, observable in enumerate(observables):
+        for word, coefficient in words_of(observable):
+            coefficients.append(coefficient.real)
+            word_numbers.append(number_of.setdefault(word, len(number_of)))
+            observable_numbers.append(observable_number)
+    places = word_numbers, observable_numbers
+    shape = len(number_of), len(observables)
+    return list(number_of), sparse.csr_array((coefficients, places), shape=shape)
+
+
+def _groups(circuit: QuantumCircuit, columns: _Columns, num_rows: int) -> list[_Group]:
     choosing = [item.operation.params[-1] for item in circuit.get_instructions(STINESPRING)]
+    # By (row, choosing parameter).
     choices = np.array([columns[parameter] for parameter in choosing]).reshape(-1, num_rows).T
-    groups = positions_by_value(distinct_rows(choices)[1]).values()
-    return [(dict(zip(choosing, choices[rows[0]])), rows) for rows in groups]
+    _, group_by_row = distinct_rows(choices)
+    return [
+        _Group(dict(zip(choosing, choices[rows[0]])), rows)
+        for rows in positions_by_value(group_by_row).values()
+    ]
 
 
-def _cones(
-    circuit: QuantumCircuit, choices: dict[Any, float], words: list[Word]
-) -> Iterator[tuple[Subcircuit, list[int], list[Word]]]:
-    """Each cone, with the numbers of the words that it serves, and those words on its wires."""
-    actions, outputs = read_actions(circuit, choices)
-    words = [tuple((outputs[qubit], letter) for qubit, letter in word) for word in words]
-    by_support: dict[tuple[int, ...], list[int]] = {}
-    for number, word in enumerate(words):
-        by_support.setdefault(tuple(wire for wire, _ in word), []).append(number)
-    members = list(by_support.values())
-    for cone in split(actions, list(by_support), circuit.num_qubits):
-        own = [number for member in cone.members for number in members[member]]
-        served = [words[number] for number in own]
-        if min(cone.sizes.values()) > 4**_SMALL_QUBITS:
-            cone = narrowed(cone, served)
-        yield cone, own, served
+def _shares(circuit: QuantumCircuit, choices: dict[Any, float], words: list[Word]) -> list[Share]:
+    actions, final_wires = read_actions(circuit, choices)
+    on_wires = [tuple((final_wires[qubit], letter) for qubit, letter in word) for word in words]
+    return split(actions, on_wires, circuit.num_qubits)
 
 
-def _choose(
-    cone: Subcircuit, columns: dict[Any, np.ndarray], watch: Watch, patience: float
-) -> _Method:
-    name, *others = sorted(cone.sizes, key=cone.sizes.__getitem__)
-    if name == MPS:
-        rival = cone.work(others[0]) if others else np.inf
-        bound = cone.entanglement
-        rows = max(map(len, columns.values()), default=1)
-        work = try_chain(
-            cone.pure()[0], columns, watch, bound=bound, rival=rival, patience=patience, runs=rows
+def _choose(subcircuit: Subcircuit, columns: _Columns, watch: Watch, patience: float) -> _Method:
+    """The method with the smallest state; a matrix product state only if it passes its trial."""
+    sizes = subcircuit.size_by_method
+    best, *fallbacks = sorted(sizes, key=lambda method: sizes[method])
+    if best == MPS:
+        circuit, _ = subcircuit.circuit(MPS)
+        work = try_mps(
+            circuit,
+            columns,
+            watch,
+            bond_bits=subcircuit.bond_bits,
+            rival_work=subcircuit.work(fallbacks[0]) if fallbacks else np.inf,
+            patience=patience,
+            runs=_num_rows(columns),
         )
         if work is not None:
-            return _Method(MPS, work, work if 2**bound > limits.BOND else 0.0)
-        if not others:
-            raise too_entangled(cone.pure_width)
-        name = others[0]
-    if cone.sizes[name] > max(2**limits.STATEVECTOR_QUBITS, 4**limits.NOISY_QUBITS):
-        raise too_entangled(cone.pure_width)
-    return _Method(name, cone.work(name))
+            needs_trial = 2**subcircuit.bond_bits > limits.BOND
+            return _Method(MPS, work, trial_work=work if needs_trial else 0.0)
+        if not fallbacks:
+            raise too_entangled(subcircuit.pure_width)
+        best = fallbacks[0]
+    if sizes[best] > max(2**limits.STATEVECTOR_QUBITS, 4**limits.NOISY_QUBITS):
+        raise too_entangled(subcircuit.pure_width)
+    return _Method(best, subcircuit.work(best))
 
 
 def _simulate(
-    cone: Subcircuit,
-    words: list[Word],
-    columns: dict[Any, np.ndarray],
-    watch: Watch,
-    num_groups: int,
+    share: Share, columns: _Columns, watch: Watch, num_groups: int
 ) -> Iterator[tuple[slice, np.ndarray]]:
-    """Values by (row, word), for one batch of rows after the other."""
-    from qiskit_aer.library import SaveDensityMatrix, SaveExpectationValue, SaveStatevector
-
-    if not cone.observed:
+    """A batch of rows and its values by (row, word), for one batch after the other."""
+    subcircuit, words = share.subcircuit, share.words
+    if not subcircuit.observed:
         yield slice(None), np.ones((1, len(words)))
         return
-    method, work, _ = _choose(cone, columns, watch, np.inf)
-    wide, mixed = method == MPS, method == "density_matrix"
-    circuit, qubits = cone.mixed() if mixed else cone.pure()
-    if wide:
-        qubit_of = dict(zip(cone.observed, qubits))
-        for number, word in enumerate(words):
-            local = moved(collect(in_paulis(word)), {wire: k for k, (wire, _) in enumerate(word)})
-            operator = SparsePauliOp.from_sparse_observable(to_sparse(local, len(word) or 1))
-            where = [qubit_of[wire] for wire, _ in word] or [0]
-            circuit.append(SaveExpectationValue(operator, label=str(number)), where)
-    elif mixed:
-        circuit.append(SaveDensityMatrix(len(qubits), label="state"), qubits)
+    method = _choose(subcircuit, columns, watch, np.inf)
+    circuit, qubits = subcircuit.circuit(method.name)
+    columns = {parameter: columns[parameter] for parameter in circuit.parameters}
+    num_rows = _num_rows(columns)
+    if method.name == MPS:
+        _save_values(circuit, words, dict(zip(subcircuit.observed, qubits)))
+        state_size = 0
+    else:
+        # The estimate may have counted on a matrix product state that has failed since.
+        check_work(method.row_work * num_rows * num_groups)
+        _save_state(circuit, qubits, method.name)
+        meter = Meter(words, {wire: bit for bit, wire in enumerate(subcircuit.observed)})
+        reduced_size = 4 ** min(len(qubits), DENSE_QUBITS)
+        state_size = int(subcircuit.size_by_method[method.name]) + reduced_size
+    # A gate takes as much memory as some 8 numbers.
+    row_size = 8 * len(circuit) + len(words) + state_size
+    batch_size = max(min(_BATCH_NUMBERS // row_size, int(_BATCH_WORK / method.row_work)), 1)
+    for start in range(0, num_rows, batch_size):
+        # A circuit without parameters runs once for all rows.
+        batch = slice(start, start + batch_size) if columns else slice(None)
+        with watch.doing(method.row_work * min(batch_size, num_rows - start)):
+            saved = run_aer(circuit, _at_rows(columns, batch), method.name)
+        if method.name == MPS:
+            yield batch, np.array([[data[str(n)] for n in range(len(words))] for data in saved])
+            continue
+        states = np.array([data["state"].data for data in saved])
+        if method.name == DENSITY_MATRIX:
+            yield batch, meter.read_density_matrices(states)
+        else:
+            yield batch, meter.read_statevectors(states, qubits)
+
+
+def _save_values(circuit: QuantumCircuit, words: list[Word], qubit_of: dict[int, int]) -> None:
+    """Have Aer save each word's value under its number."""
+    from qiskit_aer.library import SaveExpectationValue
+
+    for number, word in enumerate(words):
+        wires = [wire for wire, _ in word]
+        paulis = moved(collect(in_paulis(word)), {wire: k for k, wire in enumerate(wires)})
+        # The identity, too, is saved on a qubit.
+        qubits = [qubit_of[wire] for wire in wires] or [0]
+        operator = SparsePauliOp.from_sparse_observable(to_sparse(paulis, len(qubits)))
+        circuit.append(SaveExpectationValue(operator, label=str(number)), qubits)
+
+
+def _save_state(circuit: QuantumCircuit, observed_qubits: list[int], method: str) -> None:
+    from qiskit_aer.library import SaveDensityMatrix, SaveStatevector
+
+    if method == DENSITY_MATRIX:
+        circuit.append(SaveDensityMatrix(len(observed_qubits), label="state"), observed_qubits)
     else:
         circuit.append(SaveStatevector(circuit.num_qubits, label="state"), circuit.qubits)
-    meter = None if wide else Meter(words, {wire: k for k, wire in enumerate(cone.observed)})
-    size = (
-        8 * len(circuit)
-        + len(words)
-        + (0 if wide else int(cone.sizes[method]) + 4 ** min(len(qubits), 7))
-    )
-    binds = {parameter: columns[parameter] for parameter in circuit.parameters}
-    step = max(min(_BATCH // size, int(_BATCH_WORK / work)), 1)
-    num_rows = max(map(len, binds.values()), default=1)
-    if not wide:
-        # The estimate may have counted on a matrix product state that has failed since.
-        check_work(work * num_rows * num_groups)
-    for start in range(0, num_rows, step):
-        rows = slice(start, start + step) if binds else slice(None)
-        with watch.doing(work * min(step, num_rows - start)):
-            saved = run_aer(circuit, {p: column[rows] for p, column in binds.items()}, method)
-        if meter is None:
-            yield rows, np.array([[data[str(n)] for n in range(len(words))] for data in saved])
-        else:
-            states = np.array([data["state"].data for data in saved])
-            yield rows, meter.mixed(states) if mixed else meter.pure(states, qubits)

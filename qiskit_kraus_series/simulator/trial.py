@@ -10,69 +10,72 @@ import numpy as np
 from qiskit import QuantumCircuit
 
 from .. import limits
-from .aer import run_aer
-from .work import OVERHEAD, PER_SECOND, Watch, chain_work, check_work
+from .aer import MPS, run_aer
+from .work import OVERHEAD, PER_SECOND, Watch, check_work, mps_work
 
 _PIECE_GATES = 256
 _PIECE_WORK = 1.25e9
-"""Of a piece, if all its bonds were at the limit."""
+"""The most work of a piece, if all its bonds were at the limit."""
 
 
-def try_chain(
+def try_mps(
     circuit: QuantumCircuit,
     columns: dict[Any, np.ndarray],
     watch: Watch,
     *,
-    bound: float,
-    rival: float,
+    bond_bits: float,
+    rival_work: float,
     patience: float,
     runs: int = 1,
 ) -> float | None:
-    """The work of one run; ``None`` if a bond passes the limit, or the work that of a ``rival``.
+    """The work of one run; ``None`` if a bond passes the limit, or the work ``rival_work``.
 
-    Unless the ``bound`` on the bonds' logarithm settles that, the circuit is tried piece by
-    piece, at the row of parameter values that turns the most. The real run never cuts a bond.
+    Unless ``bond_bits``, a bound on the bonds' logarithm, settles that, the circuit is tried piece
+    by piece, at the row of parameter values that turns the most. The real run never cuts a bond.
 
     A finite ``patience`` asks only for an estimate, which will be multiplied by ``runs``. After
     that much work, or the time that it should take, the rest is estimated from the bonds so far.
     """
-    gates = _gates(circuit)
-    if bound <= np.log2(limits.BOND):
+    gates = _qubits_by_gate(circuit)
+    if bond_bits <= np.log2(limits.BOND):
         # The bound is often far too high, which matters only to an estimate that is large.
-        typical = OVERHEAD + _work(gates, [2 ** (bound / 2)] * circuit.num_qubits)
-        highest = OVERHEAD + _work(gates, [2.0**bound] * circuit.num_qubits)
+        typical = OVERHEAD + _work(gates, [2 ** (bond_bits / 2)] * circuit.num_qubits)
+        highest = OVERHEAD + _work(gates, [2.0**bond_bits] * circuit.num_qubits)
         if highest < 2 * typical or highest * runs <= patience:
             return typical
-        rival = np.inf
+        rival_work = np.inf
     if circuit.parameters:
-        table = np.array([columns[parameter] for parameter in circuit.parameters])
-        circuit = circuit.assign_parameters(table[:, np.abs(np.sin(table)).sum(axis=0).argmax()])
+        # By (parameter, row).
+        angles = np.array([columns[parameter] for parameter in circuit.parameters])
+        hardest_row = np.abs(np.sin(angles)).sum(axis=0).argmax()
+        circuit = circuit.assign_parameters(angles[:, hardest_row])
     state = None
     bonds = [1] * circuit.num_qubits
     spent = 0.0
-    largest = 0
+    largest_bond = 0
     deadline = time.monotonic() + patience / PER_SECOND
     for piece in _pieces(gates):
-        enough = spent >= patience or time.monotonic() > deadline
+        out_of_patience = spent >= patience or time.monotonic() > deadline
         # The state seldom gets simpler, so the rest costs at least what it would at these bonds.
-        if max(bonds) > largest or enough:
-            largest = max(bonds)
+        if max(bonds) > largest_bond or out_of_patience:
+            largest_bond = max(bonds)
             expected = spent + _work(gates[piece.start :], bonds)
-            if expected > rival:
+            if expected > rival_work:
                 return None
-            if enough:
+            if out_of_patience:
                 return expected
             check_work(expected)
         with watch.doing(_work(gates[piece], bonds)):
             state = _advance(state, circuit, piece)
-        bonds = [len(values) for values in state[1]] + [1]
+        _, singular_values = state
+        bonds = [len(values) for values in singular_values] + [1]
         if max(bonds) > limits.BOND:
             return None
         spent += _work(gates[piece], bonds)
     return spent
 
 
-def _gates(circuit: QuantumCircuit) -> list[list[int]]:
+def _qubits_by_gate(circuit: QuantumCircuit) -> list[list[int]]:
     """The qubits of each instruction; none for those that are not applied as one matrix."""
     index_of = {qubit: index for index, qubit in enumerate(circuit.qubits)}
     return [
@@ -86,7 +89,7 @@ def _pieces(gates: list[list[int]]) -> Iterator[slice]:
     start = 0
     work = 0.0
     for end, qubits in enumerate(gates, 1):
-        work += chain_work(qubits, limits.BOND)
+        work += mps_work(qubits, limits.BOND)
         if work >= _PIECE_WORK or end - start == _PIECE_GATES or end == len(gates):
             yield slice(start, end)
             start = end
@@ -98,11 +101,12 @@ def _work(gates: list[list[int]], bonds: Sequence[float]) -> float:
     total = 0.0
     for qubits in filter(None, gates):
         crossed = bonds[min(qubits) : max(qubits)]
-        total += OVERHEAD + chain_work(qubits, sum(crossed) / max(len(crossed), 1))
+        total += OVERHEAD + mps_work(qubits, sum(crossed) / max(len(crossed), 1))
     return total
 
 
 def _advance(state: Any, circuit: QuantumCircuit, piece: slice) -> Any:
+    """Aer's matrix product state after this piece; ``None`` is the state at the start."""
     from qiskit_aer.library import SaveMatrixProductState, SetMatrixProductState
 
     trial = circuit.copy_empty_like()
@@ -112,4 +116,4 @@ def _advance(state: Any, circuit: QuantumCircuit, piece: slice) -> Any:
         trial.append(item, copy=False)
     trial.append(SaveMatrixProductState(trial.num_qubits, label="state"), trial.qubits)
     cap = {"matrix_product_state_max_bond_dimension": limits.BOND + 1}
-    return run_aer(trial, {}, "matrix_product_state", **cap)[0]["state"]
+    return run_aer(trial, {}, MPS, **cap)[0]["state"]

@@ -17,7 +17,12 @@ from ..exceptions import KrausSeriesError
 
 PER_SECOND = 1e9
 OVERHEAD = 2e4
-"""Of handing one gate to Aer."""
+"""The work of handing one gate to Aer."""
+
+
+def run_overhead(num_gates: int) -> float:
+    """The work of a run on a tiny state. Starting Aer costs as much as some thirty gates."""
+    return OVERHEAD * (num_gates + 30)
 
 
 def statevector_work(width: int, gate_width: int) -> float:
@@ -32,19 +37,19 @@ def density_work(width: int, gate_width: int, is_channel: bool) -> float:
     return 4.0**width * max(weight * 4**gate_width / 2, 12)
 
 
-def chain_work(qubits: Sequence[int], bond: float) -> float:
-    """Of a gate on a matrix product state, whose qubits must first be swapped side by side."""
+def mps_work(qubits: Sequence[int], bond: float) -> float:
+    """The work of a gate on a matrix product state, whose qubits are first swapped together."""
     size = len(qubits)
     if size < 2:
         return 10 * bond**2
     # Swaps are undone later, and pass through larger bonds than the state's own.
     swaps = 5 * (max(qubits) - min(qubits) + 1 - size)
     inner_bond = bond * 2 ** (size / 2 - 1)
-    return swaps * _splitting(bond) + (size - 1) * _splitting(inner_bond) + 4**size * bond**2
+    return swaps * _svd_work(bond) + (size - 1) * _svd_work(inner_bond) + 4**size * bond**2
 
 
-def _splitting(bond: float) -> float:
-    """Of the singular value decomposition that parts two sites."""
+def _svd_work(bond: float) -> float:
+    """The work of the singular value decomposition that parts two sites."""
     return OVERHEAD + 500 * bond**2 + 10 * bond**3
 
 
@@ -73,13 +78,13 @@ class Watch:
         self._stop = stop or Event()
         self._finished = 0.0
         self._running = 0.0
-        self._since = 0.0
+        self._started_at = 0.0
 
     @contextmanager
     def doing(self, work: float) -> Iterator[None]:
         if self._stop.is_set():
             raise CancelledError
-        self._since = time.monotonic()
+        self._started_at = time.monotonic()
         self._running = work
         yield
         self._running = 0.0
@@ -91,5 +96,5 @@ class Watch:
         running = self._running
         if not running:
             return self._finished
-        by_clock = (time.monotonic() - self._since) * PER_SECOND
+        by_clock = (time.monotonic() - self._started_at) * PER_SECOND
         return self._finished + running * by_clock / (running**2 + by_clock**2) ** 0.5
