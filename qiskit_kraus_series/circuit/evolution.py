@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import sys
 from typing import Any, NoReturn
 
 import numpy as np
@@ -21,6 +20,14 @@ from ..systems.system import (
 from ..systems.varying.spans import check_covered
 
 NAME = "lindblad_evolution"
+
+
+class UnboundDefinition(InputError, AttributeError):
+    """An evolution with unbound parameters was asked for its definition.
+
+    It is an ``AttributeError`` because passes that can do without a definition, as ``Decompose``
+    can, ask by ``getattr`` with a default. Gradients cannot, and read the attribute itself.
+    """
 
 
 class LindbladEvolution(Instruction):
@@ -111,13 +118,14 @@ class LindbladEvolution(Instruction):
 
     @property
     def definition(self) -> None:
-        """``None``: an evolution is many circuits."""
-        # Gradients unroll every parameterized instruction, and would fail without naming this one.
-        if type(sys._getframe(1).f_locals.get("self")).__name__ == "TranslateParameterizedGates":
-            raise InputError(
+        """``None``: an evolution is many circuits. With unbound parameters, it is refused."""
+        # Given None, a gradient would fail with "Failed to translate final block".
+        if self.is_parameterized():
+            raise UnboundDefinition(
                 "A LindbladEvolution with unbound parameters cannot be unrolled, as a "
-                "parameter-shift gradient asks. Bind the time first, by assign_parameters, or use "
-                "FiniteDiffEstimatorGradient, which also differentiates the time."
+                "parameter-shift gradient or QPY asks. Bind the time first, by assign_parameters, "
+                "or use FiniteDiffEstimatorGradient, which also differentiates the time. To store "
+                "the circuit, use pickle."
             )
 
     def inverse(self, annotated: bool = False) -> NoReturn:

@@ -241,7 +241,7 @@ def _is_wrapper(op: Operation) -> bool:
     if is_library_gate or not isinstance(op, Instruction):
         return False
     is_native = op.name in SIMULATOR_GATES and type(op) not in (Gate, Instruction)
-    return not is_native and op.definition is not None
+    return not is_native and getattr(op, "definition", None) is not None
 
 
 def _check_evolutions(op: Operation) -> None:

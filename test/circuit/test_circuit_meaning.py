@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from qiskit import QuantumCircuit
+from qiskit import QuantumCircuit, transpile
 from qiskit.circuit import Annotation, BoxOp, Gate, Parameter
 from qiskit.circuit.library import HamiltonianGate, PauliEvolutionGate
 from qiskit.primitives import BackendSamplerV2, StatevectorEstimator, StatevectorSampler
@@ -237,6 +237,17 @@ def test_a_contraction_bound_past_1_is_named_by_run(wrap):
         KrausSeriesError, match=r"DiagonalContractionGate's value 2\*a is bound to 1.2"
     ):
         KrausSeriesEstimator().run([(circuit, "ZZ", [0.1, 0.6])])
+
+
+def test_an_evolution_with_an_unbound_time_is_decomposed_drawn_and_refused_like_any_other():
+    time = Parameter("t")
+    circuit = decaying(QuantumCircuit(1), time=time)
+    decomposed = holding(circuit.to_instruction()).decompose(reps=3)
+    assert decomposed.count_ops() == {"lindblad_evolution": 1}
+    assert "Lindblad_evolution(t)" in str(decomposed.draw())
+    with pytest.raises(KrausSeriesError, match="cannot be transpiled"):
+        transpile(decomposed, basis_gates=["u", "cx"])
+    assert decomposed.assign_parameters([1]).data[0].operation.definition is None
 
 
 def test_a_parameter_shift_gradient():
