@@ -12,6 +12,40 @@ ROOT = Path(__file__).parents[1]
 SOURCE = ROOT / "qiskit_kraus_series"
 FOLDERS = sorted({path.parent for path in SOURCE.rglob("*.py")})
 
+FRAME_READERS = {"_getframe", "currentframe", "stack", "extract_stack", "walk_stack"}
+
+
+def source_files():
+    for path in sorted(SOURCE.rglob("*.py")):
+        yield path.relative_to(SOURCE).as_posix(), ast.parse(path.read_text("utf-8"))
+
+
+def fields_of(cls):
+    """Those that a class declares, and those that its constructor sets."""
+    names = {node.target.id for node in cls.body if isinstance(node, ast.AnnAssign)}
+    for method in cls.body:
+        if isinstance(method, ast.FunctionDef) and method.name in ("__init__", "__post_init__"):
+            for node in ast.walk(method):
+                match node:
+                    case ast.Attribute(value=ast.Name(id="self"), ctx=ast.Store()):
+                        names.add(node.attr)
+    return names
+
+
+def lines_that_read_frames(tree):
+    """Those in a function that finds a warning's stack level are left out.
+
+    Before Python 3.12, ``warnings.warn`` cannot skip a package's frames by itself.
+    """
+    match tree:
+        case ast.FunctionDef() if "stacklevel=level" in ast.unparse(tree.body[-1]):
+            return []
+        case ast.Attribute(value=ast.Name(id="sys" | "inspect" | "traceback")):
+            return [tree.lineno] if tree.attr in FRAME_READERS else []
+        case ast.ImportFrom(module="sys" | "inspect" | "traceback"):
+            return [tree.lineno for alias in tree.names if alias.name in FRAME_READERS]
+    return [line for node in ast.iter_child_nodes(tree) for line in lines_that_read_frames(node)]
+
 
 @cache
 def longest_chain(path):
@@ -41,6 +75,25 @@ def test_no_function_takes_more_than_five_arguments_by_position():
             if isinstance(node, ast.FunctionDef):
                 names = [arg.arg for arg in node.args.args if arg.arg not in ("self", "cls")]
                 assert len(names) <= 5, f"{path.name}: {node.name}"
+
+
+def test_no_class_but_a_saved_record_has_more_than_twelve_fields():
+    too_large = {
+        node.name
+        for name, tree in source_files()
+        if name != "results/records.py"
+        for node in ast.walk(tree)
+        if isinstance(node, ast.ClassDef) and len(fields_of(node)) > 12
+    }
+    too_large -= {"Goal", "Capabilities", "KrausSeriesJob"}
+    assert not too_large
+
+
+def test_nothing_depends_on_who_calls_it():
+    places = [
+        f"{name}:{line}" for name, tree in source_files() for line in lines_that_read_frames(tree)
+    ]
+    assert not places
 
 
 def test_finishing_a_saved_plan_imports_nothing_that_builds_circuits():
