@@ -182,6 +182,7 @@ def test_a_box_only_groups(primitive):
     assert abs(data.evs - (1 - 2 * np.exp(-1))) < 4 * data.stds + 0.05
 
 
+@pytest.mark.filterwarnings("ignore:Runtime's Sampler and Estimator refuse a box")
 def test_a_box_keeps_its_annotations_on_the_way_to_runtime():
     backend = FakeManilaV2()
     backend.target.add_instruction(BoxOp, name="box")

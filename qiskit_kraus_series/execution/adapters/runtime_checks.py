@@ -14,6 +14,7 @@ from qiskit.transpiler import TranspilerError
 from ...exceptions import InputError
 from ...results.plan import KrausSeriesPlan
 from ...results.records import Forwarded
+from ...systems.varying.spans import warn_caller
 from .base import number, packages_of
 
 _FACTORS_NEEDED = {"linear": 2, "exponential": 2, "double_exponential": 4} | {
@@ -122,7 +123,9 @@ def _check_decoupling(options: Any, circuit: QuantumCircuit) -> None:
 def _check_preparation(twirling: Any, circuit: QuantumCircuit, is_sampler: bool) -> None:
     """What fails when a client-side primitive sorts a circuit into boxes."""
     if "box" in circuit.count_ops():
-        raise InputError("Runtime's Sampler and Estimator take no box. Leave it out.")
+        # The plan is still of use to one who submits its circuits in another way.
+        warn_caller("Runtime's Sampler and Estimator refuse a box. Leave it out to run on them.")
+        return
     if circuit.has_control_flow_op() and not is_sampler:
         raise InputError(
             "Runtime's Estimator runs no control flow, which a circuit of the plan has. Wrap its "
