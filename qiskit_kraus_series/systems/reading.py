@@ -176,7 +176,9 @@ def _read_matrix(value: Any, name: str) -> tuple[Entries, float]:
 
 def qobj_matrix(value: Any) -> Any:
     # Converting between QuTiP's formats drops entries below 1e-14, so take the one it is in.
-    data = value.data_as() if hasattr(value, "data_as") else None
+    # A small matrix is far quicker to read dense, which counts where a function returns it.
+    is_large = hasattr(value, "data_as") and value.shape[0] > 32
+    data = value.data_as() if is_large else None
     return data if sparse.issparse(data) else value.full()
 
 

@@ -176,6 +176,7 @@ MIXING = qutip.QobjEvo([SM, [0.5 * SM.dag() + 0.2 * SZ, turning]])
         qutip.liouvillian(SX, [qutip.QobjEvo([SM, lambda t: np.cos(t)])]),
         qutip.liouvillian(DRIVEN, [MIXING]),
         qutip.liouvillian(qutip.QobjEvo([SZ, [SX, np.array([0, 1, 0.3, 2])]], tlist=TIMES), [SM]),
+        qutip.liouvillian(SX, [qutip.QobjEvo([SM, np.array([0.0, 0, 1, 1])], tlist=TIMES)]),
     ],
 )
 def test_a_liouvillian_that_depends_on_time(generator):
@@ -255,6 +256,17 @@ def bath(w):
 def test_a_bloch_redfield_tensor_with_its_basis(h):
     a, state = qutip.destroy(h.shape[0]), qutip.rand_ket(h.shape[0], seed=2)
     couplings = [(a + a.dag(), bath)]
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The tensor's Hamiltonian is turned")
+        system = read(qutip.bloch_redfield_tensor(h, couplings))
+    expected = qutip.brmesolve(h, state, TIMES, couplings, e_ops=[a], options=TIGHT).expect
+    np.testing.assert_allclose(simulate(system, state, TIMES, [a]).evs, expected, atol=1e-7)
+
+
+def test_the_rounding_of_a_tensor_is_no_negative_rate():
+    a, b = SM & qutip.qeye(2), qutip.qeye(2) & SM
+    h = a.dag() * a + 1.2 * b.dag() * b + 0.3 * (a + a.dag()) * (b + b.dag())
+    couplings, state = [(a + a.dag(), lambda w: 0.1 * w * (w > 0))], qutip.rand_ket([2, 2], seed=2)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "The tensor's Hamiltonian is turned")
         system = read(qutip.bloch_redfield_tensor(h, couplings))

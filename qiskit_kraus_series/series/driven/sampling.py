@@ -49,7 +49,7 @@ def all_at_once(function: Coefficient, times: np.ndarray) -> np.ndarray | None:
 
 def one_by_one(function: Coefficient, times: np.ndarray) -> np.ndarray:
     """As :func:`values_of`, but each value is checked only if something is wrong."""
-    call: Any = function.value
+    call: Any = getattr(function.value, "unchecked", function.value)
     try:
         values = np.fromiter(map(call, times.tolist()), complex, len(times))
     except Exception:  # The checked calls name the cause.

@@ -125,6 +125,8 @@ def read_constant(given: Superoperator, allow_negative_rates: bool) -> Parts:
         coarse = decompose(single)
         if least_rate(coarse.jumps) >= 0 and coarse.doubt <= _negligible(coarse, SINGLE):
             given, parts = single, coarse
+    if not allow_negative_rates:
+        parts = without_negative_rounding(parts, given)
     least = least_rate(parts.jumps)
     if least < 0 and not allow_negative_rates and not is_lindblad_in_blocks(given):
         hint = ""
@@ -133,6 +135,12 @@ def read_constant(given: Superoperator, allow_negative_rates: bool) -> Parts:
         raise negative_rate(least, hint=hint)
     warn_of_doubt(parts, given)
     return parts
+
+
+def without_negative_rounding(parts: Parts, given: Superoperator) -> Parts:
+    """The parts without the negative rates that a change of basis leaves beside the real ones."""
+    rounding = min(given.worst_rounding, _negligible(parts, given.eps))
+    return parts._replace(jumps=[jump for jump in parts.jumps if not -rounding <= jump.rate < 0])
 
 
 def is_lindblad_in_blocks(given: Superoperator) -> bool:

@@ -22,6 +22,7 @@ from .constant import (
     is_lindblad_in_blocks,
     misses,
     warn_of_doubt,
+    without_negative_rounding,
 )
 from .equation import Equation, negative_rate
 from .rates import least_rate
@@ -95,7 +96,7 @@ def _take_apart(piece: Superoperator) -> tuple[Parts, dict[str, np.ndarray] | No
             # It is i times a generator, and all else is rounding.
             return Parts(np.zeros((piece.dim, piece.dim)), [], 0.0), misses(piece.choi)
         return decompose(piece), misses(piece.choi)
-    parts = decompose(piece)
+    parts = without_negative_rounding(decompose(piece), piece)
     warn_of_doubt(parts, piece)
     return parts, None
 

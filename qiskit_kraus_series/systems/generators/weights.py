@@ -7,14 +7,17 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
+from scipy.interpolate import PPoly
 
 from ...exceptions import InputError
 from ..numbers import EPS, SINGLE, fits_single
 from ..varying.coefficients import Coefficient
 from ..varying.expressions import evaluate
+from ..varying.grids import pieces_of
 from .constant import Superoperator, no_generator
 from .equation import negative_rate
 
@@ -147,6 +150,42 @@ class _Combination:
     def inner_functions(self) -> list[Any]:
         """Where to look for the times of any samples behind it."""
         return [f.value for f in self.functions.coefficients]
+
+    @cached_property
+    def _terms(self) -> list[tuple[Coefficient, float, float]]:
+        """The coefficients that count, with the factors of their real and imaginary parts."""
+        pairs = self.factors[self.functions.pieces].reshape(-1, 2).tolist()
+        return [
+            (f, of_real, of_imag)
+            for f, (of_real, of_imag) in zip(self.functions.coefficients, pairs)
+            if of_real or of_imag
+        ]
+
+    def unchecked(self, time: float) -> float:
+        """Its value without the conditions, which are too slow for the search for pulses."""
+        total = float(self.factors[0])
+        size = abs(total)
+        for f, of_real, of_imag in self._terms:
+            value = f.at(time)
+            total += of_real * value.real + of_imag * value.imag
+            size += (abs(of_real) + abs(of_imag)) * abs(value)
+        return total if abs(total) > 64 * EPS * size else 0.0
+
+    @property
+    def spline(self) -> PPoly | None:
+        """The same function, if all that it combines are samples on one grid."""
+        total = None
+        for f, of_real, of_imag in self._terms:
+            pieces = pieces_of(f.value)
+            if pieces is None:
+                return None
+            if total is None:
+                total = PPoly(np.zeros(pieces.c.shape), pieces.x)
+                total.c[-1] = self.factors[0]
+            if pieces.c.shape != total.c.shape or not np.array_equal(pieces.x, total.x):
+                return None
+            total.c += of_real * pieces.c.real + of_imag * pieces.c.imag
+        return total
 
     def __call__(self, time: float) -> float:
         return _total(self.functions.at(time), self.factors)

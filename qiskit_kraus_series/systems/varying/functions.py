@@ -12,7 +12,7 @@ import numpy as np
 from ...exceptions import InputError
 from ..forms import as_entries
 from ..numbers import EPS
-from ..reading import Reading, is_operator_object, read_operator
+from ..reading import Reading, is_operator_object, is_qobj, read_operator
 from .grids import grids_of
 
 _TRIAL_TIMES = (
@@ -88,8 +88,13 @@ class OperatorFunction:
         return known[time]
 
     def _read(self, time: float) -> np.ndarray:
+        value = self.function(time)
+        # This runs many thousands of times, so the usual values skip the general reader.
+        plain = value.full() if is_qobj(value) and getattr(value, "isoper", False) else value
+        if _is_plain(plain, self.dim):
+            return plain.astype(complex)
         name = f"{self.name} at t = {time:g}"
-        reading = read_operator(self.function(time), name)
+        reading = read_operator(value, name)
         if reading.dim != self.dim:
             raise InputError(f"{name} is {reading.describe()}, but must have {self.dim} levels.")
         matrix = as_entries(reading.form).dense()
@@ -115,6 +120,13 @@ class Entry:
 
     def __call__(self, time: float) -> complex:
         return self.operator.matrix(time)[self.row, self.col]
+
+
+def _is_plain(value: Any, dim: int) -> bool:
+    """Whether it is a finite array of this size in double precision."""
+    if type(value) is not np.ndarray or value.shape != (dim, dim):
+        return False
+    return value.dtype in (float, complex) and bool(np.isfinite(value).all())
 
 
 def _without_skew_rounding(matrix: np.ndarray, eps: float) -> np.ndarray:

@@ -69,7 +69,8 @@ def _cut_off(rate: Coefficient) -> Coefficient:
 
 def _excusing_dips(rate: Coefficient) -> Coefficient:
     """A sampled rate is not negative by the user's fault if none of its samples is."""
-    pieces = pieces_of(rate.value)
+    # A rate that was read from a generator shows the spline that it follows.
+    pieces = pieces_of(rate.value) or getattr(rate.value, "spline", None)
     if pieces is None or pieces.c.imag.any():
         return rate
     samples = pieces(pieces.x).real
