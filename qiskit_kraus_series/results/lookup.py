@@ -56,6 +56,14 @@ class Results:
             for sent, result, position in self._places[row]
         ]
 
+    def packed_shots(self, row: int, register: str = REGISTER) -> list[np.ndarray]:
+        """The same by (shot, byte), without the cost of making a ``BitArray`` for each."""
+        runs = []
+        for sent, result, position in self._places[row]:
+            packed = result.data[register].array
+            runs.append(packed[position] if sent.shape else packed)
+        return runs
+
     @cached_property
     def _estimates(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         pubs = [(sent, result) for sent, result in self._pubs if sent.tag is not None]

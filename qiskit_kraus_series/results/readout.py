@@ -26,9 +26,9 @@ class Readout:
     errors: np.ndarray
     stds: np.ndarray
 
-    def inverses(self, qubits: np.ndarray) -> np.ndarray:
+    def inverses(self) -> np.ndarray:
         """For each qubit, the matrix from a function of its state to one of its reading."""
-        zero, one = self.errors[qubits].T
+        zero, one = self.errors.T
         adjugate = np.array([[1 - one, -zero], [-one, 1 - zero]]).transpose(2, 0, 1)
         return adjugate / (1 - zero - one)[:, None, None]
 

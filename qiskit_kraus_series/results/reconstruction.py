@@ -15,7 +15,7 @@ from .lookup import Results
 from .readout import Readout, calibrate
 from .records import REGISTER, Expectations, Forwarded, PlanRecord, Samples
 from .rows import positions_by_value
-from .shots import combine_shots
+from .shots.combination import combine_shots
 
 COARSE_STEPS = 1e-3
 """The step error that is worth a warning in an exact run."""
@@ -81,7 +81,7 @@ def _packed(recipe: Samples, results: Results, entries: np.ndarray, register: st
     """The bits of these entries' shots. Entries on one row take different ones."""
     parts = []
     for row, at in positions_by_value(recipe.rows[entries]).items():
-        packed = np.concatenate([run.array for run in results.shots(row, register)])
+        packed = np.concatenate(results.packed_shots(row, register))
         parts.append(packed[: recipe.counts[entries[at]].sum()])
     return np.concatenate(parts)
 

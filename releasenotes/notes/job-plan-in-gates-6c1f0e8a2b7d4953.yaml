@@ -6,3 +6,7 @@ fixes:
     elsewhere. It is made when you first ask for it. ``reconstruct`` and ``submit`` still take
     ``job.inner_results`` with it, also after saving. Those are the results of the simulated
     circuits, so they need not pair up with ``job.plan.jobs``.
+other:
+  - |
+    A Sampler's shots are recombined in arrays, and only once. Thousands of circuits with a few
+    shots each now take seconds, where they took minutes with ``mitigate=True``.

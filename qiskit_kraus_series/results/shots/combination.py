@@ -1,0 +1,103 @@
+"""The values and errors of one stage, from all its tallies."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import chdtrc
+
+from ..lookup import Results
+from ..readout import Readout
+from ..records import SamplerTally
+from ..rows import positions_by_value
+from .readings import AllReadings, Readings
+from .sums import Trace, weigh
+from .variance import floored, largest_flip, sampling_variance, shot_variance
+from .words import Calibration, Words
+
+_CHANCE = 14
+"""The square of a deviation, in standard errors, that chance passes once in 5000 times."""
+
+
+class _Part(NamedTuple):
+    """A tally's entries at one binding."""
+
+    tally: SamplerTally
+    entries: np.ndarray
+
+    def readings(self, source: AllReadings) -> Readings:
+        return Readings(source, self.tally.rows[self.entries])
+
+
+def combine_shots(
+    tallies: list[SamplerTally], results: Results, shape: tuple[int, int], readout: Readout | None
+) -> tuple[np.ndarray, np.ndarray]:
+    """Values and standard errors by (binding, observable)."""
+    rows = np.unique(np.concatenate([tally.rows for tally in tallies]))
+    if not rows.size:
+        return np.zeros(shape), np.zeros(shape)
+    source = AllReadings.collect(results, rows)
+    calibrations: list[Calibration] = [None]
+    if readout is not None:
+        calibrations = [one.inverses() for one in [readout, *readout.perturbed()]]
+    by_binding = defaultdict(list)
+    for tally in tallies:
+        for binding, entries in positions_by_value(tally.bindings).items():
+            by_binding[binding].append(_Part(tally, entries))
+    controlled = _controlled(by_binding, source, calibrations[0])
+    flips = {tally: largest_flip(tally) for tally in tallies}
+
+    size = shape[1]
+    values, variances = np.zeros((2, *shape))
+    for binding, parts in by_binding.items():
+        sums = []
+        by_calibration = np.zeros((len(calibrations), size))
+        for part in parts:
+            control = part.tally in controlled[binding]
+            found = weigh(part.tally, part.entries, part.readings(source), calibrations, control)
+            by_calibration[:, part.tally.observables] += found.values
+            sums.append(found)
+        values[binding] = by_calibration[0]
+        variance = shot_variance(sums, source, size) + sampling_variance(sums, binding, size)
+        variances[binding] = floored(variance, sums, flips)
+        if len(calibrations) > 1:
+            variances[binding] += np.mean((by_calibration[1:] - by_calibration[0]) ** 2, axis=0)
+    return values, np.sqrt(variances)
+
+
+def _controlled(
+    by_binding: dict[int, list[_Part]], source: AllReadings, calibration: Calibration
+) -> dict[int, set[SamplerTally]]:
+    """For each binding, the tallies whose trace serves as a control variate.
+
+    A trace that misses 1 by more than chance shows noise, which a control would only move.
+    """
+    controlled = defaultdict(set)
+    misses = []
+    for binding, parts in by_binding.items():
+        for part in parts:
+            miss = _miss(part, source, calibration)
+            if miss is None:
+                continue
+            misses.append(miss)
+            if miss**2 < _CHANCE:
+                controlled[binding].add(part.tally)
+    # Noise that hides in the scatter of each trace shows in all of them together.
+    if misses and chdtrc(len(misses), np.square(misses).sum()) < chdtrc(1, _CHANCE):
+        controlled.clear()
+    return controlled
+
+
+def _miss(part: _Part, source: AllReadings, calibration: Calibration) -> float | None:
+    """The trace's difference from 1 in standard errors, if it should be 1 and yet scatters."""
+    tally = part.tally
+    if not tally.control or not tally.filters or tally.renormalize:
+        return None
+    readings = part.readings(source)
+    (by_reading,) = Words(tally, part.entries, readings, [calibration]).trace
+    trace = Trace.measure(by_reading, tally.coefficients[part.entries], readings)
+    if trace.variance <= 1e-30:
+        return None
+    return (trace.value - 1) / np.sqrt(trace.variance)
