@@ -19,7 +19,7 @@ from .circuit.occupation import gather, linked_entries, occupied_entries
 from .circuit.state_preparation import checked_circuit, label_circuit, purified_circuit, read_label
 from .exceptions import KrausSeriesError
 from .synthesis.evolution import KrausSeriesEvolution
-from .synthesis.goal import Goal
+from .synthesis.request import Goal
 from .synthesis.routes import routes
 from .systems.blocks import Block
 from .systems.forms import Entries, Form

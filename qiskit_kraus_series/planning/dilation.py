@@ -10,7 +10,7 @@ import numpy as np
 
 from .. import limits
 from ..synthesis.factors import PauliNoise, Terms
-from ..synthesis.goal import Goal
+from ..synthesis.request import Goal
 from ..systems.observables import Word
 from .selection import count_terms, totals
 from .settings import Capabilities

@@ -14,7 +14,7 @@ from ..exceptions import KrausSeriesError, TooManyTimes
 from ..synthesis.channels import expand_channel
 from ..synthesis.evolution import KrausSeriesEvolution, expand, share_out
 from ..synthesis.factors import Expansion
-from ..synthesis.goal import Goal
+from ..synthesis.request import Goal
 from ..synthesis.routes import routes
 from ..systems.observables import Word, basis_of
 from ..systems.varying.points import Points

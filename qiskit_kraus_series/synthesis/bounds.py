@@ -13,7 +13,7 @@ from ..systems.numbers import read_count, read_real
 from ..systems.structure.commutation import fit
 from ..systems.system import LindbladSystem, blocks_of, read_system
 from ..systems.varying.points import Points
-from .goal import Goal
+from .request import Goal
 from .routes import routes
 
 

@@ -9,9 +9,9 @@ from ..series.truncation import NEGLIGIBLE
 from ..systems.forms import Entries
 from ..systems.padding import qubits_for
 from .factors import Expansion, Terms
-from .goal import Goal
-from .stinespring import dilate_together
-from .sz_nagy import dilate
+from .lowering.stinespring import dilate_together
+from .lowering.sz_nagy import dilate
+from .request import Goal
 
 
 def expand_channel(operators: np.ndarray, goal: Goal) -> Expansion:

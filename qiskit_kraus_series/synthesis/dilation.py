@@ -16,9 +16,9 @@ from ..series.truncation import dropped_probability, prune, prune_signed
 from ..systems.blocks import Block, constant_block
 from ..systems.numbers import EPS
 from .factors import Dilated, Expansion, Terms
-from .goal import Goal
-from .stinespring import dilate_together
-from .sz_nagy import dilate
+from .lowering.stinespring import dilate_together
+from .lowering.sz_nagy import dilate
+from .request import Goal
 
 _ROUNDING = 1e-8
 """How far Σ K†K may stray from I by rounding before a route is given up."""

@@ -19,7 +19,7 @@ from ..systems.system import LindbladSystem, blocks_of
 from ..systems.varying.points import Points
 from ..systems.varying.sampled_jumps import warn_of_dips
 from .factors import Expansion
-from .goal import Goal
+from .request import Goal
 from .routes import has_route, routes
 from .series import KrausSeries
 

@@ -13,7 +13,7 @@ from qiskit.primitives import BindingsArray, EstimatorPub, ObservablesArray
 from ...exceptions import InputError
 from ...results.records import Expectations, Forwarded, PubRecord, Stage
 from ...results.rows import positions_by_value
-from ...synthesis.goal import Goal
+from ...synthesis.request import Goal
 from ...systems.numbers import read_real
 from ...systems.observables import Observable, moved, projectors_of, to_sparse
 from ..draft import Draft

@@ -13,7 +13,7 @@ from ...exceptions import InputError, KrausSeriesError
 from ...results.lookup import Results
 from ...results.reconstruction import passing
 from ...results.records import REGISTER, Forwarded, PlanRecord, PubRecord, Samples
-from ...synthesis.goal import Goal
+from ...synthesis.request import Goal
 from ..allocation import pooled
 from ..circuits.assembly import Measurement
 from ..circuits.fanout import fan_out

@@ -10,7 +10,7 @@ from ...systems.analysis import SystemAnalysis
 from ...systems.blocks import Block
 from ...systems.relations import measure
 from ...systems.varying.points import Points
-from ..goal import Goal, Route
+from ..request import Goal, Route
 from .charge import CHARGE
 from .closed_form import DENSE, LADDER, SERIES, SHORT_LADDER
 from .dephasing import DEPHASING

@@ -21,9 +21,9 @@ from ...systems.blocks import Block
 from ...systems.structure.charge import Numbering
 from ..dilation import as_expansion, for_any_time
 from ..factors import Dilated, Expansion
-from ..goal import Goal, Route
-from ..ladder import subtract_exactly
-from ..segments import Segment
+from ..lowering.ladder import subtract_exactly
+from ..lowering.segments import Segment
+from ..request import Goal, Route
 from .general import choi_of, choi_size, expand_general, is_small, stays_whole, with_estimates
 
 

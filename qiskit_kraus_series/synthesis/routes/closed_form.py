@@ -11,8 +11,8 @@ from ...systems.blocks import Block, Matrices
 from ...systems.structure.commutation import Fit, fit
 from ..dilation import as_expansion, budget, checked_error, expand_families, for_any_time
 from ..factors import Expansion
-from ..goal import Goal, Route
-from ..sz_nagy import dilate_chains
+from ..lowering.sz_nagy import dilate_chains
+from ..request import Goal, Route
 
 _TERMS_WORTH_TRYING = 512
 """Where the series is abandoned if another route can take over."""

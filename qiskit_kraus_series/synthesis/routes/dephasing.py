@@ -9,7 +9,7 @@ from ...series.numeric import dephasing_operators
 from ...systems.blocks import Block
 from ..dilation import expand_families, for_any_time
 from ..factors import Expansion
-from ..goal import Goal, Route
+from ..request import Goal, Route
 
 
 def _fits(block: Block, goal: Goal) -> bool:

@@ -12,8 +12,8 @@ from ...series.operators import Dense, Family
 from ...systems.blocks import Block
 from ..dilation import expand_families, for_any_time, rounding
 from ..factors import Expansion
-from ..goal import Goal, Route
-from ..whole import expand_whole
+from ..lowering.whole import expand_whole
+from ..request import Goal, Route
 
 
 def choi_of(block: Block, goal: Goal) -> Choi:

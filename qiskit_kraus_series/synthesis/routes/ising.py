@@ -22,9 +22,9 @@ from ...systems.blocks import Block, constant_block
 from ...systems.forms import PauliString, bits_of
 from ...systems.structure.local import colors, in_paulis, support
 from ..factors import Expansion, Factor, Mixture, Terms
-from ..goal import Goal, Route
-from ..stinespring import dilate_together
-from ..sz_nagy import dilate
+from ..lowering.stinespring import dilate_together
+from ..lowering.sz_nagy import dilate
+from ..request import Goal, Route
 from .pauli import noise, rotation
 
 

@@ -17,7 +17,7 @@ from ...series.pauli import flip_probabilities
 from ...systems.blocks import Block, pauli_terms
 from ...systems.forms import PauliString, letters_of
 from ..factors import Dilated, Expansion, Factor, PauliNoise, Terms
-from ..goal import Goal, Route
+from ..request import Goal, Route
 
 _TO_Z = {"X": ["h"], "Y": ["sx"], "Z": []}
 _FROM_Z = {"X": ["h"], "Y": ["sxdg"], "Z": []}

@@ -13,7 +13,7 @@ from ...systems.relations import measure
 from ...systems.structure.charge import find_charge, used_levels
 from ...systems.structure.commutation import fit
 from ...systems.structure.local import in_paulis, why_not_local
-from ..goal import Goal
+from ..request import Goal
 from .closed_form import DENSE, LADDER
 from .dephasing import DEPHASING
 from .ising import ISING, too_many_neighbors

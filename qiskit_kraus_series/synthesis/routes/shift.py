@@ -9,7 +9,7 @@ from ...series.numeric import shift_operators
 from ...systems.blocks import Block
 from ..dilation import expand_families, for_any_time, rounding
 from ..factors import Expansion
-from ..goal import Goal, Route
+from ..request import Goal, Route
 from .charge import CHARGE
 from .general import stays_whole
 

@@ -20,8 +20,8 @@ from ...series.stepping.order import intervals, propagators, schedule, weights_o
 from ...systems.blocks import Block
 from ...systems.structure.local import content_of, layers_of, why_not_local
 from ..factors import Dilated, Expansion, Terms
-from ..goal import Goal, Route
-from ..whole import whole_channel
+from ..lowering.whole import whole_channel
+from ..request import Goal, Route
 from .general import GENERAL
 from .pauli import PAULI
 from .shift import SHIFT

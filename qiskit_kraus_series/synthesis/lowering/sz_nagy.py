@@ -6,16 +6,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from .. import limits
-from ..circuit.decompositions import binary, gray
-from ..circuit.decompositions.shannon import Shannon
-from ..circuit.sketch import Op, Sketch, Template
-from ..exceptions import KrausSeriesError
-from ..series.closed_form import Chains
-from ..series.operators import Family, Ladders
-from ..systems.padding import qubits_for
-from .factors import Dilated
-from .goal import Goal
+from ... import limits
+from ...circuit.decompositions import binary, gray
+from ...circuit.decompositions.shannon import Shannon
+from ...circuit.sketch import Op, Sketch, Template
+from ...exceptions import KrausSeriesError
+from ...series.closed_form import Chains
+from ...series.operators import Family, Ladders
+from ...systems.padding import qubits_for
+from ..factors import Dilated
+from ..request import Goal
 from .ladder import dilate_ladder
 
 

@@ -6,14 +6,14 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..circuit.dense import DILATIONS, STINESPRING, Tables
-from ..circuit.sketch import Op, Template
-from ..series.choi import Choi, Scattered
-from ..systems.blocks import Block
-from ..systems.padding import qubits_for
-from ..systems.structure.charge import Numbering
-from .factors import Dilated, Expansion, Terms
-from .goal import Goal
+from ...circuit.dense import DILATIONS, STINESPRING, Tables
+from ...circuit.sketch import Op, Template
+from ...series.choi import Choi, Scattered
+from ...systems.blocks import Block
+from ...systems.padding import qubits_for
+from ...systems.structure.charge import Numbering
+from ..factors import Dilated, Expansion, Terms
+from ..request import Goal
 
 _ENTRIES = 2**19
 """Entries of the operators in one circuit. Aer is handed four times as many."""

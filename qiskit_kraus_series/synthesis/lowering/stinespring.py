@@ -6,18 +6,18 @@ from collections import defaultdict
 
 import numpy as np
 
-from .. import limits
-from ..circuit.decompositions import gray
-from ..circuit.decompositions.adders import fourier, fourier_phase
-from ..circuit.decompositions.shannon import Shannon, cosine_sine
-from ..circuit.decompositions.transforms import walsh
-from ..circuit.sketch import ROUNDING, Sketch
-from ..circuit.state_preparation import prepare
-from ..exceptions import KrausSeriesError
-from ..series.operators import Family, Ladders, as_one_dense
-from ..systems.padding import qubits_for
-from .factors import Dilated
-from .goal import Goal
+from ... import limits
+from ...circuit.decompositions import gray
+from ...circuit.decompositions.adders import fourier, fourier_phase
+from ...circuit.decompositions.shannon import Shannon, cosine_sine
+from ...circuit.decompositions.transforms import walsh
+from ...circuit.sketch import ROUNDING, Sketch
+from ...circuit.state_preparation import prepare
+from ...exceptions import KrausSeriesError
+from ...series.operators import Family, Ladders, as_one_dense
+from ...systems.padding import qubits_for
+from ..factors import Dilated
+from ..request import Goal
 from .ladder import energy_terms
 from .sz_nagy import as_dense
 from .whole import whole_channel

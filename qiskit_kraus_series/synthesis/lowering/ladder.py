@@ -7,13 +7,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..circuit.decompositions import adders, binary, gray
-from ..circuit.decompositions.signed_adder import best_chunks, signed_adder
-from ..circuit.decompositions.transforms import moebius, unwrap, walsh
-from ..circuit.sketch import ROUNDING, Sketch, Template
-from ..systems.numbers import EPS
-from ..systems.padding import qubits_for
-from .goal import Goal
+from ...circuit.decompositions import adders, binary, gray
+from ...circuit.decompositions.signed_adder import best_chunks, signed_adder
+from ...circuit.decompositions.transforms import moebius, unwrap, walsh
+from ...circuit.sketch import ROUNDING, Sketch, Template
+from ...systems.numbers import EPS
+from ...systems.padding import qubits_for
+from ..request import Goal
 from .segments import Segment, apply_segments, find_segments, part_of
 
 _ANCILLA_COST = 2.5

@@ -1,0 +1,1 @@
+"""From Kraus operators to templates."""
