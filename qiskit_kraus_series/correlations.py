@@ -20,10 +20,11 @@ from .circuit.evolution import (
     check_span,
 )
 from .exceptions import InputError
-from .planning.stages import merge_metadata
+from .planning.metadata import merge_metadata
 from .problem import Problem
-from .simulation import measure, read_bound, read_grid
+from .simulation import measure, read_bound, read_grid, wrapped
 from .synthesis.evolution import KrausSeriesEvolution
+from .synthesis.request import Request
 from .systems.forms import Entries, PauliSum
 from .systems.numbers import read_times
 from .systems.observables import Word, collect, in_paulis, moved, read_measured, to_sparse
@@ -67,7 +68,9 @@ def correlation(
     check_span(system, 0.0, waiting + times)
     later, earlier = (read_measured(op, system.dims, name) for op, name in ((a, "a"), (b, "b")))
     form = earlier if isinstance(earlier, Entries) else PauliSum(system.num_qubits, {})
-    problem = Problem.read(system, state, synthesis, estimator, also=[form])
+    estimator = wrapped(estimator)
+    request = Request(target=estimator._target())
+    problem = Problem.read(system, state, synthesis, request, also=[form])
     later, earlier = problem.observable(later, "a"), problem.observable(earlier, "b")
     evolving, size = problem.system_for([later], [earlier]), problem.system.num_qubits
     control, wait = problem.circuit.num_qubits, float(waiting)

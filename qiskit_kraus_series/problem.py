@@ -18,15 +18,16 @@ from .circuit.exact_gates import each_by_matrix
 from .circuit.occupation import gather, linked_entries, occupied_entries
 from .circuit.state_preparation import checked_circuit, label_circuit, purified_circuit, read_label
 from .exceptions import KrausSeriesError
+from .synthesis.choice import choose, expected_error
 from .synthesis.evolution import KrausSeriesEvolution
-from .synthesis.request import Goal
-from .synthesis.routes import routes
+from .synthesis.request import Request
 from .systems.blocks import Block
 from .systems.forms import Entries, Form
 from .systems.observables import Word, as_words, to_sparse
 from .systems.states import read_state
 from .systems.structure.reach import MOST_LEVELS, Encoding, encode, encode_words, reachable
 from .systems.system import LindbladSystem, blocks_of, system_of
+from .target.default import DEFAULT_ESTIMATOR
 
 _OCCUPIED = 1e-14
 """An amplitude that is more than rounding."""
@@ -36,17 +37,17 @@ _OCCUPIED = 1e-14
 class Problem:
     """``circuit`` prepares the state on the first qubits, which are those of ``system``.
 
-    The user's qubits are in one of the ``encodings``, or else at ``qubit_of[qubit]``. ``free`` says
-    that the synthesis leaves the choice of terms to us, and ``split`` that it takes the system
-    block by block. ``columns`` is A with ρ = A A†, if the state is known as an array.
+    The user's qubits are in one of the ``encodings``, or else at ``qubit_of[qubit]``. With
+    ``may_drop_levels``, the synthesis names no method, order or construction. With ``may_split``,
+    it takes the system block by block. ``columns`` is A with ρ = A A†, if the state is an array.
     """
 
     system: LindbladSystem
     circuit: QuantumCircuit
-    free: bool
+    may_drop_levels: bool
     encodings: list[Encoding] = field(default_factory=list)
     qubit_of: dict[int, int] = field(default_factory=dict)
-    split: bool = True
+    may_split: bool = True
     columns: np.ndarray | None = None
 
     @classmethod
@@ -55,60 +56,58 @@ class Problem:
         system: LindbladSystem,
         state: Any,
         synthesis: Any,
-        estimator: Any,
+        request: Request,
         also: Sequence[Form] = (),
     ) -> Problem:
         """``also`` are operators on all qubits that will act on the state, besides the system's."""
-        dims, size = system.dims, system.num_qubits
-        settings = (
-            synthesis if isinstance(synthesis, KrausSeriesEvolution) else KrausSeriesEvolution()
-        )
-        free = (
-            settings.method == "auto"
-            and settings.order is None
-            and settings.construction == "default"
-        )
-        split = settings.order is None
+        if not isinstance(synthesis, KrausSeriesEvolution):
+            synthesis = KrausSeriesEvolution()
+        may_split = synthesis.order is None
+        may_drop = may_split and synthesis.method == "auto" and synthesis.construction == "default"
+        whole = cls(system, QuantumCircuit(), may_drop, may_split=may_split)
+        given: str | np.ndarray
         if isinstance(state, QuantumCircuit):
-            circuit = checked_circuit(state, dims)
-            plain = all(isinstance(i.operation, Gate) or i.name == "barrier" for i in circuit.data)
-            # The user's own gates are replaced only where no route would fit otherwise.
-            if (
-                not plain
-                or size > limits.OPERATOR_QUBITS
-                or system.analyze().method not in (None, "steps")
-            ):
-                return cls(system, circuit, free, split=split)
+            circuit = checked_circuit(state, system.dims)
+            if _must_keep(circuit, system):
+                return replace(whole, circuit=circuit)
             given = Statevector(each_by_matrix(circuit)).data[:, None]
+        elif isinstance(state, str):
+            given = read_label(state, system.dims)
         else:
-            given = read_label(state, dims) if isinstance(state, str) else read_state(state, dims)
-        dense = estimator is None or getattr(estimator, "_is_dense", False)
-        encodings, blocks, others, first = [], [], [], 0
-        for block in (
-            blocks_of(system) if free and (not also or len(blocks_of(system)) == 1) else ()
-        ):
-            if found := _restrict(block, given, first, also, dense):
-                encodings.append(found[0])
-                blocks += [found[1]] * bool(found[1].jumps or found[1].hamiltonian.size)
-                first += found[1].num_qubits
-            else:
-                others.append(block)
-        if not encodings:
-            if isinstance(state, QuantumCircuit):
-                return cls(system, circuit, free, split=split)
-            if isinstance(given, str):
-                return cls(system, label_circuit(given), free, split=split)
-            return cls(system, purified_circuit(given), free, split=split, columns=given)
-        rest = sorted(set(range(size)).difference(*(encoding.qubits for encoding in encodings)))
-        qubit_of = {qubit: first + k for k, qubit in enumerate(rest)}
-        blocks += [replace(b, qubits=tuple(qubit_of[q] for q in b.qubits)) for b in others]
-        problem = cls(
-            system_of(blocks, first + len(rest)), QuantumCircuit(), free, encodings, qubit_of
-        )
+            given = read_state(state, system.dims)
+        problem = whole._on_reachable_levels(given, request, also)
+        if not problem.encodings and isinstance(state, QuantumCircuit):
+            return replace(problem, circuit=circuit)
         if isinstance(given, str):
-            return replace(problem, circuit=problem._prepare(given))
-        columns = problem._place(given)
+            circuit = problem._prepare(given) if problem.encodings else label_circuit(given)
+            return replace(problem, circuit=circuit)
+        columns = problem._place(given) if problem.encodings else given
         return replace(problem, circuit=purified_circuit(columns), columns=columns)
+
+    def _on_reachable_levels(
+        self, state: str | np.ndarray, request: Request, also: Sequence[Form]
+    ) -> Problem:
+        blocks = blocks_of(self.system) if self.may_drop_levels else []
+        if also and len(blocks) > 1:
+            return self
+        encodings, restricted, others, first = [], [], [], 0
+        for block in blocks:
+            if (found := _restrict(block, state, first, also, request)) is None:
+                others.append(block)
+                continue
+            encoding, block = found
+            encodings.append(encoding)
+            if block.jumps or block.hamiltonian.size:
+                restricted.append(block)
+            first += block.num_qubits
+        if not encodings:
+            return self
+        encoded = {qubit for encoding in encodings for qubit in encoding.qubits}
+        rest = [qubit for qubit in range(self.system.num_qubits) if qubit not in encoded]
+        qubit_of = {qubit: first + k for k, qubit in enumerate(rest)}
+        moved = [replace(b, qubits=tuple(qubit_of[q] for q in b.qubits)) for b in others]
+        system = system_of([*restricted, *moved], first + len(rest))
+        return replace(self, system=system, encodings=encodings, qubit_of=qubit_of)
 
     def observable(self, operator: Entries | dict[Word, complex], name: str) -> dict[Word, complex]:
         """An operator on the user's qubits, as words on ours."""
@@ -119,7 +118,7 @@ class Problem:
 
     def system_for(self, *products: Sequence[dict[Word, complex]]) -> LindbladSystem:
         """The system, if all that is measured is a product of one operator from each list."""
-        blocks = list(blocks_of(self.system)) if self.free else []
+        blocks = list(blocks_of(self.system)) if self.may_drop_levels else []
         for number, block in enumerate(blocks):
             if block.charges is not None or (
                 2 < block.num_qubits <= limits.DENSE_QUBITS and block.paulis is None
@@ -149,7 +148,7 @@ class Problem:
         In a correlation another operator acts: ``before`` this evolution and after an earlier one,
         or ``after`` it and before a later one.
         """
-        if not self.split:
+        if not self.may_split:
             return system
         state = self.circuit if self.columns is None else self.columns
         blocks = []
@@ -206,8 +205,17 @@ class Problem:
         return circuit
 
 
+def _must_keep(circuit: QuantumCircuit, system: LindbladSystem) -> bool:
+    """The user's own gates are replaced only where no exact route would fit otherwise."""
+    is_unitary = all(isinstance(i.operation, Gate) or i.name == "barrier" for i in circuit.data)
+    if not is_unitary or system.num_qubits > limits.OPERATOR_QUBITS:
+        return True
+    request = Request(target=DEFAULT_ESTIMATOR)
+    return all(_error(block, request) == 0 for block in blocks_of(system))
+
+
 def _restrict(
-    block: Block, state: str | np.ndarray, first: int, also: Sequence[Form], dense: bool
+    block: Block, state: str | np.ndarray, first: int, also: Sequence[Form], request: Request
 ) -> tuple[Encoding, Block] | None:
     if block.num_qubits < 2 or block.paulis is not None:
         return None
@@ -222,20 +230,22 @@ def _restrict(
     if also and 2**block.num_qubits != getattr(also[0], "dim", 0):
         return None
     levels = reachable(replace(block, jumps=(*block.jumps, *also)), occupied)
-    found = encode(block, levels, first) if levels else None
-    # Packed levels are no longer local, so a block that needs steps stays as it is.
-    return (
-        None
-        if found and _method(found[1], dense) in (None, "steps") and _method(block, dense)
-        else found
-    )
-
-
-def _method(block: Block, dense: bool) -> str | None:
-    try:
-        return next(routes(block, Goal(dense=dense))).method
-    except KrausSeriesError:
+    if not levels or (found := encode(block, levels, first)) is None:
         return None
+    # Packed levels are no longer local, so a block that is best run by steps stays as it is.
+    _, packed = found
+    error = _error(packed, request)
+    if error > 0 and _error(block, request) < np.inf:
+        return None
+    return found
+
+
+def _error(block: Block, request: Request) -> float:
+    """That expected of the best route; infinite if there is none."""
+    try:
+        return expected_error(choose(block, request).estimate, request)
+    except KrausSeriesError:
+        return np.inf
 
 
 def _pattern(block: Block, operators: Sequence[dict[Word, complex]]) -> np.ndarray:

@@ -18,6 +18,7 @@ from .execution.job import result_of
 from .primitives.estimator import KrausSeriesEstimator
 from .problem import Problem
 from .synthesis.evolution import KrausSeriesEvolution
+from .synthesis.request import Request
 from .systems.numbers import read_real, read_times
 from .systems.observables import Word, from_sparse, read_measured, to_sparse
 from .systems.padding import padded_levels
@@ -68,7 +69,8 @@ def simulate(
         check_direction(system, extreme - start)
     check_span(system, start, times - start)
     named = read_named(system, observables)
-    problem = Problem.read(system, state, synthesis, estimator)
+    estimator = wrapped(estimator)
+    problem = Problem.read(system, state, synthesis, Request(target=estimator._target()))
     size, circuit = problem.system.num_qubits, problem.circuit
     if named:
         operators = [problem.observable(operator, name) for _, name, operator in named]
@@ -121,16 +123,20 @@ def read_named(system: LindbladSystem, observables: Any) -> list[tuple[str, str,
     return found
 
 
+def wrapped(estimator: Any) -> KrausSeriesEstimator:
+    if isinstance(estimator, KrausSeriesEstimator):
+        return estimator
+    return KrausSeriesEstimator(estimator)
+
+
 def measure(
     circuit: QuantumCircuit,
     operators: list[dict[Word, complex]],
     values: np.ndarray,
-    estimator: Any,
+    estimator: KrausSeriesEstimator,
     precision: float | None,
 ) -> tuple[np.ndarray, np.ndarray, dict[str, Any]]:
     """Values and variances by (operator, row of parameter values), and the run's metadata."""
-    if not isinstance(estimator, KrausSeriesEstimator):
-        estimator = KrausSeriesEstimator(estimator)
     parts, owners, factors = _hermitian_parts(operators, circuit.num_qubits)
     (result,) = result_of(
         estimator.run([(circuit, [[part] for part in parts], values)], precision=precision)

@@ -85,7 +85,6 @@ def test_no_class_but_a_saved_record_has_more_than_twelve_fields():
         for node in ast.walk(tree)
         if isinstance(node, ast.ClassDef) and len(fields_of(node)) > 12
     }
-    too_large -= {"Goal", "Capabilities", "KrausSeriesJob"}
     assert not too_large
 
 
@@ -103,4 +102,4 @@ def test_finishing_a_saved_plan_imports_nothing_that_builds_circuits():
         "print(*{m.split('.')[1] for m in sys.modules if m.startswith('qiskit_kraus_series.')})"
     )
     printed = subprocess.check_output([sys.executable, "-c", code], cwd=ROOT, text=True)
-    assert set(printed.split()) == {"results", "exceptions", "limits"}
+    assert set(printed.split()) == {"results", "exceptions", "limits", "signed_sums"}

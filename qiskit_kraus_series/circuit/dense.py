@@ -28,3 +28,12 @@ class Tables:
 
     def instruction(self, name: str, num_qubits: int, angles: list[Any]) -> Instruction:
         return Instruction(name, num_qubits, 0, [*self.arrays, *angles])
+
+
+def count_numbers(pub: Any) -> int:
+    """The angles of a PUB, and the numbers in its dense factors."""
+    numbers = pub.parameter_values.size * pub.circuit.num_parameters
+    for name in (DILATIONS, STINESPRING):
+        for item in pub.circuit.get_instructions(name):
+            numbers += sum(2 * table.size for table in item.params if isinstance(table, np.ndarray))
+    return numbers

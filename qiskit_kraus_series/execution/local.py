@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 
 from qiskit.primitives import PrimitiveResult
 
-from ..planning.planner import count_numbers
+from ..circuit.dense import count_numbers
 from ..results.records import TAG, Pub
 from ..simulator.work import PER_SECOND, Watch, check_work
 from .adapters import Adapter, DefaultAdapter

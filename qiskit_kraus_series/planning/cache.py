@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 from collections import deque
+from collections.abc import Hashable
 from typing import Any
 
-from qiskit.transpiler import generate_preset_pass_manager
+from qiskit.providers import BackendV2
 
 from ..synthesis.factors import Expansion
+from ..target.compiler import Compiler
+from ..target.description import TargetDescription
 from .circuits.assembly import Assembler
 from .program import Program
-from .settings import Settings
 
 _NUMBERS = 2**22
 """Angles and weights in the expansions that are kept."""
@@ -20,30 +22,29 @@ class Cache:
     """It stays behind when its owner is pickled."""
 
     def __init__(self) -> None:
-        self.expansions: dict[Any, Expansion] = {}
-        self._size = 0
+        self.expansions: dict[Hashable, Expansion] = {}
+        self._numbers = 0.0
         self._assemblers: deque[Assembler] = deque(maxlen=16)
-        self._preset: Any = None
+        self._compiler: Compiler | None = None
 
     def __reduce__(self) -> tuple[type, tuple[()]]:
         return Cache, ()
 
-    def keep(self, key: Any, expansion: Expansion) -> None:
-        self._size += expansion.size
-        if self._size > _NUMBERS:
-            self.expansions, self._size = {}, 0
+    def keep(self, key: Hashable, expansion: Expansion) -> None:
+        self._numbers += expansion.numbers
+        if self._numbers > _NUMBERS:
+            self.expansions, self._numbers = {}, 0
         else:
             self.expansions[key] = expansion
 
-    def preset(self, backend: Any) -> Any:
-        """Qiskit's pass manager for the backend, if that has a coupling map."""
-        if self._preset is None and backend is not None and backend.coupling_map is not None:
-            self._preset = generate_preset_pass_manager(2, backend, seed_transpiler=0)
-        return self._preset
+    def compiler(self, pass_manager: Any, backend: BackendV2 | None) -> Compiler | None:
+        if self._compiler is None:
+            self._compiler = Compiler.of(pass_manager, backend)
+        return self._compiler
 
-    def assembler(self, program: Program, settings: Settings) -> Assembler:
+    def assembler(self, program: Program, target: TargetDescription) -> Assembler:
         for assembler in self._assemblers:
-            if assembler.settings == settings and assembler.program.same_gates(program):
+            if assembler.target == target and assembler.program.same_gates(program):
                 return assembler
-        self._assemblers.appendleft(Assembler(program, settings))
+        self._assemblers.appendleft(Assembler(program, target))
         return self._assemblers[0]

@@ -1,113 +1,125 @@
-"""Where ``dilation="auto"`` leaves Sz.-Nagy terms for circuits of weight 1."""
+"""Where ``dilation="auto"`` leaves Sz.-Nagy terms for circuits of weight 1.
+
+Terms multiply where blocks share a light cone, which no route can see. Both ways are judged by
+their weights and their estimated sizes, before any circuit is built.
+"""
 
 from __future__ import annotations
 
 import math
-from collections import defaultdict
 from collections.abc import Sequence
 
 import numpy as np
 
 from .. import limits
-from ..synthesis.factors import PauliNoise, Terms
-from ..synthesis.request import Goal
+from ..exceptions import KrausSeriesError, TooManyTimes
+from ..synthesis.factors import Expansion, Factor, PauliNoise, Terms, Unbuilt
+from ..synthesis.lowering import lowering_for
 from ..systems.observables import Word
+from ..target.description import TargetDescription
+from .channels import Channels
 from .selection import count_terms, totals
-from .settings import Capabilities
-from .slots import Cone, Slots
+from .slots import Cone, Place, Slots
 
-_TERMS = 128
 _WEIGHT = 4.5
-"""Up to these, multiplying terms is cheaper than the deeper circuits."""
+"""Up to here, multiplying weights is cheaper than the deeper circuits."""
 _FILTERS = 4
 """A filter's ancilla cannot be used again, so a longer chain would grow wide."""
 _SHALLOW_BONUS = 3
 """Shallow circuits also err less, which is worth this many times the gates over all shots."""
+_FRESH_QUBITS = 22
+"""The widest statevector that fresh ancillas may ask for."""
 
 
-def blocks_that_multiply(slots: Slots, words: Sequence[Word], goal: Goal) -> set[tuple[int, int]]:
-    """The (step, block) pairs that share a light cone in which terms or weights pile up."""
-    found: set[tuple[int, int]] = set()
-    precision = goal.precision
-    for cone in () if slots.truncated else set(slots.cones(words)):
-        factors = [(factor, local) for factor, local, _ in slots.factors(cone)]
-        filtered = [
-            f
-            for f, _ in factors
-            if isinstance(f, Terms)
-            and not any(t.template.homes for t in f.options[:1])
-            and max(f.rank, len(f.options)) > 1
-        ]
-        counts = [f.rank or len(f.options) for f in filtered] or [1]
-        heaviest = max((f.totals(())[0].max() for f in filtered), default=1.0)
-        many = math.prod(counts) > max(_TERMS, 16 * max(counts)) / (4 if goal.dense else 1)
-        heavy = precision > 0 and totals(slots, cone)[0].max() > max(_WEIGHT, 2.5 * heaviest)
-        # Pauli errors cost no gates and can be sampled, so only an exact run gives them up.
-        errors = math.prod(f.count(local) for f, local in factors if isinstance(f, PauliNoise))
-        paulis = (
-            not precision
-            and errors > 1
-            and errors * (1 if many else math.prod(counts)) > limits.CIRCUITS // 8
-        )
-        for slot in map(slots.slots.__getitem__, cone):
-            synthesis = getattr(slots.program.statements[slot.step].operation, "synthesis", None)
-            free = synthesis is None or (synthesis.dilation, synthesis.construction) == (
-                "auto",
-                "default",
-            )
-            if free and (
-                paulis and _is_small(slot.factor)
-                if isinstance(slot.factor, PauliNoise)
-                else (many or heavy) and slot.factor in filtered
-            ):
-                found.add((slot.step, slot.block))
-    return found
+def choose_dilations(
+    channels: Channels, expansions: dict[Place, Expansion], words: Sequence[Word]
+) -> dict[Place, Expansion]:
+    """The expansions, with weight 1 for the blocks whose terms pile up, if that pays."""
+    filtered = Slots.place(channels.program, channels.bindings, expansions, channels.point_of)
+    if filtered.truncated:
+        return expansions
+    cones = set(filtered.cones(words))
+    places = {place for cone in cones for place in _piling_up(filtered, cone, channels)}
+    changed: dict[Place, Expansion] = {}
+    for place in filter(channels.has_free_dilation, sorted(places)):
+        try:
+            changed |= channels.expand(weight_one=place)
+        except TooManyTimes:
+            raise
+        except KrausSeriesError:
+            continue
+    if not changed:
+        return expansions
+    changed = expansions | changed
+    traced = Slots.place(channels.program, channels.bindings, changed, channels.point_of)
+    if not _fits(traced, filtered, channels.target):
+        return expansions
+    if _must_leave(filtered, cones, channels):
+        return changed
+    power = 1 if channels.target.is_sampler else 2
+    before = max(_gates_run(filtered, cone, power) for cone in cones)
+    after = max(_gates_run(traced, cone, power) for cone in set(traced.cones(words)))
+    return changed if before > _SHALLOW_BONUS * after else expansions
 
 
-def _is_small(noise: PauliNoise) -> bool:
-    """Whether an ancilla for each generator is still few."""
-    return len(noise.strings) <= 4 * len(noise.qubits)
+def _piling_up(slots: Slots, cone: Cone, channels: Channels) -> set[Place]:
+    """The blocks of a light cone whose terms are too many together, or too heavy."""
+    precision, factors = channels.reading.precision, slots.factors(cone)
+    listed = {factor: count for factor, _, _ in factors if (count := _num_operators(factor)) > 1}
+    count, largest = math.prod(listed.values()), max(listed.values(), default=1)
+    many = count > lowering_for(channels.target).max_listed_terms * max(largest / 8, 1)
+    heaviest = max((factor.totals(())[0].max() for factor in listed), default=1.0)
+    heavy = precision > 0 and totals(slots, cone)[0].max() > max(_WEIGHT, 2.5 * heaviest)
+    piling: set[Factor] = set(listed) if many or heavy else set()
+    # Pauli errors cost no gates and can be sampled, so only an exact run gives them up.
+    noises = {f: f.count(local) for f, local, _ in factors if isinstance(f, PauliNoise)}
+    errors = math.prod(noises.values())
+    if not precision and errors > 1 and errors * (1 if many else count) > limits.CIRCUITS // 8:
+        # Each generator then takes an ancilla.
+        piling |= {noise for noise in noises if len(noise.strings) <= 4 * len(noise.qubits)}
+    return {slots.slots[index].place for index in cone if slots.slots[index].factor in piling}
 
 
-def is_feasible(new: Slots, old: Slots, primitive: Capabilities) -> bool:
+def _num_operators(factor: Factor) -> int:
+    """Those that a circuit of weight 1 could take the place of."""
+    if isinstance(factor, Terms) or (isinstance(factor, Unbuilt) and not factor.is_final):
+        return factor.rank or len(factor.weights)
+    return 0
+
+
+def _fits(traced: Slots, filtered: Slots, target: TargetDescription) -> bool:
     """Without resets every ancilla is fresh, which must not take a statevector out of reach."""
-    wires = new.program.num_wires
-    needs = [
-        [
-            max(t.template.num_ancillas for t in s.factor.options)
-            for s in slots.slots
-            if isinstance(s.factor, Terms)
-        ]
-        for slots in (new, old)
-    ]
+    ancillas, program = _ancillas(traced), traced.program
+    largest = max(ancillas, default=0)
+    if target.device and len(program.active_wires) + largest > target.device.num_qubits:
+        return False
     return (
-        wires + max(needs[0], default=0) <= primitive.reuse
-        or wires + sum(needs[0]) <= 22
-        or wires + sum(needs[1]) > limits.STATEVECTOR_QUBITS
+        program.num_wires + largest <= target.instructions.max_width_with_resets
+        or program.num_wires + sum(ancillas) <= _FRESH_QUBITS
+        or program.num_wires + sum(_ancillas(filtered)) > limits.STATEVECTOR_QUBITS
     )
 
 
-def saves_gates(
-    new: Slots, old: Slots, words: Sequence[Word], precision: float, primitive: Capabilities
-) -> bool:
-    """Whether weight 1 pays for its depth. With shots, terms that multiply can be sampled."""
-    if not precision or primitive.dense:
+def _ancillas(slots: Slots) -> list[int]:
+    factors = (slot.factor for slot in slots.slots)
+    return [factor.size.ancillas for factor in factors if isinstance(factor, (Terms, Unbuilt))]
+
+
+def _must_leave(filtered: Slots, cones: set[Cone], channels: Channels) -> bool:
+    """Whether there is nothing to weigh. With shots, terms that multiply can be sampled."""
+    precision = channels.reading.precision
+    if not precision or not lowering_for(channels.target).counts_gates:
         return True
-    cones, power = set(old.cones(words)), 1 if primitive.is_sampler else 2
-    if any(old.num_filters(c) > _FILTERS or not _can_be_sampled(old, c, precision) for c in cones):
-        return True
-    before = max(_gates_run(old, cone, power) for cone in cones)
-    after = max(_gates_run(new, cone, power) for cone in set(new.cones(words)))
-    return before > _SHALLOW_BONUS * after
+    return any(
+        filtered.num_filters(cone) > _FILTERS or not _can_be_sampled(filtered, cone, precision)
+        for cone in cones
+    )
 
 
 def _gates_run(slots: Slots, cone: Cone, power: int) -> float:
     """About the two-qubit gates over all shots, which go with this power of the total weight."""
-    gates = sum(
-        max(sum(len(op.qubits) > 1 for op in term.template.ops) for term in factor.options)
-        for factor, _, _ in slots.factors(cone)
-        if isinstance(factor, Terms)
-    )
+    factors = (factor for factor, _, _ in slots.factors(cone))
+    gates = sum(factor.size.gates for factor in factors if isinstance(factor, (Terms, Unbuilt)))
     return (1 + gates) * min(float(totals(slots, cone)[0].max()), 1e100) ** power
 
 
@@ -118,11 +130,10 @@ def _can_be_sampled(slots: Slots, cone: Cone, precision: float) -> bool:
         return False
     # For each circuit, how often it is expected to be drawn.
     draws = np.array([len(slots.values) / precision**2])
-    for factor in (factor for factor, _, _ in slots.factors(cone) if isinstance(factor, Terms)):
-        weights: dict[object, float] = defaultdict(float)
-        for term in factor.options:
-            weights[term.template] += np.abs(term.weights).mean()
-        if len(draws) * len(weights) > 16 * limits.TERMS:
-            return False
-        draws = np.outer(draws, list(weights.values())).ravel()
+    for factor, _, _ in slots.factors(cone):
+        if isinstance(factor, (Terms, Unbuilt)):
+            weights = np.bincount(factor.template_numbers, np.abs(factor.weights).mean(axis=1))
+            if len(draws) * len(weights) > 16 * limits.TERMS:
+                return False
+            draws = np.outer(draws, weights).ravel()
     return -np.expm1(-draws).sum() <= limits.CIRCUITS / 2

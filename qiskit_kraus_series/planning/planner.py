@@ -3,88 +3,115 @@
 from __future__ import annotations
 
 import uuid
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from .. import limits
-from ..circuit.dense import DILATIONS, STINESPRING
+from ..circuit.dense import count_numbers
 from ..circuit.lowering import TRANSPILER_LOCK
-from ..exceptions import KrausSeriesError
+from ..exceptions import KrausSeriesError, TooManyTimes
+from ..packing.draft import Draft
 from ..results.plan import KrausSeriesPlan
 from ..results.records import Pub
+from ..target.description import TargetDescription
 from .cache import Cache
-from .draft import Draft
-from .settings import Settings
+from .channels import Channels
+from .dilation import choose_dilations
+from .pubs.base import Context, PlannedStage, PubInput
+from .slots import Slots
+from .stages import Stages
+
+_LEAST_CALIBRATION_SHOTS = 256
 
 
 @dataclass(frozen=True, eq=False)
 class Planner:
-    """Planning is pure: asked again, it gives the same jobs.
+    """Planning is pure: asked again, it gives the same jobs. They follow those of ``base``."""
 
-    ``fill`` writes a draft, and yields between stages. The jobs follow those of ``base``.
-    """
-
-    fill: Callable[[Draft], Iterator[None]]
-    settings: Settings
+    pubs: Sequence[PubInput]
+    mitigate: bool | str
+    target: TargetDescription
     cache: Cache
     seed: int
     base: KrausSeriesPlan | None = None
     name: str = field(default_factory=lambda: uuid.uuid4().hex[:12])
 
-    def stages(self) -> Iterator[tuple[list[list[Pub]], KrausSeriesPlan | None]]:
-        """The jobs of each stage, and with the last the plan. A device gets all as one stage.
+    def plan(self) -> KrausSeriesPlan:
+        """The plan with all its jobs."""
+        jobs, numbers = list(self.base.jobs if self.base else []), 0
+        for stage_jobs, plan in self.stages():
+            jobs += stage_jobs
+            if plan is None:
+                numbers += sum(count_numbers(pub) for job in stage_jobs for pub in job)
+                _check_size(numbers)
+        assert plan is not None
+        plan.jobs = jobs
+        return plan
 
-        The plan does not hold the jobs of several stages; it plans them again if it is asked.
-        """
-        base, staged = self.base, False
-        draft = Draft(
-            self.settings, self.cache, self.name, self.seed, base._record if base else None
-        )
-        steps = self.fill(draft)
-        while True:
+    def stages(self) -> Iterator[tuple[list[list[Pub]], KrausSeriesPlan | None]]:
+        """The jobs of each stage, and with the last the plan. A device gets all as one stage."""
+        draft = Draft(self.target, self.name, self.base._record if self.base else None)
+        rng = np.random.default_rng(self.seed)
+        context, has_yielded = Context(self.mitigate, self.target, self.cache, draft, rng), False
+        for pub in self.pubs:
+            first_row, planned = draft.num_rows, []
+            for bindings in pub.groups(context):
+                stages = Stages(pub.program, bindings, pub.reading, self.target)
+                planned.append(_plan_stage(pub, stages, context))
+                while stages.are_left:
+                    _check_size(draft.size)
+                    if self.target.is_local:
+                        has_yielded = True
+                        yield draft.pack_jobs(is_last=False), None
+                    planned.append(_plan_stage(pub, stages, context))
+            if pub is self.pubs[-1]:
+                # One calibration serves all the PUBs, and is counted with the last.
+                shots = ((each.reading.precision or 1) ** -2 for each in self.pubs)
+                draft.calibrate(max(_LEAST_CALIBRATION_SHOTS, *shots))
             with TRANSPILER_LOCK:
-                if next(steps, True):
-                    break
-            _check_size(draft.size)
-            if self.settings.primitive.local:
-                staged = True
-                yield draft.deal(last=False), None
-        jobs = draft.deal(last=True)
-        plan = KrausSeriesPlan(draft.record, self._jobs)
-        if not staged and (base is None or base._holds_jobs):
+                draft.record.pub_records.append(pub.record(planned, first_row, context))
+        jobs = draft.pack_jobs(is_last=True)
+        yield jobs, self._finished(draft, None if has_yielded else jobs)
+
+    def followed_by(self, pubs: Sequence[PubInput], base: KrausSeriesPlan) -> Planner:
+        """The planner of further jobs for a plan, with draws of its own."""
+        return replace(self, pubs=pubs, base=base, seed=self.seed + len(base.job_ids))
+
+    def _finished(self, draft: Draft, jobs: list[list[Pub]] | None) -> KrausSeriesPlan:
+        """A plan does not hold the jobs of several stages; it plans them again if it is asked."""
+        plan, base = KrausSeriesPlan(draft.record, self._jobs), self.base
+        if jobs is not None and (base is None or base._holds_jobs):
             plan.jobs = (base.jobs if base else []) + jobs
         if base is not None:
             plan.job_ids[: len(base.job_ids)] = base.job_ids
-        yield jobs, plan
-
-    def plan(self) -> KrausSeriesPlan:
-        """The plan with all its jobs."""
-        jobs, size = list(self.base.jobs if self.base else []), 0
-        for stage, plan in self.stages():
-            jobs += stage
-            size += sum(count_numbers(pub) for job in stage for pub in job)
-            _check_size(0 if plan else size)
-        assert plan is not None
-        plan.jobs = jobs
         return plan
 
     def _jobs(self) -> list[list[Pub]]:
         return self.plan().jobs
 
 
-def count_numbers(pub: Pub) -> int:
-    """The angles of a PUB, and the numbers in its dense factors."""
-    tables = (
-        value
-        for name in (DILATIONS, STINESPRING)
-        for item in pub.circuit.get_instructions(name)
-        for value in item.params
-    )
-    return pub.parameter_values.size * pub.circuit.num_parameters + sum(
-        2 * t.size for t in tables if isinstance(t, np.ndarray)
-    )
+def _plan_stage(pub: PubInput, stages: Stages, context: Context) -> PlannedStage:
+    """Plan the next few bindings, or fewer if their tables would be too large."""
+    while True:
+        bindings = stages.next_bindings()
+        try:
+            with TRANSPILER_LOCK, context.draft.all_or_nothing():
+                words = pub.words(bindings)
+                channels = Channels(stages, bindings, words, context.cache)
+                expansions = channels.expand()
+                expansions = choose_dilations(channels, expansions, words)
+                built = {place: expansion.built for place, expansion in expansions.items()}
+                slots = Slots.place(pub.program, bindings, built, channels.point_of)
+                planned = pub.request_runs(bindings, slots, context)
+        except TooManyTimes:
+            if len(bindings) == 1:
+                raise
+            stages.shrink()
+        else:
+            stages.advance()
+            return planned
 
 
 def _check_size(numbers: int) -> None:

@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 from qiskit import QuantumCircuit
 from qiskit.circuit import Operation, Parameter, ParameterExpression
-from qiskit.transpiler import TranspilerError
 
 from ..circuit.diagonal_gates import DiagonalContractionGate
 from ..circuit.evolution import LindbladEvolution, check_direction, check_span
@@ -20,13 +19,13 @@ from ..circuit.flattening import (
     flatten,
     inner_statements,
 )
-from ..circuit.lowering import NOISE_INSTRUCTIONS, TRANSPILER_LOCK
+from ..circuit.lowering import NOISE_INSTRUCTIONS
 from ..exceptions import InputError
 from ..systems.numbers import read_reals, read_times
 from ..systems.system import depends_on_time
 from ..systems.varying.expressions import evaluate
 from ..systems.varying.points import Points
-from .settings import Capabilities
+from ..target.description import TargetDescription
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,68 +47,61 @@ class Program:
     shape: tuple[int, ...]
 
     @classmethod
-    def read(cls, pub: Any, primitive: Capabilities, manager: Any) -> Program:
-        circuit, bindings = pub.circuit.copy(), pub.parameter_values
-        values = bindings.as_array(circuit.parameters).reshape(
-            bindings.size, circuit.num_parameters
-        )
+    def read(cls, pub: Any, target: TargetDescription) -> Program:
+        circuit, bindings, allowed = pub.circuit.copy(), pub.parameter_values, target.instructions
+        values = bindings.as_array(circuit.parameters)
+        values = values.reshape(bindings.size, circuit.num_parameters)
         values = read_times(values, "parameter_values (times included)")
-        flat = flatten(circuit, matrices=primitive.matrices, boxes=primitive.boxes)
-        same = [step.operation.name for step in flat] == [item.name for item in circuit.data]
-        same &= not any(step.rewritten for step in flat)
-        steps, num_wires = flat, circuit.num_qubits
-        if not primitive.measures:
-            steps, num_wires = defer_measurements(flat, circuit)
-        outputs = list(range(num_wires))
-        moved: list[Statement] = []
-        used: set[int] = set()
-        for step in steps:
-            wires = tuple(outputs[wire] for wire in step.wires)
-            if (
-                step.operation.name == "reset"
-                and wires[0] not in used
-                and primitive.backend is None
-            ):
-                continue
-            if step.operation.name == "reset" and not primitive.resets:
-                # A simulator of pure states would pick one branch.
-                outputs[step.wires[0]], num_wires = num_wires, num_wires + 1
-                continue
-            moved.append(step._replace(wires=wires))
-            used.update(() if step.is_marker else wires)
-        noise = [step for step in flat if step.operation.name in NOISE_INSTRUCTIONS]
-        native = primitive.noise and _is_kept(noise, circuit, manager)
+        flat = flatten(circuit, matrices=allowed.gates_mean_matrices, boxes=allowed.takes_boxes)
+        statements, num_wires = flat, circuit.num_qubits
+        if not allowed.supports_mid_circuit_measure:
+            statements, num_wires = defer_measurements(flat, circuit)
+        statements, outputs, num_wires = _without_unsafe_resets(statements, num_wires, target)
+        fanned_out = set() if _runs_noise(target, flat, circuit) else NOISE_INSTRUCTIONS
         channels = [
-            index
-            for index, step in enumerate(moved)
-            if step.is_evolution or (step.operation.name in NOISE_INSTRUCTIONS and not native)
+            position
+            for position, statement in enumerate(statements)
+            if statement.is_evolution or statement.operation.name in fanned_out
         ]
         plain = None
-        if not channels and (primitive.is_sampler or num_wires == circuit.num_qubits):
-            plain = circuit if same else as_circuit(flat, circuit)
-        del outputs[circuit.num_qubits :]
-        program = cls(circuit, moved, num_wires, outputs, channels, plain, values, bindings.shape)
+        if not channels and (target.is_sampler or num_wires == circuit.num_qubits):
+            plain = circuit if _is_unchanged(flat, circuit) else as_circuit(flat, circuit)
+        outputs = outputs[: circuit.num_qubits]
+        program = cls(
+            circuit, statements, num_wires, outputs, channels, plain, values, bindings.shape
+        )
         program._check()
         return program
+
+    @cached_property
+    def active_wires(self) -> set[int]:
+        acting = (s for s in self.statements if not s.is_marker and s.operation.name != "delay")
+        return {wire for statement in acting for wire in statement.wires}
+
+    @cached_property
+    def is_truncated(self) -> bool:
+        """Whether a series is cut at an order, and so does not keep the trace."""
+        evolutions = (s.operation for s in self.statements if s.is_evolution)
+        return any(op.synthesis and op.synthesis.order is not None for op in evolutions)
 
     @cached_property
     def gate_parameters(self) -> list[Parameter]:
         """The parameters that appear outside evolutions."""
         used = {
             p
-            for step in self.statements
-            if not step.is_evolution
-            for p in _parameters(step.operation)
+            for statement in self.statements
+            if not statement.is_evolution
+            for p in _parameters(statement.operation)
         }
         return [parameter for parameter in self.circuit.parameters if parameter in used]
 
     @cached_property
     def _outline(self) -> list[Any]:
-        def exact(step: Statement) -> list[Any]:
-            values = () if step.is_evolution else getattr(step.operation, "params", ())
+        def exact(statement: Statement) -> list[Any]:
+            values = () if statement.is_evolution else getattr(statement.operation, "params", ())
             return [v for v in values if isinstance(v, (int, float, complex, ParameterExpression))]
 
-        steps = [
+        statements = [
             (s.operation.name, getattr(s.operation, "label", None), s.wires, s.clbits, exact(s))
             for s in self.statements
         ]
@@ -119,7 +111,7 @@ class Program:
             self.channels,
             self.circuit.clbits,
             self.circuit.cregs,
-            steps,
+            statements,
         ]
 
     def same_gates(self, other: Program) -> bool:
@@ -167,20 +159,44 @@ class Program:
         self.points  # noqa: B018
         for parameter in self.gate_parameters if np.isinf(self.values).any() else ():
             read_reals(self.columns[parameter], f"parameter_values for {parameter}", signed=True)
-        for step in self.statements if self.columns else ():
-            for inner in (step, *inner_statements(step.operation)):
+        for statement in self.statements if self.columns else ():
+            for inner in (statement, *inner_statements(statement.operation)):
                 _check_contraction(inner.operation, self.columns, len(self.values))
 
 
-def _is_kept(noise: list[Statement], circuit: QuantumCircuit, manager: Any) -> bool:
-    """Whether the user's pass manager lets these channels through, as one for a simulator does."""
-    if noise and manager is not None:
-        try:
-            with TRANSPILER_LOCK:
-                manager.run(as_circuit(noise, circuit))
-        except TranspilerError:
-            return False
-    return True
+def _without_unsafe_resets(
+    statements: list[Statement], num_wires: int, target: TargetDescription
+) -> tuple[list[Statement], list[int], int]:
+    """The statements, the wire on which each wire ends, and the number of all wires."""
+    outputs, kept, used = list(range(num_wires)), [], set[int]()
+    for statement in statements:
+        wires = tuple(outputs[wire] for wire in statement.wires)
+        is_reset = statement.operation.name == "reset"
+        if is_reset and wires[0] not in used and target.backend is None:
+            continue
+        if is_reset and not target.instructions.follows_resets:
+            # A simulator of pure states would pick one branch, so a new wire takes over.
+            outputs[statement.wires[0]] = num_wires
+            num_wires += 1
+            continue
+        kept.append(statement._replace(wires=wires))
+        if not statement.is_marker:
+            used.update(wires)
+    return kept, outputs, num_wires
+
+
+def _runs_noise(target: TargetDescription, flat: list[Statement], circuit: QuantumCircuit) -> bool:
+    """Whether noise instructions get through any pass manager, and are then followed."""
+    noise = [statement for statement in flat if statement.operation.name in NOISE_INSTRUCTIONS]
+    if not noise or not target.instructions.follows_noise:
+        return False
+    return target.compiler is None or target.compiler.accepts(as_circuit(noise, circuit))
+
+
+def _is_unchanged(flat: list[Statement], circuit: QuantumCircuit) -> bool:
+    names = [statement.operation.name for statement in flat]
+    is_rewritten = any(statement.rewritten for statement in flat)
+    return names == [item.name for item in circuit.data] and not is_rewritten
 
 
 def _parameters(op: Operation) -> set[Parameter]:

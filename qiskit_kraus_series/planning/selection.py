@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -26,7 +25,7 @@ _WAY_OUT = 'Use dilation="stinespring", which needs one circuit'
 class Selection:
     """Terms as ``options[term, slot of the cone]``, and one entry per term and binding to run.
 
-    An expectation value is the sum over entries of coefficient times filtered result. By binding,
+    An expectation value is the sum over entries of coefficient points filtered result. By binding,
     ``totals`` is the sum of absolute weights, ``draws`` the sample size (0 if nothing was
     sampled) and ``skipped`` the weight left out.
     """
@@ -39,6 +38,10 @@ class Selection:
     totals: np.ndarray
     draws: np.ndarray
     skipped: np.ndarray
+
+    def pools(self, entries: np.ndarray) -> np.ndarray | None:
+        """The entries of a sample that belong to one binding each need shots of their own."""
+        return self.bindings[entries] if self.draws.any() else None
 
     @property
     def counts(self) -> np.ndarray:
@@ -54,8 +57,8 @@ def totals(slots: Slots, cone: Cone) -> tuple[np.ndarray, np.ndarray]:
     """By binding: the sum of absolute weights, and what their signs add to the variance."""
     product = np.ones((2, len(slots.values)))
     with np.errstate(over="ignore"):
-        for factor, local, times in slots.factors(cone):
-            product *= np.array(factor.totals(local))[:, times]
+        for factor, local, points in slots.factors(cone):
+            product *= np.array(factor.totals(local))[:, points]
     return product[0], product[1]
 
 
@@ -85,7 +88,7 @@ def select(
 ) -> Selection:
     """The terms for an estimate, spending ``variance_share`` of precision² on any sampling."""
     if _should_sample(slots, cone, precision):
-        return sample(slots, cone, lambda w, s: w * s / (variance_share * precision**2), rng)
+        return sample(slots, cone, totals(slots, cone)[1] / (variance_share * precision**2), rng)
     options, weights = _list_terms(slots, cone)
     sizes = np.abs(weights)
     if precision == 0 and sizes.sum(axis=0).max() > limits.EXACT_WEIGHT:
@@ -108,17 +111,12 @@ def select(
     )
 
 
-def sample(
-    slots: Slots,
-    cone: Cone,
-    size: Callable[[np.ndarray, np.ndarray], np.ndarray],
-    rng: np.random.Generator,
-) -> Selection:
-    """Draw terms by weight, as many for each binding as ``size`` gives for its totals."""
-    total, signs = totals(slots, cone)
+def sample(slots: Slots, cone: Cone, rates: np.ndarray, rng: np.random.Generator) -> Selection:
+    """Draw terms by weight: for each binding, ``rates`` times its total weight."""
+    total = totals(slots, cone)[0]
     if slots.truncated:
         total = np.abs(_list_terms(slots, cone)[1]).sum(axis=0)
-    wanted = np.ceil(size(total, signs))
+    wanted = np.ceil(rates * total * (1 - 1e-12))
     # Where draws outnumber the terms, counting them is cheaper than drawing each.
     listed = slots.truncated or min(count_terms(slots, cone), 2**62) <= min(
         limits.TERMS, max(wanted.max(), _ALWAYS_LISTED)
@@ -156,9 +154,9 @@ def _list_terms(slots: Slots, cone: Cone) -> tuple[np.ndarray, np.ndarray]:
         float(count) * (len(slots.values) + len(cone)), "The weights", times=len(slots.values)
     )
     parts = []
-    for factor, local, times in slots.factors(cone):
+    for factor, local, points in slots.factors(cone):
         options, weights = factor.terms(local)
-        parts.append((options, weights[:, times]))
+        parts.append((options, weights[:, points]))
     return multiply_out(parts, len(slots.values))
 
 
@@ -169,7 +167,9 @@ def _draw(
     found, bindings, net = [], [], []
     factors = slots.factors(cone)
     for binding in np.flatnonzero(draws):
-        parts = [f.draw(local, times[binding], draws[binding], rng) for f, local, times in factors]
+        parts = [
+            f.draw(local, points[binding], draws[binding], rng) for f, local, points in factors
+        ]
         signs = np.prod([signs for _, signs in parts], axis=0)
         rows = np.column_stack([*(options for options, _ in parts), signs]).astype(np.int32)
         first, inverse = distinct_rows(rows)

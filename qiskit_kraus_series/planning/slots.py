@@ -2,19 +2,15 @@
 
 from __future__ import annotations
 
-import math
-import warnings
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from ..circuit.light_cones import LightCones, positions_in_cones
-from ..results.reconstruction import COARSE_STEPS
 from ..synthesis.factors import Expansion, Factor, Terms
-from ..synthesis.routes import describe
 from ..systems.observables import Word, basis_of
 from .program import Program
 
@@ -22,13 +18,20 @@ CLASSICAL = -1
 """The one wire that stands for all classical data."""
 
 Cone = tuple[int, ...]
+"""The numbers of the slots that an observable depends on."""
+
+
+class Place(NamedTuple):
+    """A block of the channel that is the program's statement at ``position``."""
+
+    position: int
+    block: int
 
 
 class Slot(NamedTuple):
-    """Slot ``local`` of a factor, within a block of the channel at position ``step``."""
+    """Slot number ``local`` of a factor."""
 
-    step: int
-    block: int
+    place: Place
     wires: tuple[int, ...]
     factor: Factor
     local: int
@@ -36,17 +39,17 @@ class Slot(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Slots:
-    """A program's slots in circuit order, for several bindings of its parameters.
+    """A program's slots in circuit order, for the bindings of one stage.
 
-    ``blocks[step]`` are a channel's expansions, ``times[step]`` indexes their points by binding,
-    and ``values`` holds the parameters of the gates. With ``truncated``, terms do not preserve
-    the trace, so nothing may be dropped as being outside a cone.
+    ``point_of[position][binding]`` is the number of a channel's point, and ``values[binding]``
+    holds the parameters of the gates. With ``truncated``, terms do not preserve the trace, so
+    nothing may be dropped as being outside a cone.
     """
 
     program: Program
     slots: list[Slot]
-    blocks: dict[int, list[Expansion]]
-    times: dict[int, np.ndarray]
+    expansions: dict[Place, Expansion]
+    point_of: dict[int, np.ndarray]
     values: np.ndarray
     truncated: bool
 
@@ -54,66 +57,34 @@ class Slots:
     def place(
         cls,
         program: Program,
-        rows: np.ndarray,
-        blocks: dict[int, list[Expansion]],
-        times: dict[int, np.ndarray],
+        bindings: np.ndarray,
+        expansions: dict[Place, Expansion],
+        point_of: dict[int, np.ndarray],
     ) -> Slots:
-        slots = [
-            Slot(
-                step,
-                number,
-                tuple(program.statements[step].wires[q] for q in qubits),
-                factor,
-                local,
-            )
-            for step, expansions in blocks.items()
-            for number, expansion in enumerate(expansions)
-            for factor in expansion.factors
-            for local, qubits in enumerate(factor.slots)
-        ]
-        values = np.array([program.columns[p][rows] for p in program.gate_parameters])
-        settings = (
-            getattr(program.statements[step].operation, "synthesis", None) for step in blocks
-        )
-        truncated = any(synthesis and synthesis.order is not None for synthesis in settings)
-        return cls(program, slots, blocks, times, values.reshape(-1, len(rows)).T, truncated)
+        slots = []
+        for place, expansion in expansions.items():
+            wires = program.statements[place.position].wires
+            for factor in expansion.factors:
+                for local, qubits in enumerate(factor.slots):
+                    slots.append(Slot(place, tuple(wires[q] for q in qubits), factor, local))
+        columns = [program.columns[parameter][bindings] for parameter in program.gate_parameters]
+        values = np.reshape(columns, (-1, len(bindings))).T
+        return cls(program, slots, expansions, point_of, values, program.is_truncated)
 
-    def metadata(self, precision: float, skipped: np.ndarray | float = 0.0) -> dict[str, Any]:
-        """What a result says of these terms, when a weight of ``skipped`` is not run."""
-        error, estimates, routes = np.zeros(len(self.values)), defaultdict(float), []  # type: ignore[var-annotated]
-        for step, expansions in self.blocks.items():
-            for expansion in expansions:
-                error += expansion.error[self.times[step]]
-                routes += expansion.routes
-                for name, estimate in expansion.estimates.items():
-                    estimates[name] += estimate
-        for expansions in self.blocks.values():
-            # Signed weights magnify every other error.
-            signed = (
-                f for e in expansions for f in e.factors if isinstance(f, Terms) and not e.steps
-            )
-            error *= math.prod(float(f.totals(())[1].max()) for f in signed)
-        found = {"truncation_error": float(np.max(error + skipped)), **estimates}
-        if steps := max(
-            (e.steps for own in self.blocks.values() for e in own), key=lambda s: s[-1:], default=()
-        ):
-            found["steps"] = list(steps)
-            if estimates["step_error"] > (precision or COARSE_STEPS):
-                warnings.warn(
-                    f"Steps leave an error of about {estimates['step_error']:.2g}, more than the "
-                    f"precision {precision:.2g}. Give more steps, or leave steps out.",
-                    stacklevel=2,
-                )
-        if any(self.program.statements[step].is_evolution for step in self.blocks):
-            return found | dict(zip(("method", "route"), describe(routes)))
-        return found
+    def points(self, slot: Slot) -> np.ndarray:
+        """The number of the slot's point, by binding."""
+        return self.point_of[slot.place.position]
 
     def factors(self, cone: Cone) -> list[tuple[Factor, list[int], np.ndarray]]:
-        """Each factor of the cone, its slots there, and the index of its point by binding."""
-        found: dict[tuple[int, Factor], list[int]] = defaultdict(list)
-        for slot in map(self.slots.__getitem__, cone):
-            found[slot.step, slot.factor].append(slot.local)
-        return [(factor, local, self.times[step]) for (step, factor), local in found.items()]
+        """Each factor of the cone, its slots there, and the number of its point by binding."""
+        found: dict[tuple[Place, Factor], list[int]] = defaultdict(list)
+        for index in cone:
+            slot = self.slots[index]
+            found[slot.place, slot.factor].append(slot.local)
+        return [
+            (factor, local, self.point_of[place.position])
+            for (place, factor), local in found.items()
+        ]
 
     def doubts(self, cone: Cone, options: np.ndarray) -> np.ndarray:
         """The ``doubt`` of each row of ``options[term, slot of the cone]``."""
@@ -130,20 +101,19 @@ class Slots:
         """The slots in the backward light cone of each word."""
         if self.truncated:
             return [tuple(range(len(self.slots)))] * len(words)
-        by_block = defaultdict(list)
-        for index, slot in enumerate(self.slots):
-            by_block[slot.step, slot.block].append(index)
-        cones = LightCones(basis_of(word) for word in words)
-        masks = [0] * len(self.slots)
-        for position in reversed(range(min(self.blocks, default=0), len(self.program.statements))):
+        # By position and then by place, the numbers of the slots from the last on.
+        backward: dict[int, dict[Place, list[int]]] = defaultdict(lambda: defaultdict(list))
+        for index, slot in reversed(list(enumerate(self.slots))):
+            backward[slot.place.position][slot.place].append(index)
+        cones, masks = LightCones(basis_of(word) for word in words), [0] * len(self.slots)
+        for position in reversed(range(min(backward, default=0), len(self.program.statements))):
             statement = self.program.statements[position]
-            if position not in self.blocks and not statement.is_marker:
+            if position not in self.point_of and not statement.is_marker:
                 classical = (CLASSICAL,) if statement.is_classical else ()
                 cones.cross(statement.wires + classical)
-            for block, expansion in enumerate(self.blocks.get(position, ())):
-                indices = by_block[position, block][::-1]
+            for place, indices in backward[position].items():
                 slots = [self.slots[index] for index in indices]
-                if expansion.commuting:
+                if self.expansions[place].commuting:
                     crossed = cones.cross_commuting((s.wires, _diagonal_wires(s)) for s in slots)
                 else:
                     crossed = [cones.cross(slot.wires, slot.factor.spreads) for slot in slots]

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass, replace
 from typing import Any
@@ -19,11 +19,11 @@ from ..execution.adapters.base import packages_of
 from ..execution.job import KrausSeriesJob
 from ..execution.run import Finished, Run
 from ..planning.cache import Cache
-from ..planning.draft import Draft
 from ..planning.planner import Planner
-from ..planning.settings import Settings
+from ..planning.pubs.base import PubInput
 from ..results.plan import KrausSeriesPlan, as_result_list
 from ..systems.numbers import read_count
+from ..target.description import TargetDescription
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -134,20 +134,15 @@ class Wrapper:
             return adapter_for(own.primitive)
         return DefaultAdapter(own.is_sampler, own.seed, portable or own.pass_manager is not None)
 
-    def _planner(
-        self, adapter: Adapter, fill: Callable[[Draft], Iterator[None]], seed: int | None = None
-    ) -> Planner:
-        own, chosen = self._arguments, self._arguments.pass_manager is not None
-        manager = own.pass_manager if chosen else self._cache.preset(adapter.capabilities.backend)
-        settings = Settings(adapter.capabilities, manager, chosen, own.mitigate)
-        if seed is None:
-            seed = int(np.random.default_rng(own.seed).integers(2**63))
-        return Planner(fill, settings, self._cache, seed)
+    def _describe(self, adapter: Adapter) -> TargetDescription:
+        """The adapter's primitive, with our pass manager."""
+        compiler = self._cache.compiler(self._arguments.pass_manager, adapter.target.backend)
+        return replace(adapter.target, compiler=compiler)
 
-    def _checked_plan(self, adapter: Adapter, planner: Planner) -> KrausSeriesPlan:
-        plan = planner.plan()
-        adapter.check(plan)
-        return plan
+    def _planner(self, pubs: Sequence[PubInput], target: TargetDescription) -> Planner:
+        own = self._arguments
+        seed = int(np.random.default_rng(own.seed).integers(2**63))
+        return Planner(pubs, own.mitigate, target, self._cache, seed)
 
     def _start(
         self, adapter: Adapter, planner: Planner, top_up: Any = None, shown: Any = None

@@ -12,11 +12,13 @@ from qiskit.primitives import BaseEstimatorV2, BaseSamplerV2
 from qiskit.transpiler import PassManager
 
 from ..exceptions import InputError
-from ..execution.adapters import Adapter, DefaultAdapter
 from ..execution.job import KrausSeriesJob
-from ..planning.pubs.expectations import EstimatorInput, plan_expectations
+from ..planning.planner import Planner
+from ..planning.pubs.expectations import EstimatorInput
 from ..results.plan import KrausSeriesPlan
 from ..systems.numbers import read_choice
+from ..target.default import PORTABLE_ESTIMATOR
+from ..target.description import TargetDescription
 from .base import Arguments, Wrapper, way_to_wrap
 
 
@@ -77,18 +79,19 @@ class KrausSeriesEstimator(Wrapper, BaseEstimatorV2):
     @property
     def default_precision(self) -> float | None:
         """The precision used when none is given, if the wrapped primitive shows it."""
-        return self._adapter(portable=True).capabilities.precision
+        return self._adapter(portable=True).target.precision
 
-    @property
-    def _is_dense(self) -> bool:
-        return self._arguments.primitive is None and self._arguments.pass_manager is None
+    def _target(self) -> TargetDescription:
+        """That of a run."""
+        return self._describe(self._adapter(portable=False))
 
     def run(self, pubs: Iterable[Any], *, precision: float | None = None) -> KrausSeriesJob:
         """Check the PUBs and return a job. Jobs for a device are submitted by then."""
         adapter = self._adapter(portable=False)
-        inputs = self._read(adapter, pubs, precision)
-        planner = self._planner(adapter, partial(plan_expectations, inputs))
-        shown = partial(self._plan_in_gates, inputs, planner.seed) if self._is_dense else None
+        target = self._describe(adapter)
+        inputs = [EstimatorInput.read(pub, precision, target) for pub in pubs]
+        planner = self._planner(inputs, target)
+        shown = partial(_plan_in_gates, planner, inputs) if target.instructions.extra else None
         return self._start(adapter, planner, shown=shown)
 
     def plan(self, pubs: Iterable[Any], *, precision: float | None = None) -> KrausSeriesPlan:
@@ -98,19 +101,14 @@ class KrausSeriesEstimator(Wrapper, BaseEstimatorV2):
         dense factors and projectors whole.
         """
         adapter = self._adapter(portable=True)
-        inputs = self._read(adapter, pubs, precision)
-        return self._checked_plan(
-            adapter, self._planner(adapter, partial(plan_expectations, inputs))
-        )
+        target = self._describe(adapter)
+        inputs = [EstimatorInput.read(pub, precision, target) for pub in pubs]
+        plan = self._planner(inputs, target).plan()
+        adapter.check(plan)
+        return plan
 
-    def _plan_in_gates(self, inputs: list[EstimatorInput], seed: int) -> KrausSeriesPlan:
-        """What :meth:`plan` gives for a run's PUBs. It draws nothing from the user's generator."""
-        adapter = DefaultAdapter(is_sampler=False, seed=seed, portable=True)
-        again = [one.read_again(adapter.capabilities) for one in inputs]
-        return self._planner(adapter, partial(plan_expectations, again), seed).plan()
 
-    def _read(
-        self, adapter: Adapter, pubs: Iterable[Any], precision: float | None
-    ) -> list[EstimatorInput]:
-        manager = self._arguments.pass_manager
-        return [EstimatorInput.read(pub, precision, adapter.capabilities, manager) for pub in pubs]
+def _plan_in_gates(planner: Planner, inputs: list[EstimatorInput]) -> KrausSeriesPlan:
+    """What ``plan`` gives for a run's PUBs. It draws nothing from the user's generator."""
+    pubs = [pub.read_again(PORTABLE_ESTIMATOR) for pub in inputs]
+    return Planner(pubs, planner.mitigate, PORTABLE_ESTIMATOR, planner.cache, planner.seed).plan()

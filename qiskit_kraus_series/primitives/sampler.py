@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from concurrent.futures import Executor
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -13,10 +12,10 @@ from qiskit.primitives import BaseSamplerV2
 from qiskit.transpiler import PassManager
 
 from ..exceptions import InputError
-from ..execution.adapters import Adapter
 from ..execution.job import KrausSeriesJob
 from ..planning.planner import Planner
-from ..planning.pubs.samples import SamplerInput, plan_more, plan_samples
+from ..planning.pubs.samples import SamplerInput
+from ..results.lookup import Results
 from ..results.plan import KrausSeriesPlan
 from .base import Arguments, Wrapper, way_to_wrap
 
@@ -64,21 +63,26 @@ class KrausSeriesSampler(Wrapper, BaseSamplerV2):
     def run(self, pubs: Iterable[Any], *, shots: int | None = None) -> KrausSeriesJob:
         """Check the PUBs and return a job. Jobs for a device are submitted by then."""
         adapter = self._adapter(portable=False)
-        inputs = self._read(adapter, pubs, shots)
-        planner = self._planner(adapter, partial(plan_samples, inputs))
-
-        def top_up(plan: KrausSeriesPlan, results: list[Any]) -> Planner:
-            fill = partial(plan_more, inputs, plan._record, results)
-            return replace(planner, fill=fill, base=plan, seed=planner.seed + len(results))
-
-        return self._start(adapter, planner, top_up)
+        target = self._describe(adapter)
+        inputs = [SamplerInput.read(pub, shots, target) for pub in pubs]
+        planner = self._planner(inputs, target)
+        return self._start(adapter, planner, partial(_top_up, planner, inputs))
 
     def plan(self, pubs: Iterable[Any], *, shots: int | None = None) -> KrausSeriesPlan:
         """What :meth:`run` would send to the sampler at first, without sending anything."""
         adapter = self._adapter(portable=True)
-        inputs = self._read(adapter, pubs, shots)
-        return self._checked_plan(adapter, self._planner(adapter, partial(plan_samples, inputs)))
+        target = self._describe(adapter)
+        inputs = [SamplerInput.read(pub, shots, target) for pub in pubs]
+        plan = self._planner(inputs, target).plan()
+        adapter.check(plan)
+        return plan
 
-    def _read(self, adapter: Adapter, pubs: Iterable[Any], shots: int | None) -> list[SamplerInput]:
-        manager = self._arguments.pass_manager
-        return [SamplerInput.read(pub, shots, adapter.capabilities, manager) for pub in pubs]
+
+def _top_up(
+    planner: Planner, inputs: list[SamplerInput], plan: KrausSeriesPlan, inner: list[Any]
+) -> Planner:
+    """The planner of the shots that the filter has taken from a plan."""
+    record = plan._record
+    results = Results(record.submitted, inner, is_sampler=True)
+    pubs = [pub.topped_up(earlier, results) for pub, earlier in zip(inputs, record.pub_records)]
+    return planner.followed_by(pubs, plan)

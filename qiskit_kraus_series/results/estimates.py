@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from ..signed_sums import variances
 from .lookup import Results, check_trace
 from .records import EstimatorTally
 from .rows import positions_by_value
@@ -18,14 +19,11 @@ def combine_estimates(
         width = len(tally.scales) + tally.renormalize
         means, errors = results.estimates(tally.rows, tally.columns[:, None] + np.arange(width))
         weights = tally.coefficients[:, None]
-        total, variance = np.zeros((2, shape[0], width))
+        total = np.zeros((shape[0], width))
         np.add.at(total, tally.bindings, weights * means)
         # Entries that ran as one row have one error, and so has everything under a shared seed.
-        keys = np.column_stack([tally.bindings, tally.rows * independent])
-        sources, inverse = np.unique(keys, axis=0, return_inverse=True)
-        spread = np.zeros((len(sources), width))
-        np.add.at(spread, inverse.ravel(), np.abs(weights) * errors)
-        np.add.at(variance, sources[:, 0], spread**2)
+        sources = tally.rows * independent
+        variance = variances(tally.coefficients, errors, tally.bindings, sources, shape[0])
         for binding, at in positions_by_value(tally.bindings).items() if tally.draws.any() else ():
             variance[binding] += tally.sampling_variance(binding, weights[at, 0], means[at], 0.0)
         std = np.sqrt(variance)

@@ -13,8 +13,8 @@ from ..systems.numbers import read_count, read_real
 from ..systems.structure.commutation import fit
 from ..systems.system import LindbladSystem, blocks_of, read_system
 from ..systems.varying.points import Points
-from .request import Goal
-from .routes import routes
+from .choice import choose
+from .request import Options, Request
 
 
 def truncation_bound(system: LindbladSystem, time: float, order: int) -> float:
@@ -63,7 +63,8 @@ def _strength(system: LindbladSystem, time: float) -> tuple[float, float]:
     """f(t)·‖𝓛‖ in the Hilbert-Schmidt norm, and the logarithm of a bound on ‖exp(t𝓗)‖."""
     time = read_real(time, "time")
     (block,) = blocks_of(read_system(system), split=False)
-    next(routes(block, Goal(points=Points.after(time), method="series")))
+    # This refuses a system that has no series.
+    choose(block, Request(options=Options(method="series"), points=Points.after(time)))
     closest, matrices = fit(block), block.matrices
     assert closest is not None
     with np.errstate(over="ignore"):

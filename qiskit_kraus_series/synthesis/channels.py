@@ -8,22 +8,17 @@ from ..series.operators import Dense, Family, Ladders
 from ..series.truncation import NEGLIGIBLE
 from ..systems.forms import Entries
 from ..systems.padding import qubits_for
-from .factors import Expansion, Terms
-from .lowering.stinespring import dilate_together
-from .lowering.sz_nagy import dilate
-from .request import Goal
+from .dilation import dilation_of
+from .factors import Expansion
+from .request import Request
 
 
-def expand_channel(operators: np.ndarray, goal: Goal) -> Expansion:
+def expand_channel(operators: np.ndarray, request: Request) -> Expansion:
     """One factor at one time, from ``operators[term]``."""
-    dim, times = operators.shape[-1], np.zeros(1)
+    qubits = tuple(range(qubits_for(operators.shape[-1])))
     operators = operators[np.abs(operators).max(axis=(1, 2)) ** 2 > NEGLIGIBLE]
     families = [_family(operator) for operator in operators]
-    if goal.stinespring:
-        terms = [dilate_together(families, times, goal)]
-    else:
-        terms = [term for family in families for term in dilate(family, times, goal)]
-    return Expansion([Terms(tuple(range(qubits_for(dim))), terms, None)], times)
+    return Expansion([dilation_of(qubits, families, request)], np.zeros(1))
 
 
 def _family(operator: np.ndarray) -> Family:

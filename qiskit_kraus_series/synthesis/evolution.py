@@ -2,26 +2,26 @@
 
 from __future__ import annotations
 
-from contextlib import suppress
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass
 from typing import Any
 
 import numpy as np
 
 from .. import limits
 from ..circuit.evolution import LindbladEvolution, check_direction
-from ..exceptions import InputError, KrausSeriesError
-from ..series.operators import SeriesTooLong
+from ..exceptions import InputError
 from ..systems.analysis import DEFAULT_TOLERANCE
 from ..systems.blocks import Block
 from ..systems.numbers import read_choice, read_count, read_real
 from ..systems.system import LindbladSystem, blocks_of
 from ..systems.varying.points import Points
-from ..systems.varying.sampled_jumps import warn_of_dips
-from .factors import Expansion
-from .request import Goal
-from .routes import has_route, routes
+from ..target.description import TargetDescription
+from .choice import expand
+from .dips import usable
+from .request import Options, Request
 from .series import KrausSeries
+
+_ANY_SIMULATOR = TargetDescription(is_sampler=False)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -103,69 +103,25 @@ class KrausSeriesEvolution:
                 "or sweep them with KrausSeriesEstimator."
             )
         check_direction(evolution.system, evolution.time)
-        wanted = Goal(
-            points=Points(np.array([[evolution.start, evolution.time]], dtype=float)), resets=False
-        )
-        blocks, goal = share_out(self, evolution.system, wanted)
-        return KrausSeries([expand(block, goal) for block in blocks], evolution.num_qubits)
+        points = Points(np.array([[evolution.start, evolution.time]], dtype=float))
+        blocks, options = share_out(self, evolution.system)
+        request = Request(options=options, target=_ANY_SIMULATOR, points=points)
+        expansions = [expand(usable(block, request), request).built for block in blocks]
+        return KrausSeries(expansions, evolution.num_qubits)
 
 
 def share_out(
-    synthesis: KrausSeriesEvolution, system: LindbladSystem, goal: Goal
-) -> tuple[list[Block], Goal]:
-    """The system's blocks, and the goal with these settings and one block's share of the error."""
+    synthesis: KrausSeriesEvolution | None, system: LindbladSystem
+) -> tuple[list[Block], Options]:
+    """The system's blocks, and these settings with one block's share of the tolerance."""
+    synthesis = synthesis or KrausSeriesEvolution()
     blocks = blocks_of(system, split=synthesis.order is None)
-    goal = replace(
-        goal,
+    return blocks, Options(
         method=synthesis.method,
         order=synthesis.order,
         steps=(synthesis.steps,) if isinstance(synthesis.steps, int) else synthesis.steps,
         tolerance=synthesis.tolerance / max(len(blocks), 1),
-        stinespring=synthesis.dilation == "stinespring",
-        signed=goal.signed and synthesis.dilation != "stinespring",
-        max_ancillas=goal.max_ancillas
-        if synthesis.max_ancillas is None
-        else synthesis.max_ancillas,
+        weight_one=synthesis.dilation == "stinespring",
+        max_ancillas=synthesis.max_ancillas,
         paper=synthesis.construction == "paper",
     )
-    return [_with_a_route(block, goal) for block in blocks], goal
-
-
-def _with_a_route(block: Block, goal: Goal) -> Block:
-    """The block, without the dips of its interpolated rates if they keep it from every route."""
-    if block.may_dip and not has_route(block, goal) and has_route(block.without_dips, goal):
-        warn_of_dips("steps" if goal.method == "steps" else "a coupled system of this size")
-        return block.without_dips
-    return block
-
-
-def expand(block: Block, goal: Goal) -> Expansion:
-    """Templates, angles and weights for all the points together, by the first route that works."""
-    if goal.signed or not block.may_dip:
-        return _by_first_route(block, goal)
-    # A dip in a rate needs signed weights only if the channel as a whole is not positive.
-    with suppress(KrausSeriesError):
-        expansion = _by_first_route(block, goal)
-        if not expansion.is_signed:
-            return expansion
-    expansion = _by_first_route(block.without_dips, goal)
-    warn_of_dips('a Sampler or dilation="stinespring"')
-    return expansion
-
-
-def _by_first_route(block: Block, goal: Goal) -> Expansion:
-    fitting = routes(block, goal)
-    route = next(fitting)
-    if goal.times.min() < 0 and route.method != "pauli":
-        raise KrausSeriesError('A negative time needs method="pauli" or "auto".')
-    while True:
-        try:
-            return replace(
-                route.expand(block, replace(goal, last=False)),
-                routes=[(route.method, route.reason)],
-            )
-        except SeriesTooLong:
-            # A long exact series still comes before steps.
-            if (following := next(fitting, None)) is None or following.method == "steps":
-                return replace(route.expand(block, goal), routes=[(route.method, route.reason)])
-            route = following

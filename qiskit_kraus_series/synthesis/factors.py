@@ -2,16 +2,16 @@
 
 A factor has slots, each a few of the system's qubits. A term of the evolution picks one option
 for every slot, and its weight is the product of the factors' weights. Any subset of the slots
-may be asked for: the others are summed over.
+may be asked for: the others are summed over. A factor's ``numbers`` are about those that it holds.
 """
 
 from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from qiskit.quantum_info import Pauli
@@ -39,6 +39,14 @@ class Dilated:
     error: np.ndarray
     passing: np.ndarray | float = 1.0
     doubt: float = 0.0
+
+
+class CircuitSize(NamedTuple):
+    """That of a factor's largest term. ``gates`` are those on several qubits."""
+
+    gates: float
+    ancillas: int
+    filters: int
 
 
 class _OneSlot:
@@ -94,6 +102,26 @@ class Terms(_OneSlot):
     def num_filters(self) -> int:
         return max(len(option.template.filters) for option in self.options)
 
+    @cached_property
+    def size(self) -> CircuitSize:
+        templates = {option.template for option in self.options}
+        gates = max(sum(len(op.qubits) > 1 for op in template.ops) for template in templates)
+        ancillas = max(template.num_ancillas for template in templates)
+        return CircuitSize(gates, ancillas, self.num_filters)
+
+    @property
+    def template_numbers(self) -> np.ndarray:
+        """For each option, a number that it shares with those of the same template."""
+        numbers: dict[Template, int] = {}
+        return np.array([numbers.setdefault(o.template, len(numbers)) for o in self.options])
+
+    @property
+    def numbers(self) -> float:
+        return sum(
+            term.angles.size + term.template.table_size + 16 * len(term.template.ops)
+            for term in self.options
+        )
+
     def count(self, slots: Sequence[int]) -> int:
         return len(self.options)
 
@@ -106,6 +134,44 @@ class Terms(_OneSlot):
         if self.operators is None:
             raise KrausSeriesError("These terms are circuits only. Use those, or a smaller system.")
         return self.operators()
+
+
+@dataclass(frozen=True, eq=False)
+class Unbuilt(_OneSlot):
+    """Terms whose ``weights[option, time]`` are known, and whose circuits are only estimated.
+
+    That is enough to choose between dilations. ``build`` gives the factor with its circuits, and
+    the errors that those add. ``is_final`` says that no other dilation should be tried. The other
+    fields are those of :class:`Terms`.
+    """
+
+    qubits: tuple[int, ...]
+    weights: np.ndarray
+    size: CircuitSize
+    template_numbers: np.ndarray
+    build: Callable[[], Expansion]
+    diagonal: tuple[int, ...] = ()
+    is_final: bool = False
+    spreads = True
+    rank = 0
+
+    @property
+    def num_filters(self) -> int:
+        return self.size.filters
+
+    @property
+    def numbers(self) -> float:
+        # There are about three rotations to a gate.
+        return 3 * (self.size.gates + 1) * (self.weights.size + 20 * len(self.weights))
+
+    def count(self, slots: Sequence[int]) -> int:
+        return len(self.weights)
+
+    def circuit(self, option: int, shared: bool) -> tuple[Template, np.ndarray]:
+        raise NotImplementedError("The expansion must be built first.")
+
+    def matrices(self) -> tuple[np.ndarray, np.ndarray]:
+        raise NotImplementedError("The expansion must be built first.")
 
 
 @dataclass(frozen=True, eq=False)
@@ -126,6 +192,10 @@ class PauliNoise:
     @property
     def slots(self) -> list[tuple[int, ...]]:
         return [(qubit,) for qubit in self.qubits]
+
+    @property
+    def numbers(self) -> float:
+        return self.exposures.size
 
     @cached_property
     def _by_slot(self) -> dict[int, list[tuple[int, int]]]:
@@ -218,6 +288,10 @@ class Mixture(_OneSlot):
     spreads = True
     num_filters = 0
 
+    @property
+    def numbers(self) -> float:
+        return self.angles.size
+
     def count(self, slots: Sequence[int]) -> int:
         return 2**32
 
@@ -228,7 +302,7 @@ class Mixture(_OneSlot):
         raise NotImplementedError("A mixture is made only for a run with shots.")
 
 
-Factor = Terms | PauliNoise | Mixture
+Factor = Terms | Unbuilt | PauliNoise | Mixture
 
 
 @dataclass(frozen=True, eq=False)
@@ -254,18 +328,23 @@ class Expansion:
         return any((table < 0).any() for table in tables)
 
     @property
-    def size(self) -> int:
-        """About the numbers that it holds."""
-        terms = (term for f in self.factors if isinstance(f, Terms) for term in f.options)
-        drawn = sum(f.angles.size for f in self.factors if isinstance(f, Mixture))
-        return (
-            256
-            + drawn
-            + sum(
-                term.angles.size + term.template.table_size + 16 * len(term.template.ops)
-                for term in terms
-            )
-        )
+    def numbers(self) -> float:
+        return 256 + sum(factor.numbers for factor in self.factors)
+
+    @cached_property
+    def built(self) -> Expansion:
+        """The same with the circuits of every factor."""
+        factors: list[Factor] = []
+        error, estimates = self.error, self.estimates
+        for factor in self.factors:
+            if isinstance(factor, Unbuilt):
+                own = factor.build()
+                factors += own.factors
+                error = error + own.error
+                estimates = estimates | own.estimates
+            else:
+                factors.append(factor)
+        return replace(self, factors=factors, error=error, estimates=estimates)
 
 
 def multiply_out(

@@ -1,9 +1,9 @@
-"""What a route is asked for, and what it offers."""
+"""What a route is asked for: the user's options, the target, and what is read afterwards."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import dataclass, field
+import math
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -11,53 +11,75 @@ import numpy as np
 from ..circuit.sketch import Sketch
 from ..exceptions import KrausSeriesError
 from ..systems.analysis import DEFAULT_TOLERANCE
-from ..systems.blocks import Block
 from ..systems.varying.points import Points
-from .factors import Expansion
+from ..target.default import PORTABLE_ESTIMATOR
+from ..target.description import TargetDescription
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
-class Goal:
-    """One block's share of a :class:`.KrausSeriesEvolution`, and of what will run its terms.
+@dataclass(frozen=True, kw_only=True)
+class Options:
+    """One block's share of a :class:`.KrausSeriesEvolution`.
 
-    Attributes:
-        points: Where the channel is wanted; ``None`` asks only what fits at all times.
-        spare: How many points at the end are not run, and only shape the templates.
-        reusable: Whether templates should fit other times too.
-        stinespring: Whether one circuit of weight 1 is wanted.
-        measured: Whether the block's qubits are read in Z right after.
-        weight: The most qubits in any Pauli string that is measured.
-        precision: That of the run; 0 if it is exact, and then terms cannot be sampled.
-        resets: Whether an ancilla can be reset and used again.
-        dense: Whether a dense factor may stay one instruction.
-        device: Whether a device will run the terms.
-        signed: Whether negative weights can be used.
-        last: Whether no other route is left, so that a long series is worth summing.
-        threshold, allowance: Those of a :class:`Sketch`.
-        memory: What the run's earlier stages have computed, by block.
+    ``weight_one`` asks for one Stinespring circuit, and ``paper`` for the paper's construction.
     """
 
-    points: Points | None = None
-    spare: int = 0
-    reusable: bool = False
     method: str = "auto"
     order: int | None = None
     steps: tuple[int, ...] | None = None
     tolerance: float = DEFAULT_TOLERANCE
-    stinespring: bool = False
+    weight_one: bool = False
     max_ancillas: int | None = None
     paper: bool = False
-    measured: bool = False
-    weight: int = 2
+
+
+@dataclass(frozen=True, kw_only=True)
+class Reading:
+    """What is done with the state after the channel.
+
+    Attributes:
+        precision: That of the run; 0 if it is exact, and then terms cannot be drawn at random.
+        string_weight: The most qubits in any Pauli string that is measured.
+        in_z: True if the block's qubits are measured in Z right after.
+        allows_signs: False if samples are wanted, which negative weights cannot give.
+    """
+
     precision: float = 0.0
-    resets: bool = True
-    dense: bool = False
-    device: bool = False
-    signed: bool = True
-    last: bool = True
+    string_weight: int = 2
+    in_z: bool = False
+    allows_signs: bool = True
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Request:
+    """For the channel of one block.
+
+    Attributes:
+        memory: What the run's earlier stages have computed, by block.
+        points: Where the channel is wanted; ``None`` asks only what fits at all times.
+        spare_points: How many points at the end are not run, and only shape the templates.
+        reusable: True if templates should fit other times too.
+        room: The block's share of the device's idle qubits.
+        is_last: True if no other exact route is left, so that a long series is worth summing.
+        threshold, allowance: Those of a :class:`Sketch`.
+    """
+
+    options: Options = Options()
+    target: TargetDescription = PORTABLE_ESTIMATOR
+    reading: Reading = Reading()
+    memory: dict[Any, Any] = field(default_factory=dict)
+    points: Points | None = None
+    spare_points: int = 0
+    reusable: bool = False
+    room: float = math.inf
+    is_last: bool = True
     threshold: float = 0.0
     allowance: float = 0.0
-    memory: dict[Any, Any] = field(default_factory=dict)
+
+    def with_options(self, **changes: Any) -> Request:
+        return replace(self, options=replace(self.options, **changes))
+
+    def with_reading(self, **changes: Any) -> Request:
+        return replace(self, reading=replace(self.reading, **changes))
 
     @property
     def at(self) -> Points:
@@ -72,40 +94,26 @@ class Goal:
     def longest(self) -> float | None:
         return None if self.points is None else float(np.abs(self.times).max())
 
-    def sketch(self, num_qubits: int, num_rows: int) -> Sketch:
-        return Sketch(num_qubits, num_rows, self.threshold, self.allowance)
+    @property
+    def max_ancillas(self) -> float:
+        """The most that a term should take: the user's limit, or else what there is room for."""
+        if self.options.max_ancillas is not None:
+            return self.options.max_ancillas
+        return max(self.room, 1)
 
     def ancillas(self, num_qubits: int) -> tuple[int, ...]:
         """The wires that a term may use as ancillas."""
-        count = num_qubits if self.max_ancillas is None else min(self.max_ancillas, num_qubits)
+        count = int(min(self.max_ancillas, num_qubits))
         return tuple(range(num_qubits, num_qubits + count))
 
     def require(self, count: int) -> None:
-        if self.max_ancillas is not None and count > self.max_ancillas:
+        """Refuse a term that cannot do with fewer ancillas than the user allows."""
+        allowed = self.options.max_ancillas
+        if allowed is not None and count > allowed:
             raise KrausSeriesError(
-                f"A term needs {count} ancilla(s), but max_ancillas={self.max_ancillas}. Raise it; "
+                f"A term needs {count} ancilla(s), but max_ancillas={allowed}. Raise it; "
                 'with method="auto" and dilation="sz-nagy", one is always enough.'
             )
 
-
-@dataclass(frozen=True)
-class Route:
-    """A way from a block to its terms.
-
-    Attributes:
-        method: The name that asks for it.
-        reason: What it relies on, as results report it.
-        limit: How large a block it takes, as refusals list it.
-        fits: Whether it is right for the block, and within that limit.
-        expand: The terms. It may raise ``SeriesTooLong`` to let the next route try.
-        size: About the numbers that it holds for each point, which sets the size of a stage.
-        why_not: A sentence for a refusal, if the limit is not one of size.
-    """
-
-    method: str
-    reason: str
-    limit: str
-    fits: Callable[[Block, Goal], bool]
-    expand: Callable[[Block, Goal], Expansion]
-    size: Callable[[Block], float]
-    why_not: Callable[[Block, Goal], str] | None = None
+    def sketch(self, num_qubits: int, num_rows: int) -> Sketch:
+        return Sketch(num_qubits, num_rows, self.threshold, self.allowance)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 from collections import Counter, defaultdict
-from collections.abc import Iterator, Set
+from collections.abc import Set
 from typing import Any
 
 import numpy as np
@@ -12,30 +12,12 @@ from qiskit import QuantumCircuit, QuantumRegister
 from qiskit.transpiler import CouplingMap, Layout, PassManager, TranspilerError
 from qiskit.transpiler.passes import SetLayout, VF2PostLayout
 
-
-def _passes(task: Any) -> Iterator[Any]:
-    task = task.to_flow_controller() if hasattr(task, "to_flow_controller") else task
-    yield task
-    for inner in getattr(task, "tasks", ()):
-        yield from _passes(inner)
-
-
-def coupling_of(manager: Any) -> CouplingMap | None:
-    """That of the device which the pass manager compiles for, if it can be given a layout."""
-    passes = list(_passes(manager))
-    for task in passes if any(isinstance(task, SetLayout) for task in passes) else ():
-        if isinstance(found := getattr(task, "coupling_map", None), CouplingMap):
-            return found
-        if getattr(task, "target", None) is not None and (
-            found := task.target.build_coupling_map()
-        ):
-            return found
-    return None
+from ..target.device import passes_of
 
 
 def chosen_layout(manager: Any, circuit: QuantumCircuit) -> list[int] | None:
     """The pass manager's ``initial_layout``, if it has one for this circuit."""
-    layout = next((task.layout for task in _passes(manager) if isinstance(task, SetLayout)), None)
+    layout = next((task.layout for task in passes_of(manager) if isinstance(task, SetLayout)), None)
     if isinstance(layout, Layout):
         known = layout.get_virtual_bits()
         layout = [known[qubit] for qubit in circuit.qubits if qubit in known]

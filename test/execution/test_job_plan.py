@@ -97,7 +97,7 @@ def test_a_retry_gives_the_same_bits_and_shows_the_same_plan(job, monkeypatch):
 def test_it_is_made_only_on_request_from_the_pubs_as_they_were(job, monkeypatch):
     circuit, generator = evolved(), np.random.default_rng(1)
     with monkeypatch.context() as patch:
-        patch.setattr(KrausSeriesEstimator, "_plan_in_gates", in_gates := Mock())
+        patch.setattr("qiskit_kraus_series.primitives.estimator._plan_in_gates", in_gates := Mock())
         lazy = KrausSeriesEstimator().run(PUBS)
         lazy.result()
         assert all(lazy.inner_results)

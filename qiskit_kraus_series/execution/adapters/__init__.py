@@ -36,4 +36,4 @@ def adapter_for(primitive: Any) -> Adapter:
         return BackendAdapter(primitive)
     attributes = getattr(primitive, "__dict__", {}).values()
     held = [value for value in attributes if isinstance(value, (BaseEstimatorV2, BaseSamplerV2))]
-    return UnknownAdapter(primitive, adapter_for(held[0]).capabilities if len(held) == 1 else None)
+    return UnknownAdapter(primitive, adapter_for(held[0]).target if len(held) == 1 else None)

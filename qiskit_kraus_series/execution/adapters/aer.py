@@ -10,10 +10,11 @@ from qiskit.primitives import DataBin, PrimitiveResult, PubResult
 from qiskit.providers import BackendV2
 
 from ... import limits
-from ...planning.settings import Capabilities
 from ...results.plan import active_qubits
 from ...results.records import Pub
-from .base import LOCAL_JOB_SHOTS, LocalAdapter, number, with_own_options
+from ...target.default import LOCAL_JOB_SHOTS
+from ...target.description import Instructions, JobRules, TargetDescription
+from .base import LocalAdapter, number, with_own_options
 
 
 class AerAdapter(LocalAdapter):
@@ -36,22 +37,25 @@ class AerAdapter(LocalAdapter):
         self._noisy = noise is not None and bool(set(noise.noise_instructions) - {"measure"})
         mixed = self._options["method"] == "density_matrix"
         automatic = self._options["method"] == "automatic" and (device is None or self._noisy)
-        self.capabilities = Capabilities(
+        if self.is_sampler or self._noisy:
+            max_width = np.inf
+        else:
+            max_width = limits.NOISY_QUBITS if mixed or automatic else 0
+        self.target = TargetDescription(
             is_sampler=self.is_sampler,
             default=self._default(),
-            local=True,
+            is_local=True,
+            has_independent_errors=not self._seeded,
+            instructions=Instructions(
+                supports_mid_circuit_measure=self.is_sampler,
+                follows_resets=self.is_sampler or mixed or self._noisy,
+                follows_noise=device is None and (self.is_sampler or mixed),
+                max_width_with_resets=max_width,
+                needs_superop=automatic and not (self.is_sampler or self._noisy or device),
+                gates_mean_matrices=device is None,
+            ),
+            jobs=JobRules(max_shots=LOCAL_JOB_SHOTS, max_repeats=8 if self.is_sampler else 1),
             backend=device,
-            independent=not self._seeded,
-            repeats=8 if self.is_sampler else 1,
-            job_shots=LOCAL_JOB_SHOTS,
-            resets=self.is_sampler or mixed or self._noisy,
-            noise=device is None and (self.is_sampler or mixed),
-            measures=self.is_sampler,
-            reuse=np.inf
-            if self.is_sampler or self._noisy
-            else limits.NOISY_QUBITS * (mixed or automatic),
-            mixed=automatic and not (self.is_sampler or self._noisy or device),
-            matrices=device is None,
         )
         cuts = (
             self._options.get("matrix_product_state_max_bond_dimension")

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from typing import Any
 
-from ...planning.settings import Capabilities
+from ...target.description import Instructions, JobRules, TargetDescription
 from .base import Adapter, number, with_own_options
 
 
@@ -18,15 +18,18 @@ class BackendAdapter(Adapter):
         super().__init__(with_own_options(primitive))
         backend = self._backend()
         seeds = ("options.seed_simulator", "options.simulator.seed_simulator")
-        self.capabilities = Capabilities(
+        is_seeded = number(primitive, *seeds) is not None or number(backend, *seeds) is not None
+        self.target = TargetDescription(
             is_sampler=self.is_sampler,
             default=self._default(),
+            has_independent_errors=not is_seeded,
+            instructions=Instructions(
+                supports_mid_circuit_measure=True,
+                follows_resets=True,
+                max_width_with_resets=math.inf,
+                gates_mean_matrices=False,
+                takes_boxes="box" in getattr(backend, "operation_names", ()),
+            ),
+            jobs=JobRules(max_repeats=self.repeats if self.is_sampler else 1),
             backend=backend,
-            independent=number(primitive, *seeds) is None and number(backend, *seeds) is None,
-            repeats=self.repeats if self.is_sampler else 1,
-            resets=True,
-            reuse=math.inf,
-            measures=True,
-            matrices=False,
-            boxes="box" in getattr(backend, "operation_names", ()),
         )

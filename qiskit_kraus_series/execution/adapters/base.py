@@ -9,18 +9,15 @@ from typing import Any
 from qiskit.primitives import BaseSamplerV2, PrimitiveResult
 from qiskit.providers import BackendV2
 
-from ...planning.settings import Capabilities
 from ...results.plan import KrausSeriesPlan
 from ...results.records import Pub
-
-LOCAL_JOB_SHOTS = 2**19
-"""A simulator holds each shot of a job as a string."""
+from ...target.description import TargetDescription
 
 
 class Adapter:
     """It is made anew for each run, and keeps the primitive's options of that moment."""
 
-    capabilities: Capabilities
+    target: TargetDescription
     threads = 1
     """How many tasks to work on at once, without an executor."""
     may_charge = True

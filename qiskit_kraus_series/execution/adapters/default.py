@@ -10,12 +10,12 @@ import numpy as np
 from qiskit.primitives import PrimitiveResult
 
 from ... import limits
-from ...planning.settings import Capabilities
 from ...results.records import Pub
 from ...simulator.estimator import estimate, estimation_work
 from ...simulator.sampler import sample, sampling_work
 from ...simulator.work import PER_SECOND, Watch
-from .base import LOCAL_JOB_SHOTS, LocalAdapter
+from ...target.default import DEFAULT_ESTIMATOR, DEFAULT_SAMPLER, PORTABLE_ESTIMATOR
+from .base import LocalAdapter
 
 _GLANCE = PER_SECOND
 """The work that trials may take for the estimate of one run."""
@@ -35,20 +35,10 @@ class DefaultAdapter(LocalAdapter):
     def __init__(self, is_sampler: bool, seed: Any, portable: bool) -> None:
         self.is_sampler = is_sampler
         self._seed = int(np.random.default_rng(seed).integers(2**31))
-        self.capabilities = Capabilities(
-            is_sampler=is_sampler,
-            default=1024 if is_sampler else 0.0,
-            local=True,
-            independent=True,
-            repeats=8 if is_sampler else 1,
-            job_shots=LOCAL_JOB_SHOTS,
-            resets=is_sampler or not portable,
-            noise=is_sampler or not portable,
-            measures=is_sampler,
-            reuse=np.inf,
-            mixed=portable and not is_sampler,
-            dense=not is_sampler and not portable,
-        )
+        if is_sampler:
+            self.target = DEFAULT_SAMPLER
+        else:
+            self.target = PORTABLE_ESTIMATOR if portable else DEFAULT_ESTIMATOR
 
     def run(
         self, pubs: list[Pub], place: tuple[int, int], watch: Watch | None = None

@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 from qiskit.primitives import PrimitiveResult, StatevectorEstimator, StatevectorSampler
 
-from ...planning.settings import Capabilities
 from ...results.records import TAG, Pub
-from .base import LOCAL_JOB_SHOTS, LocalAdapter
+from ...target.default import LOCAL_JOB_SHOTS
+from ...target.description import Instructions, JobRules, TargetDescription
+from .base import LocalAdapter
 
 
 class ReferenceAdapter(LocalAdapter):
@@ -24,22 +25,21 @@ class ReferenceAdapter(LocalAdapter):
         if own and seed is not None and (self.is_sampler or isinstance(seed, np.random.Generator)):
             # Spawning leaves the user's stream to the PUBs that are forwarded.
             self._seed = int(np.random.default_rng(seed).spawn(1)[0].integers(2**31))
-        self.capabilities = Capabilities(
+        self.target = TargetDescription(
             is_sampler=self.is_sampler,
             default=self._default(),
-            local=True,
-            independent=seed is None,
-            job_shots=LOCAL_JOB_SHOTS,
-            measures=self.is_sampler,
-            any_gate=True,
+            is_local=True,
+            has_independent_errors=seed is None,
+            instructions=Instructions(
+                supports_mid_circuit_measure=self.is_sampler, runs_any_gate=True
+            ),
+            jobs=JobRules(max_shots=LOCAL_JOB_SHOTS),
         )
 
     def run(self, pubs: list[Pub], place: tuple[int, int]) -> PrimitiveResult:
         if self._seed is None or TAG not in pubs[0].circuit.metadata:
             return super().run(pubs, place)
-        default = {
-            "default_shots" if self.is_sampler else "default_precision": self.capabilities.default
-        }
+        default = {"default_shots" if self.is_sampler else "default_precision": self.target.default}
         results = []
         for position, pub in enumerate(pubs, place[1]):
             rng = np.random.default_rng([self._seed, place[0], position])

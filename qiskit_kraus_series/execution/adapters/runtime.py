@@ -57,19 +57,22 @@ class RuntimeAdapter(BackendAdapter):
         if not isinstance(factors, (list, tuple)):
             is_finer = amplifier == "pea" and not is_client_side(self.primitive)
             factors = (1, 1.5, 2, 2.5, 3) if is_finer else (1, 3, 5)
-        self.capabilities = replace(
-            self.capabilities,
-            twirls=(next(sizes), next(sizes)) if twirled else None,
-            noise_factors=tuple(factors),
-            calibration=(
+        calibration = None
+        if readout:
+            calibration = (
                 number(options, "resilience.measure_noise_learning.num_randomizations") or 0
             )
-            if readout
-            else None,
-            static=""
-            if self.is_sampler or not twirled
-            else "Runtime's Estimator twirls or mitigates readout by default",
+        jobs = replace(
+            self.target.jobs,
+            twirls=(next(sizes), next(sizes)) if twirled else None,
+            noise_factors=tuple(factors),
+            calibration=calibration,
         )
+        instructions = self.target.instructions
+        if twirled and not self.is_sampler:
+            refusal = "Runtime's Estimator twirls or mitigates readout by default"
+            instructions = replace(instructions, mid_circuit_refusal=refusal)
+        self.target = replace(self.target, jobs=jobs, instructions=instructions)
 
     def check(self, plan: KrausSeriesPlan) -> None:
         check_plan(self.primitive, plan)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from ...circuit.sketch import Template
 from ...exceptions import KrausSeriesError
-from ..settings import Capabilities
+from ...target.description import TargetDescription
 from ..slots import Slot
 
 _STATEVECTOR_QUBITS = 20
@@ -26,28 +26,35 @@ class Arrangement(NamedTuple):
 
 
 def arrange(
-    num_wires: int, present: dict[int, tuple[Slot, Template]], primitive: Capabilities, room: float
+    num_wires: int,
+    present: dict[int, tuple[Slot, Template]],
+    target: TargetDescription,
+    room: float,
 ) -> Arrangement:
     """An ancilla that no filter reads is used again by a term that has to wait for it anyway.
 
     Terms side by side share ancillas only if there is no more ``room``, or to spare a simulator.
     """
+    allowed = target.instructions
     found = _arrange(num_wires, present, room - num_wires)
     crowded = found.width > _STATEVECTOR_QUBITS or any(found.used.values())
-    if primitive.local and not primitive.dense and num_wires <= _STATEVECTOR_QUBITS and crowded:
+    holds_every_qubit = target.is_local and not allowed.cuts_light_cones
+    if holds_every_qubit and num_wires <= _STATEVECTOR_QUBITS and crowded:
         found = _arrange(num_wires, present, 0)
     resets = any(template.resets for _, template in present.values())
-    if primitive.mixed and not resets and found.width > _DENSITY_QUBITS:
+    if allowed.needs_superop and not resets and found.width > _DENSITY_QUBITS:
         # A reset takes a density matrix, which costs as much as twice the qubits.
         fresh = _arrange(num_wires, present, None)
         if fresh.width < min(2 * found.width, _STATEVECTOR_QUBITS):
             return fresh
-    if found.width > primitive.reuse and resets:
+    if found.width > allowed.max_width_with_resets and resets:
         raise KrausSeriesError(
             "Steps reset their ancillas, which this primitive cannot follow exactly on "
             f"{found.width} qubits. Use the default Estimator, or wrap Aer's Sampler or a device's."
         )
-    return found if found.width <= primitive.reuse else _arrange(num_wires, present, None)
+    if found.width > allowed.max_width_with_resets:
+        return _arrange(num_wires, present, None)
+    return found
 
 
 def _arrange(
@@ -84,7 +91,6 @@ def _arrange(
     for wire in range(num_wires):
         wires.append(next(free))
         qubit_of |= {ancilla: next(free) for ancilla in after.get(wire, ())}
-    ancillas, again = (
-        {n: [qubit_of[a] for a in own] for n, own in d.items()} for d in (taken, used)
-    )
-    return Arrangement(wires, ancillas, again, next(free))
+    ancillas = {number: [qubit_of[a] for a in own] for number, own in taken.items()}
+    used_before = {number: [qubit_of[a] for a in own] for number, own in used.items()}
+    return Arrangement(wires, ancillas, used_before, next(free))

@@ -13,7 +13,7 @@ import numpy as np
 from qiskit import ClassicalRegister, QuantumCircuit, QuantumRegister
 from qiskit.circuit import Instruction, Parameter, ParameterVector
 from qiskit.primitives import BindingsArray
-from qiskit.transpiler import CouplingMap, TranspilerError
+from qiskit.transpiler import TranspilerError
 
 from ...circuit.decompositions.filters import fold_filters
 from ...circuit.flattening import Writer
@@ -22,19 +22,16 @@ from ...circuit.sketch import Template
 from ...exceptions import KrausSeriesError
 from ...results.records import REGISTER
 from ...systems.observables import Word
+from ...target.description import TargetDescription
 from ...transpiler.amplification import amplify
-from ...transpiler.placement import active, chosen_layout, coupling_of, run_placed
+from ...transpiler.placement import active, chosen_layout, run_placed
 from ..program import Program
-from ..settings import Settings
 from ..slots import Slot
 from .ancillas import arrange
 
 _ANGLES = "_kraus_series"
+_MOST_KEPT = 4096
 _TO_ZERO = {"0": "", "1": "x", "+": "h", "-": "h x", "r": "sx", "l": "sxdg"}
-
-
-class DoesNotFit(KrausSeriesError):
-    """The pass manager refused a term's circuit."""
 
 
 class Measurement(NamedTuple):
@@ -45,6 +42,25 @@ class Measurement(NamedTuple):
 
     wires: tuple[tuple[int, str], ...]
     widths: tuple[int, ...]
+
+
+class Blueprint(NamedTuple):
+    """A template or ``None`` for each slot, and how the circuit ends.
+
+    ``folded`` are projectors to fold with the filters, and ``observed`` the wires that an
+    Estimator will read.
+    """
+
+    templates: tuple[Template | None, ...]
+    folded: Word | None = None
+    measurement: Measurement | None = None
+    observed: frozenset[int] = frozenset()
+
+
+class _Key(NamedTuple):
+    positions: tuple[int, ...]
+    wires: tuple[tuple[int, ...], ...]
+    blueprint: Blueprint
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,11 +78,9 @@ class Built:
     folded: list[int] | None
 
     def amplified(self, noise_factor: int) -> Built:
-        return (
-            self
-            if noise_factor == 1
-            else replace(self, circuit=amplify(self.circuit, noise_factor))
-        )
+        if noise_factor == 1:
+            return self
+        return replace(self, circuit=amplify(self.circuit, noise_factor))
 
     @cached_property
     def read_qubits(self) -> np.ndarray:
@@ -87,15 +101,16 @@ class Assembler:
     no evolution stays on its qubits.
     """
 
-    def __init__(self, program: Program, settings: Settings) -> None:
-        self.program, self.settings = program, settings
-        self._built: dict[Any, Built] = {}
+    def __init__(self, program: Program, target: TargetDescription) -> None:
+        self.program, self.target = program, target
+        self._built: dict[_Key, Built] = {}
 
     @cached_property
     def _unchanged(self) -> tuple[QuantumCircuit, list[int]]:
         circuit = self.program.plain
         assert circuit is not None
-        if circuit.layout is not None and not self.settings.chosen and not may_be_misbound(circuit):
+        is_chosen = self.target.compiler is not None and self.target.compiler.is_users
+        if circuit.layout is not None and not is_chosen and not may_be_misbound(circuit):
             return circuit, list(range(circuit.num_qubits))
         return self._finish(circuit, range(circuit.num_qubits), range(circuit.num_qubits))
 
@@ -113,139 +128,116 @@ class Assembler:
             names, table = (_ANGLES,), np.zeros((*shape, 1))
         return circuit, positions, BindingsArray({names: table} if names else None, shape)
 
-    def build(
-        self,
-        slots: list[Slot],
-        templates: tuple[Template | None, ...],
-        folded: Word | None = None,
-        measurement: Measurement | None = None,
-        *,
-        observed: frozenset[int] = frozenset(),
-    ) -> Built:
-        """``observed`` are the wires that an Estimator will read."""
-        observed = observed if self._coupling else frozenset()
-        places = tuple((slot.step, slot.wires) for slot in slots)
-        key = places, templates, folded, measurement, observed
-        if any(template.table_size for template in templates if template):
-            return self._assemble(slots, templates, folded, measurement, observed)
+    def build(self, slots: list[Slot], blueprint: Blueprint) -> Built:
+        if self.target.device is None:
+            blueprint = blueprint._replace(observed=frozenset())
+        if any(template.table_size for template in blueprint.templates if template):
+            return self._assemble(slots, blueprint)
+        positions = tuple(slot.place.position for slot in slots)
+        key = _Key(positions, tuple(slot.wires for slot in slots), blueprint)
         if key not in self._built:
-            if len(self._built) >= 4096:
+            if len(self._built) >= _MOST_KEPT:
                 self._built.clear()
-            self._built[key] = self._assemble(slots, templates, folded, measurement, observed)
+            self._built[key] = self._assemble(slots, blueprint)
         return self._built[key]
-
-    @cached_property
-    def _coupling(self) -> CouplingMap | None:
-        return coupling_of(self.settings.pass_manager)
 
     @cached_property
     def _homes(self) -> list[int] | None:
         """The device's qubit for each of the user's, if they have chosen."""
-        circuit, manager = self.program.circuit, self.settings.pass_manager
-        if self._coupling is None:
+        circuit, compiler = self.program.circuit, self.target.compiler
+        if compiler is None or compiler.device is None:
             return None
-        if circuit.layout is None and (chosen := chosen_layout(manager, circuit)):
+        if circuit.layout is None and (chosen := chosen_layout(compiler.pass_manager, circuit)):
             return chosen
-        as_wide = circuit.num_qubits == self._coupling.size()
-        physical = as_wide and (
-            circuit.layout is not None or len(active(circuit)) < circuit.num_qubits
-        )
-        return list(range(circuit.num_qubits)) if physical else None
+        is_as_wide = circuit.num_qubits == compiler.device.num_qubits
+        if is_as_wide and (circuit.layout is not None or len(active(circuit)) < circuit.num_qubits):
+            return list(range(circuit.num_qubits))
+        return None
 
     def _finish(
         self, circuit: QuantumCircuit, wires: Sequence[int], observed: Iterable[int]
     ) -> tuple[QuantumCircuit, list[int]]:
         """The circuit for the primitive, and where its qubits end. ``wires`` are the user's."""
-        positions, manager, coupling = (
-            list(range(circuit.num_qubits)),
-            self.settings.pass_manager,
-            self._coupling,
-        )
-        if manager is None:
-            return circuit if self.settings.primitive.any_gate else lower(circuit), positions
+        ends, compiler = list(range(circuit.num_qubits)), self.target.compiler
+        if compiler is None:
+            return circuit if self.target.instructions.runs_any_gate else lower(circuit), ends
+        manager, device = compiler.pass_manager, compiler.device
         try:
-            if coupling is not None and (self._homes or circuit.num_qubits > coupling.size()):
+            if device is not None and (self._homes or circuit.num_qubits > device.num_qubits):
                 needed = active(circuit) | {wires[wire] for wire in observed}
                 homes = dict(zip(wires, self._homes or ()))
-                if len(homes) < coupling.size() >= len(needed | set(homes)):
+                if len(homes) < device.num_qubits >= len(needed | set(homes)):
                     # While there is room, even an idle qubit of the user's keeps its place.
                     needed |= set(homes)
-                result, positions = run_placed(manager, coupling, circuit, homes, needed)
+                result, ends = run_placed(manager, device.coupling, circuit, homes, needed)
             elif (result := manager.run(circuit)).layout is not None:
-                positions = result.layout.final_index_layout()
+                ends = result.layout.final_index_layout()
         except TranspilerError as error:
-            raise DoesNotFit(
+            raise KrausSeriesError(
                 f"A circuit of {circuit.num_qubits} qubits, ancillas included, could not be "
                 f"transpiled: {error.message} The backend must have idle qubits for the ancillas."
             ) from error
         # Only a simulator's target keeps such gates, so lowering breaks no device's rules.
-        return lower(result) if may_be_misbound(result) else result, positions
+        return lower(result) if may_be_misbound(result) else result, ends
 
-    def _assemble(
-        self,
-        slots: list[Slot],
-        templates: tuple[Template | None, ...],
-        folded: Word | None,
-        measurement: Measurement | None,
-        observed: frozenset[int],
-    ) -> Built:
-        program = self.program
+    def _room(self, observed: frozenset[int]) -> float:
+        """The widest circuit that fits, where the user's idle qubits take no place."""
+        circuit, device = self.program.circuit, self.target.device
+        if device is None:
+            return np.inf
+        return device.num_qubits + circuit.num_qubits - len(active(circuit) | observed)
+
+    def _assemble(self, slots: list[Slot], blueprint: Blueprint) -> Built:
+        program, (templates, folded, measurement, observed) = self.program, blueprint
         present = {n: (slots[n], t) for n, t in enumerate(templates) if t is not None}
-        primitive = self.settings.primitive
-        room = (
-            np.inf
-            if self._coupling is None
-            else self._coupling.size()
-            + program.circuit.num_qubits
-            - len(active(program.circuit) | observed)
+        wires, ancillas, used, width = arrange(
+            program.num_wires, present, self.target, self._room(observed)
         )
-        wires, ancillas, used, width = arrange(program.num_wires, present, primitive, room)
         filters: list[list[int]] = [[] for _ in slots]
-        by_step = defaultdict(list)
+        by_position = defaultdict(list)
         for number, (slot, template) in present.items():
-            own = [*(wires[wire] for wire in slot.wires), *ancillas.get(number, ())]
-            filters[number] = [own[qubit] for qubit in template.filters]
-            by_step[slot.step].append((template, own, used.get(number, ())))
+            qubits = [*(wires[wire] for wire in slot.wires), *ancillas.get(number, ())]
+            filters[number] = [qubits[qubit] for qubit in template.filters]
+            by_position[slot.place.position].append((template, qubits, used.get(number, ())))
         every_filter = [qubit for qubits in filters for qubit in qubits]
-        fold = folded is not None and len(every_filter) + len(folded) > 3
+        must_fold = folded is not None and len(every_filter) + len(folded) > 3
 
-        circuit = _empty_like(program.circuit, width + fold)
+        circuit = _empty_like(program.circuit, width + must_fold)
         turned = sum(letter == "?" for _, letter in measurement.wires) if measurement else 0
         size = sum(template.num_angles for _, template in present.values()) + 2 * turned
         parameters = ParameterVector(_ANGLES, size)
         angles = iter(parameters)
         writer, channels = Writer(circuit, wires), set(program.channels)
-        for position, step in enumerate(program.statements):
-            for template, own, dirty in by_step.get(position, ()):
+        for position, statement in enumerate(program.statements):
+            for template, qubits, dirty in by_position.get(position, ()):
                 for qubit in dirty:
                     circuit.reset(qubit)
-                template.append_to(circuit, own, angles)
+                template.append_to(circuit, qubits, angles)
             if position not in channels:
-                writer.append(step)
+                writer.append(statement)
         for wire, letter in folded or ():
             for name in _TO_ZERO[letter].split():
                 getattr(circuit, name)(wires[wire])
             every_filter.append(wires[wire])
-        if fold:
+        if must_fold:
             every_filter = list(fold_filters(circuit, every_filter, width))
         if measurement is not None:
             _measure(circuit, measurement, wires, filters, angles)
 
-        circuit, positions = self._finish(circuit, wires, observed)
-        if primitive.mixed and (resets := circuit.get_instructions("reset")):
+        circuit, ends = self._finish(circuit, wires, observed)
+        if self.target.instructions.needs_superop and (resets := circuit.get_instructions("reset")):
             # Aer picks its method by the instructions, and only a density matrix takes this one.
-            circuit.append(
-                Instruction("superop", 1, 0, [np.eye(4, dtype=complex)]), resets[0].qubits
-            )
+            identity = Instruction("superop", 1, 0, [np.eye(4, dtype=complex)])
+            circuit.append(identity, resets[0].qubits)
         # No result depends on the phase, and Aer fails on one whose parameters cancel.
         circuit.global_phase = 0
         column = {p.name: k for k, p in enumerate([*program.gate_parameters, *parameters])}
         return Built(
             circuit,
             [column[parameter.name] for parameter in circuit.parameters],
-            [positions[wire] for wire in wires],
-            [[positions[qubit] for qubit in qubits] for qubits in filters],
-            None if folded is None else [positions[qubit] for qubit in every_filter],
+            [ends[wire] for wire in wires],
+            [[ends[qubit] for qubit in qubits] for qubits in filters],
+            None if folded is None else [ends[qubit] for qubit in every_filter],
         )
 
 

@@ -37,16 +37,15 @@ class Sweep:
 
 
 def fan_out(
-    slots: Slots, selections: list[Selection], folded: list[Word | None], warm: bool
+    slots: Slots, selections: list[Selection], folded: list[Word | None], keep_idle: bool
 ) -> list[Sweep]:
     """Let cones share circuits wherever they agree on the slots they have in common.
 
-    With ``warm``, a few sweeps that serve nothing at these times are kept too, so that a later run
-    at other times finds them transpiled.
+    With ``keep_idle``, a few sweeps that serve nothing at these times are kept too, so that a
+    later run at other times finds them transpiled.
     """
-    warm &= any(
-        slots.program.statements[step].operation.is_parameterized() for step in slots.blocks
-    )
+    channels = (slots.program.statements[position] for position in slots.point_of)
+    keep_idle &= any(channel.operation.is_parameterized() for channel in channels)
     table, homes = _pack(selections, [word is not None for word in folded], len(slots.slots))
     shared = len(table) > _FIXED_CIRCUITS
     catalog: dict[Template | None, int] = {None: 0}
@@ -74,7 +73,7 @@ def fan_out(
             members[sweep].append((number, entries))
     sweeps, size = [], 0.0
     for key, own in zip(keys[first], members):
-        if not own and not (warm and len(first) <= _FIXED_CIRCUITS):
+        if not own and not (keep_idle and len(first) <= _FIXED_CIRCUITS):
             continue
         templates = [by_number[number] for number in key[:-1]]
         pairs = [
@@ -106,9 +105,9 @@ def _values(
         if template is None or not template.num_angles:
             continue
         columns.append(np.empty((len(bindings), template.num_angles)))
-        times = slots.times[slot.step][bindings]
+        points = slots.points(slot)[bindings]
         for option, rows in positions_by_value(options[:, index]).items():
-            columns[-1][rows] = slot.factor.circuit(option, shared)[1][times[rows]]
+            columns[-1][rows] = slot.factor.circuit(option, shared)[1][points[rows]]
     return np.hstack(columns)
 
 

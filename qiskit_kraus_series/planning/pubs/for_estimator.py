@@ -5,120 +5,177 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Iterator
 from itertools import chain
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 from qiskit.primitives import ObservablesArray
 from qiskit.quantum_info import SparseObservable
 
+from ... import signed_sums
+from ...packing.draft import Demand
 from ...results.records import EstimatorTally
 from ...systems.observables import Observable, Word, moved, projectors_of, to_sparse
-from ..allocation import pooled
-from ..circuits.assembly import Built
-from ..circuits.fanout import fan_out
-from ..draft import Draft
+from ...target.description import Instructions
+from ..circuits.assembly import Blueprint, Built
+from ..circuits.fanout import Sweep, fan_out
 from ..selection import Selection
-from ..settings import Capabilities
 from ..slots import Cone, Slots
+from .base import Context
 
 _MOST_FILTERS = 6
 """More filters than this are folded into two."""
+_MOST_PROJECTORS = 12
 _EXACT_STRINGS = 512
 """Pauli strings per cone in one exact PUB; Aer's time grows with their square."""
 
 
-def fold_projectors(
-    pieces: dict[int, Observable], filters: int, primitive: Capabilities, trace: bool
-) -> dict[Word | None, dict[int, Observable]]:
-    """A cone's words by the projectors to fold with its filters; ``None`` for no folding.
+class _Placement(NamedTuple):
+    """Where a circuit has the qubits that some observables read."""
 
-    Each projector or filter that is left in an observable doubles its Pauli strings.
-    """
-    kinds = {projectors_of(word) for terms in pieces.values() for word in terms} - {()}
-    left = filters if filters <= _MOST_FILTERS else 2
-    found: dict[Word | None, dict[int, Observable]] = defaultdict(lambda: defaultdict(dict))
-    for number, terms in pieces.items():
-        for word, coefficient in terms.items():
-            own = projectors_of(word)
-            taken = primitive.dense and len(own) <= 12 and all(p in "01" for _, p in own)
-            # The trace cannot be read once projectors are folded with the filters.
-            if (
-                own
-                and not taken
-                and not (trace and len(own) <= 12)
-                and 2 ** (len(own) + left) > 64 * len(kinds)
-            ):
-                found[own][number][tuple(f for f in word if f not in own)] = coefficient
-            else:
-                found[() if filters > _MOST_FILTERS else None][number][word] = coefficient
-    return found
+    num_qubits: int
+    filters: tuple[int, ...]
+    wires: tuple[int, ...]
+
+
+class _Chunk:
+    """Observables that are sent together, and the tally of their values."""
+
+    def __init__(self, tally: EstimatorTally, observables: list[Observable]) -> None:
+        self.tally, self._observables = tally, observables
+        self._wires = sorted({wire for terms in observables for word in terms for wire, _ in word})
+        self._placed: dict[_Placement, list[SparseObservable]] = {}
+
+    def filtered(self, built: Built, cone: Cone, allowed: Instructions) -> list[SparseObservable]:
+        """Each times the projector on the filters; in Paulis, unless projectors are taken."""
+        filters, width = built.folded, built.circuit.num_qubits
+        if filters is None:
+            filters = [qubit for slot in cone for qubit in built.filters[slot]]
+        place = _Placement(width, tuple(filters), tuple(built.wires[w] for w in self._wires))
+        if place not in self._placed:
+            self._placed[place], tail = [], [(qubit, "0") for qubit in filters]
+            for terms in self._observables:
+                whole = {(*word, *tail): c for word, c in moved(terms, built.wires).items()}
+                sparse = to_sparse(whole, width)
+                if not allowed.takes_projectors or any(p in "+-rl" for w in terms for _, p in w):
+                    sparse = sparse.as_paulis().simplify(0)
+                self._placed[place].append(sparse)
+        return self._placed[place]
+
+
+class _Ending(NamedTuple):
+    """The circuits of a cone that end alike: with the projectors ``folded``, or with none."""
+
+    selection: Selection
+    folded: Word | None
+    chunks: list[_Chunk]
+    needs: np.ndarray
 
 
 def request_estimates(
-    draft: Draft,
+    context: Context,
     slots: Slots,
     cones: list[tuple[Selection, dict[int, Observable]]],
     precision: float | None,
     noise_factor: int,
 ) -> list[EstimatorTally]:
     """Ask for the runs of each cone's terms."""
-    primitive, assembler = draft.primitive, draft.cache.assembler(slots.program, draft.settings)
-    renormalize = bool(draft.settings.mitigate) and not slots.truncated
-    # Packed together, commuting factors would widen each other's cones in the simulator.
-    alone = primitive.dense and any(e.commuting for own in slots.blocks.values() for e in own)
-    selections, folded, tallies = [], [], []
-    chunks: list[list[tuple[EstimatorTally, list[Observable], dict[Any, Any]]]] = []
-    for number, (selection, whole) in enumerate(cones):
-        filters = slots.num_filters(selection.cone)
-        doubts = slots.doubts(selection.cone, selection.options)[selection.terms]
-        strings = _EXACT_STRINGS >> min(filters, _MOST_FILTERS)
-        # With no filter the trace is known, and Runtime has nothing to measure for it.
-        trace = renormalize and filters > 0
-        for projectors, pieces in fold_projectors(whole, filters, primitive, trace).items():
-            selections.append(selection)
-            traced = trace and not projectors
-            folded.append(() if projectors is None and alone else projectors)
-            chunks.append([])
-            exact = precision == 0 and not primitive.dense
-            for observables, scales, sent in _chunks(pieces, strings if exact else None):
-                rows, columns = np.zeros((2, len(selection.terms)), dtype=int)
-                tally = EstimatorTally(
-                    number, observables, rows, selection.bindings, selection.coefficients,
-                    selection.totals, selection.draws, traced, columns, scales,
-                    selection.coefficients * doubts if doubts.any() else None,
-                )  # fmt: skip
-                chunks[-1].append((tally, sent + [{(): 1.0}] * traced, {}))
-                tallies.append(tally)
-    observed = frozenset(
-        w for _, own in cones for terms in own.values() for word in terms for w, _ in word
-    )
-    needs = [_needs(s, precision, primitive.independent) for s in selections]
+    endings: list[_Ending] = []
+    for number, (selection, pieces) in enumerate(cones):
+        endings += _endings(context, slots, selection, pieces, number=number, precision=precision)
+    words = (word for _, pieces in cones for terms in pieces.values() for word in terms)
+    observed = frozenset(wire for word in words for wire, _ in word)
+    assembler = context.cache.assembler(slots.program, context.target)
+    selections, folded = [e.selection for e in endings], [e.folded for e in endings]
+    for sweep in fan_out(slots, selections, folded, context.target.compiler is not None):
+        blueprint = Blueprint(sweep.templates, sweep.folded, observed=observed)
+        built = assembler.build(slots.slots, blueprint).amplified(noise_factor)
+        for index in range(max((len(endings[n].chunks) for n in sweep.served), default=0)):
+            _request_chunk(context, sweep, built, endings, index)
+    return [chunk.tally for ending in endings for chunk in ending.chunks]
 
-    for sweep in fan_out(slots, selections, folded, draft.settings.pass_manager is not None):
-        built = assembler.build(
-            slots.slots, sweep.templates, sweep.folded, observed=observed
-        ).amplified(noise_factor)
-        for index in range(max((len(chunks[number]) for number in sweep.served), default=0)):
-            sparse: list[SparseObservable] = []
-            need, served = np.full(len(sweep.values), np.nan), []
-            for number, (entries, rows) in sweep.served.items():
-                if index < len(chunks[number]):
-                    tally, sent, known = chunks[number][index]
-                    tally.columns[entries] = len(sparse)
-                    sparse += _filtered(sent, built, selections[number].cone, primitive, known)
-                    own = needs[number][entries]
-                    if primitive.independent and tally.draws.any():
-                        own = pooled(
-                            own, sweep.values[rows][:, built.columns], tally.bindings[entries]
-                        )
-                    np.fmax.at(need, rows, own)
-                    served.append((tally, entries, rows))
-            used = np.unique(np.concatenate([rows for _, _, rows in served]))
-            array = ObservablesArray(np.fromiter(sparse, dtype=object), validate=False)
-            ids = draft.add(built.circuit, sweep.values[used][:, built.columns], need[used], array)
-            for tally, entries, rows in served:
-                tally.rows[entries] = ids[np.searchsorted(used, rows)]
-    return tallies
+
+def _request_chunk(
+    context: Context, sweep: Sweep, built: Built, endings: list[_Ending], index: int
+) -> None:
+    """One PUB, with the chunk of this number from every ending that the sweep serves."""
+    target, observables, demands, served = context.target, list[SparseObservable](), [], []
+    for number, (entries, rows) in sweep.served.items():
+        selection, _, chunks, needs = endings[number]
+        if index >= len(chunks):
+            continue
+        chunks[index].tally.columns[entries] = len(observables)
+        observables += chunks[index].filtered(built, selection.cone, target.instructions)
+        pools = selection.pools(entries) if target.has_independent_errors else None
+        demands.append(Demand(rows, needs[entries], pools))
+        served.append((chunks[index].tally, entries))
+    array = ObservablesArray(np.fromiter(observables, dtype=object), validate=False)
+    numbers = context.draft.add(built.circuit, sweep.values[:, built.columns], demands, array)
+    for (tally, entries), rows in zip(served, numbers):
+        tally.rows[entries] = rows
+
+
+def _endings(
+    context: Context,
+    slots: Slots,
+    selection: Selection,
+    pieces: dict[int, Observable],
+    *,
+    number: int,
+    precision: float | None,
+) -> Iterator[_Ending]:
+    allowed, filters = context.target.instructions, slots.num_filters(selection.cone)
+    needs = _needs(selection, precision, context.target.has_independent_errors)
+    doubts = slots.doubts(selection.cone, selection.options)[selection.terms]
+    # With no filter the trace is known, and Runtime has nothing to measure for it.
+    needs_trace = bool(context.mitigate) and not slots.truncated and filters > 0
+    # Packed together, commuting factors would widen each other's cones in the simulator.
+    alone = allowed.cuts_light_cones and any(e.commuting for e in slots.expansions.values())
+    most_words = None
+    if precision == 0 and not allowed.takes_projectors:
+        most_words = _EXACT_STRINGS >> min(filters, _MOST_FILTERS)
+    for folded, own in _by_folded_projectors(pieces, filters, allowed, needs_trace).items():
+        renormalize, chunks = needs_trace and not folded, []
+        for observables, scales, sent in _chunks(own, most_words):
+            tally = EstimatorTally(
+                cone=number,
+                observables=observables,
+                rows=np.zeros(len(selection.terms), dtype=int),
+                bindings=selection.bindings,
+                coefficients=selection.coefficients,
+                totals=selection.totals,
+                draws=selection.draws,
+                renormalize=renormalize,
+                columns=np.zeros(len(selection.terms), dtype=int),
+                scales=scales,
+                doubts=selection.coefficients * doubts if doubts.any() else None,
+            )
+            chunks.append(_Chunk(tally, [*sent, {(): 1.0}] if renormalize else sent))
+        yield _Ending(selection, () if folded is None and alone else folded, chunks, needs)
+
+
+def _by_folded_projectors(
+    pieces: dict[int, Observable], filters: int, allowed: Instructions, needs_trace: bool
+) -> dict[Word | None, dict[int, Observable]]:
+    """A cone's words by the projectors to fold with its filters; ``None`` for no folding.
+
+    Each projector or filter that is left in an observable doubles its Pauli strings.
+    """
+    kinds = {projectors_of(word) for terms in pieces.values() for word in terms} - {()}
+    filters_left = filters if filters <= _MOST_FILTERS else 2
+    found: dict[Word | None, dict[int, Observable]] = defaultdict(lambda: defaultdict(dict))
+    for number, terms in pieces.items():
+        for word, coefficient in terms.items():
+            projectors = projectors_of(word)
+            is_taken = allowed.takes_projectors and all(p in "01" for _, p in projectors)
+            # The trace cannot be read once projectors are folded with the filters.
+            stays = (is_taken or needs_trace) and len(projectors) <= _MOST_PROJECTORS
+            is_cheap = 2 ** (len(projectors) + filters_left) <= 64 * len(kinds)
+            if not projectors or stays or is_cheap:
+                found[() if filters > _MOST_FILTERS else None][number][word] = coefficient
+            else:
+                rest = tuple(factor for factor in word if factor not in projectors)
+                found[projectors][number][rest] = coefficient
+    return found
 
 
 def _chunks(
@@ -148,43 +205,9 @@ def _chunks(
 
 
 def _needs(selection: Selection, precision: float | None, independent: bool) -> np.ndarray:
-    """The 1/ε² per entry that costs the fewest shots for the precision.
-
-    Independent errors need Σ w²ε² ≤ precision², and errors that may be equal Σ wε ≤ precision.
-    """
+    """For each entry, 1 over the square of the precision to ask for."""
     if not precision:
         return np.full(len(selection.terms), np.nan if precision is None else np.inf)
-    shares = np.abs(selection.coefficients) ** (1 if independent else 2 / 3)
-    sums = np.bincount(selection.bindings, shares)[selection.bindings]
     # Sampling the terms has used half of the variance.
     variance = precision**2 / (2 if selection.draws.any() else 1)
-    return shares * sums ** (1 if independent else 2) / variance
-
-
-def _filtered(
-    observables: list[Observable],
-    built: Built,
-    cone: Cone,
-    primitive: Capabilities,
-    known: dict[Any, Any],
-) -> list[SparseObservable]:
-    """Each observable times the projector on the filters; in Paulis, unless more is taken.
-
-    ``known`` keeps the result for the circuits that have the same qubits in the same places.
-    """
-    filters = (
-        [q for slot in cone for q in built.filters[slot]] if built.folded is None else built.folded
-    )
-    if "wires" not in known:
-        known["wires"] = sorted(
-            {wire for terms in observables for word in terms for wire, _ in word}
-        )
-    key = built.circuit.num_qubits, *filters, *(built.wires[wire] for wire in known["wires"])
-    if key not in known:
-        known[key], tail = [], [(qubit, "0") for qubit in filters]
-        for terms in observables:
-            whole = {(*word, *tail): c for word, c in moved(terms, built.wires).items()}
-            sparse = to_sparse(whole, built.circuit.num_qubits)
-            taken = primitive.dense and not any(p in "+-rl" for word in terms for _, p in word)
-            known[key].append(sparse if taken else sparse.as_paulis().simplify(0))
-    return known[key]
+    return signed_sums.needs(selection.coefficients, selection.bindings, independent) / variance

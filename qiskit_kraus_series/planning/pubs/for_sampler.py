@@ -6,16 +6,17 @@ from collections import defaultdict
 
 import numpy as np
 
+from ... import signed_sums
 from ...circuit.sketch import Template
+from ...packing.draft import Demand
 from ...results.records import SamplerTally
 from ...synthesis.factors import Terms
 from ...systems.observables import PROJECTORS, Observable, basis_of, commuting_groups, projectors_of
-from ..allocation import pooled
-from ..circuits.assembly import Measurement
+from ..circuits.assembly import Blueprint, Measurement
 from ..circuits.fanout import fan_out
-from ..draft import Draft
 from ..selection import Selection
 from ..slots import Slots
+from .base import Context
 
 _TURNS = {"X": (0.0, -np.pi / 2), "Y": (-np.pi / 2, -np.pi / 2), "Z": (0.0, 0.0)}
 _LEAST_SHARE = 0.87
@@ -25,74 +26,70 @@ _LEAST_SHOTS = 16
 
 
 def request_shots(
-    draft: Draft,
+    context: Context,
     slots: Slots,
     cones: list[tuple[Selection, dict[int, Observable]]],
     precision: float,
     noise_factor: int,
 ) -> list[SamplerTally]:
     """Ask for the runs of each cone's terms in each basis."""
-    assembler, mitigate = (
-        draft.cache.assembler(slots.program, draft.settings),
-        bool(draft.settings.mitigate),
-    )
+    target, mitigate = context.target, bool(context.mitigate)
     selections = [selection for selection, _ in cones]
-    strings = list(
-        dict.fromkeys(s for _, pieces in cones for terms in pieces.values() for s in terms)
-    )
-    bases, homes = commuting_groups([basis_of(string) for string in strings])
-    home_of = dict(zip(strings, homes))
-    sweeps = fan_out(
-        slots, selections, [None] * len(cones), draft.settings.pass_manager is not None
-    )
-    renamed = {n for g in sweeps for n, t in enumerate(g.templates) if t is not None and t.outcomes}
+    words = list(dict.fromkeys(w for _, pieces in cones for own in pieces.values() for w in own))
+    bases, numbers = commuting_groups([basis_of(word) for word in words])
+    basis_number = dict(zip(words, numbers))
+    sweeps = fan_out(slots, selections, [None] * len(cones), target.compiler is not None)
+    renamed = {n for s in sweeps for n, t in enumerate(s.templates) if t is not None and t.outcomes}
     measurement = _measurement(slots, bases, renamed)
-    turned = [wire for wire, letter in measurement.wires if letter == "?"]
     layout = _Layout(slots, measurement, renamed)
+    # By cone and basis.
     tallies: list[dict[int, SamplerTally]] = []
     for number, (selection, pieces) in enumerate(cones):
         by_basis: dict[int, dict[int, Observable]] = defaultdict(lambda: defaultdict(dict))
         for observable, terms in pieces.items():
-            for string, coefficient in terms.items():
-                by_basis[home_of[string]][observable][string] = coefficient
+            for word, coefficient in terms.items():
+                by_basis[basis_number[word]][observable][word] = coefficient
         tallies.append(
-            {b: layout.tally(number, selection, p, mitigate) for b, p in by_basis.items()}
+            {b: layout.tally(number, selection, own, mitigate) for b, own in by_basis.items()}
         )
     needs = [_needs(slots, selection, precision) for selection in selections]
+    turns = _turns(bases, measurement)
 
+    assembler = context.cache.assembler(slots.program, target)
     for sweep in sweeps:
-        built = assembler.build(slots.slots, sweep.templates, None, measurement).amplified(
-            noise_factor
-        )
-        # The columns past the sweep's own turn the measurement into its basis.
-        kept = [column for column in built.columns if column < sweep.values.shape[1]]
-        served = defaultdict(list)
+        built = assembler.build(slots.slots, Blueprint(sweep.templates, measurement=measurement))
+        if not sweep.served:
+            continue
+        # The sweep's rows are repeated for each basis that is read.
+        first_row: dict[int, int] = {}
+        demands, served = [], []
         for number, (entries, rows) in sweep.served.items():
-            selection, need = selections[number], needs[number][entries]
-            if selection.draws.any():
-                need = pooled(need, sweep.values[rows][:, kept], selection.bindings[entries])
+            selection = selections[number]
             for basis, tally in tallies[number].items():
                 layout.note_tables(tally, selection, entries, sweep.templates)
-                served[basis].append((tally, entries, rows, need))
-        if not served:
-            continue
-        parts, pending = [], []
-        for basis, members in served.items():
-            turns = [angle for wire in turned for angle in _TURNS[bases[basis].get(wire, "Z")]]
-            for tally, entries, rows, need in members:
-                parts.append(np.hstack([sweep.values[rows], np.tile(turns, (len(rows), 1))]))
-                pending.append((tally, entries, need))
-        ids = draft.add(
-            built.circuit,
-            np.concatenate(parts)[:, built.columns],
-            np.concatenate([need for _, _, need in pending]),
-            read_qubits=built.read_qubits if mitigate else None,
+                first = first_row.setdefault(basis, len(first_row) * len(sweep.values))
+                demand = Demand(first + rows, needs[number][entries], selection.pools(entries))
+                demands.append(demand)
+                served.append((tally, entries))
+        values = np.hstack(
+            [
+                np.tile(sweep.values, (len(first_row), 1)),
+                np.repeat(turns[list(first_row)], len(sweep.values), axis=0),
+            ]
         )
-        for (tally, entries, _), part in zip(
-            pending, np.split(ids, np.cumsum(list(map(len, parts))))
-        ):
-            tally.rows[entries] = part
+        circuit = built.amplified(noise_factor).circuit
+        read_qubits = built.read_qubits if mitigate else None
+        found = context.draft.add(circuit, values[:, built.columns], demands, None, read_qubits)
+        for (tally, entries), rows in zip(served, found):
+            tally.rows[entries] = rows
     return [tally for by_basis in tallies for tally in by_basis.values()]
+
+
+def _turns(bases: list[dict[int, str]], measurement: Measurement) -> np.ndarray:
+    """By basis, the two angles for each wire that is read in several."""
+    turned = [wire for wire, letter in measurement.wires if letter == "?"]
+    angles = [[_TURNS[basis.get(wire, "Z")] for wire in turned] for basis in bases]
+    return np.reshape(angles, (len(bases), 2 * len(turned)))
 
 
 def _needs(slots: Slots, selection: Selection, precision: float) -> np.ndarray:
@@ -104,22 +101,20 @@ def _needs(slots: Slots, selection: Selection, precision: float) -> np.ndarray:
     if selection.draws.any():
         return np.maximum(np.rint(selection.counts), 1)
     sizes, bindings = np.abs(selection.coefficients), selection.bindings
-    # Signed weights: the filtered probabilities add up to the total weight rather than to 1.
-    signed = np.bincount(bindings, selection.coefficients < 0)[bindings] > 0
     deviations = np.ones(len(sizes))
-    for column, slot in enumerate(map(slots.slots.__getitem__, selection.cone)):
-        if isinstance(factor := slot.factor, Terms):
-            table = np.array(
-                [np.broadcast_to(t.passing, t.angles.shape[:1]) for t in factor.options]
-            )
-            deviations *= np.sqrt(
-                table[selection.options[selection.terms, column], slots.times[slot.step][bindings]]
-            )
+    for column, index in enumerate(selection.cone):
+        slot = slots.slots[index]
+        if isinstance(slot.factor, Terms):
+            # By (option, point).
+            passing = [np.broadcast_to(t.passing, len(t.angles)) for t in slot.factor.options]
+            options = selection.options[selection.terms, column]
+            deviations *= np.sqrt(np.array(passing)[options, slots.points(slot)[bindings]])
     mean = (np.bincount(bindings, sizes * deviations) / np.bincount(bindings, sizes))[bindings]
-    shares = np.where(
-        signed, selection.totals[bindings], np.maximum(deviations / mean, _LEAST_SHARE)
-    )
-    return np.maximum(sizes * shares / precision**2, _LEAST_SHOTS)
+    needs = sizes * np.maximum(deviations / mean, _LEAST_SHARE)
+    # Under signed weights the filtered probabilities add up to the total weight, and not to 1.
+    is_signed = np.bincount(bindings, selection.coefficients < 0)[bindings] > 0
+    needs[is_signed] = signed_sums.needs(sizes, bindings, independent=True)[is_signed]
+    return np.maximum(needs / precision**2, _LEAST_SHOTS)
 
 
 def _measurement(slots: Slots, bases: list[dict[int, str]], renamed: set[int]) -> Measurement:

@@ -6,7 +6,7 @@ from typing import Any
 
 from ... import limits
 from ...exceptions import InputError, KrausSeriesError
-from ..settings import Capabilities
+from ...target.description import TargetDescription
 
 _COPIES = 4
 """The numbers that a plan and its result hold for each expectation value."""
@@ -22,11 +22,16 @@ def check_size(pub: Any) -> None:
     limits.check_table(_COPIES * pub.size, "The result", "Use fewer observables.", times=rows)
 
 
-def check_precision(precision: float | None, primitive: Capabilities) -> None:
+def check_precision(precision: float | None, target: TargetDescription) -> None:
+    if precision == 0 and target.takes_shots:
+        raise InputError(
+            "precision=0 asks for exact values, which shots cannot give. Ask for a positive "
+            "precision, or use KrausSeriesEstimator() for an exact simulation."
+        )
     if not precision:
         return
     digits = limits.PRECISION_DIGITS
-    if primitive.measures and precision < limits.SHOTS**-0.5:
+    if target.takes_shots and precision < limits.SHOTS**-0.5:
         raise InputError(
             f"precision={precision:g} would take more shots than the limit of {limits.SHOTS:,}. "
             "Ask for less precision, or use KrausSeriesEstimator() for exact values."

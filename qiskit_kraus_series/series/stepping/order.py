@@ -6,6 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ...signed_sums import SignedSum
 from ...systems.blocks import Block
 from ...systems.varying.points import Points
 from ..sectors import Sectors
@@ -41,6 +42,6 @@ def propagators(part: Block) -> Sectors:
     return Sectors(part.matrices, [np.arange(4**part.num_qubits)], None)
 
 
-def weights_of(counts: Sequence[int]) -> np.ndarray:
-    """Richardson's weights for an error that is a series in 1/steps²."""
-    return np.array([np.prod([s**2 / (s**2 - o**2) for o in counts if o != s]) for s in counts])
+def extrapolation(counts: Sequence[int]) -> SignedSum[int]:
+    """Richardson's, for an error that is a series in 1/steps²."""
+    return SignedSum.to_zero(counts, [1 / count**2 for count in counts])

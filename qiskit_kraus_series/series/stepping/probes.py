@@ -17,7 +17,7 @@ from scipy.linalg import expm
 
 from ...systems.varying.points import Points
 from .generators import LETTERS, PAULI_MATRICES, Envelope, inside, integrate
-from .order import schedule, weights_of
+from .order import extrapolation, schedule
 from .patches import Link, Patch
 
 _MOST_TURNS = 400
@@ -80,7 +80,8 @@ class Probes:
         for count in counts:
             if count not in self._stepped:
                 self._stepped[count] = self._by_steps(count)
-        return np.tensordot(weights_of(counts), [self._stepped[count] for count in counts], 1)
+        stepped = [self._stepped[count] for count in counts]
+        return np.tensordot(extrapolation(counts).weights, stepped, 1)
 
     def _by_steps(self, count: int) -> np.ndarray:
         order, spans = schedule(self.clock.num_layers, count), defaultdict(list)

@@ -1,1 +1,14 @@
-"""From Kraus operators to templates."""
+"""From Kraus operators to templates. Only here is it known if a matrix may stay an instruction."""
+
+from __future__ import annotations
+
+from ...circuit.dense import DILATIONS, STINESPRING
+from ...target.description import TargetDescription
+from .gates import Lowering
+from .whole import WholeLowering
+
+_IN_GATES, _WHOLE = Lowering(), WholeLowering()
+
+
+def lowering_for(target: TargetDescription) -> Lowering:
+    return _WHOLE if {DILATIONS, STINESPRING} <= target.instructions.extra else _IN_GATES

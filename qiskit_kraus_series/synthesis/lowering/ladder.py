@@ -13,7 +13,7 @@ from ...circuit.decompositions.transforms import moebius, unwrap, walsh
 from ...circuit.sketch import ROUNDING, Sketch, Template
 from ...systems.numbers import EPS
 from ...systems.padding import qubits_for
-from ..request import Goal
+from ..request import Request
 from .segments import Segment, apply_segments, find_segments, part_of
 
 _ANCILLA_COST = 2.5
@@ -25,7 +25,7 @@ def dilate_ladder(
     values: np.ndarray,
     energies: np.ndarray,
     clock: np.ndarray,
-    goal: Goal,
+    request: Request,
 ) -> tuple[Template, Sketch] | None:
     """Dilate rows of ``values`` of norm 1, each by its clock; ``None`` if the move is no shift."""
     dim = len(targets)
@@ -37,30 +37,30 @@ def dilate_ladder(
         return None
     moved = apply_segments(segments, size)
     unitary = np.abs(values).min() > 1 - 1e-14
-    goal.require(0 if unitary else 1)
+    request.require(0 if unitary else 1)
 
-    if goal.measured and not goal.paper:
+    if request.reading.in_z and not request.options.paper:
         # Phases do not show in Z, and the shift only renames the outcomes.
-        sketch = goal.sketch(size, len(values))
+        sketch = request.sketch(size, len(values))
         if not unitary:
-            sketch = _contracted([], np.abs(values), goal)
+            sketch = _contracted([], np.abs(values), request)
         outcomes, possible = tuple(moved.tolist()), tuple(present.tolist())
         return replace(sketch.template(), outcomes=outcomes, possible=possible), sketch
 
     amplitudes, angles = _polar(values[:, np.argsort(moved)], unitary)
-    if unitary or goal.paper:
-        sketch = goal.sketch(size, len(values))
+    if unitary or request.options.paper:
+        sketch = request.sketch(size, len(values))
         for segment in segments:
-            subtract_exactly(sketch, segment, goal)
+            subtract_exactly(sketch, segment, request)
         if not unitary:
             binary.contract(sketch, range(size), size, np.arcsin(np.clip(amplitudes, -1, 1)))
     else:
-        sketch = _contracted(segments, amplitudes, goal)
+        sketch = _contracted(segments, amplitudes, request)
     # Bits on which all the targets agree need not control a phase.
     reached = moved[sources]
     varying = np.bitwise_or.reduce(reached ^ reached[0])
     same = np.arange(dim) & varying | reached[0] & ~varying
-    transform, apply = (moebius, binary.phases) if goal.paper else (walsh, gray.phases)
+    transform, apply = (moebius, binary.phases) if request.options.paper else (walsh, gray.phases)
     terms = energy_terms(energies[:, same], clock, transform)
     if angles is not None:
         terms += transform(unwrap(angles[:, same]))
@@ -91,35 +91,35 @@ def _polar(values: np.ndarray, unitary: bool) -> tuple[np.ndarray, np.ndarray | 
     return np.abs(values), np.angle(values)
 
 
-def subtract_exactly(sketch: Sketch, segment: Segment, goal: Goal) -> None:
+def subtract_exactly(sketch: Sketch, segment: Segment, request: Request) -> None:
     trials = []
-    for adder in (adders.ripple,) if goal.paper else adders.ADDERS:
+    for adder in (adders.ripple,) if request.options.paper else adders.ADDERS:
         trials.append(Sketch(sketch.num_qubits))
-        adder(trials[-1], segment.qubits, segment.amount, goal.ancillas(sketch.num_qubits))
+        adder(trials[-1], segment.qubits, segment.amount, request.ancillas(sketch.num_qubits))
     sketch.extend(min(trials, key=lambda trial: trial.cost).ops)
 
 
-def _contracted(segments: list[Segment], amplitudes: np.ndarray, goal: Goal) -> Sketch:
+def _contracted(segments: list[Segment], amplitudes: np.ndarray, request: Request) -> Sketch:
     """The cheapest circuit for the segments followed by the amplitudes."""
-    candidates = list(_candidates(segments, amplitudes, goal, dirty=True))
+    candidates = list(_candidates(segments, amplitudes, request, dirty=True))
     if any(len(segment.qubits) > 3 for segment in segments) and len(candidates) == 1:
-        candidates += _candidates(segments, amplitudes, goal, dirty=False)
+        candidates += _candidates(segments, amplitudes, request, dirty=False)
     return min(candidates, key=lambda sketch: sketch.cost + _ANCILLA_COST * len(sketch.filters))
 
 
 def _candidates(
-    segments: list[Segment], amplitudes: np.ndarray, goal: Goal, dirty: bool
+    segments: list[Segment], amplitudes: np.ndarray, request: Request, dirty: bool
 ) -> Iterator[Sketch]:
     """The term with one filter, and with two if the amplitudes factor into low and high bits."""
     rows, dim = amplitudes.shape
     size = qubits_for(dim)
-    ancillas = goal.ancillas(size)
+    ancillas = request.ancillas(size)
     moves, leftover = Sketch(size), np.zeros(dim, dtype=int)
     ordered = sorted(segments, key=lambda segment: len(segment.qubits))
     for segment in ordered:
         length, keep = len(segment.qubits), dirty and segment is ordered[-1]
         if length == 1 or best_chunks(length, len(ancillas), keep)[0] > 2 * length * (length - 1):
-            subtract_exactly(moves, segment, goal)
+            subtract_exactly(moves, segment, request)
             continue
         adder = signed_adder(segment.qubits, segment.amount, ancillas, keep)
         moves.extend(adder.ops)
@@ -127,7 +127,7 @@ def _candidates(
         amplitudes, leftover = amplitudes * adder.signs[part], adder.leftover[part]
 
     def begin() -> Sketch:
-        sketch = goal.sketch(size, rows)
+        sketch = request.sketch(size, rows)
         sketch.extend(moves.ops)
         return sketch
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections import defaultdict
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,31 +15,75 @@ from ...circuit.decompositions.transforms import walsh
 from ...circuit.sketch import ROUNDING, Sketch
 from ...circuit.state_preparation import prepare
 from ...exceptions import KrausSeriesError
-from ...series.operators import Family, Ladders, as_one_dense
+from ...series.operators import Family, Ladders
 from ...systems.padding import qubits_for
-from ..factors import Dilated
-from ..request import Goal
+from ..factors import CircuitSize, Dilated
+from ..request import Request
 from .ladder import energy_terms
 from .sz_nagy import as_dense
-from .whole import whole_channel
-
-_WHOLE_QUBITS = 6
-"""The largest channel that the default Estimator takes as one instruction."""
 
 
-def dilate_together(families: list[Family], times: np.ndarray, goal: Goal) -> Dilated:
+def size_of(families: list[Family], request: Request) -> CircuitSize:
+    """About that of the circuit, which is refused here if it passes a limit."""
+    dim, rows = families[0].values.shape[-1], families[0].values.shape[1]
+    if (shifted := _by_shift(families)) is not None:
+        ancillas = shifted.code_bits + shifted.term_bits
+        gates = angles = dim << ancillas
+    else:
+        ancillas = qubits_for(sum(len(family.values) for family in families))
+        angles = (4 * dim**2) << ancillas
+        gates = int(0.7 * dim**2) << ancillas
+    request.require(ancillas)
+    if angles > limits.STINESPRING_ANGLES:
+        raise KrausSeriesError(
+            f"The Stinespring circuit would have about {angles} rotations; the limit is "
+            f'{limits.STINESPRING_ANGLES}. Use dilation="sz-nagy" or a larger tolerance.'
+        )
+    limits.check_table(4.0 * angles * rows, "The angles", times=rows)
+    return CircuitSize(gates, ancillas, 0)
+
+
+def dilate_together(families: list[Family], times: np.ndarray, request: Request) -> Dilated:
     """The channel, with the probability that truncation dropped spread over the kept terms."""
-    size = qubits_for(families[0].values.shape[-1])
-    if goal.dense and 2 <= size <= _WHOLE_QUBITS:
-        return whole_channel(as_one_dense(families, times).values)
-    sketch = goal.sketch(size, len(times))
+    sketch = request.sketch(qubits_for(families[0].values.shape[-1]), len(times))
+    if (shifted := _by_shift(families)) is not None:
+        _shifted(sketch, shifted, times)
+    else:
+        _dense(sketch, np.concatenate([as_dense(family, times).values for family in families]))
+    return Dilated(sketch.template(), sketch.angles(), np.ones(len(times)), sketch.error)
+
+
+class _Shifted(NamedTuple):
+    """Operators by a code: those with code c subtract ``first + c * step`` from the level."""
+
+    first: int
+    step: int
+    by_code: dict[int, list[np.ndarray]]
+    ladder: Ladders
+
+    @property
+    def code_bits(self) -> int:
+        return qubits_for(max(self.by_code) + 1)
+
+    @property
+    def term_bits(self) -> int:
+        return qubits_for(max(map(len, self.by_code.values())))
+
+
+def _by_shift(families: list[Family]) -> _Shifted | None:
+    """The operators by their shifts, if each has one."""
     ladders = [family for family in families if isinstance(family, Ladders)]
     shifts = [shift for ladder in ladders if (shift := _shift(ladder)) is not None]
-    if len(shifts) == len(families):
-        _shifted(sketch, ladders, shifts, times, goal)
-    else:
-        _dense(sketch, np.concatenate([as_dense(f, times).values for f in families]), goal)
-    return Dilated(sketch.template(), sketch.angles(), np.ones(len(times)), sketch.error)
+    if len(shifts) < len(families):
+        return None
+    dim = len(ladders[0].targets)
+    # Count from the shift that leaves the shortest run around the circle.
+    first = min(shifts, key=lambda start: (max((s - start) % dim for s in shifts), start))
+    step = int(np.gcd.reduce([(shift - first) % dim for shift in shifts])) or 1
+    by_code: dict[int, list[np.ndarray]] = defaultdict(list)
+    for ladder, shift in zip(ladders, shifts):
+        by_code[(shift - first) % dim // step] += list(ladder.values)
+    return _Shifted(first, step, by_code, ladders[0])
 
 
 def _shift(ladder: Ladders) -> int | None:
@@ -48,30 +93,12 @@ def _shift(ladder: Ladders) -> int | None:
     return int(shifts[0]) if len(shifts) == 1 else None
 
 
-def _reserve(sketch: Sketch, num_ancillas: int, num_angles: int, goal: Goal) -> list[int]:
-    goal.require(num_ancillas)
-    if num_angles > limits.STINESPRING_ANGLES:
-        raise KrausSeriesError(
-            f"The Stinespring circuit would have about {num_angles} rotations; the limit is "
-            f'{limits.STINESPRING_ANGLES}. Use dilation="sz-nagy" or a larger tolerance.'
-        )
-    limits.check_table(4.0 * num_angles * sketch.num_rows, "The angles", times=sketch.num_rows)
-    return list(range(sketch.num_qubits, sketch.num_qubits + num_ancillas))
-
-
-def _shifted(
-    sketch: Sketch, ladders: list[Ladders], shifts: list[int], times: np.ndarray, goal: Goal
-) -> None:
+def _shifted(sketch: Sketch, shifted: _Shifted, times: np.ndarray) -> None:
     """Write (shift, term with that shift) on the ancillas, then subtract the shift they hold."""
     size, dim = sketch.num_qubits, 1 << sketch.num_qubits
-    # Count from the shift that leaves the shortest run around the circle.
-    first = min(shifts, key=lambda start: (max((s - start) % dim for s in shifts), start))
-    step = int(np.gcd.reduce([(shift - first) % dim for shift in shifts])) or 1
-    by_code: dict[int, list[np.ndarray]] = defaultdict(list)
-    for ladder, shift in zip(ladders, shifts):
-        by_code[(shift - first) % dim // step] += list(ladder.values)
-    code_bits, term_bits = qubits_for(max(by_code) + 1), qubits_for(max(map(len, by_code.values())))
-    ancillas = _reserve(sketch, code_bits + term_bits, dim << (code_bits + term_bits), goal)
+    first, step, by_code, ladder = shifted
+    code_bits, term_bits = shifted.code_bits, shifted.term_bits
+    ancillas = list(range(size, size + code_bits + term_bits))
     table = np.zeros((len(times), 1 << code_bits, 1 << term_bits, dim), dtype=complex)
     for code, terms in by_code.items():
         table[:, code, : len(terms)] = np.stack(terms, axis=1)
@@ -95,17 +122,15 @@ def _shifted(
                     sketch.add("cp", ancilla, k, angle=angle)
         sketch.extend(backward)
     gray.phases(
-        sketch,
-        range(size),
-        energy_terms(np.atleast_2d(ladders[0].energies), ladders[0].ticks(times)),
+        sketch, range(size), energy_terms(np.atleast_2d(ladder.energies), ladder.ticks(times))
     )
 
 
-def _dense(sketch: Sketch, operators: np.ndarray, goal: Goal) -> None:
+def _dense(sketch: Sketch, operators: np.ndarray) -> None:
     """Halve the set of operators once per ancilla, by a cosine-sine decomposition."""
     count, rows, dim, _ = operators.shape
     depth, system = qubits_for(count), list(range(sketch.num_qubits))
-    ancillas = _reserve(sketch, depth, (4 * dim**2) << depth, goal)
+    ancillas = list(range(sketch.num_qubits, sketch.num_qubits + depth))
     stacked = np.zeros((rows, dim << depth, dim), dtype=complex)
     stacked[:, : count * dim] = np.concatenate(operators, axis=1)
     left, _, right = np.linalg.svd(stacked, full_matrices=False)

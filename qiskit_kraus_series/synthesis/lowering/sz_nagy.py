@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 import numpy as np
 
 from ... import limits
@@ -14,25 +12,53 @@ from ...exceptions import KrausSeriesError
 from ...series.closed_form import Chains
 from ...series.operators import Family, Ladders
 from ...systems.padding import qubits_for
-from ..factors import Dilated
-from ..request import Goal
+from ..factors import CircuitSize, Dilated
+from ..request import Request
 from .ladder import dilate_ladder
 
 
-def dilate(family: Family, times: np.ndarray, goal: Goal) -> list[Dilated]:
+def ladder_gates(num_qubits: int) -> float:
+    """About the two-qubit gates of a diagonal times a shift."""
+    return 2**num_qubits + 7 * max(num_qubits - 3, 0)
+
+
+def dense_gates(num_qubits: int) -> float:
+    """About the two-qubit gates of a dense operator."""
+    return 0.9 * 4**num_qubits - 2
+
+
+def size_of(families: list[Family], request: Request) -> CircuitSize:
+    """About that of the largest term."""
+    dim = families[0].values.shape[-1]
+    are_ladders = all(isinstance(family, Ladders) for family in families)
+    gates = (ladder_gates if are_ladders else dense_gates)(qubits_for(dim))
+    if all(_is_unitary(family) for family in families):
+        return CircuitSize(gates, 0, 0)
+    request.require(1)
+    return CircuitSize(gates, 1, 1)
+
+
+def _is_unitary(family: Family) -> bool:
+    """Whether each operator is a multiple of a unitary, and so needs no filter."""
+    values = family.values.reshape(*family.weights.shape, -1)
+    mean_squares = np.linalg.norm(values, axis=-1) ** 2 / family.values.shape[-1]
+    return bool((mean_squares >= (1 - 1e-9) * family.weights).all())
+
+
+def dilate(family: Family, times: np.ndarray, request: Request) -> list[Dilated]:
     """The family's terms, each divided by its norm, on one shared template."""
     active = family.weights > 0
     rows = family.values[active]
     rows = rows / np.sqrt(family.weights[active]).reshape(-1, *[1] * (rows.ndim - 1))
     if isinstance(family, Ladders):
         clock = family.ticks(times)[np.nonzero(active)[1]]
-        found = dilate_ladder(family.targets, rows, np.atleast_2d(family.energies), clock, goal)
+        found = dilate_ladder(family.targets, rows, np.atleast_2d(family.energies), clock, request)
         if found is None:
-            return dilate(as_dense(family, times), times, goal)
+            return dilate(as_dense(family, times), times, request)
         template, sketch = found
     else:
         limits.check_table(4.0 * family.values.size, "The angles", times=len(times))
-        sketch = _by_singular_values(rows, goal)
+        sketch = _by_singular_values(rows, request)
         template = sketch.template()
     angles, errors = np.zeros((*active.shape, template.num_angles)), np.zeros(active.shape)
     angles[active], errors[active] = sketch.angles(), sketch.error
@@ -52,17 +78,17 @@ def as_dense(family: Family, times: np.ndarray) -> Family:
     return family.dense(times)
 
 
-def _by_singular_values(matrices: np.ndarray, goal: Goal) -> Sketch:
+def _by_singular_values(matrices: np.ndarray, request: Request) -> Sketch:
     size = qubits_for(matrices.shape[-1])
-    sketch = goal.sketch(size, len(matrices))
+    sketch = request.sketch(size, len(matrices))
     shannon = Shannon(sketch)
     left, values, right = np.linalg.svd(matrices)
     if values.min() > 1 - 1e-12:
         shannon.unitary(left @ right, last=True)
         return sketch
-    goal.require(1)
+    request.require(1)
     shannon.unitary(right, last=False)
-    if goal.paper:
+    if request.options.paper:
         binary.contract(sketch, range(size), size, np.arcsin(np.minimum(values, 1)))
     else:
         gray.contract(sketch, range(size), size, values)
@@ -70,9 +96,9 @@ def _by_singular_values(matrices: np.ndarray, goal: Goal) -> Sketch:
     return sketch
 
 
-def dilate_chains(chains: Chains, times: np.ndarray, goal: Goal) -> list[Dilated]:
+def dilate_chains(chains: Chains, times: np.ndarray, request: Request) -> list[Dilated]:
     """The paper's general circuit: an ancilla for each jump, and one for the evolution after."""
-    single = replace(goal, max_ancillas=1, measured=False)
+    single = request.with_options(max_ancillas=1).with_reading(in_z=False)
     jumps = [dilate(jump, np.zeros(1), single)[0] for jump in chains.jumps]
     (no_jump,) = dilate(chains.no_jump, times, single)
     sequences = [[*(jumps[number] for number in term.jumps), no_jump] for term in chains.sequences]
@@ -84,7 +110,7 @@ def dilate_chains(chains: Chains, times: np.ndarray, goal: Goal) -> list[Dilated
     terms = []
     for stages, weights in zip(sequences, chains.weights):
         template = _in_sequence([stage.template for stage in stages])
-        goal.require(template.num_ancillas)
+        request.require(template.num_ancillas)
         tables = [np.broadcast_to(s.angles, (len(times), s.angles.shape[1])) for s in stages]
         terms.append(Dilated(template, np.hstack(tables), weights, np.zeros(len(times))))
     return terms

@@ -6,20 +6,76 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from ... import limits
 from ...circuit.dense import DILATIONS, STINESPRING, Tables
 from ...circuit.sketch import Op, Template
 from ...series.choi import Choi, Scattered
+from ...series.numeric import factor_choi
+from ...series.operators import Family, as_one_dense
+from ...series.stepping.order import propagators
 from ...systems.blocks import Block
 from ...systems.padding import qubits_for
 from ...systems.structure.charge import Numbering
-from ..factors import Dilated, Expansion, Terms
-from ..request import Goal
+from ..factors import CircuitSize, Dilated, Expansion, Terms
+from ..request import Request
+from .gates import Lowering
 
 _ENTRIES = 2**19
 """Entries of the operators in one circuit. Aer is handed four times as many."""
+_WHOLE_QUBITS = range(2, 7)
+"""The channels that are one instruction each."""
 
 
-def whole_channel(operators: np.ndarray) -> Dilated:
+class WholeLowering(Lowering):
+    max_levels = limits.GENERAL_LEVELS
+    max_equal_charges = limits.CHARGE_LEVELS
+    max_stepped_qubits = limits.NOISY_QUBITS
+    max_listed_terms = 32
+    numbers_per_part = 8
+    counts_gates = False
+
+    def size_together(self, families: list[Family], request: Request) -> CircuitSize:
+        if qubits_for(families[0].values.shape[-1]) not in _WHOLE_QUBITS:
+            return super().size_together(families, request)
+        count = sum(len(family.values) for family in families)
+        return CircuitSize(1, qubits_for(count), 0)
+
+    def together(self, families: list[Family], times: np.ndarray, request: Request) -> Dilated:
+        if qubits_for(families[0].values.shape[-1]) not in _WHOLE_QUBITS:
+            return super().together(families, times, request)
+        return _whole_channel(as_one_dense(families, times).values)
+
+    def bundles(self, block: Block, request: Request) -> bool:
+        options = request.options
+        is_plain = options.order is None and not options.weight_one
+        return is_plain and block.num_qubits > 2 and not block.matrices.is_signed
+
+    def bundled(self, block: Block, request: Request, choi: Choi, error: np.ndarray) -> Expansion:
+        """Circuits that each hold many of one point's terms, chosen by qubits in superposition."""
+        count = len(request.at)
+        terms, dropped, rank = [], [], 0
+        for point, (families, lost) in enumerate(choi.quick(request.at, request.options.tolerance)):
+            dropped.append(lost)
+            rank = max(rank, sum(len(family.values) for family in families))
+            for template, weight in _circuits(families, block.numbering, block.num_qubits):
+                weights = weight * (np.arange(count) == point)
+                terms.append(Dilated(template, np.zeros((count, 0)), weights, np.zeros(count)))
+        return Expansion([Terms(block.qubits, terms, None, rank=rank)], error + dropped)
+
+    def skips_unread_entries(self, request: Request) -> bool:
+        return not request.reading.precision
+
+    def part(self, part: Block, request: Request) -> Expansion:
+        dim, solver = 2**part.num_qubits, propagators(part)
+        choi = solver(request.at)[0].reshape(-1, dim, dim, dim, dim).swapaxes(2, 3)
+        rank = dim**2 if part.jumps else 1
+        vectors = factor_choi(choi.reshape(-1, dim**2, dim**2))[:rank]
+        error = np.abs(dim - np.linalg.norm(vectors, axis=(0, 2)) ** 2)
+        channel = _whole_channel(vectors.reshape(*vectors.shape[:2], dim, dim))
+        return Expansion([Terms(part.qubits, [channel], None)], error, estimates=solver.estimates)
+
+
+def _whole_channel(operators: np.ndarray) -> Dilated:
     """One circuit of weight 1, from ``operators[term, point]``."""
     count, points, dim, _ = operators.shape
     size, ancillas = qubits_for(dim), qubits_for(count)
@@ -30,24 +86,6 @@ def whole_channel(operators: np.ndarray) -> Dilated:
         np.ones(points),
         np.zeros(points),
     )
-
-
-def expand_whole(block: Block, goal: Goal, choi: Choi, rounding: np.ndarray) -> Expansion:
-    """Circuits that each hold many of one point's terms, chosen by qubits in superposition."""
-    count, terms, errors, rank = len(goal.at), [], [], 0
-    for point, (families, error) in enumerate(choi.quick(goal.at, goal.tolerance)):
-        errors.append(error + rounding[point])
-        rank = max(rank, sum(len(family.values) for family in families))
-        for template, weight in _circuits(families, block.numbering, block.num_qubits):
-            terms.append(
-                Dilated(
-                    template,
-                    np.zeros((count, 0)),
-                    weight * (np.arange(count) == point),
-                    np.zeros(count),
-                )
-            )
-    return Expansion([Terms(block.qubits, terms, None, rank=rank)], np.array(errors))
 
 
 def _circuits(

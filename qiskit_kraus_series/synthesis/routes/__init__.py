@@ -1,16 +1,14 @@
-"""The ways from a block to its terms, one to a file, and the order in which they are tried."""
+"""The ways from a block to its terms, one to a file. Nothing outside knows one by name."""
 
 from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 from ...exceptions import KrausSeriesError
-from ...systems.analysis import SystemAnalysis
 from ...systems.blocks import Block
-from ...systems.relations import measure
-from ...systems.varying.points import Points
-from ..request import Goal, Route
+from ..request import Request
 from .charge import CHARGE
 from .closed_form import DENSE, LADDER, SERIES, SHORT_LADDER
 from .dephasing import DEPHASING
@@ -18,6 +16,7 @@ from .general import GENERAL
 from .ising import ISING
 from .pauli import CHEAP_PAULI, PAULI
 from .refusals import refusal
+from .route import Estimate, Route
 from .shift import SHIFT
 from .steps import STEPS
 
@@ -35,28 +34,35 @@ ROUTES = (
     PAULI,
     STEPS,
 )
-"""Cheapest first, and steps last."""
+"""In the order in which they win a tie, which is that of their usual cost."""
 
 
-def routes(block: Block, goal: Goal) -> Iterator[Route]:
-    """The routes of the goal's method that fit, in order; a refusal if there is none."""
-    tried = set()
+class Proposal(NamedTuple):
+    route: Route
+    estimate: Estimate
+
+
+def propose(block: Block, request: Request) -> Iterator[Proposal]:
+    """From each route of the method asked that fits, in order; a refusal if there is none."""
+    runs_backward = request.points is not None and request.times.min() < 0
+    reasons = set()
     for route in ROUTES:
-        if (
-            route.reason not in tried
-            and goal.method in ("auto", route.method)
-            and route.fits(block, goal)
-        ):
-            tried.add(route.reason)
-            yield route
-    if not tried:
-        raise KrausSeriesError(refusal(block, goal))
+        is_wanted = request.options.method in ("auto", route.method)
+        if not is_wanted or route.reason in reasons or not route.fits(block, request):
+            continue
+        if runs_backward and not route.runs_backward:
+            continue
+        reasons.add(route.reason)
+        yield Proposal(route, route.estimate(block, request))
+    if not reasons and runs_backward:
+        raise KrausSeriesError('A negative time needs method="pauli" or "auto".')
+    if not reasons:
+        raise KrausSeriesError(refusal(block, request))
 
 
-def has_route(block: Block, goal: Goal) -> bool:
-    return any(
-        goal.method in ("auto", route.method) and route.fits(block, goal) for route in ROUTES
-    )
+def has_route(block: Block, request: Request) -> bool:
+    wanted = (route for route in ROUTES if request.options.method in ("auto", route.method))
+    return any(route.fits(block, request) for route in wanted)
 
 
 def describe(taken: Sequence[tuple[str, str]]) -> tuple[str, str]:
@@ -66,14 +72,3 @@ def describe(taken: Sequence[tuple[str, str]]) -> tuple[str, str]:
     if len(counts) == 1:
         return method, next(iter(counts))[1]
     return method, "; ".join(f"{n} block(s): {reason}" for (_, reason), n in counts.items())
-
-
-def analyze(blocks: Sequence[Block], hbar: float, time: float | None) -> SystemAnalysis:
-    goal = Goal(points=None if time is None else Points.after(time), dense=True)
-    method: str | None
-    try:
-        first = [next(routes(block, goal)) for block in blocks]
-        method, reason = describe([(route.method, route.reason) for route in first])
-    except KrausSeriesError as error:
-        method, reason = None, str(error)
-    return SystemAnalysis(method, reason, tuple(b.qubits for b in blocks), measure(blocks, hbar))

@@ -4,39 +4,52 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
+from functools import partial
+
+import numpy as np
 
 from ... import limits
 from ...series import closed_form
+from ...series.operators import Family
 from ...systems.blocks import Block, Matrices
 from ...systems.structure.commutation import Fit, fit
-from ..dilation import as_expansion, budget, checked_error, expand_families, for_any_time
-from ..factors import Expansion
-from ..lowering.sz_nagy import dilate_chains
-from ..request import Goal, Route
+from ..dilation import as_expansion, budget, checked_error, expand_families, with_circuits
+from ..factors import CircuitSize, Expansion, Unbuilt
+from ..lowering.sz_nagy import dense_gates, dilate_chains, ladder_gates
+from ..request import Request
+from .route import Estimate, Route, filtered_estimate
 
 _TERMS_WORTH_TRYING = 512
 """Where the series is abandoned if another route can take over."""
 
 
-def _holding(block: Block, goal: Goal) -> Fit | None:
-    closest = fit(block) if goal.longest != math.inf else None
-    return closest if closest is not None and closest.holds(goal.longest, goal.tolerance) else None
+def _holding(block: Block, request: Request) -> Fit | None:
+    closest = fit(block) if request.longest != math.inf else None
+    return (
+        closest
+        if closest is not None and closest.holds(request.longest, request.options.tolerance)
+        else None
+    )
 
 
-def _is_ladder(block: Block, goal: Goal) -> bool:
-    return _holding(block, goal) is not None and block.matrices.is_ladder
+def _is_ladder(block: Block, request: Request) -> bool:
+    return _holding(block, request) is not None and block.matrices.is_ladder
 
 
-def _is_short_ladder(block: Block, goal: Goal) -> bool:
+def _is_short_ladder(block: Block, request: Request) -> bool:
     """Whether the series ends by itself or needs no ancilla.
 
     Any other grows with time, and a numeric route reaches its merged form directly.
     """
-    closest = _holding(block, goal)
+    closest = _holding(block, request)
     return (
         closest is not None
         and block.matrices.is_ladder
-        and bool(goal.order is not None or closest.alphas.all() or _all_unitary(block.matrices))
+        and bool(
+            request.options.order is not None
+            or closest.alphas.all()
+            or _all_unitary(block.matrices)
+        )
     )
 
 
@@ -44,57 +57,89 @@ def _all_unitary(block: Matrices) -> bool:
     return all(len(j.values) == j.dim and abs(j.values).min() > 1 - 1e-12 for j in block.jumps)
 
 
-def _is_dense(block: Block, goal: Goal) -> bool:
+def _is_dense(block: Block, request: Request) -> bool:
     small = block.num_qubits <= limits.DENSE_QUBITS
-    return small and _holding(block, goal) is not None and not block.matrices.is_ladder
+    return small and _holding(block, request) is not None and not block.matrices.is_ladder
 
 
-def _is_asked(block: Block, goal: Goal) -> bool:
-    return goal.method == "series" and (_is_ladder(block, goal) or _is_dense(block, goal))
+def _is_asked(block: Block, request: Request) -> bool:
+    return request.options.method == "series" and (
+        _is_ladder(block, request) or _is_dense(block, request)
+    )
 
 
-def _fused(block: Block, goal: Goal) -> Expansion:
+def _fused(block: Block, request: Request) -> Expansion:
     closest = fit(block)
     assert closest is not None
-    error, most = closest.error(goal.times), limits.SERIES_TERMS
-    if not goal.last and goal.order is None:
+    error, most = closest.error(request.times), limits.SERIES_TERMS
+    if not request.is_last and request.options.order is None:
         most = max(_TERMS_WORTH_TRYING, block.matrices.dim)
-    cut = closed_form.Cut(budget(goal, error), goal.order, most)
-    families = closed_form.fused_operators(block.matrices, closest.alphas, goal.times, cut)
-    return expand_families(block, goal, families, error)
+    cut = closed_form.Cut(budget(request, error), request.options.order, most)
+    families = closed_form.fused_operators(block.matrices, closest.alphas, request.times, cut)
+    return expand_families(block, request, families, error)
 
 
-def _unfused(block: Block, goal: Goal) -> Expansion:
-    if goal.stinespring:
-        return _fused(block, goal)
+def _unfused(block: Block, request: Request) -> Expansion:
+    if request.options.weight_one:
+        return _fused(block, request)
     closest = fit(block)
     assert closest is not None
-    error = closest.error(goal.times)
-    cut = closed_form.Cut(budget(goal, error), goal.order, limits.SERIES_TERMS)
-    chains = closed_form.chains(block.matrices, closest.alphas, goal.times, cut)
+    error = closest.error(request.times)
+    cut = closed_form.Cut(budget(request, error), request.options.order, limits.SERIES_TERMS)
+    chains = closed_form.chains(block.matrices, closest.alphas, request.times, cut)
     families = [sequence.operator for sequence in chains.sequences]
-    error = checked_error(goal, families, error)
-    return as_expansion(block, goal, dilate_chains(chains, goal.times, goal), error, families)
+    error = checked_error(request, families, error)
+    # Each jump, and the evolution after the last, has a dilation of its own.
+    stages = 1 + max(len(sequence.jumps) for sequence in chains.sequences)
+    one = (
+        _estimate_ladder(block, request)
+        if block.matrices.is_ladder
+        else _estimate_dense(block, request)
+    )
+    factor = Unbuilt(
+        block.qubits,
+        np.asarray(chains.weights),
+        CircuitSize(stages * one.gates, stages, stages),
+        np.arange(len(families)),
+        partial(_build_chains, block, request, chains, families),
+    )
+    return as_expansion(block, request, factor, error)
+
+
+def _build_chains(
+    block: Block, request: Request, chains: closed_form.Chains, families: list[Family]
+) -> Expansion:
+    terms = dilate_chains(chains, request.times, request)
+    return with_circuits(block.qubits, request, terms, families)
+
+
+def _estimate_ladder(block: Block, request: Request) -> Estimate:
+    size = block.num_qubits
+    return filtered_estimate(block, request, ladder_gates(size), 4 * 4.0**size)
+
+
+def _estimate_dense(block: Block, request: Request) -> Estimate:
+    size = block.num_qubits
+    return filtered_estimate(block, request, dense_gates(size), 16 * 8.0**size)
 
 
 LADDER = Route(
     "fused",
     "closed form, each term a diagonal times a shift",
-    f"{2**limits.LADDER_QUBITS:,} levels ({limits.LADDER_QUBITS} qubits) "
-    "for a ladder in closed form",
     _is_ladder,
-    for_any_time(_fused, 5),
-    lambda block: 4 * 4.0**block.num_qubits,
+    _estimate_ladder,
+    _fused,
+    reusable_qubits=5,
 )
 SHORT_LADDER = replace(LADDER, fits=_is_short_ladder)
 DENSE = Route(
     "fused",
     "closed form, each term dilated by its singular values",
-    f"{2**limits.DENSE_QUBITS} levels ({limits.DENSE_QUBITS} qubits) in closed form in any basis",
     _is_dense,
-    for_any_time(_fused, 2),
-    lambda block: 16 * 8.0**block.num_qubits,
+    _estimate_dense,
+    _fused,
+    reusable_qubits=2,
 )
 SERIES = Route(
-    "series", "closed form, with one dilation per jump", "", _is_asked, _unfused, DENSE.size
+    "series", "closed form, with one dilation per jump", _is_asked, _estimate_dense, _unfused
 )

@@ -7,27 +7,27 @@ import math
 from ... import limits
 from ...series.numeric import dephasing_operators
 from ...systems.blocks import Block
-from ..dilation import expand_families, for_any_time
+from ..dilation import expand_families
 from ..factors import Expansion
-from ..request import Goal, Route
+from ..request import Request
+from .route import Estimate, Route, filtered_estimate
 
 
-def _fits(block: Block, goal: Goal) -> bool:
+def _fits(block: Block, request: Request) -> bool:
     small = block.num_qubits <= limits.DEPHASING_QUBITS
-    plain = block.is_plain and goal.order is None and goal.longest != math.inf
+    plain = block.is_plain and request.options.order is None and request.longest != math.inf
     return small and plain and block.matrices.is_diagonal
 
 
-def _expand(block: Block, goal: Goal) -> Expansion:
-    return expand_families(block, goal, dephasing_operators(block.matrices, goal.times))
+def _expand(block: Block, request: Request) -> Expansion:
+    return expand_families(block, request, dephasing_operators(block.matrices, request.times))
+
+
+def _estimate(block: Block, request: Request) -> Estimate:
+    size = block.num_qubits
+    return filtered_estimate(block, request, 2.0**size, 8 * 4.0**size)
 
 
 DEPHASING = Route(
-    "fused",
-    "closed form, every operator diagonal",
-    f"{2**limits.DEPHASING_QUBITS:,} levels ({limits.DEPHASING_QUBITS} qubits) "
-    "if every operator is diagonal",
-    _fits,
-    for_any_time(_expand, 5),
-    lambda block: 8 * 4.0**block.num_qubits,
+    "fused", "closed form, every operator diagonal", _fits, _estimate, _expand, reusable_qubits=5
 )

@@ -10,30 +10,23 @@ from ... import limits
 from ...series.choi import Choi
 from ...series.operators import Dense, Family
 from ...systems.blocks import Block
-from ..dilation import expand_families, for_any_time, rounding
+from ..dilation import expand_families, rounding
 from ..factors import Expansion
-from ..lowering.whole import expand_whole
-from ..request import Goal, Route
+from ..lowering import lowering_for
+from ..lowering.sz_nagy import dense_gates
+from ..request import Request
+from .route import Estimate, Route, filtered_estimate
 
 
-def choi_of(block: Block, goal: Goal) -> Choi:
-    if block not in goal.memory:
-        goal.memory[block] = Choi(block, goal.order, goal.dense and not goal.precision)
-    return goal.memory[block]
+def choi_of(block: Block, request: Request) -> Choi:
+    if block not in request.memory:
+        narrow = lowering_for(request.target).skips_unread_entries(request)
+        request.memory[block] = Choi(block, request.options.order, narrow)
+    return request.memory[block]
 
 
 def with_estimates(expansion: Expansion, choi: Choi) -> Expansion:
     return replace(expansion, estimates=dict(choi.propagators.estimates))
-
-
-def stays_whole(block: Block, goal: Goal) -> bool:
-    return (
-        goal.dense
-        and block.num_qubits > 2
-        and goal.order is None
-        and not goal.stinespring
-        and not block.matrices.is_signed
-    )
 
 
 def choi_size(block: Block) -> float:
@@ -44,34 +37,40 @@ def choi_size(block: Block) -> float:
     )
 
 
-def is_small(block: Block, goal: Goal) -> bool:
+def is_small(block: Block, request: Request) -> bool:
     return (
-        block.num_levels <= (limits.GENERAL_LEVELS if goal.dense else limits.GATE_LEVELS)
+        block.num_levels <= lowering_for(request.target).max_levels
         and block.num_qubits <= limits.DENSE_QUBITS
     )
 
 
-def expand_general(block: Block, goal: Goal) -> Expansion:
-    choi, dim = choi_of(block, goal), 2**block.num_qubits
-    if stays_whole(block, goal):
-        return with_estimates(expand_whole(block, goal, choi, rounding(block, goal)), choi)
-    scattered = choi.orthogonal(goal.at)
+def expand_general(block: Block, request: Request) -> Expansion:
+    choi, dim = choi_of(block, request), 2**block.num_qubits
+    lowering = lowering_for(request.target)
+    if lowering.bundles(block, request):
+        bundled = lowering.bundled(block, request, choi, rounding(block, request))
+        return with_estimates(bundled, choi)
+    scattered = choi.orthogonal(request.at)
     entries = sum(8.0 * dim**2 * family.values[..., 0].size for family in scattered)
-    limits.check_table(entries, "The Kraus operators", times=len(goal.at))
+    limits.check_table(entries, "The Kraus operators", times=len(request.at))
     families: list[Family] = [
         Dense(
             np.concatenate([family.dense(dim) for family in scattered if family.sign == sign]), sign
         )
         for sign in choi.signs
     ]
-    return with_estimates(expand_families(block, goal, families), choi)
+    return with_estimates(expand_families(block, request, families), choi)
+
+
+def _estimate(block: Block, request: Request) -> Estimate:
+    return filtered_estimate(block, request, dense_gates(block.num_qubits), choi_size(block))
 
 
 GENERAL = Route(
     "numeric",
     "general, each term dilated by its singular values",
-    f"{limits.GENERAL_LEVELS} levels in general ({limits.GATE_LEVELS} in gates)",
     is_small,
-    for_any_time(expand_general, 2),
-    choi_size,
+    _estimate,
+    expand_general,
+    reusable_qubits=2,
 )

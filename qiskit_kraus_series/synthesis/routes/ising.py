@@ -21,11 +21,12 @@ from ...series.truncation import dropped_probability, prune
 from ...systems.blocks import Block, constant_block
 from ...systems.forms import PauliString, bits_of
 from ...systems.structure.local import colors, in_paulis, support
-from ..factors import Expansion, Factor, Mixture, Terms
-from ..lowering.stinespring import dilate_together
-from ..lowering.sz_nagy import dilate
-from ..request import Goal, Route
+from ..dilation import dilation_of
+from ..factors import Expansion, Factor, Mixture
+from ..lowering import lowering_for
+from ..request import Request
 from .pauli import noise, rotation
+from .route import Estimate, Route
 
 
 class _Model(NamedTuple):
@@ -75,9 +76,11 @@ def _neighbors(model: _Model) -> dict[int, list[int]]:
     return found
 
 
-def _is_drawn(model: _Model, goal: Goal) -> bool:
+def _is_drawn(model: _Model, request: Request) -> bool:
     """Whether the times of jumps are drawn at random, in place of exact Kraus operators."""
-    return goal.precision > 0 and not goal.stinespring and not (goal.dense and _is_sparse(model))
+    if not request.reading.precision or request.options.weight_one:
+        return False
+    return lowering_for(request.target).counts_gates or not _is_sparse(model)
 
 
 def _most_neighbors(model: _Model) -> int:
@@ -88,44 +91,55 @@ def _is_sparse(model: _Model) -> bool:
     return _most_neighbors(model) <= limits.STAR_PARTNERS
 
 
-def _model_for(block: Block, goal: Goal) -> _Model | None:
+def _model_for(block: Block, request: Request) -> _Model | None:
     constant = block.is_plain or (
         block.drive is not None and not block.drive.functions and not block.drive.signed
     )
     if (
         block.num_qubits < 4
         or not constant
-        or goal.order is not None
-        or goal.paper
-        or goal.longest == np.inf
+        or request.options.order is not None
+        or request.options.paper
+        or request.longest == np.inf
     ):
         return None
     return _model(block)
 
 
-def too_many_neighbors(block: Block, goal: Goal) -> int:
+def too_many_neighbors(block: Block, request: Request) -> int:
     """The most that a site has, if only their number keeps the block from this route; else 0."""
-    model = _model_for(block, goal)
+    model = _model_for(block, request)
     if model is None or _is_sparse(model):
         return 0
     return _most_neighbors(model)
 
 
-def _fits(block: Block, goal: Goal) -> bool:
-    if (model := _model_for(block, goal)) is None:
+def _fits(block: Block, request: Request) -> bool:
+    if (model := _model_for(block, request)) is None:
         return False
     # Listed one by one, the terms of a few sites are more than those of their whole block.
-    listed = not goal.dense and block.num_qubits <= (6 if goal.resets else limits.SHIFT_QUBITS)
-    return _is_drawn(model, goal) or (_is_sparse(model) and not listed)
+    few = 6 if request.target.instructions.max_width_with_resets else limits.SHIFT_QUBITS
+    listed = lowering_for(request.target).counts_gates and block.num_qubits <= few
+    return _is_drawn(model, request) or (_is_sparse(model) and not listed)
 
 
-def _expand(block: Block, goal: Goal) -> Expansion:
-    shape, times = _model(block), goal.times
+def _estimate(block: Block, request: Request) -> Estimate:
+    model = _model(block)
+    assert model is not None
+    neighbors = _neighbors(model)
+    gates = 2 * sum(len(support(string)) == 2 for string in model.energies)
+    for others in neighbors.values():
+        gates += 2 + 2 * len(others) if _is_drawn(model, request) else 4 * 2 ** len(others)
+    return Estimate(gates=gates, ancillas=len(neighbors), numbers=2000 * block.num_qubits)
+
+
+def _expand(block: Block, request: Request) -> Expansion:
+    shape, times = _model(block), request.times
     assert shape is not None
     # Everything by point, which is the last axis.
     energies: dict[PauliString, np.ndarray] = defaultdict(lambda: np.zeros(len(times)))
     rates, local = np.zeros((3, block.num_qubits, len(times))), in_paulis(block)
-    for drive, _, own in runs(local.drive, goal.at) if local.drive else [(None, 0, slice(None))]:
+    for drive, _, own in runs(local.drive, request.at) if local.drive else [(None, 0, slice(None))]:
         model: Any = shape if drive is None else _model(constant_block(block.qubits, drive, 0.0))
         rates[..., own] = model.rates[..., None]
         for string in {*shape.energies, *model.energies}:
@@ -136,15 +150,14 @@ def _expand(block: Block, goal: Goal) -> Expansion:
         for _, s in sorted(zip(colors(map(support, strings)), strings))
     ]
     dephased = {site: (0, 1 << site) for site in np.flatnonzero(shape.rates[2]).tolist()}
-    factors += noise(
-        block,
-        dephased,
-        rates[2] * times,
-        replace(goal, stinespring=goal.stinespring or goal.dense, max_ancillas=None),
-    )
+    drawn = _is_drawn(shape, request)
+    if not lowering_for(request.target).counts_gates:
+        request = request.with_options(weight_one=True)
+    factors += noise(block, dephased, rates[2] * times, request.with_options(max_ancillas=None))
     factors = [replace(factor, diagonal=factor.qubits) for factor in factors]
-    error, drawn = np.zeros(len(times)), _is_drawn(shape, goal)
-    goal = replace(goal, tolerance=goal.tolerance / block.num_qubits / 2, measured=False)
+    error = np.zeros(len(times))
+    tolerance = request.options.tolerance / block.num_qubits / 2
+    request = request.with_options(tolerance=tolerance).with_reading(in_z=False)
     for _, site in sorted(
         zip(colors([site, *others] for site, others in neighbors.items()), neighbors)
     ):
@@ -153,27 +166,23 @@ def _expand(block: Block, goal: Goal) -> Expansion:
         qubits = tuple(block.qubits[q] for q in (*neighbors[site], site))
         if drawn:
             factors.append(
-                _drawn(star, qubits, np.flatnonzero(shape.rates[:2, site]).tolist(), goal)
+                _drawn(star, qubits, np.flatnonzero(shape.rates[:2, site]).tolist(), request)
             )
         else:
-            factor, own_error = _exact(star, qubits, goal)
+            factor, own_error = _exact(star, qubits, request)
             factors.append(factor)
             error += own_error
     return Expansion(factors, error, commuting=True)
 
 
-def _exact(star: Star, qubits: tuple[int, ...], goal: Goal) -> tuple[Factor, np.ndarray]:
-    families = prune(star_operators(star), goal.tolerance)
-    if goal.stinespring or goal.dense:
-        terms = [dilate_together(families, star.times, goal)]
-    else:
-        terms = [term for family in families for term in dilate(family, star.times, goal)]
-    return Terms(qubits, terms, None, diagonal=qubits[:-1]), 2 * dropped_probability(families)
+def _exact(star: Star, qubits: tuple[int, ...], request: Request) -> tuple[Factor, np.ndarray]:
+    families = prune(star_operators(star), request.options.tolerance)
+    return dilation_of(qubits, families, request, qubits[:-1]), 2 * dropped_probability(families)
 
 
-def _drawn(star: Star, qubits: tuple[int, ...], states: list[int], goal: Goal) -> Factor:
+def _drawn(star: Star, qubits: tuple[int, ...], states: list[int], request: Request) -> Factor:
     """For each state that can be left, an ancilla notes a jump and then applies a drawn history."""
-    goal.require(len(states))
+    request.require(len(states))
     site, found = len(qubits) - 1, [histories(star, state) for state in states]
     weights, nodes = paired([probabilities for probabilities, _, _ in found])
     ops, columns = [], []
@@ -211,8 +220,7 @@ def _controlled_rz(control: int, target: int) -> list[Op]:
 ISING = Route(
     "fused",
     "an Ising model, exactly one small channel for each site",
-    f'{limits.STAR_PARTNERS} neighbors in an exact run, or with dilation="stinespring"',
     _fits,
+    _estimate,
     _expand,
-    lambda block: 2000 * block.num_qubits,
 )

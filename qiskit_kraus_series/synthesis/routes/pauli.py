@@ -17,68 +17,76 @@ from ...series.pauli import flip_probabilities
 from ...systems.blocks import Block, pauli_terms
 from ...systems.forms import PauliString, letters_of
 from ..factors import Dilated, Expansion, Factor, PauliNoise, Terms
-from ..request import Goal, Route
+from ..request import Request
+from .route import Estimate, Route
 
 _TO_Z = {"X": ["h"], "Y": ["sx"], "Z": []}
 _FROM_Z = {"X": ["h"], "Y": ["sxdg"], "Z": []}
 
 
-def _fits(block: Block, goal: Goal) -> bool:
-    if block.paulis is None or (goal.order is not None and not block.is_plain):
+def _fits(block: Block, request: Request) -> bool:
+    if block.paulis is None or (request.options.order is not None and not block.is_plain):
         return False
-    return not block.paulis.hamiltonian or goal.longest != np.inf
+    return not block.paulis.hamiltonian or request.longest != np.inf
 
 
-def _is_cheap(block: Block, goal: Goal) -> bool:
+def _is_cheap(block: Block, request: Request) -> bool:
     """Whether one rotation per Hamiltonian term costs no more than a generic diagonal."""
-    strings = block.paulis.hamiltonian if block.paulis else {}
-    return (
-        _fits(block, goal)
-        and sum(2 * (x | z).bit_count() - 2 for x, z in strings) <= 2**block.num_qubits
-    )
+    return _fits(block, request) and _gates(block) <= 2**block.num_qubits
 
 
-def _expand(block: Block, goal: Goal) -> Expansion:
+def _gates(block: Block) -> int:
+    assert block.paulis is not None
+    return sum(2 * (x | z).bit_count() - 2 for x, z in block.paulis.hamiltonian)
+
+
+def _estimate(block: Block, request: Request) -> Estimate:
+    return Estimate(gates=_gates(block), ancillas=0, numbers=16 * block.num_qubits)
+
+
+def _expand(block: Block, request: Request) -> Expansion:
     """The Hamiltonian's rotations, which commute with everything, and then the noise."""
     paulis, estimates = block.paulis, {}
     assert paulis is not None
     if block.drive is None:
-        phases = {string: energy * goal.times for string, energy in paulis.hamiltonian.items()}
-        exposures = over(paulis.rates, goal.times)
+        phases = {string: energy * request.times for string, energy in paulis.hamiltonian.items()}
+        exposures = over(paulis.rates, request.times)
     else:
-        own, exposures, estimate = integrals(block.drive, goal.at)
+        own, exposures, estimate = integrals(block.drive, request.at)
         estimates = {"integration_error": estimate} if block.drive.functions else {}
-        phases = defaultdict(lambda: np.zeros(len(goal.at)))
+        phases = defaultdict(lambda: np.zeros(len(request.at)))
         for (form, _), integral in zip(block.drive.hamiltonian, own):
             for string, value in (pauli_terms(form) or {}).items():
                 phases[string] = phases[string] + (value * integral).real
     factors: list[Factor] = [rotation(block, s, phase) for s, phase in phases.items() if any(s)]
     acting = [number for number, string in enumerate(paulis.jumps) if any(string)]
-    factors += noise(block, {n: paulis.jumps[n] for n in acting}, exposures, goal)
-    error = np.zeros(len(goal.at))
-    if goal.order is not None and acting:
+    factors += noise(block, {n: paulis.jumps[n] for n in acting}, exposures, request)
+    error = np.zeros(len(request.at))
+    if request.options.order is not None and acting:
         error = np.abs(1 - factors[-1].terms(range(block.num_qubits))[1].sum(axis=0))
     return Expansion(factors, error, estimates=estimates)
 
 
 def noise(
-    block: Block, strings: dict[int, PauliString], exposures: np.ndarray, goal: Goal
+    block: Block, strings: dict[int, PauliString], exposures: np.ndarray, request: Request
 ) -> list[Factor]:
     """The factors of some Pauli jumps, each by its row of ``exposures``."""
     exposures = exposures[list(strings)]
-    if exposures.min(initial=0) < 0 and (goal.stinespring or goal.order is not None):
+    if exposures.min(initial=0) < 0 and (
+        request.options.weight_one or request.options.order is not None
+    ):
         raise KrausSeriesError(
             'A negative time or rate needs all terms, with signed weights. Use dilation="sz-nagy" '
             "and no order."
         )
-    if goal.stinespring:
-        goal.require(len(strings))
+    if request.options.weight_one:
+        request.require(len(strings))
         return [
             _coin(block, *pair) for pair in zip(strings.values(), flip_probabilities(exposures))
         ]
-    return [PauliNoise(block.qubits, tuple(strings.values()), exposures, goal.order)] * bool(
-        strings
-    )
+    if not strings:
+        return []
+    return [PauliNoise(block.qubits, tuple(strings.values()), exposures, request.options.order)]
 
 
 def _single(
@@ -130,9 +138,9 @@ def _mixed(label: str, mixtures: list[list[complex]]) -> tuple[np.ndarray, np.nd
 PAULI = Route(
     "pauli",
     "the jumps are Pauli strings, so only the weights depend on time",
-    "",
     _fits,
+    _estimate,
     _expand,
-    lambda block: 16 * block.num_qubits,
+    runs_backward=True,
 )
 CHEAP_PAULI = replace(PAULI, fits=_is_cheap)

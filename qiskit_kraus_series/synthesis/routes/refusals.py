@@ -13,26 +13,36 @@ from ...systems.relations import measure
 from ...systems.structure.charge import find_charge, used_levels
 from ...systems.structure.commutation import fit
 from ...systems.structure.local import in_paulis, why_not_local
-from ..request import Goal
-from .closed_form import DENSE, LADDER
-from .dephasing import DEPHASING
-from .ising import ISING, too_many_neighbors
-from .steps import STEPS
+from ..lowering import lowering_for
+from ..request import Request
+from .ising import too_many_neighbors
+from .steps import why_not_steps
 
+_LADDER_LIMIT = (
+    f"{2**limits.LADDER_QUBITS:,} levels ({limits.LADDER_QUBITS} qubits) "
+    "for a ladder in closed form"
+)
+_DENSE_LIMIT = (
+    f"{2**limits.DENSE_QUBITS} levels ({limits.DENSE_QUBITS} qubits) in closed form in any basis"
+)
+_DEPHASING_LIMIT = (
+    f"{2**limits.DEPHASING_QUBITS:,} levels ({limits.DEPHASING_QUBITS} qubits) "
+    "if every operator is diagonal"
+)
 _WAY_OUT = (
     "Keep fewer levels, or move the coupling into gates between evolutions of smaller systems, or "
     "solve it classically with QuTiP."
 )
 
 
-def refusal(block: Block, goal: Goal) -> str:
-    method = goal.method
+def refusal(block: Block, request: Request) -> str:
+    method = request.options.method
     if method == "pauli":
         return (
             'method="pauli" needs every jump operator to be a Pauli string, and Hamiltonian terms '
             'that commute with them and each other. Use method="auto".'
         )
-    if method in ("series", "fused") and (not block.is_plain or goal.longest == math.inf):
+    if method in ("series", "fused") and (not block.is_plain or request.longest == math.inf):
         return (
             f'method="{method}" needs constant operators, positive rates and a finite time. Use '
             'method="auto".'
@@ -50,16 +60,15 @@ def refusal(block: Block, goal: Goal) -> str:
             'Use method="auto".'
         )
     if method == "steps":
-        return _why_not_steps(block, goal) + 'Use method="auto".'
-    return _too_large(block, goal)
+        return _why_not_steps(block, request) + 'Use method="auto".'
+    return _too_large(block, request)
 
 
-def _why_not_steps(block: Block, goal: Goal) -> str:
-    assert STEPS.why_not is not None
-    return STEPS.why_not(block, goal)
+def _why_not_steps(block: Block, request: Request) -> str:
+    return f"Steps do not fit: {why_not_steps(block, request)}. "
 
 
-def _too_large(block: Block, goal: Goal) -> str:
+def _too_large(block: Block, request: Request) -> str:
     operators = (block.hamiltonian, *block.jumps)
     as_matrices = any(isinstance(operator, Entries) for operator in operators)
     levels = _count_levels(block) if as_matrices else 2**block.num_qubits
@@ -70,22 +79,25 @@ def _too_large(block: Block, goal: Goal) -> str:
     else:
         size = f"{block.num_qubits} qubits"
     opening = f"{size} are coupled in one block"
-    if goal.method in ("auto", "fused") and (neighbors := too_many_neighbors(block, goal)):
+    if request.options.method in ("auto", "fused") and (
+        neighbors := too_many_neighbors(block, request)
+    ):
         return (
             f"{opening}, an Ising model in which a site has {neighbors} neighbors. The limit is "
-            f"{ISING.limit}. Give a precision and wrap a Sampler, or drop the weakest couplings."
+            f'{limits.STAR_PARTNERS} neighbors in an exact run, or with dilation="stinespring". '
+            "Give a precision and wrap a Sampler, or drop the weakest couplings."
         )
-    if goal.method != "auto":
+    if request.options.method != "auto":
         return (
-            f'{opening}, too many for method="{goal.method}". The limit is '
-            f'{_limit_met(block, goal, as_matrices)}. Use method="auto", or keep fewer levels.'
+            f'{opening}, too many for method="{request.options.method}". The limit is '
+            f'{_limit_met(block, request, as_matrices)}. Use method="auto", or keep fewer levels.'
         )
     # Only on qubits are steps what the user could have had.
     is_local = levels == 2**block.num_qubits and in_paulis(block) is not None
-    steps = _why_not_steps(block, goal) if is_local else ""
+    steps = _why_not_steps(block, request) if is_local else ""
     if is_local and not as_matrices and why_not_local(block):
         return f"{opening}, too many for an exact route. {steps}{_WAY_OUT}"
-    return f"{opening}. The limit is {_limit_met(block, goal, as_matrices)}. {steps}{_WAY_OUT}"
+    return f"{opening}. The limit is {_limit_met(block, request, as_matrices)}. {steps}{_WAY_OUT}"
 
 
 def _count_levels(block: Block) -> int:
@@ -95,34 +107,38 @@ def _count_levels(block: Block) -> int:
     return matrices.dim - len(idle)
 
 
-def _limit_met(block: Block, goal: Goal, as_matrices: bool) -> str:
+def _limit_met(block: Block, request: Request, as_matrices: bool) -> str:
     """That of the route which would take the largest block of this structure."""
     known = as_matrices or block.num_qubits <= limits.LADDER_QUBITS
     is_shift = known and block.matrices.is_shift
-    if goal.method in ("series", "fused"):
-        return LADDER.limit if known and block.matrices.is_ladder else DENSE.limit
-    closed = goal.method == "auto" and block.is_plain and goal.longest != math.inf
+    if request.options.method in ("series", "fused"):
+        return _LADDER_LIMIT if known and block.matrices.is_ladder else _DENSE_LIMIT
+    closed = request.options.method == "auto" and block.is_plain and request.longest != math.inf
     if closed and is_shift and block.matrices.is_diagonal:
-        return DEPHASING.limit
+        return _DEPHASING_LIMIT
     if closed and is_shift and block.num_qubits > limits.LADDER_QUBITS:
         # The block is too large to tell whether it has a closed form.
-        return f"{LADDER.limit}, and lower without one"
+        return f"{_LADDER_LIMIT}, and lower without one"
     if is_shift:
         return (
             f"{2**limits.SHIFT_QUBITS} levels ({limits.SHIFT_QUBITS} qubits) for a diagonal "
             "Hamiltonian with jumps that are shifts"
         )
     if closed and not block.jumps:
-        return DENSE.limit
-    if goal.order is None and not goal.paper and (equal := _levels_of_equal_charge(block)):
-        most = limits.CHARGE_LEVELS if goal.dense else limits.CHARGE_LEVELS // 2
+        return _DENSE_LIMIT
+    if (
+        request.options.order is None
+        and not request.options.paper
+        and (equal := _levels_of_equal_charge(block))
+    ):
+        most = lowering_for(request.target).max_equal_charges
         if equal > most:
             return f"{most} levels of equal conserved charge, and here there are {equal}"
         return (
             f"{limits.CHARGE_QUBITS} qubits and {limits.CHOI_ENTRIES:,} entries of the Choi matrix "
             "where a charge is conserved, which is about 300 levels of a cavity and an atom"
         )
-    if not goal.dense:
+    if lowering_for(request.target).max_levels < limits.GENERAL_LEVELS:
         return (
             f"{limits.GATE_LEVELS} levels with no structure, where the block is written in gates "
             f"(the default Estimator runs {limits.GENERAL_LEVELS})"

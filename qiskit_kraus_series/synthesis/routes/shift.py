@@ -7,37 +7,48 @@ from dataclasses import replace
 from ... import limits
 from ...series.numeric import shift_operators
 from ...systems.blocks import Block
-from ..dilation import expand_families, for_any_time, rounding
+from ..dilation import expand_families, rounding
 from ..factors import Expansion
-from ..request import Goal, Route
+from ..lowering import lowering_for
+from ..lowering.sz_nagy import ladder_gates
+from ..request import Request
 from .charge import CHARGE
-from .general import stays_whole
+from .route import Estimate, Route, filtered_estimate
 
 
-def _fits(block: Block, goal: Goal) -> bool:
+def _fits(block: Block, request: Request) -> bool:
     return block.num_qubits <= limits.SHIFT_QUBITS and block.matrices.is_shift
 
 
-def _is_cheaper_whole(block: Block, goal: Goal) -> bool:
-    """A thermal ladder has hundreds of terms, and the default Estimator takes them together."""
-    free = block.measured is not None and block.drive is None and block.num_qubits > 3
+def _is_cheaper_bundled(block: Block, request: Request) -> bool:
+    """A thermal ladder has hundreds of terms, which are best taken together where they can be."""
+    if block.measured is None or block.drive is not None or block.num_qubits <= 3:
+        return False
     # Only the terms of this route keep a fast rotation exact.
-    slow = rounding(block, goal).max() < goal.tolerance / 10
-    return free and slow and stays_whole(block, goal) and CHARGE.fits(block, goal)
+    if rounding(block, request).max() >= request.options.tolerance / 10:
+        return False
+    return lowering_for(request.target).bundles(block, request) and CHARGE.fits(block, request)
 
 
-def _expand(block: Block, goal: Goal) -> Expansion:
-    if _is_cheaper_whole(block, goal):
-        return CHARGE.expand(block, goal)
-    families, estimates = shift_operators(block.matrices, goal.at, goal.order)
-    return replace(expand_families(block, goal, families), estimates=estimates)
+def _estimate(block: Block, request: Request) -> Estimate:
+    numbers = 4 * 8.0**block.num_qubits
+    if block.measured is not None:
+        numbers = max(numbers, 2**17)
+    return filtered_estimate(block, request, ladder_gates(block.num_qubits), numbers)
+
+
+def _expand(block: Block, request: Request) -> Expansion:
+    if _is_cheaper_bundled(block, request):
+        return CHARGE.expand(block, request)
+    families, estimates = shift_operators(block.matrices, request.at, request.options.order)
+    return replace(expand_families(block, request, families), estimates=estimates)
 
 
 SHIFT = Route(
     "numeric",
     "shift structure, each term a diagonal times a shift",
-    f"{limits.SHIFT_QUBITS} qubits for a diagonal Hamiltonian with jumps that are shifts",
     _fits,
-    for_any_time(_expand, 5),
-    lambda block: max(4 * 8.0**block.num_qubits, 2**17 * (block.measured is not None)),
+    _estimate,
+    _expand,
+    reusable_qubits=5,
 )

@@ -5,51 +5,75 @@ This is the one route whose depth grows with time, and whose error is estimated 
 
 from __future__ import annotations
 
-from collections import defaultdict
-from dataclasses import replace
-from itertools import count
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from ... import limits
-from ...circuit.sketch import Op, Template
 from ...exceptions import KrausSeriesError
-from ...series.numeric import factor_choi
 from ...series.stepping.estimate import StepError, candidates, choose_counts
-from ...series.stepping.order import intervals, propagators, schedule, weights_of
+from ...series.stepping.order import extrapolation, schedule
 from ...systems.blocks import Block
-from ...systems.structure.local import content_of, layers_of, why_not_local
-from ..factors import Dilated, Expansion, Terms
-from ..lowering.whole import whole_channel
-from ..request import Goal, Route
-from .general import GENERAL
-from .pauli import PAULI
-from .shift import SHIFT
+from ...systems.structure.local import layers_of, why_not_local
+from ..factors import CircuitSize, Expansion, Unbuilt
+from ..lowering import lowering_for
+from ..request import Request
+from .route import Estimate, Route
+from .stepped_circuits import build_steps, part_gates
 
 _EXACT_TARGET = 3e-5
 """The step error that an exact run aims for."""
-_SMALL_QUBITS = 20
-"""Up to here a simulator is spared: all parts share their ancillas."""
 
 
-Piece = tuple[tuple[int, ...], Dilated]
+class _Counts(NamedTuple):
+    """The counts of steps, their error, and the ``doubt`` of each one's term."""
+
+    counts: tuple[int, ...]
+    error: float
+    doubts: np.ndarray
 
 
-def _why_not(block: Block, goal: Goal) -> str:
-    if goal.order is not None or goal.paper or goal.longest == np.inf:
+def why_not_steps(block: Block, request: Request) -> str:
+    options = request.options
+    if options.order is not None or options.paper or request.longest == np.inf:
         return 'they take no order, construction="paper" or infinite time'
     if block.drive.signed if block.drive else not block.is_plain:
         return "they take no negative rates"
     return why_not_local(block)
 
 
-def _expand(block: Block, goal: Goal) -> Expansion:
-    if (
-        goal.dense
-        and block.jumps
-        and block.num_qubits > limits.NOISY_QUBITS
-        and max(goal.steps or [3]) > 2
-    ):
+def _fits(block: Block, request: Request) -> bool:
+    return not why_not_steps(block, request)
+
+
+def _target_error(request: Request) -> float:
+    return request.reading.precision / 2 or _EXACT_TARGET
+
+
+def _estimate(block: Block, request: Request) -> Estimate:
+    """The error of s steps is about t³ times the cube of a typical term, over s²."""
+    layers, bias = layers_of(block), _target_error(request)
+    strength = max((part.hamiltonian.size for layer in layers for part in layer), default=0.0)
+    turns = 2 * strength * (request.longest or 0.0)
+    count = int(np.clip(np.sqrt(turns**3 / bias) / 8, 1, limits.STEPS))
+    size = _size(layers, max(request.options.steps or [count]))
+    return Estimate(
+        gates=size.gates, ancillas=size.ancillas, numbers=4000 * block.num_qubits, bias=bias
+    )
+
+
+def _size(layers: list[list[Block]], count: int) -> CircuitSize:
+    gates = [sum(map(part_gates, layer)) for layer in layers]
+    total = sum(gates[layer] for layer, _, _ in schedule(len(layers), count))
+    has_jumps = any(part.jumps for layer in layers for part in layer)
+    return CircuitSize(total, int(has_jumps), 0)
+
+
+def _expand(block: Block, request: Request) -> Expansion:
+    lowering, num_points = lowering_for(request.target), len(request.at)
+    is_deep = max(request.options.steps or [3]) > 2
+    if block.jumps and is_deep and block.num_qubits > lowering.max_stepped_qubits:
         raise KrausSeriesError(
             f"The default simulator cannot hold a light cone of {block.num_qubits} qubits that are "
             f"coupled by steps: the limit for its density matrix is {limits.NOISY_QUBITS}. Use "
@@ -57,95 +81,57 @@ def _expand(block: Block, goal: Goal) -> Expansion:
             "matrix product state."
         )
     layers = layers_of(block)
-    counts, step_error, doubts = _counts(layers, goal)
-    orders = [schedule(len(layers), steps) for steps in counts]
-    spans: dict[int, dict[tuple[float, float], int]] = defaultdict(dict)
-    for steps, order in zip(counts, orders):
-        for layer, begin, end in order:
-            spans[layer].setdefault((begin / 2 / steps, end / 2 / steps), len(spans[layer]))
-    size = sum(len(layers[layer]) for order in orders for layer, _, _ in order) * len(goal.at)
+    counts, step_error, doubts = _counts(layers, request)
+    visits = _visits(layers, counts)
     limits.check_table(
-        size * (8 if goal.dense else 64),
+        visits * num_points * lowering.numbers_per_part,
         "The angles of the steps",
         "Use fewer steps.",
-        times=len(goal.at),
+        times=num_points,
     )
-    own = replace(
-        goal,
-        tolerance=goal.tolerance * len(goal.at) / max(size, 1),
-        stinespring=True,
-        measured=False,
-        reusable=False,
-        max_ancillas=None,
+    own = request.with_options(tolerance=request.options.tolerance / max(visits, 1))
+    runs = extrapolation(counts)
+    factor = Unbuilt(
+        block.qubits,
+        np.repeat(runs.weights[:, None], num_points, axis=1),
+        _size(layers, max(counts)),
+        np.arange(len(counts)),
+        partial(build_steps, block, layers, runs, doubts, own),
+        is_final=bool(block.jumps),
     )
-    pieces, numbers, errors, integration, alike = {}, {}, {}, {}, {}
-    for layer, parts in enumerate(layers):
-        for part in parts:
-            points, numbers[part] = intervals(part, goal.at, list(spans[layer]))
-            if (key := (layer, content_of(part))) not in alike:
-                moved = replace(part, qubits=tuple(range(part.num_qubits)))
-                alike[key] = _pieces(moved, replace(own, points=points, memory={}))
-            terms_of_part, errors[part], estimates = alike[key]
-            pieces[part] = [
-                (tuple(part.qubits[q] for q in qubits), term) for qubits, term in terms_of_part
-            ]
-            integration[part] = estimates.get("integration_error", 0.0)
-    terms, integration_error = [], 0.0
-    for steps, order, weight, doubt in zip(counts, orders, weights_of(counts), doubts):
-        visits = [
-            (part, numbers[part][spans[layer][begin / 2 / steps, end / 2 / steps]])
-            for layer, begin, end in order
-            for part in layers[layer]
-        ]
-        template, angles = _in_a_row(
-            [(*piece, rows) for part, rows in visits for piece in pieces[part]],
-            block.num_qubits,
-            goal,
-        )
-        error = abs(weight) * sum(
-            (errors[part][rows] for part, rows in visits), np.zeros(len(goal.at))
-        )
-        terms.append(Dilated(template, angles, np.full(len(goal.at), weight), error, doubt=doubt))
-        integration_error += abs(weight) * sum(integration[part] for part, _ in visits)
     estimates = {"step_error": step_error}
-    if block.drive and block.drive.functions:
-        estimates["integration_error"] = integration_error
-    goal.require(terms[0].template.num_ancillas)
-    error = np.sum([term.error for term in terms], axis=0)
-    return Expansion(
-        [Terms(block.qubits, terms, None)], error, estimates=estimates, steps=tuple(counts)
-    )
+    return Expansion([factor], np.zeros(num_points), estimates=estimates, steps=counts)
 
 
-def _counts(layers: list[list[Block]], goal: Goal) -> tuple[tuple[int, ...], float, np.ndarray]:
-    """The counts of steps, their error, and the ``doubt`` of each one's term."""
+def _counts(layers: list[list[Block]], request: Request) -> _Counts:
+    given, reading = request.options.steps, request.reading
     if not layers:
-        counts = goal.steps or (1,)
-        return counts, 0.0, np.zeros(len(counts))
-    exact, target = not goal.precision, goal.precision / 2 or _EXACT_TARGET
-    options = list(candidates(exact, signed=goal.signed and not goal.stinespring))
-    if goal.steps:
-        options = [goal.steps]
+        counts = given or (1,)
+        return _Counts(counts, 0.0, np.zeros(len(counts)))
+    exact, target = not reading.precision, _target_error(request)
+    signed = reading.allows_signs and not request.options.weight_one
+    options = [given] if given else list(candidates(exact, signed))
     fitting = [counts for counts in options if _visits(layers, counts) <= limits.STEP_PARTS]
     if not fitting:
         raise _too_much_work(f"The steps apply {_visits(layers, options[0]):,} small channels")
-    error = StepError(layers, goal.at, goal.weight, exact)
+    error = StepError(layers, request.at, reading.string_weight, exact)
     counts, step_error = choose_counts(error, fitting, target)
-    if len(fitting) < len(options) and step_error > (goal.precision or 30 * target):
+    if len(fitting) < len(options) and step_error > (reading.precision or 30 * target):
         raise _too_much_work(f"{counts[-1]} steps leave an error of about {step_error:.2g}")
-    if not goal.steps and step_error > max(30 * target, 0.1):
+    if not given and step_error > max(30 * target, 0.1):
         raise KrausSeriesError(
             f"{limits.STEPS} steps, the limit, leave an error of about {step_error:.2g}. Use a "
             "shorter time, or move fast frequencies into a rotating frame."
         )
     if not exact or len(counts) == 1:
-        return counts, step_error, np.zeros(len(counts))
+        return _Counts(counts, step_error, np.zeros(len(counts)))
     # The user's values change when the coarsest count is dropped. The patches say how much of
     # such a change is still left as an error, unless they see none.
     change = error.change(counts)
     share = np.clip(2 * step_error / change, 0.03, 1) if change > 1e-9 else 1.0
-    without_coarsest = np.append(0, weights_of(counts[1:]))
-    return counts, step_error, share * (1 - without_coarsest / weights_of(counts))
+    without_coarsest = np.append(0, extrapolation(counts[1:]).weights)
+    doubts = share * (1 - without_coarsest / extrapolation(counts).weights)
+    return _Counts(counts, step_error, doubts)
 
 
 def _visits(layers: list[list[Block]], counts: tuple[int, ...]) -> int:
@@ -162,50 +148,10 @@ def _too_much_work(cause: str) -> KrausSeriesError:
     )
 
 
-def _pieces(part: Block, goal: Goal) -> tuple[list[Piece], np.ndarray, dict[str, float]]:
-    """A part's circuits of weight 1 with their qubits, their error by point, and any estimates."""
-    if goal.dense:
-        dim, solver = 2**part.num_qubits, propagators(part)
-        choi = solver(goal.at)[0].reshape(-1, dim, dim, dim, dim).swapaxes(2, 3)
-        vectors = factor_choi(choi.reshape(-1, dim**2, dim**2))[: dim**2 if part.jumps else 1]
-        error = np.abs(dim - np.linalg.norm(vectors, axis=(0, 2)) ** 2)
-        channel = whole_channel(vectors.reshape(*vectors.shape[:2], dim, dim))
-        return [(part.qubits, channel)], error, solver.estimates
-    # One rotation beats the three gates of a general pair, and two do not.
-    simple = part.paulis is not None and (len(part.paulis.hamiltonian) < 2 or part.num_qubits != 2)
-    route = PAULI if simple else SHIFT if part.matrices.is_shift else GENERAL
-    expansion = route.expand(part, goal)
-    pieces = [(f.qubits, f.options[0]) for f in expansion.factors if isinstance(f, Terms)]
-    return pieces, expansion.error, expansion.estimates
-
-
-def _in_a_row(
-    pieces: list[tuple[tuple[int, ...], Dilated, np.ndarray]], size: int, goal: Goal
-) -> tuple[Template, np.ndarray]:
-    """The pieces one after the other, at their rows of angles. Nearby qubits share ancillas."""
-    most = max((term.template.num_ancillas for _, term, _ in pieces), default=0)
-    lane = size if goal.dense or (size <= _SMALL_QUBITS and not goal.device) else 2 * max(most, 1)
-    if goal.max_ancillas is not None and most:
-        lane = max(lane, -(-size // max(goal.max_ancillas // most, 1)))
-    ops, columns, fresh = [], [np.zeros((len(goal.at), 0))], count(size)
-    ancilla_of: dict[tuple[int, int], int] = {}
-    for qubits, term, rows in pieces:
-        keys = [(qubits[0] // lane, k) for k in range(term.template.num_ancillas)]
-        ops += [Op("reset", (ancilla_of[key],)) for key in keys if key in ancilla_of]
-        ancilla_of |= {key: next(fresh) for key in keys if key not in ancilla_of}
-        wires = [*qubits, *(ancilla_of[key] for key in keys)]
-        ops += [op._replace(qubits=tuple(wires[q] for q in op.qubits)) for op in term.template.ops]
-        columns.append(term.angles[rows])
-    homes = tuple(min(number * lane + (lane - 1) // 2, size - 1) for number, _ in ancilla_of)
-    return Template(tuple(ops), size, len(ancilla_of), homes=homes), np.hstack(columns)
-
-
 STEPS = Route(
     "steps",
     "no exact route was taken, so depth grows with time: see step_error",
-    "",
-    lambda block, goal: not _why_not(block, goal),
+    _fits,
+    _estimate,
     _expand,
-    lambda block: 4000 * block.num_qubits,
-    lambda block, goal: f"Steps do not fit: {_why_not(block, goal)}. ",
 )

@@ -10,43 +10,45 @@ from qiskit.primitives import EstimatorPub, ObservablesArray
 
 from ..results.records import Pub
 from ..systems.observables import basis_of, commuting_groups, words_of
-from .settings import Capabilities
+from ..target.description import TargetDescription
 
 
-def shots_for(primitive: Capabilities, setting: float | None) -> int:
+def shots_for(target: TargetDescription, setting: float | None) -> int:
     """The shots that a PUB's shot count or precision asks for; none if it is exact."""
-    value = primitive.default if setting is None else setting
-    return 0 if not value else int(value) if primitive.is_sampler else math.ceil(value**-2)
+    value = target.default if setting is None else setting
+    if not value:
+        return 0
+    return int(value) if target.is_sampler else math.ceil(value**-2)
 
 
 def executions(
-    primitive: Capabilities, setting: float | None, observables: ObservablesArray | None
+    target: TargetDescription, setting: float | None, observables: ObservablesArray | None
 ) -> int:
     """The shots that run for one row."""
-    if not (shots := shots_for(primitive, setting)):
+    if not (shots := shots_for(target, setting)):
         return 0
-    bases = count_bases(observables) if observables is not None and primitive.measures else 1
-    return math.prod(primitive.randomized(shots)) * max(len(primitive.noise_factors), 1) * bases
+    bases = count_bases(observables) if observables is not None and target.takes_shots else 1
+    return math.prod(target.jobs.randomized(shots)) * max(len(target.jobs.noise_factors), 1) * bases
 
 
-def forwarded_executions(primitive: Capabilities, pub: Pub, setting: float | None) -> int:
+def forwarded_executions(target: TargetDescription, pub: Pub, setting: float | None) -> int:
     if not isinstance(pub, EstimatorPub):
-        return pub.size * executions(primitive, setting, None)
+        return pub.size * executions(target, setting, None)
     # Each row is measured for the observables that it is paired with.
     array = np.broadcast_to(pub.observables.sparse_observables_array(), pub.shape)
     rows = np.broadcast_to(
         np.arange(pub.parameter_values.size).reshape(pub.parameter_values.shape), pub.shape
     )
     first = ObservablesArray(array[rows == 0].ravel(), validate=False)
-    return pub.parameter_values.size * executions(primitive, setting, first)
+    return pub.parameter_values.size * executions(target, setting, first)
 
 
-def calibration_executions(primitive: Capabilities, setting: float | None) -> int:
+def calibration_executions(target: TargetDescription, setting: float | None) -> int:
     """The shots that the primitive adds to a job to calibrate its readout."""
-    if primitive.calibration is None or not (shots := shots_for(primitive, setting)):
+    if target.jobs.calibration is None or not (shots := shots_for(target, setting)):
         return 0
-    count, each = primitive.randomized(shots)
-    return (primitive.calibration or count) * each
+    count, each = target.jobs.randomized(shots)
+    return (target.jobs.calibration or count) * each
 
 
 def count_bases(observables: ObservablesArray) -> int:

@@ -1,23 +1,12 @@
-"""The shots that each circuit needs, and rounding them up to a few distinct counts."""
+"""Rounding the shots that rows need up to a few distinct counts."""
 
 from __future__ import annotations
 
 import numpy as np
 
-from ..results.rows import distinct_rows
-
 _MOST_LEVELS = 4
 _GOOD_ENOUGH = 1.08
 """The overhead in shots at which a further job is no longer worth its wait."""
-
-
-def pooled(needs: np.ndarray, values: np.ndarray, bindings: np.ndarray) -> np.ndarray:
-    """Each entry's need, added to that of the others with its values and its binding.
-
-    Drawn terms can come to the same circuit, as all do at time 0, and each needs shots of its own.
-    """
-    same = distinct_rows(np.column_stack([values, bindings]))[1]
-    return np.bincount(same, needs)[same]
 
 
 def choose_levels(

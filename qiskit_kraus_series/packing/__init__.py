@@ -1,0 +1,1 @@
+"""From rows that must run to the jobs that hold them, and their price."""

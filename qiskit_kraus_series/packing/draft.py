@@ -1,0 +1,125 @@
+"""A plan being written: the rows that have been asked for so far."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import NamedTuple
+
+import numpy as np
+from qiskit import ClassicalRegister, QuantumCircuit
+from qiskit.primitives import ObservablesArray
+
+from ..exceptions import KrausSeriesError
+from ..results.records import REGISTER, PlanRecord, Pub
+from ..results.rows import distinct_rows
+from ..target.description import TargetDescription
+from .jobs import Packer, Rows
+
+
+class Demand(NamedTuple):
+    """What some entries of a sum need of ``values[rows]``.
+
+    A need is shots, or 1/precision² for an Estimator. An infinite need asks for the exact value,
+    and NaN for the primitive's default.
+
+    Drawn terms can come to the same circuit, as all do at time 0, and each needs shots of its own.
+    So the needs of entries with the same number in ``pools`` add up. Others share their shots.
+    """
+
+    rows: np.ndarray
+    needs: np.ndarray
+    pools: np.ndarray | None = None
+
+
+class Draft:
+    """Runs are known by a row number, whichever PUB and job they end up in.
+
+    New jobs follow those of ``base``.
+    """
+
+    def __init__(self, target: TargetDescription, name: str, base: PlanRecord | None) -> None:
+        submitted = list(base.submitted) if base else []
+        self.record = PlanRecord(target.is_sampler, submitted, [], [])
+        self.num_rows = max(
+            (int(pub.rows.max()) + 1 for job in submitted for pub in job), default=0
+        )
+        self._packer = Packer(target, name, self.record.submitted)
+        self._waiting: list[Rows] = []
+        self._forwarded: dict[int, Pub] = {}
+        # For each circuit whose readout is to be corrected: the qubits read, and its width.
+        self._read: list[tuple[np.ndarray, int]] = []
+
+    @contextmanager
+    def all_or_nothing(self) -> Iterator[None]:
+        num_waiting, num_read, num_rows = len(self._waiting), len(self._read), self.num_rows
+        try:
+            yield
+        except KrausSeriesError:
+            del self._waiting[num_waiting:], self._read[num_read:]
+            self.num_rows = num_rows
+            raise
+
+    @property
+    def size(self) -> int:
+        """The parameter values that wait to be packed."""
+        return sum(rows.values.size for rows in self._waiting)
+
+    def add(
+        self,
+        circuit: QuantumCircuit,
+        values: np.ndarray,
+        demands: Sequence[Demand],
+        observables: ObservablesArray | None = None,
+        read_qubits: np.ndarray | None = None,
+    ) -> list[np.ndarray]:
+        """Ask for runs, and get the row numbers of each demand. Equal values run once."""
+        used = np.unique(np.concatenate([demand.rows for demand in demands]))
+        first, distinct_of = distinct_rows(values[used])
+        largest, numbers = np.full(len(first), np.nan), []
+        for rows, needs, pools in demands:
+            distinct = distinct_of[np.searchsorted(used, rows)]
+            if pools is not None:
+                pool_of = np.unique(pools * len(first) + distinct, return_inverse=True)[1]
+                needs = np.bincount(pool_of, needs)[pool_of]
+            np.fmax.at(largest, distinct, needs)
+            numbers.append(self.num_rows + distinct)
+        self._waiting.append(
+            Rows(self.num_rows, circuit, values[used[first]], largest, observables, read_qubits)
+        )
+        if read_qubits is not None:
+            self._read.append((read_qubits[read_qubits >= 0], circuit.num_qubits))
+        self.num_rows += len(first)
+        return numbers
+
+    def forward(self, pub: Pub) -> int:
+        """Ask for a PUB to be run as it is."""
+        self._forwarded[self.num_rows] = pub
+        self.num_rows += 1
+        return self.num_rows - 1
+
+    def calibrate(self, shots: float) -> None:
+        """Ask for all-0 and all-1 readings of every qubit whose readout is to be corrected."""
+        if not self._read:
+            return
+        reads, widths = zip(*self._read)
+        qubits = np.unique(np.concatenate(reads))
+        demand = Demand(np.zeros(1, dtype=int), np.array([shots]))
+        # No wider than the experiment, so that whatever simulates that can simulate these.
+        for chunk in np.array_split(qubits, -(-len(qubits) // max(map(len, reads)))):
+            self.record.calibration.append([self.num_rows, self.num_rows + 1])
+            for state in (0, 1):
+                circuit = QuantumCircuit(max(widths))
+                circuit.add_register(ClassicalRegister(len(chunk), REGISTER))
+                if state:
+                    circuit.x(chunk.tolist())
+                circuit.measure(chunk.tolist(), circuit.clbits)
+                self.add(circuit, np.zeros((1, 0)), [demand], read_qubits=chunk)
+
+    def pack_jobs(self, is_last: bool) -> list[list[Pub]]:
+        """The waiting rows as jobs, and at the end the PUBs that are forwarded."""
+        jobs = self._packer.pack(self._waiting)
+        self._waiting = []
+        if is_last:
+            jobs += self._packer.pack_forwarded(self._forwarded)
+        return jobs

@@ -1,0 +1,187 @@
+"""Packing rows into jobs of equal shots or precision, within the target's limits."""
+
+from __future__ import annotations
+
+import math
+from collections import defaultdict
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+from qiskit import QuantumCircuit
+from qiskit.primitives import BindingsArray, EstimatorPub, ObservablesArray, SamplerPub
+
+from .. import limits
+from ..exceptions import KrausSeriesError
+from ..results.records import TAG, Pub, SubmittedPub
+from ..target.description import MAX_EXECUTIONS, MAX_INSTRUCTIONS_PER_QUBIT, TargetDescription
+from .allocation import choose_levels
+from .pricing import calibration_executions, executions, forwarded_executions
+
+_MAX_GATES = 1_000_000
+"""Gates in one job after binding, which a simulator holds in memory all at once."""
+
+
+class Rows(NamedTuple):
+    """A circuit with ``values[row, parameter]``, numbered from ``first`` on, and their needs."""
+
+    first: int
+    circuit: QuantumCircuit
+    values: np.ndarray
+    needs: np.ndarray
+    observables: ObservablesArray | None
+    read_qubits: np.ndarray | None
+
+
+class Packer:
+    """It notes every PUB in ``submitted``. A PUB's *setting* is its shots or its precision."""
+
+    def __init__(
+        self, target: TargetDescription, name: str, submitted: list[list[SubmittedPub]]
+    ) -> None:
+        self._target, self._name, self._submitted = target, name, submitted
+        self._jobs: list[list[Pub]] = []
+        self._share_used = np.inf
+        self._shots = 0.0
+
+    def pack(self, waiting: list[Rows]) -> list[list[Pub]]:
+        by_setting = defaultdict(list)
+        for rows, (levels, repeats) in zip(waiting, self._levels(waiting)):
+            for level in np.unique(levels):
+                (at,) = np.nonzero(np.isnan(levels) if np.isnan(level) else levels == level)
+                by_setting[self._setting(level)].append((rows, np.repeat(at, repeats[at])))
+        self._jobs = []
+        for setting, members in by_setting.items():
+            self._share_used = np.inf
+            for rows, at in members:
+                self._pack_rows(rows, at, setting)
+        return self._jobs
+
+    def pack_forwarded(self, pubs: dict[int, Pub]) -> list[list[Pub]]:
+        """A seeded primitive draws by a PUB's place in its job, so these have jobs of their own."""
+        target, by_setting = self._target, defaultdict(list)
+        for row, pub in pubs.items():
+            setting = pub.shots if target.is_sampler else pub.precision
+            by_setting[None if target.is_local else setting].append((row, pub, setting))
+        self._jobs = []
+        for members in by_setting.values():
+            self._share_used = np.inf
+            for row, pub, setting in members:
+                count = max(pub.parameter_values.size, 1)
+                price = forwarded_executions(target, pub, setting)
+                share = 0 if target.is_local else count * self._share(pub.circuit, price / count)
+                self._make_room(share, setting)
+                sent = SubmittedPub(np.full(count, row), list(pub.shape), setting, None, None)
+                self._put(pub, sent, price, share)
+        return self._jobs
+
+    def _pack_rows(self, rows: Rows, at: np.ndarray, setting: Any) -> None:
+        price = executions(self._target, setting, rows.observables)
+        share = self._share(rows.circuit, price)
+        while len(at):
+            self._make_room(share, setting)
+            # Rows without parameters can only be repeated as PUBs.
+            fitting = (1 - self._share_used) / share if rows.values.size else 1
+            count = max(int(min(fitting, len(at))), 1)
+            pub, sent = self._pub(rows, at[:count], setting)
+            self._put(pub, sent, count * price, count * share)
+            at = at[count:]
+
+    def _make_room(self, share: float, setting: Any) -> None:
+        if self._share_used + share <= 1:
+            return
+        self._jobs.append([])
+        self._submitted.append([])
+        calibration = calibration_executions(self._target, setting)
+        self._share_used = calibration / self._target.jobs.max_shots
+
+    def _put(self, pub: Pub, sent: SubmittedPub, price: int, share: float) -> None:
+        if not self._jobs[-1]:
+            price += calibration_executions(self._target, sent.setting)
+        noise_factors = [float(factor) for factor in self._target.jobs.noise_factors]
+        self._jobs[-1].append(pub)
+        self._submitted[-1].append(replace(sent, executions=price, noise_factors=noise_factors))
+        self._share_used += share
+
+    def _pub(self, rows: Rows, at: np.ndarray, setting: Any) -> tuple[Pub, SubmittedPub]:
+        circuit, is_sampler = rows.circuit.copy(), self._target.is_sampler
+        tag = f"{self._name}/{len(self._submitted) - 1}/{len(self._jobs[-1])}"
+        circuit.metadata = {TAG: tag}
+        values, bindings = rows.values[at] if is_sampler else rows.values[at, None], None
+        if circuit.parameters:
+            bindings = BindingsArray({tuple(circuit.parameters): values}, values.shape[:-1])
+        if is_sampler:
+            pub = SamplerPub(circuit, bindings, setting, validate=False)
+        else:
+            pub = EstimatorPub(circuit, rows.observables, bindings, setting, validate=False)
+        return pub, SubmittedPub(rows.first + at, list(pub.shape), setting, tag, rows.read_qubits)
+
+    def _levels(self, waiting: list[Rows]) -> list[tuple[np.ndarray, np.ndarray]]:
+        """For each row, its need rounded to one of a few levels, and how often it runs."""
+        if not waiting:
+            return []
+        needs = np.concatenate([rows.needs for rows in waiting])
+        self._count_shots(needs.sum())
+        counts = [len(rows.needs) for rows in waiting]
+        # To PUBs that are the same, a seed gives the same draws.
+        allowed = [self._target.jobs.max_repeats if rows.values.size else 1 for rows in waiting]
+        levels, repeats, finite = needs.copy(), np.ones(len(needs), dtype=int), np.isfinite(needs)
+        if finite.any():
+            max_repeats = np.repeat(allowed, counts)[finite]
+            levels[finite], repeats[finite] = self._rounded(needs[finite], max_repeats)
+        ends = np.cumsum(counts)[:-1]
+        return list(zip(np.split(levels, ends), np.split(repeats, ends)))
+
+    def _rounded(self, needs: np.ndarray, max_repeats: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        rules, is_sampler = self._target.jobs, self._target.is_sampler
+        if rules.twirls and all(rules.twirls):
+            # Every row runs this many shots, whatever it asks for.
+            levels = np.full(len(needs), math.prod(rules.twirls))
+            return levels, np.ceil(needs / levels - 1e-9) if is_sampler else np.ones(len(needs))
+        ceiling = MAX_EXECUTIONS * (0.99 if rules.twirls else 1) if is_sampler else np.inf
+        levels, repeats = choose_levels(needs, max_repeats, ceiling)
+        if rules.twirls:
+            # Twirls round the shots up, and then fewer runs may do.
+            distinct, inverse = np.unique(levels, return_inverse=True)
+            levels = np.array([math.prod(rules.randomized(int(n))) for n in distinct])[inverse]
+            repeats = np.ceil(needs / levels - 1e-9)
+        return levels, repeats
+
+    def _count_shots(self, shots: float) -> None:
+        self._shots += shots
+        if self._target.is_sampler and not self._shots <= limits.SHOTS:
+            raise KrausSeriesError(
+                f"The run would take {self._shots:,.0f} shots or more; the limit is "
+                f"{limits.SHOTS:,}. Ask for less precision, or lower the total weight with "
+                'method="auto" or dilation="stinespring".'
+            )
+
+    def _setting(self, level: float) -> Any:
+        if self._target.is_sampler:
+            return int(level)
+        # The nudge keeps a primitive's own ceil(1/precision²) from landing one shot higher.
+        return None if np.isnan(level) else float(level**-0.5 * (1 + 1e-15))
+
+    def _share(self, circuit: QuantumCircuit, price: float) -> float:
+        """The share of a job that one row takes up."""
+        target = self._target
+        of_shots = price / target.jobs.max_shots if target.takes_shots else 0
+        if target.is_local:
+            return max(of_shots, self._simulated_gates(circuit) / _MAX_GATES)
+        if price > MAX_EXECUTIONS and target.backend is not None:
+            raise KrausSeriesError(
+                f"One circuit would run {price:,.0f} times, with its bases, twirls and noise "
+                f"factors; IBM's limit for a job is {MAX_EXECUTIONS:,}. Ask for less "
+                "precision, or wrap a Sampler."
+            )
+        # IBM counts 50 instructions to initialize, and at most 17 (a reset) per layer.
+        return max(of_shots, (50 + 17 * circuit.depth()) / MAX_INSTRUCTIONS_PER_QUBIT)
+
+    def _simulated_gates(self, circuit: QuantumCircuit) -> float:
+        """A wide state counts many times: jobs of a few seconds let an interrupt take effect."""
+        gates = len(circuit) + 20
+        if self._target.is_sampler or circuit.num_qubits > 25:
+            return gates
+        is_mixed = self._target.instructions.needs_superop and "reset" in circuit.count_ops()
+        bits = 2 * circuit.num_qubits if is_mixed else circuit.num_qubits
+        return gates * 2 ** max(bits - 12, 0)

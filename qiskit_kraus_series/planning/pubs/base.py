@@ -1,0 +1,55 @@
+"""What the planner asks of a PUB, and what it gives it to work with."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from ...packing.draft import Draft
+from ...results.records import PubRecord
+from ...synthesis.request import Reading
+from ...systems.observables import Word
+from ...target.description import TargetDescription
+from ..cache import Cache
+from ..program import Program
+from ..slots import Slots
+
+
+class Context(NamedTuple):
+    """The user's option, the target and scratch memory; and the draft with its random numbers."""
+
+    mitigate: bool | str
+    target: TargetDescription
+    cache: Cache
+    draft: Draft
+    rng: np.random.Generator
+
+
+class PlannedStage(NamedTuple):
+    """A stage's ``part`` of its PUB's record, and of its metadata."""
+
+    part: Any
+    metadata: dict[str, Any]
+
+
+class PubInput(Protocol):
+    """A checked PUB. A *binding* is the number of one set of its parameter values."""
+
+    @property
+    def program(self) -> Program: ...
+
+    @property
+    def reading(self) -> Reading: ...
+
+    def groups(self, context: Context) -> list[np.ndarray]:
+        """The bindings that can share stages; none if the PUB is forwarded as it is."""
+
+    def words(self, bindings: np.ndarray) -> list[Word]:
+        """What is measured at these bindings."""
+
+    def request_runs(self, bindings: np.ndarray, slots: Slots, context: Context) -> PlannedStage:
+        """Add the rows of one stage to the draft."""
+
+    def record(self, stages: list[PlannedStage], first_row: int, context: Context) -> PubRecord:
+        """How the result is made from the draft's rows since ``first_row``."""

@@ -1,0 +1,71 @@
+"""A result as a signed sum of runs, with weights that are known beforehand.
+
+Its weights, its shots and its error bars come from here, whether the runs differ in their count of
+steps, in their noise or in their term of a series.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Generic, TypeVar
+
+import numpy as np
+
+Run = TypeVar("Run")
+
+
+@dataclass(frozen=True, eq=False)
+class SignedSum(Generic[Run]):
+    """The ``runs``, each times its one of the ``weights``."""
+
+    runs: tuple[Run, ...]
+    weights: np.ndarray
+
+    @classmethod
+    def to_zero(cls, runs: Sequence[Run], sizes: Sequence[float]) -> SignedSum[Run]:
+        """The polynomial through runs that have some fault at these sizes, at size 0."""
+        weights = [
+            np.prod([other / (other - size) for other in sizes if other != size]) for size in sizes
+        ]
+        return cls(tuple(runs), np.array(weights))
+
+    def __iter__(self) -> Iterator[tuple[Run, float]]:
+        return zip(self.runs, self.weights.tolist())
+
+    @property
+    def total(self) -> float:
+        """The sum of absolute weights. Its square multiplies the shots."""
+        return float(np.abs(self.weights).sum())
+
+    def needs(self, independent: bool) -> np.ndarray:
+        """For each run, its shots over those of a single run with the same standard error."""
+        return needs(self.weights, np.zeros(len(self.runs), dtype=int), independent)
+
+
+def needs(weights: np.ndarray, sums: np.ndarray, independent: bool) -> np.ndarray:
+    """The fewest shots for each run that give every sum the standard error of one shot.
+
+    Run k has ``weights[k]`` in the sum numbered ``sums[k]``. Independent errors ε need
+    Σ w²ε² ≤ 1, and errors that may be equal need Σ |w|ε ≤ 1.
+    """
+    if independent:
+        sizes = np.abs(weights)
+        return sizes * np.bincount(sums, sizes)[sums]
+    shares = np.abs(weights) ** (2 / 3)
+    return shares * np.bincount(sums, shares)[sums] ** 2
+
+
+def variances(
+    weights: np.ndarray, errors: np.ndarray, sums: np.ndarray, sources: np.ndarray, count: int
+) -> np.ndarray:
+    """Bounds on the variances of ``count`` sums by (sum, value), from ``errors[run, value]``.
+
+    The errors of runs with the same number in ``sources`` may be correlated in any way.
+    """
+    pairs, pair_of = np.unique(np.column_stack([sums, sources]), axis=0, return_inverse=True)
+    spreads = np.zeros((len(pairs), errors.shape[1]))
+    np.add.at(spreads, pair_of.ravel(), np.abs(weights)[:, None] * errors)
+    found = np.zeros((count, errors.shape[1]))
+    np.add.at(found, pairs[:, 0], spreads**2)
+    return found

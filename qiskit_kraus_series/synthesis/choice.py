@@ -1,0 +1,101 @@
+"""The one place that compares routes: the least expected error wins."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+
+from ..exceptions import KrausSeriesError
+from ..series.operators import SeriesTooLong
+from ..systems.analysis import SystemAnalysis
+from ..systems.blocks import Block, constant_block
+from ..systems.relations import measure
+from ..systems.varying.points import Points
+from ..target.default import DEFAULT_ESTIMATOR
+from .factors import Expansion
+from .lowering import lowering_for
+from .request import Request
+from .routes import Proposal, describe, propose
+from .routes.route import Estimate, Route
+
+
+def expected_error(estimate: Estimate, request: Request) -> float:
+    """For an observable of norm 1, beyond the precision asked."""
+    return estimate.bias
+
+
+def ranked(block: Block, request: Request) -> Iterator[Proposal]:
+    """The proposals from the best on. None beats one without error, which is given at once."""
+    others = []
+    for proposal in propose(block, request):
+        if expected_error(proposal.estimate, request) == 0:
+            yield proposal
+        else:
+            others.append(proposal)
+    yield from sorted(others, key=lambda proposal: expected_error(proposal.estimate, request))
+
+
+def choose(block: Block, request: Request) -> Proposal:
+    return next(ranked(block, request))
+
+
+def expand(block: Block, request: Request) -> Expansion:
+    """The block's factors for all the points together, by the best route that works."""
+    proposals = ranked(block, request)
+    route, _ = next(proposals)
+    while True:
+        with suppress(SeriesTooLong):
+            return _expand_by(route, block, replace(request, is_last=False))
+        following = next(proposals, None)
+        # A long exact series still comes before a route with a bias.
+        if following is None or following.estimate.bias:
+            return _expand_by(route, block, request)
+        route = following.route
+
+
+def _expand_by(route: Route, block: Block, request: Request) -> Expansion:
+    taken = [(route.method, route.reason)]
+    if _should_fit_any_time(route, block, request):
+        # A limit that only the extra point passes is no reason to refuse.
+        with suppress(KrausSeriesError):
+            return replace(route.expand(block, _with_typical_point(block, request)), routes=taken)
+    return replace(route.expand(block, request), routes=taken)
+
+
+def _should_fit_any_time(route: Route, block: Block, request: Request) -> bool:
+    """Whether to draw templates that a later run at other times finds transpiled."""
+    return (
+        request.reusable
+        and lowering_for(request.target).counts_gates
+        and request.options.order is None
+        and block.num_qubits <= route.reusable_qubits
+        and not (block.drive and block.drive.functions)
+    )
+
+
+def _with_typical_point(block: Block, request: Request) -> Request:
+    """The request with one more point, at which every term shows."""
+    values = request.at.values[-1]
+    if block.drive is not None:
+        # A value of 0 would hide terms that the next one needs.
+        values = np.where(values == 0, np.abs(request.at.values).max(initial=0) or 0.61, values)
+        block = constant_block(block.qubits, block.drive.at_values(values), block.eps)
+    rates = np.abs(block.matrices.losses[block.matrices.losses != 0])
+    slowest = rates.min() if len(rates) else block.matrices.hamiltonian.size or 1.0
+    return replace(request, points=request.at.and_point(values, 0.83 / slowest), spare_points=1)
+
+
+def analyze(blocks: Sequence[Block], hbar: float, time: float | None) -> SystemAnalysis:
+    """What the default Estimator would choose."""
+    points = None if time is None else Points.after(time)
+    request = Request(target=DEFAULT_ESTIMATOR, points=points)
+    method: str | None
+    try:
+        routes = [choose(block, request).route for block in blocks]
+        method, reason = describe([(route.method, route.reason) for route in routes])
+    except KrausSeriesError as error:
+        method, reason = None, str(error)
+    return SystemAnalysis(method, reason, tuple(b.qubits for b in blocks), measure(blocks, hbar))

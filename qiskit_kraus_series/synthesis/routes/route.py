@@ -1,0 +1,68 @@
+"""What every route offers."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...systems.blocks import Block
+from ..factors import Expansion
+from ..request import Request
+
+
+@dataclass(frozen=True, kw_only=True)
+class Estimate:
+    """What a route expects of its terms, from the block's structure alone.
+
+    Attributes:
+        gates: The two-qubit gates of a term, before routing.
+        ancillas: Those of a term.
+        numbers: The size of its tables for each point, which sets the size of a stage.
+        weight: The sum of the terms' absolute weights.
+        bias: The error that the route leaves on purpose; 0 if it is exact.
+    """
+
+    gates: float
+    ancillas: int
+    numbers: float
+    weight: float = 1.0
+    bias: float = 0.0
+
+
+@dataclass(frozen=True)
+class Route:
+    """A way from a block to its terms.
+
+    Attributes:
+        method: The name that asks for it.
+        reason: What it relies on, as results report it.
+        fits: Whether it is right for the block, and within its limits.
+        estimate: Its cost, for a block that fits.
+        expand: The terms. It may raise ``SeriesTooLong`` to let the next route try.
+        reusable_qubits: The largest block whose templates are worth making to fit any time.
+        runs_backward: True if it takes a negative time.
+    """
+
+    method: str
+    reason: str
+    fits: Callable[[Block, Request], bool]
+    estimate: Callable[[Block, Request], Estimate]
+    expand: Callable[[Block, Request], Expansion]
+    reusable_qubits: int = 0
+    runs_backward: bool = False
+
+
+def filtered_estimate(block: Block, request: Request, gates: float, numbers: float) -> Estimate:
+    """For Kraus operators that take so many gates each, with a filter.
+
+    Their weights add up to about 1 more than the jumps that are expected, and level off.
+    """
+    if not block.jumps:
+        # A unitary needs neither the filter nor a second basis.
+        return Estimate(gates=gates / 2, ancillas=0, numbers=numbers)
+    rate = sum(abs(rate) * jump.size**2 for jump, rate in zip(block.jumps, block.rates))
+    time = np.inf if request.longest is None else request.longest
+    weight = 1 + min(rate * time, block.num_qubits) if rate else 1.0
+    return Estimate(gates=gates, ancillas=1, numbers=numbers, weight=float(weight))

@@ -1,0 +1,1 @@
+"""What will run the circuits: its instructions, its jobs and its device."""

@@ -1,0 +1,117 @@
+"""All that planning knows of the wrapped primitive. The defaults assume the worst."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field
+
+from qiskit.providers import BackendV2
+
+from .compiler import Compiler
+from .device import Device
+
+MAX_EXECUTIONS = 10_000_000
+"""The shots of one job, from IBM's "Job limits" guide."""
+MAX_INSTRUCTIONS_PER_QUBIT = 26_800_000
+"""From the same guide."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Instructions:
+    """What a circuit may hold, if the primitive's results are to be honest.
+
+    Attributes:
+        supports_mid_circuit_measure: True if it takes real shots, and so follows measurements.
+        mid_circuit_refusal: The option that keeps it from running those, if one does.
+        follows_resets: True if its results are honest through the user's resets.
+        follows_noise: The same for noise instructions.
+        max_width_with_resets: The widest circuit in which an ancilla may be reset and used again.
+        needs_superop: True if Aer uses a density matrix only when the circuit holds a ``superop``.
+        gates_mean_matrices: True if a gate is its matrix, and not what the transpiler makes of it.
+        runs_any_gate: True if no gate needs translating.
+        takes_boxes: True if it is told of boxes.
+        takes_projectors: True if an observable may hold projectors on 0 and 1.
+        cuts_light_cones: True if it simulates each observable on only the qubits that it needs.
+        extra: The names of any instructions of ours that it runs as they are.
+    """
+
+    supports_mid_circuit_measure: bool = False
+    mid_circuit_refusal: str = ""
+    follows_resets: bool = False
+    follows_noise: bool = False
+    max_width_with_resets: float = 0
+    needs_superop: bool = False
+    gates_mean_matrices: bool = True
+    runs_any_gate: bool = False
+    takes_boxes: bool = False
+    takes_projectors: bool = False
+    cuts_light_cones: bool = False
+    extra: frozenset[str] = frozenset()
+
+
+@dataclass(frozen=True, kw_only=True)
+class JobRules:
+    """What a job may hold, and what the primitive adds to it.
+
+    Attributes:
+        max_shots: The most shots that a job should hold.
+        max_repeats: How often a row may be repeated to keep the shots of a job equal.
+        twirls: If it twirls, the randomizations and the shots of each; 0 where it chooses.
+        noise_factors: Those at which it runs each circuit, if it extrapolates.
+        calibration: The randomizations that calibrate readout in each job; 0 for as many as above.
+    """
+
+    max_shots: int = MAX_EXECUTIONS
+    max_repeats: int = 1
+    twirls: tuple[int, int] | None = None
+    noise_factors: tuple[float, ...] = ()
+    calibration: int | None = None
+
+    def randomized(self, shots: int) -> tuple[int, int]:
+        """The randomizations that run when these shots are asked for, and the shots of each."""
+        if self.twirls is None:
+            return 1, shots
+        count, each = self.twirls
+        if not each and count:
+            each = math.ceil(shots / count)
+        elif not each:
+            # Runtime's own rule.
+            each = max(64, math.ceil(shots / 32))
+        return count or math.ceil(shots / each), each
+
+
+@dataclass(frozen=True, kw_only=True)
+class TargetDescription:
+    """The wrapped primitive, with the pass manager that compiles for it.
+
+    Attributes:
+        default: Its own precision, or its shots if it is a Sampler.
+        is_local: True if it simulates on this machine, at no price.
+        has_independent_errors: False if a seed may give all its PUBs the same draws.
+        backend: The one that it shows.
+        compiler: ``None`` if circuits need no pass manager.
+    """
+
+    is_sampler: bool
+    default: float | None = None
+    is_local: bool = False
+    has_independent_errors: bool = False
+    instructions: Instructions = Instructions()
+    jobs: JobRules = JobRules()
+    backend: BackendV2 | None = field(default=None, hash=False)
+    compiler: Compiler | None = None
+
+    @property
+    def device(self) -> Device | None:
+        return None if self.compiler is None else self.compiler.device
+
+    @property
+    def takes_shots(self) -> bool:
+        return self.instructions.supports_mid_circuit_measure
+
+    @property
+    def precision(self) -> float | None:
+        """The default as a precision."""
+        if self.is_sampler:
+            return (self.default or 4096) ** -0.5
+        return self.default

@@ -1,0 +1,123 @@
+"""A device's couplers, errors and durations, read from Qiskit's ``Target``."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from qiskit.providers import BackendV2
+from qiskit.transpiler import CouplingMap, Target
+from qiskit.transpiler.passes import SetLayout
+
+DEAD = 0.25
+"""The error from which a coupler is taken not to work. Calibrations give such a one 1."""
+
+
+class Calibration(NamedTuple):
+    """An instruction's error, and its duration in seconds. What the target does not say is 0."""
+
+    error: float = 0.0
+    seconds: float = 0.0
+
+
+@dataclass(frozen=True, eq=False)
+class Device:
+    """``target`` is ``None`` if only the couplers are known."""
+
+    coupling: CouplingMap
+    target: Target | None
+
+    @classmethod
+    def of(cls, pass_manager: Any, backend: BackendV2 | None = None) -> Device | None:
+        """The device that the pass manager compiles for, if it can be given a layout.
+
+        A pass manager that was made from a coupling map alone has the backend's calibration.
+        """
+        passes = list(passes_of(pass_manager))
+        if not any(isinstance(task, SetLayout) for task in passes):
+            return None
+        targets = [task.target for task in passes if getattr(task, "target", None) is not None]
+        couplings = [getattr(task, "coupling_map", None) for task in passes]
+        coupling = next((found for found in couplings if isinstance(found, CouplingMap)), None)
+        if coupling is None and targets:
+            coupling = targets[0].build_coupling_map()
+        if not coupling:
+            return None
+        device = cls(coupling, targets[0] if targets else None)
+        if not device.is_noisy and backend is not None and backend.num_qubits == coupling.size():
+            return cls(coupling, backend.target)
+        return device
+
+    @property
+    def num_qubits(self) -> int:
+        return self.coupling.size()
+
+    @property
+    def is_noisy(self) -> bool:
+        """Whether the target gives its couplers errors."""
+        return self.gate.error > 0
+
+    def has(self, name: str) -> bool:
+        """Whether it runs this instruction. A target that names none is taken to run any."""
+        if self.target is None or not self.target.operation_names:
+            return True
+        return name in self.target.operation_names
+
+    def calibrations(self, name: str) -> dict[tuple[int, ...], Calibration]:
+        """Those of an instruction, by its qubits."""
+        if self.target is None or name not in self.target.operation_names:
+            return {}
+        return {
+            qubits: Calibration(properties.error or 0.0, properties.duration or 0.0)
+            for qubits, properties in self.target[name].items()
+            if qubits is not None and properties is not None
+        }
+
+    @cached_property
+    def couplers(self) -> dict[tuple[int, int], Calibration]:
+        """The best two-qubit gate on each pair, whose lower qubit comes first."""
+        found: dict[tuple[int, int], list[Calibration]] = {
+            (min(edge), max(edge)): [] for edge in self.coupling.get_edges()
+        }
+        for name in self.target.operation_names if self.target else ():
+            for qubits, calibration in self.calibrations(name).items():
+                if len(qubits) == 2:
+                    found.setdefault((min(qubits), max(qubits)), []).append(calibration)
+        return {pair: min(gates, default=Calibration()) for pair, gates in found.items()}
+
+    @cached_property
+    def gate(self) -> Calibration:
+        """The median two-qubit gate, among those that work."""
+        return _median([gate for gate in self.couplers.values() if gate.error < DEAD])
+
+    def typical(self, name: str) -> Calibration:
+        """The median of an instruction over the qubits."""
+        return _median(list(self.calibrations(name).values()))
+
+    @cached_property
+    def lifetimes(self) -> np.ndarray:
+        """T1 and T2 in seconds, by (qubit, which); infinite where they are not known."""
+        found = np.full((self.num_qubits, 2), np.inf)
+        known = self.target.qubit_properties if self.target else None
+        for qubit, properties in enumerate(known or ()):
+            if properties is not None:
+                found[qubit] = properties.t1 or np.inf, properties.t2 or np.inf
+        return found
+
+
+def _median(calibrations: list[Calibration]) -> Calibration:
+    if not calibrations:
+        return Calibration()
+    return Calibration(*np.median(calibrations, axis=0).tolist())
+
+
+def passes_of(task: Any) -> Iterator[Any]:
+    """A pass manager's passes and flow controllers, all the way down."""
+    if hasattr(task, "to_flow_controller"):
+        task = task.to_flow_controller()
+    yield task
+    for inner in getattr(task, "tasks", ()):
+        yield from passes_of(inner)
