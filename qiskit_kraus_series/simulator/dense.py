@@ -27,6 +27,8 @@ def purified(kraus: np.ndarray) -> UnitaryGate:
     """A unitary whose last qubits, from 0, record the operator."""
     count, dim, _ = kraus.shape
     missing_rows = (dim << qubits_for(count)) - count * dim
+    if count == 1:
+        return UnitaryGate(kraus[0], check_input=False)
     isometry = np.pad(np.concatenate(kraus), ((0, missing_rows), (0, 0)))
     unitary = np.linalg.qr(isometry, mode="complete").Q.astype(complex)
     unitary[:, :dim] = isometry

@@ -23,7 +23,7 @@ from .actions import read_actions
 from .aer import DENSITY_MATRIX, MPS, run_aer, too_entangled
 from .splitting import Share, split
 from .subcircuit import SMALL_DENSITY_QUBITS, Subcircuit
-from .trial import try_mps
+from .trial import needs_swaps, run_as_tried, try_mps
 from .values import DENSE_QUBITS, Meter
 from .work import PER_SECOND, Watch, check_work, run_overhead
 
@@ -211,7 +211,10 @@ def _simulate(
         # A circuit without parameters runs once for all rows.
         batch = slice(start, start + batch_size) if columns else slice(None)
         with watch.doing(method.row_work * min(batch_size, num_rows - start)):
-            saved = run_aer(circuit, _at_rows(columns, batch), method.name)
+            if method.trial_work and needs_swaps(circuit):
+                saved = run_as_tried(circuit, _at_rows(columns, batch))
+            else:
+                saved = run_aer(circuit, _at_rows(columns, batch), method.name)
         if method.name == MPS:
             yield batch, np.array([[data[str(n)] for n in range(len(words))] for data in saved])
             continue

@@ -75,6 +75,30 @@ def try_mps(
     return spent
 
 
+def needs_swaps(circuit: QuantumCircuit) -> bool:
+    """Whether any gate acts on qubits that are not side by side."""
+    gates = filter(None, _qubits_by_gate(circuit))
+    return any(max(qubits) - min(qubits) >= len(qubits) for qubits in gates)
+
+
+def run_as_tried(circuit: QuantumCircuit, columns: dict[Any, np.ndarray]) -> list[dict[str, Any]]:
+    """What the circuit saved, for each row of parameter values, from a run in the trial's pieces.
+
+    Aer leaves qubits where it has swapped them until the state is saved. In that order the bonds
+    can be far larger than any that the trial saw.
+    """
+    pieces = list(_pieces(_qubits_by_gate(circuit)))
+    saved = []
+    for row in zip(*columns.values()) if columns else [()]:
+        bound = circuit.assign_parameters(dict(zip(columns, row)))
+        data: dict[str, Any] = {"state": None}
+        for piece in pieces:
+            data |= run_aer(_continued(data["state"], bound, piece), {}, MPS)[0]
+        del data["state"]
+        saved.append(data)
+    return saved
+
+
 def _qubits_by_gate(circuit: QuantumCircuit) -> list[list[int]]:
     """The qubits of each instruction; none for those that are not applied as one matrix."""
     index_of = {qubit: index for index, qubit in enumerate(circuit.qubits)}
@@ -107,6 +131,12 @@ def _work(gates: list[list[int]], bonds: Sequence[float]) -> float:
 
 def _advance(state: Any, circuit: QuantumCircuit, piece: slice) -> Any:
     """Aer's matrix product state after this piece; ``None`` is the state at the start."""
+    cap = {"matrix_product_state_max_bond_dimension": limits.BOND + 1}
+    return run_aer(_continued(state, circuit, piece), {}, MPS, **cap)[0]["state"]
+
+
+def _continued(state: Any, circuit: QuantumCircuit, piece: slice) -> QuantumCircuit:
+    """The piece, from this state on, with the state saved at its end."""
     from qiskit_aer.library import SaveMatrixProductState, SetMatrixProductState
 
     trial = circuit.copy_empty_like()
@@ -115,5 +145,4 @@ def _advance(state: Any, circuit: QuantumCircuit, piece: slice) -> Any:
     for item in circuit.data[piece]:
         trial.append(item, copy=False)
     trial.append(SaveMatrixProductState(trial.num_qubits, label="state"), trial.qubits)
-    cap = {"matrix_product_state_max_bond_dimension": limits.BOND + 1}
-    return run_aer(trial, {}, MPS, **cap)[0]["state"]
+    return trial

@@ -108,11 +108,19 @@ def test_twelve_coupled_sites_are_announced_before_they_run(widths):
             simulate(
                 all_coupled(12),
                 "+" * 12,
-                np.linspace(1, 2, 20),
+                np.linspace(0.2, 0.3, 20),
                 pauli("X", [5], 12),
                 synthesis=KrausSeriesEvolution(steps=4),
             )
     assert not widths
+
+
+@pytest.mark.filterwarnings("ignore:Steps leave an error")
+def test_far_couplings_take_no_longer_than_their_trial():
+    """In one call of Aer this runs for many minutes, as its qubits drift out of order."""
+    synthesis = KrausSeriesEvolution(steps=4)
+    found = simulate(all_coupled(12), "+" * 12, 0.01, pauli("X", [5], 12), synthesis=synthesis)
+    assert found.evs.item() == pytest.approx(np.exp(-0.0005) * np.cos(0.02) ** 11, abs=2e-6)
 
 
 def test_the_sampler_refuses_days_of_work():
