@@ -7,6 +7,7 @@ from functools import lru_cache
 from typing import Any
 
 from qiskit import QuantumCircuit, transpile
+from qiskit.circuit import Parameter
 from qiskit.transpiler import CouplingMap, Target
 
 from ..circuit.decompositions import adders
@@ -43,7 +44,7 @@ class Setting:
         padded = QuantumCircuit(num_qubits + min(self.num_ancillas, num_qubits))
         # Qiskit's own synthesis borrows untouched qubits as clean, which only the ancillas are.
         padded.h(range(num_qubits))
-        padded.compose(circuit, range(circuit.num_qubits), inplace=True)
+        padded.compose(_with_plain_parameters(circuit), range(circuit.num_qubits), inplace=True)
         routed = len({a for a, _ in self.edges}) >= padded.num_qubits
         device: dict[str, Any] = {"basis_gates": ["cz", "rz", "sx", "x"]}
         if routed and self.names:
@@ -55,6 +56,19 @@ class Setting:
             for seed in range(_ROUTINGS if routed else 1)
         )
         return sum(trial.num_nonlocal_gates() for trial in trials)
+
+
+def _with_plain_parameters(circuit: QuantumCircuit) -> QuantumCircuit:
+    """The same gates. Long expressions change no count, but take the transpiler many seconds."""
+    plain = circuit.copy_empty_like()
+    plain.global_phase = 0
+    for number, item in enumerate(circuit.data):
+        operation = item.operation
+        if item.is_parameterized():
+            operation = operation.to_mutable()
+            operation.params = [Parameter(f"_{number}_{k}") for k in range(len(item.params))]
+        plain.append(operation, item.qubits)
+    return plain
 
 
 def decompose(
