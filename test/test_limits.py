@@ -1,5 +1,6 @@
 """Every size limit refuses before it takes the memory it guards."""
 
+import re
 import sys
 import tempfile
 import tracemalloc
@@ -177,25 +178,42 @@ CALLS = [
 ]
 
 
+def peak_meter():
+    """A function that gives the most bytes taken from now on.
+
+    Linux keeps that count for free, and tracing in Python slows some refusals tenfold.
+    """
+    try:
+        Path("/proc/self/clear_refs").write_text("5")
+    except OSError:
+        tracemalloc.start()
+        return lambda: tracemalloc.get_traced_memory()[1]
+
+    def peak():
+        return 1024 * int(re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1])
+
+    before = peak()
+    return lambda: peak() - before
+
+
 @pytest.fixture
-def memory_cap():
-    """Let the address space grow by only 2 GB, and trace what is really taken."""
-    tracemalloc.start()
+def memory_taken():
+    """Let the address space grow by only 2 GB, and measure what is really taken."""
     if sys.platform == "linux":
         process = psutil.Process()
         before = process.rlimit(psutil.RLIMIT_AS)
         process.rlimit(psutil.RLIMIT_AS, (process.memory_info().vms + 2**31, before[1]))
-    yield
+    yield peak_meter()
     if sys.platform == "linux":
         process.rlimit(psutil.RLIMIT_AS, before)
     tracemalloc.stop()
 
 
 @pytest.mark.parametrize(("name", "call"), CALLS, ids=[name for name, _ in CALLS])
-def test_a_limit_refuses_under_a_memory_cap(name, call, memory_cap):
+def test_a_limit_refuses_under_a_memory_cap(name, call, memory_taken):
     with pytest.raises(KrausSeriesError, match="limit"):
         call()
-    assert tracemalloc.get_traced_memory()[1] < 3e8
+    assert memory_taken() < 3e8
 
 
 def test_every_limit_is_tested_and_in_the_manuals_table():

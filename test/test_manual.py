@@ -1,14 +1,26 @@
 """The examples, which assert their own results, and the README's code, away from the checkout."""
 
+import multiprocessing
+import os
 import re
+import runpy
 import subprocess
 import sys
+from contextlib import redirect_stdout
 from pathlib import Path
 
 import pytest
 
 ROOT = Path(__file__).parents[1]
 EXAMPLES = sorted((ROOT / "docs/examples").glob("*.py"))
+LIBRARIES = [
+    "matplotlib.pyplot",
+    "pytest",
+    "qiskit_aer",
+    "qiskit_ibm_runtime",
+    "qiskit_kraus_series.simulation",
+    "qutip",
+]
 
 
 def run(script, folder):
@@ -17,9 +29,29 @@ def run(script, folder):
     return done.stdout
 
 
+def run_as_main(script, folder):
+    os.chdir(folder)
+    with open("printed.txt", "w", encoding="utf-8") as printed, redirect_stdout(printed):
+        runpy.run_path(str(script), run_name="__main__")
+
+
+@pytest.fixture(scope="module")
+def processes():
+    """A source of new processes that share the imports, which take longer than most examples."""
+    if "forkserver" not in multiprocessing.get_all_start_methods():
+        return multiprocessing.get_context("spawn")
+    context = multiprocessing.get_context("forkserver")
+    context.set_forkserver_preload(LIBRARIES)
+    return context
+
+
 @pytest.mark.parametrize("example", EXAMPLES, ids=lambda path: path.stem)
-def test_an_example(example, tmp_path):
-    assert run(example, tmp_path)
+def test_an_example(example, tmp_path, processes):
+    process = processes.Process(target=run_as_main, args=(example, tmp_path))
+    process.start()
+    process.join()
+    assert process.exitcode == 0
+    assert (tmp_path / "printed.txt").read_text(encoding="utf-8")
     pictured = (ROOT / f"docs/images/{example.stem}.png").exists()
     assert (tmp_path / f"{example.stem}.png").exists() == pictured
 

@@ -93,12 +93,13 @@ def test_a_thousand_generators_on_a_hundred_qubits_mid_circuit():
     ],
 )
 def test_the_variance_of_sampled_terms_is_in_stds(make, time):
-    noise, circuit = random_map(10, 60, 0.02), ghz(10)
-    circuit.append(
-        LindbladEvolution(LindbladSystem.from_pauli_lindblad_map(noise), time), range(10)
-    )
-    observables = [SparsePauliOp("X" * 10), SparsePauliOp("Z" * 10)]
+    noise, circuit = random_map(6, 12, 0.08), ghz(6)
+    circuit.append(LindbladEvolution(LindbladSystem.from_pauli_lindblad_map(noise), time), range(6))
+    observables = [SparsePauliOp("X" * 6), SparsePauliOp("Z" * 6)]
     pub = circuit, sum(observables) / 2, None, 0.11
+    # The terms are drawn: another seed takes other circuits.
+    plans = [KrausSeriesEstimator(make(s), seed=s).plan([pub]) for s in range(4)]
+    assert len({plan.num_circuits for plan in plans}) > 1
     results = [KrausSeriesEstimator(make(s), seed=s).run([pub]).result()[0].data for s in range(70)]
     evs, stds = np.array([(data.evs, data.stds) for data in results]).T
     exact = np.mean([fidelity(noise, op) ** time for op in observables])

@@ -8,6 +8,7 @@ from qiskit import QuantumCircuit
 from qiskit.primitives import StatevectorSampler
 from qiskit.quantum_info import SparsePauliOp
 from qiskit.transpiler import generate_preset_pass_manager
+from qiskit_aer import AerSimulator
 from qiskit_aer.noise import NoiseModel, ReadoutError, depolarizing_error
 from qiskit_aer.primitives import SamplerV2 as AerSampler
 from qiskit_ibm_runtime.fake_provider import FakeTorino
@@ -174,18 +175,39 @@ def test_a_qubit_that_cannot_be_read_is_refused():
         run((oscillator_circuit(1.0), "ZZZ"), misreading(1, 0.5, 0.5), 0.02, mitigate=True)
 
 
+def noise_on(qubits, backend):
+    """The device's noise on these qubits alone. Aer takes many seconds to read that of all."""
+    for name in ("cz", "id", "measure", "reset", "sx", "x"):
+        for own in list(backend.target[name]):
+            if not qubits.issuperset(own):
+                backend.target.update_instruction_properties(name, own, None)
+    return NoiseModel.from_backend(backend)
+
+
 @pytest.mark.parametrize(("mitigate", "limit"), [(False, 0.035), (True, 0.02)])
-def test_populations_under_the_noise_of_a_device(mitigate, limit):
-    backend, times = FakeTorino(), np.linspace(0, 5, 6)
-    estimator = KrausSeriesEstimator(
-        AerSampler.from_backend(backend, seed=1),
-        pass_manager=generate_preset_pass_manager(2, backend, seed_transpiler=1),
-        mitigate=mitigate,
-    )
-    levels = [np.diag(row) for row in np.eye(8)]
-    result = simulate(
-        LindbladSystem(*OSCILLATOR), UNIFORM, times, levels, estimator=estimator, precision=0.01
-    )
+def test_populations_under_the_noise_of_a_device(mitigate, limit, monkeypatch):
+    times, levels = np.linspace(0, 5, 6), [np.diag(row) for row in np.eye(8)]
+    backend, run_aer, used = FakeTorino(), AerSampler.run, set()
+
+    def spy(sampler, pubs, **options):
+        for circuit in (pub.circuit for pub in pubs):
+            used.update(circuit.find_bit(q).index for item in circuit.data for q in item.qubits)
+        return run_aer(sampler, pubs, **options)
+
+    def populations(noise):
+        estimator = KrausSeriesEstimator(
+            AerSampler.from_backend(AerSimulator.from_backend(backend, noise_model=noise), seed=1),
+            pass_manager=generate_preset_pass_manager(2, backend, seed_transpiler=1),
+            mitigate=mitigate,
+        )
+        system = LindbladSystem(*OSCILLATOR)
+        return simulate(system, UNIFORM, times, levels, estimator=estimator, precision=0.01)
+
+    monkeypatch.setattr(AerSampler, "run", spy)
+    populations(None)
+    noisy_qubits = set(used)
+    result = populations(noise_on(noisy_qubits, FakeTorino()))
+    assert used == noisy_qubits
     exact = [evolve(*OSCILLATOR, UNIFORM, time).diagonal().real for time in times]
     assert np.abs(result.evs.T - exact).sum(axis=1).mean() / 2 <= limit
 

@@ -131,9 +131,8 @@ def test_matrices_parameters_and_gates_around_the_evolution():
         [SparsePauliOp(p) for p in ("ZIIII", "IIIIX", "IYIZI")],
     )
     result = run((circuit, [[op] for op in observables], rows))
-    expected = [
-        [final_state(circuit, row).expectation_value(op).real for row in rows] for op in observables
-    ]
+    states = [final_state(circuit, row) for row in rows]
+    expected = [[state.expectation_value(op).real for state in states] for op in observables]
     np.testing.assert_allclose(result.data.evs, expected, atol=1e-7)
     assert "Ising" in result.metadata["route"]
 
