@@ -21,6 +21,9 @@ upgrade:
   - |
     When a primitive that cannot be asked loses the reply to a submission, ``retry()`` does not send the
     job again. ``submit(plan, results)`` does.
+  - |
+    The spline of a sampled jump is QuTiP's, and can dip below 0. Where signed weights cannot be used,
+    as in steps, the dip is left out with a warning.
 fixes:
   - |
     ``step_error`` could be far too small, and the counts of steps with it: in sweeps, at resonances, at

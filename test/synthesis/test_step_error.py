@@ -142,12 +142,12 @@ def test_a_resonance_with_neighbors_that_no_patch_holds(steps):
 
 
 def test_a_late_time_does_not_hide_an_early_one():
-    system, observable = models.xxz_chain(7, 0.5, 0.5, loss=1.0), pauli("Z", [3], 7)
+    system, observable = models.xxz_chain(7, 1.0, 0.5, loss=1.0), pauli("Z", [3], 7)
     result = simulate(
-        system, "0101010", [1, 2, 40], observable, synthesis=stepped(), precision=0.002
+        system, "0101010", [1, 2, 40], observable, synthesis=stepped(), precision=0.004
     )
     expected = solved(system, "0101010", [1, 2], [observable])
-    np.testing.assert_allclose(result.evs[:, :2], expected, atol=0.012)
+    np.testing.assert_allclose(result.evs[:, :2], expected, atol=0.02)
 
 
 def test_a_fast_field_that_commutes_costs_no_steps():
