@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import count
@@ -13,21 +12,19 @@ import numpy as np
 from qiskit import ClassicalRegister, QuantumCircuit, QuantumRegister
 from qiskit.circuit import Instruction, Parameter, ParameterVector
 from qiskit.primitives import BindingsArray
-from qiskit.transpiler import TranspilerError
 
 from ...circuit.decompositions.filters import fold_filters
 from ...circuit.flattening import Writer
-from ...circuit.lowering import lower, may_be_misbound
+from ...circuit.lowering import may_be_misbound
 from ...circuit.sketch import Template
-from ...exceptions import KrausSeriesError
 from ...results.records import REGISTER
 from ...systems.observables import Word
 from ...target.description import TargetDescription
 from ...transpiler.amplification import amplify
-from ...transpiler.placement import active, chosen_layout, run_placed
 from ..program import Program
 from ..slots import Slot
 from .ancillas import arrange
+from .placing import Placer
 
 _ANGLES = "_kraus_series"
 _MOST_KEPT = 4096
@@ -103,6 +100,7 @@ class Assembler:
 
     def __init__(self, program: Program, target: TargetDescription) -> None:
         self.program, self.target = program, target
+        self._placer = Placer(program.circuit, target)
         self._built: dict[_Key, Built] = {}
 
     @cached_property
@@ -112,7 +110,7 @@ class Assembler:
         is_chosen = self.target.compiler is not None and self.target.compiler.is_users
         if circuit.layout is not None and not is_chosen and not may_be_misbound(circuit):
             return circuit, list(range(circuit.num_qubits))
-        return self._finish(circuit, range(circuit.num_qubits), range(circuit.num_qubits))
+        return self._placer.finish(circuit, range(circuit.num_qubits), range(circuit.num_qubits))
 
     def unchanged(self, program: Program) -> tuple[QuantumCircuit, list[int], BindingsArray]:
         """For a program without evolutions: its circuit, where its qubits end, and its values."""
@@ -141,57 +139,11 @@ class Assembler:
             self._built[key] = self._assemble(slots, blueprint)
         return self._built[key]
 
-    @cached_property
-    def _homes(self) -> list[int] | None:
-        """The device's qubit for each of the user's, if they have chosen."""
-        circuit, compiler = self.program.circuit, self.target.compiler
-        if compiler is None or compiler.device is None:
-            return None
-        if circuit.layout is None and (chosen := chosen_layout(compiler.pass_manager, circuit)):
-            return chosen
-        is_as_wide = circuit.num_qubits == compiler.device.num_qubits
-        if is_as_wide and (circuit.layout is not None or len(active(circuit)) < circuit.num_qubits):
-            return list(range(circuit.num_qubits))
-        return None
-
-    def _finish(
-        self, circuit: QuantumCircuit, wires: Sequence[int], observed: Iterable[int]
-    ) -> tuple[QuantumCircuit, list[int]]:
-        """The circuit for the primitive, and where its qubits end. ``wires`` are the user's."""
-        ends, compiler = list(range(circuit.num_qubits)), self.target.compiler
-        if compiler is None:
-            return circuit if self.target.instructions.runs_any_gate else lower(circuit), ends
-        manager, device = compiler.pass_manager, compiler.device
-        try:
-            if device is not None and (self._homes or circuit.num_qubits > device.num_qubits):
-                needed = active(circuit) | {wires[wire] for wire in observed}
-                homes = dict(zip(wires, self._homes or ()))
-                if len(homes) < device.num_qubits >= len(needed | set(homes)):
-                    # While there is room, even an idle qubit of the user's keeps its place.
-                    needed |= set(homes)
-                result, ends = run_placed(manager, device.coupling, circuit, homes, needed)
-            elif (result := manager.run(circuit)).layout is not None:
-                ends = result.layout.final_index_layout()
-        except TranspilerError as error:
-            raise KrausSeriesError(
-                f"A circuit of {circuit.num_qubits} qubits, ancillas included, could not be "
-                f"transpiled: {error.message} The backend must have idle qubits for the ancillas."
-            ) from error
-        # Only a simulator's target keeps such gates, so lowering breaks no device's rules.
-        return lower(result) if may_be_misbound(result) else result, ends
-
-    def _room(self, observed: frozenset[int]) -> float:
-        """The widest circuit that fits, where the user's idle qubits take no place."""
-        circuit, device = self.program.circuit, self.target.device
-        if device is None:
-            return np.inf
-        return device.num_qubits + circuit.num_qubits - len(active(circuit) | observed)
-
     def _assemble(self, slots: list[Slot], blueprint: Blueprint) -> Built:
         program, (templates, folded, measurement, observed) = self.program, blueprint
         present = {n: (slots[n], t) for n, t in enumerate(templates) if t is not None}
         wires, ancillas, used, width = arrange(
-            program.num_wires, present, self.target, self._room(observed)
+            program.num_wires, present, self.target, self._placer.room(observed)
         )
         filters: list[list[int]] = [[] for _ in slots]
         by_position = defaultdict(list)
@@ -224,7 +176,7 @@ class Assembler:
         if measurement is not None:
             _measure(circuit, measurement, wires, filters, angles)
 
-        circuit, ends = self._finish(circuit, wires, observed)
+        circuit, ends = self._placer.finish(circuit, wires, observed)
         if self.target.instructions.needs_superop and (resets := circuit.get_instructions("reset")):
             # Aer picks its method by the instructions, and only a density matrix takes this one.
             identity = Instruction("superop", 1, 0, [np.eye(4, dtype=complex)])
