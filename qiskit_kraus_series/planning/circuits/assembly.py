@@ -74,10 +74,10 @@ class Built:
     filters: list[list[int]]
     folded: list[int] | None
 
-    def amplified(self, noise_factor: int) -> Built:
+    def amplified(self, noise_factor: int, target: TargetDescription) -> Built:
         if noise_factor == 1:
             return self
-        return replace(self, circuit=amplify(self.circuit, noise_factor))
+        return replace(self, circuit=amplify(self.circuit, noise_factor, target.device))
 
     @cached_property
     def read_qubits(self) -> np.ndarray:

@@ -88,7 +88,7 @@ def request_estimates(
     selections, folded = [e.selection for e in endings], [e.folded for e in endings]
     for sweep in fan_out(slots, selections, folded, context.target.compiler is not None):
         blueprint = Blueprint(sweep.templates, sweep.folded, observed=observed)
-        built = assembler.build(slots.slots, blueprint).amplified(noise_factor)
+        built = assembler.build(slots.slots, blueprint).amplified(noise_factor, context.target)
         for index in range(max((len(endings[n].chunks) for n in sweep.served), default=0)):
             _request_chunk(context, sweep, built, endings, index)
     return [chunk.tally for ending in endings for chunk in ending.chunks]

@@ -77,7 +77,7 @@ def request_shots(
                 np.repeat(turns[list(first_row)], len(sweep.values), axis=0),
             ]
         )
-        circuit = built.amplified(noise_factor).circuit
+        circuit = built.amplified(noise_factor, target).circuit
         read_qubits = built.read_qubits if mitigate else None
         found = context.draft.add(circuit, values[:, built.columns], demands, None, read_qubits)
         for (tally, entries), rows in zip(served, found):
