@@ -65,18 +65,20 @@ def choose_dilations(
 def _piling_up(slots: Slots, cone: Cone, channels: Channels) -> set[Place]:
     """The blocks of a light cone whose terms are too many together, or too heavy."""
     precision, factors = channels.reading.precision, slots.factors(cone)
-    listed = {factor: count for factor, _, _ in factors if (count := _num_operators(factor)) > 1}
-    count, largest = math.prod(listed.values()), max(listed.values(), default=1)
+    # Lists, since a channel that is repeated has the same factor in each of its slots.
+    listed = [factor for factor, _, _ in factors if _num_operators(factor) > 1]
+    counts = [_num_operators(factor) for factor in listed]
+    count, largest = math.prod(counts), max(counts, default=1)
     many = count > lowering_for(channels.target).max_listed_terms * max(largest / 8, 1)
     heaviest = max((factor.totals(())[0].max() for factor in listed), default=1.0)
     heavy = precision > 0 and totals(slots, cone)[0].max() > max(_WEIGHT, 2.5 * heaviest)
     piling: set[Factor] = set(listed) if many or heavy else set()
     # Pauli errors cost no gates and can be sampled, so only an exact run gives them up.
-    noises = {f: f.count(local) for f, local, _ in factors if isinstance(f, PauliNoise)}
-    errors = math.prod(noises.values())
+    noises = [(f, local) for f, local, _ in factors if isinstance(f, PauliNoise)]
+    errors = math.prod(noise.count(local) for noise, local in noises)
     if not precision and errors > 1 and errors * (1 if many else count) > limits.CIRCUITS // 8:
         # Each generator then takes an ancilla.
-        piling |= {noise for noise in noises if len(noise.strings) <= 4 * len(noise.qubits)}
+        piling |= {noise for noise, _ in noises if len(noise.strings) <= 4 * len(noise.qubits)}
     return {slots.slots[index].place for index in cone if slots.slots[index].factor in piling}
 
 

@@ -50,6 +50,17 @@ def test_a_long_chain_is_exact(name, count):
     assert run(pub).data.evs == pytest.approx(expected, abs=1e-6)
 
 
+@pytest.mark.parametrize("name", ["decay", "dephasing"])
+def test_one_evolution_that_is_repeated_counts_each_time(name):
+    circuit = QuantumCircuit(1)
+    wait = LindbladEvolution(SYSTEMS[name], 0.02)
+    for _ in range(40):
+        circuit.ry(0.3, 0)
+        circuit.append(wait, [0])
+    expected = final_state(circuit).expectation_value(Pauli("Z")).real
+    assert run((circuit, "Z")).data.evs == pytest.approx(expected, abs=1e-6)
+
+
 @pytest.mark.parametrize("primitive", [AerEstimator(), SpyEstimator(AerEstimator())])
 def test_aers_estimator_is_made_to_hold_a_density_matrix(primitive):
     pub, expected = chain("driven", 30)
