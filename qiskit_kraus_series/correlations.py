@@ -24,7 +24,6 @@ from .planning.metadata import merge_metadata
 from .problem import Problem
 from .simulation import measure, read_bound, read_grid, wrapped
 from .synthesis.evolution import KrausSeriesEvolution
-from .synthesis.request import Request
 from .systems.forms import Entries, PauliSum
 from .systems.numbers import read_times
 from .systems.observables import Word, collect, in_paulis, moved, read_measured, to_sparse
@@ -69,7 +68,7 @@ def correlation(
     later, earlier = (read_measured(op, system.dims, name) for op, name in ((a, "a"), (b, "b")))
     form = earlier if isinstance(earlier, Entries) else PauliSum(system.num_qubits, {})
     estimator = wrapped(estimator)
-    request = Request(target=estimator._target())
+    request = estimator._request(precision, 0.0, times.max() + float(waiting))
     problem = Problem.read(system, state, synthesis, request, also=[form])
     later, earlier = problem.observable(later, "a"), problem.observable(earlier, "b")
     evolving, size = problem.system_for([later], [earlier]), problem.system.num_qubits

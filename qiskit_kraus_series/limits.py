@@ -34,6 +34,10 @@ STEPS = 256
 """Steps in one circuit."""
 STEP_PARTS = 50_000
 """Small channels in the circuits of all the counts of steps, for one block."""
+DRAWS = 4096
+"""Draws of resets for one time, each a circuit for every count of steps."""
+DRAWN_GATES = 25_000_000
+"""Instructions in all such circuits that are held at once. Past either, there are fewer draws."""
 OPERATOR_QUBITS = 11
 """Observables given as matrices, and initial kets."""
 MIXED_QUBITS = 8

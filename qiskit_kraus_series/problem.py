@@ -21,6 +21,7 @@ from .exceptions import KrausSeriesError
 from .synthesis.choice import choose, expected_error
 from .synthesis.evolution import KrausSeriesEvolution
 from .synthesis.request import Request
+from .synthesis.routes.route import Estimate
 from .systems.blocks import Block
 from .systems.forms import Entries, Form
 from .systems.observables import Word, as_words, to_sparse
@@ -210,8 +211,8 @@ def _must_keep(circuit: QuantumCircuit, system: LindbladSystem) -> bool:
     is_unitary = all(isinstance(i.operation, Gate) or i.name == "barrier" for i in circuit.data)
     if not is_unitary or system.num_qubits > limits.OPERATOR_QUBITS:
         return True
-    request = Request(target=DEFAULT_ESTIMATOR)
-    return all(_error(block, request) == 0 for block in blocks_of(system))
+    estimates = (_best(block, Request(target=DEFAULT_ESTIMATOR)) for block in blocks_of(system))
+    return all(estimate is not None and not estimate.bias for estimate in estimates)
 
 
 def _restrict(
@@ -234,18 +235,28 @@ def _restrict(
         return None
     # Packed levels are no longer local, so a block that is best run by steps stays as it is.
     _, packed = found
-    error = _error(packed, request)
-    if error > 0 and _error(block, request) < np.inf:
+    if _is_better_by_steps(block, packed, request):
         return None
     return found
 
 
-def _error(block: Block, request: Request) -> float:
-    """That expected of the best route; infinite if there is none."""
+def _is_better_by_steps(block: Block, packed: Block, request: Request) -> bool:
+    best = _best(packed, request)
+    if best is not None and expected_error(best, request) == 0:
+        return False
+    whole = _best(block, request)
+    if whole is None:
+        return False
+    if best is None or best.bias:
+        return True
+    return whole.bias > 0 and expected_error(whole, request) < expected_error(best, request)
+
+
+def _best(block: Block, request: Request) -> Estimate | None:
     try:
-        return expected_error(choose(block, request).estimate, request)
+        return choose(block, request).estimate
     except KrausSeriesError:
-        return np.inf
+        return None
 
 
 def _pattern(block: Block, operators: Sequence[dict[Word, complex]]) -> np.ndarray:

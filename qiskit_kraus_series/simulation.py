@@ -18,7 +18,6 @@ from .execution.job import result_of
 from .primitives.estimator import KrausSeriesEstimator
 from .problem import Problem
 from .synthesis.evolution import KrausSeriesEvolution
-from .synthesis.request import Request
 from .systems.numbers import read_real, read_times
 from .systems.observables import Word, from_sparse, read_measured, to_sparse
 from .systems.padding import padded_levels
@@ -70,7 +69,8 @@ def simulate(
     check_span(system, start, times - start)
     named = read_named(system, observables)
     estimator = wrapped(estimator)
-    problem = Problem.read(system, state, synthesis, Request(target=estimator._target()))
+    request = estimator._request(precision, start, times.max() - start)
+    problem = Problem.read(system, state, synthesis, request)
     size, circuit = problem.system.num_qubits, problem.circuit
     if named:
         operators = [problem.observable(operator, name) for _, name, operator in named]

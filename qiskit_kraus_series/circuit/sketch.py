@@ -15,7 +15,15 @@ from .dense import STINESPRING, Tables
 ROUNDING = 1e-13
 """An angle or amplitude that is zero but for rounding."""
 
+DRAWN_RZ, DRAWN_U = "drawn_rz", "drawn_u"
+"""Rotations whose angles are drawn at random."""
+DRAWN_RESET = "drawn_reset"
+"""A reset where its angle is 1. A circuit holds a barrier there, labelled by that parameter."""
+
 _NUM_ANGLES = {
+    DRAWN_RZ: 1,
+    DRAWN_U: 3,
+    DRAWN_RESET: 1,
     "rx": 1,
     "ry": 1,
     "rz": 1,
@@ -70,6 +78,13 @@ class Template:
         return sum(_NUM_ANGLES.get(op.name, 0) for op in self.ops if op.angle is None)
 
     @cached_property
+    def is_drawn(self) -> np.ndarray:
+        """For each angle, whether it is drawn at random."""
+        free = [op.name for op in self.ops if op.angle is None]
+        drawn = [name in (DRAWN_RZ, DRAWN_U, DRAWN_RESET) for name in free]
+        return np.repeat(np.array(drawn, dtype=bool), [_NUM_ANGLES.get(name, 0) for name in free])
+
+    @cached_property
     def table_size(self) -> int:
         return sum(tables.size for tables in {op.tables for op in self.ops} if tables)
 
@@ -88,6 +103,10 @@ class Template:
             targets = [qubits[index] for index in where]
             if tables is not None:
                 circuit.append(tables.instruction(name, len(targets), values), targets, copy=False)
+            elif name == DRAWN_RESET:
+                circuit.barrier(*targets, label=str(values[0]))
+            elif name in (DRAWN_RZ, DRAWN_U):
+                (circuit.rz if name == DRAWN_RZ else circuit.u)(*values, *targets)
             elif name.startswith("mc"):
                 getattr(circuit, name)(*values, targets[:-1], targets[-1])
             else:

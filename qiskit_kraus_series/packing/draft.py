@@ -15,6 +15,9 @@ from ..results.records import REGISTER, PlanRecord, Pub
 from ..results.rows import distinct_rows
 from ..target.description import TargetDescription
 from .jobs import Packer, Rows
+from .marked import MarkedCircuit
+
+_FEW_ROWS, _FEW_SHOTS = 12, 100
 
 
 class Demand(NamedTuple):
@@ -67,7 +70,7 @@ class Draft:
 
     def add(
         self,
-        circuit: QuantumCircuit,
+        circuit: QuantumCircuit | MarkedCircuit,
         values: np.ndarray,
         demands: Sequence[Demand],
         observables: ObservablesArray | None = None,
@@ -84,11 +87,18 @@ class Draft:
                 needs = np.bincount(pool_of, needs)[pool_of]
             np.fmax.at(largest, distinct, needs)
             numbers.append(self.num_rows + distinct)
-        self._waiting.append(
-            Rows(self.num_rows, circuit, values[used[first]], largest, observables, read_qubits)
+        values, own = values[used[first]], self.num_rows + np.arange(len(first))
+        outline = circuit.circuit if isinstance(circuit, MarkedCircuit) else circuit
+        # To PUBs that are the same a seed gives the same draws, so only values are repeated.
+        whole = Rows(
+            own, outline.copy, outline, values, largest, observables, read_qubits, values.size > 0
         )
+        if isinstance(circuit, MarkedCircuit):
+            self._waiting += _by_variant(whole, circuit)
+        else:
+            self._waiting.append(whole)
         if read_qubits is not None:
-            self._read.append((read_qubits[read_qubits >= 0], circuit.num_qubits))
+            self._read.append((read_qubits[read_qubits >= 0], outline.num_qubits))
         self.num_rows += len(first)
         return numbers
 
@@ -123,3 +133,14 @@ class Draft:
         if is_last:
             jobs += self._packer.pack_forwarded(self._forwarded)
         return jobs
+
+
+def _by_variant(rows: Rows, marked: MarkedCircuit) -> Iterator[Rows]:
+    """The few rows of a draw take equal shots, and so one PUB: a circuit costs more than those."""
+    for make, at, values in marked.variants(rows.values):
+        needs = rows.needs[at]
+        if len(at) <= _FEW_ROWS and needs.max() <= _FEW_SHOTS:
+            needs = np.full(len(at), needs.max())
+        yield rows._replace(
+            numbers=rows.numbers[at], make=make, values=values, needs=needs, may_repeat=False
+        )

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections import defaultdict
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -23,14 +24,19 @@ _MAX_GATES = 1_000_000
 
 
 class Rows(NamedTuple):
-    """A circuit with ``values[row, parameter]``, numbered from ``first`` on, and their needs."""
+    """The rows with these ``numbers``, their ``values[row, parameter]``, and their needs.
 
-    first: int
-    circuit: QuantumCircuit
+    ``make`` gives a copy of their circuit, which is about as large as ``outline``.
+    """
+
+    numbers: np.ndarray
+    make: Callable[[], QuantumCircuit]
+    outline: QuantumCircuit
     values: np.ndarray
     needs: np.ndarray
     observables: ObservablesArray | None
     read_qubits: np.ndarray | None
+    may_repeat: bool
 
 
 class Packer:
@@ -43,6 +49,9 @@ class Packer:
         self._jobs: list[list[Pub]] = []
         self._share_used = np.inf
         self._shots = 0.0
+        # Thousands of drawn circuits in a row have one outline.
+        self._measured: QuantumCircuit | None = None
+        self._depth = 0
 
     def pack(self, waiting: list[Rows]) -> list[list[Pub]]:
         by_setting = defaultdict(list)
@@ -77,7 +86,7 @@ class Packer:
 
     def _pack_rows(self, rows: Rows, at: np.ndarray, setting: Any) -> None:
         price = executions(self._target, setting, rows.observables)
-        share = self._share(rows.circuit, price)
+        share = self._share(rows.outline, price)
         while len(at):
             self._make_room(share, setting)
             # Rows without parameters can only be repeated as PUBs.
@@ -104,7 +113,7 @@ class Packer:
         self._share_used += share
 
     def _pub(self, rows: Rows, at: np.ndarray, setting: Any) -> tuple[Pub, SubmittedPub]:
-        circuit, is_sampler = rows.circuit.copy(), self._target.is_sampler
+        circuit, is_sampler = rows.make(), self._target.is_sampler
         tag = f"{self._name}/{len(self._submitted) - 1}/{len(self._jobs[-1])}"
         circuit.metadata = {TAG: tag}
         values, bindings = rows.values[at] if is_sampler else rows.values[at, None], None
@@ -114,7 +123,7 @@ class Packer:
             pub = SamplerPub(circuit, bindings, setting, validate=False)
         else:
             pub = EstimatorPub(circuit, rows.observables, bindings, setting, validate=False)
-        return pub, SubmittedPub(rows.first + at, list(pub.shape), setting, tag, rows.read_qubits)
+        return pub, SubmittedPub(rows.numbers[at], list(pub.shape), setting, tag, rows.read_qubits)
 
     def _levels(self, waiting: list[Rows]) -> list[tuple[np.ndarray, np.ndarray]]:
         """For each row, its need rounded to one of a few levels, and how often it runs."""
@@ -123,8 +132,7 @@ class Packer:
         needs = np.concatenate([rows.needs for rows in waiting])
         self._count_shots(needs.sum())
         counts = [len(rows.needs) for rows in waiting]
-        # To PUBs that are the same, a seed gives the same draws.
-        allowed = [self._target.jobs.max_repeats if rows.values.size else 1 for rows in waiting]
+        allowed = [self._target.jobs.max_repeats if rows.may_repeat else 1 for rows in waiting]
         levels, repeats, finite = needs.copy(), np.ones(len(needs), dtype=int), np.isfinite(needs)
         if finite.any():
             max_repeats = np.repeat(allowed, counts)[finite]
@@ -175,7 +183,9 @@ class Packer:
                 "precision, or wrap a Sampler."
             )
         # IBM counts 50 instructions to initialize, and at most 17 (a reset) per layer.
-        return max(of_shots, (50 + 17 * circuit.depth()) / MAX_INSTRUCTIONS_PER_QUBIT)
+        if circuit is not self._measured:
+            self._measured, self._depth = circuit, circuit.depth()
+        return max(of_shots, (50 + 17 * self._depth) / MAX_INSTRUCTIONS_PER_QUBIT)
 
     def _simulated_gates(self, circuit: QuantumCircuit) -> float:
         """A wide state counts many times: jobs of a few seconds let an interrupt take effect."""

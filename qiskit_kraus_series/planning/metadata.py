@@ -31,7 +31,8 @@ def describe_stage(slots: Slots, precision: float, skipped: np.ndarray | float) 
     found |= {"truncation_error": float(np.max(error * magnification + skipped))}
     if counts := [expansion.steps for expansion in slots.expansions.values() if expansion.steps]:
         found["steps"] = list(max(counts, key=max))
-        if estimates["step_error"] > (precision or COARSE_STEPS):
+        is_traded = all(own.is_traded for own in slots.expansions.values() if own.steps)
+        if estimates["step_error"] > (precision or COARSE_STEPS) and not is_traded:
             warnings.warn(
                 f"Steps leave an error of about {estimates['step_error']:.2g}, more than the "
                 f"precision {precision:.2g}. Give more steps, or leave steps out.",

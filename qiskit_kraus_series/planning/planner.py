@@ -57,8 +57,9 @@ class Planner:
         context, has_yielded = Context(self.mitigate, self.target, self.cache, draft, rng), False
         for pub in self.pubs:
             first_row, planned = draft.num_rows, []
+            reading = replace(pub.reading, mitigate=self.mitigate)
             for bindings in pub.groups(context):
-                stages = Stages(pub.program, bindings, pub.reading, self.target)
+                stages = Stages(pub.program, bindings, reading, self.target)
                 planned.append(_plan_stage(pub, stages, context))
                 while stages.are_left:
                     _check_size(draft.size)

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .. import limits
+from .. import limits, signed_sums
 from ..exceptions import KrausSeriesError, TooManyTimes
 from ..results.rows import distinct_rows
 from ..series.truncation import heavy_terms
@@ -27,7 +27,8 @@ class Selection:
 
     An expectation value is the sum over entries of coefficient points filtered result. By binding,
     ``totals`` is the sum of absolute weights, ``draws`` the sample size (0 if nothing was
-    sampled) and ``skipped`` the weight left out.
+    sampled) and ``skipped`` the weight left out. If the draws are not independent, ``batches``
+    numbers for each entry a group of them that is.
     """
 
     cone: Cone
@@ -38,10 +39,21 @@ class Selection:
     totals: np.ndarray
     draws: np.ndarray
     skipped: np.ndarray
+    batches: np.ndarray | None = None
 
     def pools(self, entries: np.ndarray) -> np.ndarray | None:
         """The entries of a sample that belong to one binding each need shots of their own."""
         return self.bindings[entries] if self.draws.any() else None
+
+    def shots(self, precision: float) -> np.ndarray:
+        """Those that the entries of a sample need, up to rounding."""
+        if self.batches is None:
+            # Each draw is a shot, unless the run is one of several and must be more precise.
+            wanted = (self.totals / self.draws / precision**2)[self.bindings]
+            return self.counts * np.maximum(wanted, 1)
+        # The scatter between draws takes a part of the variance.
+        needs = signed_sums.needs(self.coefficients, self.bindings, independent=True)
+        return 1.25 * needs / precision**2
 
     @property
     def counts(self) -> np.ndarray:

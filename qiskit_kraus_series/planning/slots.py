@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from ..circuit.light_cones import LightCones, positions_in_cones
+from ..synthesis.drawn import Drawn
 from ..synthesis.factors import Expansion, Factor, Terms
 from ..systems.observables import Word, basis_of
 from .program import Program
@@ -65,6 +66,8 @@ class Slots:
         for place, expansion in expansions.items():
             wires = program.statements[place.position].wires
             for factor in expansion.factors:
+                if isinstance(factor, Drawn):
+                    factor = replace(factor, made=[])
                 for local, qubits in enumerate(factor.slots):
                     slots.append(Slot(place, tuple(wires[q] for q in qubits), factor, local))
         columns = [program.columns[parameter][bindings] for parameter in program.gate_parameters]

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from concurrent.futures import Executor
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -16,8 +17,11 @@ from ..execution.job import KrausSeriesJob
 from ..planning.planner import Planner
 from ..planning.pubs.expectations import EstimatorInput
 from ..results.plan import KrausSeriesPlan
-from ..systems.numbers import read_choice
-from ..target.default import PORTABLE_ESTIMATOR
+from ..synthesis.noise import is_noisy
+from ..synthesis.request import Reading, Request
+from ..systems.numbers import read_choice, read_real
+from ..systems.varying.points import Points
+from ..target.default import DEFAULT_ESTIMATOR, PORTABLE_ESTIMATOR
 from ..target.description import TargetDescription
 from .base import Arguments, Wrapper, way_to_wrap
 
@@ -85,13 +89,23 @@ class KrausSeriesEstimator(Wrapper, BaseEstimatorV2):
         """That of a run."""
         return self._describe(self._adapter(portable=False))
 
+    def _request(self, precision: Any, start: float, duration: float) -> Request:
+        """About what a run will ask of each block, for choices that come before its circuit."""
+        target = self._target()
+        precision = target.precision if precision is None else read_real(precision, "precision")
+        reading = Reading(precision=precision or 0.0, mitigate=self._arguments.mitigate)
+        request = Request(target=target, reading=reading)
+        if not is_noisy(request):
+            return Request(target=target)
+        return replace(request, points=Points(np.array([[start, duration]])))
+
     def run(self, pubs: Iterable[Any], *, precision: float | None = None) -> KrausSeriesJob:
         """Check the PUBs and return a job. Jobs for a device are submitted by then."""
         adapter = self._adapter(portable=False)
         target = self._describe(adapter)
         inputs = [EstimatorInput.read(pub, precision, target) for pub in pubs]
         planner = self._planner(inputs, target)
-        shown = partial(_plan_in_gates, planner, inputs) if target.instructions.extra else None
+        shown = partial(_plan_in_gates, planner, inputs) if target == DEFAULT_ESTIMATOR else None
         return self._start(adapter, planner, shown=shown)
 
     def plan(self, pubs: Iterable[Any], *, precision: float | None = None) -> KrausSeriesPlan:

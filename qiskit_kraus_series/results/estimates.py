@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ..signed_sums import variances
+from .batches import batch_scatter
 from .lookup import Results, check_trace
 from .records import EstimatorTally
 from .rows import positions_by_value
@@ -25,7 +26,18 @@ def combine_estimates(
         sources = tally.rows * independent
         variance = variances(tally.coefficients, errors, tally.bindings, sources, shape[0])
         for binding, at in positions_by_value(tally.bindings).items() if tally.draws.any() else ():
-            variance[binding] += tally.sampling_variance(binding, weights[at, 0], means[at], 0.0)
+            if tally.batches is None:
+                variance[binding] += tally.sampling_variance(
+                    binding, weights[at, 0], means[at], 0.0
+                )
+            else:
+                # The scatter holds the runs' own errors too, as far as those are independent.
+                scatter = batch_scatter(tally, at, means[at])
+                variance[binding] = (
+                    np.maximum(variance[binding], scatter)
+                    if independent
+                    else variance[binding] + scatter
+                )
         std = np.sqrt(variance)
         if tally.renormalize:
             trace = total[:, -1:]

@@ -44,7 +44,8 @@ class Tally:
     """A weighted sum of rows: one entry per term and binding, as in a ``Selection``.
 
     It contributes to the ``observables`` with these numbers. Tallies with the same ``cone`` hold
-    the same entries. With ``renormalize``, the sum is divided by the measured trace.
+    the same entries. With ``renormalize``, the sum is divided by the measured trace. If its terms
+    were not drawn independently, ``batches`` numbers for each entry a group of them that was.
     """
 
     cone: int
@@ -55,6 +56,7 @@ class Tally:
     totals: np.ndarray
     draws: np.ndarray
     renormalize: bool
+    batches: np.ndarray | None = field(default=None, kw_only=True)
 
     def sampling_variance(
         self, binding: int, coefficients: np.ndarray, means: np.ndarray, noise: np.ndarray | float

@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..exceptions import KrausSeriesError
+from ..exceptions import KrausSeriesError, TooManyTimes
 from ..series.operators import SeriesTooLong
 from ..systems.analysis import SystemAnalysis
 from ..systems.blocks import Block, constant_block
@@ -17,25 +17,35 @@ from ..systems.varying.points import Points
 from ..target.default import DEFAULT_ESTIMATOR
 from .factors import Expansion
 from .lowering import lowering_for
+from .noise import cost_of_shots, device_error, is_noisy
 from .request import Request
 from .routes import Proposal, describe, propose
 from .routes.route import Estimate, Route
 
+_CLEAR_GAIN = 1.25
+"""By how much a later route must beat an exact one."""
+
 
 def expected_error(estimate: Estimate, request: Request) -> float:
     """For an observable of norm 1, beyond the precision asked."""
-    return estimate.bias
+    if not is_noisy(request):
+        return estimate.bias
+    noise = device_error(estimate.exposure, request)
+    return estimate.bias + noise + cost_of_shots(estimate.weight, request)
 
 
 def ranked(block: Block, request: Request) -> Iterator[Proposal]:
     """The proposals from the best on. None beats one without error, which is given at once."""
-    others = []
+    errors: dict[Proposal, float] = {}
     for proposal in propose(block, request):
-        if expected_error(proposal.estimate, request) == 0:
+        error = expected_error(proposal.estimate, request)
+        if error == 0:
             yield proposal
-        else:
-            others.append(proposal)
-    yield from sorted(others, key=lambda proposal: expected_error(proposal.estimate, request))
+            continue
+        # Estimates are rough, and the order of exact routes is known to be good.
+        follows_exact = any(not other.estimate.bias for other in errors)
+        errors[proposal] = error * (_CLEAR_GAIN if follows_exact else 1)
+    yield from sorted(errors, key=errors.__getitem__)
 
 
 def choose(block: Block, request: Request) -> Proposal:
@@ -45,15 +55,21 @@ def choose(block: Block, request: Request) -> Proposal:
 def expand(block: Block, request: Request) -> Expansion:
     """The block's factors for all the points together, by the best route that works."""
     proposals = ranked(block, request)
-    route, _ = next(proposals)
+    route, estimate = next(proposals)
     while True:
-        with suppress(SeriesTooLong):
+        try:
             return _expand_by(route, block, replace(request, is_last=False))
-        following = next(proposals, None)
-        # A long exact series still comes before a route with a bias.
-        if following is None or following.estimate.bias:
-            return _expand_by(route, block, request)
-        route = following.route
+        except SeriesTooLong:
+            following = next(proposals, None)
+            # A long exact series still comes before a route with a bias.
+            if following is None or (following.estimate.bias and not is_noisy(request)):
+                return _expand_by(route, block, request)
+        except KrausSeriesError as error:
+            # Only now has a route with a bias found out whether it can keep that small.
+            following = next(proposals, None)
+            if following is None or not estimate.bias or isinstance(error, TooManyTimes):
+                raise
+        route, estimate = following
 
 
 def _expand_by(route: Route, block: Block, request: Request) -> Expansion:

@@ -121,6 +121,7 @@ def share_out(
         order=synthesis.order,
         steps=(synthesis.steps,) if isinstance(synthesis.steps, int) else synthesis.steps,
         tolerance=synthesis.tolerance / max(len(blocks), 1),
+        dilation=synthesis.dilation,
         weight_one=synthesis.dilation == "stinespring",
         max_ancillas=synthesis.max_ancillas,
         paper=synthesis.construction == "paper",

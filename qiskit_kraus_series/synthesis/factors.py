@@ -20,6 +20,7 @@ from ..circuit.sketch import Op, Template
 from ..exceptions import KrausSeriesError
 from ..series import pauli
 from ..systems.forms import PauliString, bits_of
+from .drawn import Drawn
 
 _PAULI_TEMPLATES = [Template((), 1), *(Template((Op(name, (0,)),), 1) for name in "xzy")]
 _ANY_PAULI = Template((Op("h", (0,)), Op("rz", (0,)), Op("h", (0,)), Op("rz", (0,))), 1)
@@ -302,7 +303,7 @@ class Mixture(_OneSlot):
         raise NotImplementedError("A mixture is made only for a run with shots.")
 
 
-Factor = Terms | Unbuilt | PauliNoise | Mixture
+Factor = Terms | Unbuilt | PauliNoise | Mixture | Drawn
 
 
 @dataclass(frozen=True, eq=False)
@@ -311,7 +312,7 @@ class Expansion:
 
     ``error`` is a bound by time; ``estimates`` are errors that are not, by their name in a
     result's metadata. With ``commuting``, the factors could stand in any order. ``steps``
-    are the counts of any steps.
+    are the counts of any steps; ``is_traded`` says that more would err more, by a device's noise.
     """
 
     factors: list[Factor]
@@ -320,6 +321,7 @@ class Expansion:
     estimates: dict[str, float] = field(default_factory=dict)
     commuting: bool = False
     steps: tuple[int, ...] = ()
+    is_traded: bool = False
 
     @property
     def is_signed(self) -> bool:

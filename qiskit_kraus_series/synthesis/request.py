@@ -20,13 +20,15 @@ from ..target.description import TargetDescription
 class Options:
     """One block's share of a :class:`.KrausSeriesEvolution`.
 
-    ``weight_one`` asks for one Stinespring circuit, and ``paper`` for the paper's construction.
+    ``weight_one`` asks for one Stinespring circuit. It is set by ``dilation="stinespring"``, or by
+    planning under ``"auto"``. ``paper`` asks for the paper's construction.
     """
 
     method: str = "auto"
     order: int | None = None
     steps: tuple[int, ...] | None = None
     tolerance: float = DEFAULT_TOLERANCE
+    dilation: str = "auto"
     weight_one: bool = False
     max_ancillas: int | None = None
     paper: bool = False
@@ -34,19 +36,25 @@ class Options:
 
 @dataclass(frozen=True, kw_only=True)
 class Reading:
-    """What is done with the state after the channel.
+    """What is known of the state before the channel, and what is done with it after.
 
     Attributes:
         precision: That of the run; 0 if it is exact, and then terms cannot be drawn at random.
         string_weight: The most qubits in any Pauli string that is measured.
-        in_z: True if the block's qubits are measured in Z right after.
+        from_level: True if the channel starts from a basis state, or a mixture of those.
+        only_z: True if those strings hold only Z on the block's qubits, and no gate comes between.
+        in_z: True if, besides, we read those qubits as bits, and so can rename the outcomes.
         allows_signs: False if samples are wanted, which negative weights cannot give.
+        mitigate: As the Estimator was told.
     """
 
     precision: float = 0.0
     string_weight: int = 2
+    from_level: bool = False
+    only_z: bool = False
     in_z: bool = False
     allows_signs: bool = True
+    mitigate: bool | str = False
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from itertools import count
 from typing import Any, NamedTuple
@@ -17,6 +17,7 @@ from ...circuit.decompositions.filters import fold_filters
 from ...circuit.flattening import Writer
 from ...circuit.lowering import may_be_misbound
 from ...circuit.sketch import Template
+from ...packing.marked import MarkedCircuit
 from ...results.records import REGISTER
 from ...systems.observables import Word
 from ...target.description import TargetDescription
@@ -28,6 +29,7 @@ from .placing import Placer
 
 _ANGLES = "_kraus_series"
 _MOST_KEPT = 4096
+_FEW_ANGLES = 256
 _TO_ZERO = {"0": "", "1": "x", "+": "h", "-": "h x", "r": "sx", "l": "sxdg"}
 
 
@@ -66,6 +68,8 @@ class Built:
 
     ``wires`` and ``filters[slot]`` say on which of its qubits the program's wires and each slot's
     filters end. Where filters and projectors are folded, the qubits ``folded`` stand for them all.
+    If angles are drawn, ``is_drawn`` tells their parameters, and the last columns are those of the
+    resets with the ``markers`` for labels.
     """
 
     circuit: QuantumCircuit
@@ -73,11 +77,16 @@ class Built:
     wires: list[int]
     filters: list[list[int]]
     folded: list[int] | None
+    is_drawn: np.ndarray | None
+    markers: list[str]
 
-    def amplified(self, noise_factor: int, target: TargetDescription) -> Built:
-        if noise_factor == 1:
-            return self
-        return replace(self, circuit=amplify(self.circuit, noise_factor, target.device))
+    def runnable(
+        self, target: TargetDescription, noise_factor: int = 1
+    ) -> QuantumCircuit | MarkedCircuit:
+        circuit = amplify(self.circuit, noise_factor, target.device)
+        if self.is_drawn is None:
+            return circuit
+        return MarkedCircuit(circuit, self.markers, self.is_drawn, target, noise_factor)
 
     @cached_property
     def read_qubits(self) -> np.ndarray:
@@ -184,13 +193,31 @@ class Assembler:
         # No result depends on the phase, and Aer fails on one whose parameters cancel.
         circuit.global_phase = 0
         column = {p.name: k for k, p in enumerate([*program.gate_parameters, *parameters])}
+        columns = [column[parameter.name] for parameter in circuit.parameters]
+        labels = (item.label for item in circuit.get_instructions("barrier"))
+        markers = [label for label in labels if label and label.startswith(_ANGLES)]
+        is_drawn = _is_drawn(program, [template for _, template in present.values()], turned)
         return Built(
             circuit,
-            [column[parameter.name] for parameter in circuit.parameters],
+            columns + [column[label] for label in markers],
             [ends[wire] for wire in wires],
             [[ends[qubit] for qubit in qubits] for qubits in filters],
             None if folded is None else [ends[qubit] for qubit in every_filter],
+            None if is_drawn is None else is_drawn[columns],
+            markers,
         )
+
+
+def _is_drawn(program: Program, templates: list[Template], turned: int) -> np.ndarray | None:
+    """By column, whether it differs among the rows of one binding; ``None`` if nothing is drawn."""
+    if not any(template.is_drawn.any() for template in templates):
+        return None
+    parts = [np.zeros(len(program.gate_parameters), dtype=bool)]
+    for template in templates:
+        # Other factors of a drawn circuit may be drawn too, as whole options.
+        is_own = template.is_drawn.any() or template.num_angles > _FEW_ANGLES
+        parts.append(template.is_drawn if is_own else np.ones(template.num_angles, dtype=bool))
+    return np.concatenate([*parts, np.ones(2 * turned, dtype=bool)])
 
 
 def _empty_like(source: QuantumCircuit, width: int) -> QuantumCircuit:

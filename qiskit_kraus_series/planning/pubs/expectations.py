@@ -18,6 +18,7 @@ from ...synthesis.request import Reading
 from ...systems.numbers import read_real
 from ...systems.observables import Observable, Word, moved, projectors_of, to_sparse
 from ...target.description import TargetDescription
+from ..batches import draw_in_batches, has_drawn_circuits
 from ..metadata import describe_stage, merge_metadata
 from ..program import Program
 from ..selection import group_cones, select
@@ -107,11 +108,17 @@ class EstimatorInput:
         # With a Sampler each drawn term is a shot. An Estimator adds an error of its own.
         is_sampler = context.target.is_sampler
         share = 1.0 if is_sampler else 0.5
-        cones = [
-            (select(slots, cone, precision, share, context.rng), by_cone[cone])
-            for cone in sorted(by_cone)
-        ]
         factors = _NOISE_FACTORS if context.mitigate == "zne" else (1,)
+        cones = []
+        for cone in sorted(by_cone):
+            if has_drawn_circuits(slots, cone):
+                # A simulator holds one stage at a time. An amplified circuit is larger.
+                held = len(bindings) if context.target.is_local else len(self.program.values)
+                copies = held * sum(factors)
+                selection = draw_in_batches(slots, cone, precision, copies, context.rng)
+            else:
+                selection = select(slots, cone, precision, share, context.rng)
+            cones.append((selection, by_cone[cone]))
         runs = SignedSum.to_zero(factors, factors)
         # An Estimator's tallies are added as if their errors were correlated.
         for (factor, weight), need in zip(runs, runs.needs(independent=is_sampler)):

@@ -8,11 +8,13 @@ from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
+from qiskit import QuantumCircuit
 from qiskit.primitives import ObservablesArray
 from qiskit.quantum_info import SparseObservable
 
 from ... import signed_sums
 from ...packing.draft import Demand
+from ...packing.marked import MarkedCircuit
 from ...results.records import EstimatorTally
 from ...systems.observables import Observable, Word, moved, projectors_of, to_sparse
 from ...target.description import Instructions
@@ -88,14 +90,21 @@ def request_estimates(
     selections, folded = [e.selection for e in endings], [e.folded for e in endings]
     for sweep in fan_out(slots, selections, folded, context.target.compiler is not None):
         blueprint = Blueprint(sweep.templates, sweep.folded, observed=observed)
-        built = assembler.build(slots.slots, blueprint).amplified(noise_factor, context.target)
+        built = assembler.build(slots.slots, blueprint)
+        circuit = built.runnable(context.target, noise_factor)
         for index in range(max((len(endings[n].chunks) for n in sweep.served), default=0)):
-            _request_chunk(context, sweep, built, endings, index)
+            _request_chunk(context, sweep, built, endings, circuit=circuit, index=index)
     return [chunk.tally for ending in endings for chunk in ending.chunks]
 
 
 def _request_chunk(
-    context: Context, sweep: Sweep, built: Built, endings: list[_Ending], index: int
+    context: Context,
+    sweep: Sweep,
+    built: Built,
+    endings: list[_Ending],
+    *,
+    circuit: QuantumCircuit | MarkedCircuit,
+    index: int,
 ) -> None:
     """One PUB, with the chunk of this number from every ending that the sweep serves."""
     target, observables, demands, served = context.target, list[SparseObservable](), [], []
@@ -109,7 +118,7 @@ def _request_chunk(
         demands.append(Demand(rows, needs[entries], pools))
         served.append((chunks[index].tally, entries))
     array = ObservablesArray(np.fromiter(observables, dtype=object), validate=False)
-    numbers = context.draft.add(built.circuit, sweep.values[:, built.columns], demands, array)
+    numbers = context.draft.add(circuit, sweep.values[:, built.columns], demands, array)
     for (tally, entries), rows in zip(served, numbers):
         tally.rows[entries] = rows
 
@@ -147,6 +156,7 @@ def _endings(
                 renormalize=renormalize,
                 columns=np.zeros(len(selection.terms), dtype=int),
                 scales=scales,
+                batches=selection.batches,
                 doubts=selection.coefficients * doubts if doubts.any() else None,
             )
             chunks.append(_Chunk(tally, [*sent, {(): 1.0}] if renormalize else sent))

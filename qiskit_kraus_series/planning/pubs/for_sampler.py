@@ -77,7 +77,7 @@ def request_shots(
                 np.repeat(turns[list(first_row)], len(sweep.values), axis=0),
             ]
         )
-        circuit = built.amplified(noise_factor, target).circuit
+        circuit = built.runnable(target, noise_factor)
         read_qubits = built.read_qubits if mitigate else None
         found = context.draft.add(circuit, values[:, built.columns], demands, None, read_qubits)
         for (tally, entries), rows in zip(served, found):
@@ -99,7 +99,7 @@ def _needs(slots: Slots, selection: Selection, precision: float) -> np.ndarray:
     lets most through.
     """
     if selection.draws.any():
-        return np.maximum(np.rint(selection.counts), 1)
+        return np.maximum(np.rint(selection.shots(precision)), 1)
     sizes, bindings = np.abs(selection.coefficients), selection.bindings
     deviations = np.ones(len(sizes))
     for column, index in enumerate(selection.cone):
@@ -167,6 +167,7 @@ class _Layout:
             discard=mitigate,
             control=not (self.slots.truncated or selection.draws.any()),
             least_counts=6,
+            batches=selection.batches,
         )
 
     def note_tables(

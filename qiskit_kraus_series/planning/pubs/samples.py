@@ -106,7 +106,8 @@ class SamplerInput:
             for entries, at in sweep.served.values():
                 demand = Demand(at, counts[entries], selection.pools(entries))
                 values = sweep.values[:, built.columns]
-                (rows[entries],) = context.draft.add(built.circuit, values, [demand])
+                circuit = built.runnable(context.target)
+                (rows[entries],) = context.draft.add(circuit, values, [demand])
         part = np.array([rows, bindings[selection.bindings], counts], dtype=int)
         return PlannedStage(part, describe_stage(slots, self.reading.precision, 0.0))
 

@@ -6,6 +6,7 @@ from collections import defaultdict
 
 import numpy as np
 
+from ..batches import batch_scatter, noise_in_scatter
 from ..records import SamplerTally
 from .readings import AllReadings, Readings
 from .sums import Sum, slabs
@@ -77,6 +78,15 @@ def sampling_variance(sums: list[Sum], binding: int, size: int) -> np.ndarray:
             own = np.searchsorted(observables, member.tally.observables)
             means[own] += member.means
             noise[own] += member.mean_variances
+        if first.tally.batches is not None:
+            scatter = np.zeros(size)
+            scatter[observables] = batch_scatter(first.tally, first.entries, means.T)
+            for member in members:
+                scatter[member.tally.observables] -= noise_in_scatter(
+                    member.tally, member.entries, member.mean_variances.T
+                )
+            variance += np.maximum(scatter, 0)
+            continue
         coefficients = first.tally.coefficients[first.entries]
         variance[observables] += first.tally.sampling_variance(
             binding, coefficients, means.T, noise.T

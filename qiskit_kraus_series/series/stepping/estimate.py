@@ -1,4 +1,4 @@
-"""The error of steps, and the shallowest counts that keep it within a target.
+"""The error of steps.
 
 Small patches screen every kind of site at every point. Where they err most, larger patches give
 the estimate. Both compare with an evolution without steps, which no resonance can deceive.
@@ -7,17 +7,17 @@ the estimate. Both compare with an evolution without steps, which no resonance c
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Hashable, Iterator
+from typing import NamedTuple
 
 import numpy as np
 
-from ... import limits
 from ...systems.blocks import Block
 from ...systems.varying.points import Points
+from .order import Scheme
 from .patches import Lattice, Patch
 from .probes import Case, Clock, Probes, turns
 
-_COUNTS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256)
 _PATCH_QUBITS = {1: (4, 6), 2: (4, 6), 3: (5, 6), 4: (7, 7)}
 """Those of small and large patches, by the widest part: two that overlap must fit."""
 _SCREENED = 600 * 4**4
@@ -27,12 +27,34 @@ _CLOSE_LOOKS = 6
 """The most large patches for one choice of counts. Past them the small ones' word is taken."""
 
 
+class Focus(NamedTuple):
+    """What is known of a run: that only Z is read, or that it starts in a basis state."""
+
+    only_z: bool = False
+    from_level: bool = False
+
+    def errors(self, probes: Probes, scheme: Scheme) -> np.ndarray:
+        """By (case, label that matters). The labels go through X, Y and Z in turn."""
+        errors = probes.errors_in_levels(scheme) if self.from_level else probes.errors(scheme)
+        return errors[:, 2::3] if self.only_z else errors
+
+
+_ANY = Focus()
+
+
 class StepError:
     """For observables of norm 1 whose strings act on at most ``weight`` qubits."""
 
-    def __init__(self, layers: list[list[Block]], points: Points, weight: int, exact: bool) -> None:
+    def __init__(
+        self,
+        layers: list[list[Block]],
+        points: Points,
+        weight: int,
+        exact: bool,
+        drawn_layer: int | None = None,
+    ) -> None:
         self._lattice, self._weight = Lattice(layers, points), weight
-        self._clock = Clock(len(layers), points, 1e-10 if exact else 1e-6)
+        self._clock = Clock(len(layers), points, 1e-10 if exact else 1e-6, drawn_layer)
         small, self._large = _PATCH_QUBITS[max(part.num_qubits for part in self._lattice.parts)]
         self._longest_steps, self._bounds = self._lattice.longest_steps(self._large)
         self._centers = self._kinds_of_site(small)
@@ -40,21 +62,21 @@ class StepError:
         self._probes: dict[Case, Probes] = {}
         self._probe(Case(next(iter(self._centers)), int(points.times.argmax())))
 
-    def at_least(self, counts: Sequence[int], enough: float = np.inf) -> float:
+    def at_least(self, scheme: Scheme, enough: float = np.inf, focus: Focus = _ANY) -> float:
         """The error at the places already known to be hard, or the first that passes ``enough``."""
-        unresolved = self._clock.points.times / min(counts) > self._longest_steps
+        unresolved = self._clock.points.times / min(scheme.counts) > self._longest_steps
         error = float(self._bounds[unresolved].max(initial=0.0))
         for probes in reversed(self._probes.values()):
             if error > enough:
                 break
-            error = max(error, self._largest(probes.errors(counts)))
+            error = max(error, self._largest(focus.errors(probes, scheme)))
         return error
 
-    def estimate(self, counts: Sequence[int]) -> float:
+    def estimate(self, scheme: Scheme, focus: Focus = _ANY) -> float:
         """The error at the worst site and point."""
         cases = [case for screen in self._screens for case in screen.cases]
-        errors = np.concatenate([screen.errors(counts).max(axis=1) for screen in self._screens])
-        estimate, looks = self.at_least(counts), 0
+        errors = np.concatenate([focus.errors(s, scheme).max(axis=1) for s in self._screens])
+        estimate, looks = self.at_least(scheme, focus=focus), 0
         seen: set[Patch] = set()
         for number in np.argsort(-errors, kind="stable"):
             case = cases[number]
@@ -66,12 +88,12 @@ class StepError:
                 return max(estimate, float(errors[number]))
             seen.add(case.patch)
             looks += 1
-            estimate = max(estimate, self._largest(self._probe(case).errors(counts)))
+            estimate = max(estimate, self._largest(focus.errors(self._probe(case), scheme)))
         return estimate
 
-    def change(self, counts: Sequence[int]) -> float:
+    def change(self, scheme: Scheme) -> float:
         """How much the patches change when the coarsest count is dropped."""
-        return max(self._largest(probes.changes(counts)) for probes in self._probes.values())
+        return max(self._largest(probes.changes(scheme)) for probes in self._probes.values())
 
     def _largest(self, errors: np.ndarray) -> float:
         # The errors of a long string's sites add up.
@@ -120,28 +142,3 @@ class StepError:
             count = max(_BATCH // 4 ** members[0].patch.size, 1)
             for first in range(0, len(members), count):
                 yield Probes(members[first : first + count], "XYZ", self._clock)
-
-
-def candidates(exact: bool, signed: bool) -> Iterator[tuple[int, ...]]:
-    """Sets of counts, from the shallowest on.
-
-    With shots the weights are kept near 1, since their sum squared multiplies the shots.
-    """
-    tops = _COUNTS if exact else sorted({*_COUNTS, 5, 7, 10, 14, 20})
-    for top in (top for top in tops if top <= limits.STEPS):
-        if signed and exact:
-            yield _COUNTS[: _COUNTS.index(top) + 1][-5:]
-            continue
-        yield (top,)
-        for shares in ((0.5, 1), (0.6, 1), (0.3, 0.55, 1)) if signed else ():
-            yield tuple(sorted({max(round(top * share), 1) for share in shares}))
-
-
-def choose_counts(
-    error: StepError, options: Sequence[tuple[int, ...]], target: float
-) -> tuple[tuple[int, ...], float]:
-    """The first option that meets the target, or else the last; and its error."""
-    for counts in options[:-1]:
-        if error.at_least(counts, target) <= target and (found := error.estimate(counts)) <= target:
-            return counts, found
-    return options[-1], error.estimate(options[-1])

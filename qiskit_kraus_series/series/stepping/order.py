@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -42,6 +44,35 @@ def propagators(part: Block) -> Sectors:
     return Sectors(part.matrices, [np.arange(4**part.num_qubits)], None)
 
 
-def extrapolation(counts: Sequence[int]) -> SignedSum[int]:
-    """Richardson's, for an error that is a series in 1/steps²."""
-    return SignedSum.to_zero(counts, [1 / count**2 for count in counts])
+class Run(NamedTuple):
+    """A count of steps, and the multiple of the noise that drawn resets add."""
+
+    steps: int
+    noise: int
+
+
+class Scheme(NamedTuple):
+    """The counts of steps, and the multiples of the added noise, that are extrapolated over.
+
+    The noise is varied at one count alone, which takes fewer shots than at all. At the coarsest,
+    the weights of the two sums partly cancel. At the finest, the correction is more accurate.
+    """
+
+    counts: tuple[int, ...]
+    noises: tuple[int, ...] = (0,)
+    at_finest: bool = False
+
+    @property
+    def runs(self) -> SignedSum[Run]:
+        """Richardson's sum for an error that is a series in 1/steps², corrected for the noise."""
+        weights: dict[Run, float] = defaultdict(float)
+        for count, weight in SignedSum.to_zero(self.counts, [1 / n**2 for n in self.counts]):
+            weights[Run(count, self.noises[0])] += weight
+        varied = self.counts[-1] if self.at_finest else self.counts[0]
+        for noise, weight in SignedSum.to_zero(self.noises, self.noises):
+            weights[Run(varied, noise)] += weight - (noise == self.noises[0])
+        return SignedSum(tuple(weights), np.array(list(weights.values())))
+
+    @property
+    def without_coarsest(self) -> Scheme:
+        return self._replace(counts=self.counts[1:])

@@ -17,14 +17,16 @@ from scipy.linalg import expm
 
 from ...systems.varying.points import Points
 from .generators import LETTERS, PAULI_MATRICES, Envelope, inside, integrate
-from .order import extrapolation, schedule
+from .order import Run, Scheme, schedule
 from .patches import Link, Patch
+from .unraveling import Unraveling
 
 _MOST_TURNS = 400
 """The phase of a run past which an integrator is too slow."""
-_FINE_COUNTS = (257, 509, 1021)
+_FINE = Scheme((257, 509, 1021))
 """The reference then. They are prime, so that no resonance is common to two of them."""
 _DENSE_QUBITS = 4
+_DIAGONALS = np.diagonal(PAULI_MATRICES, axis1=1, axis2=2).real
 
 
 class Case(NamedTuple):
@@ -35,11 +37,12 @@ class Case(NamedTuple):
 
 
 class Clock(NamedTuple):
-    """What all cases share: the layers of a step, the points, and how well to integrate."""
+    """What all cases share: the layers, the points, the tolerance, and which layer is drawn."""
 
     num_layers: int
     points: Points
     tolerance: float
+    drawn_layer: int | None = None
 
 
 def turns(case: Case, points: Points) -> float:
@@ -66,24 +69,33 @@ class Probes:
             self._places.append(defaultdict(list))
             for number, link in enumerate(links):
                 self._places[-1][link].append(number)
-        self._stepped: dict[int, np.ndarray] = {}
+        self._stepped: dict[Run, np.ndarray] = {}
 
-    def errors(self, counts: Sequence[int]) -> np.ndarray:
-        """By (case, label): the most that these counts err by, in any state."""
-        return _norms(self._extrapolated(counts) - self._exact)
+    def errors(self, scheme: Scheme) -> np.ndarray:
+        """By (case, label): the most that the scheme errs by, in any state."""
+        return _norms(self._extrapolated(scheme) - self._exact)
 
-    def changes(self, counts: Sequence[int]) -> np.ndarray:
+    def errors_in_levels(self, scheme: Scheme) -> np.ndarray:
+        """The same for basis states. A patch may hide some of that, so it is a third at least."""
+        difference = self._extrapolated(scheme) - self._exact
+        diagonals = difference
+        for _ in range(self.size):
+            diagonals = np.tensordot(diagonals, _DIAGONALS, (2, 0))
+        largest = np.abs(diagonals).reshape(*difference.shape[:2], -1).max(axis=-1)
+        return np.maximum(largest, _norms(difference) / 3)
+
+    def changes(self, scheme: Scheme) -> np.ndarray:
         """The same for the change from dropping the coarsest count."""
-        return _norms(self._extrapolated(counts) - self._extrapolated(counts[1:]))
+        return _norms(self._extrapolated(scheme) - self._extrapolated(scheme.without_coarsest))
 
-    def _extrapolated(self, counts: Sequence[int]) -> np.ndarray:
-        for count in counts:
-            if count not in self._stepped:
-                self._stepped[count] = self._by_steps(count)
-        stepped = [self._stepped[count] for count in counts]
-        return np.tensordot(extrapolation(counts).weights, stepped, 1)
+    def _extrapolated(self, scheme: Scheme) -> np.ndarray:
+        runs = scheme.runs
+        for run in runs.runs:
+            if run not in self._stepped:
+                self._stepped[run] = self._by_steps(*run)
+        return np.tensordot(runs.weights, [self._stepped[run] for run in runs.runs], 1)
 
-    def _by_steps(self, count: int) -> np.ndarray:
+    def _by_steps(self, count: int, noise: int) -> np.ndarray:
         order, spans = schedule(self.clock.num_layers, count), defaultdict(list)
         for layer, begin, end in order:
             spans[layer].append((begin / 2 / count, end / 2 / count))
@@ -99,6 +111,8 @@ class Probes:
                         link.scale,
                         self.clock.tolerance,
                     )
+                    if noise and link.layer == self.clock.drawn_layer:
+                        known[key] = Unraveling.of(known[key]).channels(noise)
                 sources.append(known[key])
             # By (case, span).
             channels = sources[0]
@@ -119,7 +133,7 @@ class Probes:
         times = points.times[self._rows]
         if max(turns(case, points) for case in self.cases) > _MOST_TURNS:
             if breaks or self.size > _DENSE_QUBITS:
-                return self._extrapolated(_FINE_COUNTS)
+                return self._extrapolated(_FINE)
             dim = 4**self.size
             strings = np.tile(np.eye(dim), (len(times), 1, 1)).reshape(-1, dim, *[4] * self.size)
             channels = expm(self._slope(strings, 0.0, times).reshape(-1, dim, dim))

@@ -18,7 +18,7 @@ from .pauli import CHEAP_PAULI, PAULI
 from .refusals import refusal
 from .route import Estimate, Route
 from .shift import SHIFT
-from .steps import STEPS
+from .steps import STEP_ROUTES
 
 ROUTES = (
     CHEAP_PAULI,
@@ -32,7 +32,7 @@ ROUTES = (
     CHARGE,
     GENERAL,
     PAULI,
-    STEPS,
+    *STEP_ROUTES,
 )
 """In the order in which they win a tie, which is that of their usual cost."""
 

@@ -24,6 +24,7 @@ from ...systems.structure.local import colors, in_paulis, support
 from ..dilation import dilation_of
 from ..factors import Expansion, Factor, Mixture
 from ..lowering import lowering_for
+from ..noise import local_exposure, partners_of, routing_factor, with_ancillas
 from ..request import Request
 from .pauli import noise, rotation
 from .route import Estimate, Route
@@ -130,7 +131,10 @@ def _estimate(block: Block, request: Request) -> Estimate:
     gates = 2 * sum(len(support(string)) == 2 for string in model.energies)
     for others in neighbors.values():
         gates += 2 + 2 * len(others) if _is_drawn(model, request) else 4 * 2 ** len(others)
-    return Estimate(gates=gates, ancillas=len(neighbors), numbers=2000 * block.num_qubits)
+    partners, size = partners_of(map(support, model.energies)), block.num_qubits
+    exposure = local_exposure(routing_factor(partners, request) * gates, size)
+    exposure = with_ancillas(exposure, list(neighbors), partners, request)
+    return Estimate(gates=gates, ancillas=len(neighbors), numbers=2000 * size, exposure=exposure)
 
 
 def _expand(block: Block, request: Request) -> Expansion:

@@ -16,7 +16,9 @@ from ...series.driven.scan import integrals, over
 from ...series.pauli import flip_probabilities
 from ...systems.blocks import Block, pauli_terms
 from ...systems.forms import PauliString, letters_of
+from ...systems.structure.local import support
 from ..factors import Dilated, Expansion, Factor, PauliNoise, Terms
+from ..noise import local_exposure, partners_of, routing_factor
 from ..request import Request
 from .route import Estimate, Route
 
@@ -41,7 +43,11 @@ def _gates(block: Block) -> int:
 
 
 def _estimate(block: Block, request: Request) -> Estimate:
-    return Estimate(gates=_gates(block), ancillas=0, numbers=16 * block.num_qubits)
+    assert block.paulis is not None
+    gates, size = _gates(block), block.num_qubits
+    routing = routing_factor(partners_of(map(support, block.paulis.hamiltonian)), request)
+    exposure = local_exposure(routing * gates, size)
+    return Estimate(gates=gates, ancillas=0, numbers=16 * size, exposure=exposure)
 
 
 def _expand(block: Block, request: Request) -> Expansion:

@@ -9,6 +9,7 @@ import numpy as np
 
 from ...systems.blocks import Block
 from ..factors import Expansion
+from ..noise import Exposure, dense_exposure
 from ..request import Request
 
 
@@ -20,6 +21,7 @@ class Estimate:
         gates: The two-qubit gates of a term, before routing.
         ancillas: Those of a term.
         numbers: The size of its tables for each point, which sets the size of a stage.
+        exposure: What a device's noise can reach an observable through.
         weight: The sum of the terms' absolute weights.
         bias: The error that the route leaves on purpose; 0 if it is exact.
     """
@@ -27,6 +29,7 @@ class Estimate:
     gates: float
     ancillas: int
     numbers: float
+    exposure: Exposure
     weight: float = 1.0
     bias: float = 0.0
 
@@ -59,10 +62,13 @@ def filtered_estimate(block: Block, request: Request, gates: float, numbers: flo
 
     Their weights add up to about 1 more than the jumps that are expected, and level off.
     """
+    size = block.num_qubits
     if not block.jumps:
         # A unitary needs neither the filter nor a second basis.
-        return Estimate(gates=gates / 2, ancillas=0, numbers=numbers)
+        exposure = dense_exposure(gates / 2, size, 0, request)
+        return Estimate(gates=gates / 2, ancillas=0, numbers=numbers, exposure=exposure)
     rate = sum(abs(rate) * jump.size**2 for jump, rate in zip(block.jumps, block.rates))
     time = np.inf if request.longest is None else request.longest
-    weight = 1 + min(rate * time, block.num_qubits) if rate else 1.0
-    return Estimate(gates=gates, ancillas=1, numbers=numbers, weight=float(weight))
+    weight = float(1 + min(rate * time, size)) if rate else 1.0
+    exposure = dense_exposure(gates, size + 1, 1, request)
+    return Estimate(gates=gates, ancillas=1, numbers=numbers, exposure=exposure, weight=weight)

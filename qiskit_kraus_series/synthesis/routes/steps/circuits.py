@@ -10,17 +10,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...circuit.sketch import Op, Template
-from ...series.stepping.order import intervals, schedule
-from ...signed_sums import SignedSum
-from ...systems.blocks import Block
-from ...systems.structure.local import content_of
-from ..factors import Dilated, Expansion, Terms
-from ..lowering import lowering_for
-from ..request import Request
-from .general import GENERAL
-from .pauli import PAULI
-from .shift import SHIFT
+from ....circuit.sketch import Op, Template
+from ....series.stepping.order import Run, intervals, schedule
+from ....signed_sums import SignedSum
+from ....systems.blocks import Block
+from ....systems.structure.local import content_of
+from ...factors import Dilated, Expansion, Terms
+from ...lowering import lowering_for
+from ...request import Request
+from ..general import GENERAL
+from ..pauli import PAULI
+from ..shift import SHIFT
 
 _SMALL_QUBITS = 20
 """Up to here a simulator is spared: all parts share their ancillas."""
@@ -122,15 +122,16 @@ def _expand_part(part: Block, request: Request) -> Expansion:
 def build_steps(
     block: Block,
     layers: list[list[Block]],
-    runs: SignedSum[int],
+    runs: SignedSum[Run],
     doubts: np.ndarray,
     request: Request,
 ) -> Expansion:
     """One term for each count of steps."""
-    visits, num_points = Visits(layers, runs.runs, request), len(request.at)
+    counts, num_points = tuple(run.steps for run in runs.runs), len(request.at)
+    visits = Visits(layers, counts, request)
     terms, integration_error = [], 0.0
-    for (steps, weight), doubt in zip(runs, doubts):
-        ordered = visits.in_order(steps)
+    for (run, weight), doubt in zip(runs, doubts):
+        ordered = visits.in_order(run.steps)
         pieces = [piece for visit in ordered for piece in visit.pieces]
         template, angles = in_a_row(pieces, block.num_qubits, request)
         error = abs(weight) * sum((visit.error for visit in ordered), np.zeros(num_points))

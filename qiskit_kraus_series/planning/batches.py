@@ -1,0 +1,94 @@
+"""The terms of a light cone whose circuits are drawn: each draw runs every arm of a signed sum."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from itertools import product
+
+import numpy as np
+
+from .. import limits
+from ..synthesis.drawn import DRAWS_PER_SHOT, Drawn
+from .selection import Selection, count_terms, totals
+from .slots import Cone, Slots
+
+_BATCHES = 24
+"""Independent batches, whose scatter gives the error from drawing."""
+_ARMS = 4
+"""With more arms than this there are fewer draws, so that the circuits do not grow in number."""
+_GATES_PER_OP = 3
+"""About the instructions that a template's gate becomes on a device."""
+
+
+def has_drawn_circuits(slots: Slots, cone: Cone) -> bool:
+    return any(isinstance(slots.slots[index].factor, Drawn) for index in cone)
+
+
+def draw_in_batches(
+    slots: Slots, cone: Cone, precision: float, copies: int, rng: np.random.Generator
+) -> Selection:
+    """``copies`` says how many such samples of one binding will be held at once."""
+    factors, num_bindings = slots.factors(cone), len(slots.values)
+    drawn = [factor for factor, _, _ in factors if isinstance(factor, Drawn)]
+    # By (arm of the cone, drawn factor).
+    arms = np.array(list(product(*(range(len(factor.circuits)) for factor in drawn))))
+    weights = np.prod([own.arm_weights[arms[:, n]] for n, own in enumerate(drawn)], axis=0)
+    size = _batch_size(slots, cone, precision, len(arms), copies)
+    count, total = _BATCHES * size, totals(slots, cone)[0]
+    num_angles = sum(factor.circuits[0].template.num_angles for factor in drawn)
+    entries = num_bindings * count * len(arms)
+    limits.check_table(4.0 * entries * num_angles, "The angles of the draws", times=num_bindings)
+
+    tables, coefficients = [], []
+    for binding in range(num_bindings):
+        # All by (draw, arm).
+        columns, signs, arms_left = [], np.ones((count, 1)), iter(arms.T)
+        for factor, local, points in factors:
+            if isinstance(factor, Drawn):
+                options = factor.draw_arms(points[binding], (_BATCHES, size), rng)
+                columns.append(options[:, next(arms_left), None])
+            else:
+                options, own_signs = factor.draw(local, points[binding], count, rng)
+                columns.append(np.repeat(options[:, None], len(arms), axis=1))
+                signs = signs * own_signs[:, None]
+        tables.append(np.concatenate(columns, axis=2).reshape(-1, len(cone)))
+        coefficients.append(signs * weights * total[binding] / np.abs(weights).sum() / count)
+    return Selection(
+        cone=cone,
+        options=np.concatenate(tables).astype(np.int32),
+        terms=np.arange(entries),
+        bindings=np.repeat(np.arange(num_bindings), count * len(arms)),
+        coefficients=np.ravel(coefficients),
+        totals=total,
+        draws=np.full(num_bindings, count),
+        skipped=np.zeros(num_bindings),
+        batches=np.tile(np.repeat(np.arange(_BATCHES), size * len(arms)), num_bindings),
+    )
+
+
+def _batch_size(slots: Slots, cone: Cone, precision: float, num_arms: int, copies: int) -> int:
+    drawn = [factor for factor, _, _ in slots.factors(cone) if isinstance(factor, Drawn)]
+    others = tuple(index for index in cone if not isinstance(slots.slots[index].factor, Drawn))
+    wanted = precision**-2
+    if count_terms(slots, others) > 1:
+        # The other factors are sampled plainly, and so need a draw for each shot.
+        wanted *= np.prod(totals(slots, others), axis=0).max()
+    elif any(factor.has_resets for factor in drawn):
+        wanted *= DRAWS_PER_SHOT * min(_ARMS / num_arms, 1)
+    most: float = limits.TERMS / 4
+    if any(factor.has_resets for factor in drawn):
+        templates = {circuit.template for factor in drawn for circuit in factor.circuits}
+        gates = _GATES_PER_OP * sum(len(template.ops) for template in templates)
+        most = min(limits.DRAWS, limits.DRAWN_GATES / gates / copies)
+    angles = sum(factor.circuits[0].template.num_angles for factor in drawn)
+    most = min(most, limits.TABLE_ENTRIES / 4 / angles / num_arms)
+    size = max(min(math.ceil(wanted / _BATCHES - 1e-9), int(most / _BATCHES)), 1)
+    if _BATCHES * size < wanted / 2:
+        warnings.warn(
+            f"Only {_BATCHES * size:,} of the {wanted:,.0f} draws that precision={precision:g} "
+            "asks for fit in one plan, so stds may be larger than that. Ask for fewer times at "
+            "once, or average several runs.",
+            stacklevel=2,
+        )
+    return size

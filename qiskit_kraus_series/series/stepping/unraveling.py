@@ -1,0 +1,114 @@
+"""A channel on one qubit as a random choice: a reset, or else a rotation.
+
+Every such channel is p times a reset, plus 1 - p times Pauli flips between two fixed rotations. For
+loss, one flip has a negative probability. Just enough noise is then added to make it 0, and runs
+with several multiples of that noise are extrapolated to none.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.spatial.transform import Rotation
+
+_ROUNDING = 1e-11
+_FLIPS = np.array([[1, 1, 1], [1, -1, -1], [-1, 1, -1], [-1, -1, 1]])
+"""What I, X, Y and Z do to the Bloch vector. The number of a product is the XOR of the two."""
+RESET = 4
+"""The outcome that follows the four flips."""
+
+
+@dataclass(frozen=True, eq=False)
+class Unraveling:
+    """Of an array of channels. Its axes come first in every field.
+
+    Attributes:
+        shift: The reset's Bloch vector, times its probability.
+        before, after: The two rotations.
+        scales: What the flips multiply the Bloch vector by.
+        added: The same for the noise that makes their probabilities positive.
+    """
+
+    shift: np.ndarray
+    before: np.ndarray
+    after: np.ndarray
+    scales: np.ndarray
+    added: np.ndarray
+
+    @classmethod
+    def of(cls, channels: np.ndarray) -> Unraveling:
+        """From real 4 × 4 matrices on I, X, Y and Z."""
+        shift = np.where(np.abs(channels[..., 1:, 0]) > _ROUNDING, channels[..., 1:, 0], 0.0)
+        kept = 1 - np.linalg.norm(shift, axis=-1)[..., None, None]
+        # Where a reset is certain but for rounding, what else might happen is of no account.
+        unital = np.where(kept > _ROUNDING, channels[..., 1:, 1:] / np.maximum(kept, _ROUNDING), 0)
+        after, scales, before = _signed_svd(unital)
+        return cls(shift, before, after, scales, _least_noise(scales))
+
+    @property
+    def resets(self) -> np.ndarray:
+        """The probability of a reset."""
+        return np.minimum(np.linalg.norm(self.shift, axis=-1), 1)
+
+    @property
+    def excess(self) -> np.ndarray:
+        """The share of the Bloch vector that the added noise takes, at most."""
+        return (1 - self.resets) * (1 - self.added.min(axis=-1))
+
+    def channels(self, noise: int) -> np.ndarray:
+        """The matrices with this multiple of the added noise."""
+        scales = (1 - self.resets[..., None]) * self.scales * self.added**noise
+        channels = np.zeros((*self.shift.shape[:-1], 4, 4))
+        channels[..., 0, 0] = 1
+        channels[..., 1:, 0] = self.shift
+        channels[..., 1:, 1:] = (self.after * scales[..., None, :]) @ self.before
+        return channels
+
+    def flips(self, noises: tuple[int, ...]) -> list[np.ndarray]:
+        """The probabilities of I, X, Y and Z at the first multiple, and from each to the next."""
+        scales = [self.scales * self.added ** noises[0]]
+        scales += [self.added ** int(step) for step in np.diff(noises)]
+        found = (_probabilities(own) for own in scales)
+        return [np.where(own > _ROUNDING, own, 0.0) for own in found]
+
+    def angles(self) -> np.ndarray:
+        """Those of a ``u`` gate for each outcome. The last one turns |0⟩ to the reset's state."""
+        flipped = self.after[..., None, :, :] * _FLIPS[:, None, :] @ self.before[..., None, :, :]
+        x, y, z, w = Rotation.from_matrix(flipped.reshape(-1, 3, 3)).as_quat().T
+        upper, lower = w - 1j * z, y - 1j * x
+        theta = 2 * np.arctan2(np.abs(lower), np.abs(upper))
+        phi, lam = np.angle(lower) - np.angle(upper), -np.angle(lower) - np.angle(upper)
+        of_flips = np.stack([theta, phi, lam], axis=-1).reshape(*flipped.shape[:-2], 3)
+        x, y, z = np.moveaxis(self.shift, -1, 0)
+        of_reset = np.stack([np.arctan2(np.hypot(x, y), z), np.arctan2(y, x), 0 * z], axis=-1)
+        return np.concatenate([of_flips, of_reset[..., None, :]], axis=-2)
+
+
+def _signed_svd(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """With proper rotations, and none where the matrix is diagonal."""
+    left, values, right = np.linalg.svd(matrices)
+    left_sign, right_sign = np.sign(np.linalg.det(left)), np.sign(np.linalg.det(right))
+    left[..., 2] *= left_sign[..., None]
+    right[..., 2, :] *= right_sign[..., None]
+    values[..., 2] *= left_sign * right_sign
+    is_diagonal = np.abs(matrices * (1 - np.eye(3))).max(axis=(-2, -1)) <= _ROUNDING
+    left[is_diagonal] = right[is_diagonal] = np.eye(3)
+    values[is_diagonal] = np.diagonal(matrices[is_diagonal], axis1=-2, axis2=-1)
+    return left, values, right
+
+
+def _probabilities(scales: np.ndarray) -> np.ndarray:
+    return (1 + scales @ _FLIPS.T) / 4
+
+
+def _least_noise(scales: np.ndarray) -> np.ndarray:
+    """Dephasing about the axis of the most negative flip; then depolarizing, if any is left."""
+    flips = _probabilities(scales)[..., 1:]
+    is_axis = np.arange(3) == flips.argmin(axis=-1)[..., None]
+    along, across = (scales * is_axis).sum(axis=-1), (scales * ~is_axis).sum(axis=-1)
+    is_negative = flips.min(axis=-1) < -_ROUNDING
+    dephasing = np.divide(1 + along, across, out=np.ones(along.shape), where=is_negative)
+    added = np.where(is_axis, 1.0, np.clip(dephasing, 0, 1)[..., None])
+    least = _probabilities(scales * added).min(axis=-1, keepdims=True)
+    return added / (1 - 4 * np.where(least < -_ROUNDING, least, 0.0))

@@ -1,0 +1,113 @@
+"""About what a device's noise does to an observable, before any circuit is built.
+
+It only has to rank the ways to run a block, which mostly differ severalfold.
+"""
+
+from __future__ import annotations
+
+import math
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from .request import Request
+
+_SIGNAL = 0.4
+"""The size of a typical expectation value."""
+_LEFT_BY_MITIGATION = {False: 1.0, True: 0.8, "zne": 0.4}
+_COVERED = 1.5
+"""The qubits that an observable of one site covers on average, as local gates spread it."""
+
+
+class Exposure(NamedTuple):
+    """What one observable goes through, after routing.
+
+    Attributes:
+        gates: The two-qubit gates whose errors reach it.
+        layers, resets: The two-qubit gates and the resets that it lives through, one after another.
+        qubits: Those that it covers on average.
+        filters: Those that it is read with.
+    """
+
+    gates: float = 0.0
+    layers: float = 0.0
+    resets: float = 0.0
+    qubits: float = 1.0
+    filters: float = 0.0
+
+
+def is_noisy(request: Request) -> bool:
+    """Whether the run sees a device's noise. An exact run sees none."""
+    device = request.target.device
+    return device is not None and device.is_noisy and request.reading.precision > 0
+
+
+def device_error(exposure: Exposure, request: Request) -> float:
+    """To first order, so that it also ranks the ways that leave no signal."""
+    device, mitigate = request.target.device, request.reading.mitigate
+    if device is None or not is_noisy(request):
+        return 0.0
+    seconds = exposure.layers * device.gate.seconds
+    seconds += exposure.resets * device.typical("reset").seconds
+    # A qubit is idle for about half of the time, and a gate's error covers the rest.
+    decay = seconds * np.median(1 / device.lifetimes, axis=0).mean() / 2
+    faults = 1.25 * device.gate.error * exposure.gates + exposure.qubits * decay
+    if not mitigate:
+        faults += exposure.filters * device.typical("measure").error
+    return float(_SIGNAL * _LEFT_BY_MITIGATION[mitigate] * faults)
+
+
+def cost_of_shots(weight: float, request: Request) -> float:
+    """The error that is worth accepting to be rid of this total weight, and so of its shots."""
+    return 0.2 * request.reading.precision * (weight - 1)
+
+
+def dense_exposure(gates: float, width: int, filters: int, request: Request) -> Exposure:
+    """For gates that couple each of ``width`` qubits with every other."""
+    device = request.target.device
+    if device is not None and len(device.couplers) < math.comb(device.num_qubits, 2):
+        gates *= np.clip(0.5 + width / 4, 1, 2.5)
+    return Exposure(gates, gates, 0.0, 0.75 * width, filters)
+
+
+def local_exposure(gates: float, num_qubits: int, resets: float = 0.0) -> Exposure:
+    """For gates that are spread evenly over the sites, and mostly run side by side."""
+    per_site = 2 * gates / num_qubits
+    return Exposure(min(gates, _COVERED * per_site), per_site, resets, _COVERED)
+
+
+def partners_of(supports: Iterable[Sequence[int]]) -> Counter[int]:
+    """For each site, how many others it shares a term with."""
+    pairs = {(a, b) for qubits in supports for a in qubits for b in qubits if a != b}
+    return Counter(a for a, _ in pairs)
+
+
+def routing_factor(partners: Counter[int], request: Request) -> float:
+    """What swaps multiply the gates by, if the sites have more partners than qubits have."""
+    device = request.target.device
+    if device is None or not partners:
+        return 1.0
+    most = max(partners_of(device.couplers).values())
+    return 1 + max(max(partners.values()) - most, 0) / 2
+
+
+def have_ancillas_beside(sites: Sequence[int], partners: Counter[int], request: Request) -> bool:
+    """Whether an idle qubit will be next to each site, as one is at the ends of a chain."""
+    return len(sites) <= request.room and all(partners[site] <= 1 for site in sites)
+
+
+def with_ancillas(
+    exposure: Exposure, sites: Sequence[int], partners: Counter[int], request: Request
+) -> Exposure:
+    """The exposure when these sites use ancillas, of which each is reset ``resets`` times."""
+    if have_ancillas_beside(sites, partners, request):
+        return exposure
+    # Ancillas are routed to their sites, and those that are shared hold up all that wait.
+    sharing = max(len(sites) / max(request.room, 1), 1)
+    return exposure._replace(
+        gates=2.5 * exposure.gates,
+        layers=4 * sharing * exposure.layers,
+        resets=2 * sharing * max(exposure.resets, sharing > 1),
+    )

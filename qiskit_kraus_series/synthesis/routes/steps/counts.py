@@ -1,0 +1,187 @@
+"""How many steps to take, and what to extrapolate over."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from itertools import product
+from typing import NamedTuple
+
+import numpy as np
+
+from .... import limits
+from ....exceptions import KrausSeriesError
+from ....series.stepping.estimate import Focus, StepError
+from ....series.stepping.order import Scheme
+from ...noise import (
+    Exposure,
+    cost_of_shots,
+    device_error,
+    is_noisy,
+    local_exposure,
+    routing_factor,
+    with_ancillas,
+)
+from ...request import Request
+from .ways import Layers
+
+_COUNTS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256)
+_NOISES = ((1,), (1, 3), (1, 3, 7), (1, 2, 5), (1, 2, 4, 8))
+"""Multiples of the noise that drawn resets add, in the order of their total weight."""
+_EXACT_TARGET = 3e-5
+"""The step error that an exact run aims for."""
+_MOST_TRADED = 0.1
+"""The largest step error that is accepted for the sake of less noise."""
+
+
+class Counts(NamedTuple):
+    """The scheme, its error, and the ``doubt`` of each run.
+
+    ``is_traded`` says that more steps would have erred more, by a device's noise.
+    """
+
+    scheme: Scheme
+    error: float
+    doubts: np.ndarray
+    is_traded: bool = False
+
+
+def target_error(request: Request) -> float:
+    return request.reading.precision / 2 or _EXACT_TARGET
+
+
+def exposure_of(layers: Layers, count: float, request: Request) -> Exposure:
+    """That of a circuit of so many steps."""
+    whole = max(round(count), 1)
+    gates = layers.gates(whole) * routing_factor(layers.partners, request)
+    sites = [site for own in layers.with_ancillas.values() for site in own]
+    passes = layers.passes(whole)
+    resets = sum(passes[number] for number, own in layers.with_ancillas.items() if own)
+    exposure = local_exposure(gates, max(len(layers.partners), 1), resets)
+    exposure = with_ancillas(exposure, sites, layers.partners, request)
+    # A drawn reset holds up the few sites around it.
+    return exposure._replace(resets=exposure.resets + 3 * layers.resets)
+
+
+def choose_counts(layers: Layers, request: Request) -> Counts:
+    given, reading = request.options.steps, request.reading
+    if not layers.layers:
+        counts = given or (1,)
+        return Counts(Scheme(counts), 0.0, np.zeros(len(counts)))
+    exact, target = not reading.precision, target_error(request)
+    signed = reading.allows_signs and not request.options.weight_one
+    options = [given] if given else list(_candidates(exact, signed))
+    fitting = [counts for counts in options if layers.visits(counts) <= limits.STEP_PARTS]
+    if not fitting:
+        raise _too_much_work(f"The steps apply {layers.visits(options[0]):,} small channels")
+    errors = StepError(layers.layers, request.at, reading.string_weight, exact, layers.drawn)
+    schemes = [Scheme(counts) for counts in fitting]
+    if is_noisy(request) and not given:
+        scheme, error = _least_with_noise(errors, schemes, layers, request)
+    else:
+        scheme, error = _first_within(errors, schemes, target)
+    is_traded = is_noisy(request) and not given and error <= _MOST_TRADED
+    if len(fitting) < len(options) and error > (reading.precision or 30 * target) and not is_traded:
+        raise _too_much_work(f"{scheme.counts[-1]} steps leave an error of about {error:.2g}")
+    if not given and error > max(30 * target, _MOST_TRADED):
+        raise KrausSeriesError(
+            f"{limits.STEPS} steps, the limit, leave an error of about {error:.2g}. Use a "
+            "shorter time, or move fast frequencies into a rotating frame."
+        )
+    if layers.drawn is not None:
+        scheme, with_noise = _with_added_noise(errors, scheme, request)
+        error = max(error, with_noise)
+    doubts = np.zeros(len(scheme.runs.runs))
+    if exact and len(scheme.counts) > 1:
+        doubts = _doubts(errors, scheme, error)
+    return Counts(scheme, error, doubts, is_traded and error <= _MOST_TRADED)
+
+
+def _candidates(exact: bool, signed: bool) -> Iterator[tuple[int, ...]]:
+    """Sets of counts, from the shallowest on.
+
+    With shots the weights are kept near 1, since their sum squared multiplies the shots.
+    """
+    tops = _COUNTS if exact else sorted({*_COUNTS, 5, 7, 10, 14, 20})
+    for top in (top for top in tops if top <= limits.STEPS):
+        if signed and exact:
+            yield _COUNTS[: _COUNTS.index(top) + 1][-5:]
+            continue
+        yield (top,)
+        for shares in ((0.5, 1), (0.6, 1), (0.3, 0.55, 1)) if signed else ():
+            yield tuple(sorted({max(round(top * share), 1) for share in shares}))
+
+
+def _first_within(errors: StepError, schemes: list[Scheme], target: float) -> tuple[Scheme, float]:
+    """The first scheme that meets the target, or else the last; and its error."""
+    for scheme in schemes[:-1]:
+        if errors.at_least(scheme, target) > target:
+            continue
+        if (error := errors.estimate(scheme)) <= target:
+            return scheme, error
+    return schemes[-1], errors.estimate(schemes[-1])
+
+
+def _least_with_noise(
+    errors: StepError, schemes: list[Scheme], layers: Layers, request: Request
+) -> tuple[Scheme, float]:
+    """The scheme with the least error from steps and noise together, and its error from steps.
+
+    None is deeper than the first that meets the target.
+    """
+    target = target_error(request)
+    best, best_error, least = None, np.inf, np.inf
+    for scheme in schemes:
+        if best is not None and best_error <= target and scheme.counts[-1] > best.counts[-1]:
+            break
+        if device_error(exposure_of(layers, scheme.counts[-1], request), request) > least:
+            break
+        # Noise grows with the count, so the signed sum magnifies it.
+        runs = scheme.runs
+        count = sum(weight * run.steps for run, weight in runs)
+        others = device_error(exposure_of(layers, count, request), request)
+        others += cost_of_shots(runs.total, request)
+        allowed = min(least - others, max(_MOST_TRADED, target))
+        if errors.at_least(scheme, allowed) > allowed:
+            continue
+        if (error := errors.estimate(scheme)) <= allowed:
+            best, best_error, least = scheme, error, error + others
+    if best is None:
+        return schemes[-1], errors.estimate(schemes[-1])
+    return best, best_error
+
+
+def _with_added_noise(errors: StepError, scheme: Scheme, request: Request) -> tuple[Scheme, float]:
+    """The scheme with as many multiples of the added noise as are worth their shots."""
+    reading = request.reading
+    signed = reading.allows_signs and not request.options.weight_one
+    # This noise does far less to populations than to coherences.
+    focus = Focus(reading.only_z, reading.from_level)
+    best, best_error, least = scheme, np.inf, np.inf
+    for noises, at_finest in product(_NOISES if signed else _NOISES[:1], (False, True)):
+        noisy = Scheme(scheme.counts, noises, at_finest)
+        # Each further run also takes as many circuits as the first.
+        cost = cost_of_shots(noisy.runs.total, request) + len(noises) * reading.precision / 20
+        if errors.at_least(noisy, focus=focus) + cost >= least:
+            continue
+        if (error := errors.estimate(noisy, focus)) + cost < least:
+            best, best_error, least = noisy, error, error + cost
+    return best, best_error
+
+
+def _doubts(errors: StepError, scheme: Scheme, error: float) -> np.ndarray:
+    """The user's values change when the coarsest count is dropped.
+
+    The patches say how much of such a change is still left as an error, unless they see none.
+    """
+    change = errors.change(scheme)
+    share = np.clip(2 * error / change, 0.03, 1) if change > 1e-9 else 1.0
+    without_coarsest = np.append(0, scheme.without_coarsest.runs.weights)
+    return share * (1 - without_coarsest / scheme.runs.weights)
+
+
+def _too_much_work(cause: str) -> KrausSeriesError:
+    return KrausSeriesError(
+        f"{cause}. The limit for a system of this size is the steps that apply "
+        f"{limits.STEP_PARTS:,} small channels in all. Use a shorter time, fewer sites or a "
+        "coarser precision."
+    )
