@@ -2,7 +2,7 @@
 
 import argparse
 
-from . import devices, peers, reach, sites, speed, terms
+from . import devices, peers, reach, sites, speed, survival, terms
 
 SECTIONS = {
     "peers": peers.oscillator,
@@ -18,9 +18,12 @@ SECTIONS = {
     "growth": reach.growth,
     "exact_sites": sites.exact,
     "plans": sites.plans,
-    "routed": sites.routed,
+    "routed": survival.routed,
+    "few_sites": survival.few_sites,
     "fermions": sites.fermions,
-    "noisy_sites": sites.noisy,
+    "noisy_sites": survival.noisy,
+    "scatter": survival.scatter,
+    "cavity": devices.cavity,
     "observables": devices.observables,
     "shots": devices.shots,
     "noise": devices.noise,

@@ -3,7 +3,7 @@
 import numpy as np
 from qiskit.transpiler import generate_preset_pass_manager
 from qiskit_aer.primitives import SamplerV2 as AerSampler
-from qiskit_ibm_runtime.fake_provider import FakeTorino
+from qiskit_ibm_runtime.fake_provider import FakeBoston, FakeTorino
 
 from qiskit_kraus_series import (
     KrausSeriesEstimator,
@@ -13,10 +13,12 @@ from qiskit_kraus_series import (
     simulate,
 )
 
+from .. import textbook
 from ..cases import A8, BEYOND, N8, OSCILLATOR, oscillator, series_of
 from ..circuits import UNIFORM, equal_shots_cost
 from ..oracle import evolve, operators_of
 from .measures import TIME, series_costs, uniform
+from .scheduled import ScheduledSampler
 
 
 def shots():
@@ -43,7 +45,7 @@ def shots():
 def on_torino(mitigate, sampler_seed, transpiler_seed):
     backend = FakeTorino()
     return KrausSeriesEstimator(
-        AerSampler.from_backend(backend, seed=sampler_seed),
+        ScheduledSampler(backend, sampler_seed),
         pass_manager=generate_preset_pass_manager(2, backend, seed_transpiler=transpiler_seed),
         mitigate=mitigate,
     )
@@ -117,6 +119,26 @@ def observables():
             "range": f"{min(errors):.4f} to {max(errors):.4f}",
             "rms stds": f"{np.sqrt(np.mean([run.stds**2 for run in runs])):.4f}",
             "shots": f"{runs[0].metadata['shots']:,}",
+        }
+
+
+def cavity():
+    """Jaynes-Cummings of 11 × 2 levels from a coherent state on FakeBoston, at precision 0.02."""
+    h, c_ops, state, _, (photons, excited) = textbook.jaynes_cummings(11, 1, alpha=1.5)
+    times, operators = [2.5, 12, 45], [photons / 10, 2 * excited - 1]
+    exact = textbook.solved(h, c_ops, state, [0, *times], operators)[:, 1:]
+    for mitigate in (False, True, "zne"):
+        estimator = KrausSeriesEstimator(ScheduledSampler(FakeBoston(), 1), mitigate=mitigate)
+        run = simulate(
+            LindbladSystem(h, c_ops), state, times, operators, estimator=estimator, precision=0.02
+        )
+        misses = np.abs(run.evs - exact)
+        yield {
+            "mitigate": repr(mitigate),
+            "rms error": f"{np.sqrt(np.mean(misses**2)):.3f}",
+            "worst error": f"{misses.max():.3f}",
+            "worst stds": f"{run.stds.max():.3f}",
+            "shots": f"{run.metadata['shots']:,}",
         }
 
 

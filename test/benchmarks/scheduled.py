@@ -127,13 +127,14 @@ class Block:
         life.waiting = []
 
 
-def blocks_of(circuit, target):
-    """The scheduled circuit with its noise."""
+def blocks_of(circuit, target, loudness=1.0):
+    """The scheduled circuit, with ``loudness`` times its noise."""
     lives, blocks, timed = {}, [], schedule(circuit, target)
     properties = target.qubit_properties
     continued = _continued_measurements(timed)
     for position, item, qubits, lead, seconds, error in timed:
         name = item.name
+        error *= loudness
         if name in ("barrier", "delay"):
             continue
         if name.startswith("reset"):
@@ -145,7 +146,7 @@ def blocks_of(circuit, target):
         for qubit in qubits:
             if qubit not in lives:
                 lives[qubit] = Life(lead)
-            _wait(lives[qubit], lead, properties[qubit])
+            _wait(lives[qubit], lead, properties[qubit], loudness)
             # An instruction's own error covers its own time.
             if name != "if_else":
                 lives[qubit].free_since = lead - seconds
@@ -164,7 +165,23 @@ def blocks_of(circuit, target):
             own[0].waiting.append(Waiting(name, (error,), len(item.params), position))
         else:
             _add_to_pair(blocks, own, Waiting(name, (error,), len(item.params), position))
-    return blocks
+    for life in lives.values():
+        if life.last is not None and life.last.item is None:
+            life.has_ended = True
+    return _narrowest_order(blocks)
+
+
+def _narrowest_order(blocks):
+    """Each block as late as the lives that end allow, so that few of those overlap."""
+    deadline_of, next_deadline = {}, defaultdict(lambda: len(blocks))
+    for number, block in reversed(list(enumerate(blocks))):
+        wires = block.lives + (block.item.clbits if block.item is not None else ())
+        deadline = min(next_deadline[wire] for wire in wires)
+        if any(life.has_ended and life.last is block for life in block.lives):
+            deadline = min(deadline, number)
+        deadline_of[block] = deadline
+        next_deadline.update(dict.fromkeys(wires, deadline))
+    return sorted(blocks, key=deadline_of.__getitem__)
 
 
 def _continued_measurements(timed):
@@ -201,9 +218,9 @@ def _add_classical(blocks, lives, item):
     _open(Block(lives, item=item), blocks)
 
 
-def _wait(life, lead, properties):
+def _wait(life, lead, properties, loudness):
     # Rounded, so that equal waits in other circuits find their channel in the cache.
-    seconds = round(life.free_since - lead, 12)
+    seconds = loudness * round(life.free_since - lead, 12)
     life.free_since = lead
     if seconds > 0:
         t1 = properties.t1 or UNKNOWN_LIFETIME
@@ -219,7 +236,7 @@ def _open(block, blocks):
 
 
 def assign_wires(blocks):
-    """Aer's qubit for each life. One that a reset has ended hands its own on."""
+    """Aer's qubit for each life. One that has ended hands its own on."""
     wire_of, free, width = {}, [], 0
     for block in blocks:
         for life in block.lives:
@@ -261,10 +278,14 @@ def noisy_circuit(blocks, wire_of, bound):
 
 
 class ScheduledSampler(BackendSamplerV2):
-    """Runs circuits that were transpiled for a fake backend. Its PUBs have independent draws."""
+    """Runs circuits that were transpiled for a fake backend.
 
-    def __init__(self, backend, seed=None):
+    ``loudness`` scales all noise, and 0 turns it off. Even with a seed, no two PUBs share draws.
+    """
+
+    def __init__(self, backend, seed=None, loudness=1.0):
         super().__init__(backend=backend)
+        self._loudness = loudness
         self._rng = np.random.default_rng(seed)
         self._simulator = AerSimulator(fusion_enable=False, max_parallel_threads=1)
 
@@ -277,7 +298,7 @@ class ScheduledSampler(BackendSamplerV2):
 
     def _sample(self, pub, rng):
         circuit = pub.circuit
-        blocks = blocks_of(circuit, self.backend.target)
+        blocks = blocks_of(circuit, self.backend.target, self._loudness)
         wire_of = assign_wires(blocks)
         method = _cheaper_method(blocks, wire_of, pub.shots)
         bits = np.zeros((*pub.shape, pub.shots, circuit.num_clbits), dtype=bool)

@@ -3,17 +3,11 @@
 import tracemalloc
 
 import numpy as np
-from mqt import yaqs
 from qiskit import QuantumCircuit
-from qiskit.circuit.library import PauliEvolutionGate
-from qiskit.quantum_info import SparsePauliOp
-from qiskit.transpiler import generate_preset_pass_manager
 from qiskit_aer.primitives import SamplerV2 as AerSampler
-from qiskit_ibm_runtime.fake_provider import FakeFez
 
 from qiskit_kraus_series import (
     KrausSeriesEstimator,
-    KrausSeriesEvolution,
     LindbladEvolution,
     models,
     simulate,
@@ -83,30 +77,9 @@ def plans():
             }
 
 
-def routed():
-    """The deepest circuit of those plans on FakeFez, which has 156 qubits."""
-    manager = generate_preset_pass_manager(2, FakeFez(), seed_transpiler=1)
-    for size in (40, 100):
-        for name, pub in chains(size).items():
-            plan, seconds = timed(
-                KrausSeriesEstimator(AerSampler(), pass_manager=manager, seed=1).plan,
-                [pub],
-                precision=0.05,
-            )
-            depth = max(
-                p.circuit.depth(lambda i: len(i.qubits) == 2) for job in plan.jobs for p in job
-            )
-            yield {
-                "system": name,
-                "sites": size,
-                "2q gates per site": plan.two_qubit_gates / size,
-                "2q depth": depth,
-                "qubits": plan.num_qubits,
-                "seconds": seconds,
-            }
-
-
 def by_yaqs(label, time, trajectories):
+    from mqt import yaqs  # Only this section needs it.
+
     size = len(label)
     processes = [{"name": "pauli_z", "sites": [q], "strength": 0.05} for q in range(size)]
     processes += [
@@ -148,57 +121,3 @@ def fermions():
             "rms error": float(np.sqrt(np.mean((values - truth) ** 2))),
             "seconds": seconds,
         }
-
-
-def trotter(system, state, time, steps):
-    """First-order steps: each Pauli term of H, and then the exact loss onto one ancilla."""
-    size = system.num_qubits
-    circuit = QuantumCircuit(size + 1)
-    circuit.initialize(state, range(size))
-    for _ in range(steps):
-        for letters, qubits, value in system.hamiltonian.to_sparse_list():
-            circuit.append(
-                PauliEvolutionGate(SparsePauliOp(letters[::-1]), value.real * time / steps), qubits
-            )
-        for qubit, rate in enumerate(system.rates):
-            turn = np.arcsin(np.sqrt(-np.expm1(-rate * time / steps)))
-            circuit.ry(turn, size)
-            circuit.cz(qubit, size)
-            circuit.ry(-turn, size)
-            circuit.cx(size, qubit)
-            circuit.reset(size)
-    return circuit
-
-
-def noisy():
-    """4 sites at t = 2 under FakeFez's noise, with readout mitigated, at precision 0.03."""
-    backend = FakeFez()
-    manager = generate_preset_pass_manager(2, backend, seed_transpiler=1)
-    estimator = KrausSeriesEstimator(
-        AerSampler.from_backend(backend, seed=1), pass_manager=manager, mitigate=True, seed=1
-    )
-    for name, system, state, letter, method in [
-        ("Ising", models.ising_model(4, [0.9, -0.6, 0.7], loss=0.4), "++++", "X", "auto"),
-        ("transverse Ising", transverse(4), "0000", "Z", "steps"),
-    ]:
-        truth, circuit = solved(system, state, [2], sites(letter, 4))[:, 0], QuantumCircuit(4)
-        circuit.initialize(state)
-        circuit.append(
-            LindbladEvolution(system, 2.0, synthesis=KrausSeriesEvolution(method=method)), range(4)
-        )
-        ours = estimator.run([(circuit, sites(letter, 4))], precision=0.03)
-        wider = [op.apply_layout(range(4), 5) for op in sites(letter, 4)]
-        pubs = [(trotter(system, state, 2.0, steps), wider) for steps in range(1, 16)]
-        alike = min(
-            pubs,
-            key=lambda pub: abs(estimator.plan([pub]).two_qubit_gates - ours.plan.two_qubit_gates),
-        )
-        for by, job in (("ours", ours), ("first order", estimator.run([alike], precision=0.03))):
-            error = np.sqrt(np.mean((job.result()[0].data.evs - truth) ** 2))
-            yield {
-                "system": name,
-                "by": by,
-                "2q gates": job.plan.two_qubit_gates,
-                "shots": job.plan.shots,
-                "rms error": float(error),
-            }
