@@ -30,7 +30,8 @@ class KrausSeriesEvolution:
 
     Args:
         method: ``"series"``, ``"fused"``, ``"pauli"``, ``"numeric"``, ``"steps"``, or
-            ``"auto"`` for the cheapest that is exact, block by block, and steps only where none is.
+            ``"auto"`` for the least expected error, block by block. Without a device's noise that
+            is the cheapest exact route, and Trotter steps only where there is none.
         steps: The number of steps, or several to extrapolate over, wherever steps are taken. By
             default they are chosen for the precision asked.
         order: Cut the series after this many jumps in the whole system, which is then not split

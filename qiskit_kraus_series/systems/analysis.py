@@ -12,7 +12,10 @@ DEFAULT_TOLERANCE = 1e-8
 
 @dataclass(frozen=True, repr=False)
 class SystemAnalysis:
-    """The structure of a system, and what ``method="auto"`` makes of it.
+    """The structure of a system, and what ``method="auto"`` makes of it without noise.
+
+    On a noisy device a run takes the route with the least expected error, which for a block of
+    three or more qubits may be Trotter steps. Its result's metadata says which ran.
 
     Attributes:
         method: The method picked. Blocks that differ give names joined by ``+``; ``None`` means
@@ -35,6 +38,8 @@ class SystemAnalysis:
             f"method       {self.method}: {self.reason}",
             f"blocks       {len(self.blocks)}, the largest on {largest} qubit(s)",
         ]
+        if largest > 2 and self.method not in (None, "steps"):
+            lines.append("on a device  Trotter steps instead, if they are expected to err less")
         for name, relation in self.relations.items():
             lines.append(f"{name if ' ' in name else f'({name})':<13}{relation}")
         return "\n".join(lines)
