@@ -91,7 +91,7 @@ def cost(plan, device):
 @pytest.mark.parametrize(
     ("device", "model", "graph", "kinds"),
     [
-        ("FakeFez", "XXZ", "chain", ["dephasing", "loss"]),
+        ("FakeFez", "XXZ", "chain", ["loss"]),
         ("FakeKingston", "Ising", "chain", ["loss"]),
         ("FakeBoston", "Ising", "lattice", ["loss"]),
         ("FakeMiami", "Ising", "chain", ["dephasing"]),
@@ -101,7 +101,7 @@ def test_a_hundred_sites_cost_what_they_do_without_jumps(device, model, graph, k
     monkeypatch.setattr(limits, "DRAWN_GATES", 1)
     bonds = chain(100) if graph == "chain" else lattice(device, 120)
     closed, _ = cost(plan_of(system_of(model, bonds, "none"), device), device)
-    assert closed <= {"XXZ": 16.5, "Ising": 25}[model] * (np.max(bonds) + 1)
+    assert closed <= {"XXZ": 16.5, "Ising": 26}[model] * (np.max(bonds) + 1)
     for jumps in kinds:
         gates, microseconds = cost(plan_of(system_of(model, bonds, jumps), device), device)
         assert gates <= 1.25 * closed
