@@ -15,6 +15,8 @@ from .. import limits
 from ..exceptions import KrausSeriesError, TooManyTimes
 from ..synthesis.factors import Expansion, Factor, PauliNoise, Terms, Unbuilt
 from ..synthesis.lowering import lowering_for
+from ..synthesis.noise import cost_of_shots, dense_exposure, device_error, is_noisy, local_exposure
+from ..synthesis.request import Request
 from ..systems.observables import Word
 from ..target.description import TargetDescription
 from .channels import Channels
@@ -56,6 +58,11 @@ def choose_dilations(
         return expansions
     if _must_leave(filtered, cones, channels):
         return changed
+    request = Request(target=channels.target, reading=channels.reading)
+    if is_noisy(request):
+        before = max(_expected_error(filtered, cone, request) for cone in cones)
+        after = max(_expected_error(traced, cone, request) for cone in set(traced.cones(words)))
+        return changed if after < before else expansions
     power = 1 if channels.target.is_sampler else 2
     before = max(_gates_run(filtered, cone, power) for cone in cones)
     after = max(_gates_run(traced, cone, power) for cone in set(traced.cones(words)))
@@ -116,6 +123,22 @@ def _must_leave(filtered: Slots, cones: set[Cone], channels: Channels) -> bool:
         filtered.num_filters(cone) > _FILTERS or not _can_be_sampled(filtered, cone, precision)
         for cone in cones
     )
+
+
+def _expected_error(slots: Slots, cone: Cone, request: Request) -> float:
+    places = {slots.slots[index].place for index in cone}
+    error = sum(slots.expansions[place].estimates.get("step_error", 0.0) for place in places)
+    for factor, _, _ in slots.factors(cone):
+        if not isinstance(factor, (Terms, Unbuilt)):
+            continue
+        (gates, ancillas, filters), width = factor.size, len(factor.qubits)
+        if width > limits.DENSE_QUBITS:
+            exposure = local_exposure(gates, width)
+        else:
+            exposure = dense_exposure(gates, width + ancillas, filters, request)
+        error += device_error(exposure, request)
+    # Weights that multiply would soon ask for more shots than can be paid.
+    return error + cost_of_shots(min(float(totals(slots, cone)[0].max()), 1e100) ** 2, request) / 4
 
 
 def _gates_run(slots: Slots, cone: Cone, power: int) -> float:

@@ -19,6 +19,7 @@ from qiskit_kraus_series import (
 )
 
 from ..circuits import pauli
+from ..oracle import lowering
 from ..spins import sites
 
 FEW_DRAWS = pytest.mark.filterwarnings("ignore:Only .* draws", "ignore:.*mostly noise")
@@ -150,3 +151,15 @@ def test_the_ends_of_a_chain_keep_their_ancillas():
     assert plan.num_qubits == 14
     assert plan.num_circuits < 50
     assert plan.two_qubit_gates <= 1.25 * closed.two_qubit_gates
+
+
+@pytest.mark.parametrize(("levels", "count", "has_weight_one"), [(2, 4, True), (8, 2, False)])
+def test_the_dilation_of_blocks_in_one_light_cone(levels, count, has_weight_one):
+    system, width = LindbladSystem(None, [lowering(levels)]), count * (levels.bit_length() - 1)
+    circuit = QuantumCircuit(width)
+    circuit.h(range(width))
+    for qubits in np.split(np.arange(width), count):
+        circuit.append(LindbladEvolution(system, 1.5), qubits.tolist())
+    estimator = KrausSeriesEstimator(BackendSamplerV2(backend=backend("FakeBoston")))
+    plan = estimator.plan([(circuit, "X" * width)], precision=0.03)
+    assert (len({len(pub.circuit) for job in plan.jobs for pub in job}) == 1) == has_weight_one

@@ -148,7 +148,9 @@ def test_the_scatter_over_seeds_is_within_stds(wraps_sampler):
         pub = (evolved(system, "101", 1), sites("Z", 3))
         data = on_a_line(seed, primitive=primitive).run([pub], precision=0.15).result()[0].data
         scores.append((data.evs - expected) / data.stds)
-    assert 0.7 * wraps_sampler < np.sqrt(np.mean(np.square(scores))) < (1.35 if wraps_sampler else 2)
+    assert (
+        0.7 * wraps_sampler < np.sqrt(np.mean(np.square(scores))) < (1.35 if wraps_sampler else 2)
+    )
 
 
 def test_the_added_dephasing_is_taken_out_of_a_coherence():
