@@ -137,8 +137,10 @@ def _expected_error(slots: Slots, cone: Cone, request: Request) -> float:
         else:
             exposure = dense_exposure(gates, width + ancillas, filters, request)
         error += device_error(exposure, request)
-    # Weights that multiply would soon ask for more shots than can be paid.
-    return error + cost_of_shots(min(float(totals(slots, cone)[0].max()), 1e100) ** 2, request) / 4
+    total, of_signs = np.minimum(totals(slots, cone), 1e100)
+    shots = total * (of_signs if request.target.is_sampler else total)
+    # Weights that multiply soon ask for more than can be paid, so the shots count in full.
+    return error + cost_of_shots(float(shots.max()), request) / 4
 
 
 def _gates_run(slots: Slots, cone: Cone, power: int) -> float:
