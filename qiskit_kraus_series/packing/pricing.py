@@ -47,8 +47,8 @@ def calibration_executions(target: TargetDescription, setting: float | None) -> 
     """The shots that the primitive adds to a job to calibrate its readout."""
     if target.jobs.calibration is None or not (shots := shots_for(target, setting)):
         return 0
-    count, each = target.jobs.randomized(shots)
-    return (target.jobs.calibration or count) * each
+    _, each = target.jobs.randomized(shots)
+    return target.jobs.calibrating(shots) * each
 
 
 def count_bases(observables: ObservablesArray) -> int:

@@ -131,7 +131,7 @@ class Wrapper:
     def _adapter(self, portable: bool) -> Adapter:
         own = self._arguments
         if own.primitive is not None:
-            return adapter_for(own.primitive)
+            return adapter_for(own.primitive, bool(own.mitigate))
         return DefaultAdapter(own.is_sampler, own.seed, portable or own.pass_manager is not None)
 
     def _describe(self, adapter: Adapter) -> TargetDescription:

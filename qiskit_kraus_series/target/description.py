@@ -14,6 +14,10 @@ MAX_EXECUTIONS = 10_000_000
 """The shots of one job, from IBM's "Job limits" guide."""
 MAX_INSTRUCTIONS_PER_QUBIT = 26_800_000
 """From the same guide."""
+TWIRL_SHOTS = 64
+"""The fewest shots that Runtime gives a randomization, if it chooses."""
+_CALIBRATION_SHOTS = 2048
+"""For a job of short rows. They all share its error, so it needs far more shots than one row."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -75,9 +79,21 @@ class JobRules:
         if not each and count:
             each = math.ceil(shots / count)
         elif not each:
-            # Runtime's own rule.
-            each = max(64, math.ceil(shots / 32))
+            # Runtime's own rule, but the adapter spares a row of few shots its minimum.
+            each = max(min(shots, TWIRL_SHOTS), math.ceil(shots / 32))
         return count or math.ceil(shots / each), each
+
+    def is_short(self, shots: int) -> bool:
+        """Whether automatic twirling would run more shots than these in its one randomization."""
+        return self.twirls == (0, 0) and 0 < shots < TWIRL_SHOTS
+
+    def calibrating(self, shots: int) -> int:
+        """The randomizations that calibrate readout in a job of so many shots a row."""
+        if self.calibration is None:
+            return 0
+        if not self.calibration and self.is_short(shots):
+            return math.ceil(_CALIBRATION_SHOTS / shots)
+        return self.calibration or self.randomized(shots)[0]
 
 
 @dataclass(frozen=True, kw_only=True)

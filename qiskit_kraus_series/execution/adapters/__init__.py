@@ -24,12 +24,15 @@ from .unknown import UnknownAdapter
 __all__ = ["Adapter", "DefaultAdapter", "LocalAdapter", "adapter_for"]
 
 
-def adapter_for(primitive: Any) -> Adapter:
-    """An adapter for the primitive with its options as they stand now."""
+def adapter_for(primitive: Any, mitigate: bool = False) -> Adapter:
+    """An adapter for the primitive with its options as they stand now.
+
+    With ``mitigate``, it may turn on what the primitive has against noise at no cost in shots.
+    """
     if "qiskit_aer" in packages_of(primitive):
         return AerAdapter(primitive)
     if "qiskit_ibm_runtime" in packages_of(primitive):
-        return RuntimeAdapter(primitive)
+        return RuntimeAdapter(primitive, mitigate)
     if isinstance(primitive, (StatevectorEstimator, StatevectorSampler)):
         return ReferenceAdapter(primitive)
     if isinstance(primitive, (BackendEstimatorV2, BackendSamplerV2)):

@@ -11,6 +11,7 @@ from ...results.records import Pub
 from .backend import BackendAdapter
 from .base import number, with_own_options
 from .runtime_checks import check_plan, is_client_side
+from .runtime_options import decouple, fit_twirls, twirl_calibration
 
 _DEFAULT_SHOTS = 4096
 _MOST_TAGS = 8
@@ -25,11 +26,14 @@ class RuntimeAdapter(BackendAdapter):
 
     repeats = 32
 
-    def __init__(self, primitive: Any) -> None:
+    def __init__(self, primitive: Any, mitigate: bool = False) -> None:
         super().__init__(primitive)
+        self._mitigate = mitigate
         # In local mode there is no service, or one that lists no jobs.
         self.may_charge = self.can_find = hasattr(self._service(), "jobs")
         options = self.primitive.options
+        if mitigate and not self.may_charge:
+            twirl_calibration(options)
         level = 0 if self.is_sampler else number(options, "resilience_level")
         level = 1 if level is None else level
 
@@ -82,12 +86,17 @@ class RuntimeAdapter(BackendAdapter):
             return ""
         return earlier or f"kraus-{uuid.uuid4().hex[-15:]}"
 
+    def submit(self, pubs: list[Pub]) -> Any:
+        return self.submit_tagged(pubs, "")
+
     def submit_tagged(self, pubs: list[Pub], tag: str) -> Any:
-        if not tag:
-            return self.submit(pubs)
-        tagged = with_own_options(self.primitive)
-        tagged.options.environment.job_tags = [*self._user_tags(), tag]
-        return tagged.run(pubs)
+        own = with_own_options(self.primitive)
+        if tag:
+            own.options.environment.job_tags = [*self._user_tags(), tag]
+        fit_twirls(own.options, self.target, pubs)
+        if self._mitigate:
+            decouple(own.options, self.target, pubs)
+        return own.run(pubs)
 
     def find(self, tag: str) -> list[Any]:
         return self._service().jobs(job_tags=[tag])

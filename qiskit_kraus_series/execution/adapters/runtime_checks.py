@@ -132,7 +132,7 @@ def _check_preparation(twirling: Any, circuit: QuantumCircuit, is_sampler: bool)
             "Sampler."
         )
     names = [name for name in ("enable_gates", "enable_measure") if getattr(twirling, name)]
-    obstacle = _obstacle_to_twirling(circuit) if names else None
+    obstacle = _obstacle_to_twirling(twirling, circuit) if names else None
     if obstacle and not _can_twirl(twirling, circuit, is_sampler):
         raise InputError(
             f"Under options.twirling.{' and '.join(names)}, Runtime cannot twirl a circuit of the "
@@ -140,19 +140,31 @@ def _check_preparation(twirling: Any, circuit: QuantumCircuit, is_sampler: bool)
         )
 
 
-def _obstacle_to_twirling(circuit: QuantumCircuit) -> str | None:
+def _obstacle_to_twirling(twirling: Any, circuit: QuantumCircuit) -> str | None:
     """What may keep a circuit from being twirled, and the start of the way out."""
     if circuit.has_control_flow_op():
         return "control flow. Remove that, or"
-    if "rzz" in circuit.count_ops():
+    if twirling.enable_gates and "rzz" in circuit.count_ops():
         return "fractional rzz gates. Load the backend with use_fractional_gates=False, or"
-    measured: set[Any] = set()
-    for item in circuit.data:
-        if item.name != "barrier" and measured.intersection(item.qubits):
-            return "a mid-circuit measurement. Set twirling.enable_gates too, or"
-        if item.name == "measure":
-            measured.update(item.qubits)
+    if _measures_midway(circuit):
+        return "a mid-circuit measurement. Set twirling.enable_gates too, or"
     return None
+
+
+def _measures_midway(circuit: QuantumCircuit) -> bool:
+    """It looks back from the end only to the first measurement, as a plan may hold thousands."""
+    left = circuit.count_ops().get("measure", 0)
+    used: set[Any] = set()
+    for item in reversed(circuit.data):
+        if not left:
+            break
+        if item.name == "measure":
+            if used.intersection(item.qubits):
+                return True
+            left -= 1
+        if item.name != "barrier":
+            used.update(item.qubits)
+    return False
 
 
 def _can_twirl(twirling: Any, circuit: QuantumCircuit, is_sampler: bool) -> bool:
