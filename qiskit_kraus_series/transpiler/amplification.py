@@ -11,28 +11,34 @@ leaves only the folding in common.
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
 from qiskit import QuantumCircuit
 from qiskit.circuit import Bit, CircuitInstruction, Delay, Qubit
 from qiskit.circuit.library import RZGate, XGate
 
 from ..target.device import Device
+from .borrowing import Loan, borrow
 
 _HALF_TURN = RZGate(math.pi)
 
 
-def amplify(circuit: QuantumCircuit, factor: int, device: Device | None) -> QuantumCircuit:
+def amplify(
+    circuit: QuantumCircuit, factor: int, device: Device | None, spare: Collection[int] = ()
+) -> QuantumCircuit:
     """The circuit with an odd ``factor`` times its noise. Its qubits are the device's.
 
     A gate G becomes G·(G†·G)…, a delay is repeated, and a reset or a mid-circuit measurement is
     followed by a delay. Barriers stay where they are. Without a device, durations are unknown and
     only two-qubit gates and delays are repeated.
+
+    A reset's own error grows only if one of the ``spare`` qubits is next to it: see ``borrowing``.
     """
     if factor == 1:
         return circuit
-    amplifier = _Amplifier(factor, device)
-    return amplifier.run(circuit, range(circuit.num_qubits), _final_measurements(circuit))
+    loans = {} if device is None else borrow(circuit, factor, device, spare)
+    places, final = range(circuit.num_qubits), _final_measurements(circuit)
+    return _Amplifier(factor, device).run(circuit, places, final, loans)
 
 
 class _Amplifier:
@@ -41,7 +47,11 @@ class _Amplifier:
         self._target = None if device is None else device.target
 
     def run(
-        self, circuit: QuantumCircuit, places: Sequence[int], final: set[int]
+        self,
+        circuit: QuantumCircuit,
+        places: Sequence[int],
+        final: set[int],
+        loans: dict[int, Loan],
     ) -> QuantumCircuit:
         """``places`` are the circuit's qubits on the device, and ``final`` positions to leave."""
         place_of = dict(zip(circuit.qubits, places))
@@ -49,20 +59,24 @@ class _Amplifier:
         for position, item in enumerate(circuit.data):
             qubits = tuple(place_of[qubit] for qubit in item.qubits)
             if item.is_control_flow():
-                blocks = [self.run(block, qubits, set()) for block in item.operation.blocks]
+                blocks = [self.run(block, qubits, set(), {}) for block in item.operation.blocks]
                 result.append(item.replace(operation=item.operation.replace_blocks(blocks)))
                 continue
             result.append(item, copy=False)
             if position not in final:
-                for added in self._additions(item, qubits):
+                for added in self._additions(item, qubits, loans):
                     result.append(added, copy=False)
         return result
 
     def _additions(
-        self, item: CircuitInstruction, qubits: tuple[int, ...]
+        self, item: CircuitInstruction, qubits: tuple[int, ...], loans: dict[int, Loan]
     ) -> list[CircuitInstruction]:
         if item.name == "delay":
             return [item] * (self._factor - 1)
+        if item.name.startswith("reset") and (loan := loans.get(qubits[0])):
+            # The neighbor's first reset runs beside the qubit's own.
+            seconds = (self._factor - loan.repeats) * self._seconds(item.name, qubits)
+            return loan.copy_error * loan.repeats + self._wait(item.qubits[0], qubits[0], seconds)
         if item.name.startswith(("reset", "measure")):
             seconds = (self._factor - 1) * self._seconds(item.name, qubits)
             return self._wait(item.qubits[0], qubits[0], seconds)

@@ -22,6 +22,7 @@ from ...results.records import REGISTER
 from ...systems.observables import Word
 from ...target.description import TargetDescription
 from ...transpiler.amplification import amplify
+from ...transpiler.borrowing import spare_qubits
 from ..program import Program
 from ..slots import Slot
 from .ancillas import arrange
@@ -83,7 +84,8 @@ class Built:
     def runnable(
         self, target: TargetDescription, noise_factor: int = 1
     ) -> QuantumCircuit | MarkedCircuit:
-        circuit = amplify(self.circuit, noise_factor, target.device)
+        spare = spare_qubits(self.circuit, self.wires) if noise_factor > 1 else set()
+        circuit = amplify(self.circuit, noise_factor, target.device, spare)
         if self.is_drawn is None:
             return circuit
         return MarkedCircuit(circuit, self.markers, self.is_drawn, target, noise_factor)
