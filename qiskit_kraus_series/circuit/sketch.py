@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -54,7 +54,8 @@ class Template:
     """Gates on system qubits followed by ancillas, of which ``filters`` must read 0.
 
     If ``outcomes`` is set, the template ends early and its system qubits must be measured in Z:
-    reading n then stands for ``outcomes[n]``, and is ``possible[n]`` without noise. A wide template
+    reading n then stands for ``outcomes[n]``, and is ``possible[n]`` without noise. If it
+    ``selects``, the other readings occur too, and belong to other terms. A wide template
     names in ``homes`` the qubit that each ancilla belongs beside.
     """
 
@@ -65,6 +66,7 @@ class Template:
     outcomes: tuple[int, ...] = ()
     possible: tuple[bool, ...] = ()
     homes: tuple[int, ...] = ()
+    selects: bool = False
 
     @cached_property
     def _hash(self) -> int:
@@ -72,6 +74,11 @@ class Template:
 
     def __hash__(self) -> int:
         return self._hash
+
+    @cached_property
+    def gates_only(self) -> Template:
+        """Without what its readings stand for, so that equal gates are transpiled once."""
+        return replace(self, outcomes=(), possible=(), selects=False) if self.outcomes else self
 
     @cached_property
     def num_angles(self) -> int:

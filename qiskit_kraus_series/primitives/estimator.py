@@ -43,8 +43,9 @@ class KrausSeriesEstimator(Wrapper, BaseEstimatorV2):
         pass_manager: Run once on each term's circuit; the layout is applied inside. If the
             primitive shows a backend with a coupling map, the default is Qiskit's preset for it.
         mitigate: With a Sampler: correct readout, discard outcomes that a term cannot give, and
-            renormalize by the measured trace. With an Estimator: only renormalize. ``"zne"``
-            also extrapolates to zero gate noise, at four times the shots.
+            restore the trace to 1. With an Estimator: only the last. On Runtime it turns on
+            dynamical decoupling, unless you have set that. ``"zne"`` also extrapolates the noise
+            of gates, waits and resets to zero, at four times the shots.
         seed: For sampling terms, and for the default primitive.
         executor: Any ``concurrent.futures.Executor``, to spread local simulation over.
         progress: Whether to show a bar. By default only for long runs on a terminal or in a

@@ -6,9 +6,10 @@ import numpy as np
 
 from ..signed_sums import variances
 from .batches import batch_scatter
-from .lookup import Results, check_trace
+from .lookup import Results
 from .records import EstimatorTally
 from .rows import positions_by_value
+from .traces import has_fallen, restore_trace
 
 
 def combine_estimates(
@@ -40,15 +41,22 @@ def combine_estimates(
                 )
         std = np.sqrt(variance)
         if tally.renormalize:
-            trace = total[:, -1:]
-            check_trace(trace)
-            total = total[:, :-1] / trace
-            std = (std[:, :-1] + np.abs(total) * std[:, -1:]) / trace
+            total, std = _with_trace_one(total, std, tally.mixed)
         mix = np.multiply if tally.scales.ndim == 1 else np.matmul
         values[:, tally.observables] += mix(total, tally.scales)
         # Cones share circuits, and an Estimator does not say how their errors are correlated.
         stds[:, tally.observables] += mix(std, np.abs(tally.scales))
     return values, stds
+
+
+def _with_trace_one(
+    total: np.ndarray, std: np.ndarray, mixed: np.ndarray | None
+) -> tuple[np.ndarray, np.ndarray]:
+    """From values and errors by (binding, value), of which the last value is the trace."""
+    trace, trace_std = total[:, -1:], std[:, -1:]
+    divides = True if mixed is None else has_fallen(trace, trace_std)
+    values, slopes, scale = restore_trace(total[:, :-1], trace, divides, mixed)
+    return values, scale * (std[:, :-1] + np.abs(slopes) * trace_std)
 
 
 def seen_step_error(tallies: list[EstimatorTally], results: Results) -> float:

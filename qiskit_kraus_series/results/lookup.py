@@ -154,11 +154,3 @@ def _finite_estimates(sent: SubmittedPub, result: Any) -> tuple[np.ndarray, np.n
             'use a linear extrapolator, or wrap a Sampler with mitigate="zne".'
         )
     return evs, stds
-
-
-def check_trace(trace: np.ndarray | float) -> None:
-    if not np.min(trace) > 0:
-        raise KrausSeriesError(
-            "The measured trace is not positive, so nothing can be renormalized. Ask for more "
-            "precision, or use mitigate=False."
-        )

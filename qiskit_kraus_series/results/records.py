@@ -76,11 +76,13 @@ class EstimatorTally(Tally):
 
     ``scales`` turns them into the observables: a factor for each, or a matrix by (value,
     observable). With ``doubts`` for its coefficients, the sum estimates its own error from steps.
+    ``mixed`` holds the values in the fully mixed state, for ``renormalize``: see ``traces``.
     """
 
     columns: np.ndarray
     scales: np.ndarray
     doubts: np.ndarray | None = None
+    mixed: np.ndarray | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,7 +95,8 @@ class SamplerTally(Tally):
     ``tables[table_of[entry, b]][reading]``, stored as -1 - outcome where the term cannot give
     that reading. With ``discard``, such shots count as filtered. With ``control``, the trace is
     known to be 1 and serves as a control variate. An outcome that was seen less often than
-    ``least_counts`` gets the variance of that many counts.
+    ``least_counts`` gets the variance of that many counts. ``mixed`` holds the observables in the
+    fully mixed state, for ``renormalize``: see ``traces``.
     """
 
     strings: list[list[int]]
@@ -106,6 +109,7 @@ class SamplerTally(Tally):
     projectors: list[list[list[int]]] = field(default_factory=list)
     control: bool = False
     least_counts: int = 1
+    mixed: np.ndarray | None = None
 
 
 @dataclass(frozen=True, eq=False)

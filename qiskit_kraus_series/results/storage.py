@@ -25,7 +25,7 @@ from . import records
 from .records import STORED_NAMES, PlanRecord, Pub, SubmittedPub, from_stored
 
 FORMAT = "qiskit-kraus-series plan"
-VERSION = 3
+VERSION = 4
 _QPY_VERSION = 17
 """Read by every Qiskit that this package admits."""
 

@@ -126,6 +126,8 @@ def stored_results(name):
         "version-2-estimator",
         "version-2-shots",
         "version-2-extrapolated",
+        "version-3-inflated",
+        "version-4-inflated",
     ],
 )
 def test_a_stored_file_gives_the_values_it_gave(name):
@@ -197,7 +199,7 @@ def test_a_broken_file_is_refused(data, tmp_path):
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"version": 4}, "version 4, newer"),
+        ({"version": 5}, "version 5, newer"),
         ({"format": "other"}, "not a saved"),
         ({"job_ids": []}, "damaged"),
     ],

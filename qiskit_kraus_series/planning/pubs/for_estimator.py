@@ -23,6 +23,7 @@ from ..circuits.fanout import Sweep, fan_out
 from ..selection import Selection
 from ..slots import Cone, Slots
 from .base import Context
+from .observables import mixed_value
 
 _MOST_FILTERS = 6
 """More filters than this are folded into two."""
@@ -158,6 +159,7 @@ def _endings(
                 scales=scales,
                 batches=selection.batches,
                 doubts=selection.coefficients * doubts if doubts.any() else None,
+                mixed=np.array([mixed_value(terms) for terms in sent]) if renormalize else None,
             )
             chunks.append(_Chunk(tally, [*sent, {(): 1.0}] if renormalize else sent))
         yield _Ending(selection, () if folded is None and alone else folded, chunks, needs)

@@ -17,6 +17,7 @@ from ..circuits.fanout import fan_out
 from ..selection import Selection
 from ..slots import Slots
 from .base import Context
+from .observables import mixed_value
 
 _TURNS = {"X": (0.0, -np.pi / 2), "Y": (-np.pi / 2, -np.pi / 2), "Z": (0.0, 0.0)}
 _LEAST_SHARE = 0.87
@@ -41,7 +42,8 @@ def request_shots(
     sweeps = fan_out(slots, selections, [None] * len(cones), target.compiler is not None)
     renamed = {n for s in sweeps for n, t in enumerate(s.templates) if t is not None and t.outcomes}
     measurement = _measurement(slots, bases, renamed)
-    layout = _Layout(slots, measurement, renamed)
+    selecting = {n for s in sweeps for n in renamed if (t := s.templates[n]) and t.selects}
+    layout = _Layout(slots, measurement, renamed, selecting)
     # By cone and basis.
     tallies: list[dict[int, SamplerTally]] = []
     for number, (selection, pieces) in enumerate(cones):
@@ -57,7 +59,8 @@ def request_shots(
 
     assembler = context.cache.assembler(slots.program, target)
     for sweep in sweeps:
-        built = assembler.build(slots.slots, Blueprint(sweep.templates, measurement=measurement))
+        templates = tuple(template and template.gates_only for template in sweep.templates)
+        built = assembler.build(slots.slots, Blueprint(templates, measurement=measurement))
         if not sweep.served:
             continue
         # The sweep's rows are repeated for each basis that is read.
@@ -131,8 +134,10 @@ def _measurement(slots: Slots, bases: list[dict[int, str]], renamed: set[int]) -
 class _Layout:
     """Where a measurement puts each wire and filter among its bits."""
 
-    def __init__(self, slots: Slots, measurement: Measurement, renamed: set[int]) -> None:
-        self.slots, self.renamed = slots, renamed
+    def __init__(
+        self, slots: Slots, measurement: Measurement, renamed: set[int], selecting: set[int]
+    ) -> None:
+        self.slots, self.renamed, self.selecting = slots, renamed, selecting
         self.bit_of = {wire: bit for bit, (wire, _) in enumerate(measurement.wires)}
         self.starts = (len(self.bit_of) + np.cumsum([0, *measurement.widths])).tolist()
         self.numbers: dict[SamplerTally, dict[Template | None, int]] = defaultdict(dict)
@@ -142,6 +147,8 @@ class _Layout:
     ) -> SamplerTally:
         strings = list(dict.fromkeys(s for terms in pieces.values() for s in terms))
         blocks = [self.slots.slots[n].wires for n in selection.cone if n in self.renamed]
+        renormalize = mitigate and not self.slots.truncated
+        mixed = np.array([mixed_value(terms) for terms in pieces.values()])
         return SamplerTally(
             cone=number,
             observables=np.array(list(pieces)),
@@ -150,7 +157,7 @@ class _Layout:
             coefficients=selection.coefficients,
             totals=selection.totals,
             draws=selection.draws,
-            renormalize=mitigate and not self.slots.truncated,
+            renormalize=renormalize,
             strings=[[self.bit_of[wire] for wire, p in string if p in "XYZ"] for string in strings],
             projectors=[
                 [
@@ -164,10 +171,11 @@ class _Layout:
             blocks=[[self.bit_of[wire] for wire in wires] for wires in blocks],
             tables=[],
             table_of=np.zeros((len(selection.terms), len(blocks)), dtype=int),
-            discard=mitigate,
+            discard=mitigate or not self.selecting.isdisjoint(selection.cone),
             control=not (self.slots.truncated or selection.draws.any()),
             least_counts=6,
             batches=selection.batches,
+            mixed=mixed if renormalize else None,
         )
 
     def note_tables(

@@ -10,7 +10,7 @@ from qiskit.primitives import ObservablesArray
 from qiskit.quantum_info import Pauli, PauliList, SparseObservable, SparsePauliOp
 
 from ...exceptions import InputError
-from ...systems.observables import Observable, from_sparse
+from ...systems.observables import Observable, from_sparse, projectors_of
 
 
 def read_observables(value: Any) -> tuple[list[Observable], ObservablesArray, np.ndarray]:
@@ -64,3 +64,9 @@ def _real(observable: SparseObservable) -> Observable:
     if skew > 1e-8 * size:
         raise InputError("Non-Hermitian input observable. Measure its two parts, or use simulate.")
     return {word: c.real for word, c in terms.items() if c.real}
+
+
+def mixed_value(terms: Observable) -> float:
+    """The observable's value in the fully mixed state."""
+    diagonal = (word for word in terms if len(projectors_of(word)) == len(word))
+    return float(sum(terms[word] * 0.5 ** len(word) for word in diagonal))

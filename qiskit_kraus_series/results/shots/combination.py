@@ -93,7 +93,8 @@ def _controlled(
 def _miss(part: _Part, source: AllReadings, calibration: Calibration) -> float | None:
     """The trace's difference from 1 in standard errors, if it should be 1 and yet scatters."""
     tally = part.tally
-    if not tally.control or not tally.filters or tally.renormalize:
+    always_divides = tally.renormalize and tally.mixed is None
+    if not tally.control or not tally.filters or always_divides:
         return None
     readings = part.readings(source)
     (by_reading,) = Words(tally, part.entries, readings, [calibration]).trace

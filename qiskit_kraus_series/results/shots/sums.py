@@ -7,8 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..lookup import check_trace
 from ..records import SamplerTally
+from ..traces import has_fallen, restore_trace
 from .readings import Readings
 from .words import Calibration, Words
 
@@ -77,16 +77,15 @@ def weigh(
     # The observables are linear in the words and the trace, at least to first order.
     slopes = np.zeros(len(tally.observables))
     scale = 1.0
-    if tally.renormalize:
-        check_trace(traces)
-        values = values / traces
-        slopes = values[0]
-        scale = 1 / traces[0, 0]
-    elif control:
+    if control:
         # The trace is 1, so whatever share of an error goes with the trace's can be taken out.
         trace = Trace.measure(by_reading[-1], coefficients, readings)
         slopes = tally.matrix @ (by_reading[:-1] @ trace.leverage) / trace.variance
         values = values - slopes * (traces - 1)
+    elif tally.renormalize:
+        divides = _should_divide(tally, entries, by_reading[-1], readings)
+        values, all_slopes, scales = restore_trace(values, traces, divides, tally.mixed)
+        slopes, scale = all_slopes[0], scales[0, 0]
     deviations = scale * np.column_stack([tally.matrix, -slopes]) @ by_reading
 
     degrees = np.maximum(readings.shots - 1, 1)
@@ -100,6 +99,22 @@ def weigh(
         deviations[slab] *= weights
     shot_weights = np.abs(coefficients) / readings.shots
     return Sum(tally, entries, values, means, variances, oddest, deviations, shot_weights)
+
+
+def _should_divide(
+    tally: SamplerTally, entries: np.ndarray, by_reading: np.ndarray, readings: Readings
+) -> bool:
+    """Whether to divide by the trace, which has these values at the readings."""
+    if tally.mixed is None:
+        return True
+    coefficients = tally.coefficients[entries]
+    trace = Trace.measure(by_reading, coefficients, readings)
+    if tally.control:
+        # It would have served as a control, had the run shown no noise.
+        return bool(trace.value < 1)
+    binding, means = tally.bindings[entries[0]], readings.mean(by_reading)[:, None]
+    (from_draws,) = tally.sampling_variance(binding, coefficients, means, 0.0)
+    return bool(has_fallen(trace.value, np.sqrt(trace.variance + from_draws)))
 
 
 def _evaluate(

@@ -2,10 +2,16 @@
 
 With levels numbered as (Q, index), a term is a subtraction and, by the singular values of each
 B_Q, a contraction between two multiplexed unitaries.
+
+If the qubits are measured in Z right after, the subtraction only renames the outcomes, and no last
+phases are needed. The charge is then measured too. So a term can be cut into parts, each of which
+keeps the readings with one value of the charge's highest bits, and is not controlled by those.
+Each such bit halves the gates, and at most doubles the shots.
 """
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 
@@ -17,10 +23,11 @@ from ...circuit.decompositions.permutations import signed_permutation, undone
 from ...circuit.decompositions.shannon import Shannon
 from ...circuit.decompositions.transforms import walsh
 from ...circuit.decompositions.two_qubit import multiplexed_up_to_diagonal
-from ...circuit.sketch import Sketch
+from ...circuit.sketch import Sketch, Template
 from ...series.choi import Scattered
 from ...series.truncation import heavy_terms
 from ...systems.blocks import Block
+from ...systems.padding import qubits_for
 from ...systems.structure.charge import Numbering
 from ..dilation import as_expansion, with_circuits
 from ..factors import CircuitSize, Dilated, Expansion, Unbuilt
@@ -30,6 +37,9 @@ from ..lowering.segments import Segment
 from ..request import Options, Request
 from .general import choi_of, choi_size, expand_general, is_small, with_estimates
 from .route import Estimate, Route, filtered_estimate
+
+_MOST_PARTS = 8
+"""The parts that a term is cut into. The shots grow nearly as much."""
 
 
 def _fits(block: Block, request: Request) -> bool:
@@ -63,20 +73,80 @@ def _num_ancillas(block: Block) -> int:
     return 1 + block.numbering.charge_bits + block.numbering.index_bits - block.num_qubits
 
 
+def _is_read_at_once(block: Block, request: Request) -> bool:
+    """Whether all the qubits of the numbering are measured in Z right after."""
+    return request.reading.in_z and _num_ancillas(block) == 1
+
+
+def _levels(block: Block) -> np.ndarray:
+    """For each basis state, whether the state may occupy it."""
+    # Only a block that was numbered for its state is sure of it. A circuit may fill any padding.
+    if block.charges is None or block.scope.levels is None:
+        return np.ones(2**block.num_qubits, dtype=bool)
+    return block.scope.levels
+
+
+def _count_parts(block: Block, selected: int) -> int:
+    """The values that so many of the highest bits take."""
+    places = block.numbering.places[_levels(block)]
+    return len(np.unique(places >> (block.num_qubits - selected)))
+
+
+def _gates_before_z(numbering: Numbering, selected: int) -> float:
+    """About those of a term that is read at once, and cut by so many bits."""
+    renumbering = _gates(numbering) - _gates(numbering, per_bit=0)
+    return _gates(numbering, per_bit=0) / 2**selected + renumbering / 2
+
+
+def _selected_bits(block: Block, request: Request) -> int:
+    """The bits to cut by: those that would leave the least error if the shots stayed the same."""
+    device, precision = request.target.device, request.reading.precision
+    if device is None or not precision or not _is_read_at_once(block, request):
+        return 0
+    errors = {}
+    for selected in range(block.numbering.charge_bits + 1):
+        if (parts := _count_parts(block, selected)) <= _MOST_PARTS:
+            # Routing doubles the gates, and about every second fault shows.
+            bias = device.gate.error * _gates_before_z(block.numbering, selected)
+            errors[selected] = bias**2 + parts * precision**2
+    return min(errors, key=errors.__getitem__)
+
+
+def _term_gates(block: Block, request: Request) -> float:
+    if not _is_read_at_once(block, request):
+        return _gates(block.numbering)
+    return _gates_before_z(block.numbering, _selected_bits(block, request))
+
+
 def _estimate(block: Block, request: Request) -> Estimate:
-    estimate = filtered_estimate(block, request, _gates(block.numbering), choi_size(block))
-    return replace(estimate, ancillas=_num_ancillas(block))
+    estimate = filtered_estimate(block, request, _term_gates(block, request), choi_size(block))
+    selected = _selected_bits(block, request)
+    parts = _count_parts(block, selected) if selected else 1
+    return replace(estimate, ancillas=_num_ancillas(block), weight=parts * estimate.weight)
+
+
+def _cut(family: Scattered, block: Block, selected: int) -> Iterator[Scattered]:
+    """The family's parts, on the levels that may be occupied."""
+    highest = block.numbering.places[family.cols] >> (block.num_qubits - selected)
+    is_level = _levels(block)[family.cols]
+    for value in np.unique(highest[is_level]):
+        own = is_level & (highest == value)
+        yield Scattered(family.rows[own], family.cols[own], family.values[..., own])
 
 
 def _expand(block: Block, request: Request) -> Expansion:
     if request.options.weight_one or lowering_for(request.target).bundles(block, request):
         return expand_general(block, request)
     numbering, families = block.numbering, choi_of(block, request).orthogonal(request.at)
+    dim = 2**block.num_qubits
+    if _is_read_at_once(block, request):
+        selected, dim = _selected_bits(block, request), _levels(block).sum()
+        families = [part for family in families for part in _cut(family, block, selected)]
     norms = [np.linalg.norm(family.values, axis=-1) ** 2 for family in families]
     keep = heavy_terms(np.concatenate(norms), request.options.tolerance)
     # What is left out is positive, so its trace bounds it.
     error = (np.concatenate(norms) * ~keep).sum(axis=0)
-    error += np.abs(np.concatenate(norms).sum(axis=0) - 2**block.num_qubits)
+    error += np.abs(np.concatenate(norms).sum(axis=0) - dim)
     bits = numbering.charge_bits + 2 * numbering.index_bits
     limits.check_table(
         16.0 * 2**bits * keep.any(axis=1).sum() * len(request.at),
@@ -94,7 +164,7 @@ def _expand(block: Block, request: Request) -> Expansion:
     factor = Unbuilt(
         block.qubits,
         np.concatenate([_weights(family, numbering) for family in kept]),
-        CircuitSize(_gates(numbering), _num_ancillas(block), 1),
+        CircuitSize(_term_gates(block, request), _num_ancillas(block), 1),
         np.repeat(np.arange(len(kept)), [len(active) for active in actives]),
         partial(_build, block, request, kept, actives),
     )
@@ -112,51 +182,108 @@ def _build(
     block: Block, request: Request, families: list[Scattered], actives: list[np.ndarray]
 ) -> Expansion:
     terms = []
+    dilate = _dilate_before_z if _is_read_at_once(block, request) else _dilate
     for family, active in zip(families, actives):
-        terms += _dilate(family, active, block.numbering, request, block.num_qubits)
+        template, sketch, norms = dilate(family, active, block, request)
+        angles, weights = np.zeros((*active.shape, template.num_angles)), np.zeros(active.shape)
+        angles[active], weights[active] = sketch.angles(), norms**2
+        error = np.zeros(active.shape[1])
+        terms += [Dilated(template, *row, error) for row in zip(angles, weights)]
     return with_circuits(block.qubits, request, terms, families)
 
 
 def _dilate(
-    family: Scattered, active: np.ndarray, numbering: Numbering, request: Request, size: int
-) -> list[Dilated]:
+    family: Scattered, active: np.ndarray, block: Block, request: Request
+) -> tuple[Template, Sketch, np.ndarray]:
+    """The terms' template, the sketch with their angles, and their norms."""
+    numbering = block.numbering
     index, width = numbering.index_bits, numbering.index_bits + numbering.charge_bits
-    charges, side = tuple(range(index, width)), 1 << index
     renumber, signs = signed_permutation(numbering.places)
     rows, cols = numbering.places[family.rows], numbering.places[family.cols]
-    # By (row of angles, charge after the shift, index after, index before).
-    blocks = np.zeros((active.sum(), 1 << len(charges), side, side), dtype=complex)
-    blocks[:, rows >> index, rows % side, cols % side] = (
+    blocks = _blocks(family, active, numbering, signs, rows >> index, count=1 << (width - index))
+
+    sketch, shifting = request.sketch(block.num_qubits, len(blocks)), Sketch(width)
+    if shift := int((cols[0] >> index) - (rows[0] >> index)) % (1 << numbering.charge_bits):
+        # The filter's ancilla is still clean.
+        segment = Segment(tuple(range(index, width)), shift)
+        subtract_exactly(shifting, segment, Request(options=Options(max_ancillas=1)))
+    sketch.extend(renumber + shifting.ops)
+    norms = _apply_blocks(sketch, blocks, ancilla=width, with_phases=not request.reading.in_z)
+    sketch.extend(undone(renumber))
+    return sketch.template(), sketch, norms
+
+
+def _dilate_before_z(
+    family: Scattered, active: np.ndarray, block: Block, request: Request
+) -> tuple[Template, Sketch, np.ndarray]:
+    """The same for one part, with the subtraction and the way back left to the outcomes."""
+    numbering, size = block.numbering, block.num_qubits
+    index, selected = numbering.index_bits, _selected_bits(block, request)
+    renumber, signs = signed_permutation(numbering.places)
+    rows, cols = numbering.places[family.rows], numbering.places[family.cols]
+    count = 1 << (numbering.charge_bits - selected)
+    blocks = _blocks(family, active, numbering, signs, (cols >> index) % count, count=count)
+
+    sketch = request.sketch(size, len(blocks))
+    sketch.extend(renumber)
+    norms = _apply_blocks(sketch, blocks, ancilla=size, with_phases=False)
+
+    # A reading has the charge from before, and the index from after.
+    shift = ((cols[0] >> index) - (rows[0] >> index)) << index
+    readings = np.arange(1 << size)
+    outcomes = np.argsort(numbering.places)[(readings - shift) % len(readings)]
+    possible = np.isin(readings, (rows + shift) % len(readings))
+    template = replace(
+        sketch.template(),
+        outcomes=tuple(outcomes.tolist()),
+        possible=tuple(possible.tolist()),
+        selects=selected > 0,
+    )
+    return template, sketch, norms
+
+
+def _blocks(
+    family: Scattered,
+    active: np.ndarray,
+    numbering: Numbering,
+    signs: np.ndarray,
+    controls: np.ndarray,
+    *,
+    count: int,
+) -> np.ndarray:
+    """By (row of angles, value of the ``controls`` for each entry, index after, index before)."""
+    side = 1 << numbering.index_bits
+    rows, cols = numbering.places[family.rows], numbering.places[family.cols]
+    blocks = np.zeros((active.sum(), count, side, side), dtype=complex)
+    blocks[:, controls, rows % side, cols % side] = (
         family.values[active] * signs[family.rows] * signs[family.cols]
     )
+    return blocks
+
+
+def _apply_blocks(
+    sketch: Sketch, blocks: np.ndarray, ancilla: int, with_phases: bool
+) -> np.ndarray:
+    """Apply each row's blocks to the lowest qubits, over their norm, which is returned."""
+    _, count, side, _ = blocks.shape
+    index, width = qubits_for(side), qubits_for(count * side)
+    charges = tuple(range(index, width))
     left, values, right = np.linalg.svd(blocks)
     norms = values.max(axis=(1, 2))
-
-    sketch, shifting = request.sketch(size, len(blocks)), Sketch(width)
-    if shift := int((cols[0] >> index) - (rows[0] >> index)) % (1 << len(charges)):
-        # The filter's ancilla is still clean.
-        subtract_exactly(
-            shifting, Segment(charges, shift), Request(options=Options(max_ancillas=1))
-        )
-    sketch.extend(renumber + shifting.ops)
     contraction = (values / norms[:, None, None]).reshape(len(blocks), -1)
     if index > 1:
         shannon = Shannon(sketch)
         shannon.multiplexed(right, charges, last=False)
-        gray.contract(sketch, range(width), width, contraction)
-        shannon.multiplexed(left, charges, last=True)
-    else:
-        pending = multiplexed_up_to_diagonal(sketch, right, charges) if index else right[..., 0]
-        gray.contract(sketch, range(width), width, contraction)
-        left = left * pending[..., None, :]
-        pending = multiplexed_up_to_diagonal(sketch, left, charges) if index else left
+        gray.contract(sketch, range(width), ancilla, contraction)
+        shannon.multiplexed(left, charges, last=with_phases)
+        return norms
+    pending = multiplexed_up_to_diagonal(sketch, right, charges) if index else right[..., 0]
+    gray.contract(sketch, range(width), ancilla, contraction)
+    left = left * pending[..., None, :]
+    pending = multiplexed_up_to_diagonal(sketch, left, charges) if index else left
+    if with_phases:
         gray.phases(sketch, range(width), walsh(np.angle(pending).reshape(len(blocks), -1)))
-    sketch.extend(undone(renumber))
-
-    template = sketch.template()
-    angles, weights = np.zeros((*active.shape, template.num_angles)), np.zeros(active.shape)
-    angles[active], weights[active] = sketch.angles(), norms**2
-    return [Dilated(template, *row, np.zeros(active.shape[1])) for row in zip(angles, weights)]
+    return norms
 
 
 CHARGE = Route(
