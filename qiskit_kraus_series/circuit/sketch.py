@@ -27,6 +27,7 @@ _NUM_ANGLES = {
     "rx": 1,
     "ry": 1,
     "rz": 1,
+    "rzz": 1,
     "p": 1,
     "cp": 1,
     "cry": 1,
@@ -34,7 +35,7 @@ _NUM_ANGLES = {
     "u": 3,
     STINESPRING: 1,
 }
-_CX_COST = {"cx": 1, "cy": 1, "cz": 1, "cp": 2, "cry": 2, "rccx": 3, "ccx": 6}
+_CX_COST = {"cx": 1, "cy": 1, "cz": 1, "rzz": 1, "cp": 2, "cry": 2, "rccx": 3, "ccx": 6}
 
 
 class Op(NamedTuple):

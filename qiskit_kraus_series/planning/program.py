@@ -172,7 +172,7 @@ def _without_unsafe_resets(
     for statement in statements:
         wires = tuple(outputs[wire] for wire in statement.wires)
         is_reset = statement.operation.name == "reset"
-        if is_reset and wires[0] not in used and target.backend is None:
+        if is_reset and wires[0] not in used and not (target.backend and target.has("reset")):
             continue
         if is_reset and not target.instructions.follows_resets:
             # A simulator of pure states would pick one branch, so a new wire takes over.

@@ -137,7 +137,7 @@ class Wrapper:
     def _describe(self, adapter: Adapter) -> TargetDescription:
         """The adapter's primitive, with our pass manager."""
         compiler = self._cache.compiler(self._arguments.pass_manager, adapter.target.backend)
-        return replace(adapter.target, compiler=compiler)
+        return adapter.target.compiled_by(compiler)
 
     def _planner(self, pubs: Sequence[PubInput], target: TargetDescription) -> Planner:
         own = self._arguments

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import Any, NamedTuple
 
+import numpy as np
 from qiskit import QuantumCircuit
 from qiskit.providers import BackendV2
 from qiskit.transpiler import TranspilerError, generate_preset_pass_manager
@@ -18,11 +19,15 @@ class _Outline(NamedTuple):
 
 
 class Compiler:
-    """A primitive makes one, and keeps it. ``is_users`` is False for the backend's preset."""
+    """A primitive makes one, and keeps it. ``is_users`` is False for the backend's preset.
+
+    ``placements`` keeps where circuits were put, so that those of one shape share their qubits.
+    """
 
     def __init__(self, pass_manager: Any, backend: BackendV2 | None, is_users: bool) -> None:
         self.pass_manager, self.is_users = pass_manager, is_users
         self.device = Device.of(pass_manager, backend)
+        self.placements: dict[bytes, np.ndarray | None] = {}
         self._accepted: dict[_Outline, bool] = {}
 
     @classmethod

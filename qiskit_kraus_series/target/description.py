@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from qiskit.providers import BackendV2
 
@@ -36,7 +36,7 @@ class Instructions:
         takes_boxes: True if it is told of boxes.
         takes_projectors: True if an observable may hold projectors on 0 and 1.
         cuts_light_cones: True if it simulates each observable on only the qubits that it needs.
-        extra: The names of any instructions of ours that it runs as they are.
+        extra: The names of instructions that only it runs: ours, or a device's faster resets.
     """
 
     supports_mid_circuit_measure: bool = False
@@ -116,6 +116,30 @@ class TargetDescription:
     jobs: JobRules = JobRules()
     backend: BackendV2 | None = field(default=None, hash=False)
     compiler: Compiler | None = None
+
+    def compiled_by(self, compiler: Compiler | None) -> TargetDescription:
+        """With a pass manager, whose device may lack what the primitive could follow."""
+        target = replace(self, compiler=compiler)
+        if target.has("reset"):
+            return target
+        instructions = replace(self.instructions, follows_resets=False, max_width_with_resets=0)
+        return replace(target, instructions=instructions)
+
+    def has(self, name: str) -> bool:
+        """False if there is a device, and it lacks this instruction."""
+        if self.device is not None:
+            return self.device.has(name)
+        return self.backend is None or name in self.backend.operation_names
+
+    @property
+    def device_name(self) -> str:
+        """For the start of a message."""
+        return "The device" if self.backend is None else f"The device {self.backend.name}"
+
+    @property
+    def takes_rzz(self) -> bool:
+        """Whether a ZZ rotation is one gate. Runtime cannot twirl it."""
+        return self.device is not None and self.device.has_rzz and self.jobs.twirls is None
 
     @property
     def device(self) -> Device | None:

@@ -89,6 +89,34 @@ class Device:
         return {pair: min(gates, default=Calibration()) for pair, gates in found.items()}
 
     @cached_property
+    def coupler_errors(self) -> np.ndarray:
+        """By (qubit, qubit); infinite without a coupler.
+
+        Of several kinds of gate the worst counts, since the transpiler may write any.
+        """
+        found = np.full((self.num_qubits, self.num_qubits), np.inf)
+        for a, b in self.coupling.get_edges():
+            found[a, b] = found[b, a] = 0
+        for name in self.target.operation_names if self.target else ():
+            for qubits, calibration in self.calibrations(name).items():
+                if len(qubits) == 2:
+                    found[qubits] = found[qubits[::-1]] = max(found[qubits], calibration.error)
+        return found
+
+    def is_dead(self, a: int, b: int) -> bool:
+        """Whether these qubits have a coupler that does not work."""
+        return bool(DEAD <= self.coupler_errors[a, b] < np.inf)
+
+    @property
+    def has_dead_couplers(self) -> bool:
+        return any(self.is_dead(*pair) for pair in self.couplers)
+
+    @property
+    def has_rzz(self) -> bool:
+        """Whether the target names it."""
+        return self.target is not None and "rzz" in self.target.operation_names
+
+    @cached_property
     def gate(self) -> Calibration:
         """The median two-qubit gate, among those that work."""
         return _median([gate for gate in self.couplers.values() if gate.error < DEAD])

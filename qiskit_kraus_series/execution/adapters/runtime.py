@@ -76,6 +76,8 @@ class RuntimeAdapter(BackendAdapter):
         if twirled and not self.is_sampler:
             refusal = "Runtime's Estimator twirls or mitigates readout by default"
             instructions = replace(instructions, mid_circuit_refusal=refusal)
+        if not twirled:
+            instructions = replace(instructions, extra=self._other_resets())
         self.target = replace(self.target, jobs=jobs, instructions=instructions)
 
     def check(self, plan: KrausSeriesPlan) -> None:
@@ -105,6 +107,16 @@ class RuntimeAdapter(BackendAdapter):
         # The server-side primitives leave their default unset until the job runs.
         unset = _DEFAULT_SHOTS if self.is_sampler else _DEFAULT_SHOTS**-0.5
         return super()._default() or unset
+
+    def _other_resets(self) -> frozenset[str]:
+        """Such as ``reset_2``. A fake backend names them too, but its simulator refuses them."""
+        # Importing Runtime takes seconds, but whoever made this primitive has done so.
+        from qiskit_ibm_runtime import IBMBackend
+
+        backend = self.target.backend
+        if not isinstance(backend, IBMBackend):
+            return frozenset()
+        return frozenset(name for name in backend.operation_names if name.startswith("reset_"))
 
     def _user_tags(self) -> list[str]:
         return self.primitive.options.environment.job_tags or []

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections import defaultdict
+from dataclasses import replace
 from itertools import count
 from typing import NamedTuple
 
@@ -36,6 +37,8 @@ def arrange(
     Terms side by side share ancillas only if there is no more ``room``, or to spare a simulator.
     """
     allowed = target.instructions
+    if not target.has("reset"):
+        return _all_fresh(num_wires, present, target, room)
     found = _arrange(num_wires, present, room - num_wires)
     crowded = found.width > _STATEVECTOR_QUBITS or any(found.used.values())
     holds_every_qubit = target.is_local and not allowed.cuts_light_cones
@@ -54,6 +57,56 @@ def arrange(
         )
     if found.width > allowed.max_width_with_resets:
         return _arrange(num_wires, present, None)
+    return found
+
+
+def without_missing_resets(
+    present: dict[int, tuple[Slot, Template]], target: TargetDescription
+) -> dict[int, tuple[Slot, Template]]:
+    """On a device that has no reset, a fresh ancilla takes over wherever a template has one."""
+    if target.has("reset"):
+        return present
+    return {
+        number: (slot, _with_fresh_ancillas(template) if template.resets else template)
+        for number, (slot, template) in present.items()
+    }
+
+
+def _with_fresh_ancillas(template: Template) -> Template:
+    size, ops, homes = template.num_qubits, [], list(template.homes)
+    wires = list(range(size + template.num_ancillas))
+    width = len(wires)
+    for op in template.ops:
+        if op.name == "reset" and op.qubits[0] >= size:
+            (ancilla,) = op.qubits
+            wires[ancilla] = width
+            width += 1
+            if homes:
+                homes.append(homes[ancilla - size])
+        else:
+            ops.append(op._replace(qubits=tuple(wires[qubit] for qubit in op.qubits)))
+    return replace(
+        template,
+        ops=tuple(ops),
+        num_ancillas=width - size,
+        filters=tuple(wires[qubit] for qubit in template.filters),
+        homes=tuple(homes),
+    )
+
+
+def _all_fresh(
+    num_wires: int,
+    present: dict[int, tuple[Slot, Template]],
+    target: TargetDescription,
+    room: float,
+) -> Arrangement:
+    found = _arrange(num_wires, present, None)
+    if found.width > room >= num_wires:
+        raise KrausSeriesError(
+            f"{target.device_name} has no reset, so each ancilla can be used only once. A circuit "
+            f"needs {found.width - num_wires:,} of them, and there are {int(room) - num_wires} "
+            "idle qubits. Use a device with a reset, or fewer sites, jumps or steps."
+        )
     return found
 
 

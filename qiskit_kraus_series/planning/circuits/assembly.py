@@ -25,7 +25,7 @@ from ...transpiler.amplification import amplify
 from ...transpiler.borrowing import spare_qubits
 from ..program import Program
 from ..slots import Slot
-from .ancillas import arrange
+from .ancillas import arrange, without_missing_resets
 from .placing import Placer
 
 _ANGLES = "_kraus_series"
@@ -121,7 +121,7 @@ class Assembler:
         is_chosen = self.target.compiler is not None and self.target.compiler.is_users
         if circuit.layout is not None and not is_chosen and not may_be_misbound(circuit):
             return circuit, list(range(circuit.num_qubits))
-        return self._placer.finish(circuit, range(circuit.num_qubits), range(circuit.num_qubits))
+        return self._placer.forward(circuit)
 
     def unchanged(self, program: Program) -> tuple[QuantumCircuit, list[int], BindingsArray]:
         """For a program without evolutions: its circuit, where its qubits end, and its values."""
@@ -153,6 +153,7 @@ class Assembler:
     def _assemble(self, slots: list[Slot], blueprint: Blueprint) -> Built:
         program, (templates, folded, measurement, observed) = self.program, blueprint
         present = {n: (slots[n], t) for n, t in enumerate(templates) if t is not None}
+        present = without_missing_resets(present, self.target)
         wires, ancillas, used, width = arrange(
             program.num_wires, present, self.target, self._placer.room(observed)
         )

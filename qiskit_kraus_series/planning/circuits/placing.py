@@ -2,17 +2,24 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from functools import cached_property
 
 import numpy as np
 from qiskit import QuantumCircuit
-from qiskit.transpiler import TranspilerError
+from qiskit.circuit import CONTROL_FLOW_OP_NAMES, Parameter
+from qiskit.transpiler import TransformationPass, TranspilerError
 
 from ...circuit.lowering import lower, may_be_misbound
 from ...exceptions import KrausSeriesError
+from ...systems.varying.spans import warn_caller
 from ...target.description import TargetDescription
-from ...transpiler.placement import active, chosen_layout, run_placed
+from ...target.device import DEAD
+from ...transpiler.fractional import OpenUnboundGates, unbound_rzz, with_rzz_in_range
+from ...transpiler.placement.checks import dead_gates, dead_links
+from ...transpiler.placement.managers import active, chosen_layout, run_placed
+from ...transpiler.resets import with_best_resets
 
 
 class Placer:
@@ -20,6 +27,7 @@ class Placer:
 
     def __init__(self, source: QuantumCircuit, target: TargetDescription) -> None:
         self._source, self._target = source, target
+        self._warned: dict[str, set[tuple[int, ...]]] = defaultdict(set)
 
     @cached_property
     def _homes(self) -> list[int] | None:
@@ -34,31 +42,28 @@ class Placer:
             return list(range(circuit.num_qubits))
         return None
 
+    def forward(self, circuit: QuantumCircuit) -> tuple[QuantumCircuit, list[int]]:
+        """For a circuit without evolutions, whose angles and resets are the user's to choose."""
+        qubits = range(circuit.num_qubits)
+        return self._checked(*self._transpile(circuit, qubits, qubits))
+
     def finish(
         self, circuit: QuantumCircuit, wires: Sequence[int], observed: Iterable[int]
     ) -> tuple[QuantumCircuit, list[int]]:
         """The circuit for the primitive, and where its qubits end. ``wires`` are the user's."""
-        ends, compiler = list(range(circuit.num_qubits)), self._target.compiler
-        if compiler is None:
-            return circuit if self._target.instructions.runs_any_gate else lower(circuit), ends
-        manager, device = compiler.pass_manager, compiler.device
-        try:
-            if device is not None and (self._homes or circuit.num_qubits > device.num_qubits):
-                needed = active(circuit) | {wires[wire] for wire in observed}
-                homes = dict(zip(wires, self._homes or ()))
-                if len(homes) < device.num_qubits >= len(needed | set(homes)):
-                    # While there is room, even an idle qubit of the user's keeps its place.
-                    needed |= set(homes)
-                result, ends = run_placed(manager, device.coupling, circuit, homes, needed)
-            elif (result := manager.run(circuit)).layout is not None:
-                ends = result.layout.final_index_layout()
-        except TranspilerError as error:
-            raise KrausSeriesError(
-                f"A circuit of {circuit.num_qubits} qubits, ancillas included, could not be "
-                f"transpiled: {error.message} The backend must have idle qubits for the ancillas."
-            ) from error
-        # Only a simulator's target keeps such gates, so lowering breaks no device's rules.
-        return lower(result) if may_be_misbound(result) else result, ends
+        device = self._target.device
+        if device is None or not device.has_rzz:
+            result, ends = self._transpile(circuit, wires, observed)
+        else:
+            # The templates keep their own angles in range; of other parameters nothing is known.
+            safe = {angle for angle in unbound_rzz(circuit) if isinstance(angle, Parameter)}
+            safe -= set(self._source.parameters)
+            result, ends = self._transpile(circuit, wires, observed, OpenUnboundGates(safe))
+            if not unbound_rzz(result) <= safe:
+                # The transpiler has merged some.
+                result, ends = self._transpile(circuit, wires, observed, OpenUnboundGates(set()))
+            result = with_rzz_in_range(result)
+        return self._checked(with_best_resets(result, self._target), ends)
 
     def room(self, observed: frozenset[int]) -> float:
         """The widest circuit that fits, where the user's idle qubits take no place."""
@@ -66,3 +71,81 @@ class Placer:
         if device is None:
             return np.inf
         return device.num_qubits + circuit.num_qubits - len(active(circuit) | observed)
+
+    def _transpile(
+        self,
+        circuit: QuantumCircuit,
+        wires: Sequence[int],
+        observed: Iterable[int],
+        first: TransformationPass | None = None,
+    ) -> tuple[QuantumCircuit, list[int]]:
+        ends, compiler = list(range(circuit.num_qubits)), self._target.compiler
+        if compiler is None:
+            return circuit if self._target.instructions.runs_any_gate else lower(circuit), ends
+        try:
+            if (device := compiler.device) is not None:
+                homes, needed = dict(zip(wires, self._homes or ())), set(ends)
+                if homes or circuit.num_qubits > device.num_qubits:
+                    needed = active(circuit) | {wires[wire] for wire in observed}
+                if len(homes) < device.num_qubits >= len(needed | set(homes)):
+                    # While there is room, even an idle qubit of the user's keeps its place.
+                    needed |= set(homes)
+                result, ends = run_placed(compiler, circuit, homes, needed, first)
+                if homes and device.has_dead_couplers:
+                    self._warn_of_layout(dead_links(circuit, homes, device))
+            elif (result := compiler.pass_manager.run(circuit)).layout is not None:
+                ends = result.layout.final_index_layout()
+        except TranspilerError as error:
+            raise self._refusal(circuit, error) from error
+        # Only a simulator's target keeps such gates, so lowering breaks no device's rules.
+        return lower(result) if may_be_misbound(result) else result, ends
+
+    def _refusal(self, circuit: QuantumCircuit, error: TranspilerError) -> KrausSeriesError:
+        names = set(circuit.count_ops())
+        if "initialize" in names:
+            names.add("reset")
+        for name in sorted(names & {"reset", *CONTROL_FLOW_OP_NAMES}):
+            if not self._target.has(name):
+                return KrausSeriesError(
+                    f"{self._target.device_name} has no {name}, which the circuit needs. Write "
+                    "the circuit without it, or use a device that has it."
+                )
+        return KrausSeriesError(
+            f"A circuit of {circuit.num_qubits} qubits, ancillas included, could not be "
+            f"transpiled: {error.message} The backend must have idle qubits for the ancillas."
+        )
+
+    def _warn_of_layout(self, pairs: set[tuple[int, ...]]) -> None:
+        self._warn_once(
+            "layout",
+            pairs,
+            "Your layout puts qubits that interact on the dead coupler(s) {}. Swaps go around "
+            "them where there is a live way. Choose other qubits, or leave the layout to the "
+            "primitive.",
+        )
+
+    def _checked(
+        self, circuit: QuantumCircuit, ends: list[int]
+    ) -> tuple[QuantumCircuit, list[int]]:
+        """Warn of gates that the calibration says will fail."""
+        device = self._target.device
+        if device is None or not device.is_noisy or circuit.num_qubits > device.num_qubits:
+            return circuit, ends
+        dead = dead_gates(circuit, device)
+        way_out = "Use fewer qubits, or another device."
+        if self._homes:
+            way_out = "Choose other qubits, or leave the layout to the primitive."
+        for size, kind in ((2, "coupler"), (1, "qubit")):
+            self._warn_once(
+                kind,
+                {qubits for qubits in dead if len(qubits) == size},
+                f"A circuit has gates on the dead {kind}(s) {{}}, whose calibrated error is "
+                f"{DEAD:.0%} or more. Results there will be noise, which stds do not show. "
+                + way_out,
+            )
+        return circuit, ends
+
+    def _warn_once(self, kind: str, places: set[tuple[int, ...]], message: str) -> None:
+        if new := places - self._warned[kind]:
+            self._warned[kind] |= new
+            warn_caller(message.format(", ".join("-".join(map(str, q)) for q in sorted(new))))

@@ -150,7 +150,7 @@ def _expand(block: Block, request: Request) -> Expansion:
             energies[string][own] = model.energies.get(string, 0.0)
     strings, neighbors = sorted(energies, key=support), _neighbors(shape)
     factors: list[Any] = [
-        rotation(block, s, energies[s] * times)
+        rotation(block, s, energies[s] * times, request)
         for _, s in sorted(zip(colors(map(support, strings)), strings))
     ]
     dephased = {site: (0, 1 << site) for site in np.flatnonzero(shape.rates[2]).tolist()}

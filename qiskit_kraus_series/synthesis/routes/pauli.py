@@ -10,6 +10,7 @@ from itertools import pairwise
 import numpy as np
 from qiskit.quantum_info import Pauli
 
+from ...circuit.decompositions.fractional import fold_rzz
 from ...circuit.sketch import Op, Sketch
 from ...exceptions import KrausSeriesError
 from ...series.driven.scan import integrals, over
@@ -64,7 +65,9 @@ def _expand(block: Block, request: Request) -> Expansion:
         for (form, _), integral in zip(block.drive.hamiltonian, own):
             for string, value in (pauli_terms(form) or {}).items():
                 phases[string] = phases[string] + (value * integral).real
-    factors: list[Factor] = [rotation(block, s, phase) for s, phase in phases.items() if any(s)]
+    factors: list[Factor] = [
+        rotation(block, s, phase, request) for s, phase in phases.items() if any(s)
+    ]
     acting = [number for number, string in enumerate(paulis.jumps) if any(string)]
     factors += noise(block, {n: paulis.jumps[n] for n in acting}, exposures, request)
     error = np.zeros(len(request.at))
@@ -108,17 +111,42 @@ def _single(
     return Terms(tuple(block.qubits[qubit] for qubit in letters), [term], operators, spreads)
 
 
-def rotation(block: Block, string: PauliString, phases: np.ndarray) -> Terms:
+def rotation(block: Block, string: PauliString, phases: np.ndarray, request: Request) -> Terms:
     letters = letters_of(string)
     wires = list(enumerate(letters.values()))
-    ladder = [Op("cx", pair) for pair in pairwise(range(len(wires)))]
+    last = len(wires) - 1
+    ends_in_rzz = last > 0 and request.target.takes_rzz
+    ladder = [Op("cx", pair) for pair in pairwise(range(last if ends_in_rzz else last + 1))]
     sketch = Sketch(len(wires), len(phases))
     sketch.extend([Op(name, (q,)) for q, letter in wires for name in _TO_Z[letter]] + ladder)
-    sketch.rotate("rz", [len(wires) - 1], 2 * phases)
+    if ends_in_rzz:
+        _add_rzz(sketch, (last - 1, last), 2 * phases, request.reusable)
+    else:
+        sketch.rotate("rz", [last], 2 * phases)
     sketch.extend(
         ladder[::-1] + [Op(name, (q,)) for q, letter in wires for name in _FROM_Z[letter]]
     )
     return _single(block, letters, sketch, [[np.cos(phases[0]), -1j * np.sin(phases[0])]], True)
+
+
+def _add_rzz(sketch: Sketch, pair: tuple[int, int], angles: np.ndarray, reusable: bool) -> None:
+    """With the angle in a device's range. Only what differs among the rows is a rotation."""
+    folded = fold_rzz(angles)
+    # A rotation by 0 is the same with either sign.
+    signs = folded.is_negated[folded.angles > 0]
+
+    def flip() -> None:
+        if reusable or len(set(signs)) > 1:
+            sketch.rotate("rx", pair[:1], np.pi * folded.is_negated)
+        elif signs.any():
+            sketch.add("x", pair[0])
+
+    flip()
+    sketch.rotate("rzz", pair, folded.angles)
+    flip()
+    if reusable or folded.is_odd.any():
+        for qubit in pair:
+            sketch.rotate("rz", [qubit], np.pi * folded.is_odd)
 
 
 def _coin(block: Block, string: PauliString, flips: np.ndarray) -> Terms:

@@ -1,0 +1,1 @@
+"""Which of a device's qubits a circuit takes, by the calibration."""
