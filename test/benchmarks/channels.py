@@ -7,7 +7,7 @@ from functools import cache, lru_cache
 from typing import NamedTuple
 
 import numpy as np
-from qiskit.circuit import Instruction
+from qiskit.circuit import CircuitInstruction, Instruction
 from qiskit.circuit.library import get_standard_gate_name_mapping
 from qiskit.quantum_info import pauli_basis
 
@@ -15,15 +15,21 @@ GATES = get_standard_gate_name_mapping()
 
 
 class Event(NamedTuple):
-    """A gate, "idle" or "flip", on some ``places`` of a block.
+    """A gate, "idle" or "flip".
 
     ``noise`` is a gate's error, the time idle over T1 and over T2, or the chance of the flip.
     """
 
     name: str
-    places: tuple[int, ...]
     noise: tuple[float, ...]
     num_angles: int = 0
+
+
+class Run(NamedTuple):
+    """Events in a row on the same ``places`` of a block."""
+
+    places: tuple[int, ...]
+    events: tuple[Event, ...]
 
 
 @cache
@@ -41,7 +47,7 @@ def tensor(high, low):
 
 @lru_cache(2**14)
 def transfer_matrix(event, angles):
-    """On the Paulis of the event's places, the lowest place last."""
+    """On the Paulis of the event's qubits, in Qiskit's order."""
     if event.name == "flip":
         kept = 1 - 2 * event.noise[0]
         return np.diag([1, 1, kept, kept])
@@ -51,8 +57,6 @@ def transfer_matrix(event, angles):
         matrix[3, 0] = 1 - population
         return matrix
     unitary = GATES[event.name].base_class(*angles).to_matrix()
-    if event.places == (1, 0):
-        unitary = unitary[np.ix_([0, 2, 1, 3], [0, 2, 1, 3])]
     dimension = len(unitary)
     basis = paulis(dimension)
     matrix = (basis.conj() @ tensor(unitary, unitary.conj()) @ basis.T).real
@@ -62,22 +66,27 @@ def transfer_matrix(event, angles):
 
 
 @lru_cache(2**13)
-def channel(events, angles, width):
-    """Aer's instruction for the events in a row, which take their angles from one list."""
-    whole = np.eye(4**width)
-    waiting = [np.eye(4)] * width
-    taken = 0
-    for event in events:
-        matrix = transfer_matrix(event, angles[taken : taken + event.num_angles])
+def channel(runs, angles, width):
+    """Aer's instruction for the runs, whose events take their angles from one list."""
+    whole, taken = np.eye(4**width), 0
+    for run in runs:
+        count = sum(event.num_angles for event in run.events)
+        whole = run_matrix(run, angles[taken : taken + count], width) @ whole
+        taken += count
+    return CircuitInstruction(Instruction("kraus", width, 0, kraus_operators(whole, 2**width)))
+
+
+@lru_cache(2**14)
+def run_matrix(run, angles, width):
+    matrix, taken = np.eye(4 ** len(run.places)), 0
+    for event in run.events:
+        matrix = transfer_matrix(event, angles[taken : taken + event.num_angles]) @ matrix
         taken += event.num_angles
-        if len(event.places) == 1:
-            (place,) = event.places
-            waiting[place] = matrix @ waiting[place]
-        else:
-            whole = matrix @ tensor(waiting[1], waiting[0]) @ whole
-            waiting = [np.eye(4)] * width
-    last = waiting[0] if width == 1 else tensor(waiting[1], waiting[0])
-    return Instruction("kraus", width, 0, kraus_operators(last @ whole, 2**width))
+    if run.places == (1, 0):
+        return matrix.reshape(4, 4, 4, 4).transpose(1, 0, 3, 2).reshape(16, 16)
+    if len(run.places) == width:
+        return matrix
+    return tensor(np.eye(4), matrix) if run.places == (0,) else tensor(matrix, np.eye(4))
 
 
 def kraus_operators(transfer, dimension):

@@ -7,10 +7,11 @@ crosstalk, leakage or drift, and no slow dephasing that an echo could undo.
 
 from collections import defaultdict
 from dataclasses import dataclass, field
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
-from qiskit import QuantumCircuit
+from qiskit import QuantumCircuit, QuantumRegister
 from qiskit.circuit import CircuitInstruction, Measure, Reset
 from qiskit.primitives import (
     BackendSamplerV2,
@@ -23,7 +24,7 @@ from qiskit.primitives import (
 )
 from qiskit_aer import AerSimulator
 
-from .channels import Event, channel
+from .channels import GATES, Event, Run, channel
 
 FEED_FORWARD = 6e-7
 """The seconds of an ``if_else``, for which targets give none."""
@@ -33,10 +34,9 @@ MOST_MIXED_QUBITS = 12
 
 
 class Timed(NamedTuple):
-    """The instruction at ``position``, which starts ``lead`` seconds before the circuit ends."""
+    """An instruction that starts ``lead`` seconds before the circuit ends."""
 
-    position: int
-    item: CircuitInstruction
+    name: str
     qubits: tuple[int, ...]
     lead: float
     seconds: float
@@ -45,29 +45,30 @@ class Timed(NamedTuple):
 
 def schedule(circuit, target):
     """The instructions in their order, each as late as possible."""
-    index = {qubit: number for number, qubit in enumerate(circuit.qubits)}
-    leads, calibrations, timed = defaultdict(float), {}, []
-    for position, item in reversed(list(enumerate(circuit.data))):
+    leads, known, timed = defaultdict(float), {}, []
+    for item in reversed(circuit.data):
         name = item.name
-        qubits = tuple([index[qubit] for qubit in item.qubits])
+        key = name, item.qubits
+        if key not in known:
+            qubits = tuple(circuit.find_bit(qubit).index for qubit in item.qubits)
+            known[key] = qubits, *calibration(target, name, qubits)
+        qubits, seconds, error = known[key]
         if name == "delay":
             unit = target.dt if item.operation.unit == "dt" else SECONDS[item.operation.unit]
-            seconds, error = item.operation.duration * unit, 0.0
-        else:
-            if (name, qubits) not in calibrations:
-                calibrations[name, qubits] = calibration(target, name, qubits)
-            seconds, error = calibrations[name, qubits]
+            seconds = item.operation.duration * unit
         wires = qubits + item.clbits
-        lead = seconds + max([leads[wire] for wire in wires])
-        for wire in wires:
-            leads[wire] = lead
-        timed.append(Timed(position, item, qubits, lead, seconds, error))
+        if len(wires) == 1:
+            lead = leads[wires[0]] = leads[wires[0]] + seconds
+        else:
+            lead = seconds + max(leads[wire] for wire in wires)
+            leads.update(dict.fromkeys(wires, lead))
+        timed.append(Timed(name, qubits, lead, seconds, error))
     return timed[::-1]
 
 
 def calibration(target, name, qubits):
     """An instruction's seconds and its error."""
-    if name == "barrier":
+    if name in ("barrier", "delay"):
         return 0.0, 0.0
     if not target.instruction_supported(name, qubits):
         raise ValueError(f"The device has no {name} on qubits {qubits}. Transpile the circuit.")
@@ -81,94 +82,97 @@ def microseconds(circuit, target):
     return 1e6 * max(timed.lead for timed in schedule(circuit, target))
 
 
-class Waiting(NamedTuple):
-    """An event that has no block yet, and for a gate its position in the circuit."""
-
-    name: str
-    noise: tuple[float, ...]
-    num_angles: int = 0
-    position: int | None = None
-
-
 @dataclass(eq=False)
 class Life:
     """A qubit from one reset to the next. It needs one of Aer's qubits only for that long.
 
-    ``waiting`` are its events since its last block.
+    ``events`` are those since its ``last`` block, and ``positions`` those of their angles.
     """
 
     free_since: float
-    waiting: list = field(default_factory=list)
+    events: list = field(default_factory=list)
+    positions: list = field(default_factory=list)
     last: "Block | None" = None
     has_ended: bool = False
 
 
 @dataclass(eq=False)
 class Block:
-    """Events that become one channel, or else an ``item`` that uses classical bits.
+    """Runs of events that become one channel, or else an ``item`` that uses classical bits.
 
-    ``positions`` are those of the gates that have angles.
+    ``positions`` are those in the circuit of the gates that have angles.
     """
 
     lives: tuple[Life, ...]
-    events: list = field(default_factory=list)
+    runs: list = field(default_factory=list)
     positions: list = field(default_factory=list)
     item: CircuitInstruction | None = None
 
-    def add(self, waiting, lives):
-        places = tuple([self.lives.index(life) for life in lives])
-        self.events.append(Event(waiting.name, places, waiting.noise, waiting.num_angles))
-        if waiting.num_angles:
-            self.positions.append(waiting.position)
-
-    def take_waiting(self, life):
-        for waiting in life.waiting:
-            self.add(waiting, (life,))
-        life.waiting = []
+    def take_events(self, life):
+        if life.events:
+            self.runs.append(Run((self.lives.index(life),), tuple(life.events)))
+            self.positions += life.positions
+            life.events, life.positions = [], []
 
 
 def blocks_of(circuit, target, loudness=1.0):
     """The scheduled circuit, with ``loudness`` times its noise."""
     lives, blocks, timed = {}, [], schedule(circuit, target)
     properties = target.qubit_properties
-    continued = _continued_measurements(timed)
-    for position, item, qubits, lead, seconds, error in timed:
-        name = item.name
-        error *= loudness
+    for position, (name, qubits, lead, seconds, error) in enumerate(timed):
         if name in ("barrier", "delay"):
             continue
+        error *= loudness
         if name.startswith("reset"):
             (qubit,) = qubits
             if qubit in lives:
                 lives[qubit].has_ended = True
-            lives[qubit] = Life(lead - seconds, [Waiting("flip", (error,))])
+            lives[qubit] = Life(lead - seconds, [Event("flip", (error,))])
             continue
+        own = []
         for qubit in qubits:
-            if qubit not in lives:
-                lives[qubit] = Life(lead)
-            _wait(lives[qubit], lead, properties[qubit], loudness)
+            life = lives.get(qubit) or lives.setdefault(qubit, Life(lead))
+            if life.free_since - lead > 1e-12:
+                life.events.append(_idle(life.free_since - lead, properties[qubit], loudness))
             # An instruction's own error covers its own time.
-            if name != "if_else":
-                lives[qubit].free_since = lead - seconds
-        own = tuple([lives[qubit] for qubit in qubits])
+            life.free_since = lead if name == "if_else" else lead - seconds
+            own.append(life)
         if name == "if_else":
-            _add_classical(blocks, own, item)
+            _add_classical(blocks, own, circuit.data[position])
         elif name.startswith("measure"):
             (read,) = own
-            if position in continued:
+            if _is_used_again(timed, position):
                 # A misreading must not flip the qubit itself, so a copy is read.
                 read = Life(lead, has_ended=True)
-                _add_to_pair(blocks, (*own, read), Waiting("cx", (0.0,)))
-            read.waiting.append(Waiting("flip", (error,)))
-            _add_classical(blocks, (read,), item)
-        elif len(own) == 1:
-            own[0].waiting.append(Waiting(name, (error,), len(item.params), position))
+                _add_to_pair(blocks, [*own, read], _gate("cx", 0.0))
+            read.events.append(Event("flip", (error,)))
+            _add_classical(blocks, [read], circuit.data[position])
         else:
-            _add_to_pair(blocks, own, Waiting(name, (error,), len(item.params), position))
+            gate = _gate(name, error)
+            if len(own) == 1:
+                (holder,) = own
+                holder.events.append(gate)
+            else:
+                holder = _add_to_pair(blocks, own, gate)
+            if gate.num_angles:
+                holder.positions.append(position)
     for life in lives.values():
         if life.last is not None and life.last.item is None:
             life.has_ended = True
     return _narrowest_order(blocks)
+
+
+@cache
+def _gate(name, error):
+    return Event(name, (error,), len(GATES[name].params))
+
+
+def _idle(seconds, properties, loudness):
+    # Rounded, so that equal waits in other circuits find their channel in the cache.
+    seconds = loudness * round(seconds, 12)
+    t1 = properties.t1 or UNKNOWN_LIFETIME
+    t2 = min(properties.t2 or UNKNOWN_LIFETIME, 2 * t1)
+    return Event("idle", (seconds / t1, seconds / t2))
 
 
 def _narrowest_order(blocks):
@@ -184,48 +188,33 @@ def _narrowest_order(blocks):
     return sorted(blocks, key=deadline_of.__getitem__)
 
 
-def _continued_measurements(timed):
-    """The positions of those whose qubit is used again without a reset."""
-    continued, open_measurements = set(), {}
-    for position, item, qubits, *_ in timed:
-        if item.name in ("barrier", "delay"):
-            continue
-        for qubit in qubits:
-            earlier = open_measurements.pop(qubit, None)
-            if earlier is not None and not item.name.startswith("reset"):
-                continued.add(earlier)
-            if item.name.startswith("measure"):
-                open_measurements[qubit] = position
-    return continued
+def _is_used_again(timed, position):
+    """Whether this measurement's qubit goes on without a reset."""
+    (qubit,) = timed[position].qubits
+    for later in timed[position + 1 :]:
+        if qubit in later.qubits and later.name not in ("barrier", "delay"):
+            return not later.name.startswith("reset")
+    return False
 
 
 def _add_to_pair(blocks, lives, gate):
     first, second = lives
     block = first.last
     if block is None or block is not second.last or block.item is not None:
-        block = _open(Block(lives), blocks)
-    for life in lives:
-        block.take_waiting(life)
-    block.add(gate, lives)
+        block = _open(Block((first, second)), blocks)
+    block.take_events(first)
+    block.take_events(second)
+    block.runs.append(Run((0, 1) if block.lives[0] is first else (1, 0), (gate,)))
+    return block
 
 
 def _add_classical(blocks, lives, item):
     for life in lives:
-        if life.waiting:
+        if life.events:
             if life.last is None or life.last.item is not None:
                 _open(Block((life,)), blocks)
-            life.last.take_waiting(life)
-    _open(Block(lives, item=item), blocks)
-
-
-def _wait(life, lead, properties, loudness):
-    # Rounded, so that equal waits in other circuits find their channel in the cache.
-    seconds = loudness * round(life.free_since - lead, 12)
-    life.free_since = lead
-    if seconds > 0:
-        t1 = properties.t1 or UNKNOWN_LIFETIME
-        t2 = min(properties.t2 or UNKNOWN_LIFETIME, 2 * t1)
-        life.waiting.append(Waiting("idle", (seconds / t1, seconds / t2)))
+            life.last.take_events(life)
+    _open(Block(tuple(lives), item=item), blocks)
 
 
 def _open(block, blocks):
@@ -255,25 +244,25 @@ def assign_wires(blocks):
 
 def noisy_circuit(blocks, wire_of, bound):
     """What Aer runs for one row of angles, which are read from the ``bound`` circuit."""
-    circuit = QuantumCircuit(max(wire_of.values()) + 1)
-    circuit.add_bits(bound.clbits)
-    for register in bound.cregs:
-        circuit.add_register(register)
-    data, holder = bound.data, {}
+    qubits = QuantumRegister(max(wire_of.values()) + 1)
+    data, holder, items = bound.data, {}, []
     for block in blocks:
-        wires = [wire_of[life] for life in block.lives]
+        wires = [qubits[wire_of[life]] for life in block.lives]
         for life, wire in zip(block.lives, wires):
             if holder.setdefault(wire, life) is not life:
                 holder[wire] = life
-                circuit.append(Reset(), [wire])
+                items.append(CircuitInstruction(Reset(), [wire]))
         if block.item is None:
             angles = [float(angle) for at in block.positions for angle in data[at].params]
-            noisy = channel(tuple(block.events), tuple(angles), len(wires))
-            circuit.append(noisy, wires, copy=False)
+            noisy = channel(tuple(block.runs), tuple(angles), len(wires))
+            items.append(noisy.replace(qubits=wires))
         elif block.item.name == "if_else":
-            circuit.append(block.item.operation, wires, block.item.clbits)
+            items.append(block.item.replace(qubits=wires))
         else:
-            circuit.append(Measure(), wires, block.item.clbits)
+            items.append(CircuitInstruction(Measure(), wires, block.item.clbits))
+    circuit = QuantumCircuit.from_instructions(items, qubits=qubits, clbits=bound.clbits)
+    for register in bound.cregs:
+        circuit.add_register(register)
     return circuit
 
 
@@ -325,6 +314,6 @@ def _cheaper_method(blocks, wire_of, shots):
     for block in blocks:
         if block.item is not None and (block.item.name == "if_else" or block.lives[0].has_ended):
             return "statevector"
-    if width <= MOST_MIXED_QUBITS and shots > 2**width / 2:
+    if width <= MOST_MIXED_QUBITS and shots > 2**width:
         return "density_matrix"
     return "statevector"
