@@ -10,7 +10,8 @@ from qiskit_kraus_series import KrausSeriesEstimator, models, simulate
 
 backend = FakeManilaV2()
 sampler = SamplerV2.from_backend(backend, seed=1)
-pass_manager = generate_preset_pass_manager(2, backend, seed_transpiler=1)
+# Aer relaxes a waiting qubit only in a scheduled circuit.
+pass_manager = generate_preset_pass_manager(2, backend, scheduling_method="alap", seed_transpiler=1)
 
 system = models.damped_oscillator(num_qubits=2, frequency=2.0, rate=0.4)
 a, times = np.diag(np.sqrt([1, 2, 3]), 1), np.linspace(0, 3.2, 9)
