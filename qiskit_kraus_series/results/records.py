@@ -96,7 +96,8 @@ class SamplerTally(Tally):
     that reading. With ``discard``, such shots count as filtered. With ``control``, the trace is
     known to be 1 and serves as a control variate. An outcome that was seen less often than
     ``least_counts`` gets the variance of that many counts. ``mixed`` holds the observables in the
-    fully mixed state, for ``renormalize``: see ``traces``.
+    fully mixed state, for ``renormalize``: see ``traces``. With ``counts_switch``, the variance
+    includes that of deciding by the shots whether to use the control.
     """
 
     strings: list[list[int]]
@@ -110,6 +111,7 @@ class SamplerTally(Tally):
     control: bool = False
     least_counts: int = 1
     mixed: np.ndarray | None = None
+    counts_switch: bool = False
 
 
 @dataclass(frozen=True, eq=False)

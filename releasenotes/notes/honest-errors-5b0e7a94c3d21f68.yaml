@@ -14,8 +14,6 @@ features:
     it will take, and one of many hours is refused.
 upgrade:
   - |
-    Plans are saved in format version 3. Versions 1 and 2 still open.
-  - |
     A run that leaves the grid of its samples is refused, or warned of where QuTiP holds the end values.
     Give ``start`` if the samples begin after 0.
   - |

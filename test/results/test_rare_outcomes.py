@@ -2,10 +2,13 @@
 
 import numpy as np
 import pytest
+from qiskit import QuantumCircuit
 from qiskit.primitives import StatevectorSampler
 from qiskit.quantum_info import SparsePauliOp
+from qiskit_aer.noise import NoiseModel
+from qiskit_aer.primitives import SamplerV2 as AerSampler
 
-from qiskit_kraus_series import LindbladSystem, simulate
+from qiskit_kraus_series import KrausSeriesEstimator, LindbladEvolution, LindbladSystem, simulate
 
 from ..cases import A2, A4
 from ..oracle import X, evolve, number
@@ -49,3 +52,18 @@ def test_one_or_two_counts_get_the_error_bar_of_six():
         seen.add(counts := round((1 - result.evs[0, 0]) / step))
         assert counts == 0 or result.stds[0, 0] > 2.4 * step
     assert {1, 2} <= seen
+
+
+def test_noise_that_the_trace_shows_only_in_some_runs_is_in_stds():
+    noise = NoiseModel()
+    noise.add_all_qubit_readout_error([[0.935, 0.065], [0, 1]])
+    circuit = QuantumCircuit(1)
+    circuit.ry(1.2, 0)
+    circuit.append(LindbladEvolution(LindbladSystem(None, [[[0, 1], [0, 0]]]), 0.5), [0])
+    found = []
+    for seed in range(0, 60 * 10**6, 10**6):
+        sampler = AerSampler(seed=seed, options={"backend_options": {"noise_model": noise}})
+        job = KrausSeriesEstimator(sampler).run([(circuit, "Z")], precision=0.03)
+        found.append([job.result()[0].data.evs, job.result()[0].data.stds])
+    evs, stds = np.transpose(found)
+    assert evs.std() < 1.2 * np.sqrt(np.mean(stds**2))

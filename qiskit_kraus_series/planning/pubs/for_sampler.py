@@ -174,6 +174,7 @@ class _Layout:
             discard=mitigate or not self.selecting.isdisjoint(selection.cone),
             control=not (self.slots.truncated or selection.draws.any()),
             least_counts=6,
+            counts_switch=True,
             batches=selection.batches,
             mixed=mixed if renormalize else None,
         )

@@ -6,7 +6,7 @@ from collections import defaultdict
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import chdtrc
+from scipy.special import chdtrc, chdtri, chndtr, ndtr
 
 from ..lookup import Results
 from ..readout import Readout
@@ -19,6 +19,14 @@ from .words import Calibration, Words
 
 _CHANCE = 14
 """The square of a deviation, in standard errors, that chance passes once in 5000 times."""
+_SURE = 0.02
+
+
+class _Control(NamedTuple):
+    """Whether a trace serves as a control variate, and the chance that it would in another run."""
+
+    is_used: bool
+    chance: float
 
 
 class _Part(NamedTuple):
@@ -46,48 +54,57 @@ def combine_shots(
     for tally in tallies:
         for binding, entries in positions_by_value(tally.bindings).items():
             by_binding[binding].append(_Part(tally, entries))
-    controlled = _controlled(by_binding, source, calibrations[0])
+    controls = _controls(by_binding, source, calibrations[0])
     flips = {tally: largest_flip(tally) for tally in tallies}
 
     size = shape[1]
     values, variances = np.zeros((2, *shape))
     for binding, parts in by_binding.items():
-        sums = []
+        sums, switches = [], np.zeros(size)
         by_calibration = np.zeros((len(calibrations), size))
         for part in parts:
-            control = part.tally in controlled[binding]
-            found = weigh(part.tally, part.entries, part.readings(source), calibrations, control)
+            (tally, entries), readings = part, part.readings(source)
+            control, chance = controls[binding].get(tally, _Control(False, 0.0))
+            found = weigh(tally, entries, readings, calibrations, control)
+            if tally.counts_switch and _SURE < chance < 1 - _SURE:
+                # Another run might decide otherwise, and that scatters the value too.
+                other = weigh(tally, entries, readings, calibrations[:1], not control)
+                change = other.values[0] - found.values[0]
+                switches[tally.observables] += np.sqrt(chance * (1 - chance)) * np.abs(change)
             by_calibration[:, part.tally.observables] += found.values
             sums.append(found)
         values[binding] = by_calibration[0]
         variance = shot_variance(sums, source, size) + sampling_variance(sums, binding, size)
-        variances[binding] = floored(variance, sums, flips)
+        variances[binding] = floored(variance, sums, flips) + switches**2
         if len(calibrations) > 1:
             variances[binding] += np.mean((by_calibration[1:] - by_calibration[0]) ** 2, axis=0)
     return values, np.sqrt(variances)
 
 
-def _controlled(
+def _controls(
     by_binding: dict[int, list[_Part]], source: AllReadings, calibration: Calibration
-) -> dict[int, set[SamplerTally]]:
-    """For each binding, the tallies whose trace serves as a control variate.
+) -> dict[int, dict[SamplerTally, _Control]]:
+    """By binding, for the tallies whose trace could serve as a control variate.
 
     A trace that misses 1 by more than chance shows noise, which a control would only move.
     """
-    controlled = defaultdict(set)
-    misses = []
-    for binding, parts in by_binding.items():
-        for part in parts:
-            miss = _miss(part, source, calibration)
-            if miss is None:
-                continue
-            misses.append(miss)
-            if miss**2 < _CHANCE:
-                controlled[binding].add(part.tally)
+    misses = [
+        (binding, part.tally, miss)
+        for binding, parts in by_binding.items()
+        for part in parts
+        if (miss := _miss(part, source, calibration)) is not None
+    ]
+    controls: dict[int, dict[SamplerTally, _Control]] = defaultdict(dict)
+    if not misses:
+        return controls
     # Noise that hides in the scatter of each trace shows in all of them together.
-    if misses and chdtrc(len(misses), np.square(misses).sum()) < chdtrc(1, _CHANCE):
-        controlled.clear()
-    return controlled
+    count, total = len(misses), sum(miss**2 for _, _, miss in misses)
+    allowed = chdtri(count, chdtrc(1, _CHANCE))
+    chance_of_all = chndtr(allowed, count, np.clip(total - count, 0, 1e3 * allowed))
+    for binding, tally, miss in misses:
+        chance = min(chance_of_all, ndtr(np.sqrt(_CHANCE) - np.sqrt(max(miss**2 - 1, 0))))
+        controls[binding][tally] = _Control(miss**2 < _CHANCE and total <= allowed, chance)
+    return controls
 
 
 def _miss(part: _Part, source: AllReadings, calibration: Calibration) -> float | None:
