@@ -10,6 +10,7 @@ from qiskit import QuantumCircuit
 from qiskit.providers import QubitProperties
 from qiskit.providers.fake_provider import GenericBackendV2
 from qiskit.transpiler import CouplingMap, InstructionProperties, generate_preset_pass_manager
+from qiskit_ibm_runtime import SamplerV2 as RuntimeSampler
 from scipy.sparse.csgraph import breadth_first_order
 
 from qiskit_kraus_series import KrausSeriesEstimator, KrausSeriesSampler, models
@@ -102,7 +103,20 @@ def test_ancillas_lie_beside_their_sites():
     circuit = evolving(models.qubit_relaxation([3.0] * 40, [2.0] * 40), 1, dilation="stinespring")
     for found in planned(fake("Fez"), circuit):
         assert not has_swaps(found)
-        assert errors(found, fake("Fez")).max() < 0.05
+        assert errors(found, fake("Fez")).max() < 0.25
+        assert errors(found, fake("Fez")).mean() < 0.007
+
+
+@pytest.mark.parametrize("read", [0, 2])
+def test_poor_readout_goes_to_a_qubit_that_is_not_read(read):
+    backend = uniform(CouplingMap.from_line(3))
+    backend.target["measure"][0,].error = 0.1
+    circuit = QuantumCircuit(3, 1)
+    circuit.h(0)
+    circuit.cx([0, 1], [1, 2])
+    circuit.measure(read, 0)
+    plan = KrausSeriesSampler(RuntimeSampler(backend)).plan([circuit])
+    assert qubits_of(plan.jobs[0][0].circuit, "measure") == [(2,)]
 
 
 def test_step_counts_and_pubs_share_their_qubits():

@@ -18,6 +18,8 @@ _NATIVE_GATES = {"cx": 1, "cy": 1, "cz": 1, "ecr": 1, "swap": 3, "unitary": 3}
 """The two-qubit gates that one becomes; 2 for any other."""
 _TURNS_PER_GATE = 2
 """About the ``sx`` pulses on a qubit for each of its two-qubit gates."""
+_UNREAD = 0.25
+"""A qubit that is never read must still start in 0, which fails more where readout does."""
 _IDLE_READINGS = 0.1
 """A qubit without gates may still be observed, but has the last choice."""
 _LEAST_ERROR = 1e-6
@@ -53,7 +55,8 @@ class Demand:
                 gates[a, b] = gates[b, a] = gates[a, b] + count
                 clocks[a] = clocks[b] = max(clocks[a], clocks[b]) + count * gate_seconds
         # An Estimator's circuit does not show its measurements.
-        least = np.where(is_active | gates.any(axis=0), 1, _IDLE_READINGS)
+        unseen = _UNREAD if "measure" in dag.count_ops() else 1
+        least = np.where(is_active | gates.any(axis=0), unseen, _IDLE_READINGS)
         return cls(gates, np.maximum(readings, least), float(clocks.max(initial=0)))
 
     @property
@@ -63,6 +66,10 @@ class Demand:
     @cached_property
     def links(self) -> np.ndarray:
         return self.gates > 0
+
+    @property
+    def is_active(self) -> np.ndarray:
+        return self.readings > _IDLE_READINGS
 
     def among(self, qubits: np.ndarray) -> Demand:
         return Demand(self.gates[np.ix_(qubits, qubits)], self.readings[qubits], self.seconds)
@@ -107,7 +114,7 @@ class Costs:
         sites = (
             np.outer(demand.readings, _by_qubit(device, "measure"))
             + np.outer(turns, _by_qubit(device, "sx"))
-            + np.outer(np.minimum(demand.readings, 1), waiting)
+            + np.outer(demand.is_active, waiting)
         )
         return cls(demand, sites, couplers)
 

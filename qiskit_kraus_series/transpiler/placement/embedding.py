@@ -46,7 +46,10 @@ def embed(costs: Costs, thorough: bool = True) -> np.ndarray | None:
 
 def embed_once(costs: Costs, known: Known, thorough: bool = True) -> np.ndarray | None:
     """The same for all circuits that couple the same qubits, however often they do."""
-    key = costs.demand.links.tobytes() + (costs.demand.readings >= 1).tobytes() + bytes([thorough])
+    demand = costs.demand
+    # Only a small circuit can put just the qubits that it reads where readout is best.
+    roles = demand.readings >= 1 if demand.size < _LONG else demand.is_active
+    key = demand.links.tobytes() + roles.tobytes() + bytes([thorough])
     if key not in known:
         if len(known) >= _MOST_KEPT:
             known.clear()
