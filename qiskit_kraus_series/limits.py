@@ -52,6 +52,8 @@ BOND = 64
 """The same as a matrix product state: its largest bond dimension."""
 WORK = 10**13
 """Operations of one call on the default simulator, at about a billion to the second."""
+SLOW_DEVICE_QUBITS = 24
+"""A circuit on a fake backend, from which a run warns: each noisy shot takes a statevector."""
 PAULI_TERMS = 2**18
 """Pauli strings that one operator's projectors expand to."""
 SERIES_TERMS = 4096

@@ -165,7 +165,7 @@ class KrausSeriesJob(BasePrimitiveJob):
             warn_user(f"Nothing was submitted: {error}")
             self._finish(self._outcome.set_exception, error)
             return
-        self._run.adapter.check(plan)
+        self._run.adapter.check_run(plan)
         try:
             inner.submit(plan)
             self._start_thread()

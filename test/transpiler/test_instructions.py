@@ -8,19 +8,25 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from qiskit import QuantumCircuit
 from qiskit.circuit import Parameter
+from qiskit.primitives import BackendSamplerV2
+from qiskit.providers.fake_provider import GenericBackendV2
 from qiskit.quantum_info import Operator, SparsePauliOp
 from qiskit.transpiler import CouplingMap, Target, generate_preset_pass_manager
+from qiskit_aer import AerSimulator
 from qiskit_aer.primitives import SamplerV2 as AerSampler
+from qiskit_ibm_runtime import EstimatorV2 as RuntimeEstimator
 from qiskit_ibm_runtime import IBMBackend
 from qiskit_ibm_runtime import SamplerV2 as RuntimeSampler
 
 from qiskit_kraus_series import (
     KrausSeriesError,
     KrausSeriesEstimator,
+    KrausSeriesEvolution,
     KrausSeriesSampler,
     LindbladEvolution,
     LindbladSystem,
     models,
+    simulate,
 )
 from qiskit_kraus_series.transpiler.fractional import with_rzz_in_range
 
@@ -80,6 +86,51 @@ def test_too_many_ancillas_are_refused_by_name():
         planned(fake("Miami"), circuit)
 
 
+@pytest.mark.filterwarnings("ignore:Steps leave")
+@pytest.mark.parametrize("way", ["estimator", "sampler", "simulate"])
+def test_a_fake_device_refuses_fresh_ancillas_that_its_simulator_cannot_hold(way):
+    backend, system = fake("Miami"), transverse(8)
+    steps = {"method": "steps", "steps": 6}
+    circuit, observables = evolving(system, 1.0, **steps), sites("Z", 8)
+    with pytest.raises(KrausSeriesError, match=r"fake_miami is simulated .* has no reset"):
+        if way == "estimator":
+            KrausSeriesEstimator(RuntimeEstimator(backend)).run([(circuit, observables)])
+        elif way == "sampler":
+            circuit.measure_all()
+            KrausSeriesSampler(BackendSamplerV2(backend=backend)).run([circuit])
+        else:
+            synthesis, sampler = KrausSeriesEvolution(**steps), RuntimeSampler(backend)
+            simulate(system, "0" * 8, [1.0], observables, synthesis=synthesis, estimator=sampler)
+
+
+def turned(width, angle):
+    circuit = QuantumCircuit(width)
+    circuit.ry(angle, circuit.qubits)
+    circuit.measure_all()
+    return circuit
+
+
+@pytest.mark.filterwarnings("ignore:.*no QubitProperties")
+def test_a_wide_simulated_device_runs_what_takes_no_statevector():
+    backend = GenericBackendV2(60, coupling_map=CouplingMap.from_line(60), noise_info=False, seed=1)
+
+    def counts(angle, **options):
+        sampler = AerSampler.from_backend(AerSimulator.from_backend(backend, **options))
+        job = KrausSeriesSampler(sampler).run([turned(60, angle)], shots=5)
+        return job.result()[0].data.meas.get_counts()
+
+    assert counts(np.pi) == {"1" * 60: 5}
+    assert counts(1e-6, method="matrix_product_state") == {"0" * 60: 5}
+    with pytest.raises(KrausSeriesError, match=r"is simulated on this machine.* 60 qubits"):
+        counts(0.3)
+
+
+@pytest.mark.filterwarnings("error:.*can take hours")
+def test_a_fake_device_warns_before_a_slow_simulation():
+    with pytest.raises(UserWarning, match=r"fake_fez is simulated .* 24 qubits"):
+        KrausSeriesSampler(RuntimeSampler(fake("Fez"))).run([turned(24, 0.3)])
+
+
 @pytest.mark.parametrize("name", ["reset", "if_else"])
 def test_an_instruction_that_the_device_lacks_is_named(name):
     circuit = QuantumCircuit(1, 1)
@@ -113,9 +164,9 @@ def test_a_real_device_gets_its_faster_reset_and_a_simulated_one_does_not():
     for circuit in planned(OfflineBoston(), with_a_reset()):
         assert "reset_2" in circuit.count_ops()
         assert "reset" not in circuit.count_ops()
-    estimator = KrausSeriesEstimator(RuntimeSampler(fake("Boston")))
-    data = estimator.run([(with_a_reset(), "IZ")], precision=0.05).result()[0].data
-    assert data.evs == pytest.approx(1, abs=0.15)
+    for circuit in planned(fake("Boston"), with_a_reset()):
+        assert "reset" in circuit.count_ops()
+        assert "reset_2" not in circuit.count_ops()
 
 
 def rzz_angles(plan):

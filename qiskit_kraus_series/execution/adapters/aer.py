@@ -15,6 +15,7 @@ from ...results.records import Pub
 from ...target.default import LOCAL_JOB_SHOTS
 from ...target.description import Instructions, JobRules, TargetDescription
 from .base import LocalAdapter, number, with_own_options
+from .width import check_width, is_stock
 
 
 class AerAdapter(LocalAdapter):
@@ -78,6 +79,8 @@ class AerAdapter(LocalAdapter):
         return (self._original if same else self.primitive).run(pubs)  # type: ignore[union-attr]
 
     def run(self, pubs: list[Pub], place: tuple[int, int]) -> PrimitiveResult:
+        if self.target.backend is not None and is_stock(self.primitive):
+            check_width(pubs, self.target, self._options)
         if self.is_sampler or not self._noisy or self._options["method"] == "density_matrix":
             return super().run(pubs, place)
         return PrimitiveResult([self._under_noise(pub) for pub in pubs])

@@ -5,8 +5,10 @@ from __future__ import annotations
 import math
 from typing import Any
 
+from ...results.plan import KrausSeriesPlan
 from ...target.description import Instructions, JobRules, TargetDescription
 from .base import Adapter, number, with_own_options
+from .width import check_width, is_simulated, is_stock
 
 
 class BackendAdapter(Adapter):
@@ -33,3 +35,11 @@ class BackendAdapter(Adapter):
             jobs=JobRules(max_repeats=self.repeats if self.is_sampler else 1),
             backend=backend,
         )
+
+    def check_run(self, plan: KrausSeriesPlan) -> None:
+        super().check_run(plan)
+        backend = self.target.backend
+        if backend is not None and is_simulated(backend) and is_stock(self.primitive):
+            overrides = getattr(self.primitive.options, "run_options", None) or {}
+            pubs = (pub for job in plan.jobs for pub in job)
+            check_width(pubs, self.target, {**backend.options, **overrides})

@@ -35,6 +35,10 @@ class Adapter:
     def check(self, plan: KrausSeriesPlan) -> None:
         """Refuse a plan that cannot give its result under the primitive's options."""
 
+    def check_run(self, plan: KrausSeriesPlan) -> None:
+        """The same for a plan that is about to be sent, and not only shown."""
+        self.check(plan)
+
     def tag(self, earlier: str) -> str:
         """A tag to find a job by, which is that of an ``earlier`` attempt; empty if none works."""
         return ""
