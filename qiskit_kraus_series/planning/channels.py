@@ -115,7 +115,7 @@ class Channels:
 
     def _idle_qubits(self) -> float:
         device = self.target.device
-        return math.inf if device is None else device.num_qubits - len(self.program.active_wires)
+        return math.inf if device is None else device.num_usable - len(self.program.active_wires)
 
 
 def _key(name: Hashable, block: int, request: Request) -> _Key:

@@ -42,8 +42,9 @@ def choose_dilations(
         return expansions
     cones = set(filtered.cones(words))
     places = {place for cone in cones for place in _piling_up(filtered, cone, channels)}
+    crowding = _crowding(filtered, cones, channels.target)
     changed: dict[Place, Expansion] = {}
-    for place in filter(channels.has_free_dilation, sorted(places)):
+    for place in filter(channels.has_free_dilation, sorted(places | crowding)):
         try:
             changed |= channels.expand(weight_one=place)
         except TooManyTimes:
@@ -56,7 +57,7 @@ def choose_dilations(
     traced = Slots.place(channels.program, channels.bindings, changed, channels.point_of)
     if not _fits(traced, filtered, channels.target):
         return expansions
-    if _must_leave(filtered, cones, channels):
+    if crowding or _must_leave(filtered, cones, channels):
         return changed
     request = Request(target=channels.target, reading=channels.reading)
     if is_noisy(request):
@@ -87,6 +88,19 @@ def _piling_up(slots: Slots, cone: Cone, channels: Channels) -> set[Place]:
         # Each generator then takes an ancilla.
         piling |= {noise for noise, _ in noises if len(noise.strings) <= 4 * len(noise.qubits)}
     return {slots.slots[index].place for index in cone if slots.slots[index].factor in piling}
+
+
+def _crowding(slots: Slots, cones: set[Cone], target: TargetDescription) -> set[Place]:
+    """The blocks with filters, if those of all the cones outnumber a device's idle qubits.
+
+    Cones share circuits, and with weight 1 they can share ancillas too.
+    """
+    if target.device is None or not target.has("reset"):
+        return set()
+    filters = {index: slots.num_filters((index,)) for index in set().union(*cones)}
+    if sum(filters.values()) <= target.device.num_usable - len(slots.program.active_wires):
+        return set()
+    return {slots.slots[index].place for index, count in filters.items() if count}
 
 
 def _num_operators(factor: Factor) -> int:

@@ -11,6 +11,7 @@ import numpy as np
 from qiskit.providers import BackendV2
 from qiskit.transpiler import CouplingMap, Target
 from qiskit.transpiler.passes import SetLayout
+from scipy.sparse.csgraph import connected_components
 
 DEAD = 0.25
 """The error from which a coupler is taken not to work. Calibrations give such a one 1."""
@@ -110,6 +111,16 @@ class Device:
     @property
     def has_dead_couplers(self) -> bool:
         return any(self.is_dead(*pair) for pair in self.couplers)
+
+    @cached_property
+    def num_usable(self) -> int:
+        """The most qubits that work and are joined by live couplers."""
+        works = np.ones(self.num_qubits, dtype=bool)
+        for (qubit,), calibration in self.calibrations("sx").items():
+            works[qubit] = calibration.error < DEAD
+        live = (self.coupler_errors < DEAD)[np.ix_(works, works)]
+        _, parts = connected_components(live, directed=False)
+        return int(np.bincount(parts).max(initial=0))
 
     @property
     def has_rzz(self) -> bool:

@@ -10,7 +10,13 @@ features:
 fixes:
   - |
     Gates no longer land on dead couplers where there is a live way. A warning names any dead
-    coupler that your layout meets, or that a circuit cannot avoid.
+    coupler that your layout or pass manager meets, or that a circuit cannot avoid.
+  - |
+    Independent blocks that need more ancillas than a device has idle qubits now share them,
+    where the Estimator used to refuse: 100 relaxing qubits fit ``FakeFez``.
+  - |
+    A run on a fake backend whose circuits are too wide to simulate is refused at once, with the
+    cause, where Aer used to fail for lack of memory.
   - |
     On a device without a reset, such as ``FakeMiami``, every ancilla is a fresh qubit. What does
     not fit is refused by name, where the transpiler used to fail.

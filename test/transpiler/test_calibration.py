@@ -9,7 +9,14 @@ from hypothesis import strategies as st
 from qiskit import QuantumCircuit
 from qiskit.providers import QubitProperties
 from qiskit.providers.fake_provider import GenericBackendV2
-from qiskit.transpiler import CouplingMap, InstructionProperties, generate_preset_pass_manager
+from qiskit.transpiler import (
+    CouplingMap,
+    InstructionProperties,
+    PassManager,
+    generate_preset_pass_manager,
+)
+from qiskit.transpiler.passes import SabreLayout
+from qiskit_aer.primitives import SamplerV2 as AerSampler
 from qiskit_ibm_runtime import SamplerV2 as RuntimeSampler
 from scipy.sparse.csgraph import breadth_first_order
 
@@ -175,6 +182,44 @@ def test_a_dead_coupler_with_no_way_around_it_is_named(layout):
     with pytest.warns(UserWarning, match="dead coupler.* 1-2") as caught:
         planned(backend, ising_on(chain(4)), manager=manager)
     assert "A circuit has gates on the dead coupler" in str(caught[-1].message)
+
+
+def test_a_layout_method_that_meets_a_dead_coupler_is_named():
+    backend = uniform(CouplingMap.from_line(5), dead=[(0, 1)])
+    manager = generate_preset_pass_manager(1, backend, layout_method="trivial")
+    with pytest.warns(UserWarning, match="dead coupler.* 0-1.* without a layout_method"):
+        planned(backend, ising_on(chain(3)), manager=manager)
+
+
+def test_a_pass_manager_that_runs_as_it_is_is_checked_against_the_backend():
+    backend = uniform(CouplingMap.from_line(3), dead=[(0, 1)])
+    preset = generate_preset_pass_manager(1, backend)
+    manager = preset.init + PassManager([SabreLayout(backend.coupling_map, seed=1)])
+    with pytest.warns(UserWarning, match="dead coupler.* 0-1.* The pass manager chose"):
+        planned(backend, ising_on(chain(3)), manager=manager + preset.translation)
+
+
+@pytest.mark.parametrize("is_sampler", [False, True])
+def test_ancillas_are_shared_rather_than_put_behind_a_dead_coupler(is_sampler):
+    backend = uniform(CouplingMap.from_line(8), dead=[(5, 6)])
+    manager = generate_preset_pass_manager(2, backend, seed_transpiler=1)
+    circuit = evolving(models.qubit_relaxation([3.0, 2.0, 1.0, 4.0]), 0.3)
+    if is_sampler:
+        circuit.measure_all()
+        plan = KrausSeriesSampler(RuntimeSampler(backend)).plan([circuit])
+    else:
+        estimator = KrausSeriesEstimator(AerSampler(seed=1), pass_manager=manager, seed=1)
+        job = estimator.run([(circuit, sites("Z", 4))], precision=0.05)
+        data, plan = job.result()[0].data, job.plan
+        wanted = [final_state(circuit).expectation_value(z).real for z in sites("Z", 4)]
+        assert (np.abs(data.evs - wanted) < 4 * data.stds).all()
+    assert max(errors(pub.circuit, backend).max() for pub in plan.jobs[0]) < 0.25
+
+
+def test_more_blocks_than_idle_qubits_share_their_ancillas():
+    backend = uniform(CouplingMap.from_line(7))
+    circuit = evolving(models.qubit_relaxation([3.0] * 5, [2.0] * 5), 1)
+    assert all("reset" in found.count_ops() for found in planned(backend, circuit))
 
 
 def test_gates_within_control_flow_are_placed_too():

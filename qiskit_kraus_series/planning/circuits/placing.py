@@ -15,10 +15,10 @@ from ...circuit.lowering import lower, may_be_misbound
 from ...exceptions import KrausSeriesError
 from ...systems.varying.spans import warn_caller
 from ...target.description import TargetDescription
-from ...target.device import DEAD
+from ...target.device import DEAD, Device
 from ...transpiler.fractional import OpenUnboundGates, unbound_rzz, with_rzz_in_range
 from ...transpiler.placement.checks import dead_gates, dead_links
-from ...transpiler.placement.managers import active, chosen_layout, run_placed
+from ...transpiler.placement.managers import active, chosen_layout, leaves_layout_open, run_placed
 from ...transpiler.resets import with_best_resets
 
 
@@ -41,6 +41,23 @@ class Placer:
         if is_as_wide and (circuit.layout is not None or len(active(circuit)) < circuit.num_qubits):
             return list(range(circuit.num_qubits))
         return None
+
+    @cached_property
+    def _calibrated(self) -> Device | None:
+        """The device, even where the pass manager takes no layout from us."""
+        device, backend = self._target.device, self._target.backend
+        if device is None and backend is not None and backend.coupling_map is not None:
+            return Device(backend.coupling_map, backend.target)
+        return device
+
+    @cached_property
+    def _way_off_dead_parts(self) -> str:
+        compiler = self._target.compiler
+        if self._homes:
+            return "Choose other qubits, or leave the layout to the primitive."
+        if compiler is not None and compiler.device and leaves_layout_open(compiler.pass_manager):
+            return "Use fewer qubits, or another device."
+        return "The pass manager chose them: give none, or a preset without a layout_method."
 
     def forward(self, circuit: QuantumCircuit) -> tuple[QuantumCircuit, list[int]]:
         """For a circuit without evolutions, whose angles and resets are the user's to choose."""
@@ -66,11 +83,15 @@ class Placer:
         return self._checked(with_best_resets(result, self._target), ends)
 
     def room(self, observed: frozenset[int]) -> float:
-        """The widest circuit that fits, where the user's idle qubits take no place."""
+        """The widest circuit that fits, where the user's idle qubits take no place.
+
+        Where ancillas can be used again, that is better than to take a dead part of the device.
+        """
         circuit, device = self._source, self._target.device
         if device is None:
             return np.inf
-        return device.num_qubits + circuit.num_qubits - len(active(circuit) | observed)
+        size = device.num_usable if self._target.has("reset") else device.num_qubits
+        return size + circuit.num_qubits - len(active(circuit) | observed)
 
     def _transpile(
         self,
@@ -128,20 +149,17 @@ class Placer:
         self, circuit: QuantumCircuit, ends: list[int]
     ) -> tuple[QuantumCircuit, list[int]]:
         """Warn of gates that the calibration says will fail."""
-        device = self._target.device
+        device = self._calibrated
         if device is None or not device.is_noisy or circuit.num_qubits > device.num_qubits:
             return circuit, ends
         dead = dead_gates(circuit, device)
-        way_out = "Use fewer qubits, or another device."
-        if self._homes:
-            way_out = "Choose other qubits, or leave the layout to the primitive."
         for size, kind in ((2, "coupler"), (1, "qubit")):
             self._warn_once(
                 kind,
                 {qubits for qubits in dead if len(qubits) == size},
                 f"A circuit has gates on the dead {kind}(s) {{}}, whose calibrated error is "
                 f"{DEAD:.0%} or more. Results there will be noise, which stds do not show. "
-                + way_out,
+                + self._way_off_dead_parts,
             )
         return circuit, ends
 

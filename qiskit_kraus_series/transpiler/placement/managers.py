@@ -36,6 +36,20 @@ def chosen_layout(manager: Any, circuit: QuantumCircuit) -> list[int] | None:
     )
 
 
+def leaves_layout_open(manager: Any) -> bool:
+    """Whether it is a preset that names no ``layout_method``."""
+    # Without one, level 0 takes the trivial layout and every other level tries VF2.
+    return _has(manager, VF2Layout) or _is_level_zero(manager)
+
+
+def _is_level_zero(manager: Any) -> bool:
+    return _has(manager, TrivialLayout) and not _has(manager, Optimize1qGatesDecomposition)
+
+
+def _has(manager: Any, kind: Any) -> bool:
+    return any(isinstance(task, kind) for task in passes_of(manager))
+
+
 def active(circuit: QuantumCircuit) -> set[int]:
     acting = {
         q for item in circuit.data if item.name not in ("barrier", "delay") for q in item.qubits
@@ -88,22 +102,17 @@ def _only(circuit: QuantumCircuit, number: dict[int, int]) -> QuantumCircuit:
 
 def _placing(compiler: Compiler, device: Device, homes: dict[int, int], first: Any) -> PassManager:
     """The compiler's passes, of which only those that place and route are changed."""
-    passes = list(passes_of(compiler.pass_manager))
-
-    def has(kind: Any) -> bool:
-        return any(isinstance(task, kind) for task in passes)
-
-    # Without a layout_method, level 0 takes the trivial layout and every other level tries VF2.
-    is_level_zero = has(TrivialLayout) and not has(Optimize1qGatesDecomposition)
-    is_left_to_us = has(VF2Layout) or is_level_zero
-    reroutes = device.has_dead_couplers and has(ROUTERS)
+    manager = compiler.pass_manager
+    is_left_to_us = leaves_layout_open(manager)
+    lacks_search = _is_level_zero(manager) and not _has(manager, SabreLayout)
+    reroutes = device.has_dead_couplers and _has(manager, ROUTERS)
 
     def replaced(task: Any) -> Any:
         if isinstance(task, SetLayout) and homes:
             return PlaceAround(homes, device)
         if isinstance(task, SetLayout) and task.layout is None and is_left_to_us:
             return PlaceWithoutSwaps(compiler, device)
-        if isinstance(task, TrivialLayout) and is_level_zero and not has(SabreLayout):
+        if isinstance(task, TrivialLayout) and lacks_search:
             sabre = SabreLayout(device.coupling, seed=0, skip_routing=True)
             return PlaceWithSwaps(sabre, compiler, device)
         if isinstance(task, (VF2Layout, VF2PostLayout)):
@@ -121,7 +130,7 @@ def _placing(compiler: Compiler, device: Device, homes: dict[int, int], first: A
     def preceded(task: Any) -> Any:
         return FlowControllerLinear([first, task]) if isinstance(task, SetLayout) else task
 
-    flow = compiler.pass_manager.to_flow_controller()
+    flow = manager.to_flow_controller()
     if first is not None:
         flow = _rewritten(flow, preceded)
     return PassManager([_rewritten(flow, replaced)])
