@@ -5,6 +5,7 @@ qubit relaxes by its T1 and T2, and a reset errs as often as that qubit's readou
 crosstalk, leakage or drift, and no slow dephasing that an echo could undo.
 """
 
+import math
 from collections import defaultdict
 from dataclasses import dataclass, field
 from functools import cache
@@ -270,11 +271,13 @@ class ScheduledSampler(BackendSamplerV2):
     """Runs circuits that were transpiled for a fake backend.
 
     ``loudness`` scales all noise, and 0 turns it off. Even with a seed, no two PUBs share draws.
+    More than one of ``shots_per_trajectory`` saves time: the means stay, but scatter somewhat more
+    than a device's would.
     """
 
-    def __init__(self, backend, seed=None, loudness=1.0):
+    def __init__(self, backend, seed=None, loudness=1.0, shots_per_trajectory=1):
         super().__init__(backend=backend)
-        self._loudness = loudness
+        self._loudness, self._shots_per_trajectory = loudness, shots_per_trajectory
         self._rng = np.random.default_rng(seed)
         self._simulator = AerSimulator(fusion_enable=False, max_parallel_threads=1)
 
@@ -289,31 +292,51 @@ class ScheduledSampler(BackendSamplerV2):
         circuit = pub.circuit
         blocks = blocks_of(circuit, self.backend.target, self._loudness)
         wire_of = assign_wires(blocks)
-        method = _cheaper_method(blocks, wire_of, pub.shots)
+        read = self._read_at_end if _measures_only_at_end(blocks) else self._read_each_shot
         bits = np.zeros((*pub.shape, pub.shots, circuit.num_clbits), dtype=bool)
         for row in np.ndindex(pub.shape):
-            noisy = noisy_circuit(blocks, wire_of, pub.parameter_values.bind(circuit, row))
-            # Aer seeds shots by counting up, so nearby seeds would share their draws.
-            seed = int(rng.integers(2**62))
-            job = self._simulator.run(noisy, shots=pub.shots, method=method, seed_simulator=seed)
-            counts = job.result().data(0)["counts"]
-            outcomes = [
-                [int(key, 16) >> bit & 1 for bit in range(circuit.num_clbits)] for key in counts
-            ]
-            bits[row] = rng.permutation(np.repeat(outcomes, list(counts.values()), axis=0))
+            bound = pub.parameter_values.bind(circuit, row) if circuit.num_parameters else circuit
+            bits[row] = read(noisy_circuit(blocks, wire_of, bound), pub.shots, rng)
         arrays = {}
         for register in circuit.cregs:
             columns = [circuit.find_bit(bit).index for bit in register]
             arrays[register.name] = BitArray.from_bool_array(bits[..., columns], order="little")
         return SamplerPubResult(DataBin(**arrays, shape=pub.shape), {"shots": pub.shots})
 
+    def _read_each_shot(self, noisy, shots, rng):
+        """The bits by (shot, classical bit)."""
+        counts = self._simulate(noisy, shots, "statevector", rng)["counts"]
+        outcomes = [[int(key, 16) >> bit & 1 for bit in range(noisy.num_clbits)] for key in counts]
+        return rng.permutation(np.repeat(outcomes, list(counts.values()), axis=0))
 
-def _cheaper_method(blocks, wire_of, shots):
-    """A density matrix serves all shots at once, unless something follows a measurement."""
-    width = max(wire_of.values()) + 1
-    for block in blocks:
-        if block.item is not None and (block.item.name == "if_else" or block.lives[0].has_ended):
-            return "statevector"
-    if width <= MOST_MIXED_QUBITS and shots > 2**width:
-        return "density_matrix"
-    return "statevector"
+    def _read_at_end(self, noisy, shots, rng):
+        """The same from a density matrix or a few trajectories, where those are cheaper."""
+        trajectories = math.ceil(shots / self._shots_per_trajectory)
+        is_mixed = noisy.num_qubits <= MOST_MIXED_QUBITS and trajectories > 2**noisy.num_qubits
+        if not is_mixed and trajectories == shots:
+            return self._read_each_shot(noisy, shots, rng)
+        measurements = [item for item in noisy.data if item.name == "measure"]
+        channels = [item for item in noisy.data if item.name != "measure"]
+        unmeasured = QuantumCircuit.from_instructions(channels, qubits=noisy.qubits)
+        unmeasured.save_probabilities([item.qubits[0] for item in measurements])
+        if is_mixed:
+            data = self._simulate(unmeasured, 1, "density_matrix", rng)
+        else:
+            data = self._simulate(unmeasured, trajectories, "statevector", rng)
+        chances = np.clip(data["probabilities"], 0, None)
+        outcomes = rng.choice(len(chances), shots, p=chances / chances.sum())
+        bits = np.zeros((shots, noisy.num_clbits), dtype=bool)
+        for number, item in enumerate(measurements):
+            bits[:, noisy.find_bit(item.clbits[0]).index] = outcomes >> number & 1
+        return bits
+
+    def _simulate(self, circuit, shots, method, rng):
+        # Aer seeds shots by counting up, so nearby seeds would share their draws.
+        seed = int(rng.integers(2**62))
+        job = self._simulator.run(circuit, shots=shots, method=method, seed_simulator=seed)
+        return job.result().data(0)
+
+
+def _measures_only_at_end(blocks):
+    classical = [block for block in blocks if block.item is not None]
+    return not any(block.item.name == "if_else" or block.lives[0].has_ended for block in classical)

@@ -123,32 +123,28 @@ def noisy():
     for name, (_, by_hand) in CHAINS.items():
         truth = truth_of(name)
         for backend in (FakeBoston(), FakeFez()):
-            runs = [
-                run_chain(name, ScheduledSampler(backend, seed), seed, 0.015, "zne")
-                for seed in (1, 2)
-            ]
-            shots = runs[0].metadata["shots"]
-            errors = [rms(run.evs[:, 0] - truth) for run in runs]
-            sampler = ScheduledSampler(backend, seed=3)
+            sampler = ScheduledSampler(backend, seed=1, shots_per_trajectory=8)
+            run = run_chain(name, sampler, 1, 0.015, "zne")
+            shots = run.metadata["shots"]
+            sampler = ScheduledSampler(backend, seed=2)
             plain, extrapolated = expert.best_attempts(by_hand, sampler, truth, shots)
             yield {
                 "system": name,
                 "device": type(backend).__name__,
                 "shots": f"{shots:,}",
-                "ours": f"{rms(errors):.3f}",
-                "by seed": ", ".join(f"{error:.3f}" for error in errors),
-                "stds": f"{rms([run.stds for run in runs]):.3f}",
+                "ours": f"{rms(run.evs[:, 0] - truth):.3f}",
+                "stds": f"{rms(run.stds):.3f}",
                 "expert": f"{plain.error:.3f} ({plain.steps})",
                 "extrapolated": f"{extrapolated.error:.3f} ({extrapolated.steps})",
             }
 
 
 def scatter():
-    """Those chains planned for FakeBoston but run without noise, at precision 0.06; 12 seeds."""
+    """Those chains planned for FakeBoston but run without noise, at precision 0.1; 12 seeds."""
     backend = FakeBoston()
     for name in CHAINS:
         runs = [
-            run_chain(name, ScheduledSampler(backend, seed, loudness=0), seed, 0.06, False)
+            run_chain(name, ScheduledSampler(backend, seed, loudness=0), seed, 0.1, False)
             for seed in range(12)
         ]
         values = np.array([run.evs[:, 0] for run in runs])

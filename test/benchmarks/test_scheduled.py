@@ -43,9 +43,10 @@ class Toy(GenericBackendV2):
 TOY = Toy(4, seed=1)
 
 
-def ones(pub, shots=20_000):
+def ones(pub, shots=20_000, shots_per_trajectory=1):
     """How often each classical bit reads 1, over all rows."""
-    (result,) = ScheduledSampler(TOY, seed=1).run([pub], shots=shots).result()
+    sampler = ScheduledSampler(TOY, seed=1, shots_per_trajectory=shots_per_trajectory)
+    (result,) = sampler.run([pub], shots=shots).result()
     bits = result.join_data().to_bool_array(order="little")
     return bits.reshape(-1, bits.shape[-1]).mean(axis=0)
 
@@ -54,9 +55,12 @@ def read(chance):
     return MISREAD + (1 - 2 * MISREAD) * np.asarray(chance)
 
 
-@pytest.mark.parametrize(("rows", "shots", "slack"), [(1, 100_000, 0.005), (200, 4, 0.05)])
+@pytest.mark.parametrize(
+    ("rows", "shots", "shared", "slack"),
+    [(1, 100_000, 1, 0.005), (200, 4, 1, 0.05), (200, 16, 4, 0.05)],
+)
 @pytest.mark.parametrize(("reset", "seconds"), [(Reset(), 3e-6), (RESET_2, 2e-6)])
-def test_a_neighbor_relaxes_while_a_reset_errs(reset, seconds, rows, shots, slack):
+def test_a_neighbor_relaxes_while_a_reset_errs(reset, seconds, rows, shots, shared, slack):
     circuit = QuantumCircuit(4, 2)
     circuit.ry(Parameter("a"), 2)
     circuit.cx(2, 0)
@@ -81,7 +85,8 @@ def test_a_neighbor_relaxes_while_a_reset_errs(reset, seconds, rows, shots, slac
     expected = read([DensityMatrix(ideal).probabilities([q])[1] for q in (0, 1)])
 
     assert microseconds(circuit, TOY.target) == pytest.approx(3 + 1e6 * seconds)
-    assert ones((circuit, np.full((rows, 1), 2.2)), shots) == pytest.approx(expected, abs=slack)
+    found = ones((circuit, np.full((rows, 1), 2.2)), shots, shared)
+    assert found == pytest.approx(expected, abs=slack)
 
 
 def test_a_delay_dephases():
