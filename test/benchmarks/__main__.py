@@ -20,6 +20,7 @@ SECTIONS = {
     "plans": sites.plans,
     "routed": survival.routed,
     "few_sites": survival.few_sites,
+    "other_systems": survival.other_systems,
     "fermions": sites.fermions,
     "noisy_sites": survival.noisy,
     "scatter": survival.scatter,

@@ -47,7 +47,7 @@ class Timed(NamedTuple):
 def schedule(circuit, target):
     """The instructions in their order, each as late as possible."""
     leads, known, timed = defaultdict(float), {}, []
-    for item in reversed(circuit.data):
+    for item in circuit.data[::-1]:
         name = item.name
         key = name, item.qubits
         if key not in known:

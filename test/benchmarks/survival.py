@@ -1,7 +1,9 @@
 """Whether circuits for interacting qubits survive a device: their size there, and their errors."""
 
 import time
+import warnings
 from functools import cache, partial
+from unittest import mock
 
 import numpy as np
 import rustworkx
@@ -13,17 +15,22 @@ from qiskit_kraus_series import (
     KrausSeriesEstimator,
     LindbladEvolution,
     LindbladSystem,
+    limits,
     models,
     simulate,
 )
+from qiskit_kraus_series.target.device import DEAD
 
-from ..spins import sites, solved
+from ..cases import BEYOND, oscillator, random_lindbladian
+from ..spins import random_ising, sites, solved
 from . import expert
 from .expert import rms
-from .scheduled import ScheduledSampler, microseconds
+from .scheduled import ScheduledSampler
 
 TIME = 2.0
 JUMPS = {"none": {}, "dephasing": {"dephasing": 0.05}, "loss": {"loss": 0.2}}
+MOST_DRAWS = 480
+"""Each draw of resets is up to ten circuits to simulate. Fewer than the default add scatter."""
 
 
 def xxz(size, jumps):
@@ -39,8 +46,14 @@ def transverse_ising(size, jumps, bonds=None):
 
 
 def live_lattice(backend, size):
-    """The bonds among the qubits nearest to the device's middle, without its dead couplers."""
-    live = {tuple(sorted(pair)) for pair, gate in backend.target["cz"].items() if gate.error < 0.25}
+    """The bonds among the qubits nearest to the device's middle, without its dead parts."""
+    target = backend.target
+    dead_qubits = {qubit for (qubit,), gate in target["sx"].items() if gate.error >= DEAD}
+    live = {
+        tuple(sorted(pair))
+        for pair, gate in target["cz"].items()
+        if gate.error < DEAD and dead_qubits.isdisjoint(pair)
+    }
     graph = rustworkx.PyGraph()
     graph.extend_from_edge_list(sorted(live))
     layers = rustworkx.bfs_layers(graph, [backend.num_qubits // 2 + 5])
@@ -49,8 +62,8 @@ def live_lattice(backend, size):
     return [(site_of[a], site_of[b]) for a, b in sorted(live) if a in site_of and b in site_of]
 
 
-def price(backend, system, label):
-    """The plan for all ⟨Z⟩ at precision 0.05, and the seconds of CPU that it takes."""
+def plan_for(backend, system, label, letter):
+    """The plan that reads this Pauli on every qubit at precision 0.05."""
     size = len(label)
     circuit = QuantumCircuit(size)
     for qubit, bit in enumerate(reversed(label)):
@@ -58,11 +71,16 @@ def price(backend, system, label):
             circuit.x(qubit)
     circuit.append(LindbladEvolution(system, TIME), range(size))
     estimator = KrausSeriesEstimator(ScheduledSampler(backend), seed=1)
+    return estimator.plan([(circuit, sites(letter, size))], precision=0.05)
+
+
+def price(backend, system, label):
+    """Of the plan for all ⟨Z⟩, with the seconds of CPU that it takes."""
     start = time.process_time()
-    plan = estimator.plan([(circuit, sites("Z", size))], precision=0.05)
+    plan = plan_for(backend, system, label, "Z")
     seconds = time.process_time() - start
     return {
-        "cz a site": plan.two_qubit_gates / size,
+        "cz a site": plan.two_qubit_gates / len(label),
         "µs": longest(plan, backend),
         "shots": f"{plan.shots:,}",
         "circuits": plan.num_circuits,
@@ -71,7 +89,8 @@ def price(backend, system, label):
 
 
 def longest(plan, backend):
-    return max(microseconds(pub.circuit, backend.target) for job in plan.jobs for pub in job)
+    circuits = [pub.circuit for job in plan.jobs for pub in job]
+    return max(circuit.estimate_duration(backend.target, "u") for circuit in circuits)
 
 
 def routed():
@@ -97,6 +116,29 @@ def few_sites():
         yield {"sites": size, "cz": gates} | figures
 
 
+def other_systems():
+    """Plans for all ⟨X⟩ on FakeFez, after routing, of systems that have an exact route."""
+    backend = FakeFez()
+    for name, system in {
+        "T1 and T2": models.qubit_relaxation([2.5] * 50, 3.0),
+        "Ising": random_ising(100)[0],
+        "oscillator": LindbladSystem(*oscillator(3)),
+        "thermal Kerr": LindbladSystem(*BEYOND["thermal Kerr"]),
+        "Jaynes-Cummings": LindbladSystem(*BEYOND["Jaynes-Cummings"]),
+        "random": LindbladSystem(*random_lindbladian(8, 1)),
+    }.items():
+        plan = plan_for(backend, system, "0" * system.num_qubits, "X")
+        yield {
+            "system": name,
+            "qubits": system.num_qubits,
+            "method": plan._record.pub_records[0].metadata["method"],
+            "cz": plan.two_qubit_gates,
+            "µs": longest(plan, backend),
+            "shots": f"{plan.shots:,}",
+            "circuits": plan.num_circuits,
+        }
+
+
 CHAINS = {
     "XXZ, loss": (xxz(8, "loss"), partial(expert.lossy_xxz, TIME, rate=0.2)),
     "Ising, dephasing": (
@@ -115,7 +157,10 @@ def truth_of(name):
 def run_chain(name, sampler, seed, precision, mitigate):
     (system, label), _ = CHAINS[name]
     estimator = KrausSeriesEstimator(sampler, mitigate=mitigate, seed=seed, progress=False)
-    return simulate(system, label, TIME, sites("Z", 8), estimator=estimator, precision=precision)
+    options = {"estimator": estimator, "precision": precision}
+    with mock.patch.object(limits, "DRAWS", MOST_DRAWS), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Only .* draws")
+        return simulate(system, label, TIME, sites("Z", 8), **options)
 
 
 def noisy():
@@ -132,6 +177,7 @@ def noisy():
                 "system": name,
                 "device": type(backend).__name__,
                 "shots": f"{shots:,}",
+                "steps": ", ".join(map(str, run.metadata["steps"])),
                 "ours": f"{rms(run.evs[:, 0] - truth):.3f}",
                 "stds": f"{rms(run.stds):.3f}",
                 "expert": f"{plain.error:.3f} ({plain.steps})",

@@ -104,9 +104,12 @@ def test_a_hundred_sites_cost_what_they_do_without_jumps(device, model, graph, k
     closed, _ = cost(plan_of(system_of(model, bonds, "none"), device), device)
     assert closed <= {"XXZ": 16.5, "Ising": 26}[model] * (np.max(bonds) + 1)
     for jumps in kinds:
-        gates, microseconds = cost(plan_of(system_of(model, bonds, jumps), device), device)
-        assert gates <= 1.25 * closed
+        plan = plan_of(system_of(model, bonds, jumps), device)
+        gates, microseconds = cost(plan, device)
+        assert gates <= closed
         assert microseconds <= 30
+        assert plan.shots <= 40_000
+        assert plan.num_circuits <= 1000
 
 
 @pytest.mark.parametrize("model", ["XXZ", "Ising"])
