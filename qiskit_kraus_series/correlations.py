@@ -20,9 +20,10 @@ from .circuit.evolution import (
     check_span,
 )
 from .exceptions import InputError
+from .execution.job import result_of
 from .planning.metadata import merge_metadata
 from .problem import Problem
-from .simulation import measure, read_bound, read_grid, wrapped
+from .simulation import Experiment, read_bound, read_grid, wrapped
 from .synthesis.evolution import KrausSeriesEvolution
 from .systems.forms import Entries, PauliSum
 from .systems.numbers import read_times
@@ -45,7 +46,8 @@ def correlation(
     synthesis: KrausSeriesEvolution | None = None,
     estimator: BaseEstimatorV2 | BaseSamplerV2 | None = None,
     precision: float | None = None,
-) -> Trajectory:
+    dry_run: bool = False,
+) -> Any:
     r"""The correlation :math:`\langle a(w + \tau)\, b(w)\rangle`, as one complex row.
 
     Args:
@@ -58,6 +60,7 @@ def correlation(
         synthesis: As for :func:`.simulate`.
         estimator: As for :func:`.simulate`.
         precision: The standard error for operators of norm 1.
+        dry_run: If true, nothing is sent, and the :class:`.KrausSeriesPlan` is returned.
     """
     system, times, waiting = read_bound(system), read_grid(times), read_times(wait, "wait")
     if waiting.ndim or min(times.min(), waiting) < 0:
@@ -76,7 +79,7 @@ def correlation(
     settling = problem.for_limit(evolving, [later], after=earlier) if np.isinf(wait) else evolving
     if np.isinf(times).any():
         evolving = problem.for_limit(evolving, [later], before=earlier)
-    evs, variances, metadata = np.zeros((1, len(times)), complex), np.zeros((1, len(times))), {}  # type: ignore[var-annotated]
+    experiments = []
     for kick, qubits, factor in _kicks(earlier):
         circuit, spare = problem.circuit.copy(), kick.num_qubits - len(qubits)
         circuit.add_register(QuantumRegister(spare, "correlation"))
@@ -96,7 +99,14 @@ def correlation(
             for word, coefficient in later.items()
             for letter, phase in (("X", 1 + 0j), ("Y", 1j))
         )
-        values, squares, own = measure(circuit, [operator], times[:, None], estimator, precision)
+        experiments.append(Experiment(circuit, [operator], times[:, None]))
+    pubs = [experiment.pub for experiment in experiments]
+    if dry_run:
+        return estimator._plan_of_run(pubs, precision)
+    evs, variances = np.zeros((1, len(times)), complex), np.zeros((1, len(times)))
+    metadata: dict[str, Any] = {}
+    for experiment, result in zip(experiments, result_of(estimator.run(pubs, precision=precision))):
+        (values, squares), own = experiment.read(result), result.metadata
         evs, variances = evs + values, (np.sqrt(variances) + np.sqrt(squares)) ** 2
         merge_metadata(
             metadata,

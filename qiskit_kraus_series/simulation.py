@@ -8,13 +8,14 @@ from typing import Any
 import numpy as np
 from qiskit import QuantumCircuit
 from qiskit.circuit import Parameter
-from qiskit.primitives import BaseEstimatorV2, BaseSamplerV2
+from qiskit.primitives import BaseEstimatorV2, BaseSamplerV2, PubResult
 from qiskit.quantum_info import SparseObservable, pauli_basis
 
 from . import limits
 from .circuit.evolution import LindbladEvolution, check_direction, check_span
 from .exceptions import InputError
 from .execution.job import result_of
+from .labels import labels_of
 from .primitives.estimator import KrausSeriesEstimator
 from .problem import Problem
 from .synthesis.evolution import KrausSeriesEvolution
@@ -41,7 +42,8 @@ def simulate(
     synthesis: KrausSeriesEvolution | None = None,
     estimator: BaseEstimatorV2 | BaseSamplerV2 | None = None,
     precision: float | None = None,
-) -> Trajectory:
+    dry_run: bool = False,
+) -> Any:
     """Evolve a state from the time ``start``, and measure it at the given times.
 
     Args:
@@ -55,6 +57,10 @@ def simulate(
         synthesis: How the evolution becomes circuits.
         estimator: A :class:`.KrausSeriesEstimator`, or a V2 primitive for one to wrap.
         precision: The standard error for an observable of norm 1.
+        dry_run: If true, nothing is sent.
+
+    Returns:
+        A :class:`.Trajectory`, or in a dry run the :class:`.KrausSeriesPlan` that would run.
     """
     times = read_grid(times)
     system = on_grid(read_bound(system), times)
@@ -67,13 +73,15 @@ def simulate(
     for extreme in (times.min(), times.max()):
         check_direction(system, extreme - start)
     check_span(system, start, times - start)
+    if not isinstance(observables, Mapping):
+        observables = as_operator_list(observables)
     named = read_named(system, observables)
     estimator = wrapped(estimator)
     request = estimator._request(precision, start, times.max() - start)
     problem = Problem.read(system, state, synthesis, request)
     size, circuit = problem.system.num_qubits, problem.circuit
     if named:
-        operators = [problem.observable(operator, name) for _, name, operator in named]
+        operators = [problem.observable(operator, name) for name, operator in named]
     else:
         check_tomography(size, system.dims, len(times))
         operators = [from_sparse(SparseObservable(pauli)) for pauli in pauli_basis(size)]
@@ -83,12 +91,13 @@ def simulate(
     circuit.append(
         LindbladEvolution(measured, Parameter("t"), start=start, synthesis=synthesis), range(size)
     )
-    evs, variances, metadata = measure(
-        circuit, operators, times[:, None] - start, estimator, precision
-    )
+    experiment = Experiment(circuit, operators, times[:, None] - start)
+    if dry_run:
+        return estimator._plan_of_run([experiment.pub], precision)
+    (result,) = result_of(estimator.run([experiment.pub], precision=precision))
+    (evs, variances), metadata = experiment.read(result), result.metadata
     if named:
-        labels = tuple(label for label, _, _ in named)
-        return Trajectory(times, evs, np.sqrt(variances), None, labels, metadata)
+        return Trajectory(times, evs, np.sqrt(variances), None, labels_of(observables), metadata)
     noisy = bool(variances.any() or metadata["shots"])
     states = density_matrices(evs, problem.places(padded_levels(system.dims)), system.dims, noisy)
     return Trajectory(times, evs[:0], variances[:0], states, (), metadata)
@@ -113,14 +122,11 @@ def read_bound(system: Any) -> LindbladSystem:
     return system
 
 
-def read_named(system: LindbladSystem, observables: Any) -> list[tuple[str, str, Any]]:
-    """For each observable its label, its name in errors, and itself on the system's qubits."""
-    named, found = isinstance(observables, Mapping), []
-    for key, op in observables.items() if named else enumerate(as_operator_list(observables)):
-        label = str(key) if named else op if isinstance(op, str) else f"observable {key}"
-        name = f"observables[{key!r}]"
-        found.append((label, name, read_measured(op, system.dims, name)))
-    return found
+def read_named(system: LindbladSystem, observables: Any) -> list[tuple[str, Any]]:
+    """For each observable its name in errors, and itself on the system's qubits."""
+    items = observables.items() if isinstance(observables, Mapping) else enumerate(observables)
+    names = ((f"observables[{key!r}]", operator) for key, operator in items)
+    return [(name, read_measured(operator, system.dims, name)) for name, operator in names]
 
 
 def wrapped(estimator: Any) -> KrausSeriesEstimator:
@@ -129,23 +135,22 @@ def wrapped(estimator: Any) -> KrausSeriesEstimator:
     return KrausSeriesEstimator(estimator)
 
 
-def measure(
-    circuit: QuantumCircuit,
-    operators: list[dict[Word, complex]],
-    values: np.ndarray,
-    estimator: KrausSeriesEstimator,
-    precision: float | None,
-) -> tuple[np.ndarray, np.ndarray, dict[str, Any]]:
-    """Values and variances by (operator, row of parameter values), and the run's metadata."""
-    parts, owners, factors = _hermitian_parts(operators, circuit.num_qubits)
-    (result,) = result_of(
-        estimator.run([(circuit, [[part] for part in parts], values)], precision=precision)
-    )
-    evs = np.zeros((len(operators), len(values)), dtype=factors.dtype)
-    variances = np.zeros(evs.shape)
-    np.add.at(evs, owners, factors[:, None] * result.data.evs)
-    np.add.at(variances, owners, np.abs(factors[:, None] * result.data.stds) ** 2)
-    return evs, variances, result.metadata
+class Experiment:
+    """Operators, Hermitian or not, after a circuit at some rows of values: one PUB."""
+
+    def __init__(
+        self, circuit: QuantumCircuit, operators: list[dict[Word, complex]], values: np.ndarray
+    ) -> None:
+        parts, self._owners, self._factors = _hermitian_parts(operators, circuit.num_qubits)
+        self.pub = circuit, [[part] for part in parts], values
+        self._shape = len(operators), len(values)
+
+    def read(self, result: PubResult) -> tuple[np.ndarray, np.ndarray]:
+        """Values and variances by (operator, row of values)."""
+        evs, variances = np.zeros(self._shape, dtype=self._factors.dtype), np.zeros(self._shape)
+        np.add.at(evs, self._owners, self._factors[:, None] * result.data.evs)
+        np.add.at(variances, self._owners, np.abs(self._factors[:, None] * result.data.stds) ** 2)
+        return evs, variances
 
 
 def _hermitian_parts(

@@ -106,7 +106,7 @@ def test_non_hermitian_observables_at_any_scale(scale):
     states = [evolve(*CASE, Statevector.from_label("+r"), time) for time in (0, 1.3)]
     expected = [[np.trace(op @ state) for state in states] for op in operators.values()]
     np.testing.assert_allclose(result.evs / scale, expected, atol=1e-10)
-    assert repr(result) == "<Trajectory of a, n, in, zero, one at 2 time(s)>"
+    assert repr(result).startswith("<Trajectory of a, n, in, zero, one at 2 time(s)>")
 
 
 @pytest.mark.parametrize("coupling", [0, 0.4])

@@ -18,6 +18,7 @@ from qiskit.providers import JobStatus
 from ..exceptions import KrausSeriesError
 from ..results.plan import KrausSeriesPlan
 from ..results.reconstruction import Shortfall
+from .adapters.base import describe_primitive
 from .inner.simulated import SimulatedJobs, give_local_ids
 from .inner.submitted import SubmittedJobs
 from .progress import Progress
@@ -46,6 +47,16 @@ class KrausSeriesJob(BasePrimitiveJob):
             self._inner = SubmittedJobs(run, results, alive or {})
             # Before run returns: a script may end next, or close its Batch, or change options.
             self._submit_and_start(self._inner)
+
+    def __repr__(self) -> str:
+        # It asks no service, and waits for nothing.
+        state = self.status().name if self._outcome.done() else JobStatus.RUNNING.name
+        primitive = describe_primitive(getattr(self._run.adapter, "primitive", None))
+        finished = len(self._inner.finished())
+        return (
+            f"KrausSeriesJob({self.job_id()!r}, {state}, {primitive}, "
+            f"{finished} inner job(s) finished)"
+        )
 
     @property
     def plan(self) -> KrausSeriesPlan:

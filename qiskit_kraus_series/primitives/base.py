@@ -15,7 +15,7 @@ from qiskit.transpiler import PassManager
 
 from ..exceptions import InputError
 from ..execution.adapters import Adapter, DefaultAdapter, adapter_for
-from ..execution.adapters.base import packages_of
+from ..execution.adapters.base import describe_primitive, packages_of
 from ..execution.job import KrausSeriesJob
 from ..execution.run import Finished, Run
 from ..planning.cache import Cache
@@ -91,6 +91,19 @@ class Wrapper:
                 mitigate=state.pop("_mitigate", False),
             )
         vars(self).update(state)
+
+    def __repr__(self) -> str:
+        own = self._arguments
+        shown = [describe_primitive(own.primitive)]
+        if own.pass_manager is not None:
+            shown.append(f"pass_manager=<{type(own.pass_manager).__name__}>")
+        if own.mitigate:
+            shown.append(f"mitigate={own.mitigate!r}")
+        if own.seed is not None:
+            shown.append(f"seed={own.seed}")
+        if own.executor is not None:
+            shown.append(f"executor=<{type(own.executor).__name__}>")
+        return f"{type(self).__name__}({', '.join(shown)})"
 
     def submit(
         self, plan: KrausSeriesPlan, results: Iterable[PrimitiveResult | None] | None = None

@@ -12,7 +12,7 @@ import numpy as np
 from qiskit.primitives import BaseEstimatorV2, BaseSamplerV2
 from qiskit.transpiler import PassManager
 
-from ..exceptions import InputError
+from ..exceptions import InputError, KrausSeriesError
 from ..execution.job import KrausSeriesJob
 from ..planning.planner import Planner
 from ..planning.pubs.expectations import EstimatorInput
@@ -121,6 +121,17 @@ class KrausSeriesEstimator(Wrapper, BaseEstimatorV2):
         plan = self._planner(inputs, target).plan()
         adapter.check(plan)
         return plan
+
+    def _plan_of_run(self, pubs: list[Any], precision: float | None) -> KrausSeriesPlan:
+        """What the job of such a run would have as its plan."""
+        try:
+            return self.plan(pubs, precision=precision)
+        except KrausSeriesError:
+            if self._target() != DEFAULT_ESTIMATOR:
+                raise
+        # The default Estimator runs larger blocks than can be written in gates.
+        inputs = [EstimatorInput.read(pub, precision, DEFAULT_ESTIMATOR) for pub in pubs]
+        return self._planner(inputs, DEFAULT_ESTIMATOR).plan()
 
 
 def _plan_in_gates(planner: Planner, inputs: list[EstimatorInput]) -> KrausSeriesPlan:

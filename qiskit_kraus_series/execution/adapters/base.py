@@ -67,9 +67,7 @@ class Adapter:
         return number(self.primitive, "default_precision", "options.default_precision")
 
     def _backend(self) -> BackendV2 | None:
-        backend = getattr(self.primitive, "backend", None)
-        backend = backend() if callable(backend) else backend
-        return backend if isinstance(backend, BackendV2) else None
+        return _backend_of(self.primitive)
 
 
 class LocalAdapter(Adapter):
@@ -78,6 +76,21 @@ class LocalAdapter(Adapter):
     @property
     def separable(self) -> bool:
         return True
+
+
+def _backend_of(primitive: Any) -> BackendV2 | None:
+    backend = getattr(primitive, "backend", None)
+    backend = backend() if callable(backend) else backend
+    return backend if isinstance(backend, BackendV2) else None
+
+
+def describe_primitive(primitive: Any) -> str:
+    """Its package, class and backend, for a user to read. ``None`` stands for the default."""
+    if primitive is None:
+        return "<default simulator>"
+    name = f"{type(primitive).__module__.partition('.')[0]}.{type(primitive).__name__}"
+    backend = _backend_of(primitive)
+    return f"<{name}>" if backend is None else f"<{name} on {backend.name}>"
 
 
 def packages_of(primitive: Any) -> set[str]:

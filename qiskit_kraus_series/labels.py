@@ -1,0 +1,58 @@
+"""Names for the rows of a result."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from qiskit.quantum_info import Pauli, SparseObservable, SparsePauliOp
+
+_TERMS_SHOWN, _FACTORS_SHOWN = 3, 6
+
+
+def labels_of(observables: Mapping[Any, Any] | Sequence[Any]) -> tuple[str, ...]:
+    """The user's own names and strings; else Paulis by their qubits, as in ``"X0 Z3"``."""
+    if isinstance(observables, Mapping):
+        return tuple(map(str, observables))
+    labels: dict[str, None] = {}
+    for number, operator in enumerate(observables):
+        label = f"observable {number}"
+        if isinstance(operator, str):
+            label = operator
+        elif isinstance(operator, (Pauli, SparsePauliOp, SparseObservable)):
+            label = _sum(SparseObservable(operator))
+        labels[f"{label} ({number})" if label in labels else label] = None
+    return tuple(labels)
+
+
+def by_qubits(label: str) -> str:
+    """A dense Pauli string by its qubits. Any other label stays as it is."""
+    if not re.fullmatch("[IXYZ]+", label):
+        return label
+    return _sum(SparseObservable(label))
+
+
+def _sum(operator: SparseObservable) -> str:
+    terms = operator.to_sparse_list()
+    text = " + ".join(_term(*term) for term in terms[:_TERMS_SHOWN]).replace("+ -", "- ")
+    if len(terms) > _TERMS_SHOWN:
+        return f"{text} + … ({len(terms)} terms)"
+    return text or "0"
+
+
+def _term(letters: str, qubits: Sequence[int], coefficient: complex) -> str:
+    factors = [
+        f"{letter}{qubit}" if letter in "XYZ" else f"|{letter}⟩⟨{letter}|{qubit}"
+        for letter, qubit in zip(letters, qubits)
+    ]
+    if len(factors) > _FACTORS_SHOWN:
+        factors = [*factors[:2], "…", factors[-1]]
+    string = " ".join(factors) or "I"
+    if coefficient in (1, -1):
+        return string if coefficient == 1 else f"-{string}"
+    if not coefficient.imag:
+        return f"{coefficient.real:.4g} {string}"
+    if not coefficient.real:
+        return f"{coefficient.imag:.4g}j {string}"
+    return f"({coefficient:.4g}) {string}"
