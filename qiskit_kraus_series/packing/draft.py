@@ -11,11 +11,14 @@ from qiskit import ClassicalRegister, QuantumCircuit
 from qiskit.primitives import ObservablesArray
 
 from ..exceptions import KrausSeriesError
+from ..forecast.sources import Outline, Source, observed_qubits
 from ..results.records import REGISTER, PlanRecord, Pub
 from ..results.rows import distinct_rows
+from ..results.variants import Variant
 from ..target.description import TargetDescription
-from .jobs import Packer, Rows
+from .jobs import Load, Packer, Rows
 from .marked import MarkedCircuit
+from .sizes import payload_of, sizes_of
 
 _FEW_ROWS, _FEW_SHOTS = 12, 100
 
@@ -49,7 +52,10 @@ class Draft:
         )
         self._packer = Packer(target, name, self.record.submitted)
         self._waiting: list[Rows] = []
-        self._forwarded: dict[int, Pub] = {}
+        self._forwarded: dict[int, tuple[Pub, Load | None]] = {}
+        self._target = target
+        self._sources: list[Source] = []
+        self._outlines: dict[tuple[int, tuple[int, ...]], Outline] = {}
         # For each circuit whose readout is to be corrected: the qubits read, and its width.
         self._read: list[tuple[np.ndarray, int]] = []
 
@@ -60,13 +66,23 @@ class Draft:
             yield
         except KrausSeriesError:
             del self._waiting[num_waiting:], self._read[num_read:]
-            self.num_rows = num_rows
+            self.num_rows, self._sources = num_rows, []
             raise
 
     @property
     def size(self) -> int:
         """The parameter values that wait to be packed."""
         return sum(rows.values.size for rows in self._waiting)
+
+    @property
+    def variants(self) -> dict[str | None, Variant]:
+        """How each drawn circuit that was packed is made, by its tag."""
+        return self._packer.variants
+
+    def take_sources(self) -> list[Source]:
+        """The circuits for a device that were added since the last call, with their rows."""
+        sources, self._sources = self._sources, []
+        return sources
 
     def add(
         self,
@@ -88,23 +104,32 @@ class Draft:
             np.fmax.at(largest, distinct, needs)
             numbers.append(self.num_rows + distinct)
         values, own = values[used[first]], self.num_rows + np.arange(len(first))
-        outline = circuit.circuit if isinstance(circuit, MarkedCircuit) else circuit
+        is_marked = isinstance(circuit, MarkedCircuit)
+        outline = self._outline(circuit, observables)
+        if self._target.device is not None:
+            self._sources.append(Source(outline, self.num_rows, values, observables, is_marked))
         # To PUBs that are the same a seed gives the same draws, so only values are repeated.
-        whole = Rows(
-            own, outline.copy, outline, values, largest, observables, read_qubits, values.size > 0
-        )
+        may_repeat, plain = values.size > 0, Variant(outline.circuit, [])
+        whole = Rows(own, plain, None, values, largest, observables, read_qubits, may_repeat)
         if isinstance(circuit, MarkedCircuit):
-            self._waiting += _by_variant(whole, circuit)
+            self._waiting += self._by_draw(whole, circuit, outline)
         else:
-            self._waiting.append(whole)
+            self._waiting.append(whole._replace(load=self._load(outline, observables)))
         if read_qubits is not None:
-            self._read.append((read_qubits[read_qubits >= 0], outline.num_qubits))
+            self._read.append((read_qubits[read_qubits >= 0], outline.circuit.num_qubits))
         self.num_rows += len(first)
         return numbers
 
     def forward(self, pub: Pub) -> int:
         """Ask for a PUB to be run as it is."""
-        self._forwarded[self.num_rows] = pub
+        observables = getattr(pub, "observables", None)
+        outline = self._outline(pub.circuit, observables)
+        if self._target.device is not None:
+            parameters = pub.circuit.parameters
+            values = pub.parameter_values.as_array(parameters)
+            values = values.reshape(pub.parameter_values.size, len(parameters))
+            self._sources.append(Source(outline, self.num_rows, values, observables))
+        self._forwarded[self.num_rows] = pub, self._load(outline, observables)
         self.num_rows += 1
         return self.num_rows - 1
 
@@ -125,22 +150,55 @@ class Draft:
                     circuit.x(chunk.tolist())
                 circuit.measure(chunk.tolist(), circuit.clbits)
                 self.add(circuit, np.zeros((1, 0)), [demand], read_qubits=chunk)
+        # No result depends on these before mitigation.
+        self.take_sources()
 
     def pack_jobs(self, is_last: bool) -> list[list[Pub]]:
         """The waiting rows as jobs, and at the end the PUBs that are forwarded."""
         jobs = self._packer.pack(self._waiting)
-        self._waiting = []
+        self._waiting, self._outlines = [], {}
         if is_last:
             jobs += self._packer.pack_forwarded(self._forwarded)
         return jobs
 
+    def _outline(
+        self, circuit: QuantumCircuit | MarkedCircuit, observables: ObservablesArray | None
+    ) -> Outline:
+        """A circuit that serves several sweeps is read once."""
+        device = self._target.device
+        observed = () if device is None else observed_qubits(observables)
+        if isinstance(circuit, MarkedCircuit):
+            return Outline(circuit.circuit, device, circuit.insertions, observed)
+        outline = Outline(circuit, device, (), observed)
+        return self._outlines.setdefault((id(circuit), observed), outline)
 
-def _by_variant(rows: Rows, marked: MarkedCircuit) -> Iterator[Rows]:
-    """The few rows of a draw take equal shots, and so one PUB: a circuit costs more than those."""
-    for make, at, values in marked.variants(rows.values):
-        needs = rows.needs[at]
-        if len(at) <= _FEW_ROWS and needs.max() <= _FEW_SHOTS:
-            needs = np.full(len(at), needs.max())
-        yield rows._replace(
-            numbers=rows.numbers[at], make=make, values=values, needs=needs, may_repeat=False
-        )
+    def _load(self, outline: Outline, observables: ObservablesArray | None) -> Load | None:
+        if not self._needs_loads:
+            return None
+        return Load(sizes_of(outline)[0], payload_of(outline, observables))
+
+    def _by_draw(self, rows: Rows, marked: MarkedCircuit, outline: Outline) -> Iterator[Rows]:
+        """The few rows of a draw take equal shots, and so one PUB: a circuit costs more."""
+        draws = list(marked.draws(rows.values))
+        loads: list[Load | None] = [None] * len(draws)
+        if self._needs_loads:
+            resets = marked.resets(rows.values)[[draw.rows[0] for draw in draws]]
+            payload = payload_of(outline, rows.observables, marked.bound_share)
+            loads = [Load(size, payload, is_drawn=True) for size in sizes_of(outline, resets)]
+        for (variant, at, values), load in zip(draws, loads):
+            needs = rows.needs[at]
+            if len(at) <= _FEW_ROWS and needs.max() <= _FEW_SHOTS:
+                needs = np.full(len(at), needs.max())
+            yield rows._replace(
+                numbers=rows.numbers[at],
+                variant=variant,
+                load=load,
+                values=values,
+                needs=needs,
+                may_repeat=False,
+            )
+
+    @property
+    def _needs_loads(self) -> bool:
+        """A simulator without a device has no use for them."""
+        return not self._target.is_local or self._target.device is not None

@@ -2,24 +2,23 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
-from functools import partial
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 from qiskit import QuantumCircuit
-from qiskit.circuit import CircuitInstruction
 
 from ..results.rows import distinct_rows, positions_by_value
+from ..results.variants import Insertion, Variant
 from ..target.description import TargetDescription
 from ..transpiler.amplification import amplify
 from ..transpiler.resets import best_reset
 
 
-class Variant(NamedTuple):
-    """The circuit that some ``rows`` share, as a function that makes it, and their values."""
+class Draw(NamedTuple):
+    """The circuit that some ``rows`` share, and their values."""
 
-    make: Callable[[], QuantumCircuit]
+    variant: Variant
     rows: np.ndarray
     values: np.ndarray
 
@@ -49,10 +48,18 @@ class MarkedCircuit:
                 places[item.label] = len(self.circuit), circuit.find_bit(item.qubits[0]).index
             else:
                 self.circuit.append(item, copy=False)
-        self._places = [places[label] for label in labels]
-        self._resets = {qubit: self._reset(qubit) for qubit in {q for _, q in self._places}}
+        resets = {qubit: self._reset(qubit) for qubit in {q for _, q in places.values()}}
+        self.insertions = [Insertion(places[n][0], resets[places[n][1]]) for n in labels]
 
-    def variants(self, values: np.ndarray) -> Iterator[Variant]:
+    @property
+    def bound_share(self) -> float:
+        """The share of the parameters that a draw has bound."""
+        return 1 - self._is_drawn.sum() / max(len(self._is_drawn), 1)
+
+    def resets(self, values: np.ndarray) -> np.ndarray:
+        return values[:, len(self._is_drawn) :]
+
+    def draws(self, values: np.ndarray) -> Iterator[Draw]:
         angles, resets = np.hsplit(values, [len(self._is_drawn)])
         parameters = [p for p, drawn in zip(self.circuit.parameters, self._is_drawn) if not drawn]
         steady, drawn = angles[:, ~self._is_drawn], angles[:, self._is_drawn]
@@ -60,18 +67,11 @@ class MarkedCircuit:
             bound = self.circuit.assign_parameters(dict(zip(parameters, steady[rows[0]].tolist())))
             for same in positions_by_value(distinct_rows(resets[rows])[1]).values():
                 markers = np.flatnonzero(resets[rows[same[0]]])
-                make = partial(self._with_resets, bound, markers)
-                yield Variant(make, rows[same], drawn[rows[same]])
+                variant = Variant(bound, [self.insertions[marker] for marker in markers])
+                yield Draw(variant, rows[same], drawn[rows[same]])
 
-    def _with_resets(self, bound: QuantumCircuit, markers: np.ndarray) -> QuantumCircuit:
-        circuit = bound.copy()
-        for position, qubit in sorted((self._places[n] for n in markers), reverse=True):
-            for item in reversed(self._resets[qubit]):
-                circuit.data.insert(position, item)
-        return circuit
-
-    def _reset(self, qubit: int) -> list[CircuitInstruction]:
+    def _reset(self, qubit: int) -> QuantumCircuit:
         """What stands for a reset at our noise factor."""
         alone = self.circuit.copy_empty_like()
         alone.append(best_reset(self._target, qubit), [qubit])
-        return list(amplify(alone, self._noise_factor, self._target.device).data)
+        return amplify(alone, self._noise_factor, self._target.device)

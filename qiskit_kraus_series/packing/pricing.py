@@ -12,6 +12,22 @@ from ..results.records import Pub
 from ..systems.observables import basis_of, commuting_groups, words_of
 from ..target.description import TargetDescription
 
+JOB_SECONDS = 2.0
+"""What IBM's "Workload usage" guide counts for loading a job."""
+_REP_DELAY = 250e-6
+"""The default of most of IBM's devices, for a target that comes without its backend."""
+
+
+def seconds_per_shot(target: TargetDescription, duration: float) -> float:
+    """By that guide: the delay between shots, the reset that begins each, and the circuit."""
+    assert target.device is not None
+    delay = target.jobs.rep_delay
+    if delay is None:
+        delay = getattr(target.backend, "default_rep_delay", None) or _REP_DELAY
+    # An Estimator that extrapolates stretches its circuits.
+    stretch = float(np.mean(target.jobs.noise_factors or 1))
+    return delay + target.device.reset_seconds + stretch * duration
+
 
 def shots_for(target: TargetDescription, setting: float | None) -> int:
     """The shots that a PUB's shot count or precision asks for; none if it is exact."""

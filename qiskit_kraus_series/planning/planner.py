@@ -20,6 +20,7 @@ from .cache import Cache
 from .channels import Channels
 from .dilation import choose_dilations
 from .pubs.base import Context, PlannedStage, PubInput
+from .pubs.device_error import warn_of_noise
 from .slots import Slots
 from .stages import Stages
 
@@ -54,7 +55,8 @@ class Planner:
         """The jobs of each stage, and with the last the plan. A device gets all as one stage."""
         draft = Draft(self.target, self.name, self.base._record if self.base else None)
         rng = np.random.default_rng(self.seed)
-        context, has_yielded = Context(self.mitigate, self.target, self.cache, draft, rng), False
+        context = Context(self.mitigate, self.target, self.cache, draft, rng, ruined=[])
+        has_yielded = False
         for pub in self.pubs:
             first_row, planned = draft.num_rows, []
             reading = replace(pub.reading, mitigate=self.mitigate)
@@ -74,6 +76,7 @@ class Planner:
             with TRANSPILER_LOCK:
                 draft.record.pub_records.append(pub.record(planned, first_row, context))
         jobs = draft.pack_jobs(is_last=True)
+        warn_of_noise(context)
         yield jobs, self._finished(draft, None if has_yielded else jobs)
 
     def followed_by(self, pubs: Sequence[PubInput], base: KrausSeriesPlan) -> Planner:
@@ -85,6 +88,7 @@ class Planner:
         plan, base = KrausSeriesPlan(draft.record, self._jobs), self.base
         if jobs is not None and (base is None or base._holds_jobs):
             plan.jobs = (base.jobs if base else []) + jobs
+        plan._variants = (base._variants if base else {}) | draft.variants
         if base is not None:
             plan.job_ids[: len(base.job_ids)] = base.job_ids
         return plan

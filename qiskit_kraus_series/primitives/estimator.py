@@ -35,8 +35,9 @@ class KrausSeriesEstimator(Wrapper, BaseEstimatorV2):
 
     Each result's metadata holds ``num_circuits``, ``shots``, ``method``, ``route``, and
     ``truncation_error``: a bound on the bias, for an observable of norm 1, from all that was left
-    out. It is not part of ``stds``, and nor are ``step_error`` and ``integration_error``,
-    which estimate the bias from steps and from integrating a drive.
+    out. It is not part of ``stds``, and nor are ``step_error``, ``integration_error`` and
+    ``device_error``, which estimate the bias from steps, from integrating a drive, and from the
+    device's noise before mitigation.
 
     Args:
         primitive: Any V2 Estimator or Sampler. By default an exact Estimator on Aer.

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import textwrap
 from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any
@@ -15,13 +16,15 @@ from ..exceptions import InputError, KrausSeriesError
 from . import storage
 from .lookup import could_give
 from .reconstruction import reconstruct
-from .records import PlanRecord, Pub, SubmittedPub
+from .records import CircuitSize, PlanRecord, Pub, SubmittedPub
+from .variants import Variant
 
 
 class KrausSeriesPlan:
     """What a run would send to the wrapped primitive, and how its results are recombined.
 
-    Made by :meth:`.KrausSeriesEstimator.plan` or :meth:`load`. Printed, it is the dry run.
+    Made by :meth:`.KrausSeriesEstimator.plan` or :meth:`load`. Printed, it shows the route, the
+    size, the price and the errors: see :ref:`price`.
 
     .. code-block:: python
 
@@ -41,6 +44,8 @@ class KrausSeriesPlan:
         self._unanswered: dict[int, str] = {}
         # For the plan of a job on the default Estimator: what ran in place of these gates.
         self._simulated: KrausSeriesPlan | None = None
+        # By tag, how each drawn circuit is made, which is far less to save than the circuit.
+        self._variants: dict[str | None, Variant] = {}
 
     @cached_property
     def jobs(self) -> list[list[Pub]]:
@@ -60,12 +65,37 @@ class KrausSeriesPlan:
     @property
     def num_qubits(self) -> int:
         """The most qubits that a circuit acts on, ancillas included."""
-        return max((sizes[0] for sizes in self._sizes), default=0)
+        return max((size.qubits for size in self._sizes), default=0)
 
     @property
     def two_qubit_gates(self) -> int:
         """The most gates on two or more qubits in a circuit."""
-        return max((sizes[1] for sizes in self._sizes), default=0)
+        return max((size.two_qubit_gates for size in self._sizes), default=0)
+
+    @property
+    def duration(self) -> float | None:
+        """Seconds of the longest circuit, by the target. ``None`` without a device."""
+        sizes = [sent.size for sent in self._submitted_pubs]
+        return max((own.seconds for own in sizes if own and own.seconds is not None), default=None)
+
+    @property
+    def qpu_seconds(self) -> float | None:
+        """The QPU time that all jobs will be billed, estimated. ``None`` without a device."""
+        prices = [sent.qpu_seconds for sent in self._submitted_pubs]
+        if not prices or None in prices:
+            return None
+        return sum(price or 0.0 for price in prices)
+
+    @property
+    def device_error(self) -> float:
+        """The bias expected from the target's noise before mitigation. 0 without a device.
+
+        It is that of the worst observable asked, at norm 1; for a Sampler, of the worst bit's Z.
+        """
+        return self._largest("device_error")
+
+    def _largest(self, error: str) -> float:
+        return max((pub.metadata.get(error, 0.0) for pub in self._record.pub_records), default=0.0)
 
     def reconstruct(self, results: Sequence[PrimitiveResult]) -> PrimitiveResult:
         """The result of the user's PUBs, from the result of each job in order."""
@@ -90,8 +120,9 @@ class KrausSeriesPlan:
     def _to_stored(self) -> storage.StoredPlan:
         simulated = self._simulated._to_stored() if self._simulated else None
         # Copies, since another thread may be submitting.
+        job_ids, unanswered = list(self.job_ids), self._unanswered.copy()
         return storage.StoredPlan(
-            self._record, self.jobs.copy, list(self.job_ids), self._unanswered.copy(), simulated
+            self._record, self.jobs.copy, job_ids, unanswered, simulated, self._variants
         )
 
     @classmethod
@@ -99,6 +130,7 @@ class KrausSeriesPlan:
         plan = cls(stored.record, stored.jobs)
         plan.job_ids = stored.job_ids
         plan._unanswered = stored.unanswered
+        plan._variants = stored.variants
         if stored.simulated is not None:
             plan._simulated = cls._from_stored(stored.simulated)
         return plan
@@ -127,11 +159,12 @@ class KrausSeriesPlan:
         return [sent for job in self._record.submitted for sent in job]
 
     @cached_property
-    def _sizes(self) -> list[tuple[int, int]]:
+    def _sizes(self) -> list[CircuitSize]:
+        """Those that planning has not noted are found from the circuits."""
         return [
-            (active_qubits(pub.circuit), _two_qubit_gates(pub.circuit))
-            for job in self.jobs
-            for pub in job
+            sent.size or _size_of(self.jobs[job][place].circuit)
+            for job, submitted in enumerate(self._record.submitted)
+            for place, sent in enumerate(submitted)
         ]
 
     def __getstate__(self) -> dict[str, Any]:
@@ -144,30 +177,54 @@ class KrausSeriesPlan:
             "job_ids": self.job_ids,
             "_unanswered": self._unanswered,
             "_simulated": self._simulated,
+            "_variants": self._variants,
         } | planned
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         # Older pickles lack these attributes.
         self._unanswered = {}
         self._simulated = None
+        self._variants = {}
         vars(self).update(state)
 
     def __repr__(self) -> str:
-        errors = [pub.metadata["truncation_error"] for pub in self._record.pub_records]
-        rows = {
-            "jobs": f"{len(self.jobs):,}",
+        pubs = self._record.pub_records
+        routes = dict.fromkeys(pub.metadata["route"] for pub in pubs if "route" in pub.metadata)
+        depth = max((size.depth for size in self._sizes), default=0)
+        rows = {"route": "\n".join(routes)} if routes else {}
+        rows |= {
+            "jobs": f"{len(self._record.submitted):,}",
             "circuits": f"{self.num_circuits:,}",
             "shots": f"{self.shots:,}",
             "qubits": f"at most {self.num_qubits} per circuit",
             "two-qubit gates": f"at most {self.two_qubit_gates:,} per circuit",
-            "truncation error": f"{np.max(errors, initial=0):.2g}",
+            "depth": f"at most {depth:,}",
         }
-        if steps := max(
-            (pub.metadata.get("step_error", 0) for pub in self._record.pub_records), default=0
-        ):
+        if self.duration is not None:
+            rows["duration"] = f"at most {_in_units(self.duration)} per circuit"
+        if self.qpu_seconds is not None:
+            rows["QPU time"] = f"about {_in_units(self.qpu_seconds)}"
+        rows["truncation error"] = f"{self._largest('truncation_error'):.2g}"
+        if steps := self._largest("step_error"):
             rows["step error"] = f"about {steps:.2g}"
-        title = f"KrausSeriesPlan for {len(errors)} PUB(s)"
-        return "\n".join([title, *(f"  {name:<18}{value}" for name, value in rows.items())])
+        if self.device_error:
+            rows["device error"] = f"about {self.device_error:.2g}, before mitigation"
+        lines = [f"KrausSeriesPlan for {len(pubs)} PUB(s)"]
+        for name, value in rows.items():
+            wrapped = [line for text in value.splitlines() for line in textwrap.wrap(text, 60)]
+            lines.append(f"  {name:<18}" + ("\n" + 20 * " ").join(wrapped))
+        return "\n".join(lines)
+
+
+def _in_units(seconds: float) -> str:
+    for unit, size, start in (("h", 3600, 7200), ("min", 60, 120), ("s", 1, 1), ("ms", 1e-3, 1e-3)):
+        if seconds >= start:
+            return f"{seconds / size:,.1f} {unit}"
+    return f"{seconds * 1e6:.1f} µs"
+
+
+def _size_of(circuit: QuantumCircuit) -> CircuitSize:
+    return CircuitSize(active_qubits(circuit), _two_qubit_gates(circuit), circuit.depth(), None)
 
 
 def _read_alike(first: KrausSeriesPlan, second: KrausSeriesPlan, results: list[Any]) -> bool:

@@ -38,6 +38,7 @@ def reconstruct(record: PlanRecord, inner: Sequence[Any]) -> PrimitiveResult:
             "shots": shots,
             "step_error": 0.0,
             "integration_error": 0.0,
+            "device_error": 0.0,
         } | pub.metadata
         if isinstance(pub.recipe, Forwarded):
             own = results.forwarded(pub.recipe.row)

@@ -20,6 +20,16 @@ TAG = "kraus_series"
 Pub: TypeAlias = EstimatorPub | SamplerPub
 
 
+@dataclass(frozen=True)
+class CircuitSize:
+    """``seconds`` is its duration by the target, if that gives any."""
+
+    qubits: int
+    two_qubit_gates: int
+    depth: int
+    seconds: float | None
+
+
 @dataclass(frozen=True, eq=False)
 class SubmittedPub:
     """What one PUB was asked for: its rows, its shape, and its shots or precision.
@@ -27,7 +37,8 @@ class SubmittedPub:
     A PUB that was forwarded as it came has one row number for all its bindings and no ``tag``.
     ``read_qubits`` names the qubit behind each measured bit, where readout is to be corrected.
     ``executions`` is its price in shots, and ``noise_factors`` are those of an Estimator that
-    extrapolates.
+    extrapolates. ``size`` is noted unless a simulator runs it as it is. ``qpu_seconds`` is its
+    price in time, which for a job's first PUB includes what the job itself costs.
     """
 
     rows: np.ndarray
@@ -37,6 +48,8 @@ class SubmittedPub:
     read_qubits: np.ndarray | None
     executions: int | None = None
     noise_factors: list[float] = field(default_factory=list)
+    size: CircuitSize | None = None
+    qpu_seconds: float | None = None
 
 
 @dataclass(frozen=True, eq=False)

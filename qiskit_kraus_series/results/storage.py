@@ -8,7 +8,7 @@ import os
 import uuid
 import zipfile
 from collections.abc import Callable
-from dataclasses import dataclass, fields, is_dataclass, replace
+from dataclasses import dataclass, field, fields, is_dataclass, replace
 from functools import cache
 from pathlib import Path
 from types import UnionType
@@ -22,7 +22,8 @@ from qiskit.quantum_info import SparseObservable
 from .. import limits
 from ..exceptions import KrausSeriesError
 from . import records
-from .records import STORED_NAMES, PlanRecord, Pub, SubmittedPub, from_stored
+from .records import STORED_NAMES, TAG, PlanRecord, Pub, SubmittedPub, from_stored
+from .variants import Insertion, Variant
 
 FORMAT = "qiskit-kraus-series plan"
 VERSION = 4
@@ -33,6 +34,7 @@ _QPY_VERSION = 17
 _RECORDS: dict[str, type] = {
     "contents": PlanRecord,
     "receipt": SubmittedPub,
+    "size": records.CircuitSize,
     "order": records.PubRecord,
     "forwarded": records.Forwarded,
     "expectations": records.Expectations,
@@ -54,16 +56,16 @@ class StoredPlan:
     job_ids: list[str | None]
     unanswered: dict[int, str]
     simulated: StoredPlan | None = None
+    variants: dict[str | None, Variant] = field(default_factory=dict)
 
 
 def save(path: str | os.PathLike[str], plan: StoredPlan) -> None:
     """Write beside the target and rename, so that a failure leaves an older file whole."""
     arrays: list[np.ndarray] = []
-    document = {"format": FORMAT, "version": VERSION} | _encode_plan(plan, arrays)
-    members = {"circuits.qpy": _dump_circuits(plan)}
+    own, circuits = _encode_plan(plan, arrays)
+    document, members = {"format": FORMAT, "version": VERSION} | own, {"circuits.qpy": circuits}
     if plan.simulated is not None:
-        document["simulated"] = _encode_plan(plan.simulated, arrays)
-        members["simulated.qpy"] = _dump_circuits(plan.simulated)
+        document["simulated"], members["simulated.qpy"] = _encode_plan(plan.simulated, arrays)
     members["plan.json"] = json.dumps(document).encode()
     size = sum(map(len, members.values())) + sum(array.nbytes + 256 for array in arrays)
     _check_size(
@@ -93,17 +95,34 @@ def save(path: str | os.PathLike[str], plan: StoredPlan) -> None:
         scratch.unlink(missing_ok=True)
 
 
-def _encode_plan(plan: StoredPlan, arrays: list[np.ndarray]) -> dict[str, Any]:
-    return {
+def _encode_plan(plan: StoredPlan, arrays: list[np.ndarray]) -> tuple[dict[str, Any], bytes]:
+    """Its part of the document, and its circuits. What drawn circuits share is written once."""
+    whole: list[QuantumCircuit] = []
+    shared: dict[int, tuple[int, QuantumCircuit]] = {}
+
+    def number_of(circuit: QuantumCircuit) -> int:
+        return shared.setdefault(id(circuit), (len(shared), circuit))[0]
+
+    def describe(pub: Pub, sent: SubmittedPub) -> dict[str, Any]:
+        variant = plan.variants.get(sent.tag)
+        if variant is None or not variant.could_be(pub.circuit):
+            whole.append(pub.circuit)
+            return _describe(pub)
+        insertions = [[position, number_of(piece)] for position, piece in variant.insertions]
+        return _describe(pub) | {"base": number_of(variant.base), "insertions": insertions}
+
+    pubs = [list(map(describe, *job)) for job in zip(plan.jobs(), plan.record.submitted)]
+    document = {
         "job_ids": plan.job_ids,
         "unanswered": [plan.unanswered.get(index) for index in range(len(plan.job_ids))],
         "contents": _encode(plan.record, arrays),
-        "pubs": _encode([[_describe(pub) for pub in job] for job in plan.jobs()], arrays),
+        "pubs": _encode(pubs, arrays),
     }
+    return document, _dump_circuits([*whole, *(circuit for _, circuit in shared.values())])
 
 
-def _dump_circuits(plan: StoredPlan) -> bytes:
-    circuits = [pub.circuit.copy() for job in plan.jobs() for pub in job]
+def _dump_circuits(originals: list[QuantumCircuit]) -> bytes:
+    circuits = [circuit.copy() for circuit in originals]
     for circuit in circuits:
         circuit.metadata = _plain(circuit.metadata)
     stream = io.BytesIO()
@@ -187,7 +206,8 @@ def _decode_plan(
     if not len(job_ids) == len(tags) == len(pubs) or [len(job) for job in pubs] != job_sizes:
         raise ValueError("its lists of jobs differ in length")
     unanswered = {index: tag for index, tag in enumerate(tags) if tag is not None}
-    return StoredPlan(record, SavedJobs(pubs, read(circuits_name), record), job_ids, unanswered)
+    jobs = SavedJobs(pubs, read(circuits_name), record)
+    return StoredPlan(record, jobs, job_ids, unanswered, variants=jobs.variants)
 
 
 def _check_type(value: Any, kind: Any) -> None:
@@ -223,17 +243,28 @@ def _describe(pub: Pub) -> dict[str, Any]:
 
 @dataclass(frozen=True, eq=False)
 class SavedJobs:
-    """Circuits are parsed only on demand, so that results open under any Qiskit."""
+    """Circuits are parsed only on demand, so that results open under any Qiskit.
+
+    ``variants`` is filled in then, by tag.
+    """
 
     descriptions: list[list[Any]]
     circuits: bytes
     record: PlanRecord
+    variants: dict[str | None, Variant] = field(default_factory=dict)
 
     def __call__(self) -> list[list[Pub]]:
         try:
-            circuits = iter(qpy.load(io.BytesIO(self.circuits)) if self.circuits else [])
+            circuits = qpy.load(io.BytesIO(self.circuits)) if self.circuits else []
+            count = sum("base" not in own for job in self.descriptions for own in job)
+            whole, shared = iter(circuits[:count]), circuits[count:]
             return [
-                [self._build(next(circuits), *pub) for pub in zip(*job)]
+                [
+                    self._build(
+                        self._drawn(shared, own, sent) if "base" in own else next(whole), own, sent
+                    )
+                    for own, sent in zip(*job)
+                ]
                 for job in zip(self.descriptions, self.record.submitted)
             ]
         except KeyboardInterrupt:
@@ -243,6 +274,15 @@ class SavedJobs:
                 f"This Qiskit cannot read the plan's circuits ({error}). Upgrade it to run them "
                 "again; reconstruct works without them."
             ) from error
+
+    def _drawn(
+        self, shared: list[QuantumCircuit], description: dict[str, Any], sent: SubmittedPub
+    ) -> QuantumCircuit:
+        insertions = [Insertion(place, shared[piece]) for place, piece in description["insertions"]]
+        self.variants[sent.tag] = Variant(shared[description["base"]], insertions)
+        circuit = self.variants[sent.tag].make()
+        circuit.metadata = {TAG: sent.tag}
+        return circuit
 
     def _build(
         self, circuit: QuantumCircuit, description: dict[str, Any], sent: SubmittedPub
@@ -271,8 +311,8 @@ def _encode(value: Any, arrays: list[np.ndarray]) -> Any:
         return {"array": len(arrays) - 1}
     if type(value) in _NAMES and is_dataclass(value):
         members = {
-            STORED_NAMES.get(field.name, field.name): _encode(getattr(value, field.name), arrays)
-            for field in fields(value)
+            STORED_NAMES.get(own.name, own.name): _encode(getattr(value, own.name), arrays)
+            for own in fields(value)
         }
         return {"record": _NAMES[type(value)], "fields": members}
     if isinstance(value, dict):

@@ -14,6 +14,10 @@ MAX_EXECUTIONS = 10_000_000
 """The shots of one job, from IBM's "Job limits" guide."""
 MAX_INSTRUCTIONS_PER_QUBIT = 26_800_000
 """From the same guide."""
+MAX_SECONDS = 3 * 3600
+"""The QPU time after which IBM cancels a job, from its "Maximum execution time" guide."""
+MAX_BYTES = 300_000_000
+"""The payload of one job."""
 TWIRL_SHOTS = 64
 """The fewest shots that Runtime gives a randomization, if it chooses."""
 _CALIBRATION_SHOTS = 2048
@@ -63,6 +67,7 @@ class JobRules:
         twirls: If it twirls, the randomizations and the shots of each; 0 where it chooses.
         noise_factors: Those at which it runs each circuit, if it extrapolates.
         calibration: The randomizations that calibrate readout in each job; 0 for as many as above.
+        rep_delay: The seconds between shots, if an option sets them.
     """
 
     max_shots: int = MAX_EXECUTIONS
@@ -70,6 +75,7 @@ class JobRules:
     twirls: tuple[int, int] | None = None
     noise_factors: tuple[float, ...] = ()
     calibration: int | None = None
+    rep_delay: float | None = None
 
     def randomized(self, shots: int) -> tuple[int, int]:
         """The randomizations that run when these shots are asked for, and the shots of each."""

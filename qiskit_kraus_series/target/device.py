@@ -61,6 +61,20 @@ class Device:
         """Whether the target gives its couplers errors."""
         return self.gate.error > 0
 
+    @cached_property
+    def has_errors(self) -> bool:
+        """Whether the target gives any instruction an error, or any qubit a lifetime."""
+        return any(own.error for own in self._all()) or bool(np.isfinite(self.lifetimes).any())
+
+    @cached_property
+    def is_timed(self) -> bool:
+        """Whether the target gives any instruction a duration."""
+        return any(own.seconds for own in self._all())
+
+    def _all(self) -> Iterator[Calibration]:
+        for name in self.target.operation_names if self.target else ():
+            yield from self.calibrations(name).values()
+
     def has(self, name: str) -> bool:
         """Whether it runs this instruction. A target that names none is taken to run any."""
         if self.target is None or not self.target.operation_names:
@@ -135,6 +149,11 @@ class Device:
     def typical(self, name: str) -> Calibration:
         """The median of an instruction over the qubits."""
         return _median(list(self.calibrations(name).values()))
+
+    @cached_property
+    def reset_seconds(self) -> float:
+        """Those of the median reset, or of the measurement that it would take."""
+        return self.typical("reset").seconds or self.typical("measure").seconds
 
     @cached_property
     def lifetimes(self) -> np.ndarray:

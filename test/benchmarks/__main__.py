@@ -2,7 +2,7 @@
 
 import argparse
 
-from . import devices, peers, reach, sites, speed, survival, terms
+from . import devices, forecast, peers, reach, sites, speed, survival, terms
 
 SECTIONS = {
     "peers": peers.oscillator,
@@ -24,6 +24,8 @@ SECTIONS = {
     "fermions": sites.fermions,
     "noisy_sites": survival.noisy,
     "scatter": survival.scatter,
+    "device_error": forecast.bias,
+    "forecast_cost": forecast.cost,
     "cavity": devices.cavity,
     "observables": devices.observables,
     "shots": devices.shots,

@@ -181,7 +181,8 @@ def test_a_dead_coupler_with_no_way_around_it_is_named(layout):
     manager = generate_preset_pass_manager(2, backend, initial_layout=layout, seed_transpiler=1)
     with pytest.warns(UserWarning, match="dead coupler.* 1-2") as caught:
         planned(backend, ising_on(chain(4)), manager=manager)
-    assert "A circuit has gates on the dead coupler" in str(caught[-1].message)
+    assert "A circuit has gates on the dead coupler" in str(caught[-2].message)
+    assert "mostly noise" in str(caught[-1].message)
 
 
 def test_a_layout_method_that_meets_a_dead_coupler_is_named():

@@ -71,6 +71,7 @@ class RuntimeAdapter(BackendAdapter):
             twirls=(next(sizes), next(sizes)) if twirled else None,
             noise_factors=tuple(factors),
             calibration=calibration,
+            rep_delay=number(options, "execution.rep_delay"),
         )
         instructions = self.target.instructions
         if twirled and not self.is_sampler:

@@ -71,13 +71,19 @@ def _check_timing(options: Any, backend: Any, plan: KrausSeriesPlan) -> None:
     if delay is None:
         delay = number(configuration, "default_rep_delay") or 0
     limit = number(options, "max_execution_time", "environment.max_execution_time")
-    shots = max((plan._record.count(job)[1] for job in plan._record.submitted), default=0)
-    if limit and shots * delay > limit:
-        raise InputError(
-            f"options.max_execution_time={limit} would cancel a job, and bill it: the delays "
-            f"between its {shots:,} shots alone take {shots * delay:.1f} seconds. Raise it, or ask "
-            "for fewer shots."
+    if not limit:
+        return
+    for job in plan._record.submitted:
+        shots = plan._record.count(job)[1]
+        seconds = shots * delay + sum(
+            (sent.executions or 0) * (sent.size.seconds or 0.0) for sent in job if sent.size
         )
+        if seconds > limit:
+            raise InputError(
+                f"options.max_execution_time={limit} would cancel a job, and bill it: its "
+                f"{shots:,} shots alone take {seconds:.1f} seconds. Raise it, or ask for fewer "
+                "shots."
+            )
 
 
 def _check_mitigation(resilience: Any, client_side: bool) -> None:

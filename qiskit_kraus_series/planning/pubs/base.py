@@ -6,6 +6,7 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
+from ...forecast.bias import Bias
 from ...packing.draft import Draft
 from ...results.records import PubRecord
 from ...synthesis.request import Reading
@@ -17,20 +18,25 @@ from ..slots import Slots
 
 
 class Context(NamedTuple):
-    """The user's option, the target and scratch memory; and the draft with its random numbers."""
+    """The user's option, the target and scratch memory; and the draft with its random numbers.
+
+    ``ruined`` collects the bias of each PUB that would be mostly noise, with what would help.
+    """
 
     mitigate: bool | str
     target: TargetDescription
     cache: Cache
     draft: Draft
     rng: np.random.Generator
+    ruined: list[tuple[Bias, str]]
 
 
 class PlannedStage(NamedTuple):
-    """A stage's ``part`` of its PUB's record, and of its metadata."""
+    """A stage's ``part`` of its PUB's record, and of its metadata, and its ``bias`` on a device."""
 
     part: Any
     metadata: dict[str, Any]
+    bias: Bias = Bias()
 
 
 class PubInput(Protocol):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections import defaultdict
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -11,6 +12,7 @@ import numpy as np
 from qiskit.primitives import BindingsArray, EstimatorPub, ObservablesArray
 
 from ...exceptions import InputError
+from ...forecast.bias import Bias
 from ...results.records import Expectations, Forwarded, PubRecord, Stage
 from ...results.rows import positions_by_value
 from ...signed_sums import SignedSum
@@ -23,6 +25,7 @@ from ..metadata import describe_stage, merge_metadata
 from ..program import Program
 from ..selection import group_cones, select
 from ..slots import Cone, Slots
+from . import device_error
 from .base import Context, PlannedStage
 from .for_estimator import request_estimates
 from .for_sampler import request_shots
@@ -120,17 +123,23 @@ class EstimatorInput:
                 selection = select(slots, cone, precision, share, context.rng)
             cones.append((selection, by_cone[cone]))
         runs = SignedSum.to_zero(factors, factors)
+        bias = Bias()
         # An Estimator's tallies are added as if their errors were correlated.
         for (factor, weight), need in zip(runs, runs.needs(independent=is_sampler)):
+            tallies: Sequence[Any]
             if is_sampler:
-                for shots in request_shots(context, slots, cones, precision / need**0.5, factor):
-                    stage.shots.append(replace(shots, matrix=weight * shots.matrix))
+                tallies = request_shots(context, slots, cones, precision / need**0.5, factor)
+                stage.shots.extend(replace(own, matrix=weight * own.matrix) for own in tallies)
             else:
                 sharper = self.precision and self.precision / need**0.5
-                for tally in request_estimates(context, slots, cones, sharper, factor):
-                    stage.estimates.append(replace(tally, scales=weight * tally.scales))
+                tallies = request_estimates(context, slots, cones, sharper, factor)
+                stage.estimates.extend(replace(own, scales=weight * own.scales) for own in tallies)
+            sources = context.draft.take_sources()
+            if factor == 1 and device_error.is_noisy(context.target):
+                observables = self._observables_at(bindings)
+                bias = device_error.of_tallies(tallies, sources, observables, slots, bindings)
         skipped = np.max([selection.skipped for selection, _ in cones], axis=0, initial=0.0)
-        return PlannedStage(stage, describe_stage(slots, precision, skipped))
+        return PlannedStage(stage, describe_stage(slots, precision, skipped), bias)
 
     def record(self, stages: list[PlannedStage], first_row: int, context: Context) -> PubRecord:
         metadata = {
@@ -148,6 +157,7 @@ class EstimatorInput:
             recipe = Expectations(
                 list(self.pub.shape), parts, context.target.has_independent_errors
             )
+        device_error.report(stages, metadata, context)
         return PubRecord(recipe, [[first_row, context.draft.num_rows]], metadata)
 
     def _is_forwarded(self, context: Context) -> bool:

@@ -9,6 +9,8 @@ import numpy as np
 from qiskit.primitives import SamplerPub
 
 from ...exceptions import InputError, KrausSeriesError
+from ...forecast.bias import Bias
+from ...forecast.sums import Entries
 from ...packing.draft import Demand
 from ...results.lookup import Results
 from ...results.reconstruction import passing
@@ -22,6 +24,7 @@ from ..metadata import describe_stage, merge_metadata
 from ..program import Program
 from ..selection import sample, totals
 from ..slots import CLASSICAL, Slots
+from . import device_error
 from .base import Context, PlannedStage
 from .sizes import check_shots, check_size
 
@@ -109,7 +112,12 @@ class SamplerInput:
                 circuit = built.runnable(context.target)
                 (rows[entries],) = context.draft.add(circuit, values, [demand])
         part = np.array([rows, bindings[selection.bindings], counts], dtype=int)
-        return PlannedStage(part, describe_stage(slots, self.reading.precision, 0.0))
+        sources, bias = context.draft.take_sources(), Bias()
+        if self.earlier is None and device_error.is_noisy(context.target):
+            shares = counts / np.bincount(selection.bindings, counts)[selection.bindings]
+            drawn = Entries(rows, selection.bindings, shares * total[selection.bindings])
+            bias = device_error.of_samples(drawn, sources, slots, bindings)
+        return PlannedStage(part, describe_stage(slots, self.reading.precision, 0.0), bias)
 
     def record(self, stages: list[PlannedStage], first_row: int, context: Context) -> PubRecord:
         program, draft, earlier = self.program, context.draft, self.earlier
@@ -119,6 +127,7 @@ class SamplerInput:
         if program.plain is not None:
             circuit, _, values = context.cache.assembler(program, context.target).unchanged(program)
             row = draft.forward(SamplerPub(circuit, values, self.pub.shots))
+            device_error.report([], metadata, context)
             return PubRecord(Forwarded(row), [[first_row, draft.num_rows]], metadata)
         parts, span = [stage.part for stage in stages], [first_row, draft.num_rows]
         if earlier is not None:
@@ -131,6 +140,7 @@ class SamplerInput:
             return PubRecord(recipe, [*earlier.rows, span], earlier.metadata)
         for stage in stages:
             merge_metadata(metadata, stage.metadata)
+        device_error.report(stages, metadata, context)
         rows, bindings, counts = np.hstack([np.zeros((3, 0), dtype=int), *parts])
         registers = {register.name: len(register) for register in program.circuit.cregs}
         seed = int(context.rng.integers(2**63))

@@ -1,0 +1,130 @@
+"""The bias of sums over wide circuits: every column is scored, and the worst are followed."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from .findings import FEWEST_BINDINGS, Finding
+from .sums import Case, Sum, Term, add_up
+from .window import Windows
+from .words import Product, qubits_of, size_of
+
+_MOST_BINDINGS = 12
+_MOST_TERMS = 8
+_MOST_PRODUCTS = 6
+_FEWEST_COLUMNS = 5
+_WIDTH, _WIDTH_FOR_FEW = 7, 8
+"""The qubits of a window. The worst of many columns is never much too low, but a single may be."""
+_TYPICAL = 0.25
+"""The size that is assumed of a value that the mean field does not show."""
+_FLOOR = 0.03
+"""The share of an exposure that is counted even where the effects of noise cancel."""
+
+
+class _Candidate(NamedTuple):
+    finding: Finding
+    terms: list[Term]
+    column: int
+
+
+def follow_wide(
+    sums: Sequence[Sum], bindings: Sequence[int], norms: np.ndarray, effort: float
+) -> list[Finding]:
+    """The columns that promise the most bias, as many as about ``effort`` seconds pay for."""
+    follower, findings, candidates, priorities = _Follower(), [], [], []
+    for count, binding in enumerate(bindings[:_MOST_BINDINGS]):
+        if count >= FEWEST_BINDINGS and follower.spent > effort / 2:
+            break
+        found = [(Finding.blank(own, binding), own.terms(binding, _MOST_TERMS)) for own in sums]
+        found = [(finding, terms) for finding, terms in found if terms]
+        follower.score(found)
+        for finding, terms in found:
+            findings.append(finding)
+            shares = np.abs(finding.sum.matrix) / norms[finding.sum.observables, None]
+            priorities += list(finding.scores * shares.max(axis=0))
+            candidates += [_Candidate(finding, terms, n) for n in range(len(finding.scores))]
+    follower.spent = 0.0
+    width = _WIDTH if sum(own.matrix.shape[1] for own in sums) > 2 else _WIDTH_FOR_FEW
+    for count, number in enumerate(np.argsort(np.negative(priorities), kind="stable")):
+        if count >= _FEWEST_COLUMNS and follower.spent > effort:
+            break
+        follower.follow(candidates[number], width)
+    return findings
+
+
+def unseen(lost: float, is_global: bool) -> float:
+    """How large a value may hide in the share of an operator that left the window.
+
+    Strings that spread add up to little, with signs at random. But where nearly all is lost, as in
+    a dense block wider than the window, they may well come together again. So they do for an
+    observable that is itself wider, and conserved as a parity is.
+    """
+    return min(_FLOOR + 0.4 * lost**0.5 + (lost if is_global else 0.7 * lost**8), 1)
+
+
+class _Follower:
+    """``spent`` is about its seconds: a count, so that plans do not depend on the clock."""
+
+    def __init__(self) -> None:
+        self.spent = 0.0
+        self._windows: dict[Case, Windows] = {}
+        self._exposures: dict[tuple[Finding, int], float] = {}
+
+    def score(self, found: list[tuple[Finding, list[Term]]]) -> None:
+        """Each sum by one of its terms, and where it can by one that serves other sums too."""
+        by_case: dict[Case, list[tuple[Finding, Term]]] = defaultdict(list)
+        for finding, terms in found:
+            term = max(terms, key=lambda term: (term.case in by_case, abs(term.weight)))
+            finding.scores[:] = sum(abs(own.weight) for own in terms)
+            by_case[term.case].append((finding, term))
+        for case, members in by_case.items():
+            windows = self._windows_of(case)
+            products = [own for _, term in members for column in term.columns for own in column]
+            exposures = iter(windows.exposures(products))
+            for finding, term in members:
+                for number, column in enumerate(term.columns):
+                    own = np.array([next(exposures) for _ in column])
+                    sizes = np.array([size_of(product) for product in column])
+                    guesses = np.abs([windows.mean_field(product) for product in column])
+                    self._exposures[finding, number] = own @ sizes / sizes.sum()
+                    finding.scores[number] *= own @ (guesses + _TYPICAL * sizes)
+
+    def follow(self, candidate: _Candidate, width: int) -> None:
+        finding, terms, number = candidate
+        exposure = self._exposures[finding, number]
+        values, hidden = np.zeros((len(terms), 2)), np.zeros(len(terms))
+        for index, term in enumerate(terms):
+            values[index], hidden[index] = self._column(term.case, term.columns[number], width)
+        (ideal, noisy), scatter = add_up(terms, values)
+        # What the terms of a signed sum hide cancels as their values do.
+        unknown = hidden.max() * abs(sum(term.weight for term in terms))
+        finding.values[number], finding.hidden[number] = ideal, unknown
+        finding.biases[number] = noisy - ideal
+        finding.doubts[number] = scatter + exposure * unknown
+
+    def _column(self, case: Case, products: list[Product], width: int) -> tuple[np.ndarray, float]:
+        """Its ideal and noisy values, and the size of what those may miss."""
+        windows, sizes = self._windows_of(case), np.array([size_of(own) for own in products])
+        chosen, scales = np.arange(len(products)), np.ones(len(products))
+        if len(products) > _MOST_PRODUCTS:
+            chosen = np.random.default_rng(0).choice(chosen, _MOST_PRODUCTS, p=sizes / sizes.sum())
+            scales = sizes.sum() / sizes[chosen] / _MOST_PRODUCTS
+        seen = [windows.follow(products[number], width) for number in chosen]
+        self.spent += sum(3e-4 + (5e-5 + 7e-9 * 4**width) * own.operations for own in seen)
+        values = np.array([own.values for own in seen])
+        if len(products) > _MOST_PRODUCTS:
+            # A few cannot show how far the biases of all will cancel.
+            values = np.column_stack([0 * scales, np.abs(np.diff(values))]) + np.abs(values[:, :1])
+        are_global = (len(qubits_of([products[number]])) > width for number in chosen)
+        hidden = [unseen(own.lost, is_global) for own, is_global in zip(seen, are_global)]
+        return scales @ values, (scales * sizes[chosen]) @ hidden
+
+    def _windows_of(self, case: Case) -> Windows:
+        if case not in self._windows:
+            self._windows[case] = Windows(case.channels())
+            self.spent += 2e-3 + 5e-6 * len(case.source.outline.listing.ops)
+        return self._windows[case]

@@ -1,0 +1,158 @@
+"""A wide circuit with and without noise, as one observable sees it.
+
+The observable goes backward through the channels, on the few qubits where most of it lies. A qubit
+that must leave that window is read in its mean field: its state, had every channel left a product.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from .channels import Channel
+from .gates import ZERO
+from .whole import apply
+from .words import Factor, Product
+
+_WIDEST_FACTOR = 8
+_NEGLIGIBLE = 1e-4
+"""The share of the squared norm below which a qubit leaves at once."""
+
+
+class Seen(NamedTuple):
+    """The ideal and the noisy value, and the share of the operator that left the window."""
+
+    values: np.ndarray
+    lost: float
+    operations: int
+
+
+class Windows:
+    """The channels of one row."""
+
+    def __init__(self, channels: Sequence[Channel]) -> None:
+        self._channels = [Channel(qubits, matrices[0]) for qubits, matrices in channels]
+        # For each qubit, its mean field by (ideal or noisy, letter) before and after each channel.
+        self._fields: dict[int, list[np.ndarray]] = {}
+        start = np.array([ZERO, ZERO], dtype=np.float32)
+        for qubits, matrices in self._channels:
+            first, *rest = (self._fields.setdefault(qubit, [start])[-1] for qubit in qubits)
+            before = first[:, :, None] * rest[0][:, None] if rest else first
+            after = (matrices @ before.reshape(2, -1, 1)).reshape(2, 4, -1)
+            for qubit, field in zip(qubits, (after[:, :, 0], after[:, 0])):
+                self._fields[qubit].append(field)
+
+    def mean_field(self, product: Product) -> float:
+        """A first guess at the ideal value."""
+        value = 1.0
+        for qubits, letters, coefficients, _ in product:
+            fields = np.reshape([self._fields[qubit][-1][0] for qubit in qubits], (-1, 4))
+            value *= fields[np.arange(len(qubits)), letters].prod(axis=1) @ coefficients
+        return value
+
+    def exposures(self, products: Sequence[Product]) -> np.ndarray:
+        """The share of each that noise would take, whatever the state.
+
+        Each qubit has a chance of holding each letter, and the channels mix those chances.
+        """
+        chances = {qubit: np.tile([1.0, 0, 0, 0], (len(products), 1)) for qubit in self._fields}
+        for number, product in enumerate(products):
+            for qubits, letters, coefficients, _ in product:
+                squares = coefficients**2 + 1e-300
+                for qubit, own in zip(qubits, letters.T):
+                    chances[qubit][number] = np.bincount(own, squares / squares.sum(), 4)
+        total = np.zeros(len(products))
+        for qubits, (ideal, noisy) in reversed(self._channels):
+            first, *rest = (chances[qubit] for qubit in qubits)
+            after = (first[:, :, None] * rest[0][:, None]).reshape(-1, 16) if rest else first
+            total += after @ np.linalg.norm(noisy - ideal, axis=1)
+            # What a reset or a measurement wipes out feels no more noise.
+            mixing = ideal.astype(float) ** 2
+            mixing[:, 0] += 1e-12
+            before = (after @ (mixing / mixing.sum(axis=1, keepdims=True))).reshape(
+                len(total), 4, -1
+            )
+            for qubit, own in zip(qubits, (before.sum(axis=2), before.sum(axis=1))):
+                chances[qubit] = own / own.sum(axis=1, keepdims=True)
+        return -np.expm1(-total)
+
+    def follow(self, product: Product, width: int) -> Seen:
+        """In a window of so many qubits."""
+        if any(len(factor.qubits) > _WIDEST_FACTOR for factor in product):
+            return Seen(np.zeros(2), 1.0, 0)
+        window = _Window()
+        waiting = {qubit: factor for factor in product for qubit in factor.qubits}
+        for factor in product:
+            if not factor.qubits:
+                window.take(factor)
+        # How many channels each qubit has before the place that is reached.
+        left = {qubit: len(fields) - 1 for qubit, fields in self._fields.items()}
+        for qubits, matrices in reversed(self._channels):
+            for qubit in qubits:
+                left[qubit] -= 1
+                if qubit in waiting:
+                    window.take(factor := waiting[qubit])
+                    waiting = {key: other for key, other in waiting.items() if other is not factor}
+            if not window.pass_through(qubits, matrices):
+                continue
+            for qubit in qubits:
+                if not left[qubit]:
+                    window.drop(qubit, self._fields[qubit][0], 0.0)
+            while (leaving := window.least_needed(width)) is not None:
+                qubit, share = leaving
+                window.drop(qubit, self._fields[qubit][left[qubit]], share)
+        return Seen(window.tensor.astype(float), 1 - window.kept, window.operations)
+
+
+class _Window:
+    """An operator by (ideal or noisy), and then by the letter on each of its ``qubits``."""
+
+    def __init__(self) -> None:
+        self.tensor = np.ones(2, dtype=np.float32)
+        self.qubits: list[int] = []
+        self.kept = 1.0
+        self.operations = 0
+
+    def take(self, factor: Factor) -> None:
+        dense = np.zeros(4 ** len(factor.qubits), dtype=np.float32)
+        places = factor.letters @ 4 ** np.arange(len(factor.qubits))[::-1]
+        np.add.at(dense, places, factor.coefficients)
+        self.tensor = np.multiply.outer(self.tensor, dense.reshape((4,) * len(factor.qubits)))
+        self.qubits += factor.qubits
+
+    def pass_through(self, qubits: tuple[int, ...], matrices: np.ndarray) -> bool:
+        """Go back through a channel. False if it misses the window."""
+        axes = [1 + self.qubits.index(qubit) for qubit in qubits if qubit in self.qubits]
+        if not axes:
+            return False
+        if len(axes) < len(qubits):
+            # The other qubit holds the identity.
+            matrices = matrices[:, ::4] if qubits[0] in self.qubits else matrices[:, :4]
+        self.tensor = apply(matrices.swapaxes(1, 2), self.tensor, axes, 1)
+        self.qubits = [*qubits, *(qubit for qubit in self.qubits if qubit not in qubits)]
+        self.operations += 1
+        return True
+
+    def least_needed(self, width: int) -> tuple[int, float] | None:
+        """A qubit that should leave, and the share of the operator that is on it."""
+        if not self.qubits:
+            return None
+        squares, on_identity = np.square(self.tensor[0]).ravel(), []
+        for _ in self.qubits:
+            by_letter = squares.reshape(4, -1)
+            on_identity.append(by_letter[0].sum())
+            squares = by_letter.sum(axis=0)
+        place = int(np.argmax(on_identity))
+        share = 1 - float(on_identity[place] / squares[0]) if squares[0] > 0 else 0.0
+        if len(self.qubits) <= width and share > _NEGLIGIBLE:
+            return None
+        return self.qubits[place], share
+
+    def drop(self, qubit: int, field: np.ndarray, share: float) -> None:
+        axis = 1 + self.qubits.index(qubit)
+        self.tensor = apply(field[:, None], self.tensor, [axis], 1)
+        self.qubits.remove(qubit)
+        # A qubit in a pure state is correlated with nothing, so its mean field is all there is.
+        self.kept *= 1 - max(share, 0) * max(1 - float(field[0, 1:] @ field[0, 1:]), 0)

@@ -1,0 +1,132 @@
+"""The bias that the device will give a PUB, and the warning when it would drown the result."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from qiskit.quantum_info import SparsePauliOp
+
+from ...forecast.bias import Bias, expected_bias
+from ...forecast.sources import Source
+from ...forecast.sums import Entries, Sum
+from ...results.records import EstimatorTally, SamplerTally
+from ...systems.observables import Observable, from_sparse, moved, projectors_of, to_sparse
+from ...systems.varying.spans import warn_caller
+from ...target.description import TargetDescription
+from ..slots import Slots
+from .base import Context, PlannedStage
+
+_MOSTLY_NOISE, _PAST_EXTRAPOLATING = 0.5, 0.7
+"""The bias that is worth a warning, as a share of the values or of the norm."""
+_LEAST_ERROR = 0.03
+"""A smaller bias is harmless even where the values are smaller still."""
+_MATRIX_QUBITS, _MATRIX_PROJECTORS = 11, 2**14
+
+
+def is_noisy(target: TargetDescription) -> bool:
+    return target.device is not None and target.device.has_errors
+
+
+def of_tallies(
+    tallies: Sequence[SamplerTally | EstimatorTally],
+    sources: list[Source],
+    observables: list[Observable],
+    slots: Slots,
+    bindings: np.ndarray,
+) -> Bias:
+    """For a stage of an Estimator PUB, from its runs without amplified noise."""
+    sums = [Sum.of_tally(tally, sources, _has_filters(slots)) for tally in tallies]
+    norms = np.array([_norm(terms) for terms in observables])
+    return expected_bias(sums, norms, _in_order(slots.program.values[bindings]))
+
+
+def of_samples(entries: Entries, sources: list[Source], slots: Slots, bindings: np.ndarray) -> Bias:
+    """For a stage of a Sampler PUB."""
+    total = Sum.of_bits(sources, entries._replace(are_local=not _has_filters(slots)))
+    norms = np.ones(len(total.observables))
+    return expected_bias([total], norms, _in_order(slots.program.values[bindings]))
+
+
+def _of_forwarded(source: Source) -> Bias:
+    """For a PUB that is sent as it came. Every observable is taken with every row."""
+    rows = np.arange(len(source.values))
+    if not rows.size or (source.observables is not None and not source.observables.size):
+        return Bias()
+    entries = Entries(source.first_row + rows, rows, np.ones(len(rows)))
+    if source.observables is None:
+        total = Sum.of_bits([source], entries)
+        norms = np.ones(len(total.observables))
+    else:
+        total = Sum.of_observables(source, entries)
+        array = source.observables.sparse_observables_array().ravel()
+        norms = np.array([_norm(from_sparse(own)) for own in array])
+    return expected_bias([total], norms, rows)
+
+
+def report(stages: Sequence[PlannedStage], metadata: dict[str, Any], context: Context) -> None:
+    """Note the worst of a PUB's stages in its metadata, and warn if it is mostly noise."""
+    target = context.target
+    biases = [stage.bias for stage in stages]
+    # Only a PUB that was forwarded has a circuit that no stage has taken.
+    biases += [_of_forwarded(own) for own in context.draft.take_sources() if is_noisy(target)]
+    metadata["device_error"] = max(biases, default=Bias()).worst
+    extrapolates = context.mitigate == "zne" or bool(target.jobs.noise_factors)
+    limit = _PAST_EXTRAPOLATING if extrapolates else _MOSTLY_NOISE
+    ruined = [own for own in biases if own.worst > _LEAST_ERROR and max(own) >= limit]
+    # A simulator that was only given a device's pass manager may have no noise, and costs nothing.
+    if ruined and not target.is_local:
+        may_extrapolate = not extrapolates and "target_precision" in metadata
+        context.ruined.append((max(ruined), _advice(max(ruined), metadata, may_extrapolate)))
+
+
+def warn_of_noise(context: Context) -> None:
+    """Once for a plan, with the advice for its worst PUB."""
+    if not context.ruined:
+        return
+    (worst, share), advice = max(context.ruined)
+    subject, reason = "The worst observable", f"device_error is {worst:.2g}"
+    if share >= _MOSTLY_NOISE:
+        subject = "The result"
+        reason += f", and the device will take about {min(share, 1):.0%} of the signal"
+    if len(context.ruined) > 1:
+        subject += f" of each of {len(context.ruined)} PUBs"
+    warn_caller(
+        f"{subject} would be mostly noise: {reason}. More shots will not help. Try {advice}."
+    )
+
+
+def _advice(bias: Bias, metadata: dict[str, Any], may_extrapolate: bool) -> str:
+    ways = ['mitigate="zne"'] if may_extrapolate and max(bias) < _PAST_EXTRAPOLATING else []
+    if "steps" in metadata:
+        ways += ["shorter times", "fewer steps"]
+    elif "method" in metadata:
+        ways += ["fewer levels", 'method="steps" for coupled qubits']
+    else:
+        ways += ["a shallower circuit"]
+    return ", ".join([*ways, "observables on fewer qubits", "or a device with lower errors"])
+
+
+def _has_filters(slots: Slots) -> bool:
+    return any(slot.factor.num_filters for slot in slots.slots)
+
+
+def _in_order(values: np.ndarray) -> np.ndarray:
+    """The numbers of these rows, sorted by their values."""
+    return np.lexsort(values.T) if values.size else np.arange(len(values))
+
+
+def _norm(terms: dict[Any, Any]) -> float:
+    """A bound on the operator norm. Projectors that exclude each other do not add up."""
+    total = float(sum(map(abs, terms.values())))
+    wires = sorted({wire for word in terms for wire, _ in word})
+    strings = sum(2.0 ** len(projectors_of(word)) for word in terms)
+    if len(terms) == 1 or len(wires) > _MATRIX_QUBITS or strings > _MATRIX_PROJECTORS:
+        return total
+    local = moved(terms, {wire: place for place, wire in enumerate(wires)})
+    scaled = to_sparse({word: value / total for word, value in local.items()}, len(wires))
+    matrix = SparsePauliOp.from_sparse_observable(scaled).to_matrix(sparse=True)
+    if len(wires) <= 6:
+        return total * float(np.abs(np.linalg.eigvalsh(matrix.toarray())).max())
+    return total * float(abs(matrix).sum(axis=1).max())
