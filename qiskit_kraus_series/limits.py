@@ -34,6 +34,8 @@ STEPS = 256
 """Steps in one circuit."""
 STEP_PARTS = 50_000
 """Small channels in the circuits of all the counts of steps, for one block."""
+SIMULATED_STEP_PARTS = 500_000
+"""The same on the default Estimator, where they are not written in gates."""
 DRAWS = 4096
 """Draws of resets for one time, each a circuit for every count of steps."""
 DRAWN_GATES = 25_000_000
@@ -50,6 +52,14 @@ NOISY_QUBITS = 13
 """The same as a density matrix, in which qubits that are done with are used again."""
 BOND = 64
 """The same as a matrix product state: its largest bond dimension."""
+STRINGS = 2**22
+"""Past those, the default Estimator propagates Pauli strings: the most for one value."""
+STRING_WORK = 3 * 10**10
+"""The operations that it spends on one value."""
+SIMULATION_ERROR = 1e-2
+"""The error that it may then leave in a result, unless the precision is coarser."""
+TRANSFER_QUBITS = 5
+"""Qubits of a gate or channel that the strings cross."""
 WORK = 10**13
 """Operations of one call on the default simulator, at about a billion to the second."""
 SLOW_DEVICE_QUBITS = 24

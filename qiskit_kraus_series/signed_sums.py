@@ -13,6 +13,7 @@ from typing import Generic, TypeVar
 import numpy as np
 
 Run = TypeVar("Run")
+_LARGEST_ERROR_SHARE = 3.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +38,15 @@ class SignedSum(Generic[Run]):
     def total(self) -> float:
         """The sum of absolute weights. Its square multiplies the shots."""
         return float(np.abs(self.weights).sum())
+
+    @property
+    def error_shares(self) -> np.ndarray:
+        """For each run, the bias that it may have if the sum's is to be 1 at most.
+
+        Light runs may err more, which saves work where that grows as 1 over the error.
+        """
+        roots = np.sqrt(np.abs(self.weights))
+        return np.minimum(1 / (roots * roots.sum()), _LARGEST_ERROR_SHARE)
 
     def needs(self, independent: bool) -> np.ndarray:
         """For each run, its shots over those of a single run with the same standard error."""

@@ -21,6 +21,22 @@ def transverse(size):
     )
 
 
+def square(rows, columns):
+    """The pairs of neighbors on a lattice."""
+    numbers = np.arange(rows * columns).reshape(rows, columns)
+    along = zip(numbers[:, :-1].flat, numbers[:, 1:].flat)
+    across = zip(numbers[:-1].flat, numbers[1:].flat)
+    return [(int(a), int(b)) for a, b in (*along, *across)]
+
+
+def transverse_on(pairs, field=0.9, **rates):
+    size = np.max(pairs) + 1
+    ising = models.ising_model(size, dict.fromkeys(pairs, 1.0), **rates)
+    return LindbladSystem(
+        ising.hamiltonian + field * sum(sites("X", size)), ising.jump_operators, ising.rates
+    )
+
+
 def random_ising(size):
     """A chain, and ⟨X⟩ + i⟨Y⟩ from |+…+⟩ by Foss-Feig et al., Phys. Rev. A 87, 042101."""
     j, h, loss, g = (

@@ -62,6 +62,21 @@ def scrambling(size):
     return ansatz.assign_parameters(np.random.default_rng(0).normal(size=ansatz.num_parameters))
 
 
+def diverging(**lowered):
+    """At their own values, these limits take half a minute to reach."""
+    with pytest.MonkeyPatch.context() as patch:
+        for name, value in lowered.items():
+            patch.setattr(limits, name, value)
+        simulate(models.xxz_chain(20, 0.5, loss=0.1), "01" * 10, 2, "I" * 9 + "Z" + "I" * 10)
+
+
+def beside_a_wide_gate():
+    circuit = QuantumCircuit(20)
+    circuit.unitary(np.roll(np.eye(64), 1, axis=0), range(6))
+    circuit.append(LindbladEvolution(models.xxz_chain(20, loss=0.1), 0.1), range(20))
+    KrausSeriesEstimator().run([(circuit, "I" * 19 + "Z")]).result()
+
+
 def restarting(size):
     circuit = scrambling(size)
     circuit.reset(0)
@@ -123,15 +138,29 @@ CALLS = [
         lambda: series_of(LindbladSystem(models.xxz_chain(30).hamiltonian, "X" * 30), 1),
     ),
     ("STEP_PARTS", lambda: series_of(models.xxz_chain(200, loss=1), 1, steps=256)),
+    (
+        "SIMULATED_STEP_PARTS",
+        lambda: simulate(
+            models.xxz_chain(1000, loss=1),
+            "01" * 500,
+            1,
+            "Z" * 1000,
+            synthesis=KrausSeriesEvolution(steps=256),
+        ),
+    ),
     ("STEPS", lambda: KrausSeriesEvolution(steps=1000)),
     ("OPERATOR_QUBITS", lambda: flips(12).observable(sparse.eye_array(4096))),
     ("OPERATOR_QUBITS", lambda: simulate(flips(12), np.ones(4096) / 64, 1, "Z" * 12)),
     ("TOMOGRAPHY_QUBITS", lambda: simulate(flips(30), "0" * 30, 1)),
     ("MIXED_QUBITS", lambda: simulate(flips(9), np.eye(512) / 512, 1, "Z" * 9)),
     *[
-        (name, lambda: KrausSeriesEstimator().run([(scrambling(30), "Z" * 30)]).result())
+        (name, lambda: KrausSeriesSampler().run([scrambling(30).measure_all(False)]).result())
         for name in ("STATEVECTOR_QUBITS", "NOISY_QUBITS", "BOND")
     ],
+    ("STRINGS", lambda: diverging(STRINGS=1000)),
+    ("STRING_WORK", lambda: diverging(STRING_WORK=1e8)),
+    ("SIMULATION_ERROR", lambda: diverging(STRINGS=10_000, SIMULATION_ERROR=1e-4)),
+    ("TRANSFER_QUBITS", beside_a_wide_gate),
     (
         "WORK",
         lambda: KrausSeriesSampler().run([restarting(20)], shots=10**8).result(),

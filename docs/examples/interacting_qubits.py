@@ -30,7 +30,7 @@ for ax, run, title, label in zip(axes, (exact, stepped), ("Ising", "XXZ"), ("⟨
 figure.savefig("interacting_qubits.png")
 assert exact.metadata["step_error"] == 0 < stepped.metadata["step_error"] < 1e-4
 
-# No simulator holds 100 sites of the XXZ chain, but a device can. This is its price.
+# The price of 100 sites of the XXZ chain on a device.
 circuit = QuantumCircuit(100)
 circuit.x(range(0, 100, 2))
 circuit.append(LindbladEvolution(models.xxz_chain(100, 0.5, 0.5, loss=0.2), 2.0), range(100))

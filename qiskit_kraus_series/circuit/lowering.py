@@ -14,7 +14,7 @@ from qiskit.transpiler import PassManager, TranspilerError
 from qiskit.transpiler.passes import BasisTranslator, HighLevelSynthesis
 
 from ..exceptions import KrausSeriesError
-from .dense import DILATIONS, STINESPRING
+from .dense import DENSE_INSTRUCTIONS
 
 NOISE_INSTRUCTIONS = frozenset({"kraus", "superop", "quantum_channel"})
 MISBOUND_GATES = frozenset({"cp", "crx", "cry", "crz", "cu1", "cu3", "mcphase"})
@@ -25,7 +25,7 @@ SIMULATOR_GATES = NOISE_INSTRUCTIONS | frozenset(
     | {"measure", "reset", "barrier", "delay"}
     | {"store", "if_else", "for_loop", "while_loop", "switch_case"}
 )
-_KNOWN = SIMULATOR_GATES | {DILATIONS, STINESPRING}
+_KNOWN = SIMULATOR_GATES | DENSE_INSTRUCTIONS
 TRANSPILER_LOCK = RLock()
 """A pass manager keeps state while it runs, and jobs are planned in threads."""
 

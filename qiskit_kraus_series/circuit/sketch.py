@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from qiskit import QuantumCircuit
 
-from .dense import STINESPRING, Tables
+from .dense import CHANNELS, STINESPRING, Tables
 
 ROUNDING = 1e-13
 """An angle or amplitude that is zero but for rounding."""
@@ -34,6 +34,7 @@ _NUM_ANGLES = {
     "mcp": 1,
     "u": 3,
     STINESPRING: 1,
+    CHANNELS: 1,
 }
 _CX_COST = {"cx": 1, "cy": 1, "cz": 1, "rzz": 1, "cp": 2, "cry": 2, "rccx": 3, "ccx": 6}
 

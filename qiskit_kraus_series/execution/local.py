@@ -11,7 +11,8 @@ from typing import Any, TypeVar
 
 from qiskit.primitives import PrimitiveResult
 
-from ..circuit.dense import count_numbers
+from ..circuit.dense import CHANNELS, count_numbers
+from ..exceptions import KrausSeriesError
 from ..results.records import TAG, Pub
 from ..simulator.work import PER_SECOND, Watch, check_work
 from .adapters import Adapter, DefaultAdapter
@@ -60,12 +61,18 @@ def run_jobs(
         bar.expect(sum(work.values()))
     futures: dict[Place, Future[PrimitiveResult]] = {}
     watches: dict[Place, Watch] = {}
-    busy = len(pubs_at) > 1 or sum(work.values()) > _WATCHED
+    # The estimate for steps can be far too low, and only a watched task can be cancelled.
+    has_steps = any(_has_steps(pubs[0]) for pubs in pubs_at.values())
+    busy = len(pubs_at) > 1 or sum(work.values()) > _WATCHED or has_steps
     own_pool = executor is None and adapter.threads > 1 and busy
     if own_pool:
         executor = ThreadPoolExecutor(adapter.threads)
 
-    def show_running() -> None:
+    def look_at_running() -> None:
+        # A refusal ends the run, so it need not wait for the tasks before it.
+        for future in futures.values() if own_pool else ():
+            if future.done() and isinstance(refusal := future.exception(), KrausSeriesError):
+                raise refusal
         bar.show_part(
             sum(
                 count_circuits(pubs_at[place]) * min(watch.done / work[place], 0.99)
@@ -87,7 +94,7 @@ def run_jobs(
             results: list[Any] = []
             try:
                 for start, pubs in own:
-                    if not _wait(futures.get((index, start)), stop, show_running):
+                    if not _wait(futures.get((index, start)), stop, look_at_running):
                         return
                     results += (
                         futures[index, start].result()
@@ -103,6 +110,8 @@ def run_jobs(
     finally:
         for future in futures.values():
             future.cancel()
+        for watch in watches.values():
+            watch.abandon()
         if own_pool and executor is not None:
             executor.shutdown(wait=False)
 
@@ -128,10 +137,7 @@ def _tasks(adapter: Adapter, pubs: list[Pub], fine: bool) -> Iterator[tuple[int,
     if not adapter.separable or TAG not in pubs[0].circuit.metadata:
         yield 0, pubs
         return
-    work = [
-        pub.parameter_values.size * (len(pub.circuit) + 20) + 2000 + count_numbers(pub)
-        for pub in pubs
-    ]
+    work = [_size(pub) for pub in pubs]
     most, start, done = min(_TASK_GATES, sum(work) / (_TASKS if fine else 1)), 0, 0
     for position, size in enumerate(work):
         if done and done + size > most:
@@ -139,3 +145,14 @@ def _tasks(adapter: Adapter, pubs: list[Pub], fine: bool) -> Iterator[tuple[int,
             start, done = position, 0
         done += size
     yield start, pubs[start:]
+
+
+def _has_steps(pub: Pub) -> bool:
+    return CHANNELS in pub.circuit.count_ops()
+
+
+def _size(pub: Pub) -> int:
+    """About the gates that a simulator is handed. All the steps of a block are one instruction."""
+    if _has_steps(pub):
+        return _TASK_GATES
+    return pub.parameter_values.size * (len(pub.circuit) + 20) + 2000 + count_numbers(pub)

@@ -37,10 +37,12 @@ class KrausSeriesEstimator(Wrapper, BaseEstimatorV2):
     ``truncation_error``: a bound on the bias, for an observable of norm 1, from all that was left
     out. It is not part of ``stds``, and nor are ``step_error``, ``integration_error`` and
     ``device_error``, which estimate the bias from steps, from integrating a drive, and from the
-    device's noise before mitigation.
+    device's noise before mitigation. ``simulation_error`` estimates that of the default
+    Estimator, where it cannot be exact.
 
     Args:
-        primitive: Any V2 Estimator or Sampler. By default an exact Estimator on Aer.
+        primitive: Any V2 Estimator or Sampler. By default a simulator, which is exact where it
+            can hold a light cone, and else :ref:`propagates Pauli strings <propagation>`.
         pass_manager: Run once on each term's circuit; the layout is applied inside. If the
             primitive shows a backend with a coupling map, the default is Qiskit's preset for it.
         mitigate: With a Sampler: correct readout, discard outcomes that a term cannot give, and

@@ -70,3 +70,14 @@ def seen_step_error(tallies: list[EstimatorTally], results: Results) -> float:
             np.add.at(sums, tally.bindings, tally.doubts[:, None] * means)
             error = max(error, float(np.abs(sums).max()))
     return error
+
+
+def simulation_error(tallies: list[EstimatorTally], results: Results) -> float:
+    """For an observable of norm 1. The errors of a signed sum's runs may all add up."""
+    largest = 0.0
+    for tally in tallies:
+        errors = np.abs(tally.coefficients) * results.simulation_errors[tally.rows]
+        error = float(np.bincount(tally.bindings, errors).max(initial=0.0))
+        # The trace that a value is divided by is near 1, and errs as much.
+        largest = max(largest, 2 * error if tally.renormalize else error)
+    return largest

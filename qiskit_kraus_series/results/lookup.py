@@ -86,6 +86,14 @@ class Results:
         index = starts[rows, None] + columns
         return values[index], errors[index]
 
+    @cached_property
+    def simulation_errors(self) -> np.ndarray:
+        """By row, what the default Estimator says of the values that it truncated."""
+        errors = np.zeros(max(sent.rows.max(initial=0) for sent, _ in self._pubs) + 1)
+        for sent, result in self._pubs:
+            errors[sent.rows] = result.metadata.get("simulation_error", 0.0)
+        return errors
+
 
 def could_give(record: PlanRecord, results: Sequence[Any]) -> bool:
     """Whether these fit the plan's jobs. ``None`` fits any job."""

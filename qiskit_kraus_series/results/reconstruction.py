@@ -10,7 +10,7 @@ import numpy as np
 from qiskit.primitives import BitArray, DataBin, PrimitiveResult, PubResult, SamplerPubResult
 
 from ..exceptions import KrausSeriesError
-from .estimates import combine_estimates, seen_step_error
+from .estimates import combine_estimates, seen_step_error, simulation_error
 from .lookup import Results
 from .readout import Readout, calibrate
 from .records import REGISTER, Expectations, Forwarded, PlanRecord, Samples
@@ -19,6 +19,8 @@ from .shots.combination import combine_shots
 
 COARSE_STEPS = 1e-3
 """The step error that is worth a warning in an exact run."""
+_COARSE_SIMULATION = 5e-3
+"""The same for the error of the default Estimator."""
 
 
 class Shortfall(KrausSeriesError):
@@ -38,6 +40,7 @@ def reconstruct(record: PlanRecord, inner: Sequence[Any]) -> PrimitiveResult:
             "shots": shots,
             "step_error": 0.0,
             "integration_error": 0.0,
+            "simulation_error": 0.0,
             "device_error": 0.0,
         } | pub.metadata
         if isinstance(pub.recipe, Forwarded):
@@ -49,6 +52,7 @@ def reconstruct(record: PlanRecord, inner: Sequence[Any]) -> PrimitiveResult:
             found.append(SamplerPubResult(_samples(pub.recipe, results), metadata))
         else:
             metadata["step_error"] = _step_error(pub.recipe, results, metadata["step_error"])
+            metadata["simulation_error"] = _simulation_error(pub.recipe, results, metadata)
             found.append(PubResult(_expectations(pub.recipe, results, readout), metadata))
     return PrimitiveResult(found, metadata={"version": 2})
 
@@ -62,6 +66,18 @@ def _step_error(recipe: Expectations, results: Results, planned: float) -> float
             stacklevel=2,
         )
     return max(planned, seen)
+
+
+def _simulation_error(recipe: Expectations, results: Results, metadata: dict[str, Any]) -> float:
+    tallies = [tally for stage in recipe.parts for tally in stage.estimates]
+    error = simulation_error(tallies, results)
+    if error > (metadata.get("target_precision") or _COARSE_SIMULATION):
+        warnings.warn(
+            f"The default simulator leaves an error of about {error:.2g}, as its Pauli strings "
+            "converge slowly here. Use a shorter time, or wrap a device's Sampler.",
+            stacklevel=2,
+        )
+    return error
 
 
 def _expectations(recipe: Expectations, results: Results, readout: Readout | None) -> DataBin:

@@ -1,11 +1,12 @@
 """The default Estimator: exact through resets and noise, and as cheap as each light cone.
 
 Aer's own saves every Pauli string of every observable on all qubits, takes no projector, and
-follows random branches at a reset.
+follows random branches at a reset. Only a cone that no exact method holds is truncated.
 """
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -16,11 +17,13 @@ from qiskit.quantum_info import SparsePauliOp
 from scipy import sparse
 
 from .. import limits
-from ..circuit.dense import DILATIONS, STINESPRING
+from ..circuit.dense import CHANNELS, DILATIONS, STINESPRING, Channels
 from ..results.rows import distinct_rows, positions_by_value
 from ..systems.observables import Word, collect, in_paulis, moved, to_sparse, words_of
 from .actions import read_actions
-from .aer import DENSITY_MATRIX, MPS, run_aer, too_entangled
+from .aer import DENSITY_MATRIX, MPS, run_aer
+from .paulis.convergence import Tolerance
+from .paulis.rows import PROPAGATION, TRANSFERS, PauliRun
 from .splitting import Share, split
 from .subcircuit import SMALL_DENSITY_QUBITS, Subcircuit
 from .trial import needs_swaps, run_as_tried, try_mps
@@ -31,16 +34,18 @@ _BATCH_NUMBERS = 2**21
 """The most numbers, in states and circuits, that one call of Aer holds."""
 _BATCH_WORK = 5 * PER_SECOND
 """The most work in one call of Aer, after which an interrupt can take effect."""
+_SMALL_TRANSFER_QUBITS = 9
+"""Up to this width, steps are quickest as one density matrix for all observables."""
 
 _Columns = dict[Any, np.ndarray]
 """Each parameter's value by row."""
 
 
 class _Method(NamedTuple):
-    """Aer's name for it, the work of one row, and that of the trial which comes first."""
+    """Its name; and on Aer, the work of one row and that of the trial which comes first."""
 
     name: str
-    row_work: float
+    row_work: float = 0.0
     trial_work: float = 0.0
 
 
@@ -52,42 +57,52 @@ class _Group(NamedTuple):
 
 
 def estimate(pub: EstimatorPub, rng: np.random.Generator, watch: Watch) -> PubResult:
-    """At a nonzero precision, noise of that size is added to the exact values."""
+    """At a nonzero precision, noise of that size is added to the values."""
     observables = pub.observables.sparse_observables_array()
     bindings = pub.parameter_values
     precision = pub.precision or 0.0
-    evs = np.zeros(pub.shape)
+    evs, error = np.zeros(pub.shape), 0.0
     if evs.size:
-        table = _expectations(pub, observables.ravel(), watch)
+        table, error = _expectations(pub, observables.ravel(), watch)
         rows = np.arange(bindings.size).reshape(bindings.shape)
         evs = table[rows, np.arange(observables.size).reshape(observables.shape)]
     if precision:
         evs = rng.normal(evs, precision)
     data = DataBin(evs=np.asarray(evs), stds=np.full(pub.shape, precision), shape=pub.shape)
-    metadata = {"target_precision": precision, "circuit_metadata": pub.circuit.metadata}
+    metadata = {
+        "target_precision": precision,
+        "circuit_metadata": pub.circuit.metadata,
+        "simulation_error": error,
+    }
     return PubResult(data, metadata)
 
 
 def estimation_work(pub: EstimatorPub, patience: float) -> float:
     """An estimate from the circuit of the latest time. Trials may take work of ``patience``."""
-    circuit = pub.circuit
+    circuit, names = pub.circuit, pub.circuit.count_ops()
     num_rows = pub.parameter_values.size
-    is_small = circuit.num_qubits <= SMALL_DENSITY_QUBITS
+    is_small = circuit.num_qubits <= SMALL_DENSITY_QUBITS and CHANNELS not in names
     # Writing out dilations takes as long as running them, and the size of their tables is limited.
-    if is_small or not pub.size or DILATIONS in circuit.count_ops():
+    if is_small or not pub.size or (DILATIONS in names and not _is_wide(circuit)):
         return num_rows * run_overhead(len(circuit))
     columns = _columns(pub)
     observables = pub.observables.sparse_observables_array().ravel()
     words = list(dict.fromkeys(word for each in observables for word, _ in words_of(each)))
-    groups = _groups(circuit, columns, num_rows)
-    latest = max(groups, key=lambda group: sum(group.choices.values()))
-    shares = _shares(circuit, latest.choices, words)
-    subcircuits = [share.subcircuit for share in shares if share.subcircuit.observed]
+    method_for_all = _method_by_size(circuit)
+    groups = _groups(circuit, columns, num_rows, opens_steps=method_for_all is not None)
+    whole = _whole(circuit, groups[0].choices, words)
+    if method_for_all is None:
+        method_for_all = _method_by_trial(circuit, whole, columns, Watch(), patience / 2)
+    shares = [share for share in _shares(whole, method_for_all) if share.subcircuit.observed]
     total = 0.0
-    for subcircuit in subcircuits:
-        method = _choose(subcircuit, columns, Watch(), patience / len(subcircuits))
-        gates = (action.operation for action in subcircuit.actions if action.kraus is None)
-        varies_by_row = any(gate.is_parameterized() for gate in gates)
+    for share in shares:
+        subcircuit, own_patience = share.subcircuit, patience / len(shares)
+        method = method_for_all or _choose(subcircuit, columns, Watch(), own_patience)
+        if method.name in (TRANSFERS, PROPAGATION):
+            run = _pauli_run(method, share, _at_rows(columns, groups[0].rows), pub)
+            total += run.work(own_patience) * len(groups)
+            continue
+        varies_by_row = any(action.parameters for action in subcircuit.actions)
         total += method.row_work * (num_rows if varies_by_row else len(groups))
         total += method.trial_work * len(groups)
     return total
@@ -107,22 +122,36 @@ def _at_rows(columns: _Columns, rows: np.ndarray | slice) -> _Columns:
     return {parameter: column[rows] for parameter, column in columns.items()}
 
 
-def _expectations(pub: EstimatorPub, observables: np.ndarray, watch: Watch) -> np.ndarray:
-    """Exact values by (row of parameter values, observable)."""
+def _expectations(
+    pub: EstimatorPub, observables: np.ndarray, watch: Watch
+) -> tuple[np.ndarray, float]:
+    """Values by (row of parameter values, observable), and the largest error of any word."""
     words, coefficients = _in_words(observables)
-    columns = _columns(pub)
+    circuit, columns = pub.circuit, _columns(pub)
     num_rows = pub.parameter_values.size
-    table = np.zeros((num_rows, len(observables)))
-    groups = _groups(pub.circuit, columns, num_rows)
+    table, largest_error = np.zeros((num_rows, len(observables))), 0.0
+    method_for_all = _method_by_size(circuit)
+    groups = _groups(circuit, columns, num_rows, opens_steps=method_for_all is not None)
     for group in groups:
         group_columns = _at_rows(columns, group.rows)
-        for share in _shares(pub.circuit, group.choices, words):
+        whole = _whole(circuit, group.choices, words)
+        if method_for_all is None and group is groups[0]:
+            method_for_all = _method_by_trial(circuit, whole, group_columns, watch, np.inf)
+        for share in _shares(whole, method_for_all):
             of_share = coefficients[share.word_numbers]
             served_observables = np.unique(of_share.indices)
             weights = of_share[:, served_observables]
-            for batch, values in _simulate(share, group_columns, watch, len(groups)):
+            method = method_for_all or _choose(share.subcircuit, group_columns, watch, np.inf)
+            batches: Iterator[tuple[np.ndarray | slice, np.ndarray, float]]
+            if method.name in (TRANSFERS, PROPAGATION):
+                run = _pauli_run(method, share, group_columns, pub)
+                batches = run.values(watch)
+            else:
+                batches = _on_aer(method, share, group_columns, watch, len(groups))
+            for batch, values, error in batches:
                 table[np.ix_(group.rows[batch], served_observables)] += values @ weights
-    return table
+                largest_error = max(largest_error, error)
+    return table, largest_error
 
 
 def _in_words(observables: np.ndarray) -> tuple[list[Word], sparse.csr_array]:
@@ -139,25 +168,82 @@ def _in_words(observables: np.ndarray) -> tuple[list[Word], sparse.csr_array]:
     return list(number_of), sparse.csr_array((coefficients, places), shape=shape)
 
 
-def _groups(circuit: QuantumCircuit, columns: _Columns, num_rows: int) -> list[_Group]:
-    choosing = [item.operation.params[-1] for item in circuit.get_instructions(STINESPRING)]
+def _groups(
+    circuit: QuantumCircuit, columns: _Columns, num_rows: int, opens_steps: bool
+) -> list[_Group]:
+    """From the latest time back, so that what is too hard is refused early.
+
+    With ``opens_steps``, the choices of steps are left open, and one group has all their points.
+    """
+    items = circuit.get_instructions(STINESPRING)
+    if not opens_steps:
+        items += circuit.get_instructions(CHANNELS)
+    choosing = [item.operation.params[-1] for item in items]
     # By (row, choosing parameter).
     choices = np.array([columns[parameter] for parameter in choosing]).reshape(-1, num_rows).T
     _, group_by_row = distinct_rows(choices)
-    return [
+    groups = [
         _Group(dict(zip(choosing, choices[rows[0]])), rows)
         for rows in positions_by_value(group_by_row).values()
     ]
+    return sorted(groups, key=lambda group: -sum(group.choices.values()))
 
 
-def _shares(circuit: QuantumCircuit, choices: dict[Any, float], words: list[Word]) -> list[Share]:
-    actions, final_wires = read_actions(circuit, choices)
+def _whole(circuit: QuantumCircuit, choices: dict[Any, float], words: list[Word]) -> Share:
+    qubits = {qubit for word in words for qubit, _ in word}
+    actions, final_wires = read_actions(circuit, choices, qubits)
     on_wires = [tuple((final_wires[qubit], letter) for qubit, letter in word) for word in words]
-    return split(actions, on_wires, circuit.num_qubits)
+    observed = sorted({wire for word in on_wires for wire, _ in word})
+    subcircuit = Subcircuit(actions, observed, circuit.num_qubits)
+    return Share(subcircuit, on_wires, list(range(len(words))))
+
+
+def _shares(whole: Share, method_for_all: _Method | None) -> list[Share]:
+    if method_for_all is not None:
+        return [whole]
+    return split(whole.subcircuit.actions, whole.words, whole.subcircuit.num_qubits)
+
+
+def _steps(circuit: QuantumCircuit) -> list[Channels]:
+    return [Channels.read(item.operation) for item in circuit.get_instructions(CHANNELS)]
+
+
+def _is_wide(circuit: QuantumCircuit) -> bool:
+    return any(steps.is_wide for steps in _steps(circuit))
+
+
+def _method_by_size(circuit: QuantumCircuit) -> _Method | None:
+    """One for all observables after steps, whose light cones are too deep to weigh one by one."""
+    if _is_wide(circuit):
+        return _Method(PROPAGATION)
+    if CHANNELS not in circuit.count_ops() or circuit.num_qubits > _SMALL_TRANSFER_QUBITS:
+        return None
+    others = (item for item in circuit.data if item.name not in (CHANNELS, "barrier"))
+    if all(len(item.qubits) <= limits.STEP_QUBITS for item in others):
+        return _Method(TRANSFERS)
+    return None
+
+
+def _method_by_trial(
+    circuit: QuantumCircuit, whole: Share, columns: _Columns, watch: Watch, patience: float
+) -> _Method | None:
+    """Propagation for all observables after steps, if the middle one needs it."""
+    is_narrow = circuit.num_qubits <= limits.STATEVECTOR_QUBITS
+    if CHANNELS not in circuit.count_ops() or is_narrow or len(whole.words) == 1:
+        return None
+    middle = sorted(whole.words)[len(whole.words) // 2]
+    (share,) = split(whole.subcircuit.actions, [middle], circuit.num_qubits)
+    method = _choose(share.subcircuit, columns, watch, patience)
+    return method if method.name == PROPAGATION else None
 
 
 def _choose(subcircuit: Subcircuit, columns: _Columns, watch: Watch, patience: float) -> _Method:
-    """The method with the smallest state; a matrix product state only if it passes its trial."""
+    """The exact method with the smallest state, if any can hold it.
+
+    A matrix product state must pass its trial.
+    """
+    if not subcircuit.observed:
+        return _Method(TRANSFERS)
     sizes = subcircuit.size_by_method
     best, *fallbacks = sorted(sizes, key=lambda method: sizes[method])
     if best == MPS:
@@ -175,22 +261,26 @@ def _choose(subcircuit: Subcircuit, columns: _Columns, watch: Watch, patience: f
             needs_trial = 2**subcircuit.bond_bits > limits.BOND
             return _Method(MPS, work, trial_work=work if needs_trial else 0.0)
         if not fallbacks:
-            raise too_entangled(subcircuit.pure_width)
+            return _Method(PROPAGATION)
         best = fallbacks[0]
     if sizes[best] > max(2**limits.STATEVECTOR_QUBITS, 4**limits.NOISY_QUBITS):
-        raise too_entangled(subcircuit.pure_width)
+        return _Method(PROPAGATION)
+    if best == DENSITY_MATRIX and subcircuit.suits_transfers:
+        return _Method(TRANSFERS)
     return _Method(best, subcircuit.work(best))
 
 
-def _simulate(
-    share: Share, columns: _Columns, watch: Watch, num_groups: int
-) -> Iterator[tuple[slice, np.ndarray]]:
-    """A batch of rows and its values by (row, word), for one batch after the other."""
+def _pauli_run(method: _Method, share: Share, columns: _Columns, pub: EstimatorPub) -> PauliRun:
+    error_share = math.prod(steps.error_share for steps in _steps(pub.circuit))
+    tolerance = Tolerance.of(pub.precision or 0.0, error_share)
+    return PauliRun(method.name, share.subcircuit.actions, share.words, columns, tolerance)
+
+
+def _on_aer(
+    method: _Method, share: Share, columns: _Columns, watch: Watch, num_groups: int
+) -> Iterator[tuple[slice, np.ndarray, float]]:
+    """A batch of rows, its values by (row, word) and no error, for one batch after the other."""
     subcircuit, words = share.subcircuit, share.words
-    if not subcircuit.observed:
-        yield slice(None), np.ones((1, len(words)))
-        return
-    method = _choose(subcircuit, columns, watch, np.inf)
     circuit, qubits = subcircuit.circuit(method.name)
     columns = {parameter: columns[parameter] for parameter in circuit.parameters}
     num_rows = _num_rows(columns)
@@ -216,13 +306,13 @@ def _simulate(
             else:
                 saved = run_aer(circuit, _at_rows(columns, batch), method.name)
         if method.name == MPS:
-            yield batch, np.array([[data[str(n)] for n in range(len(words))] for data in saved])
-            continue
-        states = np.array([data["state"].data for data in saved])
-        if method.name == DENSITY_MATRIX:
-            yield batch, meter.read_density_matrices(states)
+            values = np.array([[data[str(n)] for n in range(len(words))] for data in saved])
+        elif method.name == DENSITY_MATRIX:
+            values = meter.read_density_matrices(np.array([data["state"].data for data in saved]))
         else:
-            yield batch, meter.read_statevectors(states, qubits)
+            vectors = np.array([data["state"].data for data in saved])
+            values = meter.read_statevectors(vectors, qubits)
+        yield batch, values, 0.0
 
 
 def _save_values(circuit: QuantumCircuit, words: list[Word], qubit_of: dict[int, int]) -> None:

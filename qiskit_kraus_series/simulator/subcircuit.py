@@ -13,7 +13,7 @@ from .actions import Action, wires_of
 from .aer import DENSITY_MATRIX, MPS, STATEVECTOR
 from .dense import purified, superop
 from .layouts import Layout, bond_bits, mixed_layout, pure_layout
-from .work import OVERHEAD, density_work, run_overhead, statevector_work
+from .work import OVERHEAD, density_work, run_overhead, statevector_work, transfer_work
 
 SMALL_STATEVECTOR_QUBITS = 8
 """Up to this width, the run of a statevector costs mostly overhead."""
@@ -76,6 +76,15 @@ class Subcircuit:
         return min(self.size_by_method.values()) <= 4**SMALL_DENSITY_QUBITS
 
     @property
+    def has_small_actions(self) -> bool:
+        return all(len(action.wires) <= limits.STEP_QUBITS for action in self.actions)
+
+    @property
+    def suits_transfers(self) -> bool:
+        """Whether its density matrix is quicker in real numbers, a row at a time, than on Aer."""
+        return self.has_small_actions and self._mixed_layout.width > SMALL_DENSITY_QUBITS
+
+    @property
     def least_work(self) -> float:
         """A rough figure for one run by the best method, good only to compare subcircuits."""
         smallest = min(self.size_by_method.values())
@@ -84,7 +93,12 @@ class Subcircuit:
     def work(self, method: str) -> float:
         """The work of one run as a statevector or a density matrix."""
         total = run_overhead(len(self.actions))
-        if method == DENSITY_MATRIX:
+        if method == DENSITY_MATRIX and self.suits_transfers:
+            # Actions on one wire join the others.
+            layout = self._mixed_layout
+            sizes = (len(action.wires) for action in layout.actions if len(action.wires) > 1)
+            total += sum(transfer_work(layout.width, size) for size in sizes)
+        elif method == DENSITY_MATRIX:
             layout = self._mixed_layout
             for action in layout.actions:
                 total += density_work(layout.width, len(action.wires), action.kraus is not None)

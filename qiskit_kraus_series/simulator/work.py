@@ -1,4 +1,4 @@
-"""How long Aer will take, and how far it has come.
+"""How long a simulation will take, and how far it has come.
 
 Work is counted in operations, of which one core does about a billion in a second. The weights
 are fitted to Aer's timings, and are good to a factor of about three.
@@ -37,6 +37,12 @@ def density_work(width: int, gate_width: int, is_channel: bool) -> float:
     return 4.0**width * max(weight * 4**gate_width / 2, 12)
 
 
+def transfer_work(width: int, gate_width: int) -> float:
+    """The same for a density matrix in real numbers, which leaves the cache past ten qubits."""
+    per_entry = (1 if width <= 10 else 4) + 4**gate_width / 16
+    return OVERHEAD / 10 + 4.0**width * per_entry
+
+
 def mps_work(qubits: Sequence[int], bond: float) -> float:
     """The work of a gate on a matrix product state, whose qubits are first swapped together."""
     size = len(qubits)
@@ -72,23 +78,36 @@ def check_work(work: float) -> None:
 
 
 class Watch:
-    """Lets another thread see the work that a task has done, and stop it between calls of Aer."""
+    """Lets another thread see the work that a task has done, and stop it between pieces."""
 
     def __init__(self, stop: Event | None = None) -> None:
         self._stop = stop or Event()
+        self._is_abandoned = False
         self._finished = 0.0
         self._running = 0.0
         self._started_at = 0.0
 
     @contextmanager
     def doing(self, work: float) -> Iterator[None]:
-        if self._stop.is_set():
-            raise CancelledError
+        self._check()
         self._started_at = time.monotonic()
         self._running = work
         yield
         self._running = 0.0
         self._finished += work
+
+    def did(self, work: float) -> None:
+        """For a small piece of work whose size is known only afterwards."""
+        self._finished += work
+        self._check()
+
+    def abandon(self) -> None:
+        """Stop this task alone."""
+        self._is_abandoned = True
+
+    def _check(self) -> None:
+        if self._is_abandoned or self._stop.is_set():
+            raise CancelledError
 
     @property
     def done(self) -> float:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 
-from ..circuit.dense import DILATIONS, STINESPRING
+from ..circuit.dense import DENSE_INSTRUCTIONS
 from .description import Instructions, JobRules, TargetDescription
 
 LOCAL_JOB_SHOTS = 2**19
@@ -34,7 +34,7 @@ DEFAULT_ESTIMATOR = TargetDescription(
         max_width_with_resets=math.inf,
         takes_projectors=True,
         cuts_light_cones=True,
-        extra=frozenset({DILATIONS, STINESPRING}),
+        extra=DENSE_INSTRUCTIONS,
     ),
     jobs=JobRules(max_shots=LOCAL_JOB_SHOTS),
 )

@@ -108,7 +108,7 @@ def test_twelve_coupled_sites_are_announced_before_they_run(widths):
             simulate(
                 all_coupled(12),
                 "+" * 12,
-                np.linspace(0.2, 0.3, 20),
+                np.linspace(0.2, 0.3, 100),
                 pauli("X", [5], 12),
                 synthesis=KrausSeriesEvolution(steps=4),
             )
@@ -147,7 +147,7 @@ def test_with_an_executor_the_limit_holds_for_each_task(monkeypatch):
     assert result[-1].data.evs == pytest.approx(1 - np.exp(-1))
 
 
-def test_a_hopeless_chain_is_given_up_after_a_few_gates(monkeypatch):
+def test_a_hopeless_matrix_product_state_is_given_up_after_a_few_gates(monkeypatch):
     ends, advance = [], trial._advance
 
     def spy(state, circuit, piece):
@@ -160,8 +160,8 @@ def test_a_hopeless_chain_is_given_up_after_a_few_gates(monkeypatch):
     for angle in range(1, 11):
         for first in range(15):
             circuit.rzz(angle, first, first + 15)
-    with pytest.raises(KrausSeriesError, match="bonds of 64"):
-        KrausSeriesEstimator(progress=False).run([(circuit, "X" * 30)]).result()
+    (result,) = KrausSeriesEstimator(progress=False).run([(circuit, "X" * 30)]).result()
+    assert result.data.evs == pytest.approx(1)
     assert max(ends) < 60
 
 

@@ -165,10 +165,6 @@ def test_coarse_steps_warn():
             ),
             "Steps reset",
         ),
-        (
-            lambda: simulate(transverse(40), "0" * 40, 1, pauli("Z", [20], 40)),
-            "cannot hold a light cone",
-        ),
     ],
 )
 def test_refusals(call, message):

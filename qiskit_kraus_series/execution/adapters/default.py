@@ -10,6 +10,7 @@ import numpy as np
 from qiskit.primitives import PrimitiveResult
 
 from ... import limits
+from ...circuit.dense import count_numbers
 from ...results.records import Pub
 from ...simulator.estimator import estimate, estimation_work
 from ...simulator.sampler import sample, sampling_work
@@ -59,7 +60,7 @@ class DefaultAdapter(LocalAdapter):
         for position, pub in enumerate(pubs):
             rows = max(pub.parameter_values.size, 1)
             each = (pub.shots or 0) if self.is_sampler else pub.observables.size
-            size = pub.circuit.num_qubits, len(pub.circuit), each
+            size = pub.circuit.num_qubits, len(pub.circuit), count_numbers(pub) // rows, each
             if position < _LOOKED_AT or size not in by_size:
                 by_size[size] = work_of(pub, _GLANCE / len(pubs)) / rows
             works.append(by_size[size] * rows)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from ...circuit.dense import DILATIONS, STINESPRING
+from ...circuit.dense import DENSE_INSTRUCTIONS
 from ...target.description import TargetDescription
 from .gates import Lowering
 from .whole import WholeLowering
@@ -11,4 +11,4 @@ _IN_GATES, _WHOLE = Lowering(), WholeLowering()
 
 
 def lowering_for(target: TargetDescription) -> Lowering:
-    return _WHOLE if {DILATIONS, STINESPRING} <= target.instructions.extra else _IN_GATES
+    return _WHOLE if target.instructions.extra >= DENSE_INSTRUCTIONS else _IN_GATES

@@ -2,15 +2,27 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+from typing import NamedTuple
+
 import numpy as np
 
 from ... import limits
+from ...circuit.sketch import Template
 from ...series.choi import Choi
 from ...series.operators import Family
 from ...systems.blocks import Block
 from ..factors import CircuitSize, Dilated, Expansion
 from ..request import Request
 from . import stinespring
+
+
+class AlikeParts(NamedTuple):
+    """A template of :meth:`Lowering.part` and its angles by point, on each row of ``qubits``."""
+
+    qubits: np.ndarray
+    template: Template
+    angles: np.ndarray
 
 
 class Lowering:
@@ -20,12 +32,14 @@ class Lowering:
     """Of a block with no structure."""
     max_equal_charges = limits.CHARGE_LEVELS // 2
     """Levels that share a value of a conserved charge."""
-    max_stepped_qubits: float = np.inf
-    """Of a block with jumps that takes more than two steps."""
+    max_step_parts = limits.STEP_PARTS
+    """Small channels in the circuits of all the counts of steps."""
     max_listed_terms = 128
     """Up to here, multiplying the terms of several blocks is cheaper than circuits of weight 1."""
     numbers_per_part = 64
     """About the angles of one small channel within a step."""
+    joins_parts = False
+    """True if all the parts of a count of steps are one instruction, by :meth:`joined`."""
     counts_gates = True
     """False if a channel of weight 1 costs no more than one of its terms."""
 
@@ -51,3 +65,16 @@ class Lowering:
     def part(self, part: Block, request: Request) -> Expansion | None:
         """A small channel within a step, if it needs no route."""
         return None
+
+    def step_precision(self, block: Block, request: Request) -> float:
+        """The precision that the block's counts of steps are chosen for; 0 to be nearly exact."""
+        return request.reading.precision
+
+    def joined(
+        self, parts: Sequence[AlikeParts], block: Block, request: Request, error_share: float
+    ) -> tuple[Template, np.ndarray]:
+        """One instruction for parts in a row, and its angles by point.
+
+        ``error_share`` is this circuit's in the signed sum of all counts of steps.
+        """
+        raise NotImplementedError

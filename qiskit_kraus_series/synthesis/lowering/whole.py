@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from ... import limits
-from ...circuit.dense import DILATIONS, STINESPRING, Tables
+from ...circuit.dense import CHANNELS, DILATIONS, STINESPRING, Channels, Tables
 from ...circuit.sketch import Op, Template
 from ...series.choi import Choi, Scattered
 from ...series.numeric import factor_choi
@@ -18,20 +18,23 @@ from ...systems.padding import qubits_for
 from ...systems.structure.charge import Numbering
 from ..factors import CircuitSize, Dilated, Expansion, Terms
 from ..request import Request
-from .gates import Lowering
+from .gates import AlikeParts, Lowering
 
 _ENTRIES = 2**19
 """Entries of the operators in one circuit. Aer is handed four times as many."""
 _WHOLE_QUBITS = range(2, 7)
 """The channels that are one instruction each."""
+_TRUNCATED_PRECISION = 2e-3
+"""About the error of a value that the simulator truncates, which finer steps would only raise."""
 
 
 class WholeLowering(Lowering):
     max_levels = limits.GENERAL_LEVELS
     max_equal_charges = limits.CHARGE_LEVELS
-    max_stepped_qubits = limits.NOISY_QUBITS
+    max_step_parts = limits.SIMULATED_STEP_PARTS
     max_listed_terms = 32
     numbers_per_part = 8
+    joins_parts = True
     counts_gates = False
 
     def size_together(self, families: list[Family], request: Request) -> CircuitSize:
@@ -73,6 +76,45 @@ class WholeLowering(Lowering):
         error = np.abs(dim - np.linalg.norm(vectors, axis=(0, 2)) ** 2)
         channel = _whole_channel(vectors.reshape(*vectors.shape[:2], dim, dim))
         return Expansion([Terms(part.qubits, [channel], None)], error, estimates=solver.estimates)
+
+    def step_precision(self, block: Block, request: Request) -> float:
+        precision = request.reading.precision
+        return precision or (_TRUNCATED_PRECISION if _is_wide(block, request) else 0.0)
+
+    def joined(
+        self, parts: Sequence[AlikeParts], block: Block, request: Request, error_share: float
+    ) -> tuple[Template, np.ndarray]:
+        size, num_points = block.num_qubits, len(request.at)
+        counts = [len(alike.qubits) for alike in parts]
+        qubits, first = np.full((sum(counts), limits.STEP_QUBITS), -1), 0
+        kind_of: dict[Tables, int] = {}
+        kinds = []
+        for alike, count in zip(parts, counts):
+            qubits[first : first + count, : alike.qubits.shape[1]] = alike.qubits
+            first += count
+            tables = alike.template.ops[0].tables
+            assert tables is not None
+            kinds.append(kind_of.setdefault(tables, len(kind_of)))
+        channels = Channels(
+            is_wide=_is_wide(block, request),
+            error_share=error_share,
+            qubits=qubits,
+            visits=np.repeat(np.arange(len(parts)), counts),
+            kinds=np.array(kinds),
+            choices=np.hstack([alike.angles for alike in parts]).T.astype(int),
+            tables=[tables.arrays[0] for tables in kind_of],
+        )
+        op = Op(CHANNELS, tuple(range(size)), None, channels.as_tables())
+        return Template((op,), size), np.arange(num_points, dtype=float)[:, None]
+
+
+def _is_wide(block: Block, request: Request) -> bool:
+    """Whether the light cones of its steps pass what the simulator holds exactly.
+
+    Without jumps that is not known beforehand, as a matrix product state may do.
+    """
+    is_deep = max(request.options.steps or [3]) > 2
+    return bool(block.jumps) and is_deep and block.num_qubits > limits.NOISY_QUBITS
 
 
 def _whole_channel(operators: np.ndarray) -> Dilated:

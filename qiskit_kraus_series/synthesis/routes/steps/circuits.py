@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Hashable
 from dataclasses import replace
+from functools import cached_property
 from itertools import count
 from typing import NamedTuple
 
@@ -17,6 +18,7 @@ from ....systems.blocks import Block
 from ....systems.structure.local import content_of
 from ...factors import Dilated, Expansion, Terms
 from ...lowering import lowering_for
+from ...lowering.gates import AlikeParts
 from ...request import Request
 from ..general import GENERAL
 from ..pauli import PAULI
@@ -99,6 +101,26 @@ class Visits:
             for part in self._layers[layer]
         ]
 
+    def alike_in_order(self, steps: int) -> list[tuple[Visit, np.ndarray]]:
+        """The same with one visit for all equal parts of a layer, and their qubits by part."""
+        return [
+            (self.of(part, layer, (begin / 2 / steps, end / 2 / steps)), qubits)
+            for layer, begin, end in schedule(len(self._layers), steps)
+            for part, qubits in self._kinds[layer]
+        ]
+
+    @cached_property
+    def _kinds(self) -> list[list[tuple[Block, np.ndarray]]]:
+        """By layer, a part of each kind and the qubits of all that equal it."""
+        kinds = []
+        for layer in self._layers:
+            by_content = defaultdict(list)
+            for part in layer:
+                by_content[content_of(part)].append(part)
+            groups = by_content.values()
+            kinds.append([(own[0], np.array([part.qubits for part in own])) for own in groups])
+        return kinds
+
     def _channel(self, part: Block, layer: int) -> tuple[Expansion, np.ndarray]:
         """On the part's own qubits, with the number of its point by (span, point of the run)."""
         content = layer, content_of(part)
@@ -130,13 +152,24 @@ def build_steps(
     counts, num_points = tuple(run.steps for run in runs.runs), len(request.at)
     visits = Visits(layers, counts, request)
     terms, integration_error = [], 0.0
-    for (run, weight), doubt in zip(runs, doubts):
-        ordered = visits.in_order(run.steps)
-        pieces = [piece for visit in ordered for piece in visit.pieces]
-        template, angles = in_a_row(pieces, block.num_qubits, request)
-        error = abs(weight) * sum((visit.error for visit in ordered), np.zeros(num_points))
+    lowering = lowering_for(request.target)
+    for (run, weight), doubt, error_share in zip(runs, doubts, runs.error_shares):
+        if lowering.joins_parts and layers:
+            alike = visits.alike_in_order(run.steps)
+            repeated = [(visit, len(qubits)) for visit, qubits in alike]
+            parts = [
+                AlikeParts(qubits, piece.template, piece.angles)
+                for visit, qubits in alike
+                for piece in visit.pieces
+            ]
+            template, angles = lowering.joined(parts, block, request, error_share)
+        else:
+            repeated = [(visit, 1) for visit in visits.in_order(run.steps)]
+            pieces = [piece for visit, _ in repeated for piece in visit.pieces]
+            template, angles = in_a_row(pieces, block.num_qubits, request)
+        error = abs(weight) * sum((n * visit.error for visit, n in repeated), np.zeros(num_points))
         terms.append(Dilated(template, angles, np.full(num_points, weight), error, doubt=doubt))
-        integration_error += abs(weight) * sum(visit.integration_error for visit in ordered)
+        integration_error += abs(weight) * sum(n * visit.integration_error for visit, n in repeated)
     request.require(terms[0].template.num_ancillas)
     estimates = {}
     if block.drive and block.drive.functions:

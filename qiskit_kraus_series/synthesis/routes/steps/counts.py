@@ -12,6 +12,7 @@ from .... import limits
 from ....exceptions import KrausSeriesError
 from ....series.stepping.estimate import Focus, StepError
 from ....series.stepping.order import Scheme
+from ...lowering import lowering_for
 from ...noise import (
     Exposure,
     cost_of_shots,
@@ -70,9 +71,12 @@ def choose_counts(layers: Layers, request: Request) -> Counts:
     exact, target = not reading.precision, target_error(request)
     signed = reading.allows_signs and not request.options.weight_one
     options = [given] if given else list(_candidates(exact, signed))
-    fitting = [counts for counts in options if layers.visits(counts) <= limits.STEP_PARTS]
+    most_parts = lowering_for(request.target).max_step_parts
+    fitting = [counts for counts in options if layers.visits(counts) <= most_parts]
     if not fitting:
-        raise _too_much_work(f"The steps apply {layers.visits(options[0]):,} small channels")
+        raise _too_much_work(
+            f"The steps apply {layers.visits(options[0]):,} small channels", most_parts
+        )
     errors = StepError(layers.layers, request.at, reading.string_weight, exact, layers.drawn)
     schemes = [Scheme(counts) for counts in fitting]
     if is_noisy(request) and not given:
@@ -81,7 +85,9 @@ def choose_counts(layers: Layers, request: Request) -> Counts:
         scheme, error = _first_within(errors, schemes, target)
     is_traded = is_noisy(request) and not given and error <= _MOST_TRADED
     if len(fitting) < len(options) and error > (reading.precision or 30 * target) and not is_traded:
-        raise _too_much_work(f"{scheme.counts[-1]} steps leave an error of about {error:.2g}")
+        raise _too_much_work(
+            f"{scheme.counts[-1]} steps leave an error of about {error:.2g}", most_parts
+        )
     if not given and error > max(30 * target, _MOST_TRADED):
         raise KrausSeriesError(
             f"{limits.STEPS} steps, the limit, leave an error of about {error:.2g}. Use a "
@@ -179,9 +185,9 @@ def _doubts(errors: StepError, scheme: Scheme, error: float) -> np.ndarray:
     return share * (1 - without_coarsest / scheme.runs.weights)
 
 
-def _too_much_work(cause: str) -> KrausSeriesError:
+def _too_much_work(cause: str, most_parts: int) -> KrausSeriesError:
     return KrausSeriesError(
         f"{cause}. The limit for a system of this size is the steps that apply "
-        f"{limits.STEP_PARTS:,} small channels in all. Use a shorter time, fewer sites or a "
+        f"{most_parts:,} small channels in all. Use a shorter time, fewer sites or a "
         "coarser precision."
     )

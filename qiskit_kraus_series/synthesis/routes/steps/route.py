@@ -7,7 +7,6 @@ from functools import partial
 import numpy as np
 
 from .... import limits
-from ....exceptions import KrausSeriesError
 from ....series.stepping.patches import Lattice
 from ....systems.blocks import Block
 from ....systems.structure.local import why_not_local
@@ -87,17 +86,10 @@ def _likely_count(layers: Layers, request: Request) -> int:
 
 def _expand(way: Way, block: Block, request: Request) -> Expansion:
     lowering, num_points = lowering_for(request.target), len(request.at)
-    is_deep = max(request.options.steps or [3]) > 2
-    if block.jumps and is_deep and block.num_qubits > lowering.max_stepped_qubits:
-        raise KrausSeriesError(
-            f"The default simulator cannot hold a light cone of {block.num_qubits} qubits that are "
-            f"coupled by steps: the limit for its density matrix is {limits.NOISY_QUBITS}. Use "
-            "fewer sites, or give a precision and wrap a Sampler: a device's, or Aer's with a "
-            "matrix product state."
-        )
     layers = lay_out(block, request, way)
     assert layers is not None
-    scheme, step_error, doubts, is_traded = choose_counts(layers, request)
+    counting = request.with_reading(precision=lowering.step_precision(block, request))
+    scheme, step_error, doubts, is_traded = choose_counts(layers, counting)
     visits, runs = layers.visits(scheme.counts), scheme.runs
     limits.check_table(
         visits * num_points * lowering.numbers_per_part,
