@@ -2,7 +2,7 @@
 
 import argparse
 
-from . import devices, forecast, peers, reach, sites, speed, survival, terms
+from . import devices, forecast, peers, reach, rehearsal, sites, speed, survival, terms
 
 SECTIONS = {
     "peers": peers.oscillator,
@@ -21,7 +21,10 @@ SECTIONS = {
     "routed": survival.routed,
     "few_sites": survival.few_sites,
     "other_systems": survival.other_systems,
-    "fermions": sites.fermions,
+    "six_spins": rehearsal.six_spins,
+    "rehearsal": rehearsal.chains,
+    "convergence": rehearsal.reach,
+    "fermions": rehearsal.fermions,
     "noisy_sites": survival.noisy,
     "scatter": survival.scatter,
     "device_error": forecast.bias,

@@ -13,10 +13,8 @@ from qiskit_kraus_series import (
     simulate,
 )
 
-from ..spins import free_fermions, random_ising, sites, solved, transverse
+from ..spins import random_ising, sites, solved, transverse
 from .measures import timed
-
-MPS = {"backend_options": {"method": "matrix_product_state", "max_memory_mb": -1}}
 
 
 def exact():
@@ -75,49 +73,3 @@ def plans():
                 "seconds": seconds,
                 "peak MB": round(peak / 1e6),
             }
-
-
-def by_yaqs(label, time, trajectories):
-    from mqt import yaqs  # Only this section needs it.
-
-    size = len(label)
-    processes = [{"name": "pauli_z", "sites": [q], "strength": 0.05} for q in range(size)]
-    processes += [
-        {"name": "raising", "sites": [0], "strength": 0.6},
-        {"name": "lowering", "sites": [size - 1], "strength": 0.4},
-    ]
-    settings = yaqs.AnalogSimParams(
-        [yaqs.Observable("z", q) for q in range(size)],
-        elapsed_time=time,
-        dt=0.05,
-        num_traj=trajectories,
-        random_seed=1,
-        sample_timesteps=False,
-    )
-    state, h = (
-        yaqs.State(size, initial="basis", basis_string=label[::-1]),
-        yaqs.Hamiltonian.heisenberg(size, -1, -1, 0),
-    )
-    result = yaqs.Simulator(parallel=False, show_progress=False).run(
-        state, h, settings, yaqs.NoiseModel(processes)
-    )
-    return np.real([values[-1] for values in result.expectation_values])
-
-
-def fermions():
-    """⟨Z⟩ of 30 sites at t = 0.3 against free fermions, as matrix product states."""
-    label, sampler = "01" * 15, AerSampler(seed=1, options=MPS)
-    system, truth = free_fermions(label, 0.3)
-    ours, seconds = timed(
-        simulate, system, label, 0.3, sites("Z", 30), estimator=sampler, precision=0.05
-    )
-    runs = {
-        f"circuits, {ours.metadata['shots']} shots": (ours.evs[:, 0], seconds),
-        "mqt.yaqs, 20 trajectories": timed(by_yaqs, label, 0.3, 20),
-    }
-    for name, (values, seconds) in runs.items():
-        yield {
-            "by": name,
-            "rms error": float(np.sqrt(np.mean((values - truth) ** 2))),
-            "seconds": seconds,
-        }
