@@ -26,6 +26,8 @@ _MOST_TURNS = 400
 _FINE = Scheme((257, 509, 1021))
 """The reference then. They are prime, so that no resonance is common to two of them."""
 _DENSE_QUBITS = 4
+_SERIES_NORM = 10
+"""That of the generator over one piece. The series then loses at most four digits."""
 _DIAGONALS = np.diagonal(PAULI_MATRICES, axis1=1, axis2=2).real
 
 
@@ -139,13 +141,27 @@ class Probes:
             channels = expm(self._slope(strings, 0.0, times).reshape(-1, dim, dim))
             return (self._start.reshape(len(times), -1, dim) @ channels).reshape(self._start.shape)
         if not breaks:
-            return self._integrated(self._start, 0.0, 0.0, times)
+            return self._by_series(times)
         starts, observables = points.starts[self._rows], self._start
         edges = np.unique(np.concatenate([*breaks, starts, starts + times]))
         for late, early in pairwise(edges[::-1]):
             running = (starts <= early) & (late <= starts + times)
             if running.any():
                 observables = self._integrated(observables, late, early, running * (late - early))
+        return observables
+
+    def _by_series(self, times: np.ndarray) -> np.ndarray:
+        """Without a drive, Taylor's series takes far longer pieces than an integrator does."""
+        generators = self._generators_at(0.0, times)
+        norms = sum(np.linalg.norm(matrices, 2, axis=(1, 2)) for matrices in generators.values())
+        num_pieces = int(np.max(norms) / _SERIES_NORM) + 1
+        observables = self._start
+        for _ in range(num_pieces):
+            term, order = observables, 0
+            while np.abs(term).max() > self.clock.tolerance / 2**self.size / num_pieces:
+                order += 1
+                term = _apply_all(term, generators) / (order * num_pieces)
+                observables = observables + term
         return observables
 
     def _integrated(
@@ -158,13 +174,17 @@ class Probes:
         return integrate(slope, observables, max(self.clock.tolerance / 2**self.size, 1e-13))
 
     def _slope(self, observables: np.ndarray, time: float, lengths: np.ndarray) -> np.ndarray:
+        return _apply_all(observables, self._generators_at(time, lengths))
+
+    def _generators_at(self, time: float, lengths: np.ndarray) -> dict[tuple[int, ...], np.ndarray]:
+        """By their axes and then by case, each times its length."""
         envelopes = {envelope for terms in self._generators.values() for envelope in terms}
         values = {envelope: envelope.at(np.array([time]))[0] for envelope in envelopes}
-        total = np.zeros(observables.shape)
+        found = {}
         for axes, terms in self._generators.items():
             matrices = np.real(sum(values[envelope] * own for envelope, own in terms.items()))
-            total += _apply(observables, axes, matrices * lengths[:, None, None])
-        return total
+            found[axes] = matrices * lengths[:, None, None]
+        return found
 
     @cached_property
     def _generators(self) -> dict[tuple[int, ...], dict[Envelope, np.ndarray]]:
@@ -185,6 +205,15 @@ class Probes:
                     widened = np.kron(np.kron(np.eye(before)[None], matrices), np.eye(after)[None])
                     found[host][envelope][members] += link.scale * widened
         return found
+
+
+def _apply_all(
+    observables: np.ndarray, generators: dict[tuple[int, ...], np.ndarray]
+) -> np.ndarray:
+    total = np.zeros(observables.shape)
+    for axes, matrices in generators.items():
+        total += _apply(observables, axes, matrices)
+    return total
 
 
 def _apply(observables: np.ndarray, axes: tuple[int, ...], matrices: np.ndarray) -> np.ndarray:

@@ -90,10 +90,12 @@ class Outline:
                 drafts.append((wires, [(number, tuple(range(len(wires))))]))
         drafts += [((wire,), [(0, (0,))]) for wire in self._preparations if wire not in latest]
         self._recipes: dict[_Recipe, int] = {}
-        self._transfers = [
-            (wires, self._recipes.setdefault(tuple(recipe), len(self._recipes)))
-            for wires, recipe in drafts
-        ]
+        # The distinct transfers, as wires and the number of a recipe, and the order of all.
+        self._transfers: dict[tuple[tuple[int, ...], int], int] = {}
+        self._order = []
+        for wires, recipe in drafts:
+            transfer = wires, self._recipes.setdefault(tuple(recipe), len(self._recipes))
+            self._order.append(self._transfers.setdefault(transfer, len(self._transfers)))
 
     @property
     def parameters(self) -> set[Any]:
@@ -116,7 +118,7 @@ class Outline:
             for action in actions:
                 starts[wire] = catalog.matrices[numbers[action]] @ starts[wire]
         transfers = [Transfer(wires, *products[recipe]) for wires, recipe in self._transfers]
-        return Network(transfers, starts)
+        return Network([transfers[number] for number in self._order], starts)
 
 
 def tensor(factors: Sequence[np.ndarray]) -> np.ndarray:
