@@ -78,9 +78,9 @@ def reach():
     heavy_hex = list(CouplingMap.from_heavy_hex(7, bidirectional=False).get_edges())
     for name, (system, state), site, times in [
         ("XXZ chain", xxz(100, loss=0.2), 50, (3, 4)),
-        ("transverse Ising chain", ising(square(1, 100), loss=0.25), 50, (4, 8)),
-        ("the same, heavy hexagons", ising(heavy_hex, loss=0.25), 24, (1, 2, 3)),
-        ("the same, 10 by 10", ising(square(10, 10), loss=0.25), 55, (0.5, 1, 2)),
+        ("transverse Ising chain", ising(square(1, 100), loss=0.25), 50, (4,)),
+        ("transverse Ising, heavy hexagons", ising(heavy_hex, loss=0.25), 24, (1, 2)),
+        ("transverse Ising, 10 by 10", ising(square(10, 10), loss=0.25), 55, (1, 2)),
     ]:
         for duration in times:
             start = time.process_time()
