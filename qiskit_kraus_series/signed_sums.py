@@ -8,11 +8,19 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Generic, TypeVar
+from typing import Generic, TypeAlias, TypeVar
 
 import numpy as np
+from scipy import sparse
 
 Run = TypeVar("Run")
+Weights: TypeAlias = np.ndarray | sparse.csr_array
+"""Real, by (sum, run)."""
+
+_ROUNDS = 60
+_CLOSE = 0.01
+"""The share of the shots that is not worth another round."""
+_TINY = 1e-200
 _LARGEST_ERROR_SHARE = 3.0
 
 
@@ -79,3 +87,26 @@ def variances(
     found = np.zeros((count, errors.shape[1]))
     np.add.at(found, pairs[:, 0], spreads**2)
     return found
+
+
+def shared_needs(weights: Weights, independent: bool) -> np.ndarray:
+    """The fewest shots for each run that give every sum the standard error of one shot.
+
+    Unlike in :func:`needs`, a run may serve many sums: these are ``weights[sum, run]``. The sums
+    that bind are found by raising a multiplier on each that misses, which converges monotonically.
+    """
+    power = 2 if independent else 1
+    sizes = abs(weights) ** power
+    multipliers = np.ones(sizes.shape[0])
+    for _ in range(_ROUNDS):
+        found = np.maximum(sizes.T @ multipliers, _TINY) ** (2 / (2 + power))
+        variances = (sizes @ found ** (-power / 2)) ** (2 / power)
+        if abs(variances.max() - 1) < _CLOSE:
+            break
+        multipliers = multipliers * variances ** (1 + power / 2)
+    return found * variances.max()
+
+
+def magnification(weights: Weights) -> float:
+    """The most that a sum can be off by, if each run is off by 1."""
+    return float(abs(weights).sum(axis=1).max())

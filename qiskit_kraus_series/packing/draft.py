@@ -120,6 +120,12 @@ class Draft:
         self.num_rows += len(first)
         return numbers
 
+    def sharpen(self, first_row: int, factor: float) -> None:
+        """Multiply the needs of the rows from this one on."""
+        for rows in self._waiting:
+            if rows.numbers[0] >= first_row:
+                rows.needs[:] *= factor
+
     def forward(self, pub: Pub) -> int:
         """Ask for a PUB to be run as it is."""
         observables = getattr(pub, "observables", None)

@@ -28,7 +28,8 @@ class Selection:
     An expectation value is the sum over entries of coefficient points filtered result. By binding,
     ``totals`` is the sum of absolute weights, ``draws`` the sample size (0 if nothing was
     sampled) and ``skipped`` the weight left out. If the draws are not independent, ``batches``
-    numbers for each entry a group of them that is.
+    numbers for each entry a group of them that is. ``slack`` is the variance that a binding may
+    have, in units of the precision squared.
     """
 
     cone: Cone
@@ -40,6 +41,12 @@ class Selection:
     draws: np.ndarray
     skipped: np.ndarray
     batches: np.ndarray | None = None
+    slack: np.ndarray | None = None
+
+    @property
+    def efforts(self) -> np.ndarray | float:
+        """For each entry, the share of the shots that the precision alone would ask for."""
+        return 1.0 if self.slack is None else 1 / self.slack[self.bindings]
 
     def pools(self, entries: np.ndarray) -> np.ndarray | None:
         """The entries of a sample that belong to one binding each need shots of their own."""
@@ -50,10 +57,10 @@ class Selection:
         if self.batches is None:
             # Each draw is a shot, unless the run is one of several and must be more precise.
             wanted = (self.totals / self.draws / precision**2)[self.bindings]
-            return self.counts * np.maximum(wanted, 1)
+            return self.counts * np.maximum(wanted * self.efforts, 1)
         # The scatter between draws takes a part of the variance.
         needs = signed_sums.needs(self.coefficients, self.bindings, independent=True)
-        return 1.25 * needs / precision**2
+        return 1.25 * needs * self.efforts / precision**2
 
     @property
     def counts(self) -> np.ndarray:
@@ -96,7 +103,11 @@ def group_cones(slots: Slots, cones: list[Cone], precision: float) -> list[Cone]
 
 
 def select(
-    slots: Slots, cone: Cone, precision: float, variance_share: float, rng: np.random.Generator
+    slots: Slots,
+    cone: Cone,
+    precision: float,
+    variance_share: float | np.ndarray,
+    rng: np.random.Generator,
 ) -> Selection:
     """The terms for an estimate, spending ``variance_share`` of precision² on any sampling."""
     if _should_sample(slots, cone, precision):

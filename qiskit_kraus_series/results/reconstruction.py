@@ -12,6 +12,7 @@ from qiskit.primitives import BitArray, DataBin, PrimitiveResult, PubResult, Sam
 from ..exceptions import KrausSeriesError
 from .estimates import combine_estimates, seen_step_error, simulation_error
 from .lookup import Results
+from .outputs import Spread, magnification_of, sum_outputs
 from .readout import Readout, calibrate
 from .records import REGISTER, Expectations, Forwarded, PlanRecord, Samples
 from .rows import positions_by_value
@@ -59,7 +60,7 @@ def reconstruct(record: PlanRecord, inner: Sequence[Any]) -> PrimitiveResult:
 
 def _step_error(recipe: Expectations, results: Results, planned: float) -> float:
     tallies = [tally for stage in recipe.parts for tally in stage.estimates]
-    seen = seen_step_error(tallies, results)
+    seen = seen_step_error(tallies, results) * magnification_of(recipe.outputs)
     if seen > COARSE_STEPS >= planned:
         warnings.warn(
             f"Steps leave an error of about {seen:.2g}, more than was planned. Give more steps.",
@@ -70,7 +71,7 @@ def _step_error(recipe: Expectations, results: Results, planned: float) -> float
 
 def _simulation_error(recipe: Expectations, results: Results, metadata: dict[str, Any]) -> float:
     tallies = [tally for stage in recipe.parts for tally in stage.estimates]
-    error = simulation_error(tallies, results)
+    error = simulation_error(tallies, results) * magnification_of(recipe.outputs)
     if error > (metadata.get("target_precision") or _COARSE_SIMULATION):
         warnings.warn(
             f"The default simulator leaves an error of about {error:.2g}, as its Pauli strings "
@@ -83,14 +84,19 @@ def _simulation_error(recipe: Expectations, results: Results, metadata: dict[str
 def _expectations(recipe: Expectations, results: Results, readout: Readout | None) -> DataBin:
     shape = tuple(recipe.shape)
     evs, stds = np.zeros((2, int(np.prod(shape))))
+    spread = None if recipe.outputs is None else Spread(recipe, results)
     for stage in recipe.parts:
         size = int(stage.bindings.max()) + 1, len(stage.constants)
         if stage.shots:
-            values, errors = combine_shots(stage.shots, results, size, readout)
+            note = None if spread is None else spread.notes_on(stage)
+            values, errors = combine_shots(stage.shots, results, size, readout, note)
         else:
             values, errors = combine_estimates(stage.estimates, results, size, recipe.independent)
         evs[stage.places] = (values + stage.constants)[stage.bindings, stage.observables]
         stds[stage.places] = errors[stage.bindings, stage.observables]
+    if spread is not None:
+        evs, stds = sum_outputs(recipe, evs, stds, spread)
+        shape = evs.shape
     return DataBin(evs=evs.reshape(shape), stds=stds.reshape(shape), shape=shape)
 
 

@@ -144,12 +144,27 @@ class Stage:
 
 
 @dataclass(frozen=True, eq=False)
+class Outputs:
+    """Weighted sums of a PUB's bindings, which take the place of the last axis of its result.
+
+    The bindings have the shape ``binding_shape``. ``weights`` is by (output, binding), both
+    flattened; or with ``columns`` and ``starts``, the three are that matrix in CSR form.
+    """
+
+    binding_shape: list[int]
+    weights: np.ndarray
+    columns: np.ndarray | None = None
+    starts: np.ndarray | None = None
+
+
+@dataclass(frozen=True, eq=False)
 class Expectations:
     """An Estimator PUB. ``independent`` says that the errors of different rows are."""
 
     shape: list[int]
     parts: list[Stage]
     independent: bool
+    outputs: Outputs | None = None
 
 
 @dataclass(frozen=True, eq=False)

@@ -38,6 +38,7 @@ _RECORDS: dict[str, type] = {
     "order": records.PubRecord,
     "forwarded": records.Forwarded,
     "expectations": records.Expectations,
+    "outputs": records.Outputs,
     "part": records.Stage,
     "estimator_tally": records.EstimatorTally,
     "sampler_tally": records.SamplerTally,

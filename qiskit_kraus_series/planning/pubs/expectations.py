@@ -31,6 +31,7 @@ from .for_estimator import request_estimates
 from .for_sampler import request_shots
 from .observables import read_observables
 from .sizes import check_precision, check_size
+from .weighing import Weighing, WeightedPub
 
 _NOISE_FACTORS = (1, 3)
 
@@ -44,11 +45,16 @@ class EstimatorInput:
     observables: list[Observable]
     which: np.ndarray
     precision: float | None
+    weighing: Weighing | None = None
 
     @classmethod
     def read(
         cls, pub_like: Any, precision: float | None, target: TargetDescription
     ) -> EstimatorInput:
+        if isinstance(pub_like, WeightedPub):
+            plain = cls.read(pub_like.pub, precision, target)
+            weighing = Weighing.read(pub_like, plain.pub, plain.precision, target)
+            return replace(plain, weighing=weighing)
         if isinstance(pub_like, EstimatorPub):
             names = ("circuit", "observables", "parameter_values", "precision")
             pub_like = [getattr(pub_like, name) for name in names]
@@ -81,7 +87,12 @@ class EstimatorInput:
 
     @property
     def reading(self) -> Reading:
-        return Reading(precision=self.precision or 0.0)
+        return Reading(precision=self._run_precision or 0.0)
+
+    @property
+    def _run_precision(self) -> float | None:
+        """That of the bindings; weights magnify their errors."""
+        return self.precision if self.weighing is None else self.weighing.precision
 
     def groups(self, context: Context) -> list[np.ndarray]:
         """The bindings that are paired with the same observables."""
@@ -111,6 +122,8 @@ class EstimatorInput:
         # With a Sampler each drawn term is a shot. An Estimator adds an error of its own.
         is_sampler = context.target.is_sampler
         share = 1.0 if is_sampler else 0.5
+        slack = np.ones(len(bindings)) if self.weighing is None else self.weighing.slack[bindings]
+        first_row = context.draft.num_rows
         factors = _NOISE_FACTORS if context.mitigate == "zne" else (1,)
         cones = []
         for cone in sorted(by_cone):
@@ -118,10 +131,11 @@ class EstimatorInput:
                 # A simulator holds one stage at a time. An amplified circuit is larger.
                 held = len(bindings) if context.target.is_local else len(self.program.values)
                 copies = held * sum(factors)
-                selection = draw_in_batches(slots, cone, precision, copies, context.rng)
+                finest = precision * slack.min() ** 0.5
+                selection = draw_in_batches(slots, cone, finest, copies, context.rng)
             else:
-                selection = select(slots, cone, precision, share, context.rng)
-            cones.append((selection, by_cone[cone]))
+                selection = select(slots, cone, precision, share * slack, context.rng)
+            cones.append((replace(selection, slack=slack), by_cone[cone]))
         runs = SignedSum.to_zero(factors, factors)
         bias = Bias()
         # An Estimator's tallies are added as if their errors were correlated.
@@ -131,13 +145,15 @@ class EstimatorInput:
                 tallies = request_shots(context, slots, cones, precision / need**0.5, factor)
                 stage.shots.extend(replace(own, matrix=weight * own.matrix) for own in tallies)
             else:
-                sharper = self.precision and self.precision / need**0.5
+                sharper = self._run_precision and precision / need**0.5
                 tallies = request_estimates(context, slots, cones, sharper, factor)
                 stage.estimates.extend(replace(own, scales=weight * own.scales) for own in tallies)
             sources = context.draft.take_sources()
             if factor == 1 and device_error.is_noisy(context.target):
                 observables = self._observables_at(bindings)
                 bias = device_error.of_tallies(tallies, sources, observables, slots, bindings)
+        if self.weighing is not None:
+            context.draft.sharpen(first_row, self.weighing.cost_of_sharing(stage, bindings))
         skipped = np.max([selection.skipped for selection, _ in cones], axis=0, initial=0.0)
         return PlannedStage(stage, describe_stage(slots, precision, skipped), bias)
 
@@ -158,9 +174,15 @@ class EstimatorInput:
                 list(self.pub.shape), parts, context.target.has_independent_errors
             )
         device_error.report(stages, metadata, context)
+        if self.weighing is not None:
+            assert isinstance(recipe, Expectations)
+            recipe = replace(recipe, outputs=self.weighing.outputs)
+            metadata = self.weighing.magnified(metadata)
         return PubRecord(recipe, [[first_row, context.draft.num_rows]], metadata)
 
     def _is_forwarded(self, context: Context) -> bool:
+        if self.weighing is not None:
+            return False
         if self.program.plain is None or context.target.is_sampler or context.mitigate == "zne":
             return False
         # Qiskit would drop tiny coefficients, and few Estimators take projectors.

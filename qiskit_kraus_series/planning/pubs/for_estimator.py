@@ -222,4 +222,5 @@ def _needs(selection: Selection, precision: float | None, independent: bool) -> 
         return np.full(len(selection.terms), np.nan if precision is None else np.inf)
     # Sampling the terms has used half of the variance.
     variance = precision**2 / (2 if selection.draws.any() else 1)
-    return signed_sums.needs(selection.coefficients, selection.bindings, independent) / variance
+    needs = signed_sums.needs(selection.coefficients, selection.bindings, independent)
+    return needs * selection.efforts / variance

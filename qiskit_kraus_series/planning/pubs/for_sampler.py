@@ -117,7 +117,7 @@ def _needs(slots: Slots, selection: Selection, precision: float) -> np.ndarray:
     # Under signed weights the filtered probabilities add up to the total weight, and not to 1.
     is_signed = np.bincount(bindings, selection.coefficients < 0)[bindings] > 0
     needs[is_signed] = signed_sums.needs(sizes, bindings, independent=True)[is_signed]
-    return np.maximum(needs / precision**2, _LEAST_SHOTS)
+    return np.maximum(needs * selection.efforts / precision**2, _LEAST_SHOTS)
 
 
 def _measurement(slots: Slots, bases: list[dict[int, str]], renamed: set[int]) -> Measurement:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections import defaultdict
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +14,7 @@ from ..readout import Readout
 from ..records import SamplerTally
 from ..rows import positions_by_value
 from .readings import AllReadings, Readings
+from .scatter import Scatter
 from .sums import Trace, weigh
 from .variance import floored, largest_flip, sampling_variance, shot_variance
 from .words import Calibration, Words
@@ -40,9 +42,13 @@ class _Part(NamedTuple):
 
 
 def combine_shots(
-    tallies: list[SamplerTally], results: Results, shape: tuple[int, int], readout: Readout | None
+    tallies: list[SamplerTally],
+    results: Results,
+    shape: tuple[int, int],
+    readout: Readout | None,
+    note: Callable[[Scatter], None] | None = None,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Values and standard errors by (binding, observable)."""
+    """Values and standard errors by (binding, observable). ``note`` is told where these arise."""
     rows = np.unique(np.concatenate([tally.rows for tally in tallies]))
     if not rows.size:
         return np.zeros(shape), np.zeros(shape)
@@ -74,8 +80,12 @@ def combine_shots(
             by_calibration[:, part.tally.observables] += found.values
             sums.append(found)
         values[binding] = by_calibration[0]
-        variance = shot_variance(sums, source, size) + sampling_variance(sums, binding, size)
+        from_shots = shot_variance(sums, source, size)
+        variance = from_shots + sampling_variance(sums, binding, size)
         variances[binding] = floored(variance, sums, flips) + switches**2
+        if note is not None:
+            shifts = by_calibration[1:] - by_calibration[0]
+            note(Scatter(binding, sums, source, shifts, variances[binding] - from_shots))
         if len(calibrations) > 1:
             variances[binding] += np.mean((by_calibration[1:] - by_calibration[0]) ** 2, axis=0)
     return values, np.sqrt(variances)

@@ -1,0 +1,131 @@
+"""A PUB whose results are weighted sums of its bindings: curves, spectra and gradients."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from qiskit.primitives import EstimatorPub
+from scipy import sparse
+
+from ...results.outputs import squared_norms, to_record
+from ...results.records import Outputs, Stage, Tally
+from ...signed_sums import Weights, magnification, shared_needs
+from ...target.description import TargetDescription
+from .sizes import check_precision
+
+_LEAST_SHOTS = 100
+"""Those of a binding that hardly counts: its trace and its scatter must still be measured."""
+
+
+@dataclass(frozen=True, eq=False)
+class WeightedPub:
+    """Given to the Estimator in place of ``pub``, it yields sums of that PUB's values.
+
+    The parameter values have the shape (*batch, n), and the observables do not vary along the last
+    axis. ``weights[output, binding]`` is real, dense or sparse, with both indices flattened: k
+    outputs for each place in the batch, which weigh only that place's bindings. The result has the
+    PUB's shape with k for n. Each output meets the precision.
+
+    ``metadata`` joins the result's. Its errors are added to those that the weights magnify.
+    """
+
+    pub: Any
+    weights: Any
+    metadata: dict[str, Any] = field(default_factory=dict)
+
+
+@dataclass(frozen=True, eq=False)
+class Weighing:
+    """Checked weights, and the variance of each binding: ``slack`` times ``precision`` squared.
+
+    That precision is fine enough for a bias of its size at every binding.
+    """
+
+    weights: Weights
+    outputs: Outputs
+    metadata: dict[str, Any]
+    precision: float | None
+    slack: np.ndarray
+    independent: bool
+
+    @classmethod
+    def read(
+        cls,
+        given: WeightedPub,
+        pub: EstimatorPub,
+        precision: float | None,
+        target: TargetDescription,
+    ) -> Weighing:
+        weights = _checked(given.weights, pub)
+        independent = target.is_sampler or target.has_independent_errors
+        slack = np.ones(weights.shape[1])
+        largest = magnification(weights)
+        if precision and largest:
+            least = min(_LEAST_SHOTS * precision**2, 1) * min(largest, 1) ** 2
+            needs = np.maximum(shared_needs(weights, independent), least)
+            sharpest = max(largest**2, needs.max())
+            check_precision(precision / needs.max() ** 0.5, target)
+            precision, slack = precision / sharpest**0.5, sharpest / needs
+        outputs = to_record(weights, pub.parameter_values.shape)
+        return cls(weights, outputs, given.metadata, precision, slack, independent)
+
+    def magnified(self, metadata: dict[str, Any]) -> dict[str, Any]:
+        """The outputs' metadata, from that of the bindings."""
+        factor, found = magnification(self.weights), metadata | self.metadata
+        for name, value in metadata.items():
+            if name.endswith("_error"):
+                found[name] = factor * value + self.metadata.get(name, 0.0)
+        return found
+
+    def cost_of_sharing(self, stage: Stage, bindings: np.ndarray) -> float:
+        """The factor on a stage's shots that makes up for bindings whose errors are the same.
+
+        Equal rows run once, with the most shots that any binding needs, and so do not average out.
+        """
+        tallies = [t for t in (*stage.estimates, *stage.shots) if _shares_rows(t)]
+        if not (self.precision and self.independent and tallies):
+            return 1.0
+        weights, slack = self.weights[:, bindings], self.slack[bindings]
+        planned = self.weights**2 @ self.slack
+        own = weights**2 @ slack
+        # The stage may take up its share of what an output is allowed.
+        allowed = own * planned.max() / np.where(own > 0, planned, 1)
+        factor = 1.0
+        for tally in {tally.cone: tally for tally in tallies}.values():
+            variances = squared_norms(weights, _errors_by_row(tally, slack))
+            factor = max(factor, np.max(variances / np.where(own > 0, allowed, np.inf)))
+        return float(factor)
+
+
+def _checked(weights: Any, pub: EstimatorPub) -> Weights:
+    if sparse.issparse(weights):
+        weights = sparse.csr_array(weights, dtype=float, copy=True)
+    else:
+        weights = np.array(weights, dtype=float)
+    *batch, count = pub.parameter_values.shape
+    places = int(np.prod(batch))
+    assert pub.observables.shape[-1:] in ((), (1,)), "The observables vary along the last axis."
+    assert weights.shape[1] == places * count
+    assert weights.shape[0] % places == 0
+    assert np.isfinite(magnification(weights))
+    if places > 1:
+        outputs, bindings = weights.nonzero()
+        assert np.array_equal(outputs // (weights.shape[0] // places), bindings // count)
+    return weights
+
+
+def _shares_rows(tally: Tally) -> bool:
+    return len(np.unique(tally.rows)) < len(tally.rows)
+
+
+def _errors_by_row(tally: Tally, slack: np.ndarray) -> sparse.csr_array:
+    """By (binding, row), what one standard error of the row moves the binding by."""
+    rows = np.unique(tally.rows, return_inverse=True)[1]
+    sizes = np.abs(tally.coefficients)
+    totals = np.bincount(tally.bindings, sizes, len(slack))
+    needs = np.zeros(rows.max() + 1)
+    np.maximum.at(needs, rows, sizes * (totals / slack)[tally.bindings])
+    errors = tally.coefficients / np.sqrt(np.maximum(needs[rows], 1e-300))
+    return sparse.csr_array((errors, (tally.bindings, rows)), (len(slack), len(needs)))

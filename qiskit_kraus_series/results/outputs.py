@@ -1,0 +1,245 @@
+"""Weighted sums of a PUB's bindings, with error bars that mind what the bindings share.
+
+Bindings can share rows, a readout calibration and, under a seed, their random numbers. A *place*
+is one value of the PUB's flattened result, before the weights.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from ..signed_sums import Weights, magnification
+from .lookup import Results
+from .records import Expectations, Outputs, Stage
+from .rows import positions_by_value
+from .shots.scatter import Scatter
+
+_NUMBERS = 2**24
+"""The most that is held of each kind of error. Past it, a coarser bound stands in."""
+_MOST_BINS = 1024
+_LEAST_BINS = 32
+
+
+def to_record(weights: Weights, binding_shape: tuple[int, ...]) -> Outputs:
+    if isinstance(weights, np.ndarray):
+        return Outputs(list(binding_shape), weights)
+    return Outputs(list(binding_shape), weights.data, weights.indices, weights.indptr)
+
+
+def weights_of(outputs: Outputs) -> Weights:
+    if outputs.starts is None:
+        return outputs.weights
+    shape = len(outputs.starts) - 1, math.prod(outputs.binding_shape)
+    matrix = sparse.csr_array((outputs.weights, outputs.columns, outputs.starts), shape)
+    matrix.check_format()
+    return matrix
+
+
+def magnification_of(outputs: Outputs | None) -> float:
+    """The factor on any bias of the bindings."""
+    return 1.0 if outputs is None else magnification(weights_of(outputs))
+
+
+def squared_norms(weights: Weights, vectors: Weights) -> np.ndarray:
+    """Those of the rows of ``weights @ vectors``, without holding that product."""
+    if isinstance(weights, np.ndarray) and weights.shape[1] <= min(len(weights), vectors.shape[1]):
+        gram = vectors @ vectors.T
+        gram = gram if isinstance(gram, np.ndarray) else gram.toarray()
+        return np.maximum(np.einsum("ij,ij->i", weights @ gram, weights), 0)
+    step = max(_NUMBERS // max(vectors.shape[1], 1), 1)
+    slabs = (weights[start : start + step] for start in range(0, weights.shape[0], step))
+    return np.concatenate([((slab @ vectors) ** 2).sum(axis=1) for slab in slabs])
+
+
+class Spread:
+    """The error at each place, in parts that add up as variances.
+
+    Attributes:
+        alone: The variance from shots that no other binding reads.
+        shifts: By (place, probe), the change from another readout calibration.
+        binned: By (place, bin), the error from the shots at those positions in their runs.
+        bins_filled: How many of the bins hold shots.
+        loose: The variance of which nothing more is known. It may be correlated in any way with
+            that of the places that have the same number in ``groups``.
+    """
+
+    def __init__(self, recipe: Expectations, results: Results) -> None:
+        size = math.prod(recipe.shape)
+        self._results = results
+        self.alone, self.loose = np.zeros((2, size))
+        self.groups = np.zeros(size, dtype=int)
+        self.shifts = np.zeros((size, 0))
+        may_share_draws = not recipe.independent and any(stage.shots for stage in recipe.parts)
+        bins = 2 ** int(math.log2(np.clip(_NUMBERS / max(size, 1), _LEAST_BINS, _MOST_BINS)))
+        self.binned = np.zeros((size, bins if may_share_draws else 0), dtype=np.float32)
+        self.bins_filled = np.full(size, bins)
+        # Places, the numbers of errors that several bindings have, and each one's size there.
+        self._shared: list[tuple[np.ndarray, np.ndarray, np.ndarray]] = []
+        self._sources = 0
+
+    def notes_on(self, stage: Stage) -> Callable[[Scatter], None]:
+        """What takes down the scatter at each binding of a Sampler's stage."""
+        rows, bindings = _entries(stage)
+        pairs = np.unique(np.column_stack([rows, bindings]), axis=0)
+        distinct, users = np.unique(pairs[:, 0], return_counts=True)
+        shared_rows = distinct[users > 1]
+        sizes = [sum(map(len, self._results.packed_shots(row))) for row in shared_rows.tolist()]
+        # Each shot of a shared row has a number, and a reading takes that of its first.
+        firsts = self._sources + np.cumsum([0, *sizes])
+        self._sources = int(firsts[-1])
+        return partial(self._note, stage, positions_by_value(stage.bindings), shared_rows, firsts)
+
+    def _note(
+        self,
+        stage: Stage,
+        positions: dict[int, np.ndarray],
+        shared_rows: np.ndarray,
+        firsts: np.ndarray,
+        scatter: Scatter,
+    ) -> None:
+        at = positions[scatter.binding]
+        places, observables = stage.places[at], stage.observables[at]
+        readings, deviations = scatter.deviations()
+        deviations = deviations[observables]
+        errors = deviations * np.sqrt(readings.shares * readings.spread(readings.shots))
+        row_of = readings.spread(readings.rows)
+        is_shared = np.isin(row_of, shared_rows)
+        self.alone[places] = (errors[:, ~is_shared] ** 2).sum(axis=1)
+        self.loose[places] = np.maximum(scatter.unexplained[observables], 0)
+        if self._has_room(len(places) * is_shared.sum()):
+            within_row = np.arange(len(row_of)) - np.searchsorted(row_of, row_of)
+            sources = firsts[np.searchsorted(shared_rows, row_of)] + within_row
+            self._share(places, sources[is_shared], errors[:, is_shared])
+        else:
+            self.loose[places] += (errors[:, is_shared] ** 2).sum(axis=1)
+        if self.shifts.shape[1] < len(scatter.shifts):
+            self.shifts = np.zeros((len(self.alone), len(scatter.shifts)))
+        self.shifts[places, : len(scatter.shifts)] = scatter.shifts[:, observables].T
+        if bins := self.binned.shape[1]:
+            binned = readings.sum_by_bin(deviations).reshape(len(places), -1, bins).sum(axis=1)
+            self.binned[places] = binned
+            self.bins_filled[places] = np.where(binned.any(axis=1), (binned != 0).sum(axis=1), bins)
+
+    def note_estimates(self, stage: Stage, stds: np.ndarray, independent: bool) -> None:
+        """An Estimator says nothing of covariances, so only rows that are shared can cancel."""
+        self.loose[stage.places] = stds[stage.places] ** 2
+        rows = np.concatenate([np.unique(tally.rows) for tally in stage.estimates])
+        entries = sum(len(tally.rows) for tally in stage.estimates)
+        is_linear = not any(t.renormalize or t.draws.any() for t in stage.estimates)
+        if not (independent and is_linear and len(rows) < entries):
+            return
+        if not self._has_room(entries * len(stage.places) // (stage.bindings.max() + 1)):
+            return
+        # By (tally, observable). The errors of tallies add up, and (Σe)² ≤ Σs · Σe²/s for any s.
+        scales = np.zeros((len(stage.estimates), len(stage.constants)))
+        for own, tally in zip(scales, stage.estimates):
+            own[tally.observables] = np.abs(np.atleast_2d(tally.scales)).sum(axis=0)
+        scales = np.sqrt(scales * scales.sum(axis=0))
+        positions = positions_by_value(stage.bindings)
+        for own, tally in zip(scales, stage.estimates):
+            columns = tally.columns[:, None] + np.arange(len(tally.scales))
+            errors = self._results.estimates(tally.rows, columns)[1].max(axis=1)
+            sources = self._sources + np.unique(tally.rows, return_inverse=True)[1]
+            self._sources += len(sources)
+            for binding, among in positions_by_value(tally.bindings).items():
+                at = positions[binding]
+                sizes = np.outer(own[stage.observables[at]], (tally.coefficients * errors)[among])
+                self._share(stage.places[at], sources[among], sizes)
+        self.loose[stage.places] = 0
+
+    def shared(self) -> sparse.csr_array:
+        """By (place, source), the errors that several bindings have."""
+        if not self._shared:
+            return sparse.csr_array((len(self.alone), 0))
+        places, sources, sizes = (np.concatenate(part) for part in zip(*self._shared))
+        distinct, sources = np.unique(sources, return_inverse=True)
+        return sparse.csr_array((sizes, (places, sources)), (len(self.alone), len(distinct)))
+
+    def _share(self, places: np.ndarray, sources: np.ndarray, sizes: np.ndarray) -> None:
+        if sizes.size:
+            pairs = np.repeat(places, len(sources)), np.tile(sources, len(places))
+            self._shared.append((*pairs, sizes.ravel()))
+
+    def _has_room(self, count: int) -> bool:
+        return count == 0 or count + sum(len(sizes) for _, _, sizes in self._shared) <= _NUMBERS
+
+
+def sum_outputs(
+    recipe: Expectations, evs: np.ndarray, stds: np.ndarray, spread: Spread
+) -> tuple[np.ndarray, np.ndarray]:
+    """The outputs and their standard errors, from the values and errors by place."""
+    assert recipe.outputs is not None
+    weights = weights_of(recipe.outputs)
+    *batch, _ = recipe.outputs.binding_shape
+    count = weights.shape[0] // math.prod(batch)
+    shape = (*recipe.shape[:-1], count)
+    places = _places(recipe.outputs.binding_shape, tuple(recipe.shape))
+    targets = _places([*batch, count], shape)
+    values, variances = np.zeros((2, math.prod(shape)))
+    values[targets] = weights @ evs[places]
+    if stds.any():
+        for number, stage in enumerate(recipe.parts):
+            if stage.estimates:
+                spread.note_estimates(stage, stds, recipe.independent)
+            if recipe.independent or stage.shots:
+                groups = _groups(stage)[stage.bindings]
+                spread.groups[stage.places] = groups * len(recipe.parts) + number
+        variances[targets] = _variances(weights, places, spread)
+    return values.reshape(shape), np.sqrt(variances).reshape(shape)
+
+
+def _variances(weights: Weights, places: np.ndarray, spread: Spread) -> np.ndarray:
+    """By (output, observable)."""
+    squares, shared = weights**2, spread.shared()
+    variances = squares @ spread.alone[places]
+    for column, own in enumerate(places.T):
+        if shared.nnz:
+            variances[:, column] += squared_norms(weights, shared[own])
+        if spread.binned.size:
+            # As within one binding, the shots are believed where they differ by more than chance.
+            expected = variances[:, column]
+            across = squared_norms(weights, spread.binned[own].astype(float))
+            chance = expected * np.sqrt(2 / spread.bins_filled[own].min())
+            variances[:, column] = np.where(abs(across - expected) > 3 * chance, across, expected)
+        if spread.shifts.size:
+            variances[:, column] += np.mean((weights @ spread.shifts[own]) ** 2, axis=1)
+    loose = spread.loose[places]
+    _, groups, sizes = np.unique(
+        spread.groups[places[:, 0]], return_inverse=True, return_counts=True
+    )
+    variances += squares @ np.where(sizes[groups, None] == 1, loose, 0)
+    for group in np.flatnonzero(sizes > 1):
+        (members,) = np.nonzero(groups == group)
+        variances += (abs(weights[:, members]) @ np.sqrt(loose[members])) ** 2
+    return variances
+
+
+def _places(binding_shape: list[int], shape: tuple[int, ...]) -> np.ndarray:
+    """By (binding, observable), the place in a flattened result of this shape."""
+    numbers = np.arange(math.prod(binding_shape)).reshape(binding_shape)
+    order = np.argsort(np.broadcast_to(numbers, shape).ravel(), kind="stable")
+    return order.reshape(numbers.size, -1)
+
+
+def _entries(stage: Stage) -> tuple[np.ndarray, np.ndarray]:
+    """The row and the binding of each entry of each tally."""
+    tallies = [*stage.estimates, *stage.shots]
+    rows = [np.zeros(0, dtype=int), *(tally.rows for tally in tallies)]
+    bindings = [np.zeros(0, dtype=int), *(tally.bindings for tally in tallies)]
+    return np.concatenate(rows), np.concatenate(bindings)
+
+
+def _groups(stage: Stage) -> np.ndarray:
+    """A number for each binding, which is the same for those that are linked by shared rows."""
+    rows, bindings = _entries(stage)
+    count = int(stage.bindings.max()) + 1
+    nodes = count + np.unique(rows, return_inverse=True)[1]
+    size = int(nodes.max(initial=count)) + 1
+    links = sparse.csr_array((np.ones(len(rows)), (bindings, nodes)), (size, size))
+    return connected_components(links, directed=False)[1][:count]
