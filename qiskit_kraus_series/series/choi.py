@@ -57,17 +57,25 @@ class Choi:
         sector_of = connected_components(mixing > 0, directed=False)[1]
         gaps = charge.reduced(np.subtract.outer(charge.values, charge.values))
         starts, positions, self.size = np.zeros(dim**2, int), np.zeros(dim**2, int), 1
-        sectors = []
+        sectors, wanted = [], list[np.ndarray | None]()
         place, spans = _spans(whole, narrow)
         ordered = np.sort(charge.values)
         band = gaps.max() if charge.modulus else max(ordered[b - 1] - ordered[a] for a, b in spans)
+        is_read = np.zeros((dim, dim), dtype=bool)
+        for low, high in spans:
+            inside = (low <= place) & (place < high)
+            is_read |= np.outer(inside, inside)
         for label in np.unique(sector_of[((gaps >= 0) & (gaps <= band)).ravel()]):
             entries = np.flatnonzero(sector_of == label)
             sectors.append(entries)
             positions[entries] = np.arange(len(entries))
-            starts[entries] = self.size + len(entries) * positions[entries]
-            self.size += len(entries) ** 2
-        self.propagators = Sectors(block, sectors, order)
+            (read,) = np.nonzero(is_read.ravel()[entries])
+            if order is not None or not 0 < len(read) < len(entries):
+                read = np.arange(len(entries))
+            wanted.append(read if len(read) < len(entries) else None)
+            starts[entries[read]] = self.size + len(entries) * np.arange(len(read))
+            self.size += len(entries) * len(read)
+        self.propagators = Sectors(block, sectors, order, wanted)
         # Dense, since SciPy 1.14 finds no paths in a sparse array with 64-bit indices.
         links = sum(moves, waiting).toarray().T > 0
         reaches = np.isfinite(shortest_path(links, "D", unweighted=True)).T
@@ -186,9 +194,9 @@ def _factor(entries: np.ndarray, windows: list[tuple[slice, np.ndarray]]) -> np.
             )
             part = left @ right @ part
         vectors[..., own.start + shared : own.stop], done = part[..., shared:], own.stop
-    return (
-        np.linalg.svd(vectors, full_matrices=False)[0].conj().swapaxes(1, 2) @ vectors
-    ).swapaxes(0, 1)
+    # Orthogonal terms, the heaviest first.
+    mixing = np.linalg.eigh(vectors @ vectors.conj().swapaxes(1, 2)).eigenvectors[..., ::-1]
+    return (mixing.conj().swapaxes(1, 2) @ vectors).swapaxes(0, 1)
 
 
 def _pivoted(matrix: np.ndarray, floor: float) -> np.ndarray:

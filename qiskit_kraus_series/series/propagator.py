@@ -10,6 +10,7 @@ from scipy.linalg import expm
 
 from .. import limits
 from ..exceptions import KrausSeriesError
+from ..systems.numbers import EPS
 from ..systems.scope import Scope
 from . import fixed_point
 from .steady.equation import Sector, liouvillian, mirror_of
@@ -19,18 +20,26 @@ _SMALL = 8
 """Up to this many entries, each time takes its own exponential."""
 _STIFF = 1e7
 """The ‖Liouvillian‖·t above which double precision would err by more than about 1e-9."""
+_FINER = 64
+"""The most that a step is divided by, to fit another gap between times."""
+_STRIDE_NUMBERS = 2**24
 
 
 class Propagator:
     """A sector's propagator. It goes on from the last time asked, so an even grid costs one
-    product for each time.
+    product for each time, and a few of a grid's times not much more.
+
+    With ``wanted``, it gives only those entries after the evolution, in ascending order. They must
+    hold their own transposes, if the sector does.
     """
 
-    def __init__(self, sector: Sector, scope: Scope) -> None:
+    def __init__(self, sector: Sector, scope: Scope, wanted: np.ndarray | None = None) -> None:
         self.sector = sector
         self.scope = scope
+        self._wanted = slice(None) if wanted is None else wanted
         self._reached, self._last = 0.0, np.zeros((0, 0))
-        self._step, self._stride = 0.0, np.zeros((0, 0))
+        # The propagators over a step, two steps, four, and so on.
+        self._step, self._strides = 0.0, list[np.ndarray]()
         size, order = len(sector.rows), sector.order
         if order is not None and (order + 1) * size > limits.COUNTED_STATES:
             raise KrausSeriesError(
@@ -51,18 +60,19 @@ class Propagator:
         centered, size = self._centered, len(self.sector.rows)
         limits.check_table(2.0 * centered.size * len(times), "The propagator", times=len(times))
         if (endless := np.isinf(times)).any():
-            found = np.empty((len(times), size, size), dtype=complex)
+            found = np.empty((len(times), *self._limit.shape), dtype=complex)
             found[endless], found[~endless] = (
                 self._limit,
                 self(times[~endless]) if not endless.all() else 0,
             )
             return found
         if self._speed * times.max() > _STIFF:
-            result = _stiff(self.sector, times, centered + self._shared * np.eye(len(centered)))
+            generator = centered + self._shared * np.eye(len(centered))
+            result = stiff_propagators(self.sector, times, generator)[:, self._wanted]
         else:
             small = len(centered) <= _SMALL
             result = (
-                expm(times[:, None, None] * centered)
+                expm(times[:, None, None] * centered)[:, self._wanted]
                 if small
                 else np.array([*map(self._advance, times)])
             )
@@ -75,7 +85,7 @@ class Propagator:
 
     @cached_property
     def _limit(self) -> np.ndarray:
-        return limit(self.sector, self.scope)
+        return limit(self.sector, self.scope)[self._wanted]
 
     @cached_property
     def _real(self) -> tuple[np.ndarray, np.ndarray | None]:
@@ -93,21 +103,45 @@ class Propagator:
     def _advance(self, time: float) -> np.ndarray:
         generator, swap = self._real
         if time < self._reached or not self._last.size:
-            self._reached, self._last = 0.0, np.eye(len(generator))
-        gap = time - self._reached
-        if gap > 0:
-            # The steps of an even grid differ by rounding, which is carried along.
-            if not self._stride.size or abs(gap - self._step) * self._speed > 1e-11:
-                self._step, self._stride = gap, expm(gap * generator)
-            self._last = self._stride @ self._last if self._reached else self._stride
-            self._reached += self._step
+            self._reached, self._last = 0.0, np.eye(len(generator))[self._wanted]
+        count = self._count_steps(time)
+        for bit in range(count.bit_length()):
+            if bit == len(self._strides):
+                self._strides.append(self._strides[-1] @ self._strides[-1])
+            if count >> bit & 1:
+                self._last = self._last @ self._strides[bit]
+        self._reached += count * self._step
         if swap is None:
             return self._last
+        rows = np.arange(len(swap))[self._wanted]
+        mirrored = np.searchsorted(rows, swap[rows])
         right = self._last[:, swap]
-        return (self._last + right[swap] + 1j * (right - self._last[swap])) / 2
+        found = np.empty(right.shape, dtype=complex)
+        found.real = self._last + right[mirrored]
+        found.imag = right - self._last[mirrored]
+        found /= 2
+        return found
+
+    def _count_steps(self, time: float) -> int:
+        """The steps to this time, after changing the step if they are no whole number."""
+        gap, generator = time - self._reached, self._real[0]
+        # The steps of an even grid differ by rounding, which is carried along.
+        slack = max(1e-11 / self._speed, 4 * EPS * time) if self._speed else np.inf
+        if gap <= slack:
+            return 0
+        step = gap
+        if self._strides:
+            most = 2 ** int(np.clip(_STRIDE_NUMBERS // generator.size, 1, 24))
+            ratio = Fraction(gap / self._step).limit_denominator(_FINER)
+            if ratio.numerator < most and abs(gap - ratio * self._step) <= slack:
+                if ratio.denominator == 1:
+                    return ratio.numerator
+                step = self._step / ratio.denominator
+        self._step, self._strides = step, [expm(step * generator)]
+        return round(gap / step)
 
 
-def _stiff(sector: Sector, times: np.ndarray, generator: np.ndarray) -> np.ndarray:
+def stiff_propagators(sector: Sector, times: np.ndarray, generator: np.ndarray) -> np.ndarray:
     """Scale and square in fixed point, so that a slow rate survives beside a fast one.
 
     The squares are the propagators over 2^k steps. Each time is a product of at most 53 of them,

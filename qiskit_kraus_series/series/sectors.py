@@ -19,15 +19,23 @@ from .steady.equation import Sector
 class Sectors:
     """``sectors`` are sets of entries of ρ, stacked by rows, that the Liouvillian keeps apart.
 
-    ``estimates`` holds the integrator's error, if one was needed.
+    ``estimates`` holds the integrator's error, if one was needed. ``wanted`` may name, for each
+    sector, the only positions in it that are needed after the evolution.
     """
 
-    def __init__(self, block: Matrices, sectors: list[np.ndarray], order: int | None) -> None:
+    def __init__(
+        self,
+        block: Matrices,
+        sectors: list[np.ndarray],
+        order: int | None,
+        wanted: list[np.ndarray | None] | None = None,
+    ) -> None:
         if order is not None and (block.drive is not None or block.is_signed):
             raise KrausSeriesError(
                 "order needs constant, positive rates. Leave it out and set tolerance."
             )
         self.block, self.sectors, self.order = block, sectors, order
+        self._wanted = wanted or [None] * len(sectors)
         self.estimates: dict[str, float] = {}
         self._constant = None if block.drive else self._propagators(block)
         self._last: tuple[bytes, Any] = b"", None
@@ -38,15 +46,18 @@ class Sectors:
         # A block that is bound to values keeps neither of these.
         eps, scope = self.block.eps, self.block.scope
         return [
-            Propagator(Sector(*common, *np.divmod(s, block.dim), self.order, eps), scope)
-            for s in self.sectors
+            Propagator(Sector(*common, *np.divmod(s, block.dim), self.order, eps), scope, wanted)
+            for s, wanted in zip(self.sectors, self._wanted)
         ]
 
     def __call__(self, points: Points) -> list[np.ndarray]:
         """For each sector, its propagator by point."""
         if self.block.drive is None:
             return [propagator(points.times) for propagator in self._constant or ()]
-        found = [np.zeros((len(points), len(s), len(s)), dtype=complex) for s in self.sectors]
+        found = [
+            np.zeros((len(points), len(s if wanted is None else wanted), len(s)), dtype=complex)
+            for s, wanted in zip(self.sectors, self._wanted)
+        ]
         for drive, start, own in runs(self.block.drive, points):
             own = own[np.argsort(points.times[own], kind="stable")]
             times, key = points.times[own], points.values[own[0]].tobytes()
@@ -68,4 +79,4 @@ class Sectors:
         self.estimates["integration_error"] = max(
             solver.error, self.estimates.get("integration_error", 0)
         )
-        return found
+        return [part if own is None else part[:, own] for part, own in zip(found, self._wanted)]

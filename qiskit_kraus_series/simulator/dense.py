@@ -19,7 +19,8 @@ def superop(kraus: np.ndarray) -> Instruction:
     vectors = kraus.reshape(count, -1)
     # By (column after, column before, row after, row before).
     tensor = (vectors.conj().T @ vectors).reshape((dim,) * 4)
-    matrix = tensor.swapaxes(1, 2).reshape(dim**2, -1)
+    # Aer stores columns, and copies them fastest when they come that way.
+    matrix = tensor.transpose(1, 3, 0, 2).reshape(dim**2, -1).T
     return Instruction("superop", qubits_for(dim), 0, [matrix])
 
 

@@ -313,6 +313,8 @@ def _on_aer(
             vectors = np.array([data["state"].data for data in saved])
             values = meter.read_statevectors(vectors, qubits)
         yield batch, values, 0.0
+    # A circuit refers to itself, so its matrices would stay until the next full collection.
+    circuit.clear()
 
 
 def _save_values(circuit: QuantumCircuit, words: list[Word], qubit_of: dict[int, int]) -> None:

@@ -40,11 +40,19 @@ class Integrator:
     """Integrates all sectors side by side, and goes on from the last time asked.
 
     ``error`` estimates the error so far, as the tolerance of a step times the steps, plus what
-    the rounding of the functions and of exponentials can add.
+    the rounding of the functions and of exponentials can add. ``breaks`` are the times between
+    which the functions were found smooth. With ``inputs[entry, column]``, on the entries of all
+    sectors, it gives the images of those in place of the propagators.
     """
 
-    def __init__(self, drive: Drive, start: float, sectors: list[np.ndarray]) -> None:
-        self.drive = drive
+    def __init__(
+        self,
+        drive: Drive,
+        start: float,
+        sectors: list[np.ndarray],
+        inputs: np.ndarray | None = None,
+    ) -> None:
+        self.drive, self._inputs = drive, inputs
         self.sizes = [len(sector) for sector in sectors]
         assert isinstance(drive.zero, Entries)
         # The image of |j⟩⟨i| is the adjoint of that of |i⟩⟨j|, so one of them is integrated.
@@ -53,6 +61,9 @@ class Integrator:
             np.arange(size) if mirror is None else np.flatnonzero(mirror >= np.arange(size))
             for size, mirror in zip(self.sizes, self._mirrors)
         ]
+        if inputs is not None:
+            self._mirrors = [None] * len(sectors)
+            self._columns = [np.arange(inputs.shape[1])] * len(sectors)
         self._generator = DrivenGenerator(drive, sectors)
         self._lookout = Lookout()
         self.restart(start)
@@ -60,22 +71,29 @@ class Integrator:
     def restart(self, start: float) -> None:
         self.start, self.time, self.steps = start, start, 0
         self.state = np.zeros((sum(self.sizes), max(map(len, self._columns))), dtype=complex)
-        for offset, columns in zip(np.cumsum([0, *self.sizes]), self._columns):
-            self.state[offset + columns, np.arange(len(columns))] = 1
+        if self._inputs is None:
+            for offset, columns in zip(np.cumsum([0, *self.sizes]), self._columns):
+                self.state[offset + columns, np.arange(len(columns))] = 1
+        else:
+            self.state += self._inputs
+        self.breaks: list[float] = []
         self._step: float | None = None
         self.error = 0.0
 
     def __call__(self, ends: np.ndarray, whole: float) -> list[np.ndarray]:
         """Each sector's propagator, at these rising times, within a run of this length."""
+        width = max(self.sizes) if self._inputs is None else self._inputs.shape[1]
         limits.check_table(
-            2.0 * len(self.state) * max(self.sizes) * (len(ends) + 16),
+            2.0 * len(self.state) * width * (len(ends) + 16),
             "The propagator",
             times=len(ends),
         )
         scan = Scan(self.drive, self.time, ends, whole, self._lookout)
+        breaks = scan.breaks(1e-8, 2.0**-14)
+        self.breaks += breaks[1:-1].tolist()
         stretches = [
             stretch
-            for low, high in pairwise(scan.breaks(1e-8, 2.0**-14))
+            for low, high in pairwise(breaks)
             for stretch in self._stretches(scan, low, high)
         ]
         _check_speed(stretches)

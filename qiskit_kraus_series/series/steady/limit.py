@@ -8,14 +8,14 @@ from __future__ import annotations
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg import eig
+from scipy.linalg import eig, get_lapack_funcs
 from scipy.sparse.csgraph import connected_components
 
 from ...exceptions import KrausSeriesError
 from ...systems.numbers import EPS
 from ...systems.scope import Scope
 from . import kernel
-from .equation import Sector, liouvillian
+from .equation import Sector, liouvillian, mirror_of
 from .symmetry import are_symmetries
 
 _CLEAR_GAP, _LEAST_GAP = 1e-7, 1e-10
@@ -81,10 +81,16 @@ def _of_part(sector: Sector, generator: np.ndarray, loss: float, scope: Scope) -
     centered = generator - shared * np.eye(len(generator))
     speed = np.abs(centered).sum(axis=0).max() + loss
     noise = 64 * EPS * np.sqrt(len(generator)) * speed
-    decays = -np.linalg.eigvals(centered).real
+    is_positive = bool((sector.signs > 0).all())
+    real, swap = _in_real_numbers(sector, centered)
+    if is_positive and swap is not None and _keeps_trace(sector):
+        trace = (sector.rows == sector.cols).astype(float)
+        state = _only_steady_state(real, trace, speed)
+        if state is not None:
+            return np.outer((state + state[swap] + 1j * (state - state[swap])) / 2, trace)
+    decays = -np.linalg.eigvals(real).real
     if decays.min() > noise:
         return np.zeros_like(generator)
-    is_positive = bool((sector.signs > 0).all())
     if decays.min() < -noise and not is_positive:
         raise _no_limit()
 
@@ -112,6 +118,36 @@ def _of_part(sector: Sector, generator: np.ndarray, loss: float, scope: Scope) -
     if not attracts and (decays <= noise).sum() > rank and _matters(sector, scope):
         _check_oscillations(sector, centered, shared.imag, noise, scope=scope, average=found)
     return found
+
+
+def _in_real_numbers(sector: Sector, generator: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
+    """The generator on Re ρ + Im ρ, if the sector holds its own transpose, and that order."""
+    dim = len(sector.hamiltonian)
+    swap = mirror_of(sector.rows * dim + sector.cols, dim)
+    return generator if swap is None else generator.real + generator.imag[:, swap], swap
+
+
+def _only_steady_state(generator: np.ndarray, trace: np.ndarray, speed: float) -> np.ndarray | None:
+    """The steady state, if there clearly is no other. That takes one LU factorization.
+
+    Adding a multiple of the trace to the equations makes them regular just if the state is unique.
+    """
+    unit = trace / np.linalg.norm(trace)
+    getrf, getrs = get_lapack_funcs(("getrf", "getrs"), (generator,))
+    factors, pivots, singular = getrf(generator / speed + np.outer(unit, unit), overwrite_a=True)
+    if singular:
+        return None
+    # Inverse iteration finds the least singular value, and at once if that is far below the rest.
+    vectors = np.random.default_rng(0).normal(size=(len(trace), 2))
+    for transposed in (0, 1) * 3:
+        vectors = vectors / np.linalg.norm(vectors, axis=0)
+        vectors = getrs(factors, pivots, vectors, trans=transposed)[0]
+        if not np.abs(vectors).max() < 1 / EPS:
+            return None
+    if 2 * _CLEAR_GAP * np.linalg.norm(vectors, axis=0).max() > 1:
+        return None
+    state = getrs(factors, pivots, unit)[0]
+    return state / (trace @ state)
 
 
 def _matters(sector: Sector, scope: Scope) -> bool:
