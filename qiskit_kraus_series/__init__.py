@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from .primitives.sampler import KrausSeriesSampler
     from .results.plan import KrausSeriesPlan
     from .simulation import simulate
+    from .spectra import Spectrum, spectrum
     from .synthesis.bounds import estimate_order, truncation_bound
     from .synthesis.evolution import KrausSeriesEvolution
     from .synthesis.series import KrausSeries, KrausTerm
@@ -40,6 +41,7 @@ __all__ = [
     "KrausTerm",
     "LindbladEvolution",
     "LindbladSystem",
+    "Spectrum",
     "SubtractGate",
     "SystemAnalysis",
     "Trajectory",
@@ -47,6 +49,7 @@ __all__ = [
     "estimate_order",
     "models",
     "simulate",
+    "spectrum",
     "truncation_bound",
     "visualization",
 ]
@@ -65,6 +68,8 @@ _HOMES = {
     "estimate_order": ".synthesis.bounds",
     "truncation_bound": ".synthesis.bounds",
     "simulate": ".simulation",
+    "Spectrum": ".spectra",
+    "spectrum": ".spectra",
     "KrausSeriesEvolution": ".synthesis.evolution",
     "KrausSeries": ".synthesis.series",
     "KrausTerm": ".synthesis.series",

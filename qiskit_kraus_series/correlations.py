@@ -1,38 +1,34 @@
-"""Two-time correlations, from one more qubit that controls the earlier operator."""
+"""Two-time correlations."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from qiskit import QuantumCircuit, QuantumRegister
 from qiskit.circuit import Parameter
 from qiskit.primitives import BaseEstimatorV2, BaseSamplerV2
-from qiskit.quantum_info import SparsePauliOp
-from scipy.linalg import block_diag
 
-from .circuit.diagonal_gates import DiagonalContractionGate
+from . import limits
 from .circuit.evolution import (
     LindbladEvolution,
     check_direction,
     check_samples_have_times,
     check_span,
 )
+from .curves.entries import Readout
+from .curves.experiments import Experiment, total_of
+from .curves.interpolation import Interpolator, on_grid_of, side_by_side
+from .curves.regression import Regression
 from .exceptions import InputError
 from .execution.job import result_of
-from .planning.metadata import merge_metadata
-from .problem import Problem
-from .simulation import Experiment, read_bound, read_grid, wrapped
+from .simulation import read_bound, read_grid, wrapped
 from .synthesis.evolution import KrausSeriesEvolution
-from .systems.forms import Entries, PauliSum
-from .systems.numbers import read_times
-from .systems.observables import Word, collect, in_paulis, moved, read_measured, to_sparse
-from .systems.system import LindbladSystem
+from .systems.numbers import read_real, read_times
+from .systems.system import LindbladSystem, depends_on_time
 from .trajectory import Trajectory
 
-_DILATED_QUBITS = 7
-"""An operator on more qubits than this is applied one Pauli string at a time."""
+_NUMBERS_PER_VALUE = 16
 
 
 def correlation(
@@ -42,98 +38,121 @@ def correlation(
     a: Any,
     b: Any,
     *,
-    wait: float = 0.0,
+    left: Any = None,
+    wait: Any = 0.0,
+    start: float = 0.0,
     synthesis: KrausSeriesEvolution | None = None,
     estimator: BaseEstimatorV2 | BaseSamplerV2 | None = None,
     precision: float | None = None,
+    interpolate: bool | None = None,
     dry_run: bool = False,
 ) -> Any:
-    r"""The correlation :math:`\langle a(w + \tau)\, b(w)\rangle`, as one complex row.
+    r"""The complex :math:`\langle l(w)\, a(w + \tau)\, b(w)\rangle`, by wait and delay.
 
     Args:
         system: The equation.
-        state: The state at time 0, in any form that :func:`.simulate` takes.
+        state: The state at the time ``start``, in any form that :func:`.simulate` takes. ``None``
+            is the steady state, if there is only one.
         times: The delays :math:`\tau`, none negative.
         a: The later operator, in any form that :class:`.LindbladSystem` takes.
         b: The earlier one.
-        wait: The time :math:`w` at which ``b`` acts; ``np.inf`` for the steady state.
+        left: An operator :math:`l` at the earlier time, as in :math:`g^{(2)}`; by default none.
+        wait: The time :math:`w` at which ``b`` acts, or a list of them, on the same clock as
+            ``start``. ``np.inf`` gives the steady state that ``state`` reaches.
+        start: When the state is given.
         synthesis: As for :func:`.simulate`.
         estimator: As for :func:`.simulate`.
         precision: The standard error for operators of norm 1.
-        dry_run: If true, nothing is sent, and the :class:`.KrausSeriesPlan` is returned.
+        interpolate: As for :func:`.simulate`, over both the delays and the waits.
+        dry_run: If true, nothing is sent.
+
+    Returns:
+        A :class:`.Trajectory`, or in a dry run the :class:`.KrausSeriesPlan` that would run.
     """
-    system, times, waiting = read_bound(system), read_grid(times), read_times(wait, "wait")
-    if waiting.ndim or min(times.min(), waiting) < 0:
-        raise InputError("wait must be one time, and neither it nor times may be negative.")
-    check_direction(system, max(times.max(), float(waiting)))
+    system, times = read_bound(system), read_grid(times)
+    start = read_real(start, "start", signed=True)
+    waits = _read_waits(wait, times, start if state is not None else -np.inf)
+    check_direction(system, max(times.max(), waits.max() - start, 0))
     check_samples_have_times(system)
-    check_span(system, 0.0, waiting + times)
-    later, earlier = (read_measured(op, system.dims, name) for op, name in ((a, "a"), (b, "b")))
-    form = earlier if isinstance(earlier, Entries) else PauliSum(system.num_qubits, {})
+    check_span(system, start, np.array([times.max() + waits.max() - start]))
+    # How long the state evolves before b acts.
+    durations = np.array([np.inf]) if state is None else waits - start
     estimator = wrapped(estimator)
-    request = estimator._request(precision, 0.0, times.max() + float(waiting))
-    problem = Problem.read(system, state, synthesis, request, also=[form])
-    later, earlier = problem.observable(later, "a"), problem.observable(earlier, "b")
-    evolving, size = problem.system_for([later], [earlier]), problem.system.num_qubits
-    control, wait = problem.circuit.num_qubits, float(waiting)
-    settling = problem.for_limit(evolving, [later], after=earlier) if np.isinf(wait) else evolving
-    if np.isinf(times).any():
-        evolving = problem.for_limit(evolving, [later], before=earlier)
-    experiments = []
-    for kick, qubits, factor in _kicks(earlier):
-        circuit, spare = problem.circuit.copy(), kick.num_qubits - len(qubits)
-        circuit.add_register(QuantumRegister(spare, "correlation"))
-        if wait:
-            circuit.append(LindbladEvolution(settling, wait, synthesis=synthesis), range(size))
-        circuit.h(control)
-        circuit.compose(kick, [*qubits, *range(control, control + spare)], inplace=True)
-        start = wait if np.isfinite(wait) else 0.0
-        circuit.append(
-            LindbladEvolution(evolving, Parameter("t"), start=start, synthesis=synthesis),
-            range(size),
-        )
-        # X + iY picks the half of the state in which b stands on the left alone.
-        tail = ((control + 1, "0"),)[: spare - 1]
-        operator = collect(
-            ((*word, (control, letter), *tail), factor * phase * coefficient)
-            for word, coefficient in later.items()
-            for letter, phase in (("X", 1 + 0j), ("Y", 1j))
-        )
-        experiments.append(Experiment(circuit, [operator], times[:, None]))
+    interpolator = Interpolator.read(interpolate, synthesis, estimator, precision)
+    regression = Regression.read(
+        system,
+        state,
+        {"a": a, "b": b} | ({} if left is None else {"left": left}),
+        synthesis=synthesis,
+        request=estimator._request(precision, start, times.max() + durations.max()),
+        settles=bool(np.isinf(durations).all()),
+        dry_run=dry_run,
+    )
+    if regression.is_steady:
+        durations = np.zeros(1)
+    experiments = _experiments(regression, interpolator, start, durations, times)
     pubs = [experiment.pub for experiment in experiments]
     if dry_run:
         return estimator._plan_of_run(pubs, precision)
-    evs, variances = np.zeros((1, len(times)), complex), np.zeros((1, len(times)))
-    metadata: dict[str, Any] = {}
-    for experiment, result in zip(experiments, result_of(estimator.run(pubs, precision=precision))):
-        (values, squares), own = experiment.read(result), result.metadata
-        evs, variances = evs + values, (np.sqrt(variances) + np.sqrt(squares)) ** 2
-        merge_metadata(
-            metadata,
-            own | {name: own[name] + metadata.get(name, 0) for name in ("shots", "num_circuits")},
+    results = result_of(estimator.run(pubs, precision=precision))
+    evs, variances, metadata = total_of([*map(Experiment.read, experiments, results)])
+    shape = len(waits), len(times)
+    evs = np.broadcast_to(evs.reshape(-1, len(times)), shape).astype(complex)
+    stds = np.sqrt(np.broadcast_to(variances.reshape(-1, len(times)), shape))
+    labels = tuple(f"wait {own:g}" for own in waits) if np.ndim(wait) else ("correlation",)
+    return Trajectory(times, evs, stds, None, labels, metadata)
+
+
+def _read_waits(wait: Any, times: np.ndarray, start: float) -> np.ndarray:
+    waits = np.atleast_1d(read_times(wait, "wait"))
+    if waits.ndim != 1 or not waits.size:
+        raise InputError(f"wait must be one time or a list of them, but has shape {waits.shape}.")
+    if times.min() < 0:
+        raise InputError(f"times holds the negative delay {times.min():g}. Use 0 or more.")
+    if waits.min() < start:
+        fault = "is negative, and so" if start == 0 else "is"
+        raise InputError(
+            f"wait = {waits.min():g} {fault} before start = {start:g}. It is the time at which b "
+            f"acts: give wait={start:g} or later."
         )
-    return Trajectory(times, evs, np.sqrt(variances), None, ("correlation",), metadata)
-
-
-def _kicks(operator: dict[Word, complex]) -> Iterator[tuple[QuantumCircuit, list[int], complex]]:
-    """Parts of the operator: a circuit on some qubits, the control and any filter; and a factor."""
-    qubits = sorted({qubit for word in operator for qubit, _ in word})
-    single = len(operator) == 1 and len(in_paulis(next(iter(operator)))) == 1
-    if not qubits or single or len(qubits) > _DILATED_QUBITS:
-        paulis = collect((new, c * w) for word, c in operator.items() for new, w in in_paulis(word))
-        for word, coefficient in paulis.items() or [((), 0j)]:
-            circuit = QuantumCircuit(len(word) + 1)
-            for k, (_, letter) in enumerate(word):
-                getattr(circuit, "c" + letter.lower())(len(word), k)
-            yield circuit, [qubit for qubit, _ in word], coefficient
-        return
-    size = len(qubits)
-    local = to_sparse(moved(operator, dict(zip(qubits, range(size)))), size)
-    left, values, right = np.linalg.svd(SparsePauliOp.from_sparse_observable(local).to_matrix())
-    circuit = QuantumCircuit(size + 2)
-    circuit.unitary(right, range(size))
-    circuit.append(
-        DiagonalContractionGate([*[1] * len(values), *values / values[0]]), circuit.qubits
+    values = len(waits) * len(times)
+    limits.check_table(
+        _NUMBERS_PER_VALUE * values, "The table of waits and delays", times=len(times)
     )
-    circuit.unitary(block_diag(right.conj().T, left), range(size + 1))
-    yield circuit, qubits, values[0]
+    return waits
+
+
+def _experiments(
+    regression: Regression,
+    interpolator: Interpolator,
+    start: float,
+    durations: np.ndarray,
+    delays: np.ndarray,
+) -> list[Experiment]:
+    """Their outputs are by (duration of the wait, delay), flattened."""
+    evolving, readout = regression.evolving(delays), Readout([regression.later])
+    settling = regression.settling(durations) if durations.any() else evolving
+    is_driven = depends_on_time(evolving)
+    if is_driven:
+        # The channel over a delay is another after each wait.
+        parts = [interpolator(evolving, readout, start + own, delays) for own in durations]
+        grid = side_by_side(durations, parts)
+        evolving = grid.system(evolving)
+    else:
+        outer = interpolator(settling, regression.readout_of_wait, 0.0, durations, share=0.5)
+        # The weights of the waits magnify the error over the delays.
+        share = 1.0 if outer.weights is None else 0.5 / outer.magnification
+        grid = on_grid_of(outer, interpolator(evolving, readout, 0.0, delays, share))
+    synthesis = grid.synthesis(interpolator.synthesis)
+
+    # Qiskit orders parameters by name, so the wait is the first.
+    duration: Any = Parameter("s") if len(durations) > 1 else float(durations[0])
+    if len(durations) == 1:
+        grid = replace(grid, nodes=grid.nodes[:, 1])
+    waiting = None
+    if durations.any() or len(durations) > 1:
+        waiting = LindbladEvolution(settling, duration, start=start, synthesis=synthesis)
+    later = start + duration if is_driven else 0.0
+    delay = LindbladEvolution(evolving, Parameter("t"), start=later, synthesis=synthesis)
+    circuits = regression.circuits(waiting, delay)
+    return [Experiment(circuit, [operator], grid) for circuit, operator in circuits]

@@ -80,6 +80,8 @@ STEADY_UNKNOWNS = 150
 """Coupled real numbers in ρ, where t = ∞ needs more digits to tell a slow rate from none."""
 STEADY_DIGITS = 3000
 """The digits of that elimination."""
+SPECTRUM_ENTRIES = 2500
+"""Coupled entries of ρ that the later operator of a spectrum, or a unique steady state, takes."""
 STINESPRING_ANGLES = 2**20
 """Rotations in one Stinespring circuit."""
 TERMS = 2**16

@@ -41,6 +41,7 @@ class Problem:
     The user's qubits are in one of the ``encodings``, or else at ``qubit_of[qubit]``. With
     ``may_drop_levels``, the synthesis names no method, order or construction. With ``may_split``,
     it takes the system block by block. ``columns`` is A with ρ = A A†, if the state is an array.
+    With ``keeps_unitaries``, the circuit will be simulated, and a matrix costs no more than a gate.
     """
 
     system: LindbladSystem
@@ -50,6 +51,7 @@ class Problem:
     qubit_of: dict[int, int] = field(default_factory=dict)
     may_split: bool = True
     columns: np.ndarray | None = None
+    keeps_unitaries: bool = False
 
     @classmethod
     def read(
@@ -58,14 +60,18 @@ class Problem:
         state: Any,
         synthesis: Any,
         request: Request,
+        *,
         also: Sequence[Form] = (),
+        dry_run: bool = False,
     ) -> Problem:
         """``also`` are operators on all qubits that will act on the state, besides the system's."""
         if not isinstance(synthesis, KrausSeriesEvolution):
             synthesis = KrausSeriesEvolution()
         may_split = synthesis.order is None
         may_drop = may_split and synthesis.method == "auto" and synthesis.construction == "default"
-        whole = cls(system, QuantumCircuit(), may_drop, may_split=may_split)
+        # A plan is in gates, even for the default Estimator.
+        keeps = request.target == DEFAULT_ESTIMATOR and not dry_run
+        whole = cls(system, QuantumCircuit(), may_drop, may_split=may_split, keeps_unitaries=keeps)
         given: str | np.ndarray
         if isinstance(state, QuantumCircuit):
             circuit = checked_circuit(state, system.dims)
@@ -82,8 +88,13 @@ class Problem:
         if isinstance(given, str):
             circuit = problem._prepare(given) if problem.encodings else label_circuit(given)
             return replace(problem, circuit=circuit)
-        columns = problem._place(given) if problem.encodings else given
-        return replace(problem, circuit=purified_circuit(columns), columns=columns)
+        return problem.starting_from(problem._place(given) if problem.encodings else given)
+
+    def starting_from(self, columns: np.ndarray) -> Problem:
+        """With the state A A†, on our qubits."""
+        # One matrix would join the light cones of separate blocks.
+        is_whole = self.keeps_unitaries and len(blocks_of(self.system)) == 1
+        return replace(self, circuit=purified_circuit(columns, is_whole), columns=columns)
 
     def _on_reachable_levels(
         self, state: str | np.ndarray, request: Request, also: Sequence[Form]
@@ -141,13 +152,13 @@ class Problem:
         system: LindbladSystem,
         operators: Sequence[dict[Word, complex]],
         *,
-        before: dict[Word, complex] | None = None,
-        after: dict[Word, complex] | None = None,
+        before: Sequence[dict[Word, complex]] = (),
+        after: Sequence[dict[Word, complex]] = (),
     ) -> LindbladSystem:
         """The system for t = ∞, told which entries of ρ the state fills and the operators read.
 
-        In a correlation another operator acts: ``before`` this evolution and after an earlier one,
-        or ``after`` it and before a later one.
+        In a correlation one or two operators act, on the two sides of ρ: ``before`` this evolution
+        and after an earlier one, or ``after`` it and before a later one.
         """
         if not self.may_split:
             return system
@@ -158,15 +169,17 @@ class Problem:
             if is_pauli_channel or block.num_qubits > limits.CHARGE_QUBITS:
                 blocks.append(block)
                 continue
-            occupied, read = occupied_entries(state, block.qubits), _entries_read(block, operators)
-            if before is not None and occupied is not None:
-                filled = linked_entries(block, occupied, backward=False)
-                occupied = _pattern(block, [before]) @ filled
+            occupied, read = occupied_entries(state, block.qubits), entries_read(block, operators)
+            if before and occupied is not None:
+                occupied = linked_entries(block, occupied, backward=False)
+                for operator in before:
+                    occupied = (_pattern(block, [operator]) @ occupied).T
                 occupied |= occupied.T
-            if after is not None:
+            if after:
                 read = linked_entries(block, read, backward=True)
-                kick = _entries_read(block, [after])
-                read |= kick | read @ kick
+                for operator in after:
+                    kick = entries_read(block, [operator])
+                    read = (read | kick | read @ kick).T
                 read |= read.T
             blocks.append(replace(block, scope=replace(block.scope, occupied=occupied, read=read)))
         return system_of(blocks, system.num_qubits)
@@ -261,11 +274,16 @@ def _best(block: Block, request: Request) -> Estimate | None:
 
 def _pattern(block: Block, operators: Sequence[dict[Word, complex]]) -> np.ndarray:
     """The entries of the block's ρ that the operators, or the trace, read."""
-    return _entries_read(block, operators) | np.eye(2**block.num_qubits, dtype=bool)
+    return entries_read(block, operators) | np.eye(2**block.num_qubits, dtype=bool)
 
 
-def _entries_read(block: Block, operators: Sequence[dict[Word, complex]]) -> np.ndarray:
-    """The entries of the block's ρ that the operators read, other than through its trace."""
+def entries_read(
+    block: Block, operators: Sequence[dict[Word, complex]], mirrored: bool = True
+) -> np.ndarray:
+    """The entries of the block's ρ that the operators read, other than through its trace.
+
+    Unless ``mirrored``, it gives only the operators' own entries, without their transposes.
+    """
     position = {qubit: k for k, qubit in enumerate(block.qubits)}
     pattern = np.zeros((2**block.num_qubits,) * 2, dtype=bool)
     for operator in operators:
@@ -280,7 +298,7 @@ def _entries_read(block: Block, operators: Sequence[dict[Word, complex]]) -> np.
                 SparsePauliOp.from_sparse_observable(to_sparse(terms, len(position))).to_matrix()
             )
             pattern |= sizes > 1e-13 * sizes.max()
-    return pattern | pattern.T
+    return pattern | pattern.T if mirrored else pattern
 
 
 def _amplitudes(letters: str, qubits: tuple[int, ...]) -> list[tuple[int, complex]]:

@@ -14,8 +14,6 @@ import numpy as np
 from scipy import sparse
 
 Run = TypeVar("Run")
-Weights: TypeAlias = np.ndarray | sparse.csr_array
-"""Real, by (sum, run)."""
 
 _ROUNDS = 60
 _CLOSE = 0.01
@@ -59,6 +57,38 @@ class SignedSum(Generic[Run]):
     def needs(self, independent: bool) -> np.ndarray:
         """For each run, its shots over those of a single run with the same standard error."""
         return needs(self.weights, np.zeros(len(self.runs), dtype=int), independent)
+
+
+@dataclass(frozen=True, eq=False)
+class Kronecker:
+    """The weights of a grid of sums over a grid of runs, which are too many to write out."""
+
+    outer: np.ndarray
+    inner: np.ndarray
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.outer) * len(self.inner), self.outer.shape[1] * self.inner.shape[1]
+
+    @property
+    def T(self) -> Kronecker:
+        return Kronecker(self.outer.T, self.inner.T)
+
+    def __abs__(self) -> Kronecker:
+        return Kronecker(abs(self.outer), abs(self.inner))
+
+    def __pow__(self, power: int) -> Kronecker:
+        return Kronecker(self.outer**power, self.inner**power)
+
+    def __matmul__(self, values: np.ndarray) -> np.ndarray:
+        # By (outer sum, inner run, column).
+        partial = self.outer @ values.reshape(self.outer.shape[1], -1)
+        partial = partial.reshape(len(self.outer), self.inner.shape[1], -1)
+        return (self.inner @ partial).reshape(self.shape[0], *values.shape[1:])
+
+
+Weights: TypeAlias = np.ndarray | sparse.csr_array | Kronecker
+"""Real, by (sum, run)."""
 
 
 def needs(weights: np.ndarray, sums: np.ndarray, independent: bool) -> np.ndarray:
@@ -109,4 +139,4 @@ def shared_needs(weights: Weights, independent: bool) -> np.ndarray:
 
 def magnification(weights: Weights) -> float:
     """The most that a sum can be off by, if each run is off by 1."""
-    return float(abs(weights).sum(axis=1).max())
+    return float((abs(weights) @ np.ones(weights.shape[1])).max())

@@ -6,13 +6,15 @@ from collections.abc import Mapping, Sized
 from typing import Any
 
 import numpy as np
-from qiskit import QuantumCircuit
 from qiskit.circuit import Parameter
-from qiskit.primitives import BaseEstimatorV2, BaseSamplerV2, PubResult
+from qiskit.primitives import BaseEstimatorV2, BaseSamplerV2
 from qiskit.quantum_info import SparseObservable, pauli_basis
 
 from . import limits
 from .circuit.evolution import LindbladEvolution, check_direction, check_span
+from .curves.entries import Readout
+from .curves.experiments import Experiment
+from .curves.interpolation import Interpolator
 from .exceptions import InputError
 from .execution.job import result_of
 from .labels import labels_of
@@ -20,7 +22,7 @@ from .primitives.estimator import KrausSeriesEstimator
 from .problem import Problem
 from .synthesis.evolution import KrausSeriesEvolution
 from .systems.numbers import read_real, read_times
-from .systems.observables import Word, from_sparse, read_measured, to_sparse
+from .systems.observables import from_sparse, read_measured
 from .systems.padding import padded_levels
 from .systems.reading import as_operator_list
 from .systems.system import LindbladSystem, depends_on_time, functions_of, on_grid, read_system
@@ -42,6 +44,7 @@ def simulate(
     synthesis: KrausSeriesEvolution | None = None,
     estimator: BaseEstimatorV2 | BaseSamplerV2 | None = None,
     precision: float | None = None,
+    interpolate: bool | None = None,
     dry_run: bool = False,
 ) -> Any:
     """Evolve a state from the time ``start``, and measure it at the given times.
@@ -57,6 +60,8 @@ def simulate(
         synthesis: How the evolution becomes circuits.
         estimator: A :class:`.KrausSeriesEstimator`, or a V2 primitive for one to wrap.
         precision: The standard error for an observable of norm 1.
+        interpolate: Whether to run circuits at a few times only, and combine them for the rest. By
+            default yes in an exact run, and no with shots, whose errors it correlates.
         dry_run: If true, nothing is sent.
 
     Returns:
@@ -78,7 +83,8 @@ def simulate(
     named = read_named(system, observables)
     estimator = wrapped(estimator)
     request = estimator._request(precision, start, times.max() - start)
-    problem = Problem.read(system, state, synthesis, request)
+    interpolator = Interpolator.read(interpolate, synthesis, estimator, precision)
+    problem = Problem.read(system, state, synthesis, request, dry_run=dry_run)
     size, circuit = problem.system.num_qubits, problem.circuit
     if named:
         operators = [problem.observable(operator, name) for name, operator in named]
@@ -88,14 +94,16 @@ def simulate(
     measured = problem.system_for(operators) if named else problem.system
     if np.isinf(times).any():
         measured = problem.for_limit(measured, operators)
-    circuit.append(
-        LindbladEvolution(measured, Parameter("t"), start=start, synthesis=synthesis), range(size)
+    curve = interpolator(measured, Readout(operators if named else None), start, times - start)
+    evolution = LindbladEvolution(
+        curve.system(measured), Parameter("t"), start=start, synthesis=curve.synthesis(synthesis)
     )
-    experiment = Experiment(circuit, operators, times[:, None] - start)
+    circuit.append(evolution, range(size))
+    experiment = Experiment(circuit, operators, curve)
     if dry_run:
         return estimator._plan_of_run([experiment.pub], precision)
     (result,) = result_of(estimator.run([experiment.pub], precision=precision))
-    (evs, variances), metadata = experiment.read(result), result.metadata
+    evs, variances, metadata = experiment.read(result)
     if named:
         return Trajectory(times, evs, np.sqrt(variances), None, labels_of(observables), metadata)
     noisy = bool(variances.any() or metadata["shots"])
@@ -133,41 +141,3 @@ def wrapped(estimator: Any) -> KrausSeriesEstimator:
     if isinstance(estimator, KrausSeriesEstimator):
         return estimator
     return KrausSeriesEstimator(estimator)
-
-
-class Experiment:
-    """Operators, Hermitian or not, after a circuit at some rows of values: one PUB."""
-
-    def __init__(
-        self, circuit: QuantumCircuit, operators: list[dict[Word, complex]], values: np.ndarray
-    ) -> None:
-        parts, self._owners, self._factors = _hermitian_parts(operators, circuit.num_qubits)
-        self.pub = circuit, [[part] for part in parts], values
-        self._shape = len(operators), len(values)
-
-    def read(self, result: PubResult) -> tuple[np.ndarray, np.ndarray]:
-        """Values and variances by (operator, row of values)."""
-        evs, variances = np.zeros(self._shape, dtype=self._factors.dtype), np.zeros(self._shape)
-        np.add.at(evs, self._owners, self._factors[:, None] * result.data.evs)
-        np.add.at(variances, self._owners, np.abs(self._factors[:, None] * result.data.stds) ** 2)
-        return evs, variances
-
-
-def _hermitian_parts(
-    operators: list[dict[Word, complex]], width: int
-) -> tuple[list[SparseObservable], list[int], np.ndarray]:
-    """Observables on ``width`` qubits, the operator that each is part of, and its factor there."""
-    parts, owners, factors = [], [], []
-    for number, operator in enumerate(operators):
-        real = {word: c.real for word, c in operator.items() if abs(c.real) > 1e-14 * abs(c)}
-        floor = 1e-14 * max((abs(c) for word, c in operator.items() if word), default=0)
-        imaginary = {
-            word: c.imag for word, c in operator.items() if abs(c.imag) > max(floor, 1e-14 * abs(c))
-        }
-        for factor, part in ((1.0, real), (1j, imaginary)):
-            if part or (factor == 1 and not imaginary):
-                # Qiskit takes no zero observable, so that is the identity times zero.
-                parts.append(to_sparse(part, width) if part else SparseObservable.identity(width))
-                owners.append(number)
-                factors.append(factor if part else 0.0)
-    return parts, owners, np.array(factors)

@@ -27,6 +27,7 @@ from qiskit_kraus_series import (
     limits,
     models,
     simulate,
+    spectrum,
 )
 
 from .cases import BEYOND, CYCLE, N4, jaynes_cummings, random_lindbladian, series_of
@@ -122,6 +123,7 @@ CALLS = [
         "DEPHASING_QUBITS",
         lambda: series_of(LindbladSystem(None, sparse.diags_array(np.arange(2048.0))), 1),
     ),
+    ("SPECTRUM_ENTRIES", lambda: spectrum(chain(7, "X"), 1, "Z" * 7, "Z" * 7, state="0" * 7)),
     ("SHIFT_QUBITS", lambda: series_of(models.thermal_oscillator(9, 1, 1, 1), 1)),
     ("DENSE_QUBITS", lambda: series_of(chain(8), 1, method="fused")),
     ("DENSE_QUBITS", lambda: series_of(LindbladSystem(None, shuffle(512)), 1)),

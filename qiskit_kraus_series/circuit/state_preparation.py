@@ -21,6 +21,9 @@ from .lowering import lower
 from .sketch import ROUNDING, Sketch
 
 _LABEL_GATES = {"0": "", "1": "x", "+": "h", "-": "x h", "r": "h s", "l": "h sdg"}
+_WHOLE_QUBITS = range(3, 8)
+"""The states that a simulator prepares faster by one matrix than by gates."""
+_FEW_AMPLITUDES = 4
 
 
 def prepare(
@@ -67,11 +70,49 @@ def checked_circuit(state: QuantumCircuit, dims: tuple[int, ...]) -> QuantumCirc
     return state.copy()
 
 
-def purified_circuit(columns: np.ndarray) -> QuantumCircuit:
-    """A circuit that prepares ρ = A A† on its first qubits; any others purify it."""
-    vector = np.zeros(len(columns) << qubits_for(columns.shape[1]), dtype=complex)
+def purified_circuit(columns: np.ndarray, keeps_unitaries: bool = False) -> QuantumCircuit:
+    """A circuit that prepares ρ = A A† on its first qubits; any others purify it.
+
+    The columns are orthogonal. With ``keeps_unitaries``, a matrix costs no more than a gate.
+    """
+    dim, rank = columns.shape
+    is_dense = keeps_unitaries and np.count_nonzero(columns) > _FEW_AMPLITUDES
+    is_whole = is_dense and qubits_for(dim) in _WHOLE_QUBITS
+    if rank == 1:
+        ket = columns[:, 0].astype(complex)
+        return _in_basis(columns) if is_whole else _ket_circuit(ket)
+    if np.count_nonzero(columns) == rank:
+        circuit = _mixture_of_levels(np.abs(columns).sum(axis=1), keeps_unitaries)
+        if circuit.num_qubits <= qubits_for(dim) + qubits_for(rank):
+            return circuit
+    elif is_dense and qubits_for(dim) >= _WHOLE_QUBITS.start:
+        weights = np.pad(np.linalg.norm(columns, axis=0), (0, dim - rank))
+        return _mixture_of_levels(weights, keeps_unitaries).compose(_in_basis(columns))
+    vector = np.zeros(dim << qubits_for(rank), dtype=complex)
     vector[: columns.size] = columns.T.ravel()
     return _ket_circuit(vector)
+
+
+def _mixture_of_levels(amplitudes: np.ndarray, keeps_unitaries: bool) -> QuantumCircuit:
+    """Each further qubit only records one of the system's, so ρ need hold one at a time."""
+    size, (levels,) = qubits_for(len(amplitudes)), np.nonzero(amplitudes)
+    varying = np.bitwise_or.reduce(levels ^ levels[0])
+    recorded = [qubit for qubit in range(size) if varying >> qubit & 1]
+    circuit = QuantumCircuit(size + len(recorded))
+    circuit.compose(purified_circuit(amplitudes[:, None], keeps_unitaries), inplace=True)
+    circuit.cx(recorded, range(size, circuit.num_qubits))
+    return circuit
+
+
+def _in_basis(columns: np.ndarray) -> QuantumCircuit:
+    """One unitary that takes the first levels to the directions of these orthogonal columns."""
+    dim, rank = columns.shape
+    # Rounding spoils the lightest columns most, and a QR changes the first ones least.
+    order = np.argsort(-np.linalg.norm(columns, axis=0), kind="stable")
+    basis = np.linalg.qr(columns[:, order], mode="complete").Q
+    circuit = QuantumCircuit(qubits_for(dim))
+    circuit.unitary(basis[:, [*np.argsort(order), *range(rank, dim)]], circuit.qubits)
+    return circuit
 
 
 def _check_levels(circuit: QuantumCircuit, dims: tuple[int, ...]) -> None:

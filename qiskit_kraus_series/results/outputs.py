@@ -14,7 +14,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from ..signed_sums import Weights, magnification
+from ..signed_sums import Kronecker, Weights, magnification
 from .lookup import Results
 from .records import Expectations, Outputs, Stage
 from .rows import positions_by_value
@@ -29,10 +29,14 @@ _LEAST_BINS = 32
 def to_record(weights: Weights, binding_shape: tuple[int, ...]) -> Outputs:
     if isinstance(weights, np.ndarray):
         return Outputs(list(binding_shape), weights)
+    if isinstance(weights, Kronecker):
+        return Outputs(list(binding_shape), weights.inner, outer=weights.outer)
     return Outputs(list(binding_shape), weights.data, weights.indices, weights.indptr)
 
 
 def weights_of(outputs: Outputs) -> Weights:
+    if outputs.outer is not None:
+        return Kronecker(outputs.outer, outputs.weights)
     if outputs.starts is None:
         return outputs.weights
     shape = len(outputs.starts) - 1, math.prod(outputs.binding_shape)
@@ -46,8 +50,15 @@ def magnification_of(outputs: Outputs | None) -> float:
     return 1.0 if outputs is None else magnification(weights_of(outputs))
 
 
-def squared_norms(weights: Weights, vectors: Weights) -> np.ndarray:
+def squared_norms(weights: Weights, vectors: np.ndarray | sparse.csr_array) -> np.ndarray:
     """Those of the rows of ``weights @ vectors``, without holding that product."""
+    if isinstance(weights, Kronecker):
+        norms, step = np.zeros(weights.shape[0]), max(_NUMBERS // 4 // weights.shape[0], 1)
+        for start in range(0, vectors.shape[1], step):
+            slab = vectors[:, start : start + step]
+            sums = weights @ (slab if isinstance(slab, np.ndarray) else slab.toarray())
+            norms += np.einsum("ij,ij->i", sums, sums)
+        return norms
     if isinstance(weights, np.ndarray) and weights.shape[1] <= min(len(weights), vectors.shape[1]):
         gram = vectors @ vectors.T
         gram = gram if isinstance(gram, np.ndarray) else gram.toarray()
@@ -214,9 +225,9 @@ def _variances(weights: Weights, places: np.ndarray, spread: Spread) -> np.ndarr
         spread.groups[places[:, 0]], return_inverse=True, return_counts=True
     )
     variances += squares @ np.where(sizes[groups, None] == 1, loose, 0)
+    magnitudes = abs(weights)
     for group in np.flatnonzero(sizes > 1):
-        (members,) = np.nonzero(groups == group)
-        variances += (abs(weights[:, members]) @ np.sqrt(loose[members])) ** 2
+        variances += (magnitudes @ np.sqrt(np.where(groups[:, None] == group, loose, 0))) ** 2
     return variances
 
 

@@ -148,13 +148,15 @@ class Outputs:
     """Weighted sums of a PUB's bindings, which take the place of the last axis of its result.
 
     The bindings have the shape ``binding_shape``. ``weights`` is by (output, binding), both
-    flattened; or with ``columns`` and ``starts``, the three are that matrix in CSR form.
+    flattened; or with ``columns`` and ``starts``, the three are that matrix in CSR form. With
+    ``outer``, the matrix is the Kronecker product of that and ``weights``.
     """
 
     binding_shape: list[int]
     weights: np.ndarray
     columns: np.ndarray | None = None
     starts: np.ndarray | None = None
+    outer: np.ndarray | None = None
 
 
 @dataclass(frozen=True, eq=False)

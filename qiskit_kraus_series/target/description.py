@@ -110,6 +110,7 @@ class TargetDescription:
         default: Its own precision, or its shots if it is a Sampler.
         is_local: True if it simulates on this machine, at no price.
         has_independent_errors: False if a seed may give all its PUBs the same draws.
+        simulates_noise: True if a noise model is known to act, even without shots.
         backend: The one that it shows.
         compiler: ``None`` if circuits need no pass manager.
     """
@@ -118,6 +119,7 @@ class TargetDescription:
     default: float | None = None
     is_local: bool = False
     has_independent_errors: bool = False
+    simulates_noise: bool = False
     instructions: Instructions = Instructions()
     jobs: JobRules = JobRules()
     backend: BackendV2 | None = field(default=None, hash=False)

@@ -2,7 +2,7 @@
 
 import argparse
 
-from . import devices, forecast, peers, reach, rehearsal, sites, speed, survival, terms
+from . import curves, devices, forecast, peers, reach, rehearsal, sites, speed, survival, terms
 
 SECTIONS = {
     "peers": peers.oscillator,
@@ -14,6 +14,8 @@ SECTIONS = {
     "scaling": speed.scaling,
     "chain": speed.chain,
     "textbook": reach.problems,
+    "curves": curves.problems,
+    "curve_shots": curves.shots,
     "drives": reach.drives,
     "growth": reach.growth,
     "exact_sites": sites.exact,

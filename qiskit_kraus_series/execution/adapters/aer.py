@@ -47,6 +47,7 @@ class AerAdapter(LocalAdapter):
             default=self._default(),
             is_local=True,
             has_independent_errors=not self._seeded,
+            simulates_noise=self._noisy,
             instructions=Instructions(
                 supports_mid_circuit_measure=self.is_sampler,
                 follows_resets=self.is_sampler or mixed or self._noisy,

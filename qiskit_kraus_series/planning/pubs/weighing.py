@@ -11,7 +11,7 @@ from scipy import sparse
 
 from ...results.outputs import squared_norms, to_record
 from ...results.records import Outputs, Stage, Tally
-from ...signed_sums import Weights, magnification, shared_needs
+from ...signed_sums import Kronecker, Weights, magnification, shared_needs
 from ...target.description import TargetDescription
 from .sizes import check_precision
 
@@ -26,7 +26,7 @@ class WeightedPub:
     The parameter values have the shape (*batch, n), and the observables do not vary along the last
     axis. ``weights[output, binding]`` is real, dense or sparse, with both indices flattened: k
     outputs for each place in the batch, which weigh only that place's bindings. The result has the
-    PUB's shape with k for n. Each output meets the precision.
+    PUB's shape with k for n. Each output meets the precision, times ``unit``.
 
     ``metadata`` joins the result's. Its errors are added to those that the weights magnify.
     """
@@ -34,6 +34,7 @@ class WeightedPub:
     pub: Any
     weights: Any
     metadata: dict[str, Any] = field(default_factory=dict)
+    unit: float = 1.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,10 +62,10 @@ class Weighing:
         weights = _checked(given.weights, pub)
         independent = target.is_sampler or target.has_independent_errors
         slack = np.ones(weights.shape[1])
-        largest = magnification(weights)
+        largest = magnification(weights) / given.unit
         if precision and largest:
             least = min(_LEAST_SHOTS * precision**2, 1) * min(largest, 1) ** 2
-            needs = np.maximum(shared_needs(weights, independent), least)
+            needs = np.maximum(shared_needs(weights, independent) / given.unit**2, least)
             sharpest = max(largest**2, needs.max())
             check_precision(precision / needs.max() ** 0.5, target)
             precision, slack = precision / sharpest**0.5, sharpest / needs
@@ -87,14 +88,14 @@ class Weighing:
         tallies = [t for t in (*stage.estimates, *stage.shots) if _shares_rows(t)]
         if not (self.precision and self.independent and tallies):
             return 1.0
-        weights, slack = self.weights[:, bindings], self.slack[bindings]
-        planned = self.weights**2 @ self.slack
-        own = weights**2 @ slack
+        squares = self.weights**2
+        planned = squares @ self.slack
+        own = squares @ np.bincount(bindings, self.slack[bindings], len(self.slack))
         # The stage may take up its share of what an output is allowed.
         allowed = own * planned.max() / np.where(own > 0, planned, 1)
         factor = 1.0
         for tally in {tally.cone: tally for tally in tallies}.values():
-            variances = squared_norms(weights, _errors_by_row(tally, slack))
+            variances = squared_norms(self.weights, _errors_by_row(tally, bindings, self.slack))
             factor = max(factor, np.max(variances / np.where(own > 0, allowed, np.inf)))
         return float(factor)
 
@@ -102,7 +103,7 @@ class Weighing:
 def _checked(weights: Any, pub: EstimatorPub) -> Weights:
     if sparse.issparse(weights):
         weights = sparse.csr_array(weights, dtype=float, copy=True)
-    else:
+    elif not isinstance(weights, Kronecker):
         weights = np.array(weights, dtype=float)
     *batch, count = pub.parameter_values.shape
     places = int(np.prod(batch))
@@ -120,12 +121,12 @@ def _shares_rows(tally: Tally) -> bool:
     return len(np.unique(tally.rows)) < len(tally.rows)
 
 
-def _errors_by_row(tally: Tally, slack: np.ndarray) -> sparse.csr_array:
+def _errors_by_row(tally: Tally, bindings: np.ndarray, slack: np.ndarray) -> sparse.csr_array:
     """By (binding, row), what one standard error of the row moves the binding by."""
     rows = np.unique(tally.rows, return_inverse=True)[1]
-    sizes = np.abs(tally.coefficients)
-    totals = np.bincount(tally.bindings, sizes, len(slack))
+    sizes, owners = np.abs(tally.coefficients), bindings[tally.bindings]
+    totals = np.bincount(owners, sizes, len(slack))
     needs = np.zeros(rows.max() + 1)
-    np.maximum.at(needs, rows, sizes * (totals / slack)[tally.bindings])
+    np.maximum.at(needs, rows, sizes * (totals / slack)[owners])
     errors = tally.coefficients / np.sqrt(np.maximum(needs[rows], 1e-300))
-    return sparse.csr_array((errors, (tally.bindings, rows)), (len(slack), len(needs)))
+    return sparse.csr_array((errors, (owners, rows)), (len(slack), len(needs)))

@@ -1,0 +1,190 @@
+"""Spectra in the steady state, as weighted sums of a correlation at a few delays."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from qiskit.circuit import Parameter
+from qiskit.primitives import BaseEstimatorV2, BaseSamplerV2
+
+from . import limits
+from .circuit.evolution import LindbladEvolution, check_samples_have_times
+from .curves.experiments import Experiment, total_of
+from .curves.interpolation import Interpolation, Interpolator
+from .curves.regression import Regression
+from .curves.resolvent import Transform, transform
+from .exceptions import InputError
+from .execution.job import result_of
+from .simulation import read_bound, wrapped
+from .synthesis.evolution import KrausSeriesEvolution
+from .systems.numbers import read_reals
+from .systems.system import LindbladSystem, blocks_of, depends_on_time
+from .visualization.curves import plot_curves
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_EXACT_TOLERANCE = 1e-11
+"""A weakly driven system's whole spectrum is far below the norms of the operators."""
+_SHARE_OF_PRECISION = 0.01
+_NUMBERS_PER_FREQUENCY = 16
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Spectrum:
+    """The result of :func:`.spectrum`, in the order that the frequencies were given.
+
+    Attributes:
+        frequencies: The angular frequencies.
+        values: The spectrum at each, without any delta functions.
+        stds: Their standard errors, which are correlated.
+        metadata: That of :class:`.KrausSeriesEstimator`'s result, with errors in the units of
+            ``values``. ``deltas`` lists the frequency, the area and its standard error for each
+            part of the correlation that never decays, such as the elastic line.
+    """
+
+    frequencies: np.ndarray
+    values: np.ndarray
+    stds: np.ndarray
+    metadata: dict[str, Any]
+
+    def plot(self, *, reference: Any = None, ax: Axes | None = None) -> Axes:
+        """Draw the spectrum with its error band.
+
+        Args:
+            reference: Values shaped like ``values``, or a function of an array of frequencies
+                that gives them, drawn dashed.
+            ax: Where to draw; by default in a new figure.
+        """
+        values, stds = self.values[None], self.stds[None]
+        ax = plot_curves(self.frequencies, values, stds, ["spectrum"], reference=reference, ax=ax)
+        ax.set(xlabel="angular frequency", ylabel="spectrum")
+        return ax
+
+    def __repr__(self) -> str:
+        peak = np.abs(self.values).argmax()
+        return (
+            f"<Spectrum at {len(self.values)} frequencies, largest {self.values[peak]:.4g} at "
+            f"{self.frequencies[peak]:.4g}>"
+        )
+
+
+def spectrum(
+    system: LindbladSystem,
+    frequencies: Any,
+    a: Any,
+    b: Any,
+    *,
+    state: Any = None,
+    synthesis: KrausSeriesEvolution | None = None,
+    estimator: BaseEstimatorV2 | BaseSamplerV2 | None = None,
+    precision: float | None = None,
+    dry_run: bool = False,
+) -> Any:
+    r"""The spectrum :math:`\int \langle a(\tau)\, b(0)\rangle\, e^{-i\omega\tau} d\tau`.
+
+    As in QuTiP, that is twice the real part of the integral over positive delays, in the steady
+    state. The delays are chosen from the system's generator.
+
+    Args:
+        system: The equation, which must not depend on time.
+        frequencies: One angular frequency, or several in any order.
+        a: The later operator, in any form that :class:`.LindbladSystem` takes.
+        b: The earlier one.
+        state: Where there are several steady states, the state that the system starts from.
+        synthesis: As for :func:`.simulate`.
+        estimator: As for :func:`.simulate`.
+        precision: For operators of norm 1, the standard error times the full width of the
+            system's narrowest line. It is a plain number in any units of time.
+        dry_run: If true, nothing is sent.
+
+    Returns:
+        A :class:`.Spectrum`, or in a dry run the :class:`.KrausSeriesPlan` that would run.
+    """
+    system, frequencies = read_bound(system), _read_frequencies(frequencies)
+    check_samples_have_times(system)
+    if depends_on_time(system):
+        raise InputError(
+            "The system depends on time, so it has no steady state and no spectrum. Move to a "
+            "frame in which it is constant, or transform a correlation yourself."
+        )
+    estimator = wrapped(estimator)
+    asked = Interpolator.read(True, synthesis, estimator, precision)
+    if asked.synthesis.order is not None or asked.synthesis.method == "steps":
+        raise InputError('A spectrum needs exact channels. Leave out order and method="steps".')
+    regression = Regression.read(
+        system,
+        state,
+        {"a": a, "b": b},
+        synthesis=synthesis,
+        request=estimator._request(precision, 0.0, np.inf),
+        settles=True,
+        dry_run=dry_run,
+    )
+    evolving = regression.evolving(np.zeros(1))
+    tolerance = max(_SHARE_OF_PRECISION * (asked.precision or 0), _EXACT_TOLERANCE)
+    found = transform(blocks_of(evolving), regression.later, frequencies, tolerance)
+    curve = _in_real_numbers(found)
+    if synthesis is None and not asked.precision:
+        synthesis = KrausSeriesEvolution(tolerance=_EXACT_TOLERANCE)
+    experiments = _experiments(regression, evolving, curve, curve.synthesis(synthesis))
+    pubs = [experiment.pub for experiment in experiments]
+    if dry_run:
+        return estimator._plan_of_run(pubs, precision)
+    results = result_of(estimator.run(pubs, precision=precision))
+    (values,), (variances,), metadata = total_of([*map(Experiment.read, experiments, results)])
+
+    values, areas = np.split(values, [len(frequencies)])
+    stds, area_stds = np.split(np.sqrt(variances), [len(frequencies)])
+    areas, area_stds = (2 * np.pi / curve.unit * own for own in (areas, area_stds))
+    rounding = 1e-9 * np.abs(areas).max()
+    deltas = [
+        (float(line), float(area), float(std))
+        for line, area, std in zip(found.lines, areas, area_stds)
+        if not line or abs(area) > max(rounding, _EXACT_TOLERANCE)
+    ]
+    metadata |= {"times_run": len(found.delays), "deltas": deltas}
+    return Spectrum(frequencies, values, stds, metadata)
+
+
+def _read_frequencies(value: Any) -> np.ndarray:
+    frequencies = np.atleast_1d(read_reals(value, "frequencies", signed=True))
+    if frequencies.ndim != 1 or not frequencies.size:
+        raise InputError(
+            f"frequencies must be one number or a list of them, but has shape {frequencies.shape}."
+        )
+    count = _NUMBERS_PER_FREQUENCY * len(frequencies)
+    limits.check_table(count, "The table of frequencies", "Use fewer of them.")
+    return frequencies
+
+
+def _in_real_numbers(found: Transform) -> Interpolation:
+    """The outputs are the spectrum and then the lines, and the nodes pairs of phase and delay.
+
+    At the phase φ, a circuit gives the real part of e^{iφ} times the correlation.
+    """
+    # The inverse of the narrowest line's full width.
+    unit = found.lifetime / 2
+    weights = np.vstack([2 * found.weights, unit * found.amplitudes])
+    phases = np.repeat([0, np.pi / 2], len(found.delays))
+    nodes = np.column_stack([phases, np.tile(found.delays, 2)])
+    errors = {"truncation_error": 2 * float(found.error)}
+    return Interpolation(nodes, np.hstack([weights.real, weights.imag]), errors, unit=unit)
+
+
+def _experiments(
+    regression: Regression, evolving: LindbladSystem, curve: Interpolation, synthesis: Any
+) -> list[Experiment]:
+    waiting = None
+    if not regression.is_steady:
+        settling = regression.settling(np.array([np.inf]))
+        waiting = LindbladEvolution(settling, np.inf, synthesis=synthesis)
+    delay = LindbladEvolution(evolving, Parameter("t"), synthesis=synthesis)
+    experiments, control = [], regression.problem.circuit.num_qubits
+    for circuit, operator in regression.circuits(waiting, delay):
+        circuit.rz(Parameter("phase"), control)
+        hermitian = {word: complex(coefficient.real) for word, coefficient in operator.items()}
+        experiments.append(Experiment(circuit, [hermitian], curve))
+    return experiments
