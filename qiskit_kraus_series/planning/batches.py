@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 import warnings
 from itertools import product
 
@@ -26,22 +25,22 @@ def has_drawn_circuits(slots: Slots, cone: Cone) -> bool:
 
 
 def draw_in_batches(
-    slots: Slots, cone: Cone, precision: float, copies: int, rng: np.random.Generator
+    slots: Slots, cone: Cone, precisions: np.ndarray, copies: int, rng: np.random.Generator
 ) -> Selection:
-    """``copies`` says how many such samples of one binding will be held at once."""
+    """``precisions`` go by binding. ``copies`` says how many of their samples are held at once."""
     factors, num_bindings = slots.factors(cone), len(slots.values)
     drawn = [factor for factor, _, _ in factors if isinstance(factor, Drawn)]
     # By (arm of the cone, drawn factor).
     arms = np.array(list(product(*(range(len(factor.circuits)) for factor in drawn))))
     weights = np.prod([own.arm_weights[arms[:, n]] for n, own in enumerate(drawn)], axis=0)
-    size = _batch_size(slots, cone, precision, len(arms), copies)
-    count, total = _BATCHES * size, totals(slots, cone)[0]
+    sizes = _batch_sizes(slots, cone, precisions, len(arms), copies)
+    counts, total = _BATCHES * sizes, totals(slots, cone)[0]
     num_angles = sum(factor.circuits[0].template.num_angles for factor in drawn)
-    entries = num_bindings * count * len(arms)
+    entries = int(counts.sum()) * len(arms)
     limits.check_table(4.0 * entries * num_angles, "The angles of the draws", times=num_bindings)
 
     tables, coefficients = [], []
-    for binding in range(num_bindings):
+    for binding, (size, count) in enumerate(zip(sizes.tolist(), counts.tolist())):
         # All by (draw, arm).
         columns, signs, arms_left = [], np.ones((count, 1)), iter(arms.T)
         for factor, local, points in factors:
@@ -58,19 +57,23 @@ def draw_in_batches(
         cone=cone,
         options=np.concatenate(tables).astype(np.int32),
         terms=np.arange(entries),
-        bindings=np.repeat(np.arange(num_bindings), count * len(arms)),
-        coefficients=np.ravel(coefficients),
+        bindings=np.repeat(np.arange(num_bindings), counts * len(arms)),
+        coefficients=np.concatenate(coefficients).ravel(),
         totals=total,
-        draws=np.full(num_bindings, count),
+        draws=counts,
         skipped=np.zeros(num_bindings),
-        batches=np.tile(np.repeat(np.arange(_BATCHES), size * len(arms)), num_bindings),
+        batches=np.tile(np.arange(_BATCHES), num_bindings).repeat(
+            sizes.repeat(_BATCHES) * len(arms)
+        ),
     )
 
 
-def _batch_size(slots: Slots, cone: Cone, precision: float, num_arms: int, copies: int) -> int:
+def _batch_sizes(
+    slots: Slots, cone: Cone, precisions: np.ndarray, num_arms: int, copies: int
+) -> np.ndarray:
     drawn = [factor for factor, _, _ in slots.factors(cone) if isinstance(factor, Drawn)]
     others = tuple(index for index in cone if not isinstance(slots.slots[index].factor, Drawn))
-    wanted = precision**-2
+    wanted = precisions**-2.0
     if count_terms(slots, others) > 1:
         # The other factors are sampled plainly, and so need a draw for each shot.
         wanted *= np.prod(totals(slots, others), axis=0).max()
@@ -83,12 +86,12 @@ def _batch_size(slots: Slots, cone: Cone, precision: float, num_arms: int, copie
         most = min(limits.DRAWS, limits.DRAWN_GATES / gates / copies)
     angles = sum(factor.circuits[0].template.num_angles for factor in drawn)
     most = min(most, limits.TABLE_ENTRIES / 4 / angles / num_arms)
-    size = max(min(math.ceil(wanted / _BATCHES - 1e-9), int(most / _BATCHES)), 1)
-    if _BATCHES * size < wanted / 2:
+    sizes = np.ceil(wanted / _BATCHES - 1e-9).clip(1, max(int(most / _BATCHES), 1)).astype(int)
+    if (draws := _BATCHES * sizes.max()) < wanted.max() / 2:
         warnings.warn(
-            f"Only {_BATCHES * size:,} of the {wanted:,.0f} draws that precision={precision:g} "
+            f"Only {draws:,} of the {wanted.max():,.0f} draws that precision={precisions.min():g} "
             "asks for fit in one plan, so stds may be larger than that. Ask for fewer times at "
             "once, or average several runs.",
             stacklevel=2,
         )
-    return size
+    return sizes

@@ -131,8 +131,8 @@ class EstimatorInput:
                 # A simulator holds one stage at a time. An amplified circuit is larger.
                 held = len(bindings) if context.target.is_local else len(self.program.values)
                 copies = held * sum(factors)
-                finest = precision * slack.min() ** 0.5
-                selection = draw_in_batches(slots, cone, finest, copies, context.rng)
+                precisions = precision * slack**0.5
+                selection = draw_in_batches(slots, cone, precisions, copies, context.rng)
             else:
                 selection = select(slots, cone, precision, share * slack, context.rng)
             cones.append((replace(selection, slack=slack), by_cone[cone]))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -85,7 +85,7 @@ class Weighing:
 
         Equal rows run once, with the most shots that any binding needs, and so do not average out.
         """
-        tallies = [t for t in (*stage.estimates, *stage.shots) if _shares_rows(t)]
+        tallies = [t for t in map(_pooled, (*stage.estimates, *stage.shots)) if _shares_rows(t)]
         if not (self.precision and self.independent and tallies):
             return 1.0
         squares = self.weights**2
@@ -115,6 +115,16 @@ def _checked(weights: Any, pub: EstimatorPub) -> Weights:
         outputs, bindings = weights.nonzero()
         assert np.array_equal(outputs // (weights.shape[0] // places), bindings // count)
     return weights
+
+
+def _pooled(tally: Tally) -> Tally:
+    """Equal draws of one binding add up their shots, and so count as one heavier entry."""
+    if not tally.draws.any():
+        return tally
+    pairs = np.column_stack([tally.rows, tally.bindings])
+    pairs, pool_of = np.unique(pairs, axis=0, return_inverse=True)
+    coefficients = np.bincount(pool_of.ravel(), tally.coefficients)
+    return replace(tally, rows=pairs[:, 0], bindings=pairs[:, 1], coefficients=coefficients)
 
 
 def _shares_rows(tally: Tally) -> bool:
