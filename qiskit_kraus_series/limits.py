@@ -82,6 +82,8 @@ STEADY_DIGITS = 3000
 """The digits of that elimination."""
 SPECTRUM_ENTRIES = 2500
 """Coupled entries of ρ that the later operator of a spectrum, or a unique steady state, takes."""
+STEADY_GRADIENT_QUBITS = 7
+"""A block whose parameters are differentiated at t = ∞."""
 STINESPRING_ANGLES = 2**20
 """Rotations in one Stinespring circuit."""
 TERMS = 2**16

@@ -139,4 +139,4 @@ def shared_needs(weights: Weights, independent: bool) -> np.ndarray:
 
 def magnification(weights: Weights) -> float:
     """The most that a sum can be off by, if each run is off by 1."""
-    return float((abs(weights) @ np.ones(weights.shape[1])).max())
+    return float((abs(weights) @ np.ones(weights.shape[1])).max(initial=0))

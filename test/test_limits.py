@@ -11,6 +11,7 @@ import numpy as np
 import psutil
 import pytest
 from qiskit import QuantumCircuit
+from qiskit.circuit import Parameter
 from qiskit.circuit.library import efficient_su2
 from qiskit.quantum_info import SparseObservable, SparsePauliOp
 from qiskit_aer.primitives import SamplerV2 as AerSampler
@@ -56,6 +57,13 @@ def relaxing(size, time=1.0):
         range(size),
     )
     return circuit
+
+
+def steady_gradient(size):
+    circuit = QuantumCircuit(size)
+    system = models.damped_oscillator(size, 1.0, Parameter("rate"))
+    circuit.append(LindbladEvolution(system, np.inf), range(size))
+    KrausSeriesEstimator().gradient([(circuit, "Z" * size, [1.0])])
 
 
 def scrambling(size):
@@ -185,6 +193,7 @@ CALLS = [
     ("SQUARINGS", lambda: series_of(BEYOND["thermal"], 1e80)),
     ("STEADY_UNKNOWNS", lambda: drained(15, 1e4)),
     ("STEADY_DIGITS", lambda: drained(12, 1e140)),
+    ("STEADY_GRADIENT_QUBITS", lambda: steady_gradient(8)),
     ("STINESPRING_ANGLES", lambda: series_of(random_lindbladian(32, 1), 1, dilation="stinespring")),
     ("TERMS", lambda: series_of(flips(30), 1)),
     ("TERMS", lambda: series_of(flips(100), 1, order=4)),

@@ -40,6 +40,7 @@ class _Key(NamedTuple):
     name: Hashable
     block: int
     points: bytes
+    deciding_points: bytes
     options: Options
     reading: Reading
     target: TargetDescription
@@ -63,7 +64,10 @@ class Channels:
             table, point_of = np.unique(points.table[bindings], axis=0, return_inverse=True)
             self.point_of[position] = point_of.ravel()
             memory = stages.memory[position]
-            self._read(position, Request(target=self.target, points=Points(table), memory=memory))
+            request = Request(target=self.target, points=Points(table), memory=memory)
+            if self.reading.slope_error:
+                request = replace(request, all_points=Points(np.unique(points.table, axis=0)))
+            self._read(position, request)
         self._room = self._idle_qubits() / max(len(self._wanted), 1)
 
     def has_free_dilation(self, place: Place) -> bool:
@@ -123,6 +127,7 @@ def _key(name: Hashable, block: int, request: Request) -> _Key:
         name,
         block,
         request.at.table.tobytes(),
+        request.deciding.at.table.tobytes(),
         request.options,
         request.reading,
         request.target,

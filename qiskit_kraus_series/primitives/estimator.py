@@ -13,7 +13,9 @@ from qiskit.primitives import BaseEstimatorV2, BaseSamplerV2
 from qiskit.transpiler import PassManager
 
 from ..exceptions import InputError, KrausSeriesError
+from ..execution.adapters import Adapter
 from ..execution.job import KrausSeriesJob
+from ..gradients.pubs import gradient_input
 from ..planning.planner import Planner
 from ..planning.pubs.expectations import EstimatorInput
 from ..results.plan import KrausSeriesPlan
@@ -108,6 +110,25 @@ class KrausSeriesEstimator(Wrapper, BaseEstimatorV2):
         adapter = self._adapter(portable=False)
         target = self._describe(adapter)
         inputs = [EstimatorInput.read(pub, precision, target) for pub in pubs]
+        return self._run(inputs, adapter, target)
+
+    def gradient(self, pubs: Iterable[Any], *, precision: float | None = None) -> KrausSeriesJob:
+        """As :meth:`run`, but ``evs`` and ``stds`` gain a last axis over ``circuit.parameters``.
+
+        A parameter may stand in gate angles, times, starts, rates and coefficients, in any number
+        of them. Each derivative is a signed sum of circuits at shifted values; at a time or a rate
+        of 0 it is taken from above. ``precision`` is the standard error of each derivative, in its
+        own units, for an observable of norm 1. ``truncation_error`` includes the bias of the rule.
+        See :doc:`/how_to/gradients`.
+        """
+        adapter = self._adapter(portable=False)
+        target = self._describe(adapter)
+        inputs = [EstimatorInput.read(pub, precision, target) for pub in pubs]
+        return self._run([gradient_input(plain, target) for plain in inputs], adapter, target)
+
+    def _run(
+        self, inputs: list[EstimatorInput], adapter: Adapter, target: TargetDescription
+    ) -> KrausSeriesJob:
         planner = self._planner(inputs, target)
         shown = partial(_plan_in_gates, planner, inputs) if target == DEFAULT_ESTIMATOR else None
         return self._start(adapter, planner, shown=shown)

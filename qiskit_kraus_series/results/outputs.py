@@ -190,6 +190,8 @@ def sum_outputs(
     *batch, _ = recipe.outputs.binding_shape
     count = weights.shape[0] // math.prod(batch)
     shape = (*recipe.shape[:-1], count)
+    if not evs.size:
+        return np.zeros(shape), np.zeros(shape)
     places = _places(recipe.outputs.binding_shape, tuple(recipe.shape))
     targets = _places([*batch, count], shape)
     values, variances = np.zeros((2, math.prod(shape)))

@@ -71,11 +71,15 @@ def _step_error(recipe: Expectations, results: Results, planned: float) -> float
 
 def _simulation_error(recipe: Expectations, results: Results, metadata: dict[str, Any]) -> float:
     tallies = [tally for stage in recipe.parts for tally in stage.estimates]
-    error = simulation_error(tallies, results) * magnification_of(recipe.outputs)
+    magnification = magnification_of(recipe.outputs)
+    error = magnification * simulation_error(tallies, results)
     if error > (metadata.get("target_precision") or _COARSE_SIMULATION):
+        cause = "its Pauli strings converge slowly here"
+        if magnification > 2:
+            cause = f"it truncates Pauli strings, and weights magnify that {magnification:.3g}-fold"
         warnings.warn(
-            f"The default simulator leaves an error of about {error:.2g}, as its Pauli strings "
-            "converge slowly here. Use a shorter time, or wrap a device's Sampler.",
+            f"The default simulator leaves an error of about {error:.2g}, as {cause}. Use a "
+            "shorter time, or wrap a device's Sampler.",
             stacklevel=2,
         )
     return error

@@ -46,6 +46,7 @@ class Reading:
         in_z: True if, besides, we read those qubits as bits, and so can rename the outcomes.
         allows_signs: False if samples are wanted, which negative weights cannot give.
         mitigate: As the Estimator was told.
+        slope_error: If derivatives are taken, the step error that an exact run aims for; else 0.
     """
 
     precision: float = 0.0
@@ -55,6 +56,7 @@ class Reading:
     in_z: bool = False
     allows_signs: bool = True
     mitigate: bool | str = False
+    slope_error: float = 0.0
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -64,6 +66,7 @@ class Request:
     Attributes:
         memory: What the run's earlier stages have computed, by block.
         points: Where the channel is wanted; ``None`` asks only what fits at all times.
+        all_points: Those of all stages, if derivatives are taken: they must get the same steps.
         spare_points: How many points at the end are not run, and only shape the templates.
         reusable: True if templates should fit other times too.
         room: The block's share of the device's idle qubits.
@@ -76,6 +79,7 @@ class Request:
     reading: Reading = Reading()
     memory: dict[Any, Any] = field(default_factory=dict)
     points: Points | None = None
+    all_points: Points | None = None
     spare_points: int = 0
     reusable: bool = False
     room: float = math.inf
@@ -88,6 +92,11 @@ class Request:
 
     def with_reading(self, **changes: Any) -> Request:
         return replace(self, reading=replace(self.reading, **changes))
+
+    @property
+    def deciding(self) -> Request:
+        """The request by which steps are chosen."""
+        return self if self.all_points is None else replace(self, points=self.all_points)
 
     @property
     def at(self) -> Points:

@@ -201,10 +201,7 @@ class LindbladSystem:
     def _with(self, change: Callable[[Coefficient], Coefficient]) -> LindbladSystem:
         if self._drive is None:
             return self
-        system = object.__new__(LindbladSystem)
-        vars(system).update(_dims=self._dims, _hbar=self._hbar, _eps=self._eps)
-        system._settle(self._drive.with_coefficients(change))
-        return system
+        return with_drive(self, self._drive.with_coefficients(change))
 
     @property
     def dims(self) -> tuple[int, ...]:
@@ -345,6 +342,19 @@ def system_of(blocks: Sequence[Block], num_qubits: int) -> LindbladSystem:
     """A system for internal use, that is known only by its blocks."""
     system = LindbladSystem(None, dims=(2,) * num_qubits)
     vars(system).update(_restricted=tuple(blocks))
+    return system
+
+
+def drive_of(system: LindbladSystem) -> Drive | None:
+    """The operators and their coefficients as the user gave them, unless all is constant."""
+    return system._drive
+
+
+def with_drive(like: LindbladSystem, drive: Drive) -> LindbladSystem:
+    """A system on the same levels and in the same units."""
+    system = object.__new__(LindbladSystem)
+    vars(system).update(_dims=like._dims, _hbar=like._hbar, _eps=like._eps)
+    system._settle(drive)
     return system
 
 

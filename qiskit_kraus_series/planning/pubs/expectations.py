@@ -46,6 +46,7 @@ class EstimatorInput:
     which: np.ndarray
     precision: float | None
     weighing: Weighing | None = None
+    slope_error: float = 0.0
 
     @classmethod
     def read(
@@ -87,7 +88,7 @@ class EstimatorInput:
 
     @property
     def reading(self) -> Reading:
-        return Reading(precision=self._run_precision or 0.0)
+        return Reading(precision=self._run_precision or 0.0, slope_error=self.slope_error)
 
     @property
     def _run_precision(self) -> float | None:

@@ -47,7 +47,7 @@ class Counts(NamedTuple):
 
 
 def target_error(request: Request) -> float:
-    return request.reading.precision / 2 or _EXACT_TARGET
+    return request.reading.precision / 2 or request.reading.slope_error or _EXACT_TARGET
 
 
 def exposure_of(layers: Layers, count: float, request: Request) -> Exposure:
@@ -64,6 +64,15 @@ def exposure_of(layers: Layers, count: float, request: Request) -> Exposure:
 
 
 def choose_counts(layers: Layers, request: Request) -> Counts:
+    if request.all_points is None:
+        return _choose(layers, request)
+    key = tuple(map(tuple, layers.layers)), layers.drawn, request.options, request.reading
+    if key not in request.memory:
+        request.memory[key] = _choose(layers, request.deciding)
+    return request.memory[key]
+
+
+def _choose(layers: Layers, request: Request) -> Counts:
     given, reading = request.options.steps, request.reading
     if not layers.layers:
         counts = given or (1,)
@@ -84,7 +93,8 @@ def choose_counts(layers: Layers, request: Request) -> Counts:
     else:
         scheme, error = _first_within(errors, schemes, target)
     is_traded = is_noisy(request) and not given and error <= _MOST_TRADED
-    if len(fitting) < len(options) and error > (reading.precision or 30 * target) and not is_traded:
+    too_large = reading.precision or 30 * _EXACT_TARGET
+    if len(fitting) < len(options) and error > too_large and not is_traded:
         raise _too_much_work(
             f"{scheme.counts[-1]} steps leave an error of about {error:.2g}", most_parts
         )

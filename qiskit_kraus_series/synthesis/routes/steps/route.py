@@ -46,7 +46,7 @@ def _fits(way: Way, block: Block, request: Request) -> bool:
 def _estimate(way: Way, block: Block, request: Request) -> Estimate:
     layers = lay_out(block, request, way)
     assert layers is not None
-    count, precision = _likely_count(layers, request), request.reading.precision
+    count, precision = _likely_count(layers, request.deciding), request.reading.precision
     bias, weight, numbers = target_error(request), 1.0, 4000.0 * block.num_qubits
     if layers.drawn is not None:
         draws, most = precision**-2, limits.DRAWS if layers.resets else limits.TERMS / 4

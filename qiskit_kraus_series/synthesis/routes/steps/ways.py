@@ -96,7 +96,7 @@ def lay_out(block: Block, request: Request, way: Way) -> Layers | None:
     layers = _layers_of(block)
     if not request.reading.precision or not lowering_for(request.target).counts_gates:
         return Layers(layers, None, []) if way is Way.NONE else None
-    drawn = {} if way is Way.NONE else _drawn_sites(block, request, way)
+    drawn = {} if way is Way.NONE else _drawn_sites(block, request.deciding, way)
     if way is not Way.NONE and not drawn:
         return None
     others = [[part for part in layer if part not in drawn] for layer in layers]

@@ -1,0 +1,1 @@
+"""Knobs in place of the expressions that a user wrote, with the slopes of those."""
