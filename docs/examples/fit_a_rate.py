@@ -20,12 +20,21 @@ circuit.append(LindbladEvolution(LindbladSystem([[x, rabi / 2]], [sm], [rate]), 
 estimator = KrausSeriesEstimator()
 
 
+def pubs(times, guess):
+    return [(circuit, "Z", {(rabi, rate, t): [[*guess, time] for time in times]})]
+
+
 def model(times, *guess):
-    values = {(rabi, rate, t): [[*guess, time] for time in times]}
-    return estimator.run([(circuit, "Z", values)]).result()[0].data.evs
+    return estimator.run(pubs(times, guess)).result()[0].data.evs
 
 
-best, covariance = curve_fit(model, times, data, p0=[2.8, 1.0], bounds=(0, np.inf))
+def jacobian(times, *guess):
+    # The last axis follows circuit.parameters, which are sorted by name: rabi, rate, t.
+    return estimator.gradient(pubs(times, guess)).result()[0].data.evs[:, :2]
+
+
+options = {"jac": jacobian, "bounds": (0, np.inf), "ftol": 1e-2}
+best, covariance = curve_fit(model, times, data, p0=[2.9, 0.6], **options)
 errors = np.sqrt(covariance.diagonal())
 print(f"rabi = {best[0]:.3f} ± {errors[0]:.3f}, rate = {best[1]:.3f} ± {errors[1]:.3f}")
 assert (np.abs(best - [3, 0.4]) < 3 * errors).all()

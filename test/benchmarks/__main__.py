@@ -2,7 +2,19 @@
 
 import argparse
 
-from . import curves, devices, forecast, peers, reach, rehearsal, sites, speed, survival, terms
+from . import (
+    curves,
+    devices,
+    forecast,
+    gradients,
+    peers,
+    reach,
+    rehearsal,
+    sites,
+    speed,
+    survival,
+    terms,
+)
 
 SECTIONS = {
     "peers": peers.oscillator,
@@ -16,6 +28,7 @@ SECTIONS = {
     "textbook": reach.problems,
     "curves": curves.problems,
     "curve_shots": curves.shots,
+    "gradients": gradients.gradients,
     "drives": reach.drives,
     "growth": reach.growth,
     "exact_sites": sites.exact,
