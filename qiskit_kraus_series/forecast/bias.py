@@ -14,7 +14,7 @@ from .sums import Sum
 from .wide import follow_wide
 from .words import qubits_of
 
-_NARROW_MARGIN, _WIDE_MARGIN = 1.1, 1.2
+_MARGIN = 1.2
 """For the bindings and observables that were not followed."""
 _LEAST_EFFORT, _MOST_EFFORT, _EFFORT_PER_OP = 0.06, 0.4, 2e-5
 """About the seconds to spend, which grow with the circuits as those of transpiling do."""
@@ -39,8 +39,9 @@ def expected_bias(sums: Sequence[Sum], norms: np.ndarray, bindings: np.ndarray) 
     effort = min(_LEAST_EFFORT + _EFFORT_PER_OP * size, _MOST_EFFORT)
     if all(map(is_narrow, outlines)):
         findings = follow_narrow(sums, _spread(bindings), outlines, effort)
-        return _summed(findings, norms, _NARROW_MARGIN)
-    return _summed(follow_wide(sums, _spread(bindings), norms, effort), norms, _WIDE_MARGIN)
+    else:
+        findings = follow_wide(sums, _spread(bindings), norms, effort)
+    return _summed(findings, norms)
 
 
 def _spread(bindings: np.ndarray) -> list[int]:
@@ -49,7 +50,7 @@ def _spread(bindings: np.ndarray) -> list[int]:
     return list(dict.fromkeys(bindings[[-1, *places]].tolist()))
 
 
-def _summed(findings: list[Finding], norms: np.ndarray, margin: float) -> Bias:
+def _summed(findings: list[Finding], norms: np.ndarray) -> Bias:
     if not any(own.is_followed.any() for own in findings):
         return Bias()
     findings = [own.among_passing_shots() if own.sum.drops_shots else own for own in findings]
@@ -66,7 +67,7 @@ def _summed(findings: list[Finding], norms: np.ndarray, margin: float) -> Bias:
         totals[own.binding][1, own.sum.observables] += np.abs(own.sum.matrix) @ doubts
     worst = max((np.abs(total).sum(axis=0) / norms).max() for total in totals.values())
     share = np.linalg.norm(sizes) / max(float(np.linalg.norm(signals)), 1e-12)
-    return Bias(margin * float(worst), float(share))
+    return Bias(_MARGIN * float(worst), float(share))
 
 
 def _any_error(sums: Sequence[Sum]) -> Bias:

@@ -17,12 +17,21 @@ _MOST_BINDINGS = 12
 _MOST_TERMS = 8
 _MOST_PRODUCTS = 6
 _FEWEST_COLUMNS = 5
-_WIDTH, _WIDTH_FOR_FEW = 7, 8
-"""The qubits of a window. The worst of many columns is never much too low, but a single may be."""
 _TYPICAL = 0.25
 """The size that is assumed of a value that the mean field does not show."""
 _FLOOR = 0.03
 """The share of an exposure that is counted even where the effects of noise cancel."""
+
+
+class _Care(NamedTuple):
+    """The qubits of a window, and the value that spread strings of norm 1 are taken to hide."""
+
+    width: int
+    spread: float
+
+
+# The worst of many columns is hardly ever too low, but a single one may be.
+_FOR_MANY, _FOR_FEW = _Care(7, 0.2), _Care(8, 0.4)
 
 
 class _Candidate(NamedTuple):
@@ -48,22 +57,22 @@ def follow_wide(
             priorities += list(finding.scores * shares.max(axis=0))
             candidates += [_Candidate(finding, terms, n) for n in range(len(finding.scores))]
     follower.spent = 0.0
-    width = _WIDTH if sum(own.matrix.shape[1] for own in sums) > 2 else _WIDTH_FOR_FEW
+    care = _FOR_MANY if sum(own.matrix.shape[1] for own in sums) > 3 else _FOR_FEW
     for count, number in enumerate(np.argsort(np.negative(priorities), kind="stable")):
         if count >= _FEWEST_COLUMNS and follower.spent > effort:
             break
-        follower.follow(candidates[number], width)
+        follower.follow(candidates[number], care)
     return findings
 
 
-def unseen(lost: float, is_global: bool) -> float:
+def _unseen(lost: float, is_global: bool, care: _Care) -> float:
     """How large a value may hide in the share of an operator that left the window.
 
     Strings that spread add up to little, with signs at random. But where nearly all is lost, as in
     a dense block wider than the window, they may well come together again. So they do for an
     observable that is itself wider, and conserved as a parity is.
     """
-    return min(_FLOOR + 0.4 * lost**0.5 + (lost if is_global else 0.7 * lost**8), 1)
+    return min(_FLOOR + care.spread * lost**0.5 + (lost if is_global else 0.7 * lost**8), 1)
 
 
 class _Follower:
@@ -93,12 +102,12 @@ class _Follower:
                     self._exposures[finding, number] = own @ sizes / sizes.sum()
                     finding.scores[number] *= own @ (guesses + _TYPICAL * sizes)
 
-    def follow(self, candidate: _Candidate, width: int) -> None:
+    def follow(self, candidate: _Candidate, care: _Care) -> None:
         finding, terms, number = candidate
         exposure = self._exposures[finding, number]
         values, hidden = np.zeros((len(terms), 2)), np.zeros(len(terms))
         for index, term in enumerate(terms):
-            values[index], hidden[index] = self._column(term.case, term.columns[number], width)
+            values[index], hidden[index] = self._column(term.case, term.columns[number], care)
         (ideal, noisy), scatter = add_up(terms, values)
         # What the terms of a signed sum hide cancels as their values do.
         unknown = hidden.max() * abs(sum(term.weight for term in terms))
@@ -106,21 +115,21 @@ class _Follower:
         finding.biases[number] = noisy - ideal
         finding.doubts[number] = scatter + exposure * unknown
 
-    def _column(self, case: Case, products: list[Product], width: int) -> tuple[np.ndarray, float]:
+    def _column(self, case: Case, products: list[Product], care: _Care) -> tuple[np.ndarray, float]:
         """Its ideal and noisy values, and the size of what those may miss."""
         windows, sizes = self._windows_of(case), np.array([size_of(own) for own in products])
         chosen, scales = np.arange(len(products)), np.ones(len(products))
         if len(products) > _MOST_PRODUCTS:
             chosen = np.random.default_rng(0).choice(chosen, _MOST_PRODUCTS, p=sizes / sizes.sum())
             scales = sizes.sum() / sizes[chosen] / _MOST_PRODUCTS
-        seen = [windows.follow(products[number], width) for number in chosen]
-        self.spent += sum(3e-4 + (5e-5 + 7e-9 * 4**width) * own.operations for own in seen)
+        seen = [windows.follow(products[number], care.width) for number in chosen]
+        self.spent += sum(3e-4 + (5e-5 + 7e-9 * 4**care.width) * own.operations for own in seen)
         values = np.array([own.values for own in seen])
         if len(products) > _MOST_PRODUCTS:
             # A few cannot show how far the biases of all will cancel.
             values = np.column_stack([0 * scales, np.abs(np.diff(values))]) + np.abs(values[:, :1])
-        are_global = (len(qubits_of([products[number]])) > width for number in chosen)
-        hidden = [unseen(own.lost, is_global) for own, is_global in zip(seen, are_global)]
+        are_global = (len(qubits_of([products[number]])) > care.width for number in chosen)
+        hidden = [_unseen(own.lost, is_global, care) for own, is_global in zip(seen, are_global)]
         return scales @ values, (scales * sizes[chosen]) @ hidden
 
     def _windows_of(self, case: Case) -> Windows:

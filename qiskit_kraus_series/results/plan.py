@@ -80,11 +80,12 @@ class KrausSeriesPlan:
 
     @property
     def qpu_seconds(self) -> float | None:
-        """The QPU time that all jobs will be billed, estimated. ``None`` without a device."""
-        prices = [sent.qpu_seconds for sent in self._submitted_pubs]
-        if not prices or None in prices:
-            return None
-        return sum(price or 0.0 for price in prices)
+        """The QPU time that all jobs will be billed, estimated.
+
+        ``None`` without a device, and if no shots are taken.
+        """
+        prices = [sent.qpu_seconds for sent in self._submitted_pubs if sent.qpu_seconds]
+        return sum(prices) if prices else None
 
     @property
     def device_error(self) -> float:

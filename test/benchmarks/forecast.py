@@ -15,6 +15,7 @@ from qiskit.quantum_info import SparsePauliOp
 from qiskit_ibm_runtime.fake_provider import FakeBoston, FakeFez, FakeMiami
 
 from qiskit_kraus_series import KrausSeriesEstimator, LindbladSystem, models
+from qiskit_kraus_series.execution.adapters.backend import BackendAdapter
 from qiskit_kraus_series.planning.pubs import device_error
 
 from ..forecast.devices import evolved
@@ -24,7 +25,7 @@ from .scheduled import ScheduledSampler
 from .survival import live_lattice, transverse_ising, xxz
 
 PICTURE = Path(__file__).parents[2] / "docs/images/device_error.png"
-REPEATS = 32
+REPEATS = 128
 CURVE = [0.5, 1.0, 2.0]
 
 
@@ -51,8 +52,7 @@ def problems():
     return {
         "chain": {
             "XXZ, 6, loss": (xxz(6, "loss"), [2.0], sites("Z", 6), fez),
-            "XXZ, 8, loss": (xxz(8, "loss"), [2.0], sites("Z", 8), boston),
-            "Ising, 8, dephasing": (transverse_ising(8, "dephasing"), [2.0], sites("Z", 8), fez),
+            "Ising, 5, dephasing": (transverse_ising(5, "dephasing"), [2.0], sites("Z", 5), fez),
             "Ising without field, 6": (ising, [0.3], sites("X", 6), fez),
             "XXZ, 10": (xxz(10, "none"), [2.0], ten, fez),
             "XXZ, 10, one site": (xxz(10, "none"), [2.0], ten[5:6], fez),
@@ -67,7 +67,7 @@ def problems():
         },
         "lattice": {
             "2 × 3, loss": (lattice(2, 3, "loss"), [1.0], sites("Z", 6), fez),
-            "2 × 3, dephasing": (lattice(2, 3, "dephasing"), [2.0], sites("Z", 6), miami),
+            "2 × 2, dephasing": (lattice(2, 2, "dephasing"), [2.0], sites("Z", 4), miami),
             "3 × 3": (lattice(3, 3, "none"), [1.0], sites("Z", 9), miami),
             "2 × 5": (lattice(2, 5, "none"), [1.0], ten, boston),
         },
@@ -112,7 +112,9 @@ def bias():
     rows = []
     for kind, members in problems().items():
         for name, (*problem, backend) in members.items():
-            plan = planned(*problem, backend, 0.02 if kind == "dense block" else 0.05)
+            # A row that is repeated to fill a job would be simulated each time.
+            with mock.patch.object(BackendAdapter, "repeats", 1):
+                plan = planned(*problem, backend, 0.02 if kind == "dense block" else 0.05)
             loud, quiet = (repeated(plan, ScheduledSampler(backend, own, own)) for own in (1, 0))
             biases = (loud - quiet).mean(axis=0)
             rows.append(

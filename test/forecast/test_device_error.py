@@ -100,7 +100,7 @@ def test_a_sample_stands_for_many_terms():
     sampler = KrausSeriesSampler(BackendSamplerV2(backend=line(size, measure=0.03)), seed=1)
     plan = sampler.plan([(circuit, [1.0])], shots=2000)
     assert plan.num_circuits > 100
-    assert plan.device_error == pytest.approx(1.1 * 0.06, rel=0.05)
+    assert plan.device_error == pytest.approx(1.2 * 0.06, rel=0.05)
 
 
 def test_a_chain_that_is_wider_than_the_window():
@@ -121,7 +121,7 @@ def test_any_circuit_of_a_sampler(seed, gates):
     plan = KrausSeriesSampler(BackendSamplerV2(backend=backend)).plan([circuit], shots=100_000)
     loud, quiet = loud_and_quiet(plan, backend)
     worst = np.abs(signs(loud.c) - signs(quiet.c)).max()
-    assert worst - 0.01 < plan.device_error < 1.2 * worst + 0.025
+    assert worst - 0.01 < plan.device_error < 1.3 * worst + 0.025
 
 
 def test_a_sampler_is_not_biased_by_the_shots_that_it_drops():
@@ -133,7 +133,7 @@ def test_a_sampler_is_not_biased_by_the_shots_that_it_drops():
         KrausSeriesSampler(own, seed=1).run([circuit], shots=40_000).result()[0] for own in samplers
     )
     worst = np.abs(signs(loud.data.meas) - signs(quiet.data.meas)).max()
-    assert worst - 0.01 < loud.metadata["device_error"] < 1.2 * worst + 0.015
+    assert worst - 0.01 < loud.metadata["device_error"] < 1.3 * worst + 0.015
 
 
 @pytest.mark.parametrize("size", [12, 40])
@@ -178,7 +178,7 @@ def test_a_delay_relaxes():
     circuit.x(0)
     circuit.delay(10, 0, unit="us")
     plan = plan_on(line(2, lifetime=1e-4), (circuit, "Z"))
-    assert plan.device_error == pytest.approx(1.1 * 2 * -np.expm1(-0.1), rel=0.02)
+    assert plan.device_error == pytest.approx(1.2 * 2 * -np.expm1(-0.1), rel=0.02)
     assert plan.duration == pytest.approx(11.03e-6)
 
 
@@ -188,7 +188,7 @@ def test_a_bit_that_is_read_midway():
     circuit.h(0)
     circuit.measure(0, 1)
     plan = KrausSeriesSampler(BackendSamplerV2(backend=line(2, measure=0.05))).plan([circuit])
-    assert 0.1 < plan.device_error < 0.12
+    assert 0.1 < plan.device_error < 0.13
     assert (plan.num_qubits, plan.two_qubit_gates) == (1, 0)
 
 
