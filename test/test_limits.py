@@ -258,7 +258,9 @@ def test_a_limit_refuses_under_a_memory_cap(name, call, memory_taken):
 
 def test_every_limit_is_tested_and_in_the_manuals_table():
     names = {name for name in vars(limits) if name.isupper()}
-    assert names == {name for name, _ in CALLS}
+    # These warn and go on, and are tested beside what they limit.
+    announced = {"DRAWS", "DRAWN_GATES", "SLOW_DEVICE_QUBITS"}
+    assert names - announced == {name for name, _ in CALLS}
     table = (Path(__file__).parents[1] / "docs/reference/limits.rst").read_text(encoding="utf-8")
     for name in names:
         assert f"{round(getattr(limits, name)):,}" in table, name

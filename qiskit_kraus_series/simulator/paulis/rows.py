@@ -66,8 +66,10 @@ class PauliRun:
             yield rows, values[None], error
 
     def work(self, patience: float) -> float:
-        """An estimate from the first case. Trials may take work of ``patience``."""
-        network = self._outline.network(self._cases[0].values)
+        """An estimate from one case. Trials may take work of ``patience``."""
+        # Work rises steeply with time, so its mean is about that at two thirds of the way.
+        typical = self._cases[len(self._cases) // 3]
+        network = self._outline.network(typical.values)
         if self._method == TRANSFERS:
             work = Sweep(network, self._words).work
         else:
