@@ -24,8 +24,9 @@ from .exceptions import InputError
 from .execution.job import result_of
 from .simulation import read_bound, read_grid, wrapped
 from .synthesis.evolution import KrausSeriesEvolution
+from .systems.memory.checks import NO_REGRESSION, check_markovian
 from .systems.numbers import read_real, read_times
-from .systems.system import LindbladSystem, depends_on_time
+from .systems.system import LindbladSystem, depends_on_time, memories_of
 from .trajectory import Trajectory
 
 _NUMBERS_PER_VALUE = 16
@@ -70,6 +71,7 @@ def correlation(
         A :class:`.Trajectory`, or in a dry run the :class:`.KrausSeriesPlan` that would run.
     """
     system, times = read_bound(system), read_grid(times)
+    check_markovian(memories_of(system), "correlation", NO_REGRESSION)
     start = read_real(start, "start", signed=True)
     waits = _read_waits(wait, times, start if state is not None else -np.inf)
     check_direction(system, max(times.max(), waits.max() - start, 0))

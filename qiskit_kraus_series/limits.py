@@ -40,6 +40,20 @@ DRAWS = 4096
 """Draws of resets for one time, each a circuit for every count of steps."""
 DRAWN_GATES = 25_000_000
 """Instructions in all such circuits that are held at once. Past either, there are fewer draws."""
+MEMORY_LEVELS = 32
+"""A block with baths, or whose maps are given."""
+BATH_EXPONENTS = 24
+"""Exponentials in the fit of one bath."""
+BATH_SAMPLES = 2**16
+"""Nodes in the table of a bath's spectrum, past which it is refined no further."""
+HIERARCHY_OPERATORS = 300_000
+"""Auxiliary operators in a hierarchy as QuTiP builds it, before it is thinned."""
+HIERARCHY_NUMBERS = 2**24
+"""Their entries."""
+HIERARCHY_DEPTH = 100
+"""Its tiers."""
+HIERARCHY_WORK = 3 * 10**11
+"""Operations in solving one hierarchy, at about a billion to the second."""
 OPERATOR_QUBITS = 11
 """Observables given as matrices, and initial kets."""
 MIXED_QUBITS = 8

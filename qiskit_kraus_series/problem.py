@@ -109,7 +109,7 @@ class Problem:
                 continue
             encoding, block = found
             encodings.append(encoding)
-            if block.jumps or block.hamiltonian.size:
+            if block.acts:
                 restricted.append(block)
             first += block.num_qubits
         if not encodings:
@@ -132,6 +132,8 @@ class Problem:
         """The system, if all that is measured is a product of one operator from each list."""
         blocks = list(blocks_of(self.system)) if self.may_drop_levels else []
         for number, block in enumerate(blocks):
+            if block.memory is not None:
+                continue
             if block.charges is not None or (
                 2 < block.num_qubits <= limits.DENSE_QUBITS and block.paulis is None
             ):
@@ -224,6 +226,9 @@ def _must_keep(circuit: QuantumCircuit, system: LindbladSystem) -> bool:
     is_unitary = all(isinstance(i.operation, Gate) or i.name == "barrier" for i in circuit.data)
     if not is_unitary or system.num_qubits > limits.OPERATOR_QUBITS:
         return True
+    if any(block.memory and block.num_qubits > 2 for block in blocks_of(system)):
+        # A hierarchy on all the levels may pass its limit, which is known only once it is tried.
+        return False
     estimates = (_best(block, Request(target=DEFAULT_ESTIMATOR)) for block in blocks_of(system))
     return all(estimate is not None and not estimate.bias for estimate in estimates)
 
@@ -232,6 +237,8 @@ def _restrict(
     block: Block, state: str | np.ndarray, first: int, also: Sequence[Form], request: Request
 ) -> tuple[Encoding, Block] | None:
     if block.num_qubits < 2 or block.paulis is not None:
+        return None
+    if block.memory is not None and block.memory.maps is not None:
         return None
     if isinstance(state, str):
         if 2 ** sum(state[-1 - qubit] not in "01" for qubit in block.qubits) > MOST_LEVELS:
@@ -246,6 +253,8 @@ def _restrict(
     levels = reachable(replace(block, jumps=(*block.jumps, *also)), occupied)
     if not levels or (found := encode(block, levels, first)) is None:
         return None
+    if block.memory is not None:
+        return found
     # Packed levels are no longer local, so a block that is best run by steps stays as it is.
     _, packed = found
     if _is_better_by_steps(block, packed, request):

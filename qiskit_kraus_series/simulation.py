@@ -21,11 +21,19 @@ from .labels import labels_of
 from .primitives.estimator import KrausSeriesEstimator
 from .problem import Problem
 from .synthesis.evolution import KrausSeriesEvolution
+from .systems.memory.checks import check_start
 from .systems.numbers import read_real, read_times
 from .systems.observables import from_sparse, read_measured
 from .systems.padding import padded_levels
 from .systems.reading import as_operator_list
-from .systems.system import LindbladSystem, depends_on_time, functions_of, on_grid, read_system
+from .systems.system import (
+    LindbladSystem,
+    depends_on_time,
+    functions_of,
+    memories_of,
+    on_grid,
+    read_system,
+)
 from .systems.varying.spans import check_start_is_not_missing
 from .tomography import check_tomography, density_matrices
 from .trajectory import Trajectory
@@ -73,6 +81,7 @@ def simulate(
         check_start_is_not_missing(functions_of(system), times)
         start = 0.0
     start = read_real(start, "start", signed=True)
+    check_start(memories_of(system), start)
     if times.min() < start and (start or depends_on_time(system)):
         raise InputError(f"times holds {times.min():g}, which is before start = {start:g}.")
     for extreme in (times.min(), times.max()):

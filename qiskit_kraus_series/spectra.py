@@ -19,8 +19,9 @@ from .exceptions import InputError
 from .execution.job import result_of
 from .simulation import read_bound, wrapped
 from .synthesis.evolution import KrausSeriesEvolution
+from .systems.memory.checks import NO_REGRESSION, check_markovian
 from .systems.numbers import read_reals
-from .systems.system import LindbladSystem, blocks_of, depends_on_time
+from .systems.system import LindbladSystem, blocks_of, depends_on_time, memories_of
 from .visualization.curves import plot_curves
 
 if TYPE_CHECKING:
@@ -104,6 +105,7 @@ def spectrum(
         A :class:`.Spectrum`, or in a dry run the :class:`.KrausSeriesPlan` that would run.
     """
     system, frequencies = read_bound(system), _read_frequencies(frequencies)
+    check_markovian(memories_of(system), "spectrum", NO_REGRESSION)
     check_samples_have_times(system)
     if depends_on_time(system):
         raise InputError(

@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 import psutil
 import pytest
+import qutip
 from qiskit import QuantumCircuit
 from qiskit.circuit import Parameter
 from qiskit.circuit.library import efficient_su2
@@ -77,6 +78,25 @@ def diverging(**lowered):
         for name, value in lowered.items():
             patch.setattr(limits, name, value)
         simulate(models.xxz_chain(20, 0.5, loss=0.1), "01" * 10, 2, "I" * 9 + "Z" + "I" * 10)
+
+
+def bathed(environment, levels=2, **lowered):
+    with pytest.MonkeyPatch.context() as patch:
+        for name, value in lowered.items():
+            patch.setattr(limits, name, value)
+        system = LindbladSystem(qutip.num(levels), baths=[(environment, qutip.position(levels))])
+        simulate(system, qutip.basis(levels, 0), 50, qutip.num(levels))
+
+
+def slow_modes(count, strength):
+    rates = list(0.01 * np.arange(1, count + 1))
+    return qutip.ExponentialBosonicEnvironment([strength] * count, rates, [], [])
+
+
+def rough_bath():
+    return qutip.BosonicEnvironment.from_spectral_density(
+        lambda w: w * np.sin(1e6 * w) ** 2, wMax=5, T=1
+    )
 
 
 def beside_a_wide_gate():
@@ -158,6 +178,13 @@ CALLS = [
             synthesis=KrausSeriesEvolution(steps=256),
         ),
     ),
+    ("MEMORY_LEVELS", lambda: bathed(slow_modes(1, 1), 40)),
+    ("BATH_SAMPLES", lambda: bathed(rough_bath())),
+    ("BATH_EXPONENTS", lambda: bathed(qutip.OhmicEnvironment(0.2, 1, 2, 1), BATH_EXPONENTS=2)),
+    ("HIERARCHY_DEPTH", lambda: bathed(slow_modes(1, 1e3))),
+    ("HIERARCHY_OPERATORS", lambda: bathed(slow_modes(12, 0.3), HIERARCHY_OPERATORS=2000)),
+    ("HIERARCHY_NUMBERS", lambda: bathed(slow_modes(3, 0.05), 32)),
+    ("HIERARCHY_WORK", lambda: bathed(slow_modes(1, 0.05), 32)),
     ("STEPS", lambda: KrausSeriesEvolution(steps=1000)),
     ("OPERATOR_QUBITS", lambda: flips(12).observable(sparse.eye_array(4096))),
     ("OPERATOR_QUBITS", lambda: simulate(flips(12), np.ones(4096) / 64, 1, "Z" * 12)),

@@ -8,12 +8,14 @@ import numpy as np
 from qiskit.circuit import Instruction, ParameterExpression
 
 from ..exceptions import InputError, KrausSeriesError
+from ..systems.memory.checks import check_start, check_times
 from ..systems.numbers import read_real, read_times
 from ..systems.system import (
     LindbladSystem,
     blocks_of,
     depends_on_time,
     functions_of,
+    memories_of,
     read_system,
     samples_of,
 )
@@ -69,6 +71,7 @@ class LindbladEvolution(Instruction):
         check_samples_have_times(system)
         self._synthesis, symbolic = synthesis, bool(getattr(start, "parameters", None))
         self._start = None if symbolic else read_real(start, "start", signed=True)
+        check_start(memories_of(system), self._start)
         params = [time, *[start] * symbolic, *system.parameters]
         super().__init__(NAME, system.num_qubits, 0, params, label=label)
         self.params[0] = self.validate_parameter(time)
@@ -151,6 +154,7 @@ def check_samples_have_times(system: LindbladSystem) -> None:
 
 def check_span(system: LindbladSystem, starts: Any, times: Any) -> None:
     """Check that the system's samples cover the evolutions with these starts and durations."""
+    check_times(memories_of(system), times)
     starts, times = np.broadcast_arrays(starts, times)
     lasting = times > 0
     if lasting.any():
@@ -159,6 +163,7 @@ def check_span(system: LindbladSystem, starts: Any, times: Any) -> None:
 
 def check_direction(system: LindbladSystem, time: float) -> None:
     """Refuse a negative time unless the system is a Pauli channel, and ∞ unless it is constant."""
+    check_times(memories_of(system), time)
     if time == np.inf and depends_on_time(system):
         raise InputError(
             "time is infinite, but the system depends on time, so no limit can be known. Use a "

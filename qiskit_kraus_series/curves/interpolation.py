@@ -18,7 +18,7 @@ from ..synthesis.evolution import KrausSeriesEvolution, share_out
 from ..synthesis.request import Reading, Request
 from ..systems.blocks import Block
 from ..systems.numbers import read_real
-from ..systems.system import LindbladSystem, blocks_of, system_of
+from ..systems.system import LindbladSystem, blocks_of, memories_of, system_of
 from ..systems.varying.points import Points
 from ..target.default import DEFAULT_ESTIMATOR
 from ..target.description import TargetDescription
@@ -128,7 +128,8 @@ class Interpolator:
     ) -> Interpolation:
         """For an evolution from ``start`` before this readout, and a share of the error allowed."""
         everything = Interpolation(durations)
-        if not self.is_wanted:
+        # Nodes are chosen by the generator, which a system with memory has not.
+        if not self.is_wanted or memories_of(system):
             return everything
         distinct, position = np.unique(durations, return_inverse=True)
         # A negative time magnifies every error, and the limit need not be near any finite time.

@@ -14,9 +14,10 @@ from qiskit.circuit import Parameter
 from ..circuit.evolution import LindbladEvolution
 from ..circuit.flattening import Statement
 from ..synthesis.evolution import KrausSeriesEvolution, share_out
+from ..systems.memory.checks import check_markovian
 from ..systems.numbers import EPS
 from ..systems.structure.local import in_paulis, why_not_local
-from ..systems.system import depends_on_time
+from ..systems.system import depends_on_time, memories_of
 from .equations import SMALL_QUBITS, Equation, Setting
 from .knobs.expressions import Dual
 from .knobs.systems import frozen, with_knobs
@@ -62,7 +63,7 @@ class Evolution:
             own: Lattice(Equation(in_paulis(own.block), self._knobs, by_terms=True))
             for own in self.equations
             if own.block.num_qubits > SMALL_QUBITS
-            and not (own.is_signed or why_not_local(own.block))
+            and not (own.is_signed or own.block.memory or why_not_local(own.block))
         }
 
     def take_back(self, reach: np.ndarray, values: np.ndarray) -> dict[Equation, View]:
@@ -146,6 +147,12 @@ def rewritten(statement: Statement, knobs: Knobs) -> list[Evolution]:
     op = statement.operation
     if not op.is_parameterized():
         return [Evolution(statement, knobs)]
+    check_markovian(
+        memories_of(op.system),
+        "gradient",
+        "its rules for a parameter inside an evolution need a Lindblad equation. Bind that "
+        "evolution's time and parameters; the angles of gates around it may stay free.",
+    )
 
     def evolution(system: Any, time: Any, start: Any = 0.0) -> Evolution:
         new = LindbladEvolution(system, time, start=start, synthesis=op.synthesis, label=op.label)

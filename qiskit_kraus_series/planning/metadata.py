@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import warnings
 from collections import defaultdict
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -12,11 +13,13 @@ import numpy as np
 from ..results.reconstruction import COARSE_STEPS
 from ..synthesis.factors import Terms
 from ..synthesis.routes import describe
-from .slots import Slots
+from .slots import Cone, Slots
 
 
-def describe_stage(slots: Slots, precision: float, skipped: np.ndarray | float) -> dict[str, Any]:
-    """By binding, a weight of ``skipped`` is not run."""
+def describe_stage(
+    slots: Slots, precision: float, skipped: np.ndarray | float, cones: Iterable[Cone]
+) -> dict[str, Any]:
+    """By binding, a weight of ``skipped`` is not run. ``cones`` are those that are measured."""
     error, magnification = np.zeros(len(slots.values)), 1.0
     estimates: dict[str, float] = defaultdict(float)
     for place, expansion in slots.expansions.items():
@@ -29,6 +32,8 @@ def describe_stage(slots: Slots, precision: float, skipped: np.ndarray | float) 
             magnification *= math.prod(float(factor.totals(())[1].max()) for factor in listed)
     found: dict[str, Any] = dict(estimates)
     found |= {"truncation_error": float(np.max(error * magnification + skipped))}
+    if "bath_error" in found:
+        found["bath_error"] = max((_bath_error(slots, cone) for cone in cones), default=0.0)
     if counts := [expansion.steps for expansion in slots.expansions.values() if expansion.steps]:
         found["steps"] = list(max(counts, key=max))
         is_traded = all(own.is_traded for own in slots.expansions.values() if own.steps)
@@ -42,6 +47,12 @@ def describe_stage(slots: Slots, precision: float, skipped: np.ndarray | float) 
         routes = [route for expansion in slots.expansions.values() for route in expansion.routes]
         found["method"], found["route"] = describe(routes)
     return found
+
+
+def _bath_error(slots: Slots, cone: Cone) -> float:
+    """Only the baths in an observable's light cone can make it wrong."""
+    places = {slots.slots[index].place for index in cone}
+    return math.fsum(slots.expansions[place].estimates.get("bath_error", 0.0) for place in places)
 
 
 def merge_metadata(total: dict[str, Any], stage: dict[str, Any]) -> None:

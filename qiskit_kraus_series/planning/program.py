@@ -21,8 +21,9 @@ from ..circuit.flattening import (
 )
 from ..circuit.lowering import NOISE_INSTRUCTIONS
 from ..exceptions import InputError
+from ..systems.memory.checks import warn_of_fresh_baths
 from ..systems.numbers import read_reals, read_times
-from ..systems.system import depends_on_time
+from ..systems.system import depends_on_time, memories_of
 from ..systems.varying.expressions import evaluate
 from ..systems.varying.points import Points
 from ..target.description import TargetDescription
@@ -53,6 +54,9 @@ class Program:
         values = values.reshape(bindings.size, circuit.num_parameters)
         values = read_times(values, "parameter_values (times included)")
         flat = flatten(circuit, matrices=allowed.gates_mean_matrices, boxes=allowed.takes_boxes)
+        warn_of_fresh_baths(
+            (memories_of(s.operation.system), s.wires) for s in flat if s.is_evolution
+        )
         statements, num_wires = flat, circuit.num_qubits
         if not allowed.supports_mid_circuit_measure:
             statements, num_wires = defer_measurements(flat, circuit)

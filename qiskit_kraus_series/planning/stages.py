@@ -8,7 +8,7 @@ import numpy as np
 
 from ..synthesis.choice import choose
 from ..synthesis.evolution import share_out
-from ..synthesis.request import Reading, Request
+from ..synthesis.request import ALL_POINTS, Reading, Request
 from ..synthesis.routes import has_route
 from ..systems.varying.points import Points
 from ..target.description import TargetDescription
@@ -31,7 +31,10 @@ class Stages:
         self, program: Program, bindings: np.ndarray, reading: Reading, target: TargetDescription
     ) -> None:
         self.program, self.reading, self.target = program, reading, target
-        self.memory: dict[int, dict[Any, Any]] = {position: {} for position in program.channels}
+        self.memory: dict[int, dict[Any, Any]] = {
+            position: {ALL_POINTS: Points(points.table[bindings])}
+            for position, points in program.points.items()
+        }
         columns = [column for points in program.points.values() for column in points.table.T]
         if columns:
             bindings = bindings[np.lexsort([column[bindings] for column in reversed(columns)])]

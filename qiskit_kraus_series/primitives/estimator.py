@@ -40,7 +40,7 @@ class KrausSeriesEstimator(Wrapper, BaseEstimatorV2):
     out. It is not part of ``stds``, and nor are ``step_error``, ``integration_error`` and
     ``device_error``, which estimate the bias from steps, from integrating a drive, and from the
     device's noise before mitigation. ``simulation_error`` estimates that of the default
-    Estimator, where it cannot be exact.
+    Estimator, where it cannot be exact, and ``bath_error`` that of baths with memory.
 
     Args:
         primitive: Any V2 Estimator or Sampler. By default a simulator, which is exact where it

@@ -208,6 +208,8 @@ class KrausSeriesPlan:
         rows["truncation error"] = f"{self._largest('truncation_error'):.2g}"
         if steps := self._largest("step_error"):
             rows["step error"] = f"about {steps:.2g}"
+        if baths := self._largest("bath_error"):
+            rows["bath error"] = f"about {baths:.2g}"
         if self.device_error:
             rows["device error"] = f"about {self.device_error:.2g}, before mitigation"
         lines = [f"KrausSeriesPlan for {len(pubs)} PUB(s)"]

@@ -41,6 +41,7 @@ def reconstruct(record: PlanRecord, inner: Sequence[Any]) -> PrimitiveResult:
             "shots": shots,
             "step_error": 0.0,
             "integration_error": 0.0,
+            "bath_error": 0.0,
             "simulation_error": 0.0,
             "device_error": 0.0,
         } | pub.metadata

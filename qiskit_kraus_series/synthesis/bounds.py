@@ -9,9 +9,10 @@ import numpy as np
 
 from ..exceptions import InputError, KrausSeriesError
 from ..series.jump_sequences import log_exposures
+from ..systems.memory.checks import check_markovian
 from ..systems.numbers import read_count, read_real
 from ..systems.structure.commutation import fit
-from ..systems.system import LindbladSystem, blocks_of, read_system
+from ..systems.system import LindbladSystem, blocks_of, memories_of, read_system
 from ..systems.varying.points import Points
 from .choice import choose
 from .request import Options, Request
@@ -62,7 +63,8 @@ def _bound(x: float, log_decay: float, order: int) -> float:
 def _strength(system: LindbladSystem, time: float) -> tuple[float, float]:
     """f(t)·‖𝓛‖ in the Hilbert-Schmidt norm, and the logarithm of a bound on ‖exp(t𝓗)‖."""
     time = read_real(time, "time")
-    (block,) = blocks_of(read_system(system), split=False)
+    check_markovian(memories_of(read_system(system)), "The paper's bound", "it has no such series.")
+    (block,) = blocks_of(system, split=False)
     # This refuses a system that has no series.
     choose(block, Request(options=Options(method="series"), points=Points.after(time)))
     closest, matrices = fit(block), block.matrices

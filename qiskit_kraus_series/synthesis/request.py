@@ -15,6 +15,9 @@ from ..systems.varying.points import Points
 from ..target.default import PORTABLE_ESTIMATOR
 from ..target.description import TargetDescription
 
+ALL_POINTS = "all points"
+"""In a request's ``memory``, the points of all the stages, for a route that solves them at once."""
+
 
 @dataclass(frozen=True, kw_only=True)
 class Options:

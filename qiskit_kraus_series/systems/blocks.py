@@ -12,6 +12,7 @@ import numpy as np
 
 from .. import limits
 from .forms import Entries, Form, PauliString, PauliSum, as_entries, bits_of, parity_signs
+from .memory.baths import Memory
 from .numbers import EPS
 from .scope import UNKNOWN, Scope
 from .structure.charge import Charge, Numbering, find_charge, place_levels, used_levels
@@ -119,7 +120,8 @@ class Block:
     ``charges`` is given if the basis states are already numbered by a charge: its value for each,
     its modulus, and the number of index bits. With ``band``, nothing that is
     measured afterwards joins charges that lie further apart. With ``measured``, only those entries
-    of ρ are read. ``scope`` says which oscillations do not count at t = ∞.
+    of ρ are read. ``scope`` says which oscillations do not count at t = ∞. With ``memory``, the
+    operators do not describe the evolution, and only a route that knows of it may be taken.
     """
 
     qubits: tuple[int, ...]
@@ -132,15 +134,27 @@ class Block:
     band: int | None = None
     measured: np.ndarray | None = None
     scope: Scope = UNKNOWN
+    memory: Memory | None = None
 
     @property
     def num_qubits(self) -> int:
         return len(self.qubits)
 
     @property
+    def acts(self) -> bool:
+        return bool(self.jumps or self.hamiltonian.size or self.memory)
+
+    @property
     def is_plain(self) -> bool:
-        """Whether all is constant, and no rate is negative."""
-        return self.drive is None and not (self.rates < 0).any()
+        """Whether all is constant and without memory, and no rate is negative."""
+        return self.drive is None and self.memory is None and not (self.rates < 0).any()
+
+    @property
+    def real_levels(self) -> np.ndarray:
+        """The basis states that are no padding."""
+        if self.scope.levels is None:
+            return np.arange(2**self.num_qubits)
+        return np.flatnonzero(self.scope.levels)
 
     @property
     def may_dip(self) -> bool:
@@ -165,9 +179,11 @@ class Block:
         numbers = list(range(len(self.jumps)) if numbers is None else numbers)
         drive = self.drive and self.drive.with_jumps(numbers).with_operators(change)
         jumps = tuple(change(self.jumps[number]) for number in numbers)
+        memory = self.memory and self.memory.mapped(change)
         if drive is not None and drive.is_constant:
-            return constant_block(qubits, drive, self.eps)
-        return Block(qubits, change(self.hamiltonian), jumps, self.rates[numbers], self.eps, drive)
+            return replace(constant_block(qubits, drive, self.eps), memory=memory)
+        hamiltonian, rates = change(self.hamiltonian), self.rates[numbers]
+        return Block(qubits, hamiltonian, jumps, rates, self.eps, drive, memory=memory)
 
     @cached_property
     def matrices(self) -> Matrices:
@@ -203,6 +219,8 @@ class Block:
     @cached_property
     def paulis(self) -> Paulis | None:
         """The Pauli form, if the block has one."""
+        if self.memory is not None:
+            return None
         jumps = [string for jump in self.jumps if (string := _single_string(jump)) is not None]
         if len(jumps) < len(self.jumps) or (terms := pauli_terms(self.hamiltonian)) is None:
             return None

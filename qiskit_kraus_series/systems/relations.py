@@ -26,7 +26,7 @@ class Relation:
     """One relation: whether it ``holds``, its relative ``miss``, and its ``constant``.
 
     ``constant`` is ``None`` where the relation fails or has none. ``miss`` is NaN where a block
-    is too large to tell.
+    is too large to tell, or has no Lindblad equation.
     """
 
     statement: str
@@ -73,6 +73,8 @@ def measure(blocks: Sequence[Block], hbar: float = 1.0) -> dict[str, Relation]:
 
 
 def _samples(block: Block) -> dict[str, list[_Sample]]:
+    if block.memory is not None:
+        return {name: [(0, np.nan, 1.0)] for name in STATEMENTS}
     if not block.jumps:
         return {}
     if block.paulis is not None:

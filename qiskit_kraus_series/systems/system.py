@@ -14,15 +14,20 @@ from qiskit.circuit import Parameter, ParameterVector
 from qiskit.quantum_info import PauliLindbladMap, SparseObservable, SparsePauliOp
 
 from .. import limits
-from ..exceptions import InputError, KrausSeriesError
+from ..exceptions import InputError
 from .analysis import SystemAnalysis
 from .blocks import Block
+from .dims import all_qubits, read_dims
 from .forms import Entries, Form, PauliSum, as_entries
 from .generators import read_generator
+from .hermitian import hermitian_part, nearly_hermitian
+from .memory.baths import Memory, read_baths, read_couplings
+from .memory.maps import read_maps
 from .numbers import EPS, read_count, read_real, read_times
 from .observables import check_matrix_size, read_measured
-from .padding import pad, total_qubits
-from .reading import Reading, read_pauli_sum
+from .padding import pad, padded_levels, total_qubits
+from .reading import read_pauli_sum
+from .scope import Scope
 from .structure.splitting import split_matrices, split_paulis
 from .varying.coefficients import Coefficient
 from .varying.drive import Drive, Sum
@@ -64,6 +69,11 @@ class LindbladSystem:
             Each subsystem is padded to its own qubits.
         hbar: :math:`\hbar` in the units of the Hamiltonian and of time.
         allow_negative_rates: Whether rates may be negative. Terms may then have signed weights.
+        baths: Pairs ``(environment, coupling)`` of a QuTiP ``BosonicEnvironment`` and a constant
+            Hermitian operator. Each is an independent bath with memory, which at the start is
+            thermal and uncorrelated with the system. As in QuTiP, its frequencies and
+            temperature are in units of 1/time, whatever ``hbar`` is. This needs the extra
+            ``baths``; see :doc:`/tutorials/baths`.
     """
 
     _dims: tuple[int, ...]
@@ -75,6 +85,7 @@ class LindbladSystem:
     # With a drive, the operators above are a generic instance that only shows its structure.
     _drive: Drive | None = None
     _restricted: tuple[Block, ...] | None = None
+    _memory: Memory | None = None
 
     def __init__(
         self,
@@ -85,6 +96,7 @@ class LindbladSystem:
         dims: Sequence[int] | None = None,
         hbar: float = 1.0,
         allow_negative_rates: bool = False,
+        baths: Any = (),
     ) -> None:
         hbar = read_real(hbar, "hbar")
         if hbar == 0:
@@ -92,10 +104,11 @@ class LindbladSystem:
         if dims is not None:
             dims = tuple(read_count(dim, "dims", 1) for dim in np.ravel(dims).tolist())
         sums = read_sums(hamiltonian, jump_operators, dims)
-        readings = [(name, reading) for terms in sums for name, reading, _ in terms]
-        levels = _read_dims(dims, dict(readings))
+        environments, couplings = read_couplings(baths)
+        readings = [(name, reading) for terms in sums for name, reading, _ in terms] + couplings
+        levels = read_dims(dims, dict(readings))
         eps = max((reading.eps for _, reading in readings), default=EPS)
-        matrices = any(isinstance(r.form, Entries) for _, r in readings) or not _all_qubits(levels)
+        matrices = any(isinstance(r.form, Entries) for _, r in readings) or not all_qubits(levels)
         zero: Form = (
             Entries.of(math.prod(levels)) if matrices else PauliSum(total_qubits(levels), {})
         )
@@ -106,8 +119,9 @@ class LindbladSystem:
             for terms in sums
         )
         if eps > EPS and not all(f.is_number for _, f in energy):
-            energy = tuple((_nearly_hermitian(form, eps), f) for form, f in energy)
-        vars(self).update(_dims=levels, _hbar=hbar, _eps=eps)
+            energy = tuple((nearly_hermitian(form, eps), f) for form, f in energy)
+        memory = read_baths(environments, couplings, matrices)
+        vars(self).update(_dims=levels, _hbar=hbar, _eps=eps, _memory=memory)
         self._settle(Drive(energy, *read_rates(rates, jumps), zero, bool(allow_negative_rates)))
 
     def _settle(self, drive: Drive) -> None:
@@ -124,7 +138,7 @@ class LindbladSystem:
             )
             return
         hamiltonian, jumps, rates = drive.constant()
-        hamiltonian = _hermitian(hamiltonian, self._eps)
+        hamiltonian = hermitian_part(hamiltonian, self._eps)
         sizes = [abs(rate) * jump.size * jump.size for rate, jump in zip(rates.tolist(), jumps)]
         if not all(size < 1e150 for size in [hamiltonian.size / self._hbar, *sizes]):
             raise InputError("hamiltonian/hbar or a rate exceeds 1e150. Choose other units.")
@@ -169,6 +183,28 @@ class LindbladSystem:
             dims=equation.dims if dims is None else dims,
             allow_negative_rates=equation.may_be_negative,
         )
+
+    @classmethod
+    def from_channels(
+        cls, times: Any, channels: Any, *, dims: Sequence[int] | None = None
+    ) -> LindbladSystem:
+        """The system with these maps from time 0, which can be run at these times only.
+
+        It has no Hamiltonian or jumps. A map that is not completely positive gets signed weights,
+        which the Sampler and ``dilation="stinespring"`` refuse.
+
+        Args:
+            times: In any order. At 0 the map is the identity unless one is given.
+            channels: One for each time: a Qiskit channel, a QuTiP superoperator, or an array
+                that acts on ρ stacked by columns. Each must keep the trace to 1e-5.
+            dims: As for the constructor.
+        """
+        maps, stated = read_maps(times, channels)
+        system = cls(None, dims=(stated or (maps.dim,)) if dims is None else dims)
+        if math.prod(system.dims) != maps.dim:
+            raise InputError(f"dims is {system.dims}, but the channels are on {maps.dim} levels.")
+        vars(system).update(_memory=Memory(maps=maps))
+        return system
 
     @property
     def parameters(self) -> tuple[Parameter, ...]:
@@ -265,7 +301,8 @@ class LindbladSystem:
         kept = [n for n, jump in enumerate(self._jumps) if self._rates[n] * jump.size**2]
         hamiltonian = self._hamiltonian.scaled(1 / self._hbar)
         jumps, qubits = tuple(self._jumps[n] for n in kept), tuple(range(self.num_qubits))
-        return Block(qubits, hamiltonian, jumps, np.array(self._rates)[kept], self._eps)
+        rates = np.array(self._rates)[kept]
+        return Block(qubits, hamiltonian, jumps, rates, self._eps, memory=self._memory)
 
     def _driven_block(self, drive: Drive) -> Block:
         jumps = self._jumps if drive is self._drive else drive.generic()[1]
@@ -273,7 +310,8 @@ class LindbladSystem:
         terms = tuple((form.scaled(1 / self._hbar), f) for form, f in drive.hamiltonian)
         drive = replace(drive, hamiltonian=terms).with_jumps(kept)
         jumps, qubits = tuple(jumps[n] for n in kept), tuple(range(self.num_qubits))
-        return Block(qubits, self._hamiltonian, jumps, np.ones(len(kept)), self._eps, drive)
+        rates = np.ones(len(kept))
+        return Block(qubits, self._hamiltonian, jumps, rates, self._eps, drive, memory=self._memory)
 
     @cached_property
     def _blocks(self) -> list[Block]:
@@ -286,6 +324,9 @@ class LindbladSystem:
         return [block.without_dips if _cannot_dip(block) else block for block in blocks]
 
     def _split(self, whole: Block) -> list[Block]:
+        if whole.memory is not None and whole.memory.maps is not None:
+            scope = Scope.of_levels(padded_levels(self._dims), 2**self.num_qubits)
+            return [replace(self._whole, scope=scope)]
         if isinstance(self._hamiltonian, PauliSum):
             return split_paulis(whole)
         return split_matrices(whole, self._dims)
@@ -300,7 +341,9 @@ class LindbladSystem:
     def _content(self) -> tuple[Any, ...]:
         operators = tuple(op.content() for op in (self._hamiltonian, *self._jumps))
         varying = self._drive and (self._drive.content(), self._drive.signed)
-        return self._dims, self._rates, self._hbar, self._eps, operators, varying, self._restricted
+        numbers = self._dims, self._rates, self._hbar, self._eps
+        memory = self._memory and self._memory.content()
+        return numbers, operators, varying, memory, self._restricted
 
     @cached_property
     def _hash(self) -> int:
@@ -327,9 +370,12 @@ class LindbladSystem:
         return self
 
     def __repr__(self) -> str:
-        return (
-            f"<LindbladSystem on {self.num_qubits} qubit(s), {len(self._jumps)} jump operator(s)>"
-        )
+        parts = f"{len(self._jumps)} jump operator(s)"
+        if self._memory is not None and self._memory.maps is not None:
+            parts = f"maps at {len(self._memory.maps.times)} time(s)"
+        elif self._memory is not None:
+            parts += f", {len(self._memory.baths)} bath(s)"
+        return f"<LindbladSystem on {self.num_qubits} qubit(s), {parts}>"
 
 
 def read_system(system: Any) -> LindbladSystem:
@@ -351,9 +397,9 @@ def drive_of(system: LindbladSystem) -> Drive | None:
 
 
 def with_drive(like: LindbladSystem, drive: Drive) -> LindbladSystem:
-    """A system on the same levels and in the same units."""
+    """A system on the same levels, in the same units and with the same baths."""
     system = object.__new__(LindbladSystem)
-    vars(system).update(_dims=like._dims, _hbar=like._hbar, _eps=like._eps)
+    vars(system).update(_dims=like._dims, _hbar=like._hbar, _eps=like._eps, _memory=like._memory)
     system._settle(drive)
     return system
 
@@ -386,6 +432,12 @@ def depends_on_time(system: LindbladSystem) -> bool:
     )
 
 
+def memories_of(system: LindbladSystem) -> list[Memory]:
+    """Its baths or given maps; empty if a Lindblad equation describes it."""
+    found = [system._memory, *(block.memory for block in system._restricted or ())]
+    return [memory for memory in found if memory is not None]
+
+
 def blocks_of(system: LindbladSystem, split: bool = True) -> list[Block]:
     """The independent blocks, or the whole system as one block."""
     # Whatever evolves a system, by a primitive, a synthesis or a pass, first asks for its blocks.
@@ -396,38 +448,6 @@ def blocks_of(system: LindbladSystem, split: bool = True) -> list[Block]:
 def _cannot_dip(block: Block) -> bool:
     """Whether its interpolated rates turn negative, but it is too large for signed terms."""
     return block.may_dip and block.num_levels > limits.GENERAL_LEVELS and not block.paulis
-
-
-def _all_qubits(dims: tuple[int, ...]) -> bool:
-    return all(dim.bit_count() == 1 for dim in dims)
-
-
-def _read_dims(dims: tuple[int, ...] | None, readings: dict[str, Reading]) -> tuple[int, ...]:
-    first_name, first = next(iter(readings.items()), ("", None))
-    for name, reading in readings.items():
-        if first is not None and reading.dim != first.dim:
-            pair = sorted((reading.dim, first.dim))
-            hint = " A superoperator cannot be a jump operator." * (pair[1] == pair[0] ** 2)
-            raise InputError(
-                f"{name} is {reading.describe()}, but {first_name} is {first.describe()}.{hint}"
-            )
-    if dims is not None:
-        levels = dims
-    elif first is None:
-        raise InputError("Give a hamiltonian, jump_operators or dims: the size is unknown.")
-    else:
-        stated = {name: reading.dims for name, reading in readings.items() if reading.dims}
-        if len(set(stated.values())) > 1:
-            raise InputError(f"The operators disagree on their tensor dims: {stated}. Pass dims.")
-        default = (2,) * first.form.num_qubits if isinstance(first.form, PauliSum) else (first.dim,)
-        levels = next(iter(stated.values()), default)
-    if math.prod(levels) < 2:
-        raise InputError(f"dims must describe at least two levels, not {levels}.")
-    if first is not None and math.prod(levels) != first.dim:
-        raise InputError(f"dims is {levels}, but {first_name} is {first.describe()}.")
-    if not _all_qubits(levels) and math.prod(levels) > 2**limits.MATRIX_QUBITS:
-        raise KrausSeriesError(f"dims exceeds the limit of {2**limits.MATRIX_QUBITS} levels.")
-    return levels
 
 
 def _by_parameter(values: Mapping[Any, Any], parameters: Sequence[Parameter]) -> dict[Any, Any]:
@@ -454,35 +474,6 @@ def _by_parameter(values: Mapping[Any, Any], parameters: Sequence[Parameter]) ->
 def _as_qiskit_sorts(parameter: Parameter) -> tuple[str, int]:
     vector = getattr(parameter, "vector", None)
     return (parameter.name, -1) if vector is None else (vector.name, parameter.index)
-
-
-def _hermitian(hamiltonian: Form, eps: float) -> Form:
-    """The Hamiltonian with rounding removed from its anti-Hermitian part."""
-    if isinstance(hamiltonian, PauliSum):
-        terms, mixing = hamiltonian.terms, 0.0
-        miss = max((abs(value.imag) for value in terms.values()), default=0.0)
-        real = {string: complex(value.real) for string, value in terms.items() if value.real}
-        result: Form = PauliSum(hamiltonian.num_qubits, real)
-    else:
-        adjoint = hamiltonian.adjoint()
-        miss = hamiltonian.plus(adjoint.scaled(-1)).size / 2
-        result = hamiltonian.plus(adjoint).scaled(0.5)
-        # Single precision excuses only what a change of basis leaves, and that mixes the levels.
-        mixing = np.abs(hamiltonian.values[hamiltonian.rows != hamiltonian.cols]).max(initial=0)
-    if miss > max(1e3 * EPS * hamiltonian.size, min(8 * eps * hamiltonian.size, mixing / 1e3)):
-        raise InputError(
-            "hamiltonian is not Hermitian: its anti-Hermitian part is "
-            f"{miss / hamiltonian.size:.2g} of its largest entry. Give loss as jump_operators."
-        )
-    return result
-
-
-def _nearly_hermitian(term: Form, eps: float) -> Form:
-    """The term made Hermitian, if it misses that only by rounding."""
-    try:
-        return _hermitian(term, eps)
-    except InputError:  # Another term may be its conjugate.
-        return term
 
 
 def _export(operator: Form) -> np.ndarray | SparsePauliOp:

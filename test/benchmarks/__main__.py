@@ -3,6 +3,7 @@
 import argparse
 
 from . import (
+    baths,
     curves,
     devices,
     forecast,
@@ -36,6 +37,9 @@ SECTIONS = {
     "routed": survival.routed,
     "few_sites": survival.few_sites,
     "other_systems": survival.other_systems,
+    "baths": baths.exact,
+    "noisy_baths": baths.noisy,
+    "fmo": baths.fmo,
     "six_spins": rehearsal.six_spins,
     "rehearsal": rehearsal.chains,
     "convergence": rehearsal.reach,

@@ -111,7 +111,8 @@ class EstimatorInput:
     def request_runs(self, bindings: np.ndarray, slots: Slots, context: Context) -> PlannedStage:
         stage, precision = self._empty_stage(bindings), self.reading.precision
         words = self.words(bindings)
-        cone_of = dict(zip(words, group_cones(slots, slots.cones(words), precision)))
+        own_cones = slots.cones(words)
+        cone_of = dict(zip(words, group_cones(slots, own_cones, precision)))
         by_cone: dict[Cone, dict[int, Observable]] = defaultdict(lambda: defaultdict(dict))
         for number, terms in enumerate(self._observables_at(bindings)):
             for word, coefficient in terms.items():
@@ -156,7 +157,7 @@ class EstimatorInput:
         if self.weighing is not None:
             context.draft.sharpen(first_row, self.weighing.cost_of_sharing(stage, bindings))
         skipped = np.max([selection.skipped for selection, _ in cones], axis=0, initial=0.0)
-        return PlannedStage(stage, describe_stage(slots, precision, skipped), bias)
+        return PlannedStage(stage, describe_stage(slots, precision, skipped, own_cones), bias)
 
     def record(self, stages: list[PlannedStage], first_row: int, context: Context) -> PubRecord:
         metadata = {

@@ -117,7 +117,7 @@ class SamplerInput:
             shares = counts / np.bincount(selection.bindings, counts)[selection.bindings]
             drawn = Entries(rows, selection.bindings, shares * total[selection.bindings])
             bias = device_error.of_samples(drawn, sources, slots, bindings)
-        return PlannedStage(part, describe_stage(slots, self.reading.precision, 0.0), bias)
+        return PlannedStage(part, describe_stage(slots, self.reading.precision, 0.0, [cone]), bias)
 
     def record(self, stages: list[PlannedStage], first_row: int, context: Context) -> PubRecord:
         program, draft, earlier = self.program, context.draft, self.earlier

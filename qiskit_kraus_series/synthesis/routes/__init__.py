@@ -14,6 +14,7 @@ from .closed_form import DENSE, LADDER, SERIES, SHORT_LADDER
 from .dephasing import DEPHASING
 from .general import GENERAL
 from .ising import ISING
+from .memory import BATHS, GIVEN_MAPS
 from .pauli import CHEAP_PAULI, PAULI
 from .refusals import refusal
 from .route import Estimate, Route
@@ -33,6 +34,8 @@ ROUTES = (
     GENERAL,
     PAULI,
     *STEP_ROUTES,
+    BATHS,
+    GIVEN_MAPS,
 )
 """In the order in which they win a tie, which is that of their usual cost."""
 
@@ -46,9 +49,8 @@ def propose(block: Block, request: Request) -> Iterator[Proposal]:
     """From each route of the method asked that fits, in order; a refusal if there is none."""
     runs_backward = request.points is not None and request.times.min() < 0
     reasons = set()
-    for route in ROUTES:
-        is_wanted = request.options.method in ("auto", route.method)
-        if not is_wanted or route.reason in reasons or not route.fits(block, request):
+    for route in _wanted(block, request):
+        if route.reason in reasons or not route.fits(block, request):
             continue
         if runs_backward and not route.runs_backward:
             continue
@@ -61,8 +63,17 @@ def propose(block: Block, request: Request) -> Iterator[Proposal]:
 
 
 def has_route(block: Block, request: Request) -> bool:
-    wanted = (route for route in ROUTES if request.options.method in ("auto", route.method))
-    return any(route.fits(block, request) for route in wanted)
+    return any(route.fits(block, request) for route in _wanted(block, request))
+
+
+def _wanted(block: Block, request: Request) -> list[Route]:
+    """Those of the method asked. A route that reads only H and the jumps must never see a bath."""
+    has_memory = block.memory is not None
+    return [
+        route
+        for route in ROUTES
+        if request.options.method in ("auto", route.method) and route.knows_memory == has_memory
+    ]
 
 
 def describe(taken: Sequence[tuple[str, str]]) -> tuple[str, str]:

@@ -16,6 +16,7 @@ from ...systems.structure.local import in_paulis, why_not_local
 from ..lowering import lowering_for
 from ..request import Request
 from .ising import too_many_neighbors
+from .memory import why_not_memory
 from .steps import why_not_steps
 
 _LADDER_LIMIT = (
@@ -37,6 +38,8 @@ _WAY_OUT = (
 
 def refusal(block: Block, request: Request) -> str:
     method = request.options.method
+    if block.memory is not None:
+        return why_not_memory(block, request)
     if method == "pauli":
         return (
             'method="pauli" needs every jump operator to be a Pauli string, and Hamiltonian terms '

@@ -46,6 +46,7 @@ class Route:
         expand: The terms. It may raise ``SeriesTooLong`` to let the next route try.
         reusable_qubits: The largest block whose templates are worth making to fit any time.
         runs_backward: True if it takes a negative time.
+        knows_memory: True if it is for blocks with baths or given maps, which no other sees.
     """
 
     method: str
@@ -55,6 +56,7 @@ class Route:
     expand: Callable[[Block, Request], Expansion]
     reusable_qubits: int = 0
     runs_backward: bool = False
+    knows_memory: bool = False
 
 
 def filtered_estimate(block: Block, request: Request, gates: float, numbers: float) -> Estimate:

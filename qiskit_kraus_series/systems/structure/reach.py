@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import product
 
@@ -12,6 +12,7 @@ import numpy as np
 
 from ..blocks import Block
 from ..forms import Entries, Form, bits_of
+from ..memory.baths import acting_on
 from ..numbers import EPS
 from ..observables import PROJECTORS, Word, collect, from_matrix, moved
 from ..padding import qubits_for
@@ -45,15 +46,16 @@ def _columns(operator: Form) -> Column:
 
 
 def reachable(block: Block, occupied: Iterable[int]) -> list[int] | None:
-    """The levels that H, the jumps and L†L connect to those occupied, if they are few."""
-    hamiltonian = _columns(block.hamiltonian)
+    """The levels that H, baths, the jumps and L†L connect to those occupied, if they are few."""
+    couplings = block.memory.couplings if block.memory else ()
+    hermitian = [_columns(operator) for operator in (block.hamiltonian, *couplings)]
     jumps = [(_columns(jump), _columns(jump.adjoint())) for jump in block.jumps]
     queue = sorted(set(occupied))
     seen = set(queue)
     for level in queue:
         if len(seen) > MOST_LEVELS:
             return None
-        found = {row for row, _ in hamiltonian(level)}
+        found = {row for column in hermitian for row, _ in column(level)}
         for forward, backward in jumps:
             for row, _ in forward(level):
                 found.update([row], (other for other, _ in backward(row)))
@@ -122,7 +124,13 @@ def encode(block: Block, levels: list[int], first: int) -> tuple[Encoding, Block
         bits_of(np.bitwise_or.reduce([level ^ levels[0] for level in levels], dtype=object))
     )
     charges, reached = None, levels
-    if (
+    if block.memory is not None:
+        # Its terms are dense in any order of the levels, and each level less shrinks the hierarchy.
+        size = qubits_for(len(levels))
+        if size == block.num_qubits and len(levels) == len(block.real_levels):
+            return None
+        places = np.array(levels) if size == block.num_qubits else np.arange(len(levels))
+    elif (
         hamiltonian.is_diagonal
         and all(jump.is_ladder for jump in jumps)
         and len(varying) <= qubits_for(MOST_LEVELS)
@@ -154,9 +162,9 @@ def encode(block: Block, levels: list[int], first: int) -> tuple[Encoding, Block
     kept = tuple(jumps[number] for number in acting)
     drive = block.drive and block.drive.with_jumps(acting).with_operators(encoding.restrict)
     scope = Scope.of_levels(np.array([encoding.place_of[n] for n in reached]), hamiltonian.dim)
-    return encoding, Block(
-        encoding.new, hamiltonian, kept, block.rates[acting], block.eps, drive, charges, scope=scope
-    )
+    memory = block.memory and acting_on(block.memory.mapped(encoding.restrict), places)
+    packed = Block(encoding.new, hamiltonian, kept, block.rates[acting], block.eps, drive, charges)
+    return encoding, replace(packed, scope=scope, memory=memory)
 
 
 def encode_words(

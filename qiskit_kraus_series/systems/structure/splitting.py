@@ -23,7 +23,9 @@ def split_paulis(whole: Block) -> list[Block]:
     """The blocks of a system in Pauli form. No matrix is built."""
     hamiltonian, jumps = cast(PauliSum, whole.hamiltonian), cast(list[PauliSum], whole.jumps)
     supports = [list(bits_of(jump.support)) for jump in jumps]
-    groups = _connect([*(list(bits_of(x | z)) for x, z in hamiltonian.terms), *supports])
+    couplings = cast(list[PauliSum], whole.memory.couplings if whole.memory else [])
+    bathed = [list(bits_of(coupling.support)) for coupling in couplings]
+    groups = _connect([*(list(bits_of(x | z)) for x, z in hamiltonian.terms), *supports, *bathed])
     home = {qubit: index for index, group in enumerate(groups) for qubit in group}
 
     def shares(operator: Any) -> dict[int, PauliSum]:
@@ -40,13 +42,18 @@ def split_paulis(whole: Block) -> list[Block]:
     for number, support in enumerate(supports):
         if support:
             own_jumps[home[support[0]]].append(number)
+    own_baths = defaultdict(list)
+    for number, support in enumerate(bathed):
+        if support:
+            own_baths[home[support[0]]].append(number)
     blocks, zero = [], PauliSum(hamiltonian.num_qubits, {})
     for index, group in enumerate(groups):
         drive = whole.drive and replace(whole.drive, hamiltonian=tuple(own_drives[index]))
-        own = replace(whole, hamiltonian=own_terms.get(index, zero), drive=drive)
+        memory = whole.memory and whole.memory.only(own_baths[index])
+        own = replace(whole, hamiltonian=own_terms.get(index, zero), drive=drive, memory=memory)
         move = partial(PauliSum.on, positions={qubit: k for k, qubit in enumerate(group)})
         blocks.append(own.mapped(tuple(group), move, own_jumps[index]))
-    return [block for block in blocks if block.jumps or block.hamiltonian.size]
+    return _acting(blocks)
 
 
 def split_matrices(whole: Block, dims: tuple[int, ...]) -> list[Block]:
@@ -54,10 +61,13 @@ def split_matrices(whole: Block, dims: tuple[int, ...]) -> list[Block]:
     hamiltonian, jumps = cast(Entries, whole.hamiltonian), cast(list[Entries], whole.jumps)
     sites = _sites(dims)
     supports = [[s for s in sites if _varying_part(jump, [s]).size] for jump in jumps]
+    couplings = cast(list[Entries], whole.memory.couplings if whole.memory else [])
+    bathed = [[s for s in sites if _varying_part(coupling, [s]).size] for coupling in couplings]
     hopping = np.zeros(len(hamiltonian.values), dtype=np.int64)
     for index, site in enumerate(sites):
         hopping |= (site.digit(hamiltonian.rows) != site.digit(hamiltonian.cols)) << index
     links = supports + [[sites[i] for i in bits_of(int(mask))] for mask in np.unique(hopping)]
+    links += bathed
     parts = _connect([*links, *([site] for site in sites)])
     varying = [_varying_part(hamiltonian, part) for part in parts] if len(parts) > 1 else []
     for first, second in combinations(range(len(varying)), 2):
@@ -67,9 +77,10 @@ def split_matrices(whole: Block, dims: tuple[int, ...]) -> list[Block]:
     blocks = []
     for group in groups:
         numbers = [n for n, support in enumerate(supports) if support and support[0] in group]
-        if numbers or _varying_part(hamiltonian, group).size:
+        baths = [n for n, support in enumerate(bathed) if support and support[0] in group]
+        if numbers or baths or _varying_part(hamiltonian, group).size:
             qubits = tuple(q for site in group for q in site.qubits)
-            own = whole
+            own = replace(whole, memory=whole.memory and whole.memory.only(baths))
             if whole.drive is not None:
                 # A term that does not act here would leave a multiple of the identity.
                 terms = tuple(
@@ -77,11 +88,21 @@ def split_matrices(whole: Block, dims: tuple[int, ...]) -> list[Block]:
                     for t in whole.drive.hamiltonian
                     if _varying_part(cast(Entries, t[0]), group).size
                 )
-                own = replace(whole, drive=replace(whole.drive, hamiltonian=terms))
+                own = replace(own, drive=replace(whole.drive, hamiltonian=terms))
             block = own.mapped(qubits, partial(_restrict, sites=group), numbers)
             levels = padded_levels(tuple(site.dim for site in reversed(group)))
             blocks.append(replace(block, scope=Scope.of_levels(levels, 2 ** len(qubits))))
-    return [block for block in blocks if block.jumps or block.hamiltonian.size]
+    return _acting(blocks)
+
+
+def _acting(blocks: list[Block]) -> list[Block]:
+    """The blocks that do anything. Those with baths are told how many they are."""
+    peers = sum(block.memory is not None for block in blocks)
+    return [
+        replace(block, memory=replace(block.memory, peers=peers)) if block.memory else block
+        for block in blocks
+        if block.acts
+    ]
 
 
 @dataclass(frozen=True, order=True)

@@ -1,0 +1,172 @@
+"""A block's own generator and couplings, in real numbers.
+
+An operator is stacked by rows, and a Hermitian one is held as its real plus its imaginary part.
+Every generator is then a real matrix, which halves the work.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from ...systems.blocks import Matrices
+from ...systems.forms import Entries
+from ...systems.structure.charge import pattern_of, waiting_pattern
+from ..driven.generator import DrivenGenerator
+from ..driven.scan import Scan
+
+_DENSE = 64
+"""Up to this many entries of ρ, the generator is multiplied as a dense matrix."""
+
+
+def to_real(mirror: np.ndarray) -> sparse.csr_array:
+    """The unitary that makes a vector real, if its entry ``mirror[k]`` is the conjugate of k."""
+    identity = sparse.eye_array(len(mirror), format="csr")
+    return ((1 - 1j) * identity + (1 + 1j) * identity[mirror]) / 2
+
+
+@dataclass(frozen=True, eq=False)
+class Equation:
+    """From ``start`` over ``duration``. A drive of the ``system`` has functions only."""
+
+    system: Matrices
+    couplings: tuple[Entries, ...]
+    start: float
+    duration: float
+
+    @property
+    def size(self) -> int:
+        """The entries of ρ."""
+        return self.system.dim**2
+
+    @cached_property
+    def transposed(self) -> np.ndarray:
+        return np.arange(self.size).reshape(self.system.dim, -1).T.ravel()
+
+    @cached_property
+    def basis(self) -> sparse.csr_array:
+        return to_real(self.transposed)
+
+    @cached_property
+    def strengths(self) -> list[float]:
+        """For each coupling, the norm of its commutator times that of its anticommutator."""
+        spectra = (np.linalg.eigvalsh(coupling.dense()) for coupling in self.couplings)
+        return [float(np.ptp(values) * 2 * np.abs(values).max()) for values in spectra]
+
+    @cached_property
+    def sectors(self) -> np.ndarray:
+        """For each entry of ρ, a number that it shares with all that it can be mixed with."""
+        identity = sparse.eye_array(self.system.dim)
+        waiting = waiting_pattern(self.system.hamiltonian, self.system.jumps)
+        waiting = sum(map(pattern_of, self.couplings), waiting)
+        links = sparse.kron(waiting, identity) + sparse.kron(identity, waiting) + abs(self.basis)
+        links = sum((sparse.kron(move, move) for move in map(pattern_of, self.system.jumps)), links)
+        return connected_components(links > 0, directed=False)[1]
+
+    @cached_property
+    def columns(self) -> np.ndarray:
+        """The column that evolves each entry of ρ. Entries of different sectors share one."""
+        same = self.sectors[:, None] == self.sectors
+        return np.tril(same, -1).sum(axis=1)
+
+    @cached_property
+    def pieces(self) -> list[tuple[float, float]]:
+        """Stretches of elapsed time on which any drive is smooth."""
+        if self.system.drive is None:
+            return [(0.0, self.duration)]
+        inner = self._scan.breaks(1e-8, 2.0**-14)[1:-1] - self.start
+        return list(pairwise(np.unique([0.0, *inner[inner < self.duration], self.duration])))
+
+    @cached_property
+    def speed(self) -> float:
+        """About the largest frequency or rate in the generator, on average over the run."""
+        if self.system.drive is None:
+            return self._speed_of(self._constant.toarray())
+        times = self.start + self.duration * (np.arange(16) + 0.382) / 16
+        generators = (self._driven.apply(time, np.eye(self.size)) for time in times.tolist())
+        return float(np.mean([self._speed_of(generator) for generator in generators]))
+
+    @cached_property
+    def bandwidth(self) -> float:
+        """How far the frequencies reach at which the system feels its baths."""
+        if self.system.drive is None:
+            return self.speed
+        gaps, fastest = np.diff(self._scan.times), 0.0
+        # Samples that all but coincide would make a jump look like any frequency.
+        wide = np.maximum(gaps, self.duration / len(gaps))
+        for function in self.system.drive.functions:
+            values = self._scan.samples[function]
+            if power := np.abs(values[1:]) ** 2 @ gaps:
+                fastest = max(fastest, np.sqrt(np.abs(np.diff(values)) ** 2 @ (1 / wide) / power))
+        return self.speed + fastest
+
+    def fixed(self, instants: Sequence[complex]) -> Any:
+        """The generator without any drive, with the terminators of the baths."""
+        total = self._constant
+        for coupling, instant in zip(self.couplings, instants):
+            matrix = sparse.csr_array(coupling.dense())
+            total = total + 2 * instant.real * _dissipator(matrix)
+            total = total + instant.imag * _commutator(matrix @ matrix)
+        real = (self.basis @ total @ self.basis.conj().T).real
+        real.eliminate_zeros()
+        return real.toarray() if self.size <= _DENSE else real
+
+    def driven(self, time: float, state: np.ndarray) -> np.ndarray:
+        """The rest of the generator at this time, applied to ``state[entry, column]``."""
+        forward, back = self._bases
+        if self.size <= _DENSE:
+            return (forward @ self._driven.apply(time, back)).real.copy() @ state
+        return (forward @ self._driven.apply(time, back @ state)).real
+
+    def maps(self, images: np.ndarray) -> np.ndarray:
+        """On ρ stacked by rows, from the real ``images[time, entry, column]``."""
+        real = images[:, :, self.columns] * (self.sectors[:, None] == self.sectors)
+        turned = (1 + 1j) * real + (1 - 1j) * real[:, self.transposed]
+        return ((1 - 1j) * turned + (1 + 1j) * turned[:, :, self.transposed]) / 4
+
+    @cached_property
+    def _bases(self) -> tuple[Any, Any]:
+        basis = self.basis.toarray() if self.size <= _DENSE else self.basis
+        return basis, basis.conj().T
+
+    @cached_property
+    def _constant(self) -> sparse.csr_array:
+        if self.system.drive is not None:
+            return sparse.csr_array((self.size, self.size), dtype=complex)
+        total = _commutator(sparse.csr_array(self.system.hamiltonian.dense()))
+        for jump, rate in zip(self.system.jumps, self.system.rates):
+            total = total + rate * _dissipator(sparse.csr_array(jump.dense()))
+        return total
+
+    @cached_property
+    def _driven(self) -> DrivenGenerator:
+        assert self.system.drive is not None
+        # All entries are one sector, whose frequencies come in pairs and so share none.
+        return DrivenGenerator(self.system.drive, [np.arange(self.size)])
+
+    @cached_property
+    def _scan(self) -> Scan:
+        assert self.system.drive is not None
+        return Scan(self.system.drive, self.start, np.array([self.start + self.duration]))
+
+    def _speed_of(self, generator: np.ndarray) -> float:
+        return float(np.linalg.norm(generator, 2 if self.size <= _DENSE else 1))
+
+
+def _commutator(operator: Any) -> sparse.csr_array:
+    """-i[H, ρ]."""
+    identity = sparse.eye_array(operator.shape[0])
+    return -1j * (sparse.kron(operator, identity, "csr") - sparse.kron(identity, operator.T, "csr"))
+
+
+def _dissipator(jump: Any) -> sparse.csr_array:
+    identity, loss = sparse.eye_array(jump.shape[0]), jump.conj().T @ jump
+    sides = sparse.kron(loss, identity, "csr") + sparse.kron(identity, loss.T, "csr")
+    return sparse.kron(jump, jump.conj(), "csr") - sides / 2

@@ -1,0 +1,113 @@
+"""A bath's power spectrum or correlation function, as a table that is linear between its nodes."""
+
+from __future__ import annotations
+
+import hashlib
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.special import expm1, log1p
+
+from ... import limits
+from ...exceptions import KrausSeriesError
+
+_ACCURACY = 2e-5
+"""Relative, of a straight line over a panel. With its midpoint, the table is far better."""
+_FLOOR = 1e-9
+"""The share of the function's typical size below which it counts as zero."""
+_UNRESOLVED = 1e-4
+"""The share of its area that a table may miss once it has reached its limit."""
+_HALVINGS = 40
+_FEATURES = 400
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """S(ω) if it ``is_spectrum``, else C(t) for t ≥ 0. Outside its nodes it is zero."""
+
+    nodes: np.ndarray
+    values: np.ndarray
+    is_spectrum: bool
+
+    def transform(self, points: np.ndarray) -> np.ndarray:
+        """∫ C(t) exp(-zt) dt over positive times, at points z with a positive real part."""
+        one = self._from_spectrum if self.is_spectrum else self._from_correlation
+        return np.array([one(z) for z in points])
+
+    @cached_property
+    def features(self) -> np.ndarray:
+        """Positive frequencies, which crowd where the spectrum has peaks or edges."""
+        if self.is_spectrum:
+            return np.abs(self.nodes[:: len(self.nodes) // _FEATURES + 1])
+        times, step = np.linspace(0, self.nodes[-1], limits.BATH_SAMPLES, retstep=True)
+        sizes = np.abs(np.fft.fft(np.interp(times, self.nodes, self.values)))
+        bends = np.sqrt(np.abs(np.diff(sizes, 2)) / (sizes[1:-1] + _FLOOR * sizes.max()))
+        places = np.searchsorted(np.cumsum(bends), np.arange(_FEATURES) * bends.sum() / _FEATURES)
+        return 2 * np.pi * np.abs(np.fft.fftfreq(len(times), step)[1 + places])
+
+    def _from_spectrum(self, z: complex) -> complex:
+        ratios = np.diff(self.nodes) / (self.nodes[:-1] - 1j * z)
+        # In most panels the series of 1 - log(1 + r)/r is both faster and more accurate.
+        of_slopes = ratios * (1 / 2 - ratios * (1 / 3 - ratios / 4))
+        is_wide = np.abs(ratios) > 1e-3
+        of_slopes[is_wide] = 1 - log1p(ratios[is_wide]) / ratios[is_wide]
+        logs = ratios * (1 - of_slopes)
+        return (self.values[:-1] @ logs + np.diff(self.values) @ of_slopes) / (2j * np.pi)
+
+    def _from_correlation(self, z: complex) -> complex:
+        exponents = -z * np.diff(self.nodes)
+        decays = np.exp(-z * self.nodes)
+        by_slopes = np.diff(self.values) @ (decays[:-1] * expm1(exponents) / exponents)
+        return (self.values[0] * decays[0] - self.values[-1] * decays[-1] + by_slopes) / z
+
+    @cached_property
+    def digest(self) -> bytes:
+        return digest_of(self.nodes, self.values)
+
+
+def digest_of(*arrays: np.ndarray) -> bytes:
+    """What stands for large arrays where systems are compared."""
+    return hashlib.sha256(b"".join((array + 0).tobytes() for array in arrays)).digest()
+
+
+def tabulate(
+    function: Callable[[np.ndarray], np.ndarray], probes: np.ndarray, seen: np.ndarray, name: str
+) -> tuple[np.ndarray, np.ndarray]:
+    """Few nodes, and values, for a function that has the values ``seen`` at rising ``probes``."""
+    # A spectrum may be infinite at 0, so its typical size is where it has most of its area.
+    areas = np.abs(probes * seen)
+    main = np.flatnonzero(areas >= areas.max() / 2)
+    typical = main[np.argmin(np.abs(probes[main]))]
+
+    def allowed(points: np.ndarray, values: np.ndarray) -> np.ndarray:
+        # A Drude tail runs over many decades, of which the system feels only the first few.
+        slack = np.minimum(1 + np.abs(points / probes[typical]) / 1e3, 100)
+        return _ACCURACY * slack * np.abs(values) + _FLOOR * abs(seen[typical])
+
+    first = np.unique(np.linspace(0, len(probes) - 1, 64).astype(int))
+    nodes, values = probes[first], seen[first]
+    for halving in range(_HALVINGS + 1):
+        middles = (nodes[:-1] + nodes[1:]) / 2
+        found = function(middles)
+        bends = found - (values[:-1] + values[1:]) / 2
+        is_rough = np.abs(bends) > allowed(middles, found)
+        misses = np.abs(np.interp(probes, nodes, values) - seen)
+        missed = probes[misses > 2 * allowed(probes, seen)]
+        is_rough[np.searchsorted(nodes, missed) - 1] = True
+        is_rough &= np.diff(nodes) > 1e-11 * np.abs(middles)
+        if not is_rough.any() or halving == _HALVINGS or len(nodes) > limits.BATH_SAMPLES:
+            break
+        places = np.flatnonzero(is_rough) + 1
+        nodes = np.insert(nodes, places, middles[is_rough])
+        values = np.insert(values, places, found[is_rough])
+    widths = np.diff(nodes)
+    if is_rough.any() and np.abs(bends) @ widths > _UNRESOLVED * np.abs(found) @ widths:
+        raise KrausSeriesError(
+            f"{name} is too rough for a table within the limit of {limits.BATH_SAMPLES:,} nodes. "
+            "Smooth it, or give a fit of your own from environment.approximate."
+        )
+    # Raised by a third of its bend, a midpoint gives its panel the area of Simpson's rule.
+    places = np.arange(1, len(nodes))
+    return np.insert(nodes, places, middles), np.insert(values, places, found + bends / 3)
