@@ -5,6 +5,7 @@ import tracemalloc
 import warnings
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import suppress
+from functools import partial
 from multiprocessing import get_context
 
 import numpy as np
@@ -82,9 +83,8 @@ def drives():
         a, state = qutip.destroy(levels), qutip.basis(levels, 0)
         h, drive, c_ops = a.dag() * a + 0.1 * a.dag() ** 2 * a**2, 0.5 * (a + a.dag()), [0.4 * a]
         varying = [h, [drive, lambda t: np.cos(t)]]
-        calls = [
-            (simulate, LindbladSystem(own, c_ops), state, times, a) for own in (varying, h + drive)
-        ]
+        run = partial(simulate, interpolate=False)
+        calls = [(run, LindbladSystem(own, c_ops), state, times, a) for own in (varying, h + drive)]
         calls.append((qutip.propagator, qutip.QobjEvo(varying), times, c_ops))
         driven, constant, peer = (min(timed(*call)[1] for _ in range(3)) for call in calls)
         yield {
