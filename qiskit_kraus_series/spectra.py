@@ -128,7 +128,8 @@ def spectrum(
     evolving = regression.evolving(np.zeros(1))
     tolerance = max(_SHARE_OF_PRECISION * (asked.precision or 0), _EXACT_TOLERANCE)
     found = transform(blocks_of(evolving), regression.later, frequencies, tolerance)
-    curve = _in_real_numbers(found)
+    is_exact = asked.precision == 0
+    curve = _in_real_numbers(found, is_exact)
     if synthesis is None and not asked.precision:
         synthesis = KrausSeriesEvolution(tolerance=_EXACT_TOLERANCE)
     experiments = _experiments(regression, evolving, curve, curve.synthesis(synthesis))
@@ -138,6 +139,9 @@ def spectrum(
     results = result_of(estimator.run(pubs, precision=precision))
     (values,), (variances,), metadata = total_of([*map(Experiment.read, experiments, results)])
 
+    if is_exact:
+        by_real, by_imaginary = np.split(values, 2)
+        values, variances = (by_real.real - by_imaginary.imag) / 2, sum(np.split(variances, 2)) / 2
     values, areas = np.split(values, [len(frequencies)])
     stds, area_stds = np.split(np.sqrt(variances), [len(frequencies)])
     areas, area_stds = (2 * np.pi / curve.unit * own for own in (areas, area_stds))
@@ -162,17 +166,22 @@ def _read_frequencies(value: Any) -> np.ndarray:
     return frequencies
 
 
-def _in_real_numbers(found: Transform) -> Interpolation:
-    """The outputs are the spectrum and then the lines, and the nodes pairs of phase and delay.
+def _in_real_numbers(found: Transform, is_exact: bool) -> Interpolation:
+    """The outputs are the spectrum and then the lines.
 
-    At the phase φ, a circuit gives the real part of e^{iφ} times the correlation.
+    With shots, the nodes are pairs of phase and delay: at the phase φ, a circuit gives the real
+    part of e^{iφ} times the correlation. An exact run reads both parts from one circuit. Its
+    outputs come twice, by twice the real and the imaginary weights, and their mean is taken.
     """
     # The inverse of the narrowest line's full width.
     unit = found.lifetime / 2
     weights = np.vstack([2 * found.weights, unit * found.amplitudes])
+    errors = {"truncation_error": 2 * float(found.error)}
+    if is_exact:
+        both = 2 * np.vstack([weights.real, weights.imag])
+        return Interpolation(found.delays, both, errors, unit=unit)
     phases = np.repeat([0, np.pi / 2], len(found.delays))
     nodes = np.column_stack([phases, np.tile(found.delays, 2)])
-    errors = {"truncation_error": 2 * float(found.error)}
     return Interpolation(nodes, np.hstack([weights.real, weights.imag]), errors, unit=unit)
 
 
@@ -186,7 +195,9 @@ def _experiments(
     delay = LindbladEvolution(evolving, Parameter("t"), synthesis=synthesis)
     experiments, control = [], regression.problem.circuit.num_qubits
     for circuit, operator in regression.circuits(waiting, delay):
-        circuit.rz(Parameter("phase"), control)
-        hermitian = {word: complex(coefficient.real) for word, coefficient in operator.items()}
-        experiments.append(Experiment(circuit, [hermitian], curve))
+        measured = operator
+        if curve.nodes.ndim == 2:
+            circuit.rz(Parameter("phase"), control)
+            measured = {word: complex(coefficient.real) for word, coefficient in operator.items()}
+        experiments.append(Experiment(circuit, [measured], curve))
     return experiments
