@@ -92,6 +92,10 @@ def correlation(
     )
     if regression.is_steady:
         durations = np.zeros(1)
+    is_finite = np.isfinite(durations).all() and np.isfinite(times).all()
+    is_free = synthesis is None and interpolator.precision == 0 and is_finite
+    if is_free and regression.suits_density_matrix:
+        interpolator = replace(interpolator, synthesis=KrausSeriesEvolution(dilation="stinespring"))
     experiments = _experiments(regression, interpolator, start, durations, times)
     pubs = [experiment.pub for experiment in experiments]
     if dry_run:

@@ -131,7 +131,9 @@ def spectrum(
     is_exact = asked.precision == 0
     curve = _in_real_numbers(found, is_exact)
     if synthesis is None and not asked.precision:
-        synthesis = KrausSeriesEvolution(tolerance=_EXACT_TOLERANCE)
+        is_whole = is_exact and regression.is_steady and regression.suits_density_matrix
+        dilation = "stinespring" if is_whole else "auto"
+        synthesis = KrausSeriesEvolution(tolerance=_EXACT_TOLERANCE, dilation=dilation)
     experiments = _experiments(regression, evolving, curve, curve.synthesis(synthesis))
     pubs = [experiment.pub for experiment in experiments]
     if dry_run:

@@ -17,10 +17,13 @@ from ..synthesis.request import Request
 from ..systems.forms import Entries, Form, PauliSum
 from ..systems.observables import read_measured
 from ..systems.states import read_state
-from ..systems.system import LindbladSystem
+from ..systems.system import LindbladSystem, blocks_of
 from .entries import Operator, Readout
 from .kicks import kicks
 from .stationary import joined, only_steady_states
+
+_DENSITY_QUBITS = 5
+"""With fewer, a statevector is fast anyway; with more, a channel's matrix is too large."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,6 +76,20 @@ class Regression:
     @property
     def _sides(self) -> list[Operator]:
         return [self.earlier] if self.left is None else [self.earlier, self.left]
+
+    @property
+    def suits_density_matrix(self) -> bool:
+        """Whether the default Estimator is faster with one circuit of weight 1 for each channel.
+
+        Filtered terms need a statevector, with the qubits that purify the state and choose a term.
+        With ``left`` there is usually no control qubit, and there are fewer terms.
+        """
+        problem, size = self.problem, self.problem.system.num_qubits
+        blocks = blocks_of(problem.system)
+        if not problem.keeps_unitaries or len(blocks) != 1 or size != _DENSITY_QUBITS:
+            return False
+        is_mixed = problem.circuit.num_qubits >= 2 * size - 1
+        return is_mixed and self.left is None and blocks[0].is_plain and bool(blocks[0].jumps)
 
     def settling(self, waits: np.ndarray) -> LindbladSystem:
         """The system before the earlier operators act."""

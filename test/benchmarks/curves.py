@@ -88,10 +88,10 @@ def damped_coherence():
     return correlated(5 * a.dag() * a, [a], qutip.coherent(11, 2), delays, a.dag(), b=a)
 
 
-def thermal_coherence():
+def thermal_coherence(state):
     a, delays = qutip.destroy(20), np.linspace(0, 10, 200)
     h, c_ops = TAU * a.dag() * a, thermal(a, 0.75, 2)
-    return correlated(h, c_ops, qutip.coherent_dm(20, 2), delays, a.dag(), b=a)
+    return correlated(h, c_ops, state(20, 2), delays, a.dag(), b=a)
 
 
 def thermal_light():
@@ -145,7 +145,8 @@ PROBLEMS = {
     "thermal Jaynes-Cummings": (jaynes_cummings, False),
     "its spectrum, too": (jaynes_cummings, True),
     "g1, damped cavity": (damped_coherence,),
-    "g1, thermal cavity": (thermal_coherence,),
+    "g1, thermal cavity": (thermal_coherence, qutip.coherent_dm),
+    "the same, thermal state": (thermal_coherence, qutip.thermal_dm),
     "g2, thermal light": (thermal_light,),
     "g2, driven cavity and atom": (antibunching,),
     "two-time map, oscillator": (two_times,),

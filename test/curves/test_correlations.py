@@ -61,6 +61,13 @@ def test_thermal_light_is_bunched():
     assert np.allclose(result.evs[0] / 0.1**2, 1 + np.exp(-DELAYS), atol=1e-3)
 
 
+def test_the_coherence_of_a_thermal_cavity_on_five_qubits():
+    a = qutip.destroy(17)
+    system = LindbladSystem(3 * a.dag() * a, [1.3**0.5 * a, 0.3**0.5 * a.dag()])
+    result = correlation(system, None, 0.7, a.dag(), a)
+    assert np.allclose(result.evs, 0.3 * np.exp((3j - 0.5) * 0.7), atol=1e-7)
+
+
 def test_a_driven_system_from_a_later_start():
     sm, state, waits = qutip.destroy(2), qutip.basis(2, 0), [1.0, 1.8]
     h = [qutip.sigmaz(), [qutip.sigmax(), lambda t: np.cos(2 * t)]]
