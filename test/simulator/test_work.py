@@ -111,6 +111,7 @@ def test_twelve_coupled_sites_are_announced_before_they_run(widths):
                 np.linspace(0.2, 0.3, 100),
                 pauli("X", [5], 12),
                 synthesis=KrausSeriesEvolution(steps=4),
+                interpolate=False,
             )
     assert not widths
 
