@@ -128,6 +128,7 @@ def stored_results(name):
         "version-2-extrapolated",
         "version-3-inflated",
         "version-4-inflated",
+        "version-4-interpolated",
     ],
 )
 def test_a_stored_file_gives_the_values_it_gave(name):
@@ -136,6 +137,12 @@ def test_a_stored_file_gives_the_values_it_gave(name):
     assert plan.job_ids == [f"id-{n}" for n in range(len(results))]
     for result, (evs, stds) in zip(plan.reconstruct(results), expected, strict=True):
         np.testing.assert_allclose([result.data.evs, result.data.stds], [evs, stds], atol=1e-12)
+
+
+def test_a_stored_file_keeps_its_price():
+    plan = KrausSeriesPlan.load(FIXTURES / "version-4-interpolated.zip")
+    price = plan.duration, plan.qpu_seconds, plan.device_error
+    assert price == pytest.approx((5.8987e-6, 4.1098, 0.11437), rel=1e-4)
 
 
 @pytest.mark.parametrize("name", ["version-1-sampler", "version-2-sampler"])
