@@ -139,9 +139,7 @@ def _few(items: Sequence[Any], most: int) -> list[Any]:
 
 def _cells(values: np.ndarray, columns: list[Any]) -> list[str]:
     # Rounding would fill a row with noise.
-    values = np.where(
-        np.abs(values) < 1e-9 * np.abs(values[np.isfinite(values)]).max(initial=0), 0, values
-    )
-    if not values.imag.any():
-        values = values.real
+    floor = 1e-9 * np.abs(values[np.isfinite(values)]).max(initial=0)
+    real, imag = (np.where(np.abs(part) < floor, 0, part) for part in (values.real, values.imag))
+    values = real + 1j * imag if imag.any() else real
     return [_GAP if column == _GAP else f"{values[column]:.4g}" for column in columns]

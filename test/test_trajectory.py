@@ -172,3 +172,9 @@ def test_a_dry_run_of_a_block_too_large_for_gates():
     system = LindbladSystem(*random_lindbladian(levels, 2, num_jumps=1))
     plan = simulate(system, np.eye(levels)[0], 0.01, np.diag(range(levels)), dry_run=True)
     assert plan.shots == 0 < plan.num_circuits
+
+
+def test_rounding_in_an_imaginary_part_is_not_printed():
+    evs = np.array([[1 - 2e-16j, 0.25 + 1e-17j]])
+    trajectory = Trajectory(np.array([0.0, 1.0]), evs, np.zeros((1, 2)), None, ("g",), {})
+    assert repr(trajectory).splitlines()[-1].split() == ["g", "1", "0.25"]
