@@ -7,6 +7,7 @@ their weights and their estimated sizes, before any circuit is built.
 from __future__ import annotations
 
 import math
+from collections import defaultdict
 from collections.abc import Sequence
 
 import numpy as np
@@ -20,8 +21,8 @@ from ..synthesis.request import Request
 from ..systems.observables import Word
 from ..target.description import TargetDescription
 from .channels import Channels
-from .selection import count_terms, totals
-from .slots import Cone, Place, Slots
+from .selection import count_terms, group_cones, totals
+from .slots import CLASSICAL, Cone, Place, Slots
 
 _WEIGHT = 4.5
 """Up to here, multiplying weights is cheaper than the deeper circuits."""
@@ -42,7 +43,7 @@ def choose_dilations(
         return expansions
     cones = set(filtered.cones(words))
     places = {place for cone in cones for place in _piling_up(filtered, cone, channels)}
-    crowding = _crowding(filtered, cones, channels.target)
+    crowding = _crowding(filtered, words, channels)
     changed: dict[Place, Expansion] = {}
     for place in filter(channels.has_free_dilation, sorted(places | crowding)):
         try:
@@ -90,17 +91,29 @@ def _piling_up(slots: Slots, cone: Cone, channels: Channels) -> set[Place]:
     return {slots.slots[index].place for index in cone if slots.slots[index].factor in piling}
 
 
-def _crowding(slots: Slots, cones: set[Cone], target: TargetDescription) -> set[Place]:
-    """The blocks with filters, if those of all the cones outnumber a device's idle qubits.
+def _crowding(slots: Slots, words: Sequence[Word], channels: Channels) -> set[Place]:
+    """The blocks with filters, in each cone whose filters outnumber a device's idle qubits.
 
-    Cones share circuits, and with weight 1 they can share ancillas too.
+    With weight 1 they can share ancillas.
     """
-    if target.device is None or not target.has("reset"):
+    device, program = channels.target.device, slots.program
+    if device is None or not channels.target.has("reset"):
         return set()
-    filters = {index: slots.num_filters((index,)) for index in set().union(*cones)}
-    if sum(filters.values()) <= target.device.num_usable - len(slots.program.active_wires):
+    every_slot = tuple(range(len(slots.slots)))
+    if slots.num_filters(every_slot) <= device.num_usable - len(program.active_wires):
         return set()
-    return {slots.slots[index].place for index, count in filters.items() if count}
+    observed: dict[Cone, set[int]] = defaultdict(set)
+    for word, cone in zip(
+        words, group_cones(slots, slots.cones(words), channels.reading.precision)
+    ):
+        observed[cone].update(wire for wire, _ in word)
+    crowding = set()
+    for cone, wires in observed.items():
+        # A Sampler's circuit stays whole.
+        ends = program.active_wires if CLASSICAL in wires else wires | slots.wires(cone)
+        if slots.num_filters(cone) > device.num_usable - len(program.wires_behind(ends)):
+            crowding |= {slots.slots[index].place for index in cone if slots.num_filters((index,))}
+    return crowding
 
 
 def _num_operators(factor: Factor) -> int:

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable, Set
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from qiskit import QuantumCircuit
@@ -27,6 +28,13 @@ from ..systems.system import depends_on_time, memories_of
 from ..systems.varying.expressions import evaluate
 from ..systems.varying.points import Points
 from ..target.description import TargetDescription
+
+
+class Past(NamedTuple):
+    """The positions of the gates that some wires depend on, and all the wires of those."""
+
+    positions: frozenset[int]
+    wires: frozenset[int]
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,6 +89,29 @@ class Program:
     def active_wires(self) -> set[int]:
         acting = (s for s in self.statements if not s.is_marker and s.operation.name != "delay")
         return {wire for statement in acting for wire in statement.wires}
+
+    def past(self, ends: Iterable[int]) -> Past:
+        """Channels aside. Barriers, boxes and whatever is classical belong to every past."""
+        positions, wires, channels = set(), set(ends), set(self.channels)
+        for position, statement in reversed(list(enumerate(self.statements))):
+            if position in channels:
+                continue
+            if statement.operation.name == "barrier":
+                positions.add(position)
+            elif statement.is_marker or statement.is_classical or wires & set(statement.wires):
+                positions.add(position)
+                wires.update(statement.wires)
+        return Past(frozenset(positions), frozenset(wires))
+
+    def wires_behind(self, ends: Set[int]) -> frozenset[int]:
+        """The wires of the past, for callers that ask about many sets of ``ends``."""
+        known = self._wires_behind
+        known |= {wire: self.past({wire}).wires for wire in ends if wire not in known}
+        return frozenset().union(*(known[wire] for wire in ends))
+
+    @cached_property
+    def _wires_behind(self) -> dict[int, frozenset[int]]:
+        return {}
 
     @cached_property
     def is_truncated(self) -> bool:

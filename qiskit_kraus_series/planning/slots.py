@@ -97,6 +97,9 @@ class Slots:
                 total += np.array([term.doubt for term in factor.options])[picked]
         return total
 
+    def wires(self, cone: Cone) -> set[int]:
+        return {wire for index in cone for wire in self.slots[index].wires}
+
     def num_filters(self, cone: Cone) -> int:
         return sum(self.slots[index].factor.num_filters for index in cone)
 

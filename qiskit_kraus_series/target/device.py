@@ -8,6 +8,7 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
+import rustworkx
 from qiskit.providers import BackendV2
 from qiskit.transpiler import CouplingMap, Target
 from qiskit.transpiler.passes import SetLayout
@@ -127,14 +128,28 @@ class Device:
         return any(self.is_dead(*pair) for pair in self.couplers)
 
     @cached_property
-    def num_usable(self) -> int:
-        """The most qubits that work and are joined by live couplers."""
+    def works(self) -> np.ndarray:
+        """By qubit, whether its own gates do."""
         works = np.ones(self.num_qubits, dtype=bool)
         for (qubit,), calibration in self.calibrations("sx").items():
             works[qubit] = calibration.error < DEAD
-        live = (self.coupler_errors < DEAD)[np.ix_(works, works)]
-        _, parts = connected_components(live, directed=False)
+        return works
+
+    @property
+    def _live_among_working(self) -> np.ndarray:
+        return (self.coupler_errors < DEAD)[np.ix_(self.works, self.works)]
+
+    @cached_property
+    def num_usable(self) -> int:
+        """The most qubits that work and are joined by live couplers."""
+        _, parts = connected_components(self._live_among_working, directed=False)
         return int(np.bincount(parts).max(initial=0))
+
+    @cached_property
+    def num_pairs(self) -> int:
+        """The most live couplers between working qubits of which no two share a qubit."""
+        graph = rustworkx.PyGraph.from_adjacency_matrix(self._live_among_working.astype(float))
+        return len(rustworkx.max_weight_matching(graph, max_cardinality=True))
 
     @property
     def has_rzz(self) -> bool:

@@ -12,8 +12,9 @@ fixes:
     Gates no longer land on dead couplers where there is a live way. A warning names any dead
     coupler that your layout or pass manager meets, or that a circuit cannot avoid.
   - |
-    Independent blocks that need more ancillas than a device has idle qubits now share them,
-    where the Estimator used to refuse: 100 relaxing qubits fit ``FakeFez``.
+    Independent blocks that need more ancillas than a device has idle qubits are no longer
+    refused. The Estimator spreads them over a few circuits, so that 140 relaxing qubits on
+    ``FakeFez`` take one two-qubit gate each. The Sampler lets them share ancillas.
   - |
     A run on a fake backend whose circuits are too wide to simulate is refused at once, with the
     cause, where Aer used to fail for lack of memory.

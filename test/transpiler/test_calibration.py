@@ -201,7 +201,7 @@ def test_a_pass_manager_that_runs_as_it_is_is_checked_against_the_backend():
 
 
 @pytest.mark.parametrize("is_sampler", [False, True])
-def test_ancillas_are_shared_rather_than_put_behind_a_dead_coupler(is_sampler):
+def test_ancillas_are_not_put_behind_a_dead_coupler(is_sampler):
     backend = uniform(CouplingMap.from_line(8), dead=[(5, 6)])
     manager = generate_preset_pass_manager(2, backend, seed_transpiler=1)
     circuit = evolving(models.qubit_relaxation([3.0, 2.0, 1.0, 4.0]), 0.3)
@@ -217,10 +217,15 @@ def test_ancillas_are_shared_rather_than_put_behind_a_dead_coupler(is_sampler):
     assert max(errors(pub.circuit, backend).max() for pub in plan.jobs[0]) < 0.25
 
 
-def test_more_blocks_than_idle_qubits_share_their_ancillas():
-    backend = uniform(CouplingMap.from_line(7))
+@pytest.mark.parametrize("is_sampler", [False, True])
+def test_more_blocks_than_idle_qubits_share_their_ancillas_if_read_together(is_sampler):
+    sampler = RuntimeSampler(uniform(CouplingMap.from_line(7)))
     circuit = evolving(models.qubit_relaxation([3.0] * 5, [2.0] * 5), 1)
-    assert all("reset" in found.count_ops() for found in planned(backend, circuit))
+    if is_sampler:
+        plan = KrausSeriesSampler(sampler).plan([circuit.measure_all(inplace=False)])
+    else:
+        plan = KrausSeriesEstimator(sampler).plan([(circuit, "ZZZZZ")], precision=0.1)
+    assert all("reset" in pub.circuit.count_ops() for pub in plan.jobs[0])
 
 
 def test_gates_within_control_flow_are_placed_too():

@@ -2,13 +2,17 @@
 
 from __future__ import annotations
 
+import math
 from collections import defaultdict
+from collections.abc import Sequence
 from dataclasses import replace
 from itertools import count
 from typing import NamedTuple
 
 from ...circuit.sketch import Template
 from ...exceptions import KrausSeriesError
+from ...synthesis.drawn import Drawn
+from ...synthesis.factors import Terms
 from ...target.description import TargetDescription
 from ..slots import Slot
 
@@ -58,6 +62,24 @@ def arrange(
     if found.width > allowed.max_width_with_resets:
         return _arrange(num_wires, present, None)
     return found
+
+
+def count_ancillas(slots: Sequence[Slot], target: TargetDescription) -> int:
+    """Those that the widest terms of these slots take, where there is room."""
+    present = {number: (slot, _widest(slot)) for number, slot in enumerate(slots)}
+    present = without_missing_resets(present, target)
+    num_wires = 1 + max(max(slot.wires) for slot in slots)
+    return _arrange(num_wires, present, math.inf if target.has("reset") else None).width - num_wires
+
+
+def _widest(slot: Slot) -> Template:
+    if isinstance(slot.factor, Terms):
+        templates = [option.template for option in slot.factor.options]
+    elif isinstance(slot.factor, Drawn):
+        templates = [circuit.template for circuit in slot.factor.circuits]
+    else:
+        templates = [slot.factor.circuit(0, False)[0]]
+    return max(templates, key=lambda template: template.num_ancillas)
 
 
 def without_missing_resets(

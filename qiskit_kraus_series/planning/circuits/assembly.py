@@ -48,13 +48,14 @@ class Blueprint(NamedTuple):
     """A template or ``None`` for each slot, and how the circuit ends.
 
     ``folded`` are projectors to fold with the filters, and ``observed`` the wires that an
-    Estimator will read.
+    Estimator will read. With ``only``, the circuit holds no gates but those in these wires' past.
     """
 
     templates: tuple[Template | None, ...]
     folded: Word | None = None
     measurement: Measurement | None = None
     observed: frozenset[int] = frozenset()
+    only: frozenset[int] | None = None
 
 
 class _Key(NamedTuple):
@@ -114,6 +115,11 @@ class Assembler:
         self._placer = Placer(program.circuit, target)
         self._built: dict[_Key, Built] = {}
 
+    @property
+    def homes(self) -> list[int] | None:
+        """The device's qubit for each of the user's, if they have chosen."""
+        return self._placer.homes
+
     @cached_property
     def _unchanged(self) -> tuple[QuantumCircuit, list[int]]:
         circuit = self.program.plain
@@ -151,12 +157,12 @@ class Assembler:
         return self._built[key]
 
     def _assemble(self, slots: list[Slot], blueprint: Blueprint) -> Built:
-        program, (templates, folded, measurement, observed) = self.program, blueprint
+        program, (templates, folded, measurement, observed, only) = self.program, blueprint
         present = {n: (slots[n], t) for n, t in enumerate(templates) if t is not None}
         present = without_missing_resets(present, self.target)
-        wires, ancillas, used, width = arrange(
-            program.num_wires, present, self.target, self._placer.room(observed)
-        )
+        past = None if only is None else program.past(only)
+        room = self._placer.room(observed, past and past.wires)
+        wires, ancillas, used, width = arrange(program.num_wires, present, self.target, room)
         filters: list[list[int]] = [[] for _ in slots]
         by_position = defaultdict(list)
         for number, (slot, template) in present.items():
@@ -177,7 +183,7 @@ class Assembler:
                 for qubit in dirty:
                     circuit.reset(qubit)
                 template.append_to(circuit, qubits, angles)
-            if position not in channels:
+            if position not in channels and (past is None or position in past.positions):
                 writer.append(statement)
         for wire, letter in folded or ():
             for name in _TO_ZERO[letter].split():
@@ -188,7 +194,7 @@ class Assembler:
         if measurement is not None:
             _measure(circuit, measurement, wires, filters, angles)
 
-        circuit, ends = self._placer.finish(circuit, wires, observed)
+        circuit, ends = self._placer.finish(circuit, wires, observed, is_part=past is not None)
         if self.target.instructions.needs_superop and (resets := circuit.get_instructions("reset")):
             # Aer picks its method by the instructions, and only a density matrix takes this one.
             identity = Instruction("superop", 1, 0, [np.eye(4, dtype=complex)])

@@ -53,7 +53,7 @@ def fan_out(
     for number, (word, home) in enumerate(zip(folded, homes)):
         keys[home, -1] = 0 if word is None else number + 1
     for index, slot in enumerate(slots.slots):
-        if isinstance(slot.factor, PauliNoise):
+        if isinstance(slot.factor, PauliNoise) and (table[:, index] != ABSENT).any():
             table[:, index] = np.maximum(table[:, index], 0)
         options, inverse = np.unique(table[:, index], return_inverse=True)
         templates = [None if o == ABSENT else slot.factor.circuit(o, shared)[0] for o in options]

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from qiskit import QuantumCircuit
@@ -30,7 +30,7 @@ class Placer:
         self._warned: dict[str, set[tuple[int, ...]]] = defaultdict(set)
 
     @cached_property
-    def _homes(self) -> list[int] | None:
+    def homes(self) -> list[int] | None:
         """The device's qubit for each of the user's, if they have chosen."""
         circuit, compiler = self._source, self._target.compiler
         if compiler is None or compiler.device is None:
@@ -53,7 +53,7 @@ class Placer:
     @cached_property
     def _way_off_dead_parts(self) -> str:
         compiler = self._target.compiler
-        if self._homes:
+        if self.homes:
             return "Choose other qubits, or leave the layout to the primitive."
         if compiler is not None and compiler.device and leaves_layout_open(compiler.pass_manager):
             return "Use fewer qubits, or another device."
@@ -65,33 +65,41 @@ class Placer:
         return self._checked(*self._transpile(circuit, qubits, qubits))
 
     def finish(
-        self, circuit: QuantumCircuit, wires: Sequence[int], observed: Iterable[int]
+        self, circuit: QuantumCircuit, wires: Sequence[int], observed: Iterable[int], is_part: bool
     ) -> tuple[QuantumCircuit, list[int]]:
-        """The circuit for the primitive, and where its qubits end. ``wires`` are the user's."""
+        """The circuit for the primitive, and where its qubits end. ``wires`` are the user's.
+
+        If it ``is_part`` of the user's circuit, ancillas may take the places of the other qubits.
+        """
         device = self._target.device
+        transpile = partial(self._transpile, circuit, wires, observed, is_part=is_part)
         if device is None or not device.has_rzz:
-            result, ends = self._transpile(circuit, wires, observed)
+            result, ends = transpile()
         else:
             # The templates keep their own angles in range; of other parameters nothing is known.
             safe = {angle for angle in unbound_rzz(circuit) if isinstance(angle, Parameter)}
             safe -= set(self._source.parameters)
-            result, ends = self._transpile(circuit, wires, observed, OpenUnboundGates(safe))
+            result, ends = transpile(OpenUnboundGates(safe))
             if not unbound_rzz(result) <= safe:
                 # The transpiler has merged some.
-                result, ends = self._transpile(circuit, wires, observed, OpenUnboundGates(set()))
+                result, ends = transpile(OpenUnboundGates(set()))
             result = with_rzz_in_range(result)
         return self._checked(with_best_resets(result, self._target), ends)
 
-    def room(self, observed: frozenset[int]) -> float:
+    def room(self, observed: frozenset[int], part: frozenset[int] | None) -> float:
         """The widest circuit that fits, where the user's idle qubits take no place.
 
+        So do those outside the ``part`` of the wires that it holds, if that is given.
         Where ancillas can be used again, that is better than to take a dead part of the device.
         """
         circuit, device = self._source, self._target.device
         if device is None:
             return np.inf
         size = device.num_usable if self._target.has("reset") else device.num_qubits
-        return size + circuit.num_qubits - len(active(circuit) | observed)
+        taken = (
+            active(circuit) | observed if part is None else part & set(range(circuit.num_qubits))
+        )
+        return size + circuit.num_qubits - len(taken)
 
     def _transpile(
         self,
@@ -99,16 +107,18 @@ class Placer:
         wires: Sequence[int],
         observed: Iterable[int],
         first: TransformationPass | None = None,
+        *,
+        is_part: bool = False,
     ) -> tuple[QuantumCircuit, list[int]]:
         ends, compiler = list(range(circuit.num_qubits)), self._target.compiler
         if compiler is None:
             return circuit if self._target.instructions.runs_any_gate else lower(circuit), ends
         try:
             if (device := compiler.device) is not None:
-                homes, needed = dict(zip(wires, self._homes or ())), set(ends)
-                if homes or circuit.num_qubits > device.num_qubits:
+                homes, needed = dict(zip(wires, self.homes or ())), set(ends)
+                if homes or is_part or circuit.num_qubits > device.num_qubits:
                     needed = active(circuit) | {wires[wire] for wire in observed}
-                if len(homes) < device.num_qubits >= len(needed | set(homes)):
+                if not is_part and len(homes) < device.num_qubits >= len(needed | set(homes)):
                     # While there is room, even an idle qubit of the user's keeps its place.
                     needed |= set(homes)
                 result, ends = run_placed(compiler, circuit, homes, needed, first)

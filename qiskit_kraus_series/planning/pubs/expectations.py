@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -21,9 +20,10 @@ from ...systems.numbers import read_real
 from ...systems.observables import Observable, Word, moved, projectors_of, to_sparse
 from ...target.description import TargetDescription
 from ..batches import draw_in_batches, has_drawn_circuits
+from ..circuits.crowding import Crowd, form_crowds
 from ..metadata import describe_stage, merge_metadata
 from ..program import Program
-from ..selection import group_cones, select
+from ..selection import Selection, group_cones, select
 from ..slots import Cone, Slots
 from . import device_error
 from .base import Context, PlannedStage
@@ -34,6 +34,9 @@ from .sizes import check_precision, check_size
 from .weighing import Weighing, WeightedPub
 
 _NOISE_FACTORS = (1, 3)
+
+_Cones = list[tuple[Selection, dict[int, Observable]]]
+"""The terms of each light cone, and its words by the number of their observable."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -138,17 +141,18 @@ class EstimatorInput:
             else:
                 selection = select(slots, cone, precision, share * slack, context.rng)
             cones.append((replace(selection, slack=slack), by_cone[cone]))
+        crowds = _crowds(context, slots, cones)
         runs = SignedSum.to_zero(factors, factors)
         bias = Bias()
         # An Estimator's tallies are added as if their errors were correlated.
         for (factor, weight), need in zip(runs, runs.needs(independent=is_sampler)):
-            tallies: Sequence[Any]
+            sharper = self._run_precision and precision / need**0.5
+            tallies = _request(
+                context, slots, cones, crowds, precision=sharper, noise_factor=factor
+            )
             if is_sampler:
-                tallies = request_shots(context, slots, cones, precision / need**0.5, factor)
                 stage.shots.extend(replace(own, matrix=weight * own.matrix) for own in tallies)
             else:
-                sharper = self._run_precision and precision / need**0.5
-                tallies = request_estimates(context, slots, cones, sharper, factor)
                 stage.estimates.extend(replace(own, scales=weight * own.scales) for own in tallies)
             sources = context.draft.take_sources()
             if factor == 1 and device_error.is_noisy(context.target):
@@ -226,6 +230,35 @@ class EstimatorInput:
         numbers, observable_at = np.unique(self._observable_at[places], return_inverse=True)
         binding_at = np.searchsorted(bindings, self._binding_at[places])
         return Stage(places, binding_at, observable_at, np.zeros(len(numbers)), [], [])
+
+
+def _crowds(context: Context, slots: Slots, cones: _Cones) -> list[Crowd]:
+    observed = [
+        {wire for terms in pieces.values() for word in terms for wire, _ in word}
+        for _, pieces in cones
+    ]
+    homes = context.cache.assembler(slots.program, context.target).homes
+    own_cones = [selection.cone for selection, _ in cones]
+    return form_crowds(slots, own_cones, observed, context.target, homes)
+
+
+def _request(
+    context: Context,
+    slots: Slots,
+    cones: _Cones,
+    crowds: list[Crowd],
+    *,
+    precision: float | None,
+    noise_factor: int,
+) -> list[Any]:
+    """The tallies of all the cones, with circuits of its own for each crowd."""
+    request: Any = request_shots if context.target.is_sampler else request_estimates
+    tallies = []
+    for numbers, wires in crowds:
+        own = [cones[number] for number in numbers]
+        for tally in request(context, slots, own, precision, noise_factor, only=wires):
+            tallies.append(replace(tally, cone=numbers[tally.cone]))
+    return tallies
 
 
 def _check_measurements(

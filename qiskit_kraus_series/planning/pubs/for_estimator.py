@@ -80,8 +80,10 @@ def request_estimates(
     cones: list[tuple[Selection, dict[int, Observable]]],
     precision: float | None,
     noise_factor: int,
+    *,
+    only: frozenset[int] | None,
 ) -> list[EstimatorTally]:
-    """Ask for the runs of each cone's terms."""
+    """Ask for the runs of each cone's terms. ``only`` is the blueprint's."""
     endings: list[_Ending] = []
     for number, (selection, pieces) in enumerate(cones):
         endings += _endings(context, slots, selection, pieces, number=number, precision=precision)
@@ -90,7 +92,7 @@ def request_estimates(
     assembler = context.cache.assembler(slots.program, context.target)
     selections, folded = [e.selection for e in endings], [e.folded for e in endings]
     for sweep in fan_out(slots, selections, folded, context.target.compiler is not None):
-        blueprint = Blueprint(sweep.templates, sweep.folded, observed=observed)
+        blueprint = Blueprint(sweep.templates, sweep.folded, observed=observed, only=only)
         built = assembler.build(slots.slots, blueprint)
         circuit = built.runnable(context.target, noise_factor)
         for index in range(max((len(endings[n].chunks) for n in sweep.served), default=0)):

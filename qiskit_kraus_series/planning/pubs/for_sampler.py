@@ -32,8 +32,10 @@ def request_shots(
     cones: list[tuple[Selection, dict[int, Observable]]],
     precision: float,
     noise_factor: int,
+    *,
+    only: frozenset[int] | None,
 ) -> list[SamplerTally]:
-    """Ask for the runs of each cone's terms in each basis."""
+    """Ask for the runs of each cone's terms in each basis. ``only`` is the blueprint's."""
     target, mitigate = context.target, bool(context.mitigate)
     selections = [selection for selection, _ in cones]
     words = list(dict.fromkeys(w for _, pieces in cones for own in pieces.values() for w in own))
@@ -60,7 +62,8 @@ def request_shots(
     assembler = context.cache.assembler(slots.program, target)
     for sweep in sweeps:
         templates = tuple(template and template.gates_only for template in sweep.templates)
-        built = assembler.build(slots.slots, Blueprint(templates, measurement=measurement))
+        blueprint = Blueprint(templates, measurement=measurement, only=only)
+        built = assembler.build(slots.slots, blueprint)
         if not sweep.served:
             continue
         # The sweep's rows are repeated for each basis that is read.

@@ -9,6 +9,7 @@ import numpy as np
 from .beam import Search, with_lone_qubits
 from .chains import grown_path
 from .costs import Costs, components
+from .pairs import beside_homes, on_matching
 from .paths import cheapest_path, in_line, is_ring, may_have_ring
 
 _NARROW, _WIDE = 1500, 20_000
@@ -36,10 +37,11 @@ def embed(costs: Costs, thorough: bool = True) -> np.ndarray | None:
         return layout
     links = costs.demand.links
     largest = components(links)[0]
+    if len(largest) == 2:
+        layout = _cheapest(costs, layout, on_matching(costs))
     is_long = len(largest) >= _LONG and not is_ring(links, largest)
     if (layout is None or is_long) and costs.live.sum(axis=0).max() <= _FEW_NEIGHBORS:
-        found = [each for each in (layout, _along_path(costs)) if each is not None]
-        layout = min(found, key=costs.total, default=None)
+        layout = _cheapest(costs, layout, _along_path(costs))
     is_chain = links.sum(axis=0).max() <= 2 and not is_ring(links, largest)
     return search.run(_WIDE).layout if layout is None and not is_chain else layout
 
@@ -64,7 +66,12 @@ def embed_around(costs: Costs, homes: dict[int, int]) -> np.ndarray | None:
     for qubit, home in homes.items():
         sites[qubit] = np.inf
         sites[qubit, home] = 0
-    return Search(replace(costs, sites=sites)).run(_NARROW).layout
+    layout = Search(replace(costs, sites=sites)).run(_NARROW).layout
+    return beside_homes(costs, homes) if layout is None else layout
+
+
+def _cheapest(costs: Costs, *layouts: np.ndarray | None) -> np.ndarray | None:
+    return min((each for each in layouts if each is not None), key=costs.total, default=None)
 
 
 def _is_impossible_ring(costs: Costs) -> bool:
