@@ -176,8 +176,8 @@ def _measures_midway(circuit: QuantumCircuit) -> bool:
 def _can_twirl(twirling: Any, circuit: QuantumCircuit, is_sampler: bool) -> bool:
     """Try it as Runtime will, since it depends on the angles and the order of the gates."""
     # Samplomatic comes with the client-side primitives, and is slow to import.
-    from samplomatic import build  # type: ignore[import-untyped]
-    from samplomatic.transpiler import generate_boxing_pass_manager  # type: ignore[import-untyped]
+    from samplomatic import build
+    from samplomatic.transpiler import generate_boxing_pass_manager
 
     boxing = generate_boxing_pass_manager(
         enable_gates=twirling.enable_gates,
