@@ -20,7 +20,7 @@ print(f"Z50 at t = 2 is {rehearsal['Z50'][-1]:.3f}, within about {error:.3f}")
 
 # The price
 backend = FakeBoston()  # For a device: service.backend(name).
-estimator = KrausSeriesEstimator(SamplerV2(backend))
+estimator = KrausSeriesEstimator(SamplerV2(backend), seed=1)
 plan = simulate(system, state, 2.0, each_z, estimator=estimator, precision=0.05, dry_run=True)
 print(plan)
 
