@@ -10,6 +10,7 @@ from contextlib import redirect_stdout
 from pathlib import Path
 
 import pytest
+from qiskit_ibm_runtime import fake_provider
 
 ROOT = Path(__file__).parents[1]
 EXAMPLES = sorted((ROOT / "docs/examples").glob("*.py"))
@@ -47,6 +48,9 @@ def processes():
 
 @pytest.mark.parametrize("example", EXAMPLES, ids=lambda path: path.stem)
 def test_an_example(example, tmp_path, processes):
+    for device in re.findall(r"Fake\w+", example.read_text(encoding="utf-8")):
+        if not hasattr(fake_provider, device):
+            pytest.skip(f"This version of Runtime has no {device}.")
     process = processes.Process(target=run_as_main, args=(example, tmp_path))
     process.start()
     process.join()

@@ -1,14 +1,11 @@
 """What dissipation costs on a device, and what is chosen there."""
 
-from functools import cache
-
 import numpy as np
 import pytest
 import rustworkx
 from qiskit import QuantumCircuit
 from qiskit.primitives import BackendSamplerV2
 from qiskit_aer.primitives import SamplerV2 as AerSampler
-from qiskit_ibm_runtime import fake_provider
 
 from qiskit_kraus_series import (
     KrausSeriesEstimator,
@@ -21,13 +18,13 @@ from qiskit_kraus_series import (
 from ..circuits import pauli
 from ..oracle import lowering
 from ..spins import sites
+from ..transpiler.devices import fake
 
 FEW_DRAWS = pytest.mark.filterwarnings("ignore:Only .* draws", "ignore:.*mostly noise")
 
 
-@cache
 def backend(name):
-    return getattr(fake_provider, name)()
+    return fake(name.removeprefix("Fake"))
 
 
 def chain(size):

@@ -3,6 +3,7 @@
 from functools import cache
 
 import numpy as np
+import pytest
 from qiskit import QuantumCircuit
 from qiskit.quantum_info import SparsePauliOp
 from qiskit_ibm_runtime import SamplerV2 as RuntimeSampler
@@ -20,6 +21,8 @@ from ..spins import sites
 
 @cache
 def fake(name):
+    if not hasattr(fake_provider, f"Fake{name}"):
+        pytest.skip(f"This version of Runtime has no Fake{name}.")
     return getattr(fake_provider, f"Fake{name}")()
 
 
