@@ -28,6 +28,11 @@ SM, SX, SZ = qutip.destroy(2), qutip.sigmax(), qutip.sigmaz()
 PSI = (qutip.basis(2, 0) + (1 + 1j) * qutip.basis(2, 1)).unit()
 
 
+def sine(t):
+    """QuTiP reads a coefficient's signature, which the lowest NumPy's own functions lack."""
+    return np.sin(t)
+
+
 def dissipator(system):
     _, jumps, rates = operators_of(system)
     return liouvillian(None, jumps, rates)
@@ -143,7 +148,7 @@ def test_a_dicke_liouvillian(spins):
 
 def test_a_dicke_liouvillian_may_be_driven_but_not_reversed():
     generator = Dicke(2, emission=0.1, collective_dephasing=0.3).liouvillian()
-    listed = [generator, [qutip.liouvillian(jspin(2, "x")), np.cos]]
+    listed = [generator, [qutip.liouvillian(jspin(2, "x")), sine]]
     state, jz = dicke(2, 1, 1), jspin(2, "z")
     expected = qutip.mesolve(qutip.QobjEvo(listed), state, TIMES, e_ops=[jz], options=TIGHT).expect
     np.testing.assert_allclose(simulate(read(listed), state, TIMES, [jz]).evs, expected, atol=1e-5)
@@ -200,7 +205,7 @@ def test_an_idle_function_is_taken_apart_once(monkeypatch):
 
 def test_only_the_total_rate_must_be_positive():
     constant, decay = qutip.liouvillian(SX, [SM]), qutip.lindblad_dissipator(SM)
-    listed = [constant, [-decay, np.sin]]
+    listed = [constant, [-decay, sine]]
     check_against_mesolve(pickle.loads(pickle.dumps(read(listed))), qutip.QobjEvo(listed))
 
 
@@ -242,7 +247,7 @@ def test_parameters_beside_functions():
     rate, decay = Parameter("rate"), qutip.lindblad_dissipator(SM)
     constant = qutip.liouvillian(SX, [SM])
     system = read([constant, [decay, rate], [decay, np.sin]]).assign_parameters([0.3])
-    check_against_mesolve(system, qutip.QobjEvo([constant + 0.3 * decay, [decay, np.sin]]))
+    check_against_mesolve(system, qutip.QobjEvo([constant + 0.3 * decay, [decay, sine]]))
 
 
 def bath(w):
