@@ -169,8 +169,7 @@ def _size(form: Form) -> float:
         return float(np.linalg.norm(as_entries(form).dense(), 2))
     if isinstance(form, PauliSum):
         return sum(map(abs, form.terms.values()))
-    sizes = np.abs(form.values)
-    return float(np.sqrt(np.bincount(form.rows, sizes).max() * np.bincount(form.cols, sizes).max()))
+    return form.norm_bound()
 
 
 def _range(hamiltonian: Form) -> float:
@@ -181,11 +180,7 @@ def _range(hamiltonian: Form) -> float:
         return float(np.ptp(np.linalg.eigvalsh(as_entries(hamiltonian).dense())))
     if isinstance(hamiltonian, PauliSum):
         return 2 * sum(abs(value) for string, value in hamiltonian.terms.items() if any(string))
-    # Gershgorin's discs.
-    energies = hamiltonian.diagonal().real
-    radii = np.bincount(hamiltonian.rows, np.abs(hamiltonian.values), hamiltonian.dim)
-    radii = radii - np.abs(energies)
-    return float((energies + radii).max() - (energies - radii).min())
+    return hamiltonian.spread_bound()
 
 
 def _shells(

@@ -191,11 +191,7 @@ class Equation:
         entries = as_entries(total)
         if is_small:
             return float(np.ptp(np.linalg.eigvalsh(entries.dense())))
-        # Gershgorin's discs.
-        centers = entries.diagonal().real
-        sizes = np.abs(entries.values) * (entries.rows != entries.cols)
-        radii = np.bincount(entries.rows, sizes, entries.dim)
-        return float((centers + radii).max() - (centers - radii).min())
+        return entries.spread_bound()
 
 
 def _as_drive(block: Block) -> Drive:
@@ -223,5 +219,4 @@ def _norm(form: Form) -> float:
         return sum(map(abs, form.terms.values()))
     if form.dim <= 2**SMALL_QUBITS:
         return float(np.linalg.norm(form.dense(), 2))
-    by_row, by_column = (np.bincount(at, np.abs(form.values), 1) for at in (form.rows, form.cols))
-    return float(np.sqrt(by_row.max() * by_column.max()))
+    return form.norm_bound()

@@ -113,6 +113,18 @@ class Entries:
         diagonal[self.rows[on]] = self.values[on]
         return diagonal
 
+    def norm_bound(self) -> float:
+        """A bound on the largest singular value, from the sums of rows and of columns."""
+        sizes = np.abs(self.values)
+        by_row, by_column = np.bincount(self.rows, sizes, 1), np.bincount(self.cols, sizes, 1)
+        return float(np.sqrt(by_row.max() * by_column.max()))
+
+    def spread_bound(self) -> float:
+        """A bound on the distance between a Hermitian one's eigenvalues, by Gershgorin's discs."""
+        centers = self.diagonal().real
+        radii = np.bincount(self.rows, np.abs(self.values) * (self.rows != self.cols), self.dim)
+        return float((centers + radii).max() - (centers - radii).min())
+
     def dense(self) -> np.ndarray:
         matrix = np.zeros((self.dim, self.dim), dtype=complex)
         matrix[self.rows, self.cols] = self.values
