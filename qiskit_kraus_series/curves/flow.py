@@ -21,6 +21,13 @@ _CALL = 1e5
 """The operations that take as long as one call of NumPy."""
 
 
+def without_shared_phase(generator: sparse.csr_array) -> tuple[sparse.csr_array, float]:
+    """The generator less its entries' mean frequency, real where possible, and that mean."""
+    phase = float(generator.diagonal().imag.mean())
+    centered = generator - 1j * phase * sparse.eye_array(generator.shape[0], format="csr")
+    return centered if centered.data.imag.any() else centered.real, phase
+
+
 class Flow:
     """It marches through Taylor series, or leaps by squared exponentials if that is less work."""
 

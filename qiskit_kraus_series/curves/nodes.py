@@ -7,6 +7,10 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.linalg import qr, solve, solve_triangular
 
+FITTED, CHECKED = 2, 4
+"""The random operators that the weights are fitted to, and those that they are checked on."""
+SAFETY = 3
+"""The factor on an error that random operators show."""
 _SPARE = 8
 """The columns beyond its rank that a random mix of a table needs to show it."""
 _LARGEST_WEIGHT = 1.05

@@ -18,15 +18,13 @@ from scipy.sparse.csgraph import connected_components
 from .. import limits
 from ..exceptions import KrausSeriesError
 from ..problem import entries_read
+from ..series.steady.equation import on_real_numbers
 from ..systems.blocks import Block
 from ..systems.numbers import EPS
 from .entries import Operator, Readout, is_small, liouvillian_of, sectors_read
-from .flow import Flow
-from .nodes import bases, pivots
+from .flow import Flow, without_shared_phase
+from .nodes import CHECKED, FITTED, SAFETY, bases, pivots
 
-_FITTED, _CHECKED = 2, 4
-"""The random operators that the weights are fitted to, and those that they are checked on."""
-_SAFETY = 3
 _LIFETIMES = 16
 """The longest delay, in units of the slowest decay's time."""
 _MOST_DELAYS = 3000
@@ -172,7 +170,7 @@ def transform(
 def _all_modes(blocks: Sequence[Block], later: Operator) -> Iterator[_Modes]:
     rng = np.random.default_rng(0)
     # The identity's coefficient goes through the weights too.
-    yield _Modes(sparse.csr_array((1, 1)), 0.0, np.ones((1, _FITTED + _CHECKED)))
+    yield _Modes(sparse.csr_array((1, 1)), 0.0, np.ones((1, FITTED + CHECKED)))
     for group in Readout([later]).groups(blocks):
         members = [blocks[number] for number in group]
         if not all(map(is_small, members)):
@@ -185,11 +183,9 @@ def _all_modes(blocks: Sequence[Block], later: Operator) -> Iterator[_Modes]:
         for generator, is_read in sectors:
             if len(is_read) > limits.SPECTRUM_ENTRIES:
                 raise _too_large(f"{len(is_read):,}")
-            phase = float(generator.diagonal().imag.mean())
-            centered = generator - 1j * phase * sparse.eye_array(len(is_read), format="csr")
-            probes = rng.normal(size=(len(is_read), _FITTED + _CHECKED)) * is_read[:, None]
-            simplest = centered if centered.data.imag.any() else centered.real
-            yield _Modes(simplest, phase, scale * probes, loss)
+            centered, phase = without_shared_phase(generator)
+            probes = rng.normal(size=(len(is_read), FITTED + CHECKED)) * is_read[:, None]
+            yield _Modes(centered, phase, scale * probes, loss)
 
 
 def _sectors(
@@ -207,8 +203,7 @@ def _sectors(
         if swap is None:
             yield generator, is_read
         else:
-            # Re ρ + Im ρ holds the same, and real numbers take a quarter of the time.
-            yield generator.real + generator.imag[:, swap], is_read | is_read[swap]
+            yield on_real_numbers(generator, swap), is_read | is_read[swap]
 
 
 def _of_several_blocks(
@@ -278,6 +273,6 @@ def _delays(speed: float, longest: float, size: int) -> np.ndarray:
 def _tables(images: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
     """The columns to fit and those to check, from each part's by (row, entry, operator)."""
     whole = np.concatenate(images, axis=1)
-    fitted = whole[..., :_FITTED] / np.sqrt(_FITTED)
-    checked = whole[..., _FITTED:] * (_SAFETY / np.sqrt(_CHECKED))
+    fitted = whole[..., :FITTED] / np.sqrt(FITTED)
+    checked = whole[..., FITTED:] * (SAFETY / np.sqrt(CHECKED))
     return fitted.reshape(len(whole), -1), checked.reshape(len(whole), -1)

@@ -11,16 +11,13 @@ from scipy import sparse
 
 from ..series.driven.integration import Integrator
 from ..series.propagator import stiff_propagators
-from ..series.steady.equation import Sector, liouvillian
+from ..series.steady.equation import Sector, liouvillian, on_real_numbers
 from ..systems.blocks import Block
 from ..systems.numbers import EPS
 from .entries import Readout, ReadSector, is_small, liouvillian_of, sectors_read
-from .flow import Flow
+from .flow import Flow, without_shared_phase
+from .nodes import CHECKED, FITTED, SAFETY
 
-_FITTED, _CHECKED = 2, 4
-"""The random operators that the weights are fitted to, and those that they are checked on."""
-_SAFETY = 3
-"""The factor on an error that random operators show."""
 _NUMBERS = 2**24
 """About the most in one table."""
 _CHECKED_WIDTH = 64
@@ -111,10 +108,10 @@ class _Table:
         for images in chunks:
             parts = images, images
             if is_random:
-                fitted, checked = images[..., :-_CHECKED], images[..., -_CHECKED:]
+                fitted, checked = images[..., :-CHECKED], images[..., -CHECKED:]
                 parts = (
                     fitted / np.sqrt(fitted.shape[-1]),
-                    checked * (_SAFETY / np.sqrt(_CHECKED)),
+                    checked * (SAFETY / np.sqrt(CHECKED)),
                 )
             for kind, (part, width) in enumerate(zip(parts, self._widths)):
                 columns = _real_columns(part)
@@ -164,7 +161,7 @@ def _constant(
         flows.append((Flow(generator), phase))
     # Running a time takes several times this.
     allowed = patience * (3e8 + len(times) * np.clip(100.0 * matrices.dim**4, 2e6, 5e8))
-    if sum(flow.work(times, _FITTED + _CHECKED) for flow, _ in flows) > allowed:
+    if sum(flow.work(times, FITTED + CHECKED) for flow, _ in flows) > allowed:
         raise TooCostly
     for sector, (flow, phase) in zip(sectors, flows):
         speed = flow.speed + losses
@@ -184,8 +181,8 @@ def _constant(
 def probes_on(sector: ReadSector, rng: np.random.Generator) -> tuple[np.ndarray, bool]:
     """Operators by (entry, operator): one for each entry that is read, or else a few at random."""
     count = len(sector.read)
-    is_random = count > _FITTED + _CHECKED
-    values = rng.normal(size=(count, _FITTED + _CHECKED)) if is_random else np.eye(count)
+    is_random = count > FITTED + CHECKED
+    values = rng.normal(size=(count, FITTED + CHECKED)) if is_random else np.eye(count)
     probes = np.zeros((len(sector.entries), values.shape[1]))
     probes[sector.read] = values
     return probes, is_random
@@ -194,10 +191,8 @@ def probes_on(sector: ReadSector, rng: np.random.Generator) -> tuple[np.ndarray,
 def _centered(generator: sparse.csr_array, sector: ReadSector) -> tuple[sparse.csr_array, float]:
     """The generator without a frequency that all entries share, or else on Re ρ + Im ρ."""
     if sector.swap is not None:
-        return generator.real + generator.imag[:, sector.swap], 0.0
-    phase = float(generator.diagonal().imag.mean())
-    centered = generator - 1j * phase * sparse.eye_array(generator.shape[0], format="csr")
-    return centered if centered.data.imag.any() else centered.real, phase
+        return on_real_numbers(generator, sector.swap), 0.0
+    return without_shared_phase(generator)
 
 
 def _chunks(times: np.ndarray, numbers_each: int) -> Iterator[np.ndarray]:
@@ -235,7 +230,7 @@ def _driven(
     assert drive is not None
     size, inputs, width = sum(map(len, entries)), None, max(map(len, entries))
     if width > _WHOLE:
-        width = 2 * _FITTED + _CHECKED
+        width = 2 * FITTED + CHECKED
         inputs = table.rng.normal(size=(size, width))
     if len(times) * size * width > 2 * _NUMBERS:
         raise TooCostly

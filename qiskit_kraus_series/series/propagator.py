@@ -13,7 +13,7 @@ from ..exceptions import KrausSeriesError
 from ..systems.numbers import EPS
 from ..systems.scope import Scope
 from . import fixed_point
-from .steady.equation import Sector, liouvillian, mirror_of
+from .steady.equation import Sector, liouvillian, mirror_of, on_real_numbers
 from .steady.limit import limit
 
 _SMALL = 8
@@ -89,16 +89,13 @@ class Propagator:
 
     @cached_property
     def _real(self) -> tuple[np.ndarray, np.ndarray | None]:
-        """The generator on Re ρ + Im ρ, if the sector holds its own transpose, and that order.
-
-        Real products take a quarter of the time.
-        """
+        """The generator on Re ρ + Im ρ, if the sector holds its own transpose, and that order."""
         rows, cols, generator = self.sector.rows, self.sector.cols, self._centered
         dim = len(self.sector.hamiltonian)
         swap = mirror_of(rows * dim + cols, dim)
         if swap is None or np.isrealobj(generator) or len(generator) != len(swap):
             return generator, None
-        return generator.real + generator.imag[:, swap], swap
+        return on_real_numbers(generator, swap), swap
 
     def _advance(self, time: float) -> np.ndarray:
         generator, swap = self._real

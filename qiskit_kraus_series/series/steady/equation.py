@@ -34,6 +34,11 @@ def mirror_of(sector: np.ndarray, dim: int) -> np.ndarray | None:
     return order[np.searchsorted(sector[order], transposed)]
 
 
+def on_real_numbers(generator: Any, mirror: np.ndarray) -> Any:
+    """The generator on Re ρ + Im ρ, which holds the same. Real products take a quarter as long."""
+    return generator.real + generator.imag[:, mirror]
+
+
 def _product(
     a: np.ndarray, b: np.ndarray, times: Callable[..., np.ndarray] = np.matmul
 ) -> np.ndarray:

@@ -15,7 +15,7 @@ from ...exceptions import KrausSeriesError
 from ...systems.numbers import EPS
 from ...systems.scope import Scope
 from . import kernel
-from .equation import Sector, liouvillian, mirror_of
+from .equation import Sector, liouvillian, mirror_of, on_real_numbers
 from .symmetry import are_symmetries
 
 _CLEAR_GAP, _LEAST_GAP = 1e-7, 1e-10
@@ -124,7 +124,7 @@ def _in_real_numbers(sector: Sector, generator: np.ndarray) -> tuple[np.ndarray,
     """The generator on Re ρ + Im ρ, if the sector holds its own transpose, and that order."""
     dim = len(sector.hamiltonian)
     swap = mirror_of(sector.rows * dim + sector.cols, dim)
-    return generator if swap is None else generator.real + generator.imag[:, swap], swap
+    return generator if swap is None else on_real_numbers(generator, swap), swap
 
 
 def _only_steady_state(generator: np.ndarray, trace: np.ndarray, speed: float) -> np.ndarray | None:
