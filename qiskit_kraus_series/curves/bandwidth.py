@@ -64,7 +64,7 @@ class Bandwidth:
         for block in blocks:
             if block.drive is not None:
                 scan = Scan(block.drive, start, start + times)
-                self.breaks[block] = scan.breaks(1e-10, 2.0**-14)[1:-1]
+                self.breaks[block] = scan.breaks(accuracy=1e-10)[1:-1]
                 self._peaks |= {f: np.abs(scan.samples[f]).max() for f in block.drive.functions}
                 if any(f.is_function for terms in block.drive.jumps for _, f in terms):
                     self._power = 3

@@ -170,7 +170,7 @@ class Equation:
         if (key := (setting.start, setting.time)) not in self._quadratures:
             assert self.block.drive is not None
             drive = self.bound(self.block.drive, setting.knobs)
-            edges = Scan(drive, setting.start, np.array([sum(key)])).breaks(1e-8, 2.0**-14)
+            edges = Scan(drive, setting.start, np.array([sum(key)])).breaks()
             halves = np.diff(edges)[:, None] / 2
             times = (edges[:-1, None] + halves * (1 + _NODES)).ravel()
             values = {function: values_of(function, times) for function in functions}

@@ -89,7 +89,7 @@ class Integrator:
             times=len(ends),
         )
         scan = Scan(self.drive, self.time, ends, whole, self._lookout)
-        breaks = scan.breaks(1e-8, 2.0**-14)
+        breaks = scan.breaks()
         self.breaks += breaks[1:-1].tolist()
         stretches = [
             stretch

@@ -103,7 +103,7 @@ class Scan:
         """Each function's largest size so far: the samples may have met only a pulse's tail."""
         return {f: np.abs(self.samples[f]).max() for f in self.drive.functions}
 
-    def breaks(self, accuracy: float, finest: float) -> np.ndarray:
+    def breaks(self, accuracy: float = 1e-8, finest: float = 2.0**-14) -> np.ndarray:
         """Times between which every function is smooth.
 
         A piece shorter than ``finest`` of the run may keep a kink, but no pulse or jump.

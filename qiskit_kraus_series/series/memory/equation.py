@@ -81,7 +81,7 @@ class Equation:
         """Stretches of elapsed time on which any drive is smooth."""
         if self.system.drive is None:
             return [(0.0, self.duration)]
-        inner = self._scan.breaks(1e-8, 2.0**-14)[1:-1] - self.start
+        inner = self._scan.breaks()[1:-1] - self.start
         return list(pairwise(np.unique([0.0, *inner[inner < self.duration], self.duration])))
 
     @cached_property

@@ -85,7 +85,7 @@ class Generator:
     @cached_property
     def breaks(self) -> np.ndarray:
         """Times between which an integrator cannot step over any feature."""
-        found = [scan.breaks(1e-8, 2.0**-14) for scan in self._scans]
+        found = [scan.breaks() for scan in self._scans]
         return np.unique(np.concatenate([np.zeros(0), *found]))
 
     @cached_property
