@@ -125,10 +125,11 @@ class LindbladEvolution(Instruction):
         # Given None, a gradient would fail with "Failed to translate final block".
         if self.is_parameterized():
             raise UnboundDefinition(
-                "A LindbladEvolution with unbound parameters cannot be unrolled, as a "
-                "parameter-shift gradient or QPY asks. Bind the time first, by assign_parameters, "
-                "or use FiniteDiffEstimatorGradient, which also differentiates the time. To store "
-                "the circuit, use pickle."
+                "A LindbladEvolution with unbound parameters cannot be unrolled into gates, as "
+                "the gradients of qiskit-algorithms and QPY ask. For a derivative in a time, a "
+                "rate or a coefficient, use KrausSeriesEstimator.gradient, which takes gate angles "
+                "too. Bind the time first, and the system's parameters, to differentiate only "
+                "gate angles with another tool. To store the circuit, use pickle."
             )
 
     def inverse(self, annotated: bool = False) -> NoReturn:

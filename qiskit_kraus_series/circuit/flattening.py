@@ -18,6 +18,7 @@ from qiskit.circuit import (
     Instruction,
     Operation,
 )
+from qiskit.circuit.classical import expr
 from qiskit.circuit.library import CXGate
 from qiskit.exceptions import QiskitError
 
@@ -25,6 +26,9 @@ from ..exceptions import InputError
 from .evolution import NAME, LindbladEvolution
 from .exact_gates import by_matrix
 from .lowering import NOISE_INSTRUCTIONS, SIMULATOR_GATES
+
+CLASSICAL = -1
+"""The one wire that stands for all classical bits and variables in a light cone."""
 
 
 class Statement(NamedTuple):
@@ -43,6 +47,11 @@ class Statement(NamedTuple):
     def is_classical(self) -> bool:
         op = self.operation
         return bool(self.clbits) or op.name == "store" or isinstance(op, ControlFlowOp)
+
+    @property
+    def cone_wires(self) -> tuple[int, ...]:
+        """The wires that the statement couples, with ``CLASSICAL`` if it uses classical data."""
+        return (*self.wires, CLASSICAL) if self.is_classical else self.wires
 
     @property
     def is_marker(self) -> bool:
@@ -177,7 +186,7 @@ def defer_measurements(
             deferred.append(Statement(CXGate(), (*statement.wires, record)))
         elif inner_names & {"measure", "reset", *NOISE_INSTRUCTIONS}:
             raise _random_outcomes_error("measures, has noise or resets inside control flow")
-        elif not statement.clbits:
+        elif not any(map(_uses_clbits, (statement, *inner_statements(op)))):
             deferred.append(statement)
         elif isinstance(op, IfElseOp) and isinstance(op.condition, tuple):
             tested, value = op.condition
@@ -189,8 +198,24 @@ def defer_measurements(
             controls = tuple(wire_of_clbit[clbit] for clbit in clbits)
             deferred += _controlled(statement, controls, int(value))
         else:
-            raise _random_outcomes_error(f"measures into a {op.name} that is no plain if_test")
+            raise _random_outcomes_error(
+                f"uses classical bits in a {op.name} that is no plain if_test"
+            )
     return deferred, next(new_wires)
+
+
+def _uses_clbits(statement: Statement) -> bool:
+    """A condition or a store may name bits that are not among the statement's own ``clbits``."""
+    if statement.clbits or not statement.is_classical:
+        return bool(statement.clbits)
+    for name in ("condition", "target", "lvalue", "rvalue"):
+        part = getattr(statement.operation, name, None)
+        if isinstance(part, expr.Expr):
+            if not all(variable.standalone for variable in expr.iter_vars(part)):
+                return True
+        elif part is not None:
+            return True
+    return False
 
 
 def _clbit_indices(tested: ClassicalRegister | Clbit, circuit: QuantumCircuit) -> list[int]:

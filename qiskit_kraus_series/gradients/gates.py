@@ -13,6 +13,7 @@ from qiskit.circuit import (
     ForLoopOp,
     IfElseOp,
     Operation,
+    Parameter,
     SwitchCaseOp,
     library,
 )
@@ -65,6 +66,12 @@ class Gates:
             yield statement._replace(operation=self._with_knobs(op))
         elif isinstance(op, (IfElseOp, SwitchCaseOp)):
             yield statement._replace(operation=op.replace_blocks(map(self._block, op.blocks)))
+        elif isinstance(op, ForLoopOp) and any(s.is_classical for s in inner_statements(op)):
+            # A body names classical bits and variables in its own scope, so each pass keeps that.
+            indices, variable, _ = op.params
+            counter = None if isinstance(variable, Parameter) else variable
+            for index, body in zip(indices, _bodies(op)):
+                yield statement._replace(operation=ForLoopOp((index,), counter, self._block(body)))
         elif not isinstance(op, library.GlobalPhaseGate):
             for body in _bodies(op):
                 for inner in self.statements(body):
@@ -106,7 +113,7 @@ def _bodies(op: Any) -> list[QuantumCircuit]:
     if isinstance(op, ForLoopOp):
         indices, variable, body = op.params
         if not {s.operation.name for s in inner_statements(op)} & {"break_loop", "continue_loop"}:
-            if variable not in body.parameters:
+            if not (isinstance(variable, Parameter) and variable in body.parameters):
                 return [body] * len(indices)
             return [body.assign_parameters({variable: index}) for index in indices]
     if isinstance(op, ControlFlowOp):

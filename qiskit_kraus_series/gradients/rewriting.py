@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from functools import reduce
-from operator import or_
 
 import numpy as np
 from qiskit import QuantumCircuit
 
 from ..circuit.flattening import Statement
+from ..circuit.light_cones import LightCones
 from ..planning.program import Program
 from ..systems.observables import Word
 from ..target.description import Instructions
@@ -39,8 +38,8 @@ class Rewriting:
         self.angles: dict[int, Rule] = {}
         self.evolutions: list[tuple[Evolution, np.ndarray]] = []
         supports = list({frozenset(wire for wire, _ in word) for word in words})
-        if program.is_truncated or any(s.is_classical for s in program.statements):
-            # A trace that is not kept, or a classical bit, reaches every word.
+        if program.is_truncated:
+            # A trace that is not kept reaches every word.
             supports = [frozenset(range(program.circuit.num_qubits))]
         self._supports = supports
         self._follow_cones(gates.rules)
@@ -54,39 +53,30 @@ class Rewriting:
         views: dict[Equation, View] = {}
         if not (self._supports and any(evolution.lattices for evolution, _ in self.evolutions)):
             return views
-        reach = np.zeros((self._like.num_qubits, len(self._supports)))
+        # By (wire, support). The last row is that of the wire CLASSICAL, which is -1.
+        reach = np.zeros((self._like.num_qubits + 1, len(self._supports)))
         for number, support in enumerate(self._supports):
             reach[list(support), number] = 1
         for part in reversed(self._parts):
             if isinstance(part, Evolution):
                 views |= part.take_back(reach, values)
             elif not part.is_marker:
-                mix(reach, list(part.wires))
+                mix(reach, list(part.cone_wires))
         return views
 
     def _follow_cones(self, rules: dict[int, Rule]) -> None:
         supports = self._supports
-        # For each wire, a bit for every support that it can still reach.
-        reach = [0] * self._like.num_qubits
-        for number, support in enumerate(supports):
-            for wire in support:
-                reach[wire] |= 1 << number
-
-        def join(wires: Iterable[int]) -> int:
-            wires = list(wires)
-            mask = reduce(or_, (reach[wire] for wire in wires), 0)
-            for wire in wires:
-                reach[wire] = mask
-            return mask
-
+        # A support stands for words of any letters, and an X depends on all that a Z does.
+        cones = LightCones(dict.fromkeys(support, "X") for support in supports)
         for part in reversed(self._parts):
             if isinstance(part, Evolution):
                 wires = part.statement.wires
-                masks = [join(wires[q] for q in own.block.qubits) for own in part.equations]
+                blocks = ([wires[q] for q in own.block.qubits] for own in part.equations)
+                masks = [cones.cross(block) for block in blocks]
                 seen = [[mask >> number & 1 for mask in masks] for number in range(len(supports))]
                 shape = len(supports), len(masks)
                 self.evolutions.append((part, np.array(seen, dtype=bool).reshape(shape)))
-            elif not part.is_marker and join(part.wires):
+            elif not part.is_marker and cones.cross(part.cone_wires):
                 for parameter in parameters_of(part.operation) & self.knobs.numbers.keys():
                     knob = self.knobs.numbers[parameter]
                     self.angles[knob] = rules[knob]

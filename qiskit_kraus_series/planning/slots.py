@@ -9,14 +9,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..circuit.flattening import CLASSICAL as CLASSICAL
 from ..circuit.light_cones import LightCones, positions_in_cones
 from ..synthesis.drawn import Drawn
 from ..synthesis.factors import Expansion, Factor, Terms
 from ..systems.observables import Word, basis_of
 from .program import Program
-
-CLASSICAL = -1
-"""The one wire that stands for all classical data."""
 
 Cone = tuple[int, ...]
 """The numbers of the slots that an observable depends on."""
@@ -115,8 +113,7 @@ class Slots:
         for position in reversed(range(min(backward, default=0), len(self.program.statements))):
             statement = self.program.statements[position]
             if position not in self.point_of and not statement.is_marker:
-                classical = (CLASSICAL,) if statement.is_classical else ()
-                cones.cross(statement.wires + classical)
+                cones.cross(statement.cone_wires)
             for place, indices in backward[position].items():
                 slots = [self.slots[index] for index in indices]
                 if self.expansions[place].commuting:
