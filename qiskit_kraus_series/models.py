@@ -17,7 +17,7 @@ from scipy import sparse
 
 from . import limits
 from .exceptions import InputError, KrausSeriesError
-from .systems.numbers import read_count
+from .systems.numbers import read_count, without_operators
 from .systems.system import LindbladSystem
 from .systems.varying.quantities import (
     Quantity,
@@ -223,6 +223,7 @@ def _bonds(couplings: Any, size: int, name: str) -> list[tuple[list[int], Any]]:
             ([q, q + 1], j) for q, j in enumerate(_each(couplings, size - 1, name, signed=True))
         ]
     for pair in couplings:
+        without_operators(pair, f"A key of {name}")
         if np.shape(pair) != (2,) or pair[0] == pair[1] or not all(q in range(size) for q in pair):
             raise InputError(f"{name} has the key {pair!r}, which is no pair of the {size} sites.")
     return [(list(pair), read_quantity(j, name, signed=True)) for pair, j in couplings.items()]
@@ -279,7 +280,7 @@ def _is_zero(value: Any) -> bool:
 
 
 def _times(times: Any, name: str) -> list[Any]:
-    given = np.atleast_1d(as_objects(times))
+    given = np.atleast_1d(as_objects(times, name))
     found = [
         time if isinstance(time, Real) and time == np.inf else read_quantity(time, name)
         for time in given.ravel()

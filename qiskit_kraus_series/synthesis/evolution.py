@@ -12,7 +12,7 @@ from ..circuit.evolution import LindbladEvolution, check_direction
 from ..exceptions import InputError
 from ..systems.analysis import DEFAULT_TOLERANCE
 from ..systems.blocks import Block
-from ..systems.numbers import read_choice, read_count, read_real
+from ..systems.numbers import read_choice, read_count, read_real, without_operators
 from ..systems.system import LindbladSystem, blocks_of
 from ..systems.varying.points import Points
 from ..target.description import TargetDescription
@@ -62,9 +62,8 @@ class KrausSeriesEvolution:
                 object.__setattr__(self, name, read_count(getattr(self, name), name))
         object.__setattr__(self, "tolerance", read_real(self.tolerance, "tolerance"))
         if self.steps is not None:
-            counts = sorted(
-                read_count(count, "steps", 1) for count in np.ravel(self.steps).tolist()
-            )
+            given = np.ravel(without_operators(self.steps, "steps")).tolist()
+            counts = sorted(read_count(count, "steps", 1) for count in given)
             if not counts or len(set(counts)) < len(counts) or counts[-1] > limits.STEPS:
                 raise InputError(
                     f"steps must be distinct counts up to the limit of {limits.STEPS}, not "

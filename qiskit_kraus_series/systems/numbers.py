@@ -2,19 +2,73 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping, Sequence
 from numbers import Integral
 from typing import Any
 
 import numpy as np
+from qiskit.circuit.library import PauliEvolutionGate, PauliGate
+from qiskit.quantum_info import (
+    Clifford,
+    Pauli,
+    PauliList,
+    ScalarOp,
+    SparseObservable,
+    SparsePauliOp,
+)
 
 from ..exceptions import InputError
 
 EPS = float(np.finfo(float).eps)
 SINGLE = float(np.finfo(np.float32).eps)
+_PAULI_TYPES = (Pauli, PauliList, SparsePauliOp, SparseObservable)
+_GATE_TYPES = (PauliGate, PauliEvolutionGate, Clifford, ScalarOp)
+_GATE_QUBITS = 12
+"""Up to this width, where it takes 270 MB, the matrix of such a gate may stand for it."""
+_NUMBER_TYPES = frozenset({int, float, complex, np.float64, np.complex128})
+
+
+def find_pauli_form(value: Any) -> Any:
+    """An operator in Pauli form that the value is, or holds at any depth; or else ``None``.
+
+    Ask this before NumPy sees a user's value. Even ``np.shape`` builds the dense matrix of every
+    such operator in it, which takes gigabytes from 13 qubits on.
+    """
+    waiting, seen = [value], {}
+    while waiting:
+        item = waiting.pop()
+        if isinstance(item, _PAULI_TYPES):
+            return item
+        if isinstance(item, _GATE_TYPES) and (item.num_qubits or 0) > _GATE_QUBITS:
+            return item
+        if isinstance(item, (str, bytes, range)) or id(item) in seen:
+            continue
+        inner: Any = ()
+        if isinstance(item, Mapping):
+            inner = item.values()
+        elif isinstance(item, Sequence):
+            inner = item
+        elif isinstance(item, np.ndarray) and item.dtype == object:
+            inner = item.ravel()
+        if not _NUMBER_TYPES.issuperset(map(type, inner)):
+            seen[id(item)] = item
+            waiting.extend(inner)
+    return None
+
+
+def without_operators(value: Any, name: str) -> Any:
+    """The value of an argument that takes numbers, once it is safe to hand to NumPy."""
+    if (found := find_pauli_form(value)) is not None:
+        verb = "is" if found is value else "holds"
+        raise InputError(
+            f"{name} {verb} a {type(found).__name__}, but takes numbers, not operators."
+        )
+    return value
 
 
 def read_reals(value: Any, name: str, *, signed: bool = False) -> np.ndarray:
     """Finite real numbers of any shape, which may be negative only if ``signed``."""
+    without_operators(value, name)
     try:
         array = np.asarray(value)
         if array.dtype.kind not in "biufcO":
@@ -33,7 +87,7 @@ def read_reals(value: Any, name: str, *, signed: bool = False) -> np.ndarray:
 
 def read_times(value: Any, name: str) -> np.ndarray:
     """Real numbers of any shape, of which some may be +∞."""
-    array = np.asarray(value)
+    array = np.asarray(without_operators(value, name))
     endless = array == np.inf if array.dtype.kind in "fcO" else np.zeros(array.shape, dtype=bool)
     finite = read_reals(
         np.where(endless, 0, array) if np.any(endless) else value, name, signed=True

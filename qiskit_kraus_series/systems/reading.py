@@ -29,10 +29,12 @@ from scipy import sparse
 from .. import limits
 from ..exceptions import InputError, KrausSeriesError
 from .forms import Entries, Form, PauliSum
-from .numbers import EPS
+from .numbers import EPS, find_pauli_form, without_operators
 
 PAULI_FORMS = (str, Pauli, SparsePauliOp, SparseObservable)
 _CHANNELS = (SuperOp, Choi, Kraus, PTM, Chi, Stinespring)
+_SMALL_QUBITS = 8
+"""The dense matrix of an operator on so many qubits takes 1 MB."""
 
 
 @dataclass(frozen=True)
@@ -72,7 +74,7 @@ def check_tensor_order(value: Any, dims: tuple[int, ...], name: str) -> None:
 
 def is_operator_object(value: Any) -> bool:
     return (
-        isinstance(value, (*PAULI_FORMS, *_CHANNELS, Operator))
+        isinstance(value, (*PAULI_FORMS, *_CHANNELS, Operator, PauliList))
         or is_qobj(value)
         or sparse.issparse(value)
     )
@@ -103,6 +105,16 @@ def read_operator(value: Any, name: str) -> Reading:
         )
     if isinstance(value, PAULI_FORMS):
         return Reading(read_pauli_sum(value, name))
+    if (found := find_pauli_form(value)) is not None:
+        if found is value and not isinstance(value, PauliList):
+            raise InputError(
+                f"{name} is a {type(value).__name__} on {value.num_qubits} qubits, too wide to be "
+                "read as a matrix. Give a label, a Pauli or a SparsePauliOp."
+            )
+        raise InputError(
+            f"{name} must be one operator, but is a collection of them ({type(value).__name__}). "
+            "Give their sum, or one at a time."
+        )
     if callable(value) and not is_operator_object(value):
         raise InputError(
             f"{name} is a function or depends on time, which only the system's operators may. "
@@ -148,8 +160,18 @@ def read_pauli_sum(value: Any, name: str) -> PauliSum:
     return PauliSum.of(observable.num_qubits, terms)
 
 
+def matrix_if_small(value: Any) -> Any:
+    """The matrix of a small ``Pauli`` or ``SparsePauliOp``, for an argument that takes matrices.
+
+    Any other value comes back as it is, so ``read_array`` refuses a large operator.
+    """
+    is_small = isinstance(value, (Pauli, SparsePauliOp)) and value.num_qubits <= _SMALL_QUBITS
+    return value.to_matrix() if is_small and not getattr(value, "parameters", None) else value
+
+
 def read_array(value: Any, name: str) -> tuple[np.ndarray, float]:
     """A finite numeric array, and the rounding of the precision it came in."""
+    without_operators(value, name)
     try:
         array = np.asarray(value)
         if array.dtype.kind == "O":

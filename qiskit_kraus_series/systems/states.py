@@ -7,13 +7,13 @@ import warnings
 from typing import Any
 
 import numpy as np
-from qiskit.quantum_info import DensityMatrix, Statevector
+from qiskit.quantum_info import DensityMatrix, Pauli, SparsePauliOp, Statevector
 from scipy import sparse
 
 from .. import limits
 from ..exceptions import InputError, KrausSeriesError
 from .padding import padded_levels, total_qubits
-from .reading import check_tensor_order, is_qobj, read_array
+from .reading import check_tensor_order, is_qobj, matrix_if_small, read_array, read_pauli_sum
 
 _SLACK = 1e-6
 """How far a state may miss without a word: enough for single precision."""
@@ -29,7 +29,7 @@ def state_array(state: Any) -> np.ndarray:
         state = state.full()
     elif sparse.issparse(state):
         state = state.toarray()
-    return read_array(state, "state")[0].astype(complex)
+    return read_array(matrix_if_small(state), "state")[0].astype(complex)
 
 
 def read_state(state: Any, dims: tuple[int, ...]) -> np.ndarray:
@@ -41,6 +41,9 @@ def read_state(state: Any, dims: tuple[int, ...]) -> np.ndarray:
             "Give a label or a circuit."
         )
     check_tensor_order(state, dims, "state")
+    if isinstance(state, (Pauli, SparsePauliOp)):
+        _check_pauli_sum(state, size)
+        state = state.to_matrix()
     array = state_array(state)
     dim = len(array) if array.ndim else 0
     if dim not in (levels, 2**size) or array.shape not in ((dim,), (dim, 1), (dim, dim)):
@@ -58,6 +61,25 @@ def read_state(state: Any, dims: tuple[int, ...]) -> np.ndarray:
     if np.linalg.norm(padded) ** 2 < trace - _SLACK:
         raise InputError(f"state populates basis states outside the system's dims {dims}.")
     return padded / np.linalg.norm(padded)
+
+
+def _check_pauli_sum(state: Pauli | SparsePauliOp, num_qubits: int) -> None:
+    """Refuse what the coefficients already show to be no density matrix, before it is dense."""
+    if state.num_qubits != num_qubits:
+        raise InputError(
+            f"state is on {state.num_qubits} qubit(s), but the system has {num_qubits}."
+        )
+    terms = read_pauli_sum(state, "state").terms
+    # Tr(ρP) for each Pauli string P. The identity's is the trace.
+    values = 2.0**num_qubits * np.array([terms.get((0, 0), 0), *terms.values()])
+    purity = np.sum(np.abs(values[1:]) ** 2) / 2**num_qubits
+    # For the largest entry of ρ − ρ†, this is a bound from below.
+    skew = 2 * np.abs(values.imag).max() / 4**num_qubits
+    if max(abs(values[0].real - 1), np.sqrt(purity) - 1 - 2 * _REPAIRABLE, skew) > _REPAIRABLE:
+        raise InputError(
+            f"state is a {type(state).__name__} of trace {values[0].real:.8g} that is no density "
+            "matrix. Give a ket, a density matrix, a label or a circuit."
+        )
 
 
 def _repair(miss: float, fault: str) -> None:

@@ -23,7 +23,7 @@ from .generators import read_generator
 from .hermitian import hermitian_part, nearly_hermitian
 from .memory.baths import Memory, read_baths, read_couplings
 from .memory.maps import read_maps
-from .numbers import EPS, read_count, read_real, read_times
+from .numbers import EPS, read_count, read_real, read_times, without_operators
 from .observables import check_matrix_size, read_measured
 from .padding import pad, padded_levels, total_qubits
 from .reading import read_pauli_sum
@@ -102,7 +102,8 @@ class LindbladSystem:
         if hbar == 0:
             raise InputError("hbar must be positive, not 0.")
         if dims is not None:
-            dims = tuple(read_count(dim, "dims", 1) for dim in np.ravel(dims).tolist())
+            given = np.ravel(without_operators(dims, "dims")).tolist()
+            dims = tuple(read_count(dim, "dims", 1) for dim in given)
         sums = read_sums(hamiltonian, jump_operators, dims)
         environments, couplings = read_couplings(baths)
         readings = [(name, reading) for terms in sums for name, reading, _ in terms] + couplings
@@ -216,6 +217,7 @@ class LindbladSystem:
 
         A key is a ``Parameter``, its name, or a ``ParameterVector`` with a sequence for its value.
         """
+        without_operators(values, "values")
         if not isinstance(values, Mapping):
             if len(values := np.ravel(values)) != len(self.parameters):
                 raise InputError(

@@ -16,7 +16,7 @@ from ...results.records import Expectations, Forwarded, PubRecord, Stage
 from ...results.rows import positions_by_value
 from ...signed_sums import SignedSum
 from ...synthesis.request import Reading
-from ...systems.numbers import read_real
+from ...systems.numbers import read_real, without_operators
 from ...systems.observables import Observable, Word, moved, projectors_of, to_sparse
 from ...target.description import TargetDescription
 from ..batches import draw_in_batches, has_drawn_circuits
@@ -68,6 +68,7 @@ class EstimatorInput:
                 f"pubs a list of them, but one is a {type(pub_like).__name__}."
             )
         circuit, given, *others = pub_like
+        without_operators(others[:1], "parameter_values")
         observables, array, which = read_observables(given)
         pub = EstimatorPub.coerce((circuit, array, *others), precision)
         if pub.precision is None:

@@ -16,6 +16,7 @@ from ...results.lookup import Results
 from ...results.reconstruction import passing
 from ...results.records import REGISTER, Forwarded, PubRecord, Samples
 from ...synthesis.request import Reading
+from ...systems.numbers import without_operators
 from ...systems.observables import Word
 from ...target.description import TargetDescription
 from ..circuits.assembly import Blueprint, Measurement
@@ -48,6 +49,8 @@ class SamplerInput:
 
     @classmethod
     def read(cls, pub_like: Any, shots: int | None, target: TargetDescription) -> SamplerInput:
+        if isinstance(pub_like, (tuple, list)):
+            without_operators(pub_like[1:2], "parameter_values")
         pub = SamplerPub.coerce(pub_like, shots)
         shots = int(pub.shots or target.default or 1024)
         check_size(pub)

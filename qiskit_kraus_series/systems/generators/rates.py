@@ -9,14 +9,14 @@ from __future__ import annotations
 from typing import Any, NamedTuple
 
 import numpy as np
-from qiskit.quantum_info import Operator, SuperOp
+from qiskit.quantum_info import Operator, Pauli, SparsePauliOp, SuperOp
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from ... import limits
 from ...exceptions import InputError
 from ..numbers import SINGLE, fits_single
-from ..reading import is_qobj, qobj_matrix, read_array
+from ..reading import is_qobj, matrix_if_small, qobj_matrix, read_array
 
 _MARGIN = 4
 """An entry counts if it is this many times its rounding."""
@@ -35,6 +35,7 @@ class Jump(NamedTuple):
 
 def read_dense(value: Any, name: str) -> tuple[np.ndarray, float]:
     """A matrix of any type as a complex array, and the rounding of the type it came in."""
+    value = matrix_if_small(value)
     if is_qobj(value):
         value = qobj_matrix(value)
     elif isinstance(value, (Operator, SuperOp)):
@@ -49,6 +50,11 @@ def read_dense(value: Any, name: str) -> tuple[np.ndarray, float]:
 
 def read_rate_matrix(rates: Any, count: int) -> list[Jump]:
     """The rates of independent jumps, and each of those as a combination of the given ones."""
+    if isinstance(rates, (Pauli, SparsePauliOp)) and 2**rates.num_qubits != count:
+        raise InputError(
+            f"rates is an operator on {rates.num_qubits} qubit(s), but there are {count} "
+            "jump_operators. Give a number for each."
+        )
     matrix, eps = read_dense(rates, "rates")
     if matrix.shape != (count, count):
         raise InputError(

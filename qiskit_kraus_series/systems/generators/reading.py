@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ...exceptions import InputError
+from ..numbers import find_pauli_form
 from ..reading import is_operator_object
 from ..varying.coefficients import ONE, Coefficient, read_coefficient
 from .constant import Superoperator, read_constant, read_superoperator
@@ -18,6 +19,11 @@ from .terms import read_terms
 
 
 def read_generator(value: Any, allow_negative_rates: bool) -> Equation:
+    if (found := find_pauli_form(value)) is not None:
+        raise InputError(
+            f"superoperator takes matrices on ρ stacked by columns, not a {type(found).__name__}. "
+            "Give a Hamiltonian and jump operators in Pauli form to LindbladSystem itself."
+        )
     basis = None
     if _comes_with_basis(value):
         value, basis = value

@@ -15,6 +15,7 @@ import numpy as np
 from qiskit.circuit import Parameter, ParameterExpression
 
 from ...exceptions import InputError
+from ..numbers import without_operators
 from .expressions import evaluate
 from .functions import Entry
 from .grids import Grid, Samples, grids_of, same_function
@@ -87,6 +88,7 @@ class Coefficient:
             hint = " Give args through qutip.QobjEvo(..., args=...)." * isinstance(error, KeyError)
             raise InputError(f"{self.name} raised {error!r} at t = {time:g}.{hint}") from error
         if type(found) not in (float, complex, np.float64, np.complex128):
+            without_operators(found, f"{self.name} at t = {time:g}")
             if np.ndim(found) or np.asarray(found).dtype.kind not in "biufc":
                 raise InputError(
                     f"{self.name} must give one number, but gave {found!r:.60} at t = {time:g}."
@@ -156,6 +158,8 @@ def is_number(value: Any) -> bool:
 
 
 def read_coefficient(value: Any, name: str) -> Coefficient:
+    # Qiskit's operators are callable, and would pass for functions of time.
+    without_operators(value, name)
     if isinstance(value, str):
         raise InputError(
             f"{name} is the text {value!r}, which is never evaluated here. Give a function of t, "

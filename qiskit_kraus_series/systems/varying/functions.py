@@ -11,7 +11,7 @@ import numpy as np
 
 from ...exceptions import InputError
 from ..forms import as_entries
-from ..numbers import EPS
+from ..numbers import EPS, find_pauli_form
 from ..reading import Reading, is_operator_object, is_qobj, read_operator
 from .grids import grids_of
 
@@ -39,6 +39,8 @@ def trial_values(function: Any) -> Iterator[tuple[float, Any]]:
 
 def returns_operator(function: Any) -> bool:
     for _, value in trial_values(function):
+        if find_pauli_form(value) is not None:
+            return True
         if isinstance(value, (list, tuple)):
             return all(isinstance(row, (list, tuple, np.ndarray)) for row in value)
         return is_operator_object(value) or np.ndim(value) == 2

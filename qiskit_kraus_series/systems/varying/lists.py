@@ -13,6 +13,7 @@ from qiskit.quantum_info import SparsePauliOp
 
 from ...exceptions import InputError
 from ..forms import Entries
+from ..numbers import find_pauli_form
 from ..reading import Reading, as_operator_list, is_operator_object, read_operator
 from .coefficients import ONE, Coefficient, is_number, knots_of, of_time_alone, read_coefficient
 from .functions import Entry, OperatorFunction, returns_operator, trial_reading
@@ -53,7 +54,7 @@ def read_sums(hamiltonian: Any, jumps: Any, dims: tuple[int, ...] | None) -> lis
 def _is_matrix(value: Any) -> bool:
     """Whether it is one operator, or is at least meant to be."""
     if is_operator_object(value) or not isinstance(value, (list, tuple)):
-        return not callable(value) or is_operator_object(value)
+        return not callable(value) or is_operator_object(value) or find_pauli_form(value) is value
     rows = (row if isinstance(row, (list, tuple, np.ndarray)) else [row] for row in value)
     return all(is_number(entry) for row in rows for entry in row)
 

@@ -11,7 +11,7 @@ import numpy as np
 from qiskit.circuit import ParameterExpression
 
 from ...exceptions import InputError
-from ..numbers import read_real
+from ..numbers import read_real, without_operators
 from .coefficients import Coefficient, read_coefficient
 
 Quantity: TypeAlias = float | ParameterExpression | Callable[[float], float]
@@ -30,15 +30,15 @@ def read_quantity(value: Any, name: str, *, signed: bool = False) -> Any:
 
 def read_quantities(value: Any, name: str, *, signed: bool = False) -> np.ndarray:
     """An object array of them, of any shape."""
-    given = as_objects(value)
+    given = as_objects(value, name)
     found = np.empty(given.shape, dtype=object)
     for index in np.ndindex(given.shape):
         found[index] = read_quantity(given[index], name, signed=signed)
     return found
 
 
-def as_objects(value: Any) -> np.ndarray:
-    if not varies(value):
+def as_objects(value: Any, name: str) -> np.ndarray:
+    if not varies(without_operators(value, name)):
         return np.asarray(value, dtype=object)
     single = np.empty((), dtype=object)
     single[()] = value

@@ -9,7 +9,7 @@ from qiskit.circuit import ParameterExpression
 
 from ...exceptions import InputError
 from ..generators import read_rate_matrix
-from ..numbers import read_real, read_reals
+from ..numbers import read_real, read_reals, without_operators
 from ..reading import is_operator_object
 from .coefficients import Coefficient, read_coefficient
 from .drive import Sum
@@ -19,7 +19,7 @@ def read_rates(rates: Any, jumps: list[Sum]) -> tuple[tuple[Sum, ...], tuple[Coe
     """The jumps, combined anew if the rates are a matrix, and a rate for each."""
     if is_operator_object(rates) and not isinstance(rates, str):
         return _mixed(rates, jumps)
-    shape = _shape(rates)
+    shape = _shape(without_operators(rates, "rates"))
     if not shape:
         rate = 1.0 if rates is None else np.asarray(rates, dtype=object).item()
         return tuple(jumps), (_read_rate(rate, "rates"),) * len(jumps)
