@@ -114,7 +114,7 @@ def _with_copies(ops: list[Op], first_free: int) -> tuple[list[Op], dict[Clbit, 
 
 class _Reader:
     def __init__(self, device: Device | None) -> None:
-        self._target = None if device is None else device.target
+        self._device, self._target = device, None if device is None else device.target
         self._calibrations: dict[tuple[str, tuple[int, ...]], Calibration] = {}
 
     def ops(self, items: Iterable[CircuitInstruction], places: dict[Any, int]) -> Iterator[Op]:
@@ -129,20 +129,11 @@ class _Reader:
                 yield Op(name, qubits, item.params or item.clbits, seconds, error)
 
     def calibration(self, name: str, qubits: tuple[int, ...]) -> Calibration:
-        if (name, qubits) not in self._calibrations:
-            self._calibrations[name, qubits] = self._look_up(name, qubits)
-        return self._calibrations[name, qubits]
-
-    def _look_up(self, name: str, qubits: tuple[int, ...]) -> Calibration:
-        if self._target is None or name not in self._target:
+        if self._device is None:
             return Calibration()
-        by_qubits = self._target[name]
-        properties = by_qubits.get(qubits) or by_qubits.get(None)
-        error = getattr(properties, "error", None) or 0.0
-        if name.startswith("reset") and not error:
-            # A reset is a measurement and a flip, and targets give it no error of its own.
-            error = self.calibration("measure", qubits).error
-        return Calibration(error, getattr(properties, "duration", None) or 0.0)
+        if (name, qubits) not in self._calibrations:
+            self._calibrations[name, qubits] = self._device.calibration(name, qubits)
+        return self._calibrations[name, qubits]
 
     def _flow(self, operation: Any, qubits: tuple[int, ...]) -> Iterator[Op]:
         """A device waits for every branch, taken or not. A ``while`` counts once."""

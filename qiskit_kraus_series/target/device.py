@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import rustworkx
@@ -14,15 +14,7 @@ from qiskit.transpiler import CouplingMap, Target
 from qiskit.transpiler.passes import SetLayout
 from scipy.sparse.csgraph import connected_components
 
-DEAD = 0.25
-"""The error from which a coupler is taken not to work. Calibrations give such a one 1."""
-
-
-class Calibration(NamedTuple):
-    """An instruction's error, and its duration in seconds. What the target does not say is 0."""
-
-    error: float = 0.0
-    seconds: float = 0.0
+from .calibrations import DEAD, Calibration, Figures, lifetimes_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,15 +74,31 @@ class Device:
             return True
         return name in self.target.operation_names
 
+    @cached_property
+    def _figures(self) -> tuple[Figures, Figures]:
+        return Figures(self.target, "error"), Figures(self.target, "duration")
+
+    def calibration(self, name: str, qubits: tuple[int, ...]) -> Calibration:
+        """An instruction's error and duration. A missing figure counts as a bad one."""
+        errors, durations = self._figures
+        error = errors.of(name, qubits)
+        if name.startswith("reset") and not error:
+            # A reset is a measurement and a flip, so a stated error of 0 is only a placeholder.
+            error = errors.of("measure", qubits)
+        return Calibration(error, durations.of(name, qubits))
+
+    @cached_property
+    def _tables(self) -> dict[str, dict[tuple[int, ...], Calibration]]:
+        return {}
+
     def calibrations(self, name: str) -> dict[tuple[int, ...], Calibration]:
-        """Those of an instruction, by its qubits."""
+        """An instruction's calibration on all the qubits for which the target lists it."""
         if self.target is None or name not in self.target.operation_names:
             return {}
-        return {
-            qubits: Calibration(properties.error or 0.0, properties.duration or 0.0)
-            for qubits, properties in self.target[name].items()
-            if qubits is not None and properties is not None
-        }
+        if name not in self._tables:
+            listed = (qubits for qubits in self.target[name] if qubits is not None)
+            self._tables[name] = {qubits: self.calibration(name, qubits) for qubits in listed}
+        return self._tables[name]
 
     @cached_property
     def couplers(self) -> dict[tuple[int, int], Calibration]:
@@ -102,7 +110,10 @@ class Device:
             for qubits, calibration in self.calibrations(name).items():
                 if len(qubits) == 2:
                     found.setdefault((min(qubits), max(qubits)), []).append(calibration)
-        return {pair: min(gates, default=Calibration()) for pair, gates in found.items()}
+        return {
+            pair: min(gates) if gates else self.calibration("cz", pair)
+            for pair, gates in found.items()
+        }
 
     @cached_property
     def coupler_errors(self) -> np.ndarray:
@@ -112,7 +123,7 @@ class Device:
         """
         found = np.full((self.num_qubits, self.num_qubits), np.inf)
         for a, b in self.coupling.get_edges():
-            found[a, b] = found[b, a] = 0
+            found[a, b] = found[b, a] = self.couplers[min(a, b), max(a, b)].error
         for name in self.target.operation_names if self.target else ():
             for qubits, calibration in self.calibrations(name).items():
                 if len(qubits) == 2:
@@ -172,13 +183,8 @@ class Device:
 
     @cached_property
     def lifetimes(self) -> np.ndarray:
-        """T1 and T2 in seconds, by (qubit, which); infinite where they are not known."""
-        found = np.full((self.num_qubits, 2), np.inf)
-        known = self.target.qubit_properties if self.target else None
-        for qubit, properties in enumerate(known or ()):
-            if properties is not None:
-                found[qubit] = properties.t1 or np.inf, properties.t2 or np.inf
-        return found
+        """T1 and T2 in seconds, by (qubit, which). A missing one counts as a short one."""
+        return lifetimes_of(self.target, self.num_qubits)
 
 
 def _median(calibrations: list[Calibration]) -> Calibration:

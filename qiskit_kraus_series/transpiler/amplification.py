@@ -43,7 +43,7 @@ def amplify(
 
 class _Amplifier:
     def __init__(self, factor: int, device: Device | None) -> None:
-        self._factor = factor
+        self._factor, self._device = factor, device
         self._target = None if device is None else device.target
 
     def run(
@@ -114,10 +114,7 @@ class _Amplifier:
         return self._target is not None and self._target.instruction_supported(name, qubits)
 
     def _seconds(self, name: str, qubits: tuple[int, ...]) -> float:
-        if self._target is None or name not in self._target:
-            return 0.0
-        properties = self._target[name].get(qubits)
-        return getattr(properties, "duration", None) or 0.0
+        return 0.0 if self._device is None else self._device.calibration(name, qubits).seconds
 
 
 def _final_measurements(circuit: QuantumCircuit) -> set[int]:

@@ -71,7 +71,7 @@ class _Offer(NamedTuple):
 def _best_offer(
     qubit: int, name: str, factor: int, device: Device, free: set[int]
 ) -> _Offer | None:
-    errors = _reset_errors(device, name)
+    errors = {own: known.error for (own,), known in device.calibrations(name).items()}
     wanted, offers = (factor - 1) * errors.get(qubit, 0.0), []
     for lender in free.intersection(errors):
         coupler = device.couplers.get((min(qubit, lender), max(qubit, lender)))
@@ -83,15 +83,6 @@ def _best_offer(
         if repeats := min(int(wanted / each + 1 / 3), factor):
             offers.append(_Offer(abs(repeats * each - wanted), repeats, lender))
     return min(offers, default=None)
-
-
-def _reset_errors(device: Device, name: str) -> dict[int, float]:
-    """By qubit. A reset is a measurement and a flip, so by default it errs like a measurement."""
-    readout = {qubits: known.error for qubits, known in device.calibrations("measure").items()}
-    return {
-        qubits[0]: known.error or readout.get(qubits, 0.0)
-        for qubits, known in device.calibrations(name).items()
-    }
 
 
 def _copy_error(

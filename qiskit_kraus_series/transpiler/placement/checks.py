@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from functools import cache
 
 from qiskit import QuantumCircuit
 
@@ -12,11 +11,10 @@ from ...target.device import DEAD, Calibration, Device
 
 def dead_gates(circuit: QuantumCircuit, device: Device) -> set[tuple[int, ...]]:
     """The couplers and single qubits on which it has a gate that does not work."""
-    calibrations = cache(device.calibrations)
     found = set()
     for name, qubits in set(_instructions(circuit, range(circuit.num_qubits))):
-        is_dead = calibrations(name).get(qubits, Calibration()).error >= DEAD
-        if len(qubits) == 2 and not calibrations(name) and name != "barrier":
+        is_dead = device.calibrations(name).get(qubits, Calibration()).error >= DEAD
+        if len(qubits) == 2 and not device.calibrations(name) and name != "barrier":
             # The pass manager writes other gates than those that were calibrated.
             is_dead = device.is_dead(*qubits)
         if is_dead and not name.startswith("measure"):

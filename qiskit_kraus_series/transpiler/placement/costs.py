@@ -104,10 +104,6 @@ class Costs:
         errors = device.coupler_errors
         couplers = np.where(errors < DEAD, _faults(errors) + _LEAST_ERROR, np.inf)
         rates = 1 / device.lifetimes
-        for column in rates.T:
-            if column.any():
-                # A lifetime that could not be measured is no sign of a good qubit.
-                column[column == 0] = np.median(column[column > 0])
         # The infidelity of waiting, averaged over states.
         waiting = demand.seconds * (rates[:, 0] / 6 + rates[:, 1] / 3)
         turns = _TURNS_PER_GATE * (1 + demand.gates.sum(axis=0))
@@ -134,10 +130,8 @@ def _faults(errors: np.ndarray) -> np.ndarray:
 
 
 def _by_qubit(device: Device, name: str) -> np.ndarray:
-    errors = np.zeros(device.num_qubits)
-    for (qubit,), calibration in device.calibrations(name).items():
-        errors[qubit] = calibration.error
-    return _faults(errors)
+    errors = [device.calibration(name, (qubit,)).error for qubit in range(device.num_qubits)]
+    return _faults(np.array(errors))
 
 
 def components(links: np.ndarray) -> list[np.ndarray]:
