@@ -17,9 +17,10 @@ from .circuit.evolution import (
     check_span,
 )
 from .curves.entries import Readout
-from .curves.experiments import Experiment, total_of
+from .curves.experiments import Experiment, Measured, total_of
 from .curves.interpolation import Interpolator, on_grid_of, side_by_side
 from .curves.regression import Regression
+from .curves.small_values import norm_bound, resolve_small_values
 from .exceptions import InputError
 from .execution.job import result_of
 from .simulation import read_bound, read_grid, wrapped
@@ -49,6 +50,11 @@ def correlation(
     dry_run: bool = False,
 ) -> Any:
     r"""The complex :math:`\langle l(w)\, a(w + \tau)\, b(w)\rangle`, by wait and delay.
+
+    With ``state=None`` or ``wait=np.inf``, **the steady state is solved for classically** and the
+    circuits only prepare it; ``metadata["classical_state"]`` is then true. Where there are several
+    steady states, the circuits apply the channel to infinite time instead. The operators and the
+    evolution over the delays always run as circuits.
 
     Args:
         system: The equation.
@@ -97,11 +103,33 @@ def correlation(
     if is_free and regression.suits_density_matrix:
         interpolator = replace(interpolator, synthesis=KrausSeriesEvolution(dilation="stinespring"))
     experiments = _experiments(regression, interpolator, start, durations, times)
-    pubs = [experiment.pub for experiment in experiments]
     if dry_run:
-        return estimator._plan_of_run(pubs, precision)
-    results = result_of(estimator.run(pubs, precision=precision))
-    evs, variances, metadata = total_of([*map(Experiment.read, experiments, results)])
+        return estimator._plan_of_run([own.pub for own in experiments], precision)
+
+    def run(experiments: list[Experiment]) -> Measured:
+        results = result_of(estimator.run([own.pub for own in experiments], precision=precision))
+        return total_of([*map(Experiment.read, experiments, results)])
+
+    def run_again(rows: np.ndarray, finer: Interpolator) -> Measured:
+        small = regression.for_small_values()
+        evs, variances, metadata, _ = run(
+            _experiments(small, finer, start, durations, times, is_small=True)
+        )
+        rounding = 0.0
+        if small.is_steady:
+            # The trace is known, so its error shows how many digits the simulator kept.
+            rounding = np.abs(evs[1] - small.trace).max() * norm_bound(small.later) / small.norm
+        return Measured(evs[:1], variances[:1], metadata, rounding)
+
+    evs, variances, metadata, _ = resolve_small_values(
+        run(experiments),
+        regression.scales,
+        np.ones(1, dtype=bool),
+        run_again,
+        interpolator=interpolator,
+        system=regression.problem.system,
+    )
+    metadata |= {"classical_state": regression.is_steady}
     shape = len(waits), len(times)
     evs = np.broadcast_to(evs.reshape(-1, len(times)), shape).astype(complex)
     stds = np.sqrt(np.broadcast_to(variances.reshape(-1, len(times)), shape))
@@ -134,8 +162,13 @@ def _experiments(
     start: float,
     durations: np.ndarray,
     delays: np.ndarray,
+    *,
+    is_small: bool = False,
 ) -> list[Experiment]:
-    """Their outputs are by (duration of the wait, delay), flattened."""
+    """Their outputs are by (duration of the wait, delay), flattened.
+
+    If the correlation ``is_small``, they keep projectors, and a second operator gives the trace.
+    """
     evolving, readout = regression.evolving(delays), Readout([regression.later])
     settling = regression.settling(durations) if durations.any() else evolving
     is_driven = depends_on_time(evolving)
@@ -161,4 +194,10 @@ def _experiments(
     later = start + duration if is_driven else 0.0
     delay = LindbladEvolution(evolving, Parameter("t"), start=later, synthesis=synthesis)
     circuits = regression.circuits(waiting, delay)
-    return [Experiment(circuit, [operator], grid) for circuit, operator in circuits]
+    keeps_projectors = is_small and regression.problem.keeps_unitaries
+    return [
+        Experiment(
+            circuit, [operator, identity] if is_small else [operator], grid, keeps_projectors
+        )
+        for circuit, operator, identity in circuits
+    ]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sized
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,9 +13,10 @@ from qiskit.quantum_info import SparseObservable, pauli_basis
 
 from . import limits
 from .circuit.evolution import LindbladEvolution, check_direction, check_span
-from .curves.entries import Readout
-from .curves.experiments import Experiment
+from .curves.entries import Operator, Readout
+from .curves.experiments import Experiment, Measured
 from .curves.interpolation import Interpolator
+from .curves.small_values import Scales, as_count, norm_bound, resolve_small_values
 from .exceptions import InputError
 from .execution.job import result_of
 from .labels import labels_of
@@ -94,25 +96,47 @@ def simulate(
     request = estimator._request(precision, start, times.max() - start)
     interpolator = Interpolator.read(interpolate, synthesis, estimator, precision)
     problem = Problem.read(system, state, synthesis, request, dry_run=dry_run)
-    size, circuit = problem.system.num_qubits, problem.circuit
+    size = problem.system.num_qubits
     if named:
         operators = [problem.observable(operator, name) for name, operator in named]
     else:
         check_tomography(size, system.dims, len(times))
         operators = [from_sparse(SparseObservable(pauli)) for pauli in pauli_basis(size)]
-    measured = problem.system_for(operators) if named else problem.system
-    if np.isinf(times).any():
-        measured = problem.for_limit(measured, operators)
-    curve = interpolator(measured, Readout(operators if named else None), start, times - start)
-    evolution = LindbladEvolution(
-        curve.system(measured), Parameter("t"), start=start, synthesis=curve.synthesis(synthesis)
-    )
-    circuit.append(evolution, range(size))
-    experiment = Experiment(circuit, operators, curve)
+
+    def experiment_for(operators: list[Operator], interpolator: Interpolator) -> Experiment:
+        measured = problem.system_for(operators) if named else problem.system
+        if np.isinf(times).any():
+            measured = problem.for_limit(measured, operators)
+        curve = interpolator(measured, Readout(operators if named else None), start, times - start)
+        settings = curve.synthesis(interpolator.synthesis)
+        evolution = LindbladEvolution(
+            curve.system(measured), Parameter("t"), start=start, synthesis=settings
+        )
+        circuit = problem.circuit.copy()
+        circuit.append(evolution, range(size))
+        return Experiment(circuit, operators, curve)
+
+    def run(experiment: Experiment) -> Measured:
+        (result,) = result_of(estimator.run([experiment.pub], precision=precision))
+        return experiment.read(result)
+
+    def run_again(rows: np.ndarray, finer: Interpolator) -> Measured:
+        experiment = experiment_for([counts[row] for row in rows], finer)
+        return run(replace(experiment, keeps_projectors=problem.keeps_unitaries))
+
+    experiment = experiment_for(operators, interpolator)
     if dry_run:
         return estimator._plan_of_run([experiment.pub], precision)
-    (result,) = result_of(estimator.run([experiment.pub], precision=precision))
-    evs, variances, metadata = experiment.read(result)
+    found = run(experiment)
+    if named:
+        counts = [as_count(operator) or {} for operator in operators]
+        are_counts = np.array([bool(count) for count in counts])
+        scales = Scales(np.array([norm_bound(operator) for operator in operators]), are_counts)
+        found = resolve_small_values(
+            found, scales, are_counts, run_again, interpolator=interpolator, system=problem.system
+        )
+    evs, variances = found.evs, found.variances
+    metadata = found.metadata | {"classical_state": False}
     if named:
         return Trajectory(times, evs, np.sqrt(variances), None, labels_of(observables), metadata)
     noisy = bool(variances.any() or metadata["shots"])

@@ -44,6 +44,7 @@ class Spectrum:
         metadata: That of :class:`.KrausSeriesEstimator`'s result, with errors in the units of
             ``values``. ``deltas`` lists the frequency, the area and its standard error for each
             part of the correlation that never decays, such as the elastic line.
+            ``classical_state`` says whether the steady state was solved for classically.
     """
 
     frequencies: np.ndarray
@@ -88,6 +89,11 @@ def spectrum(
 
     As in QuTiP, that is twice the real part of the integral over positive delays, in the steady
     state. The delays are chosen from the system's generator.
+
+    **The steady state is solved for classically**, and the circuits only prepare it;
+    ``metadata["classical_state"]`` is then true. Where there are several, or the state is too
+    large to prepare, the circuits apply the channel to infinite time instead. The operators and the
+    evolution over the delays always run as circuits.
 
     Args:
         system: The equation, which must not depend on time.
@@ -139,7 +145,7 @@ def spectrum(
     if dry_run:
         return estimator._plan_of_run(pubs, precision)
     results = result_of(estimator.run(pubs, precision=precision))
-    (values,), (variances,), metadata = total_of([*map(Experiment.read, experiments, results)])
+    (values,), (variances,), metadata, _ = total_of([*map(Experiment.read, experiments, results)])
 
     if is_exact:
         by_real, by_imaginary = np.split(values, 2)
@@ -151,9 +157,10 @@ def spectrum(
     deltas = [
         (float(line), float(area), float(std))
         for line, area, std in zip(found.lines, areas, area_stds)
-        if not line or abs(area) > max(rounding, _EXACT_TOLERANCE)
+        if not line or abs(area) > max(rounding, _EXACT_TOLERANCE * regression.norm)
     ]
     metadata |= {"times_run": len(found.delays), "deltas": deltas}
+    metadata |= {"classical_state": regression.is_steady}
     return Spectrum(frequencies, values, stds, metadata)
 
 
@@ -196,7 +203,7 @@ def _experiments(
         waiting = LindbladEvolution(settling, np.inf, synthesis=synthesis)
     delay = LindbladEvolution(evolving, Parameter("t"), synthesis=synthesis)
     experiments, control = [], regression.problem.circuit.num_qubits
-    for circuit, operator in regression.circuits(waiting, delay):
+    for circuit, operator, _ in regression.circuits(waiting, delay):
         measured = operator
         if curve.nodes.ndim == 2:
             circuit.rz(Parameter("phase"), control)

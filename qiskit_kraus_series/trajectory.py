@@ -46,7 +46,9 @@ class Trajectory:
         states: If no observables were given, a ``DensityMatrix`` per time; otherwise ``None``.
         labels: A name for each observable: its key or its string, or else for Paulis their letters
             and qubits, as in ``"X0 Z3"``.
-        metadata: That of :class:`.KrausSeriesEstimator`'s result.
+        metadata: That of :class:`.KrausSeriesEstimator`'s result, with ``times_run`` and
+            ``classical_state``. The latter is true if the state that the circuits prepare was
+            solved for classically, as for a :func:`.correlation` in the steady state.
     """
 
     times: np.ndarray

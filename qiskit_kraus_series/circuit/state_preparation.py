@@ -80,7 +80,7 @@ def purified_circuit(columns: np.ndarray, keeps_unitaries: bool = False) -> Quan
     is_whole = is_dense and qubits_for(dim) in _WHOLE_QUBITS
     if rank == 1:
         ket = columns[:, 0].astype(complex)
-        return _in_basis(columns) if is_whole else _ket_circuit(ket)
+        return _in_basis(columns) if is_whole else _ket_circuit(ket, keeps_unitaries)
     if np.count_nonzero(columns) == rank:
         circuit = _mixture_of_levels(np.abs(columns).sum(axis=1), keeps_unitaries)
         if circuit.num_qubits <= qubits_for(dim) + qubits_for(rank):
@@ -90,7 +90,7 @@ def purified_circuit(columns: np.ndarray, keeps_unitaries: bool = False) -> Quan
         return _mixture_of_levels(weights, keeps_unitaries).compose(_in_basis(columns))
     vector = np.zeros(dim << qubits_for(rank), dtype=complex)
     vector[: columns.size] = columns.T.ravel()
-    return _ket_circuit(vector)
+    return _ket_circuit(vector, keeps_unitaries)
 
 
 def _mixture_of_levels(amplitudes: np.ndarray, keeps_unitaries: bool) -> QuantumCircuit:
@@ -124,14 +124,15 @@ def _check_levels(circuit: QuantumCircuit, dims: tuple[int, ...]) -> None:
     read_state(vector, dims)
 
 
-def _ket_circuit(vector: np.ndarray) -> QuantumCircuit:
+def _ket_circuit(vector: np.ndarray, is_simulated: bool) -> QuantumCircuit:
     size = qubits_for(len(vector))
     vector = vector / np.exp(1j * np.angle(vector[np.argmax(np.abs(vector))]))
     sketch = Sketch(size)
     prepare(sketch, vector[None, :, None], range(size))
     # Qiskit's circuit has d - N - 1 links for any state, which beats ours on generic complex
     # ones. It fails or loses digits on some states, hence the check, and is slow on large ones.
-    if size <= 10 and sketch.cost > len(vector) - size - 1:
+    # A simulator gains little from fewer gates, and keeps the digits of small amplitudes with ours.
+    if not is_simulated and size <= 10 and sketch.cost > len(vector) - size - 1:
         circuit = QuantumCircuit(size)
         circuit.append(StatePreparation(vector), range(size))
         try:

@@ -11,6 +11,7 @@ from qiskit import QuantumCircuit
 from qiskit.primitives import PubResult
 from qiskit.quantum_info import SparseObservable
 
+from ..planning.pubs.observables import InProjectors
 from ..planning.pubs.weighing import WeightedPub
 from ..systems.observables import to_sparse
 from .entries import Operator
@@ -18,11 +19,15 @@ from .interpolation import Interpolation
 
 
 class Measured(NamedTuple):
-    """Values and variances by (operator, time), and the run's metadata."""
+    """Values and variances by (operator, time), and the run's metadata.
+
+    ``rounding`` is the error that a known value showed in the same run, for operators of norm 1.
+    """
 
     evs: np.ndarray
     variances: np.ndarray
     metadata: dict[str, Any]
+    rounding: float = 0.0
 
 
 class _Parts(NamedTuple):
@@ -35,15 +40,22 @@ class _Parts(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Experiment:
-    """The nodes of the ``curve`` are the values of the circuit's parameters."""
+    """The nodes of the ``curve`` are the values of the circuit's parameters.
+
+    With ``keeps_projectors``, the operators' projectors are not expanded in Pauli strings.
+    """
 
     circuit: QuantumCircuit
     operators: list[Operator]
     curve: Interpolation
+    keeps_projectors: bool = False
 
     @property
     def pub(self) -> Any:
-        observables = [[part] for part in self._parts.observables]
+        observables = [
+            [InProjectors(part) if self.keeps_projectors else part]
+            for part in self._parts.observables
+        ]
         pub = self.circuit, observables, self._values
         if self.curve.weights is None:
             return pub

@@ -43,8 +43,8 @@ class Kick:
     left: _Part | None
     is_controlled: bool
 
-    def apply(self, circuit: QuantumCircuit, later: Operator) -> Operator:
-        """Append it on new qubits, the control first. Gives what to measure for ``later``."""
+    def apply(self, circuit: QuantumCircuit, laters: list[Operator]) -> list[Operator]:
+        """Append it on new qubits, the control first. Gives what to measure for ``laters``."""
         first = circuit.num_qubits
         parts = [self.right] if self.left is None else [self.right, self.left]
         control = [first] * self.is_controlled
@@ -60,7 +60,8 @@ class Kick:
         tail = tuple((qubit, "0") for qubit in range(first + len(control), first + count))
         if not self.is_controlled:
             append(self.right)
-            return {(*word, *tail): abs(self.right.factor) ** 2 * c for word, c in later.items()}
+            weight = abs(self.right.factor) ** 2
+            return [{(*word, *tail): weight * c for word, c in own.items()} for own in laters]
         circuit.h(first)
         factor = self.right.factor
         if self.left is not None:
@@ -69,11 +70,14 @@ class Kick:
             factor *= np.conj(self.left.factor)
         append(self.right)
         # X + iY picks the half of the state in which b stands on the left alone.
-        return collect(
-            ((*word, (first, letter), *tail), factor * phase * coefficient)
-            for word, coefficient in later.items()
-            for letter, phase in (("X", 1 + 0j), ("Y", 1j))
-        )
+        return [
+            collect(
+                ((*word, (first, letter), *tail), factor * phase * coefficient)
+                for word, coefficient in later.items()
+                for letter, phase in (("X", 1 + 0j), ("Y", 1j))
+            )
+            for later in laters
+        ]
 
 
 def kicks(earlier: Operator, left: Operator | None, keeps_unitaries: bool) -> list[Kick]:

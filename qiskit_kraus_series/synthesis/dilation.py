@@ -12,14 +12,30 @@ from ..exceptions import KrausSeriesError
 from ..series.choi import Scattered
 from ..series.operators import Family, SeriesTooLong
 from ..series.truncation import dropped_probability, prune, prune_signed
+from ..systems.analysis import DEFAULT_TOLERANCE
 from ..systems.blocks import Block
 from ..systems.numbers import EPS
+from ..target.default import DEFAULT_ESTIMATOR
 from .factors import Dilated, Expansion, Terms, Unbuilt
 from .lowering import lowering_for, sz_nagy
 from .request import Request
 
 _ROUNDING = 1e-8
 """How far Σ K†K may stray from I by rounding before a route is given up."""
+_CHEAP_QUBITS = 2
+"""A channel on so many qubits has at most 16 Kraus operators."""
+_CHEAP_TOLERANCE = 1e-14
+"""Just above the rounding of a sum of probabilities, which a series could not get below."""
+
+
+def keeping_cheap_terms(block: Block, request: Request) -> Request:
+    """The request with a tolerance near rounding, for a small block in an exact simulation."""
+    options = request.options
+    is_exact = request.target == DEFAULT_ESTIMATOR and not request.reading.precision
+    is_cheap = block.num_qubits <= _CHEAP_QUBITS and block.memory is None
+    if is_exact and is_cheap and _CHEAP_TOLERANCE < options.tolerance <= DEFAULT_TOLERANCE:
+        return request.with_options(tolerance=_CHEAP_TOLERANCE)
+    return request
 
 
 def budget(request: Request, error: np.ndarray | float = 0.0) -> float:
@@ -38,6 +54,7 @@ def expand_families(
     block: Block, request: Request, families: list[Family], error: np.ndarray | float = 0.0
 ) -> Expansion:
     """The usual end of a route."""
+    request = keeping_cheap_terms(block, request)
     options = request.options
     if request.longest == np.inf:
         # A symmetry that holds to the input's rounding gives a channel only to that rounding.

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,14 @@ from qiskit.primitives import ObservablesArray
 from qiskit.quantum_info import Pauli, PauliList, SparseObservable, SparsePauliOp
 
 from ...exceptions import InputError
-from ...systems.observables import Observable, from_sparse, projectors_of
+from ...systems.observables import Observable, collect, from_sparse, projectors_of, words_of
+
+
+@dataclass(frozen=True)
+class InProjectors:
+    """An observable whose projectors are measured as they stand, and not as Pauli strings."""
+
+    observable: SparseObservable
 
 
 def read_observables(value: Any) -> tuple[list[Observable], ObservablesArray, np.ndarray]:
@@ -19,6 +27,7 @@ def read_observables(value: Any) -> tuple[list[Observable], ObservablesArray, np
     Qiskit's own coercion drops coefficients below 1e-8, which is all of an energy in joules.
     """
     leaves: list[SparseObservable] = []
+    terms_of_leaves: list[Observable] = []
 
     def walk(item: Any) -> Any:
         if isinstance(item, ObservablesArray):
@@ -27,14 +36,16 @@ def read_observables(value: Any) -> tuple[list[Observable], ObservablesArray, np
             item = item.tolist()
         if isinstance(item, (list, tuple, PauliList)):
             return [walk(inner) for inner in item]
-        leaves.append(_as_sparse(item))
+        keeps_projectors = isinstance(item, InProjectors)
+        leaves.append(item.observable if keeps_projectors else _as_sparse(item))
+        terms_of_leaves.append(_real(leaves[-1], keeps_projectors))
         return len(leaves) - 1
 
     places = np.array(walk(value), dtype=int)
     if len({leaf.num_qubits for leaf in leaves}) > 1:
         raise InputError("The number of qubits must be the same for all observables.")
     numbers: dict[Any, int] = {}
-    which = [numbers.setdefault(tuple(_real(leaf).items()), len(numbers)) for leaf in leaves]
+    which = [numbers.setdefault(tuple(terms.items()), len(numbers)) for terms in terms_of_leaves]
     array = np.fromiter(leaves, dtype=object, count=len(leaves)).reshape(places.shape)
     distinct = [dict(terms) for terms in numbers]
     return distinct, ObservablesArray(array, validate=False), np.array(which, dtype=int)[places]
@@ -54,10 +65,10 @@ def _as_sparse(item: Any) -> SparseObservable:
     return item if isinstance(item, SparseObservable) else SparseObservable(item)
 
 
-def _real(observable: SparseObservable) -> Observable:
+def _real(observable: SparseObservable, keeps_projectors: bool) -> Observable:
     if not np.isfinite(np.asarray(observable.coeffs)).all():
         raise InputError("observables holds NaN or infinity; every coefficient must be finite.")
-    terms = from_sparse(observable)
+    terms = collect(words_of(observable)) if keeps_projectors else from_sparse(observable)
     if not terms:
         raise InputError("Empty observable was detected: all its coefficients are zero.")
     size, skew = max(map(abs, terms.values())), max(abs(c.imag) for c in terms.values())

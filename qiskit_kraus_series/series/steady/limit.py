@@ -147,6 +147,9 @@ def _only_steady_state(generator: np.ndarray, trace: np.ndarray, speed: float) -
     if 2 * _CLEAR_GAP * np.linalg.norm(vectors, axis=0).max() > 1:
         return None
     state = getrs(factors, pivots, unit)[0]
+    # The trace mixes large populations into small ones. Refinement gives those their digits back.
+    for _ in range(2):
+        state -= getrs(factors, pivots, generator @ state / speed)[0]
     return state / (trace @ state)
 
 

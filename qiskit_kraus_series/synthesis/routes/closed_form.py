@@ -13,7 +13,14 @@ from ...series import closed_form
 from ...series.operators import Family
 from ...systems.blocks import Block, Matrices
 from ...systems.structure.commutation import Fit, fit
-from ..dilation import as_expansion, budget, checked_error, expand_families, with_circuits
+from ..dilation import (
+    as_expansion,
+    budget,
+    checked_error,
+    expand_families,
+    keeping_cheap_terms,
+    with_circuits,
+)
 from ..factors import CircuitSize, Expansion, Unbuilt
 from ..lowering.sz_nagy import dense_gates, dilate_chains, ladder_gates
 from ..request import Request
@@ -24,6 +31,9 @@ _TERMS_WORTH_TRYING = 512
 
 
 def _holding(block: Block, request: Request) -> Fit | None:
+    if request.options.method == "auto":
+        # A weak jump breaks the relations by little, but may be all that fills a level.
+        request = keeping_cheap_terms(block, request)
     closest = fit(block) if request.longest != math.inf else None
     return (
         closest
@@ -74,6 +84,9 @@ def _fused(block: Block, request: Request) -> Expansion:
     error, most = closest.error(request.times), limits.SERIES_TERMS
     if not request.is_last and request.options.order is None:
         most = max(_TERMS_WORTH_TRYING, block.matrices.dim)
+    if closest.alphas.all():
+        # The series ends by itself, so a finer tolerance adds few terms.
+        request = keeping_cheap_terms(block, request)
     cut = closed_form.Cut(budget(request, error), request.options.order, most)
     families = closed_form.fused_operators(block.matrices, closest.alphas, request.times, cut)
     return expand_families(block, request, families, error)
