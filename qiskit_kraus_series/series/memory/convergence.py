@@ -18,6 +18,7 @@ from ...systems.memory.environments import Environment
 from .cache import BathCache
 from .equation import Equation
 from .fits import Fits, Fitter
+from .frames import cheaper_frame
 from .ladder import DEPTHS, Ladder
 
 _FIRST_MISS = 200
@@ -61,6 +62,8 @@ def converge(
     cache: BathCache,
 ) -> Solution:
     """At rising elapsed times, of which the last is the equation's duration."""
+    if frame := cheaper_frame(equation):
+        equation = frame.equation(equation)
     every = np.union1d(times, equation.duration * _CHECKS)
     checks = np.unique(np.linspace(0, len(every) - 1, _MOST_CHECKS).astype(int))
     fitters = [
@@ -68,7 +71,8 @@ def converge(
         for environment, strength in zip(environments, equation.strengths)
     ]
     images, error = _Search(Ladder(equation, every, checks, tolerance, cache), fitters).run()
-    return Solution(equation.maps(images[np.searchsorted(every, times)]), error)
+    maps = equation.maps(images[np.searchsorted(every, times)])
+    return Solution(frame.given_maps(maps) if frame else maps, error)
 
 
 class _Search:

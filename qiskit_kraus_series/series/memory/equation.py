@@ -77,6 +77,18 @@ class Equation:
         return np.tril(same, -1).sum(axis=1)
 
     @cached_property
+    def cost(self) -> float:
+        """About the operations in one slope of the hierarchy, for each auxiliary operator."""
+        dim = self.system.dim
+        # An auxiliary operator has a few neighbours, and the coupling acts on either side of each.
+        baths = 10 * np.mean([len(coupling.rows) for coupling in self.couplings]) / dim
+        system = 0.0
+        if self.size > _DENSE:
+            system = 2 * len(self.system.hamiltonian.rows) / dim
+            system += sum((len(jump.rows) / dim) ** 2 for jump in self.system.jumps)
+        return float(self.size * (self.columns.max() + 1) * (10 + baths + system))
+
+    @cached_property
     def pieces(self) -> list[tuple[float, float]]:
         """Stretches of elapsed time on which any drive is smooth."""
         if self.system.drive is None:

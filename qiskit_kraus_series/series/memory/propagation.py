@@ -154,7 +154,10 @@ class Propagation:
             earliest, latest = begin + inset, end - inset
             # A long smooth piece may hold a pulse, which one step could pass over.
             longest = max((high - low) / 8, equation.duration / 512) if is_driven else np.inf
-            solver = method(slope, low, flat, high, max_step=longest, rtol=allowed, atol=allowed)
+            # SciPy's own first step depends on the unit of time.
+            step = (high - low) / (1 + (self._decay + self._frequency) * (high - low))
+            steps = {"first_step": min(step, longest), "max_step": longest}
+            solver = method(slope, low, flat, high, rtol=allowed, atol=allowed, **steps)
             while solver.status == "running":
                 solver.step()
                 work = (slopes + solver.nfev) * self._work_of_a_slope

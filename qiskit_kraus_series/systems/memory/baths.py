@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
@@ -12,7 +14,16 @@ from ...exceptions import InputError
 from ..forms import Form, as_entries
 from ..hermitian import hermitian_part
 from ..reading import Reading, is_operator_object, read_operator
-from .environments import Environment, read_environment, require_qutip
+from ..varying.drive import Sum
+from .bohr import bohr_frequencies
+from .environments import (
+    Environment,
+    Exponentials,
+    is_shifted,
+    read_environment,
+    read_shifted,
+    require_qutip,
+)
 from .maps import GivenMaps
 
 
@@ -92,20 +103,50 @@ def read_couplings(baths: Any) -> tuple[list[Any], list[tuple[str, Reading]]]:
 
 
 def read_baths(
-    environments: Sequence[Any], couplings: Sequence[tuple[str, Reading]], as_matrices: bool
+    environments: Sequence[Any],
+    couplings: Sequence[tuple[str, Reading]],
+    as_matrices: bool,
+    energy: Sum = (),
+    hbar: float = 1.0,
 ) -> Memory | None:
-    """The baths that have any strength."""
+    """The baths that have any strength. ``energy`` holds the terms of the Hamiltonian."""
     way_out = "Couple by L + L†, or give a loss without memory as jump_operators."
+    forms = [hermitian_part(own.form, own.eps, name, way_out) for name, own in couplings]
+    if as_matrices:
+        forms = [as_entries(form) for form in forms]
     known: dict[int, Environment | None] = {}
-    baths = []
-    for number, (given, (name, reading)) in enumerate(zip(environments, couplings)):
-        coupling = hermitian_part(reading.form, reading.eps, name, way_out)
-        if id(given) not in known:
-            known[id(given)] = read_environment(given, f"the environment of baths[{number}]")
-        environment = known[id(given)]
+    baths: list[Bath] = []
+    for numbers in _parts_of_baths(environments, forms):
+        given, coupling = environments[numbers[0]], forms[numbers[0]]
+        name = f"the environment of baths[{numbers[0]}]"
+        if is_shifted(given):
+            environment = read_shifted([environments[number] for number in numbers], name)
+        else:
+            for number in numbers:
+                if id(own := environments[number]) not in known:
+                    users = [form for form, other in zip(forms, environments) if other is own]
+                    bohr = partial(bohr_frequencies, energy, hbar, users)
+                    name = f"the environment of baths[{number}]"
+                    known[id(own)] = read_environment(own, name, bohr)
+            parts: list[Any] = [part for n in numbers if (part := known[id(environments[n])])]
+            environment = reduce(Exponentials.plus, parts) if parts else None
         if environment is not None and coupling.size:
-            baths.append(Bath(environment, as_entries(coupling) if as_matrices else coupling))
+            baths.append(Bath(environment, coupling))
     return Memory(tuple(baths)) if baths else None
+
+
+def _parts_of_baths(environments: Sequence[Any], couplings: Sequence[Form]) -> list[list[int]]:
+    """The numbers of the pairs that are read as one bath, since their correlation functions add.
+
+    These are sums of exponentials with one coupling, and the halves of a shifted Drude-Lorentz
+    bath, neither of which is a bath alone.
+    """
+    parts = defaultdict(list)
+    for number, (given, coupling) in enumerate(zip(environments, couplings)):
+        is_sum = isinstance(given, require_qutip().ExponentialBosonicEnvironment)
+        key = (is_sum, coupling.content()) if is_sum or is_shifted(given) else number
+        parts[key].append(number)
+    return list(parts.values())
 
 
 def acting_on(memory: Memory, levels: np.ndarray) -> Memory | None:

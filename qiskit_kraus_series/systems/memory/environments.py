@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any
@@ -11,11 +12,14 @@ import numpy as np
 
 from ...exceptions import InputError, KrausSeriesError
 from ..numbers import read_real
-from .tables import Table, digest_of, tabulate
+from .probes import Function, find_lines, find_range, probes_up_to, resolved_time
+from .tables import Table, digest_of, tabulate, too_rough
 
-_DECADES = 24
-"""How far a function is followed toward 0, and toward infinity if its range is not stated."""
-_EVEN_PROBES = 2**14
+Bohr = Callable[[], np.ndarray]
+"""Finds the system's Bohr frequencies, for the baths that need them."""
+
+_RINGING = 16
+"""A table reaches this much further than the probes resolve: about 200 periods."""
 _NEGLIGIBLE = 1e-12
 
 
@@ -54,6 +58,17 @@ class Exponentials:
         held = (held + held[partners].conj()) / 2
         return cls(held, (sums + mirrored) / 2, (sums - mirrored) / 2j, partners, instant)
 
+    @property
+    def variance(self) -> float:
+        """A bound on |C(t)|, without the instant part."""
+        return float(np.abs(self.real + 1j * self.imag).sum())
+
+    def plus(self, other: Exponentials) -> Exponentials:
+        """The bath that acts as these two do through one coupling."""
+        coefficients = np.concatenate([own.real + 1j * own.imag for own in (self, other)])
+        rates = np.concatenate([self.rates, other.rates])
+        return Exponentials.of(coefficients, rates, self.instant + other.instant)
+
     @cached_property
     def digest(self) -> bytes:
         return digest_of(self.rates, self.real, self.imag)
@@ -78,7 +93,7 @@ class MissingQutip(KrausSeriesError, ImportError):
     """The optional extra is not installed."""
 
 
-def read_environment(value: Any, name: str) -> Environment | None:
+def read_environment(value: Any, name: str, bohr: Bohr) -> Environment | None:
     """``None`` if it has no strength."""
     qutip = require_qutip()
     if not isinstance(value, qutip.BosonicEnvironment):
@@ -94,19 +109,53 @@ def read_environment(value: Any, name: str) -> Environment | None:
         read_real(value.T, f"The temperature of {name}")
     # QuTiP's transforms between the two functions are coarse, so read the one that was given.
     if hasattr(value, "tMax"):
-        return _read_table(value.correlation_function, value.tMax, name, is_spectrum=False)
+        return _read_correlation(value.correlation_function, value.tMax, name)
     spectrum = value.power_spectrum
     if value.T:
         near_zero = _values(spectrum, name.capitalize(), np.array([1e-20 * value.T]))
         if not np.isfinite(near_zero).all():
-            spectrum = partial(_thermal_spectrum, value)
-    return _read_table(spectrum, getattr(value, "wMax", None), name, is_spectrum=True)
+            spectrum = partial(_thermal_spectrum, value.spectral_density, value.T)
+    # The peaks of QuTiP's own formulas have tails, by which the ordinary probes find them.
+    formulas = qutip.DrudeLorentzEnvironment, qutip.UnderDampedEnvironment, qutip.OhmicEnvironment
+    end = getattr(value, "wMax", None)
+    return _read_spectrum(spectrum, end, name, None if type(value) in formulas else bohr)
 
 
-def _thermal_spectrum(environment: Any, frequencies: np.ndarray) -> np.ndarray:
+def is_shifted(value: Any) -> bool:
+    """Whether it is half of a shifted Drude-Lorentz bath, which has complex parameters."""
+    is_drude = isinstance(value, require_qutip().DrudeLorentzEnvironment)
+    return is_drude and (np.iscomplexobj(value.gamma) or np.iscomplexobj(value.lam))
+
+
+def read_shifted(halves: Sequence[Any], name: str) -> Environment | None:
+    """The sum of Drude-Lorentz baths with complex parameters, which must be real.
+
+    QuTiP's own functions drop the imaginary part of each, or fail on it.
+    """
+    terms = [
+        (read_real(half.T, f"The temperature of {name}"), half.lam, half.gamma) for half in halves
+    ]
+    conjugates = [(T, np.conj(lam), np.conj(gamma)) for T, lam, gamma in terms]
+    if Counter(terms) != Counter(conjugates):
+        raise InputError(
+            f"{name.capitalize()} has a complex gamma or lam, so its spectral density is not real. "
+            "For a shifted Drude-Lorentz bath, add a second one with the conjugate values, at the "
+            "same temperature and with the same coupling."
+        )
+
+    def density(lam: complex, gamma: complex, w: np.ndarray) -> np.ndarray:
+        return (2 * lam * gamma * w / (gamma**2 + w**2)).real
+
+    def spectrum(w: np.ndarray) -> np.ndarray:
+        parts = [_thermal_spectrum(partial(density, lam, gamma), T, w) for T, lam, gamma in terms]
+        return np.sum(parts, axis=0)
+
+    return _read_spectrum(spectrum, None, name, None)
+
+
+def _thermal_spectrum(density: Function, temperature: float, frequencies: np.ndarray) -> np.ndarray:
     """QuTiP's own loses its digits far below the temperature, where a sub-Ohmic one is large."""
-    density = environment.spectral_density(np.abs(frequencies))
-    return 2 * density / np.abs(np.expm1(-frequencies / environment.T))
+    return 2 * density(np.abs(frequencies)) / np.abs(np.expm1(-frequencies / temperature))
 
 
 def _read_exponentials(environment: Any, name: str) -> Exponentials | None:
@@ -123,36 +172,78 @@ def _read_exponentials(environment: Any, name: str) -> Exponentials | None:
     return Exponentials.of(coefficients, rates) if len(rates) else None
 
 
-def _read_table(function: Any, end: Any, name: str, *, is_spectrum: bool) -> Table | None:
-    what, bound = ("power spectrum", "wMax") if is_spectrum else ("correlation function", "tMax")
-    name = f"The {what} of {name}"
-    if end is None:
-        probes = _find_range(partial(_values, function, name), name, bound)
-    else:
-        end = read_real(end, f"{name} has a {bound} that")
-        if end == 0:
-            raise InputError(f"{name} has {bound} = 0. Give the range in which it is not zero.")
-        even = np.linspace(0, end, _EVEN_PROBES + 1)[1:]
-        probes = np.union1d(even, end * np.logspace(-_DECADES, -0.01, 100 * _DECADES))
-    probes = np.concatenate([-probes[::-1] if is_spectrum else [0.0], probes])
+def _read_spectrum(spectrum: Any, end: Any, name: str, bohr: Bohr | None) -> Table | None:
+    """It is searched for narrow lines, unless ``bohr`` is ``None``."""
+    name = f"The power spectrum of {name}"
+    values, end = partial(_values, spectrum, name), _read_end(end, name, "wMax")
+    lines = np.zeros(0) if bohr is None else find_lines(values, end, bohr())
+    probes = find_range(values, lines) if end is None else probes_up_to(end)
+    if probes is None:
+        raise InputError(f"{name} does not fall off. Give it a cutoff, or give wMax.")
+    nearest, probes = probes[0], np.concatenate([-probes[::-1], probes])
 
     def checked(points: np.ndarray) -> np.ndarray:
         # A spectrum may have no value at 0, where it has no area either.
-        points = np.where(points == 0, probes[len(probes) // 2], points) if is_spectrum else points
-        values = _values(function, name, points)
-        if not np.isfinite(values).all():
-            raise InputError(f"{name} is NaN or infinite at {points[~np.isfinite(values)][0]:g}.")
-        return values
+        return _finite_values(spectrum, name, np.where(points == 0, nearest, points))
 
     seen = checked(probes)
-    if not seen.any():
+    if not seen.any() and not len(lines):
         return None
-    if is_spectrum and _area(probes, -seen) > 0.01 * _area(probes, seen):
+    _check_positive(probes, seen, name)
+    table = tabulate(checked, probes, seen, lines)
+    if table is None:
+        raise too_rough(name)
+    if len(lines):
+        _check_positive(*table, name)
+    return Table(*table, is_spectrum=True)
+
+
+def _read_correlation(correlation: Any, end: Any, name: str) -> Table | None:
+    """One that rings for longer than a table can hold is read as far as that reaches."""
+    name = f"The correlation function of {name}"
+    values, end = partial(_values, correlation, name), _read_end(end, name, "tMax")
+    checked = partial(_finite_values, correlation, name)
+
+    def ranges() -> Iterator[tuple[np.ndarray, bool]]:
+        whole = find_range(values, np.zeros(0)) if end is None else probes_up_to(end)
+        if whole is not None:
+            yield whole, False
+        reach = min(_RINGING * resolved_time(values), np.inf if whole is None else whole[-1] / 2)
+        for shorter in (1, 4, 16):
+            yield probes_up_to(reach / shorter), True
+
+    for probes, is_cut in ranges():
+        probes = np.append(0.0, probes)
+        seen = checked(probes)
+        if not seen.any():
+            return None
+        if table := tabulate(checked, probes, seen, np.zeros(0)):
+            return Table(*table, is_spectrum=False, is_cut=is_cut)
+    raise too_rough(name)
+
+
+def _read_end(end: Any, name: str, bound: str) -> float | None:
+    if end is None:
+        return None
+    end = read_real(end, f"{name} has a {bound} that")
+    if end == 0:
+        raise InputError(f"{name} has {bound} = 0. Give the range in which it is not zero.")
+    return end
+
+
+def _check_positive(frequencies: np.ndarray, values: np.ndarray, name: str) -> None:
+    if _area(frequencies, -values) > 0.01 * _area(frequencies, values):
         raise InputError(
-            f"{name} is negative at ω = {probes[np.argmin(seen * np.abs(probes))]:g}, which no "
-            "bath's is. Check the signs of its parameters."
+            f"{name} is negative at ω = {frequencies[np.argmin(values * np.abs(frequencies))]:g}, "
+            "which no bath's is. Check the signs of its parameters."
         )
-    return Table(*tabulate(checked, probes, seen, name), is_spectrum)
+
+
+def _finite_values(function: Any, name: str, points: np.ndarray) -> np.ndarray:
+    values = _values(function, name, points)
+    if not np.isfinite(values).all():
+        raise InputError(f"{name} is NaN or infinite at {points[~np.isfinite(values)][0]:g}.")
+    return values
 
 
 def _area(points: np.ndarray, values: np.ndarray) -> float:
@@ -164,25 +255,7 @@ def _values(function: Any, name: str, points: np.ndarray) -> np.ndarray:
         with np.errstate(all="ignore"):
             return np.broadcast_to(function(points), points.shape) + 0.0
     except Exception as error:
-        raise InputError(
-            f"{name} raised {error!r}. A spectral density needs a temperature T, and a function "
-            "must take an array."
-        ) from error
-
-
-def _find_range(function: Callable[[np.ndarray], np.ndarray], name: str, bound: str) -> np.ndarray:
-    """Positive probes that reach as far as the function matters, in whatever units."""
-    probes = np.logspace(-_DECADES, _DECADES, 400 * _DECADES + 1)
-    sizes = np.maximum(np.abs(function(probes)), np.abs(function(-probes)))
-    if not np.isfinite(sizes).any():
-        return probes
-    # Far out, a formula may overflow where it stands for 0.
-    sizes = np.nan_to_num(sizes, posinf=0.0)
-    if sizes[-1] > 0.5 * sizes[-201]:
-        raise InputError(f"{name} does not fall off. Give it a cutoff, or give {bound}.")
-    areas = sizes * probes
-    middle = np.argmax(areas >= areas.max() / 2)
-    last = np.flatnonzero(sizes >= _NEGLIGIBLE * sizes[middle])[-1]
-    end = probes[min(last + 1, len(probes) - 1)]
-    even = np.linspace(0, min(8 * probes[middle], end), _EVEN_PROBES + 1)[1:]
-    return np.union1d(even, probes[probes <= end])
+        way_out = "A function must take an array, and its parameters must be real."
+        if "temperature" in str(error):
+            way_out = "A spectral density needs a temperature T."
+        raise InputError(f"{name} raised {error!r}. {way_out}") from error

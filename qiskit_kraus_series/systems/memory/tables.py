@@ -25,16 +25,40 @@ _FEATURES = 400
 
 @dataclass(frozen=True, eq=False)
 class Table:
-    """S(ω) if it ``is_spectrum``, else C(t) for t ≥ 0. Outside its nodes it is zero."""
+    """S(ω) if it ``is_spectrum``, else C(t) for t ≥ 0.
+
+    Outside its nodes it is zero, unless it ``is_cut``: then C(t) goes on, but is not known.
+    """
 
     nodes: np.ndarray
     values: np.ndarray
     is_spectrum: bool
+    is_cut: bool = False
+
+    @cached_property
+    def variance(self) -> float:
+        """A bound on |C(t)|."""
+        sizes = np.abs(self.values)
+        return float(
+            np.trapezoid(sizes, self.nodes) / (2 * np.pi) if self.is_spectrum else sizes.max()
+        )
+
+    def until(self, time: float) -> Table:
+        """The correlation function, set to zero after this time."""
+        if time >= self.nodes[-1]:
+            return self
+        nodes = np.append(self.nodes[self.nodes < time], time)
+        return Table(nodes, np.interp(nodes, self.nodes, self.values), is_spectrum=False)
 
     def transform(self, points: np.ndarray) -> np.ndarray:
-        """∫ C(t) exp(-zt) dt over positive times, at points z with a positive real part."""
-        one = self._from_spectrum if self.is_spectrum else self._from_correlation
-        return np.array([one(z) for z in points])
+        """∫ C(t) exp(-zt) dt over positive times, and the integral for the conjugate of C.
+
+        They are by (point, function), at points z with a positive real part.
+        """
+        if not self.is_spectrum:
+            return self._from_correlation(points)
+        direct = [self._from_spectrum(z) for z in points]
+        return np.column_stack([direct, np.conj([self._from_spectrum(z) for z in points.conj()])])
 
     @cached_property
     def features(self) -> np.ndarray:
@@ -56,11 +80,18 @@ class Table:
         logs = ratios * (1 - of_slopes)
         return (self.values[:-1] @ logs + np.diff(self.values) @ of_slopes) / (2j * np.pi)
 
-    def _from_correlation(self, z: complex) -> complex:
-        exponents = -z * np.diff(self.nodes)
-        decays = np.exp(-z * self.nodes)
-        by_slopes = np.diff(self.values) @ (decays[:-1] * expm1(exponents) / exponents)
-        return (self.values[0] * decays[0] - self.values[-1] * decays[-1] + by_slopes) / z
+    def _from_correlation(self, points: np.ndarray) -> np.ndarray:
+        values = np.array([self.values, self.values.conj()])
+        widths, found = np.diff(self.nodes), []
+        slopes = np.diff(values) / widths
+        for z in points:
+            decays = np.exp(-z * self.nodes)
+            drops = decays[:-1] - decays[1:]
+            # Across a short panel, that difference has lost its digits.
+            short = np.flatnonzero(widths < 1e-5 / abs(z))
+            drops[short] = -decays[short] * expm1(-z * widths[short])
+            found.append((values[:, 0] - values[:, -1] * decays[-1] + slopes @ drops / z) / z)
+        return np.array(found)
 
     @cached_property
     def digest(self) -> bytes:
@@ -72,23 +103,43 @@ def digest_of(*arrays: np.ndarray) -> bytes:
     return hashlib.sha256(b"".join((array + 0).tobytes() for array in arrays)).digest()
 
 
+def too_rough(name: str) -> KrausSeriesError:
+    return KrausSeriesError(
+        f"{name} is too rough for a table within the limit of {limits.BATH_SAMPLES:,} nodes. "
+        "Smooth it, or give a fit of your own from environment.approximate."
+    )
+
+
 def tabulate(
-    function: Callable[[np.ndarray], np.ndarray], probes: np.ndarray, seen: np.ndarray, name: str
-) -> tuple[np.ndarray, np.ndarray]:
-    """Few nodes, and values, for a function that has the values ``seen`` at rising ``probes``."""
+    function: Callable[[np.ndarray], np.ndarray],
+    probes: np.ndarray,
+    seen: np.ndarray,
+    lines: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray] | None:
+    """Few nodes, and values, for a function that has the values ``seen`` at rising ``probes``.
+
+    It has narrow peaks or dips at the ``lines``. ``None`` if it is too rough for the limit.
+    """
     # A spectrum may be infinite at 0, so its typical size is where it has most of its area.
     areas = np.abs(probes * seen)
     main = np.flatnonzero(areas >= areas.max() / 2)
     typical = main[np.argmin(np.abs(probes[main]))]
+    # The height of a narrow peak says nothing of how small the rest may be.
+    mean = np.trapezoid(np.abs(seen), probes) / (abs(probes[typical]) or np.inf)
+    floor = _FLOOR * min(abs(seen[typical]), mean)
+    scale = max(abs(probes[typical]), np.abs(lines).max(initial=0)) or np.inf
 
     def allowed(points: np.ndarray, values: np.ndarray) -> np.ndarray:
         # A Drude tail runs over many decades, of which the system feels only the first few.
-        slack = np.minimum(1 + np.abs(points / probes[typical]) / 1e3, 100)
-        return _ACCURACY * slack * np.abs(values) + _FLOOR * abs(seen[typical])
+        slack = np.minimum(1 + np.abs(points / scale) / 1e3, 100)
+        return _ACCURACY * slack * np.abs(values) + floor
 
     first = np.unique(np.linspace(0, len(probes) - 1, 64).astype(int))
-    nodes, values = probes[first], seen[first]
+    nodes = np.union1d(probes[first], lines)
+    values = function(nodes)
     for halving in range(_HALVINGS + 1):
+        # The probes may have seen no more of a line than its far tail.
+        floor = max(floor, _FLOOR**2 * abs(values[np.argmax(np.abs(nodes * values))]))
         middles = (nodes[:-1] + nodes[1:]) / 2
         found = function(middles)
         bends = found - (values[:-1] + values[1:]) / 2
@@ -104,10 +155,7 @@ def tabulate(
         values = np.insert(values, places, found[is_rough])
     widths = np.diff(nodes)
     if is_rough.any() and np.abs(bends) @ widths > _UNRESOLVED * np.abs(found) @ widths:
-        raise KrausSeriesError(
-            f"{name} is too rough for a table within the limit of {limits.BATH_SAMPLES:,} nodes. "
-            "Smooth it, or give a fit of your own from environment.approximate."
-        )
+        return None
     # Raised by a third of its bend, a midpoint gives its panel the area of Simpson's rule.
     places = np.arange(1, len(nodes))
     return np.insert(nodes, places, middles), np.insert(values, places, found + bends / 3)

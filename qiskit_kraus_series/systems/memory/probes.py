@@ -1,0 +1,104 @@
+"""Where a bath's function is evaluated, so that its table misses nothing."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+Function = Callable[[np.ndarray], np.ndarray]
+
+_DECADES = 24
+"""How far a function is followed toward 0, and toward infinity if its range is not stated."""
+_EVEN_PROBES = 2**14
+_NEGLIGIBLE = 1e-12
+_PER_DECADE = 2**15
+"""Probes in the search for lines. A Gaussian shows if its σ is a tenth of their spacing."""
+_NEAR_RESONANCE = 2**17
+"""Further probes, which crowd toward the Bohr frequencies."""
+
+
+def probes_up_to(end: float) -> np.ndarray:
+    """Positive probes for a function with this range."""
+    even = np.linspace(0, end, _EVEN_PROBES + 1)[1:]
+    return np.union1d(even, end * np.logspace(-_DECADES, -0.01, 100 * _DECADES))
+
+
+def probes_in_any_units() -> np.ndarray:
+    """Positive probes for a function whose range is not known."""
+    return np.logspace(-_DECADES, _DECADES, 400 * _DECADES + 1)
+
+
+def find_range(function: Function, lines: np.ndarray) -> np.ndarray | None:
+    """Positive probes that reach as far as the function matters, and past its ``lines``.
+
+    ``None`` if it does not fall off.
+    """
+    probes = probes_in_any_units()
+    sizes = np.maximum(np.abs(function(probes)), np.abs(function(-probes)))
+    if not np.isfinite(sizes).any():
+        return probes
+    # Far out, a formula may overflow where it stands for 0.
+    sizes = np.nan_to_num(sizes, posinf=0.0)
+    # Maxima over half a decade, since modes may beat.
+    if sizes[-100:].max() > 0.5 * sizes[-300:-200].max():
+        return None
+    middle = _middle(probes, sizes)
+    last = np.flatnonzero(sizes >= _NEGLIGIBLE * sizes[middle])[-1]
+    if len(lines):
+        last = max(last if sizes.any() else 0, np.searchsorted(probes, np.abs(lines).max()))
+    end = probes[min(last + 1, len(probes) - 1)]
+    even = np.linspace(0, min(8 * probes[middle], end), _EVEN_PROBES + 1)[1:]
+    # A sub-Ohmic spectrum has weight many decades below its own scale, whatever the units.
+    lower = probes[middle] * probes
+    return np.unique(np.concatenate([lower[lower < 0.99 * probes[0]], even, probes[probes <= end]]))
+
+
+def find_lines(spectrum: Function, end: float | None, bohr: np.ndarray) -> np.ndarray:
+    """The frequencies of peaks and dips that are too narrow for the ordinary probes.
+
+    A Gaussian line has no tails to give it away, so the decades around the spectrum's own scale
+    and the system's are searched finely, and ever more finely toward each Bohr frequency.
+    """
+    coarse = probes_in_any_units() if end is None else probes_up_to(end)
+
+    def finite(points: np.ndarray) -> np.ndarray:
+        return np.nan_to_num(spectrum(points), posinf=0.0, neginf=0.0)
+
+    sizes = np.abs(finite(coarse))
+    # A Hamiltonian with parameters tells little, so the spectrum is followed far above its scale.
+    own = coarse[_middle(coarse, sizes)] * np.array([1, 1e3])
+    scales = [*bohr, *(own if sizes.any() else np.logspace(-12, 15, 10)), *([end] if end else [])]
+    decades = np.unique(np.add.outer(np.rint(np.log10(scales)), np.arange(-3, 3)))
+    lattice = np.outer(10**decades, np.logspace(0, 1, _PER_DECADE, endpoint=False))
+    detunings = np.geomspace(1e-8, 0.5, _NEAR_RESONANCE // (2 * len(bohr) or 1))
+    near = np.outer(bohr, 1 + np.concatenate([-detunings, [0], detunings]))
+    fine = np.union1d(lattice, near)
+    fine = fine[(coarse[0] < fine) & (fine < coarse[-1])]
+    panels = np.searchsorted(coarse, fine) - 1
+    lines = []
+    for sign in (1, -1):
+        seen = finite(sign * coarse)
+        bends = np.abs(finite(sign * (coarse[:-1] + coarse[1:]) / 2) - (seen[:-1] + seen[1:]) / 2)
+        expected = np.interp(fine, coarse, seen)
+        # A convex function leaves its chord by at most twice as much as it does in the middle.
+        excess = np.abs(finite(sign * fine) - expected) - 2 * bends[panels]
+        excess -= 1e-4 * np.abs(expected) + _NEGLIGIBLE * np.abs(seen * coarse).max() / fine
+        is_peak = (excess > 0) & (excess >= np.roll(excess, 1)) & (excess > np.roll(excess, -1))
+        lines.append(sign * fine[is_peak])
+    return np.concatenate(lines)
+
+
+def resolved_time(correlation: Function) -> float:
+    """The first time at which the function turns by about a radian from one probe to the next."""
+    times = probes_in_any_units()
+    seen = np.nan_to_num(correlation(times))
+    bends = np.abs(np.diff(seen, 2))
+    is_fast = bends > np.abs(seen[:-2]) + 1e-6 * np.abs(seen[0])
+    return float(times[np.argmax(is_fast) if is_fast.any() else -1])
+
+
+def _middle(probes: np.ndarray, sizes: np.ndarray) -> int:
+    """The first probe at which the function has much of its area."""
+    areas = sizes * probes
+    return int(np.argmax(areas >= areas.max() / 2))
