@@ -121,7 +121,7 @@ class LindbladSystem:
         )
         if eps > EPS and not all(f.is_number for _, f in energy):
             energy = tuple((nearly_hermitian(form, eps), f) for form, f in energy)
-        memory = read_baths(environments, couplings, matrices)
+        memory = read_baths(environments, couplings, matrices, energy, hbar)
         vars(self).update(_dims=levels, _hbar=hbar, _eps=eps, _memory=memory)
         self._settle(Drive(energy, *read_rates(rates, jumps), zero, bool(allow_negative_rates)))
 

@@ -49,6 +49,7 @@ def assert_acts_as_a_mode(environment, strength, centre, end=10):
         pytest.param(0.1, 5.04, 3e-3, 0.01, None, id="near resonance"),
         pytest.param(0.1, 5.04, 2e-5, 0.01, 1000, id="within a wide wMax"),
         pytest.param(0.1, 5.04, 2e-5, 0, None, id="alone"),
+        pytest.param(0.1, 5.0013, 1e-7, 0.01, None, id="seen only beside the Bohr frequency"),
         pytest.param(3, 61.3, 3e-3, 0.01, None, id="strong and far"),
     ],
 )

@@ -106,8 +106,8 @@ def read_baths(
     environments: Sequence[Any],
     couplings: Sequence[tuple[str, Reading]],
     as_matrices: bool,
-    energy: Sum = (),
-    hbar: float = 1.0,
+    energy: Sum,
+    hbar: float,
 ) -> Memory | None:
     """The baths that have any strength. ``energy`` holds the terms of the Hamiltonian."""
     way_out = "Couple by L + L†, or give a loss without memory as jump_operators."

@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
+from scipy.ndimage import median_filter
 
 Function = Callable[[np.ndarray], np.ndarray]
 
@@ -12,6 +14,8 @@ _DECADES = 24
 """How far a function is followed toward 0, and toward infinity if its range is not stated."""
 _EVEN_PROBES = 2**14
 _NEGLIGIBLE = 1e-12
+_SHALLOW = 1e-4
+"""A line that is lower than this share of its background is about as small as a table's error."""
 _PER_DECADE = 2**15
 """Probes in the search for lines. A Gaussian shows if its σ is a tenth of their spacing."""
 _NEAR_RESONANCE = 2**17
@@ -62,10 +66,10 @@ def find_lines(spectrum: Function, end: float | None, bohr: np.ndarray) -> np.nd
     """
     coarse = probes_in_any_units() if end is None else probes_up_to(end)
 
-    def finite(points: np.ndarray) -> np.ndarray:
-        return np.nan_to_num(spectrum(points), posinf=0.0, neginf=0.0)
+    def finite(sign: int, points: np.ndarray) -> np.ndarray:
+        return np.nan_to_num(spectrum(sign * points), posinf=0.0, neginf=0.0)
 
-    sizes = np.abs(finite(coarse))
+    sizes = np.maximum(np.abs(finite(1, coarse)), np.abs(finite(-1, coarse)))
     # A Hamiltonian with parameters tells little, so the spectrum is followed far above its scale.
     own = coarse[_middle(coarse, sizes)] * np.array([1, 1e3])
     scales = [*bohr, *(own if sizes.any() else np.logspace(-12, 15, 10)), *([end] if end else [])]
@@ -73,20 +77,37 @@ def find_lines(spectrum: Function, end: float | None, bohr: np.ndarray) -> np.nd
     lattice = np.outer(10**decades, np.logspace(0, 1, _PER_DECADE, endpoint=False))
     detunings = np.geomspace(1e-8, 0.5, _NEAR_RESONANCE // (2 * len(bohr) or 1))
     near = np.outer(bohr, 1 + np.concatenate([-detunings, [0], detunings]))
-    fine = np.union1d(lattice, near)
-    fine = fine[(coarse[0] < fine) & (fine < coarse[-1])]
-    panels = np.searchsorted(coarse, fine) - 1
+    fine, nearer = (own[(coarse[0] < own) & (own < coarse[-1])] for own in (lattice, near))
+    nearer = np.unique(nearer)
     lines = []
     for sign in (1, -1):
-        seen = finite(sign * coarse)
-        bends = np.abs(finite(sign * (coarse[:-1] + coarse[1:]) / 2) - (seen[:-1] + seen[1:]) / 2)
-        expected = np.interp(fine, coarse, seen)
-        # A convex function leaves its chord by at most twice as much as it does in the middle.
-        excess = np.abs(finite(sign * fine) - expected) - 2 * bends[panels]
-        excess -= 1e-4 * np.abs(expected) + _NEGLIGIBLE * np.abs(seen * coarse).max() / fine
-        is_peak = (excess > 0) & (excess >= np.roll(excess, 1)) & (excess > np.roll(excess, -1))
-        lines.append(sign * fine[is_peak])
+        excess = _excess(partial(finite, sign), coarse)
+        of_fine = excess(fine)
+        # Where the lattice is enough, the table is the same for every Hamiltonian.
+        is_new = np.interp(nearer, fine, of_fine > 0) == 0
+        peaks = fine[_is_peak(of_fine)], nearer[_is_peak(excess(nearer)) & is_new]
+        lines.append(sign * np.concatenate(peaks))
     return np.concatenate(lines)
+
+
+def _excess(function: Function, coarse: np.ndarray) -> Function:
+    """By how much the function leaves its chords between the probes, more than a smooth one can."""
+    seen = function(coarse)
+    bends = np.abs(function((coarse[:-1] + coarse[1:]) / 2) - (seen[:-1] + seen[1:]) / 2)
+    # A line may bend its own panel, so the neighbours tell what is smooth.
+    smooth = 4 * median_filter(bends, 5)
+    floor = _NEGLIGIBLE * np.abs(seen * coarse).max()
+
+    def excess(points: np.ndarray) -> np.ndarray:
+        chords = np.interp(points, coarse, seen)
+        allowed = smooth[np.searchsorted(coarse, points) - 1] + _SHALLOW * np.abs(chords)
+        return np.abs(function(points) - chords) - allowed - floor / points
+
+    return excess
+
+
+def _is_peak(excess: np.ndarray) -> np.ndarray:
+    return (excess > 0) & (excess >= np.roll(excess, 1)) & (excess > np.roll(excess, -1))
 
 
 def resolved_time(correlation: Function) -> float:
