@@ -10,6 +10,8 @@ from .sums import Sum
 
 FEWEST_BINDINGS = 5
 """Fewer might all fall where an oscillating value, and so its bias, passes through zero."""
+TYPICAL = 0.25
+"""The size that is assumed of a value that was not seen, at norm 1."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,7 +21,7 @@ class Finding:
     Attributes:
         scores: A cheap guess at the bias, up to a factor that the columns followed will show.
         values: The ideal value, as far as it was seen.
-        hidden: What the ideal value may be larger by.
+        hidden: What the ideal value may be larger by; all of it for a column not followed.
         biases: The noisy value less the ideal one; NaN for a column that was not followed.
         doubts: What the bias may be larger by.
     """
@@ -35,7 +37,7 @@ class Finding:
     @classmethod
     def blank(cls, total: Sum, binding: int) -> Finding:
         count = total.matrix.shape[1]
-        values, hidden, doubts = np.zeros((3, count))
+        (values, doubts), hidden = np.zeros((2, count)), np.full(count, TYPICAL)
         return cls(total, binding, np.ones(count), values, hidden, np.full(count, np.nan), doubts)
 
     @property

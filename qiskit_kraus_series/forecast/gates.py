@@ -75,5 +75,14 @@ def relaxation(seconds: np.ndarray, lifetimes: np.ndarray) -> np.ndarray:
     return matrices
 
 
+def apply(matrices: np.ndarray, tensor: np.ndarray, axes: list[int], kept: int) -> np.ndarray:
+    """The product on these axes, whose results come first after the ``kept`` leading ones."""
+    others = [axis for axis in range(kept, tensor.ndim) if axis not in axes]
+    leading = tensor.shape[:kept]
+    moved = tensor.transpose(*range(kept), *axes, *others).reshape(*leading, 4 ** len(axes), -1)
+    results = matrices.shape[-2].bit_length() // 2
+    return (matrices @ moved).reshape(*leading, *(4,) * (results + len(others)))
+
+
 def _transfer(gate: Any) -> np.ndarray:
     return PTM(Operator(gate).reverse_qargs()).data.real

@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+import operator
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
 
 from qiskit import QuantumCircuit
-from qiskit.circuit import BoxOp, CircuitInstruction, Clbit, ForLoopOp
+from qiskit.circuit import BoxOp, CircuitInstruction, Clbit, ForLoopOp, ParameterExpression
+from qiskit.circuit.classical import expr
 from qiskit.utils import apply_prefix
 
 from ..results.variants import Insertion
@@ -20,8 +22,14 @@ COPY = "copy"
 """Hands a bit that is measured midway to a qubit of its own, which the device does not have."""
 BRANCH = "branch"
 """The wait for a classical decision."""
-_FEED_FORWARD = 6e-7
+FEED_FORWARD = 6e-7
 """Its seconds, which targets do not give."""
+_ARITHMETIC = {
+    "ADD": operator.add,
+    "SUB": operator.sub,
+    "MUL": operator.mul,
+    "DIV": operator.truediv,
+}
 
 
 class Op(NamedTuple):
@@ -114,7 +122,7 @@ def _with_copies(ops: list[Op], first_free: int) -> tuple[list[Op], dict[Clbit, 
 
 class _Reader:
     def __init__(self, device: Device | None) -> None:
-        self._device, self._target = device, None if device is None else device.target
+        self._device = device
         self._calibrations: dict[tuple[str, tuple[int, ...]], Calibration] = {}
 
     def ops(self, items: Iterable[CircuitInstruction], places: dict[Any, int]) -> Iterator[Op]:
@@ -123,7 +131,9 @@ class _Reader:
             if item.is_control_flow():
                 yield from self._flow(item.operation, qubits)
             elif name == "delay":
-                yield Op(name, qubits, (), self._delay(item.operation))
+                duration, unit = item.operation.duration, item.operation.unit
+                varying = [duration] if isinstance(duration, ParameterExpression) else []
+                yield Op(name, qubits, varying, seconds_of(duration, unit, self._device))
             elif qubits:
                 error, seconds = self.calibration(name, qubits)
                 yield Op(name, qubits, item.params or item.clbits, seconds, error)
@@ -138,15 +148,24 @@ class _Reader:
     def _flow(self, operation: Any, qubits: tuple[int, ...]) -> Iterator[Op]:
         """A device waits for every branch, taken or not. A ``while`` counts once."""
         if not isinstance(operation, BoxOp):
-            yield Op(BRANCH, qubits, (), _FEED_FORWARD)
+            yield Op(BRANCH, qubits, (), FEED_FORWARD)
         rounds = len(operation.params[0]) if isinstance(operation, ForLoopOp) else 1
         for block in operation.blocks:
             yield from rounds * list(self.ops(block.data, dict(zip(block.qubits, qubits))))
 
-    def _delay(self, delay: Any) -> float:
-        """One that stretches, or that depends on a parameter, counts as none."""
-        if not isinstance(delay.duration, (int, float)):
-            return 0.0
-        if delay.unit == "dt":
-            return delay.duration * (getattr(self._target, "dt", None) or 0.0)
-        return apply_prefix(delay.duration, delay.unit)
+
+def seconds_of(duration: Any, unit: str, device: Device | None) -> float:
+    """The length of a delay. A stretch only fills a wait, and counts as 0, as a parameter does."""
+    if isinstance(duration, expr.Binary):
+        left, right = (seconds_of(own, unit, device) for own in (duration.left, duration.right))
+        is_undefined = duration.op.name == "DIV" and not right
+        return 0.0 if is_undefined else _ARITHMETIC[duration.op.name](left, right)
+    if isinstance(duration, expr.Value):
+        value = duration.value
+        is_factor = isinstance(value, (int, float))
+        return value if is_factor else seconds_of(value.value(), value.unit(), device)
+    if not isinstance(duration, (int, float)):
+        return 0.0
+    if unit == "dt":
+        return duration * (getattr(device and device.target, "dt", None) or 0.0)
+    return apply_prefix(duration, unit)

@@ -7,10 +7,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from .channels import Channel
 from .findings import FEWEST_BINDINGS, Finding
+from .gates import ZERO, apply
 from .sources import Outline, Source
 from .sums import Case, Sum, Term, add_up
-from .whole import Whole
+from .words import Column
 
 _MOST_QUBITS = 9
 _DEAREST_ROW = 0.3
@@ -38,8 +40,10 @@ def follow_narrow(
         if spent > (3 * effort if count < FEWEST_BINDINGS else effort) and count > 1:
             break
         for number in shuffled:
+            if not (terms := sums[number].terms(binding, most)):
+                continue
             findings.append(Finding.blank(sums[number], binding))
-            if spent > 4 * effort or not (terms := sums[number].terms(binding, most)):
+            if spent > 4 * effort:
                 continue
             chosen.append((findings[-1], terms))
             for case in {term.case for term in terms} - cases:
@@ -47,12 +51,12 @@ def follow_narrow(
                 spent += _effort(case.source.outline) + 3e-3 * bool(case.shares)
     values = _values([term for _, terms in chosen for term in terms])
     for finding, terms in chosen:
-        totals, scatter = add_up(terms, np.array([values[id(term)] for term in terms]))
+        totals, of_value, of_bias = add_up(terms, np.array([values[id(term)] for term in terms]))
         listing = terms[0].case.source.outline.listing
         floor = -_FLOOR * np.expm1(-listing.total_error / max(len(listing.qubits), 1))
-        finding.values[:] = totals[:, 0]
+        finding.values[:], finding.hidden[:] = totals[:, 0], of_value
         finding.biases[:] = totals[:, 1] - totals[:, 0]
-        finding.doubts[:] = scatter + floor
+        finding.doubts[:] = of_bias + floor
     return findings
 
 
@@ -61,6 +65,36 @@ def _effort(outline: Outline) -> float:
     listing = outline.listing
     gates = listing.two_qubit_gates + 1
     return 1e-4 + 5e-7 * len(listing.ops) + gates * (3e-6 + 2e-9 * 4.0 ** len(listing.qubits))
+
+
+class _Whole:
+    """The Pauli components at the circuit's end, for each row of its channels."""
+
+    def __init__(self, channels: Sequence[Channel]) -> None:
+        count = len(channels[0].matrices) if channels else 1
+        # By (row, ideal or noisy), and then by the letter of each qubit in ``order``.
+        state, order = np.ones((count, 2), dtype=np.float32), list[int]()
+        for qubits, matrices in channels:
+            for qubit in qubits:
+                if qubit not in order:
+                    state = state[..., None] * ZERO.astype(np.float32)
+                    order.append(qubit)
+            state = apply(matrices, state, [2 + order.index(qubit) for qubit in qubits], 2)
+            order = [*qubits, *(qubit for qubit in order if qubit not in qubits)]
+        self._state = state.reshape(count, 2, -1)
+        self._strides = {qubit: 4**place for place, qubit in enumerate(reversed(order))}
+
+    def read(self, column: Column) -> np.ndarray:
+        """By (row, ideal or noisy)."""
+        total = np.zeros(self._state.shape[:2])
+        for product in column:
+            places, coefficients = np.zeros(1, dtype=int), np.ones(1)
+            for factor in product:
+                strides = np.array([self._strides[qubit] for qubit in factor.qubits], dtype=int)
+                places = np.add.outer(places, factor.letters @ strides).ravel()
+                coefficients = np.outer(coefficients, factor.coefficients).ravel()
+            total += self._state[..., places] @ coefficients
+        return total
 
 
 def _values(terms: list[Term]) -> dict[int, np.ndarray]:
@@ -83,7 +117,7 @@ def _values(terms: list[Term]) -> dict[int, np.ndarray]:
     values = {}
     for cases in batches:
         together = cases[0]._replace(rows=tuple(row for case in cases for row in case.rows))
-        whole, read = Whole(together.channels()), {}
+        whole, read = _Whole(together.channels()), {}
         for row, case in enumerate(cases):
             for term in by_case[case]:
                 if id(term.columns) not in read:

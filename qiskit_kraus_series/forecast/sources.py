@@ -14,8 +14,7 @@ from ..results.variants import Insertion
 from ..target.device import Device
 from .channels import NoisyCircuit
 from .gates import is_known
-from .listing import BRANCH, Listing
-from .schedule import mean_waits
+from .listing import Listing
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,36 +32,15 @@ class Outline:
 
     @cached_property
     def can_be_followed(self) -> bool:
-        """False for control flow and for unusual gates."""
-        return all(map(is_known, {op.name for op in self.listing.ops}))
+        """False for control flow, for unusual gates, and for a delay that has a parameter."""
+        ops = self.listing.ops
+        if any(op.name == "delay" and op.params for op in ops):
+            return False
+        return all(map(is_known, {op.name for op in ops}))
 
     @cached_property
     def noisy(self) -> NoisyCircuit:
         return NoisyCircuit(self.listing, list(self.circuit.parameters), self._lifetimes)
-
-    def chances_of_error(self, readings: list[set[int]]) -> list[float]:
-        """For each set of qubits, that of any error in its light cone, if every reset is drawn."""
-        ops, rates = self.listing.ops, 0.5 / self._lifetimes.min(axis=1)
-        waits = mean_waits(self.listing, np.ones((1, len(self.insertions))))
-        # By (qubit, reading). A branch may depend on any earlier measurement.
-        in_cone = np.zeros((len(rates), len(readings)), dtype=bool)
-        for number, qubits in enumerate(readings):
-            in_cone[list(qubits), number] = True
-        has_branched, errors = np.zeros(len(readings), dtype=bool), np.zeros(len(readings))
-        for position, op in reversed(list(enumerate(ops))):
-            for qubit in op.qubits:
-                idle = op.seconds if op.name == "delay" else waits.get((position, qubit), 0.0)
-                errors += in_cone[qubit] * idle * rates[qubit]
-            if op.name == "barrier":
-                continue
-            matters = in_cone[list(op.qubits)].any(axis=0)
-            if op.name == BRANCH:
-                has_branched |= matters
-            elif op.name.startswith("measure"):
-                matters |= has_branched
-            in_cone[list(op.qubits)] = matters
-            errors += matters * op.error
-        return (-np.expm1(-errors)).tolist()
 
     @property
     def _lifetimes(self) -> np.ndarray:

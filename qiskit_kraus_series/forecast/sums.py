@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property, partial
 from typing import NamedTuple
@@ -104,9 +104,11 @@ class Sum:
         """Whether the result is made of only the shots that pass the filters."""
         return self.read is _bits
 
-    def columns_by_source(self) -> list[tuple[Source, list[Column]]]:
-        entries = np.unique(self._source_numbers, return_index=True)[1]
-        return [(own, self._columns_of(entry, own)) for own, entry in zip(self.used, entries)]
+    def by_source(self) -> Iterator[tuple[Source, list[Column], np.ndarray]]:
+        """Each source that is used, with its columns and the numbers of its entries."""
+        for number, entries in positions_by_value(self._source_numbers).items():
+            source = self.sources[number]
+            yield source, self._columns_of(entries[0], source), entries
 
     @cached_property
     def _source_numbers(self) -> np.ndarray:
@@ -149,13 +151,19 @@ class Sum:
         return self._columns[source]
 
 
-def add_up(terms: Sequence[Term], values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """From ``values[term, ..., ideal or noisy]``: the sums, and the sampling error of their gap."""
+def add_up(terms: Sequence[Term], values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The sums of ``values[term, ..., ideal or noisy]``, and two errors from sampling the terms.
+
+    The first is the error of the ideal sum, and the second is the error of the bias.
+    """
     weighted = np.einsum("t,t...->t...", [term.weight for term in terms], values)
-    sampled = np.diff(weighted[[term.is_sampled for term in terms]])[..., 0]
+    sampled = weighted[[term.is_sampled for term in terms]]
+    sampled[..., 1] -= sampled[..., 0]
     if len(sampled) < 2:
-        return weighted.sum(axis=0), np.abs(sampled).sum(axis=0)
-    return weighted.sum(axis=0), len(sampled) ** 0.5 * sampled.std(axis=0, ddof=1)
+        errors = np.abs(sampled).sum(axis=0)
+    else:
+        errors = len(sampled) ** 0.5 * sampled.std(axis=0, ddof=1)
+    return weighted.sum(axis=0), errors[..., 0], errors[..., 1]
 
 
 def _sample(weights: np.ndarray, most: int) -> list[tuple[int, float, bool]]:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .findings import FEWEST_BINDINGS, Finding
+from .findings import FEWEST_BINDINGS, TYPICAL, Finding
 from .sums import Case, Sum, Term, add_up
 from .window import Windows
 from .words import Product, qubits_of, size_of
@@ -17,8 +17,6 @@ _MOST_BINDINGS = 12
 _MOST_TERMS = 8
 _MOST_PRODUCTS = 6
 _FEWEST_COLUMNS = 5
-_TYPICAL = 0.25
-"""The size that is assumed of a value that the mean field does not show."""
 _FLOOR = 0.03
 """The share of an exposure that is counted even where the effects of noise cancel."""
 
@@ -100,7 +98,8 @@ class _Follower:
                     sizes = np.array([size_of(product) for product in column])
                     guesses = np.abs([windows.mean_field(product) for product in column])
                     self._exposures[finding, number] = own @ sizes / sizes.sum()
-                    finding.scores[number] *= own @ (guesses + _TYPICAL * sizes)
+                    finding.scores[number] *= own @ (guesses + TYPICAL * sizes)
+                    finding.hidden[number] = (guesses + TYPICAL * sizes).sum()
 
     def follow(self, candidate: _Candidate, care: _Care) -> None:
         finding, terms, number = candidate
@@ -108,7 +107,7 @@ class _Follower:
         values, hidden = np.zeros((len(terms), 2)), np.zeros(len(terms))
         for index, term in enumerate(terms):
             values[index], hidden[index] = self._column(term.case, term.columns[number], care)
-        (ideal, noisy), scatter = add_up(terms, values)
+        (ideal, noisy), _, scatter = add_up(terms, values)
         # What the terms of a signed sum hide cancels as their values do.
         unknown = hidden.max() * abs(sum(term.weight for term in terms))
         finding.values[number], finding.hidden[number] = ideal, unknown

@@ -12,8 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .channels import Channel
-from .gates import ZERO
-from .whole import apply
+from .gates import ZERO, apply
 from .words import Factor, Product
 
 _WIDEST_FACTOR = 8

@@ -19,10 +19,11 @@ from .calibrations import DEAD, Calibration, Figures, lifetimes_of
 
 @dataclass(frozen=True, eq=False)
 class Device:
-    """``target`` is ``None`` if only the couplers are known."""
+    """``target`` is ``None`` if only the couplers are known, and ``backend`` if none was given."""
 
     coupling: CouplingMap
     target: Target | None
+    backend: BackendV2 | None = None
 
     @classmethod
     def of(cls, pass_manager: Any, backend: BackendV2 | None = None) -> Device | None:
@@ -40,9 +41,11 @@ class Device:
             coupling = targets[0].build_coupling_map()
         if not coupling:
             return None
-        device = cls(coupling, targets[0] if targets else None)
-        if not device.is_noisy and backend is not None and backend.num_qubits == coupling.size():
-            return cls(coupling, backend.target)
+        if backend is not None and backend.num_qubits != coupling.size():
+            backend = None
+        device = cls(coupling, targets[0] if targets else None, backend)
+        if not device.is_noisy and backend is not None:
+            return cls(coupling, backend.target, backend)
         return device
 
     @property
@@ -86,6 +89,23 @@ class Device:
             # A reset is a measurement and a flip, so a stated error of 0 is only a placeholder.
             error = errors.of("measure", qubits)
         return Calibration(error, durations.of(name, qubits))
+
+    def worst_misreading(self, name: str, qubit: int) -> float:
+        """The chance that a measurement misreads the state, 0 or 1, that it misreads more often.
+
+        A target has only the mean of the two, but IBM's backends also give each.
+        """
+        mean = self.calibration(name, (qubit,)).error
+        if self._properties is None:
+            return mean
+        stated = self._properties.qubit_property(qubit)
+        each = [stated[key][0] for key in ("prob_meas0_prep1", "prob_meas1_prep0") if key in stated]
+        return max([mean, *each])
+
+    @cached_property
+    def _properties(self) -> Any:
+        properties = getattr(self.backend, "properties", None)
+        return properties() if callable(properties) else None
 
     @cached_property
     def _tables(self) -> dict[str, dict[tuple[int, ...], Calibration]]:

@@ -71,34 +71,42 @@ def report(stages: Sequence[PlannedStage], metadata: dict[str, Any], context: Co
     biases = [stage.bias for stage in stages]
     # Only a PUB that was forwarded has a circuit that no stage has taken.
     biases += [_of_forwarded(own) for own in context.draft.take_sources() if is_noisy(target)]
-    metadata["device_error"] = max(biases, default=Bias()).worst
+    bias = Bias.of_all(biases)
+    metadata["device_error"] = bias.worst
     extrapolates = context.mitigate == "zne" or bool(target.jobs.noise_factors)
     limit = _PAST_EXTRAPOLATING if extrapolates else _MOSTLY_NOISE
-    ruined = [own for own in biases if own.worst > _LEAST_ERROR and max(own) >= limit]
+    is_ruined = bias.worst > _LEAST_ERROR and max(bias.worst, bias.share) >= limit
     # A simulator that was only given a device's pass manager may have no noise, and costs nothing.
-    if ruined and not target.is_local:
+    if is_ruined and not target.is_local:
         may_extrapolate = not extrapolates and "target_precision" in metadata
-        context.ruined.append((max(ruined), _advice(max(ruined), metadata, may_extrapolate)))
+        context.ruined.append((bias, _advice(bias, metadata, may_extrapolate)))
 
 
 def warn_of_noise(context: Context) -> None:
     """Once for a plan, with the advice for its worst PUB."""
     if not context.ruined:
         return
-    (worst, share), advice = max(context.ruined)
-    subject, reason = "The worst observable", f"device_error is {worst:.2g}"
-    if share >= _MOSTLY_NOISE:
-        subject = "The result"
-        reason += f", and the device will take about {min(share, 1):.0%} of the signal"
+    bias, advice = max(context.ruined)
+    is_whole_result = all(own.share >= _MOSTLY_NOISE for own, _ in context.ruined)
+    subject = "The result" if is_whole_result else "The worst observable"
+    verb = "would" if all(own.is_known for own, _ in context.ruined) else "may"
+    reason = f"device_error is {bias.worst:.2g}"
     if len(context.ruined) > 1:
         subject += f" of each of {len(context.ruined)} PUBs"
+        reason = f"in the worst one, {reason}"
+    if bias.is_bound:
+        reason += ", which for this circuit is only an upper bound"
+    elif bias.is_known and bias.share >= _MOSTLY_NOISE:
+        size = f"about {bias.share:.0%} of" if bias.share <= 1 else "larger than"
+        reason += f", and before mitigation the bias is {size} the signal"
     warn_caller(
-        f"{subject} would be mostly noise: {reason}. More shots will not help. Try {advice}."
+        f"{subject} {verb} be mostly noise: {reason}. More shots will not help. Try {advice}."
     )
 
 
 def _advice(bias: Bias, metadata: dict[str, Any], may_extrapolate: bool) -> str:
-    ways = ['mitigate="zne"'] if may_extrapolate and max(bias) < _PAST_EXTRAPOLATING else []
+    is_in_reach = max(bias.worst, bias.share) < _PAST_EXTRAPOLATING
+    ways = ['mitigate="zne"'] if may_extrapolate and is_in_reach else []
     if "steps" in metadata:
         ways += ["shorter times", "fewer steps"]
     elif "method" in metadata:
