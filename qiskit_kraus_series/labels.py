@@ -1,4 +1,4 @@
-"""Names for the rows of a result."""
+"""Names for the rows of a result, and long values shortened for messages."""
 
 from __future__ import annotations
 
@@ -9,6 +9,16 @@ from typing import Any
 from qiskit.quantum_info import Pauli, SparseObservable, SparsePauliOp
 
 _TERMS_SHOWN, _FACTORS_SHOWN = 3, 6
+
+
+def shortened(text: str, width: int = 60) -> str:
+    """The text in at most ``width`` characters. An ellipsis marks a cut, which splits no number."""
+    if len(text) <= width:
+        return text
+    start = text[: width - 1]
+    # Only a first word that fills the whole width is cut, and then before any number at its end.
+    words = re.sub(r"[^\s,(\[{]*$", "", start)
+    return (words or re.sub(r"[\d.][\d.eE+-]*$", "", start)) + "…"
 
 
 def labels_of(observables: Mapping[Any, Any] | Sequence[Any]) -> tuple[str, ...]:

@@ -22,6 +22,7 @@ from .synthesis.choice import choose, expected_error
 from .synthesis.evolution import KrausSeriesEvolution
 from .synthesis.request import Request
 from .synthesis.routes.route import Estimate
+from .synthesis.routes.steps import why_not_steps
 from .systems.blocks import Block
 from .systems.forms import Entries, Form
 from .systems.observables import Word, as_words, to_sparse
@@ -256,10 +257,12 @@ def _restrict(
     if block.memory is not None:
         return found
     # Packed levels are no longer local, so a block that is best run by steps stays as it is.
-    _, packed = found
+    encoding, packed = found
     if _is_better_by_steps(block, packed, request):
         return None
-    return found
+    # If no route takes the packed levels either, the refusal must speak of the user's own terms.
+    scope = replace(packed.scope, why_not_steps=why_not_steps(block, request))
+    return encoding, replace(packed, scope=scope)
 
 
 def _is_better_by_steps(block: Block, packed: Block, request: Request) -> bool:

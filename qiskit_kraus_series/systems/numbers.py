@@ -18,6 +18,7 @@ from qiskit.quantum_info import (
 )
 
 from ..exceptions import InputError
+from ..labels import shortened
 
 EPS = float(np.finfo(float).eps)
 SINGLE = float(np.finfo(np.float32).eps)
@@ -75,7 +76,7 @@ def read_reals(value: Any, name: str, *, signed: bool = False) -> np.ndarray:
             raise TypeError(array.dtype)
         array = array.astype(complex)
     except (TypeError, ValueError) as error:
-        raise InputError(f"{name} must be real numbers, not {value!r:.60}.") from error
+        raise InputError(f"{name} must be real numbers, not {shortened(repr(value))}.") from error
     if not np.isfinite(array).all():
         raise InputError(f"{name} holds NaN or infinity; it must be finite.")
     if array.imag.any():

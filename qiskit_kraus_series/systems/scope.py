@@ -15,11 +15,13 @@ class Scope:
         levels: For each basis state, whether it is a level and not padding.
         occupied: The entries of ρ that may be nonzero at the start.
         read: The entries that are read at the end.
+        why_not_steps: If unreachable levels were dropped, why Trotter steps did not fit before.
     """
 
     levels: np.ndarray | None = None
     occupied: np.ndarray | None = None
     read: np.ndarray | None = None
+    why_not_steps: str = ""
 
     @classmethod
     def of_levels(cls, levels: np.ndarray, dim: int) -> Scope:

@@ -68,7 +68,7 @@ def refusal(block: Block, request: Request) -> str:
 
 
 def _why_not_steps(block: Block, request: Request) -> str:
-    return f"Steps do not fit: {why_not_steps(block, request)}. "
+    return f"Steps do not fit: {block.scope.why_not_steps or why_not_steps(block, request)}. "
 
 
 def _too_large(block: Block, request: Request) -> str:
@@ -97,7 +97,7 @@ def _too_large(block: Block, request: Request) -> str:
         )
     # Only on qubits are steps what the user could have had.
     is_local = levels == 2**block.num_qubits and in_paulis(block) is not None
-    steps = _why_not_steps(block, request) if is_local else ""
+    steps = _why_not_steps(block, request) if is_local or block.scope.why_not_steps else ""
     if is_local and not as_matrices and why_not_local(block):
         return f"{opening}, too many for an exact route. {steps}{_WAY_OUT}"
     return f"{opening}. The limit is {_limit_met(block, request, as_matrices)}. {steps}{_WAY_OUT}"

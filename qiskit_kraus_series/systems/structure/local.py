@@ -12,6 +12,7 @@ import numpy as np
 from scipy.linalg import hadamard
 
 from ... import limits
+from ...labels import shortened
 from ..blocks import Block, commute
 from ..forms import Form, PauliString, PauliSum, bits_of, letters_of
 from ..numbers import EPS
@@ -90,15 +91,15 @@ def why_not_local(block: Block) -> str:
     for jump in local.jumps:
         if len(qubits := [block.qubits[q] for q in bits_of(jump.support)]) > limits.STEP_QUBITS - 1:
             return (
-                f"a jump operator acts on the {len(qubits)} qubits {qubits!s:.60}, and the "
-                f"limit is {limits.STEP_QUBITS - 1}"
+                f"a jump operator acts on the {len(qubits)} qubits {shortened(str(qubits))}, "
+                f"and the limit is {limits.STEP_QUBITS - 1}"
             )
     partners: dict[int, set[int]] = defaultdict(set)
     for string in local.hamiltonian.terms:
         if len(qubits := list(support(string))) > limits.STEP_QUBITS:
             name = " ".join(f"{p}{block.qubits[q]}" for q, p in letters_of(string).items())
             return (
-                f"the term {name:.60} acts on {len(qubits)} qubits, and the limit is "
+                f"the term {shortened(name)} acts on {len(qubits)} qubits, and the limit is "
                 f"{limits.STEP_QUBITS}"
             )
         for qubit in qubits:

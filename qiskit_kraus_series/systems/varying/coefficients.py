@@ -15,6 +15,7 @@ import numpy as np
 from qiskit.circuit import Parameter, ParameterExpression
 
 from ...exceptions import InputError
+from ...labels import shortened
 from ..numbers import without_operators
 from .expressions import evaluate
 from .functions import Entry
@@ -91,7 +92,8 @@ class Coefficient:
             without_operators(found, f"{self.name} at t = {time:g}")
             if np.ndim(found) or np.asarray(found).dtype.kind not in "biufc":
                 raise InputError(
-                    f"{self.name} must give one number, but gave {found!r:.60} at t = {time:g}."
+                    f"{self.name} must give one number, but gave {shortened(repr(found))} "
+                    f"at t = {time:g}."
                 )
             found = complex(found)
         if not cmath.isfinite(found):
@@ -177,7 +179,8 @@ def read_coefficient(value: Any, name: str) -> Coefficient:
         array = array.astype(complex)
     if array.dtype.kind not in "biufc" or array.ndim > 1:
         raise InputError(
-            f"{name} must be a number, a function of t or a parameter, not {value!r:.60}."
+            f"{name} must be a number, a function of t or a parameter, not "
+            f"{shortened(repr(value))}."
         )
     if not np.isfinite(array).all():
         raise InputError(f"{name} holds NaN or infinity; it must be finite.")
