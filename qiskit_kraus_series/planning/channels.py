@@ -9,7 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .. import limits
 from ..circuit.lowering import kraus_operators
+from ..exceptions import KrausSeriesError, TooManyTimes
 from ..synthesis.channels import expand_channel
 from ..synthesis.choice import expand
 from ..synthesis.dips import usable
@@ -21,9 +23,15 @@ from ..systems.observables import Word
 from ..systems.varying.points import Points
 from ..target.description import TargetDescription
 from .cache import Cache
-from .slots import Place
+from .magnification import magnification_in, magnifies
+from .slots import Place, Slots
 from .stages import Stages
 from .surroundings import Surroundings
+
+_LEAST_MAGNIFICATION = 1.02
+"""Below this factor on the errors, expanding every block again is not worth the time."""
+_FINEST_TOLERANCE = 1e-13
+"""Below this, rounding would pass for terms of a series."""
 
 
 class _Wanted(NamedTuple):
@@ -57,7 +65,7 @@ class Channels:
         self.program, self.bindings, self.target = stages.program, bindings, stages.target
         self.reading = stages.reading
         self.point_of: dict[int, np.ndarray] = {}
-        self._cache, self._known = cache, dict(cache.expansions)
+        self._words, self._cache, self._known = words, cache, dict(cache.expansions)
         self._wanted: dict[Place, _Wanted] = {}
         self._surroundings = Surroundings(self.program, words, self.reading, self.target.is_sampler)
         for position, points in self.program.points.items():
@@ -77,25 +85,58 @@ class Channels:
 
     def expand(self, weight_one: Place | None = None) -> dict[Place, Expansion]:
         """The expansion of every block, or only of the one that is to have weight 1."""
-        found = {}
-        for place in self._wanted if weight_one is None else [weight_one]:
-            source, name, request = self._wanted[place]
-            request = replace(request, room=self._room)
-            if place == weight_one:
-                request = request.with_options(weight_one=True)
-            key = _key(name, place.block, request)
-            if key in self._known:
-                expansion = self._known[key]
-            elif isinstance(source, Block):
-                expansion = expand(usable(source, request), request)
-                # A function may give other values in the next run.
-                if not (source.drive and source.drive.functions):
-                    self._cache.keep(key, expansion)
-            else:
-                expansion = expand_channel(source, request)
-                self._cache.keep(key, expansion)
-            found[place] = self._known[key] = expansion
+        if weight_one is not None:
+            source, name, request = self._wanted[weight_one]
+            wanted = _Wanted(source, name, request.with_options(weight_one=True))
+            return {weight_one: self._expand(weight_one, wanted)}
+        found = {place: self._expand(place, wanted) for place, wanted in self._wanted.items()}
+        if any(map(magnifies, found.values())):
+            found |= self._sharpened(found)
         return found
+
+    def _sharpened(self, expansions: dict[Place, Expansion]) -> dict[Place, Expansion]:
+        """New expansions, whose errors meet the tolerances once signed weights magnify them."""
+        slots = Slots.place(self.program, self.bindings, expansions, self.point_of)
+        magnification = magnification_in(slots, slots.cones(self._words))
+        largest, found = float(magnification.by_binding.max()), {}
+        # No run takes weights past the limit, so there is no accuracy to gain.
+        if not _LEAST_MAGNIFICATION < largest <= limits.EXACT_WEIGHT:
+            return {}
+        for place, (source, name, request) in list(self._wanted.items()):
+            given, own = request.options.tolerance, magnification.of(place)
+            is_split = len(self.program.points[place.position]) > len(self.bindings)
+            if self.reading.slope_error and is_split:
+                # A derivative needs the same steps in every stage, whatever their weights.
+                own = 1.0
+            request = request.with_options(
+                tolerance=max(given / largest, min(given, _FINEST_TOLERANCE))
+            ).with_reading(magnification=own)
+            wanted = _Wanted(source, name, request)
+            try:
+                found[place] = self._expand(place, wanted)
+            except TooManyTimes:
+                raise
+            except KrausSeriesError:
+                # The first expansion stands, and the result reports its magnified error.
+                continue
+            self._wanted[place] = wanted
+        return found
+
+    def _expand(self, place: Place, wanted: _Wanted) -> Expansion:
+        source, request = wanted.source, replace(wanted.request, room=self._room)
+        key = _key(wanted.name, place.block, request)
+        if key in self._known:
+            return self._known[key]
+        if isinstance(source, Block):
+            expansion = expand(usable(source, request), request)
+            # A function may give other values in the next run.
+            if not (source.drive and source.drive.functions):
+                self._cache.keep(key, expansion)
+        else:
+            expansion = expand_channel(source, request)
+            self._cache.keep(key, expansion)
+        self._known[key] = expansion
+        return expansion
 
     def _read(self, position: int, request: Request) -> None:
         statement = self.program.statements[position]

@@ -5,42 +5,45 @@ from __future__ import annotations
 import math
 import warnings
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from ..results.reconstruction import COARSE_STEPS
-from ..synthesis.factors import Terms
 from ..synthesis.routes import describe
+from .magnification import magnification_in
 from .slots import Cone, Slots
+
+MAGNIFICATION = "error_magnification"
+"""The metadata's name for the most that signed channels magnify the errors of another channel."""
 
 
 def describe_stage(
-    slots: Slots, precision: float, skipped: np.ndarray | float, cones: Iterable[Cone]
+    slots: Slots, precision: float, skipped: np.ndarray | float, cones: Sequence[Cone]
 ) -> dict[str, Any]:
     """By binding, a weight of ``skipped`` is not run. ``cones`` are those that are measured."""
-    error, magnification = np.zeros(len(slots.values)), 1.0
+    magnification, error = magnification_in(slots, cones), np.zeros(len(slots.values))
     estimates: dict[str, float] = defaultdict(float)
     for place, expansion in slots.expansions.items():
         error += expansion.error[slots.point_of[place.position]]
         for name, estimate in expansion.estimates.items():
-            estimates[name] += estimate
-        if not expansion.steps:
-            # Signed weights magnify every other error. Steps have counted theirs.
-            listed = (factor for factor in expansion.factors if isinstance(factor, Terms))
-            magnification *= math.prod(float(factor.totals(())[1].max()) for factor in listed)
+            estimates[name] += magnification.of(place) * estimate
     found: dict[str, Any] = dict(estimates)
-    found |= {"truncation_error": float(np.max(error * magnification + skipped))}
+    found |= {"truncation_error": float(np.max(error * magnification.by_binding + skipped))}
+    if (largest := max(magnification.by_place.values(), default=1.0)) > 1:
+        found[MAGNIFICATION] = largest
     if "bath_error" in found:
-        found["bath_error"] = max((_bath_error(slots, cone) for cone in cones), default=0.0)
+        found["bath_error"] = max((_bath_error(slots, cone) for cone in set(cones)), default=0.0)
     if counts := [expansion.steps for expansion in slots.expansions.values() if expansion.steps]:
         found["steps"] = list(max(counts, key=max))
         is_traded = all(own.is_traded for own in slots.expansions.values() if own.steps)
         if estimates["step_error"] > (precision or COARSE_STEPS) and not is_traded:
+            cause = f" Signed weights magnify it up to {largest:.3g}-fold." if largest > 2 else ""
+            allowed = f"the precision {precision:.2g}" if precision else "an exact run should"
             warnings.warn(
-                f"Steps leave an error of about {estimates['step_error']:.2g}, more than the "
-                f"precision {precision:.2g}. Give more steps, or leave steps out.",
+                f"Steps leave an error of about {estimates['step_error']:.2g}, more than "
+                f"{allowed}.{cause} Give more steps, or leave steps out.",
                 stacklevel=2,
             )
     if any(slots.program.statements[position].is_evolution for position in slots.point_of):
@@ -52,10 +55,15 @@ def describe_stage(
 def _bath_error(slots: Slots, cone: Cone) -> float:
     """Only the baths in an observable's light cone can make it wrong."""
     places = {slots.slots[index].place for index in cone}
-    return math.fsum(slots.expansions[place].estimates.get("bath_error", 0.0) for place in places)
+    magnification = magnification_in(slots, [cone])
+    return math.fsum(
+        magnification.of(place) * slots.expansions[place].estimates.get("bath_error", 0.0)
+        for place in places
+    )
 
 
 def merge_metadata(total: dict[str, Any], stage: dict[str, Any]) -> None:
     """Errors are the largest of any stage."""
     for name, value in stage.items():
-        total[name] = max(value, total.get(name, 0.0)) if name.endswith("_error") else value
+        is_error = name.endswith("_error") or name == MAGNIFICATION
+        total[name] = max(value, total.get(name, 0.0)) if is_error else value

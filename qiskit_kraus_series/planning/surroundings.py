@@ -9,10 +9,9 @@ from ..synthesis.request import Reading
 from ..systems.observables import Word, basis_of
 from .program import Program
 from .slots import CLASSICAL
+from .spreading import string_lengths
 
 _KEEP_LEVELS = {"id", "x", "y", "z", "rz", "cx", "ccx", "swap", "reset", "barrier", "delay"}
-_SPREAD = 6
-"""The qubits that a string is taken to cover once gates have spread it."""
 
 
 class Surroundings:
@@ -21,8 +20,7 @@ class Surroundings:
     def __init__(
         self, program: Program, words: Sequence[Word], reading: Reading, reads_bits: bool
     ) -> None:
-        self._reading = replace(reading, string_weight=_string_weight(program, words))
-        self._reads_bits = reads_bits
+        self._reading, self._reads_bits = reading, reads_bits
         names = [statement.operation.name for statement in program.statements]
         self._first_coherent = next(
             n for n, name in enumerate([*names, ""]) if name not in _KEEP_LEVELS
@@ -36,6 +34,7 @@ class Surroundings:
         bases = [basis_of(word) for word in words]
         self._turned = {wire for basis in bases for wire, letter in basis.items() if letter != "Z"}
         self._measures_wires = any(bases) and CLASSICAL not in self._turned
+        self._lengths = string_lengths(program, None if CLASSICAL in self._turned else words)
 
     def reading_of(self, position: int, wires: Sequence[int]) -> Reading:
         """For a block on these wires, of the channel at this position."""
@@ -43,19 +42,8 @@ class Surroundings:
         only_z = is_last and self._measures_wires and self._turned.isdisjoint(wires)
         return replace(
             self._reading,
+            string_weight=self._lengths.get(position, 1),
             from_level=position <= self._first_coherent,
             only_z=only_z,
             in_z=only_z and self._reads_bits,
         )
-
-
-def _string_weight(program: Program, words: Sequence[Word]) -> int:
-    """The most qubits of a string that is measured, as it stands right after the channels."""
-    weight = max(map(len, words), default=1)
-    if any(wire == CLASSICAL for word in words for wire, _ in word):
-        # Samples are judged by pairs of their bits.
-        weight = 2
-    for statement in program.statements[min(program.channels, default=len(program.statements)) :]:
-        if len(statement.wires) > 1 and not (statement.is_evolution or statement.is_marker):
-            return max(weight, min(program.num_wires, _SPREAD))
-    return max(weight, 1)

@@ -43,7 +43,9 @@ class Reading:
 
     Attributes:
         precision: That of the run; 0 if it is exact, and then terms cannot be drawn at random.
-        string_weight: The most qubits in any Pauli string that is measured.
+        string_weight: The most qubits of the evolution that a measured Pauli string covers, once
+            everything that comes later has spread it.
+        magnification: The factor by which signed weights, before or after, magnify an error here.
         from_level: True if the channel starts from a basis state, or a mixture of those.
         only_z: True if those strings hold only Z on the block's qubits, and no gate comes between.
         in_z: True if, besides, we read those qubits as bits, and so can rename the outcomes.
@@ -54,6 +56,7 @@ class Reading:
 
     precision: float = 0.0
     string_weight: int = 2
+    magnification: float = 1.0
     from_level: bool = False
     only_z: bool = False
     in_z: bool = False

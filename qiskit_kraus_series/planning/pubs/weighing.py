@@ -13,6 +13,7 @@ from ...results.outputs import squared_norms, to_record
 from ...results.records import Outputs, Stage, Tally
 from ...signed_sums import Kronecker, Weights, magnification, shared_needs
 from ...target.description import TargetDescription
+from ..metadata import MAGNIFICATION
 from .sizes import check_precision
 
 _LEAST_SHOTS = 100
@@ -75,9 +76,11 @@ class Weighing:
     def magnified(self, metadata: dict[str, Any]) -> dict[str, Any]:
         """The outputs' metadata, from that of the bindings."""
         factor, found = magnification(self.weights), metadata | self.metadata
+        # The weights were fitted to one evolution, without the signed channels around it.
+        signed = metadata.get(MAGNIFICATION, 1.0)
         for name, value in metadata.items():
             if name.endswith("_error"):
-                found[name] = factor * value + self.metadata.get(name, 0.0)
+                found[name] = factor * value + signed * self.metadata.get(name, 0.0)
         return found
 
     def cost_of_sharing(self, stage: Stage, bindings: np.ndarray) -> float:

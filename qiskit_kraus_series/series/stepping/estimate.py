@@ -53,7 +53,8 @@ class StepError:
         exact: bool,
         drawn_layer: int | None = None,
     ) -> None:
-        self._lattice, self._weight = Lattice(layers, points), weight
+        self._lattice = Lattice(layers, points)
+        self._weight = min(weight, len(self._lattice.parts_at))
         self._clock = Clock(len(layers), points, 1e-10 if exact else 1e-6, drawn_layer)
         small, self._large = _PATCH_QUBITS[max(part.num_qubits for part in self._lattice.parts)]
         self._longest_steps, self._bounds = self._lattice.longest_steps(self._large)
@@ -69,7 +70,7 @@ class StepError:
         for probes in reversed(self._probes.values()):
             if error > enough:
                 break
-            error = max(error, self._largest(focus.errors(probes, scheme)))
+            error = max(error, self._error(probes, scheme, focus))
         return error
 
     def estimate(self, scheme: Scheme, focus: Focus = _ANY) -> float:
@@ -88,12 +89,22 @@ class StepError:
                 return max(estimate, float(errors[number]))
             seen.add(case.patch)
             looks += 1
-            estimate = max(estimate, self._largest(focus.errors(self._probe(case), scheme)))
+            estimate = max(estimate, self._error(self._probe(case), scheme, focus))
         return estimate
 
     def change(self, scheme: Scheme) -> float:
         """How much the patches change when the coarsest count is dropped."""
         return max(self._largest(probes.changes(scheme)) for probes in self._probes.values())
+
+    def _error(self, probes: Probes, scheme: Scheme, focus: Focus) -> float:
+        error = self._largest(focus.errors(probes, scheme))
+        if self._weight > self._large and len(scheme.noises) > 1:
+            # What extrapolation leaves of the added dephasing grows faster than the string's
+            # length. So the patch also takes the dephasing of the sites that it leaves out.
+            copies = self._weight / self._large
+            stronger = scheme._replace(noises=tuple(copies * noise for noise in scheme.noises))
+            error = max(error, float(focus.errors(probes, stronger).max()))
+        return error
 
     def _largest(self, errors: np.ndarray) -> float:
         # The errors of a long string's sites add up.

@@ -48,7 +48,7 @@ class Run(NamedTuple):
     """A count of steps, and the multiple of the noise that drawn resets add."""
 
     steps: int
-    noise: int
+    noise: float
 
 
 class Scheme(NamedTuple):
@@ -59,7 +59,7 @@ class Scheme(NamedTuple):
     """
 
     counts: tuple[int, ...]
-    noises: tuple[int, ...] = (0,)
+    noises: tuple[float, ...] = (0,)
     at_finest: bool = False
 
     @property

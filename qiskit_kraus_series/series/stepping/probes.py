@@ -97,7 +97,7 @@ class Probes:
                 self._stepped[run] = self._by_steps(*run)
         return np.tensordot(runs.weights, [self._stepped[run] for run in runs.runs], 1)
 
-    def _by_steps(self, count: int, noise: int) -> np.ndarray:
+    def _by_steps(self, count: int, noise: float) -> np.ndarray:
         order, spans = schedule(self.clock.num_layers, count), defaultdict(list)
         for layer, begin, end in order:
             spans[layer].append((begin / 2 / count, end / 2 / count))

@@ -56,7 +56,7 @@ class Unraveling:
         """The share of the Bloch vector that the added noise takes, at most."""
         return (1 - self.resets) * (1 - self.added.min(axis=-1))
 
-    def channels(self, noise: int) -> np.ndarray:
+    def channels(self, noise: float) -> np.ndarray:
         """The matrices with this multiple of the added noise."""
         scales = (1 - self.resets[..., None]) * self.scales * self.added**noise
         channels = np.zeros((*self.shift.shape[:-1], 4, 4))
@@ -65,10 +65,10 @@ class Unraveling:
         channels[..., 1:, 1:] = (self.after * scales[..., None, :]) @ self.before
         return channels
 
-    def flips(self, noises: tuple[int, ...]) -> list[np.ndarray]:
+    def flips(self, noises: tuple[float, ...]) -> list[np.ndarray]:
         """The probabilities of I, X, Y and Z at the first multiple, and from each to the next."""
         scales = [self.scales * self.added ** noises[0]]
-        scales += [self.added ** int(step) for step in np.diff(noises)]
+        scales += [self.added**step for step in np.diff(noises)]
         found = (_probabilities(own) for own in scales)
         return [np.where(own > _ROUNDING, own, 0.0) for own in found]
 

@@ -47,7 +47,9 @@ class Counts(NamedTuple):
 
 
 def target_error(request: Request) -> float:
-    return request.reading.precision / 2 or request.reading.slope_error or _EXACT_TARGET
+    """The Trotter error to aim for, before signed weights magnify it."""
+    reading = request.reading
+    return (reading.precision / 2 or reading.slope_error or _EXACT_TARGET) / reading.magnification
 
 
 def exposure_of(layers: Layers, count: float, request: Request) -> Exposure:
@@ -92,7 +94,8 @@ def _choose(layers: Layers, request: Request) -> Counts:
         scheme, error = _least_with_noise(errors, schemes, layers, request)
     else:
         scheme, error = _first_within(errors, schemes, target)
-    is_traded = is_noisy(request) and not given and error <= _MOST_TRADED
+    most_traded = _MOST_TRADED / reading.magnification
+    is_traded = is_noisy(request) and not given and error <= most_traded
     too_large = reading.precision or 30 * _EXACT_TARGET
     if len(fitting) < len(options) and error > too_large and not is_traded:
         raise _too_much_work(
@@ -109,7 +112,7 @@ def _choose(layers: Layers, request: Request) -> Counts:
     doubts = np.zeros(len(scheme.runs.runs))
     if exact and len(scheme.counts) > 1:
         doubts = _doubts(errors, scheme, error)
-    return Counts(scheme, error, doubts, is_traded and error <= _MOST_TRADED)
+    return Counts(scheme, error, doubts, is_traded and error <= most_traded)
 
 
 def _candidates(exact: bool, signed: bool) -> Iterator[tuple[int, ...]]:
@@ -156,7 +159,7 @@ def _least_with_noise(
         count = sum(weight * run.steps for run, weight in runs)
         others = device_error(exposure_of(layers, count, request), request)
         others += cost_of_shots(runs.total, request)
-        allowed = min(least - others, max(_MOST_TRADED, target))
+        allowed = min(least - others, max(_MOST_TRADED / request.reading.magnification, target))
         if errors.at_least(scheme, allowed) > allowed:
             continue
         if (error := errors.estimate(scheme)) <= allowed:
@@ -177,6 +180,7 @@ def _with_added_noise(errors: StepError, scheme: Scheme, request: Request) -> tu
         noisy = Scheme(scheme.counts, noises, at_finest)
         # Each further run also takes as many circuits as the first.
         cost = cost_of_shots(noisy.runs.total, request) + len(noises) * reading.precision / 20
+        cost /= reading.magnification
         if errors.at_least(noisy, focus=focus) + cost >= least:
             continue
         if (error := errors.estimate(noisy, focus)) + cost < least:

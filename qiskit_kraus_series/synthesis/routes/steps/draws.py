@@ -90,7 +90,7 @@ def _stepped(
 
 
 def _chances(
-    site: Block, spans: np.ndarray, noises: tuple[int, ...], request: Request
+    site: Block, spans: np.ndarray, noises: tuple[float, ...], request: Request
 ) -> tuple[Template, Chances]:
     """The gates of one visit to a site, and what is drawn for them."""
     points = np.arange(len(request.at))

@@ -20,7 +20,7 @@ from ..route import Estimate, Route
 from .circuits import build_steps
 from .counts import choose_counts, exposure_of, target_error
 from .draws import build_drawn
-from .ways import Layers, Way, lay_out
+from .ways import Layers, Way, lay_out, sensitivity
 
 _FEW_STEPS = 4
 _SIGNED_WEIGHT = 2.0
@@ -47,17 +47,20 @@ def _estimate(way: Way, block: Block, request: Request) -> Estimate:
     layers = lay_out(block, request, way)
     assert layers is not None
     count, precision = _likely_count(layers, request.deciding), request.reading.precision
-    bias, weight, numbers = target_error(request), 1.0, 4000.0 * block.num_qubits
+    # Routes are compared by their errors in the result, after any magnification.
+    bias = target_error(request) * request.reading.magnification
+    weight, numbers = 1.0, 4000.0 * block.num_qubits
     if layers.drawn is not None:
         draws, most = precision**-2, limits.DRAWS if layers.resets else limits.TERMS / 4
         numbers *= max(min(draws, most) / 10, 1)
         if DRAWS_PER_SHOT * draws > most:
             bias += 0.5 / np.sqrt(most)
+    excess = layers.excess * sensitivity(request)
     if way is Way.ALL and request.options.weight_one:
-        bias += min(layers.excess, 0.25)
+        bias += min(excess, 0.25)
     elif way is Way.ALL:
         weight = _SIGNED_WEIGHT
-        bias = max(bias, min(layers.excess**3, 0.05))
+        bias = max(bias, min(excess**3, 0.05))
     return Estimate(
         gates=layers.gates(count),
         ancillas=sum(map(len, layers.with_ancillas.values())),

@@ -108,6 +108,17 @@ def lay_out(block: Block, request: Request, way: Way) -> Layers | None:
     return Layers([*ordered[:number], list(drawn), *ordered[number:]], number, [*drawn.values()])
 
 
+def sensitivity(request: Request) -> float:
+    """How much more the dephasing of drawn resets counts here than for a string on two sites.
+
+    It adds up over a string's sites, which speaks for ancillas. Where there can be none, the draws
+    must stay, and ``step_error`` tells what they cost.
+    """
+    if request.room <= 0 or request.options.max_ancillas == 0:
+        return 1.0
+    return max(request.reading.string_weight / 2, 1.0) * request.reading.magnification
+
+
 def _ordered(layers: list[list[Block]]) -> list[list[Block]]:
     """The two dearest layers innermost and outermost, where each is applied once in a step."""
     layers = sorted(layers, key=lambda layer: sum(map(part_gates, layer)), reverse=True)
@@ -143,7 +154,8 @@ def _drawn_sites(block: Block, request: Request, way: Way) -> dict[Block, Site]:
         return {}
     sites = _sites(block, request)
     sites = {part: site for part, site in sites.items() if may_reset or not site.resets}
-    unsigned = {part: site for part, site in sites.items() if site.excess < reading.precision / 20}
+    negligible = reading.precision / 20 / sensitivity(request)
+    unsigned = {part: site for part, site in sites.items() if site.excess < negligible}
     if way is Way.UNSIGNED:
         return unsigned
     signed = [part.qubits[0] for part in sites if part not in unsigned]
