@@ -31,11 +31,13 @@ class Action(NamedTuple):
     """A gate's ``operation``, or else a channel's operators as ``kraus[operator, row, column]``.
 
     For the methods that need no operators beforehand, the operation may be an ``OpenChoice``.
+    The channels in the Trotter steps of one evolution share a number in ``evolution``.
     """
 
     operation: Any
     wires: tuple[int, ...]
     kraus: np.ndarray | None = None
+    evolution: int | None = None
 
     @property
     def name(self) -> str | None:
@@ -96,7 +98,7 @@ def read_actions(
         elif name == CHANNELS:
             choice, channels = item.operation.params[-1], Channels.read(item.operation)
             point = choices.get(choice, choice)
-            actions += _in_a_row(channels, needed_channels[position], point, wires)
+            actions += _in_a_row(channels, needed_channels[position], point, wires, position)
         elif name in NOISE_INSTRUCTIONS:
             kraus = kraus_operators(item.operation)
             if not _is_identity(kraus):
@@ -131,7 +133,11 @@ def _needed_channels(circuit: QuantumCircuit, observed: Iterable[int]) -> dict[i
 
 
 def _in_a_row(
-    channels: Channels, numbers: list[int], point: float | Parameter, wires: tuple[int, ...]
+    channels: Channels,
+    numbers: list[int],
+    point: float | Parameter,
+    wires: tuple[int, ...],
+    evolution: int,
 ) -> Iterator[Action]:
     """Equal channels share their operators, or their open choice."""
     known: dict[tuple[int, bytes], Action] = {}
@@ -146,8 +152,9 @@ def _in_a_row(
                 known[key] = Action(None, (), _without_zeros(table[choices[round(point)]]))
         by_visit.append(known[key])
     for visit, qubits in zip(channels.visits[numbers].tolist(), channels.qubits[numbers].tolist()):
-        operation, _, kraus = by_visit[visit]
-        yield Action(operation, tuple([wires[qubit] for qubit in qubits if qubit >= 0]), kraus)
+        operation, _, kraus, _ = by_visit[visit]
+        own_wires = tuple([wires[qubit] for qubit in qubits if qubit >= 0])
+        yield Action(operation, own_wires, kraus, evolution)
 
 
 def _without_zeros(kraus: np.ndarray) -> np.ndarray:

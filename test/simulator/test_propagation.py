@@ -44,9 +44,9 @@ def walked(monkeypatch):
     """The word of each walk."""
     words, original = [], walk.Course.walk
 
-    def spy(course, word, *arguments):
+    def spy(course, word, *arguments, **options):
         words.append(word)
-        return original(course, word, *arguments)
+        return original(course, word, *arguments, **options)
 
     monkeypatch.setattr(walk.Course, "walk", spy)
     return words

@@ -32,6 +32,18 @@ _TRIAL_WORK = 0.06 * PER_SECOND
 """What is spent on estimating work: at least so much, and at most so much for each word."""
 _WORK_POWER = 1.5
 """Work grows about as this power of 1 over the error."""
+_RECHECK_WORK = 0.5 * PER_SECOND
+"""Walks without the discount may take so much more work than those with it.
+
+More work narrows the error after entangling gates, and is spent on every value in doubt.
+"""
+_FORECAST_WORK = 0.5 * PER_SECOND
+"""After this work on one value, it is refused as soon as it cannot be expected to converge."""
+_HOPE = 1.5
+"""The dropped norm falls as a power of the count of strings, which may yet grow by this factor.
+
+A smaller factor risks refusing what would converge, and a larger one refuses later.
+"""
 
 
 class Tolerance(NamedTuple):
@@ -48,11 +60,20 @@ class Tolerance(NamedTuple):
 
 
 class Settled(NamedTuple):
-    """The last walk, its error, and the work of all walks."""
+    """The walks so far, the likely error of the last, and the work of those with the discount.
 
-    walk: Walk
+    ``doubt`` is the error if long strings have large values. It counts in the error that is
+    reported, but it is often far too large, and so no value is refused for it.
+    """
+
+    walks: list[Walk]
     error: float
+    doubt: float
     work: float
+
+    @property
+    def walk(self) -> Walk:
+        return self.walks[-1]
 
 
 def propagate(
@@ -66,12 +87,15 @@ def propagate(
         alike = known[course.likeness(word)]
         settled = next((one for one in alike if course.repeats(word, one.walk)), None)
         if settled is None:
-            settled = _settle(course, word, tolerance.aim, limits.STRING_WORK, watch)
-            if settled is None or settled.error > tolerance.most:
-                raise _not_converged(settled, tolerance)
+            settled = _settle(course, word, tolerance, limits.STRING_WORK, watch)
+            if settled is None:
+                raise _not_converged("reaches no bound on its error", tolerance)
+            if settled.error > tolerance.most:
+                raise _not_converged(f"reaches an error of {min(settled.error, 1):.3g}", tolerance)
+            settled = _recheck(course, word, settled, tolerance.aim, watch)
             alike.append(settled)
         values[number] = settled.walk.value
-        error = max(error, settled.error)
+        error = max(error, settled.error, settled.doubt)
     return values, error
 
 
@@ -85,7 +109,7 @@ def propagation_work(
     # Two words are enough for the two kinds of site in a chain.
     while waiting and len(tried) < 2:
         word = waiting.pop(0)
-        settled = _settle(course, word, tolerance.aim, patience / 2, Watch())
+        settled = _settle(course, word, tolerance, patience / 2, Watch())
         if settled is None:
             tried.append(PER_SECOND)
             continue
@@ -108,28 +132,72 @@ def _from_the_middle(words: Sequence[Word]) -> list[int]:
 
 
 def _settle(
-    course: Course, word: Word, aim: float, most_work: float, watch: Watch
+    course: Course, word: Word, tolerance: Tolerance, most_work: float, watch: Watch
 ) -> Settled | None:
-    """As close to the aim as the limits allow; ``None`` if they allow no walk at all."""
-    threshold = _FIRST_THRESHOLD
+    """As close to the aim as ``most_work`` allows; ``None`` if it allows no walk at all."""
     walks: list[Walk] = []
     settled, work = None, 0.0
-    while (walk := course.walk(word, threshold, most_work - work, watch)) is not None:
+    threshold: float | None = _FIRST_THRESHOLD
+    while threshold:
+        walk = course.walk(word, threshold, most_work - work, watch, discounts=True)
+        if walk is None:
+            break
         walks.append(walk)
         work += walk.work
-        settled = Settled(walk, _error(walks, threshold), work)
-        if settled.error <= (aim if work < _PATIENCE else 2 * aim):
+        error = _error(walks)
+        settled = Settled(list(walks), error, _doubt(walks, course.is_quench), work)
+        if error <= (tolerance.aim if work < _PATIENCE else 2 * tolerance.aim):
             break
-        factor = _next_factor(walk, settled.error / aim)
-        # The strings grow about as the 3/4 power of 1 over the threshold.
-        growth = factor**0.75
-        is_large = walk.size > _FEW_STRINGS
-        if is_large and (
-            work + growth * walk.work > most_work or growth * walk.size > 2 * limits.STRINGS
-        ):
-            break
-        threshold /= factor
+        if (best := _best_error(walks, work)) > tolerance.most:
+            raise _not_converged(f"would keep an error of {min(best, 1):.2g} or more", tolerance)
+        threshold = _next_threshold(walk, error / tolerance.aim, most_work - work)
     return settled
+
+
+def _recheck(course: Course, word: Word, settled: Settled, aim: float, watch: Watch) -> Settled:
+    """Walk without the discount, which keeps long strings, while they leave the value in doubt."""
+    if settled.doubt <= max(aim, settled.error):
+        return settled
+    walks, last = list(settled.walks), settled.walk
+    work_left = min(settled.work + _RECHECK_WORK, limits.STRING_WORK - settled.work)
+    # At first it drops strings of about the full size that the last walk dropped.
+    threshold: float | None = min(last.threshold * last.full_norm / last.dropped, _FIRST_THRESHOLD)
+    while threshold and settled.doubt > aim:
+        walk = course.walk(word, threshold, work_left, watch, discounts=False)
+        if walk is None:
+            break
+        walks.append(walk)
+        doubt = _doubt(walks, is_quench=False)
+        if doubt < settled.doubt:
+            settled = Settled(list(walks), doubt, doubt, settled.work)
+        work_left -= walk.work
+        threshold = _next_threshold(walk, doubt / aim, work_left)
+    return settled
+
+
+def _next_threshold(walk: Walk, missing: float, work_left: float) -> float | None:
+    """For an error that is ``missing`` times the aim; ``None`` if that walk would not fit."""
+    factor = _next_factor(walk, missing)
+    # The strings grow about as the 3/4 power of 1 over the threshold.
+    growth = factor**0.75
+    is_too_large = growth * walk.work > work_left or growth * walk.size > 2 * limits.STRINGS
+    return None if walk.size > _FEW_STRINGS and is_too_large else walk.threshold / factor
+
+
+def _best_error(walks: list[Walk], work: float) -> float:
+    """A hopeful forecast of the error at the limits, from how the last two walks grew.
+
+    It is 0 while walks are cheap: a small sum of strings may yet turn out to be complete.
+    """
+    if len(walks) < 2 or work < _FORECAST_WORK:
+        return 0.0
+    before, last = walks[-2:]
+    if last.size < max(2 * before.size, _FEW_STRINGS) or last.work <= before.work:
+        return 0.0
+    power = np.log(before.dropped / last.dropped) / np.log(last.size / before.size)
+    # The difference leaves out the overhead, which does not grow with the strings.
+    growth = min(limits.STRINGS / last.size, limits.STRING_WORK / (last.work - before.work))
+    return _LEAST_SHARES[-1] * last.dropped / growth ** (_HOPE * max(power, 0.0))
 
 
 def _next_factor(walk: Walk, missing: float) -> float:
@@ -139,7 +207,7 @@ def _next_factor(walk: Walk, missing: float) -> float:
     return float(np.clip(1.3 * missing**1.5, 2.0, 5.0))
 
 
-def _error(walks: list[Walk], threshold: float) -> float:
+def _error(walks: list[Walk]) -> float:
     """That of the last walk.
 
     How much was dropped is known. How much of that shows in the value is seen on the two walks
@@ -153,18 +221,39 @@ def _error(walks: list[Walk], threshold: float) -> float:
     if last.size < _FEW_STRINGS:
         shares.append(_SHARE_OF_FEW)
     # A weak coupling may have stayed below the threshold at every transfer.
-    unseen = min(threshold * last.depth / 2, last.dropped)
+    unseen = min(last.threshold * last.depth / 2, last.dropped)
     return max(max(shares) * last.dropped, _GUESS_SHARE * abs(last.guess), unseen, last.lost)
 
 
-def _not_converged(settled: Settled | None, tolerance: Tolerance) -> KrausSeriesError:
-    reached = "no value"
-    if settled is not None:
-        reached = f"an error of {min(settled.error, 1):.3g}, where {tolerance.most:.3g} is allowed"
+def _doubt(walks: list[Walk], is_quench: bool) -> float:
+    """What the last walk may miss if its long strings have large values after all.
+
+    In a quench, long strings thin out as the threshold falls, and comparing walks tells what they
+    are worth. Only a part of their norm that does not thin out has never been put to that test.
+    """
+    last = walks[-1]
+    if last.full_sizes < _ROUNDING:
+        return 0.0
+    if not is_quench:
+        # In a cat state, the values of many strings add up to more than their norm.
+        shares = [abs(w.value - last.value) / max(w.full_norm, _ROUNDING) for w in walks[-3:-1]]
+        doubt = max(max([1.0, *shares]) * last.full_norm, *(walk.damped_norm for walk in walks))
+        if last.size < _FEW_STRINGS or doubt > last.full_sizes:
+            doubt = last.full_sizes
+        return min(doubt + abs(last.guess), 1 + abs(last.value))
+    if len(walks) == 1 or last.dropped >= walks[-2].dropped:
+        return last.full_norm
+    # The square of the full norm, continued in a straight line to a discounted norm of 0.
+    ratio = last.dropped / walks[-2].dropped
+    left = (last.full_norm**2 - ratio * walks[-2].full_norm ** 2) / (1 - ratio)
+    return min(max(left, 0.0) ** 0.5, last.full_norm)
+
+
+def _not_converged(outcome: str, tolerance: Tolerance) -> KrausSeriesError:
     return KrausSeriesError(
         "This is one for a device: the default simulator cannot hold a light cone exactly, and "
         f"its Pauli strings do not converge. Within the limit of {limits.STRINGS:,} strings and "
-        f"about {duration(limits.STRING_WORK)} for each value, a circuit reaches {reached}. "
-        "Wrap a device's Sampler; or rehearse with a shorter time, fewer sites, observables on "
-        "fewer qubits or a coarser precision."
+        f"about {duration(limits.STRING_WORK)} for each value, a circuit {outcome}, where "
+        f"{tolerance.most:.3g} is allowed. Wrap a device's Sampler; or rehearse with a shorter "
+        "time, fewer sites, observables on fewer qubits or a coarser precision."
     )

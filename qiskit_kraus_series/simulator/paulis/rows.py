@@ -16,7 +16,7 @@ from ..work import Watch
 from .convergence import Tolerance, propagate, propagation_work
 from .dense import Sweep
 from .network import Outline, in_light_cone
-from .walk import Course, find_long_words
+from .walk import Course, find_long_words, is_quench
 
 TRANSFERS = "transfers"
 PROPAGATION = "propagation"
@@ -49,6 +49,7 @@ class PauliRun:
         _check_widths(actions)
         self._outline = Outline(actions, observed)
         self._long_words = find_long_words(actions, words) if method == PROPAGATION else set()
+        self._is_quench = method == PROPAGATION and is_quench(actions)
         self._cases = _cases(columns, self._outline.parameters)
 
     def values(self, watch: Watch) -> Iterator[tuple[np.ndarray | slice, np.ndarray, float]]:
@@ -61,7 +62,7 @@ class PauliRun:
                 sweep = sweep or Sweep(network, self._words)
                 values, error = sweep.values(network, watch), 0.0
             else:
-                course = Course(network, self._long_words)
+                course = Course(network, self._long_words, self._is_quench)
                 values, error = propagate(course, self._words, self._tolerance, watch)
             yield rows, values[None], error
 
@@ -73,7 +74,7 @@ class PauliRun:
         if self._method == TRANSFERS:
             work = Sweep(network, self._words).work
         else:
-            course = Course(network, self._long_words)
+            course = Course(network, self._long_words, self._is_quench)
             work = propagation_work(course, self._words, self._tolerance, patience)
         return (work + self._outline.work) * len(self._cases)
 

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Sequence
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -35,10 +36,14 @@ class TooManyStrings(Exception):
 
 
 class Crossing(NamedTuple):
-    """The work of one transfer; and the dropped strings' sizes, squares and likely value."""
+    """The work of one transfer, and sums over the strings that it dropped.
+
+    Those called ``full`` are taken without the discount on long strings.
+    """
 
     work: float
-    dropped_sizes: float
+    full_sizes: float
+    full_squares: float
     dropped_squares: float
     dropped_value: float
 
@@ -81,14 +86,15 @@ class Strings:
 
     def lengths(self) -> np.ndarray:
         """For each string, the count of slots on which it acts."""
-        low_bits = np.uint64(0x5555_5555_5555_5555)
-        counts = [np.bitwise_count((keys | keys >> 1) & low_bits) for keys in self._keys]
-        return np.sum(counts, axis=0, dtype=int)
+        return _lengths(self._keys)
 
-    def cross(self, matrix: np.ndarray, slots: Sequence[int], threshold: float) -> Crossing:
+    def cross(
+        self, matrix: np.ndarray, slots: Sequence[int], threshold: float, discount: float
+    ) -> Crossing:
         """Go back through ``matrix[string after, string before]``, and drop what comes out small.
 
-        The states of the slots must be those before the transfer.
+        The states of the slots must be those before the transfer. The coefficients hold a factor
+        of ``discount`` for each letter.
         """
         self._make_room(max(slots))
         masks = [np.uint64(0)] * len(self._keys)
@@ -110,7 +116,7 @@ class Strings:
         table = _as_table(self.coefficients.take(touched), family_of, members, shape)
         local_state = tensor([self._states[slot] for slot in slots])
         room = limits.STRINGS - len(untouched)
-        mixed = _mix(table, matrix, local_state, threshold, room)
+        mixed = _mix(table, matrix, local_state, threshold, room, discount=discount)
 
         kept = _take(families, mixed.places >> 2 * len(slots))
         _write(kept, slots, mixed.places & (len(matrix) - 1))
@@ -120,8 +126,14 @@ class Strings:
         per_key = 5e4 + 5 * len(is_touched) + 40 * len(touched)
         work = 8e4 + len(self._keys) * per_key + 4 * shape[0] * shape[1]
         rounding = float(np.finfo(table.dtype).eps)
+        lengths = _lengths(families)
+        undo = (discount ** -np.arange(lengths.max(initial=0) + 1)).take(lengths)
         return Crossing(
-            work, mixed.dropped_sizes + rounding, mixed.dropped_squares + rounding**2, dropped_value
+            work=work,
+            full_sizes=float(mixed.full_sizes @ undo) + rounding,
+            full_squares=float(mixed.full_squares @ undo**2) + rounding**2,
+            dropped_squares=mixed.dropped_squares + rounding**2,
+            dropped_value=dropped_value,
         )
 
     def _make_room(self, slot: int) -> None:
@@ -146,24 +158,35 @@ class Strings:
 
 
 class _Mixed(NamedTuple):
-    """What is kept, with its places in the flattened table; and by family, what is dropped."""
+    """What is kept, with its places in the flattened table; and by family, what is dropped.
+
+    In the ``full`` sums, the discount is undone on the slots of the transfer only.
+    """
 
     places: np.ndarray
     coefficients: np.ndarray
     dropped_values: np.ndarray
-    dropped_sizes: float
+    full_sizes: np.ndarray
+    full_squares: np.ndarray
     dropped_squares: float
 
 
 def _mix(
-    table: np.ndarray, matrix: np.ndarray, local_state: np.ndarray, threshold: float, room: int
+    table: np.ndarray,
+    matrix: np.ndarray,
+    local_state: np.ndarray,
+    threshold: float,
+    room: int,
+    *,
+    discount: float,
 ) -> _Mixed:
     """The product of ``table[family, member]`` and the matrix, a block of families at a time."""
     num_families, num_members = table.shape
     matrix, local_state = matrix.astype(table.dtype), local_state.astype(table.dtype)
     places, coefficients = [np.zeros(0, dtype=np.intp)], [np.zeros(0, dtype=table.dtype)]
-    dropped_values, dropped_sizes, dropped_squares = np.empty(num_families), 0.0, 0.0
-    ones = np.ones(num_members, dtype=table.dtype)
+    dropped_values, full_sizes, full_squares = np.empty((3, num_families))
+    dropped_squares = 0.0
+    undo, undo_squared = _without_discount(num_members, discount, table.dtype)
     block_size = max(_BLOCK_ENTRIES // num_members, 512)
     for start in range(0, num_families, block_size):
         rows = slice(start, start + block_size)
@@ -177,16 +200,33 @@ def _mix(
         places.append(large + start * num_members)
         coefficients.append(flat.take(large))
         flat[large] = sizes[large] = 0.0
-        dropped_sizes += float((sizes.reshape(block.shape) @ ones).sum())
+        full_sizes[rows] = sizes.reshape(block.shape) @ undo
+        full_squares[rows] = np.square(sizes, out=sizes).reshape(block.shape) @ undo_squared
         dropped_values[rows] = flat.reshape(block.shape) @ local_state
         dropped_squares += float(flat @ flat)
     return _Mixed(
         np.concatenate(places),
         np.concatenate(coefficients),
         dropped_values,
-        dropped_sizes,
+        full_sizes,
+        full_squares,
         dropped_squares,
     )
+
+
+@cache
+def _without_discount(num_members: int, discount: float, dtype: np.dtype) -> np.ndarray:
+    """For each string on a transfer's slots, the factor that undoes its discount and its square."""
+    factors = discount ** -_lengths([np.arange(num_members, dtype=np.uint64)])
+    return np.array([factors, factors**2], dtype=dtype)
+
+
+def _lengths(strings: _Keys) -> np.ndarray:
+    low_bits = np.uint64(0x5555_5555_5555_5555)
+    lengths = np.zeros(len(strings[0]), dtype=np.intp)
+    for keys in strings:
+        lengths += np.bitwise_count((keys | keys >> 1) & low_bits)
+    return lengths
 
 
 def _as_table(

@@ -9,6 +9,7 @@ from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
+from scipy.cluster.hierarchy import DisjointSet
 
 from ...systems.observables import Word
 from ..actions import Action, wires_of
@@ -25,6 +26,14 @@ _LOOKED_THROUGH = 5000
 """A sum of more strings has spread too thinly to grow one that is long and large."""
 _LIKE_STATES = 0.02
 """Guessed states that differ by less value the dropped strings alike."""
+_SMALL_GROUP = 4
+"""Entangled groups of so many wires, such as dimers, act much like the sites of a product state.
+
+The size is a choice: a larger one trusts the discount in more states, and a smaller one widens more
+error estimates.
+"""
+_FEW_NEIGHBORS = 6
+"""As on a cubic lattice. Around a central spin, strings grow long at once and return together."""
 
 
 class _LongString(Exception):
@@ -46,15 +55,23 @@ class Walk(NamedTuple):
         value: That of the kept strings, plus the ``guess``.
         guess: The value of the dropped strings in a product of guessed states.
         dropped: Their norm. It adds up in full on the same wires, where signs may repeat.
-        lost: An error that their norm does not show. After a long and large string it is the sum
+        full_norm: The norm of the dropped strings without the discount on long ones.
+        full_sizes: The sum of their sizes without that discount, which bounds their value.
+        damped_norm: The largest norm that long strings had when they met loss. Loss turns Z partly
+            into I, so it can shrink the norm of a long string by far more than its value.
+        lost: An error that no norm shows. After a long and large string it is the sum
             of their sizes; or else that of all strings, where half of the norm had been dropped.
         depth: The most transfers on any wire.
         size: The most strings at any time.
     """
 
+    threshold: float
     value: float
     guess: float
     dropped: float
+    full_norm: float
+    full_sizes: float
+    damped_norm: float
     lost: float
     depth: int
     size: int
@@ -66,11 +83,13 @@ class Course:
     """A network as a walk meets it: from the end, and with each wire's start in its first transfer.
 
     The state of a wire is guessed by running the circuit with all correlations left out.
-    ``long_words`` are those that :func:`find_long_words` gives.
+    ``long_words`` are those that :func:`find_long_words` gives, and ``is_quench`` is what
+    :func:`is_quench` says.
     """
 
-    def __init__(self, network: Network, long_words: Collection[Word]) -> None:
+    def __init__(self, network: Network, long_words: Collection[Word], is_quench: bool) -> None:
         self._long_words = long_words
+        self.is_quench = is_quench
         self.transfers = network.transfers
         self.last: dict[int, int] = {}
         self.final_states = dict(network.starts)
@@ -98,10 +117,12 @@ class Course:
         ends = tuple((letter, self.kinds[self.last[wire]]) for wire, letter in word)
         return word in self._long_words, ends
 
-    def walk(self, word: Word, threshold: float, most_work: float, watch: Watch) -> Walk | None:
+    def walk(
+        self, word: Word, threshold: float, most_work: float, watch: Watch, *, discounts: bool
+    ) -> Walk | None:
         """``None`` if it takes too many strings, or more than ``most_work``."""
         try:
-            if word not in self._long_words:
+            if discounts and word not in self._long_words:
                 with suppress(_LongString):
                     return self._walk(word, threshold, most_work, watch, _DISCOUNT)
             return self._walk(word, threshold, most_work, watch, 1.0)
@@ -135,23 +156,29 @@ class Course:
         front = _Front(self, word)
         stops: list[_Stop] = []
         norms: dict[tuple[int, ...], float] = defaultdict(float)
-        guess, dropped_sizes, work, size = 0.0, 0.0, 0.0, 0
-        share_kept, lost = 1.0, 0.0
+        full_norms: dict[tuple[int, ...], float] = defaultdict(float)
+        guess, full_sizes, work, size = 0.0, 0.0, 0.0, 0
+        share_kept, lost, damped_norm = 1.0, 0.0, 0.0
         for number, slots in front:
             for slot, state in zip(slots, self.states[number]):
                 strings.set_state(slot, state / scales)
             before = strings.snapshot()
-            crossing = strings.cross(self._matrix(number, discount), slots, threshold)
-            if discount < 1 and _has_long_string(strings, discount, unit):
-                raise _LongString
+            crossing = strings.cross(self._matrix(number, discount), slots, threshold, discount)
+            wires, matrix, _ = self.transfers[number]
+            if len(long_sizes := _long_sizes(strings, discount, unit)):
+                if discount < 1 and long_sizes.max() > _LARGE:
+                    raise _LongString
+                if matrix[1:, 0].any():
+                    damped_norm = max(damped_norm, float(np.linalg.norm(long_sizes)))
             if share_kept > 0.5:
                 squares = float(before.coefficients @ before.coefficients)
                 share_kept *= 1 - crossing.dropped_squares / max(squares, crossing.dropped_squares)
                 if share_kept <= 0.5:
                     lost = unit * float(np.abs(before.coefficients) @ discount ** -before.lengths())
             guess += unit * crossing.dropped_value
-            dropped_sizes += crossing.dropped_sizes
-            norms[self.transfers[number].wires] += crossing.dropped_squares**0.5
+            full_sizes += unit * crossing.full_sizes
+            norms[wires] += crossing.dropped_squares**0.5
+            full_norms[wires] += unit * crossing.full_squares**0.5
             size = max(size, len(strings.coefficients))
             work += crossing.work
             watch.did(crossing.work)
@@ -161,10 +188,14 @@ class Course:
             front.leave(number, stops[-1].occupied)
         visits = Counter(wire for stop in stops for wire in self.transfers[stop.number].wires)
         return Walk(
+            threshold=threshold,
             value=unit * float(strings.coefficients.sum(dtype=float)) + guess,
             guess=guess,
             dropped=float(np.linalg.norm(list(norms.values()))),
-            lost=min(lost if discount < 1 else dropped_sizes, 1.0),
+            full_norm=float(np.linalg.norm(list(full_norms.values()))),
+            full_sizes=full_sizes,
+            damped_norm=damped_norm,
+            lost=min(lost if discount < 1 else full_sizes, 1.0),
             depth=max(visits.values(), default=0),
             size=size,
             work=work,
@@ -202,13 +233,34 @@ def find_long_words(actions: Sequence[Action], words: Sequence[Word]) -> set[Wor
     return found
 
 
-def _has_long_string(strings: Strings, discount: float, unit: float) -> bool:
-    """Whether one is long and large, as when gates spread an observable over a cat state."""
+def is_quench(actions: Sequence[Action]) -> bool:
+    """Whether this is one evolution of a lattice, with other gates only on small groups of wires.
+
+    In any other circuit, one part may undo what another did and make long strings short again.
+    """
+    coupling = [action for action in actions if len(action.wires) > 1]
+    counts = Counter(action.evolution for action in coupling if action.evolution is not None)
+    longest = max(counts, key=counts.__getitem__, default=-1)
+    others = {action.wires for action in coupling if action.evolution != longest}
+    groups = DisjointSet(wire for wires in others for wire in wires)
+    for first, *rest in others:
+        for wire in rest:
+            groups.merge(first, wire)
+    neighbors: dict[int, set[int]] = defaultdict(set)
+    for wires in {action.wires for action in coupling if action.evolution == longest}:
+        for wire in wires:
+            neighbors[wire].update(other for other in wires if other != wire)
+    is_lattice = all(len(others) <= _FEW_NEIGHBORS for others in neighbors.values())
+    return is_lattice and all(len(group) <= _SMALL_GROUP for group in groups.subsets())
+
+
+def _long_sizes(strings: Strings, discount: float, unit: float) -> np.ndarray:
+    """The full sizes of long strings, as when gates spread an observable over a cat state."""
     if len(strings.coefficients) > _LOOKED_THROUGH or strings.occupied().bit_count() <= _LONG:
-        return False
+        return np.zeros(0)
     lengths = strings.lengths()
-    sizes = unit * np.abs(strings.coefficients) / discount**lengths
-    return bool(((lengths > _LONG) & (sizes > _LARGE)).any())
+    is_long = lengths > _LONG
+    return unit * np.abs(strings.coefficients[is_long]) / discount ** lengths[is_long]
 
 
 def _scales(discount: float) -> np.ndarray:
