@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -15,8 +15,10 @@ from .curves.experiments import Experiment, total_of
 from .curves.interpolation import Interpolation, Interpolator
 from .curves.regression import Regression
 from .curves.resolvent import Transform, transform
+from .curves.small_values import aims_to_be_exact, warn_if_hidden
 from .exceptions import InputError
 from .execution.job import result_of
+from .series.truncation import NEGLIGIBLE
 from .simulation import read_bound, wrapped
 from .synthesis.evolution import KrausSeriesEvolution
 from .systems.memory.checks import NO_REGRESSION, check_markovian
@@ -29,6 +31,9 @@ if TYPE_CHECKING:
 
 _EXACT_TOLERANCE = 1e-11
 """A weakly driven system's whole spectrum is far below the norms of the operators."""
+_FAINT = 1e-5
+"""Light below this intensity, for operators of norm 1, has a spectrum of about its square, which
+the smallest eigenvalues of the steady state decide."""
 _SHARE_OF_PRECISION = 0.01
 _NUMBERS_PER_FREQUENCY = 16
 
@@ -131,6 +136,10 @@ def spectrum(
         settles=True,
         dry_run=dry_run,
     )
+    scales = regression.scales
+    is_faint = aims_to_be_exact(asked) and 0 < scales.typical < _FAINT * regression.norm
+    if is_faint:
+        regression = regression.for_small_values()
     evolving = regression.evolving(np.zeros(1))
     tolerance = max(_SHARE_OF_PRECISION * (asked.precision or 0), _EXACT_TOLERANCE)
     found = transform(blocks_of(evolving), regression.later, frequencies, tolerance)
@@ -141,6 +150,8 @@ def spectrum(
         dilation = "stinespring" if is_whole else "auto"
         synthesis = KrausSeriesEvolution(tolerance=_EXACT_TOLERANCE, dilation=dilation)
     experiments = _experiments(regression, evolving, curve, curve.synthesis(synthesis))
+    keeps_projectors = is_faint and regression.problem.keeps_unitaries
+    experiments = [replace(own, keeps_projectors=keeps_projectors) for own in experiments]
     pubs = [experiment.pub for experiment in experiments]
     if dry_run:
         return estimator._plan_of_run(pubs, precision)
@@ -153,6 +164,10 @@ def spectrum(
     values, areas = np.split(values, [len(frequencies)])
     stds, area_stds = np.split(np.sqrt(variances), [len(frequencies)])
     areas, area_stds = (2 * np.pi / curve.unit * own for own in (areas, area_stds))
+    if is_faint:
+        error = scales.passing * metadata["truncation_error"]
+        error += NEGLIGIBLE * curve.magnification * (scales.passing if keeps_projectors else 1)
+        warn_if_hidden(np.abs(values).max(), error * regression.norm)
     rounding = 1e-9 * np.abs(areas).max()
     deltas = [
         (float(line), float(area), float(std))

@@ -76,15 +76,16 @@ def resolve_small_values(
 
     ``run_again`` takes the numbers of the rows, and the settings to run them with.
     """
-    if not _aims_to_be_exact(interpolator) or _is_approximate(first):
+    if not aims_to_be_exact(interpolator) or _is_approximate(first):
         return first
     sizes = scales.sizes(first)
-    floor = scales.passing * first.metadata["truncation_error"] + _LIGHTEST_EIGENVALUE
+    error = first.metadata["truncation_error"]
+    # An error past the tolerance comes from the input's digits, and a second run would keep it.
+    floor = scales.passing * min(error, DEFAULT_TOLERANCE) + _LIGHTEST_EIGENVALUE
     (small,) = np.nonzero(rows & (scales.norms > 0) & (floor > _DOUBTFUL * sizes))
     if not len(small):
         return first
     found, rounding, zero = first, NEGLIGIBLE, 10 * NEGLIGIBLE
-    error = first.metadata["truncation_error"]
     if all(block.num_qubits <= _MOST_QUBITS for block in blocks_of(system)):
         needed = _AIM * (sizes[small].min() - floor) / max(scales.passing, ZERO)
         tolerance = min(max(needed, NEGLIGIBLE), interpolator.synthesis.tolerance)
@@ -102,19 +103,24 @@ def resolve_small_values(
     floor = scales.passing * (error + NEGLIGIBLE) + rounding
     sizes, norms = scales.sizes(found)[small], scales.norms[small]
     is_nonzero = (sizes > zero) | (scales.typical > 0)
-    is_hidden = scales.are_counts[small] & is_nonzero & (floor > _HIDDEN * sizes)
-    if is_hidden.any():
-        row = is_hidden.argmax()
-        warnings.warn(
-            f"Values of about {sizes[row] * norms[row]:.1g} are too small to resolve: rounding and "
-            f"truncation leave an error of up to {floor * norms[row]:.1g}. Do not trust a ratio of "
-            "them, such as g². If they come from a weak drive, use a stronger one.",
-            stacklevel=3,
-        )
+    if len(checked := np.flatnonzero(scales.are_counts[small] & is_nonzero)):
+        row = checked[sizes[checked].argmin()]
+        warn_if_hidden(sizes[row] * norms[row], floor * norms[row])
     return found
 
 
-def _aims_to_be_exact(interpolator: Interpolator) -> bool:
+def warn_if_hidden(size: float, error: float) -> None:
+    if error > _HIDDEN * size:
+        warnings.warn(
+            f"Values of about {size:.1g} are too small to resolve: rounding and truncation leave "
+            f"an error of up to {error:.1g}. Do not trust them, or a ratio of them such as g². If "
+            "they come from a weak drive, use a stronger one.",
+            stacklevel=2,
+        )
+
+
+def aims_to_be_exact(interpolator: Interpolator) -> bool:
+    """Whether it is a simulation without shots, noise or a series that the user cut short."""
     target, synthesis = interpolator.target, interpolator.synthesis
     is_exact = interpolator.precision == 0 and target.is_local and not target.simulates_noise
     return is_exact and synthesis.order is None and synthesis.tolerance <= DEFAULT_TOLERANCE

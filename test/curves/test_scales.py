@@ -102,6 +102,19 @@ def test_g2_under_a_still_weaker_drive_is_right_or_warns(drive, estimator):
     assert has_warned or np.allclose(found, 1, atol=1e-2)
 
 
+@pytest.mark.parametrize("drive", [1e-3, 1e-4])
+def test_the_spectrum_of_a_weakly_driven_atom(drive):
+    frequencies = np.array([0.0, 0.5, 2.0])
+    found = spectrum(LindbladSystem(drive * X, [SM]), frequencies, SM.T, SM).values
+    # To lowest order in the drive, the inelastic light is a squared Lorentzian.
+    np.testing.assert_allclose(found / drive**4, 16 / (frequencies**2 + 0.25) ** 2, rtol=1e-3)
+
+
+def test_a_spectrum_that_rounding_hides_warns():
+    with pytest.warns(UserWarning, match="too small to resolve"):
+        spectrum(LindbladSystem(1e-7 * X, [SM]), 0.0, SM.T, SM)
+
+
 def test_faint_thermal_light_is_bunched():
     a = lowering(4)
     found = g2_by_the_manual(LindbladSystem(a.T @ a, [a, 1e-4 * a.T]), a)
