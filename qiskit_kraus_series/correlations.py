@@ -20,7 +20,7 @@ from .curves.entries import Readout
 from .curves.experiments import Experiment, Measured, total_of
 from .curves.interpolation import Interpolator, on_grid_of, side_by_side
 from .curves.regression import Regression
-from .curves.small_values import norm_bound, resolve_small_values
+from .curves.small_values import SecondRun, norm_bound, resolve_small_values
 from .exceptions import InputError
 from .execution.job import result_of
 from .simulation import read_bound, read_grid, wrapped
@@ -110,22 +110,24 @@ def correlation(
         results = result_of(estimator.run([own.pub for own in experiments], precision=precision))
         return total_of([*map(Experiment.read, experiments, results)])
 
-    def run_again(rows: np.ndarray, finer: Interpolator) -> Measured:
+    def plan_again(rows: np.ndarray, finer: Interpolator) -> list[Experiment]:
         small = regression.for_small_values()
-        evs, variances, metadata, _ = run(
-            _experiments(small, finer, start, durations, times, is_small=True)
-        )
+        return _experiments(small, finer, start, durations, times, is_small=True)
+
+    def run_again(experiments: list[Experiment]) -> Measured:
+        evs, variances, metadata, _ = run(experiments)
         rounding = 0.0
-        if small.is_steady:
+        if regression.is_steady:
             # The trace is known, so its error shows how many digits the simulator kept.
-            rounding = np.abs(evs[1] - small.trace).max() * norm_bound(small.later) / small.norm
+            miss = np.abs(evs[1] - regression.trace).max()
+            rounding = miss * norm_bound(regression.later) / regression.norm
         return Measured(evs[:1], variances[:1], metadata, rounding)
 
     evs, variances, metadata, _ = resolve_small_values(
         run(experiments),
         regression.scales,
         np.ones(1, dtype=bool),
-        run_again,
+        SecondRun(plan_again, run_again),
         interpolator=interpolator,
         system=regression.problem.system,
     )

@@ -16,7 +16,7 @@ from .circuit.evolution import LindbladEvolution, check_direction, check_span
 from .curves.entries import Operator, Readout
 from .curves.experiments import Experiment, Measured
 from .curves.interpolation import Interpolator
-from .curves.small_values import Scales, as_count, norm_bound, resolve_small_values
+from .curves.small_values import Scales, SecondRun, as_count, norm_bound, resolve_small_values
 from .exceptions import InputError
 from .execution.job import result_of
 from .labels import labels_of
@@ -116,24 +116,26 @@ def simulate(
         circuit.append(evolution, range(size))
         return Experiment(circuit, operators, curve)
 
-    def run(experiment: Experiment) -> Measured:
+    def run(experiments: list[Experiment]) -> Measured:
+        (experiment,) = experiments
         (result,) = result_of(estimator.run([experiment.pub], precision=precision))
         return experiment.read(result)
 
-    def run_again(rows: np.ndarray, finer: Interpolator) -> Measured:
+    def plan_again(rows: np.ndarray, finer: Interpolator) -> list[Experiment]:
         experiment = experiment_for([counts[row] for row in rows], finer)
-        return run(replace(experiment, keeps_projectors=problem.keeps_unitaries))
+        return [replace(experiment, keeps_projectors=problem.keeps_unitaries)]
 
     experiment = experiment_for(operators, interpolator)
     if dry_run:
         return estimator._plan_of_run([experiment.pub], precision)
-    found = run(experiment)
+    found = run([experiment])
     if named:
         counts = [as_count(operator) or {} for operator in operators]
         are_counts = np.array([bool(count) for count in counts])
         scales = Scales(np.array([norm_bound(operator) for operator in operators]), are_counts)
+        again = SecondRun(plan_again, run)
         found = resolve_small_values(
-            found, scales, are_counts, run_again, interpolator=interpolator, system=problem.system
+            found, scales, are_counts, again, interpolator=interpolator, system=problem.system
         )
     evs, variances = found.evs, found.variances
     metadata = found.metadata | {"classical_state": False}

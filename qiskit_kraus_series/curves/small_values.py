@@ -9,7 +9,9 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,13 +23,17 @@ from ..systems.numbers import EPS
 from ..systems.observables import collect, in_paulis
 from ..systems.system import LindbladSystem, blocks_of
 from .entries import Operator
-from .experiments import Measured
+from .experiments import Experiment, Measured
 from .interpolation import Interpolator
 
 _DOUBTFUL, _AIM, _HIDDEN = 1e-4, 1e-6, 1e-2
 """The relative errors from which a value is run again, that it then aims for, and that warn."""
 _MOST_QUBITS = 7
 """In a block that is run again, and in a group of projectors, whose number doubles with each."""
+_FAINT = 1e-4
+"""If all counts are below this share of their norms, small values are what the run is about."""
+_CHEAP_QUBITS, _CHEAP_ENTRIES = 3, 2**15
+"""A second run is cheap on a block of this size, and up to so many entries of ρ over all times."""
 _LIGHTEST_EIGENVALUE = 1e-13
 """A density matrix is first prepared without its eigenvalues below this."""
 ZERO = 1e-28
@@ -63,38 +69,39 @@ def norm_bound(operator: Operator) -> float:
     return float(sum(map(abs, operator.values())))
 
 
+class SecondRun(NamedTuple):
+    """How to run some rows again: ``plan`` takes their numbers and the settings to use."""
+
+    plan: Callable[[np.ndarray, Interpolator], list[Experiment]]
+    run: Callable[[list[Experiment]], Measured]
+
+
 def resolve_small_values(
     first: Measured,
     scales: Scales,
     rows: np.ndarray,
-    run_again: Callable[[np.ndarray, Interpolator], Measured],
+    again: SecondRun,
     *,
     interpolator: Interpolator,
     system: LindbladSystem,
 ) -> Measured:
-    """Run again those of the marked ``rows`` that the errors hide, and warn if they stay hidden.
-
-    ``run_again`` takes the numbers of the rows, and the settings to run them with.
-    """
+    """Run again those of the marked ``rows`` that the errors hide, and warn if they stay hidden."""
     if not aims_to_be_exact(interpolator) or _is_approximate(first):
         return first
-    sizes = scales.sizes(first)
-    error = first.metadata["truncation_error"]
+    sizes, error = scales.sizes(first), first.metadata["truncation_error"]
     # An error past the tolerance comes from the input's digits, and a second run would keep it.
     floor = scales.passing * min(error, DEFAULT_TOLERANCE) + _LIGHTEST_EIGENVALUE
     (small,) = np.nonzero(rows & (scales.norms > 0) & (floor > _DOUBTFUL * sizes))
     if not len(small):
         return first
+    # Beside large counts, a small one is usually a check that the highest level stays empty.
+    is_faint = sizes[rows].max() < _FAINT
+    qubits = max((block.num_qubits for block in blocks_of(system)), default=0)
     found, rounding, zero = first, NEGLIGIBLE, 10 * NEGLIGIBLE
-    if all(block.num_qubits <= _MOST_QUBITS for block in blocks_of(system)):
+    if qubits <= (_MOST_QUBITS if is_faint else _CHEAP_QUBITS):
         needed = _AIM * (sizes[small].min() - floor) / max(scales.passing, ZERO)
-        tolerance = min(max(needed, NEGLIGIBLE), interpolator.synthesis.tolerance)
-        finer = replace(interpolator.synthesis, tolerance=tolerance)
-        try:
-            second = run_again(small, replace(interpolator, synthesis=finer))
-        except KrausSeriesError:
-            # The finer series can pass a size limit. The first result then stands.
-            second = None
+        most_times = max(4 * first.metadata["times_run"], _CHEAP_ENTRIES >> 2 * qubits)
+        second = _run_finer(again, small, interpolator, max(needed, NEGLIGIBLE), most_times)
         if second is not None and not _is_approximate(second):
             found, error = _with_rows(first, small, second), second.metadata["truncation_error"]
             if interpolator.target.instructions.takes_projectors:
@@ -103,19 +110,34 @@ def resolve_small_values(
     floor = scales.passing * (error + NEGLIGIBLE) + rounding
     sizes, norms = scales.sizes(found)[small], scales.norms[small]
     is_nonzero = (sizes > zero) | (scales.typical > 0)
-    if len(checked := np.flatnonzero(scales.are_counts[small] & is_nonzero)):
+    if is_faint and len(checked := np.flatnonzero(scales.are_counts[small] & is_nonzero)):
         row = checked[sizes[checked].argmin()]
-        warn_if_hidden(sizes[row] * norms[row], floor * norms[row])
+        warn_if_hidden(sizes[row] * norms[row], floor * norms[row], stacklevel=4)
     return found
 
 
-def warn_if_hidden(size: float, error: float) -> None:
+def _run_finer(
+    again: SecondRun, rows: np.ndarray, given: Interpolator, tolerance: float, most_times: int
+) -> Measured | None:
+    """At this tolerance, or at the finest that interpolates from few enough times."""
+    coarsest = given.synthesis.tolerance
+    # A finer series can pass a size limit. The first result then stands.
+    with suppress(KrausSeriesError):
+        for own in np.unique(np.minimum(tolerance * 100.0 ** np.arange(5), coarsest)):
+            finer = replace(given, synthesis=replace(given.synthesis, tolerance=own))
+            experiments = again.plan(rows, finer)
+            if len(experiments[0].curve.nodes) <= most_times:
+                return again.run(experiments)
+    return None
+
+
+def warn_if_hidden(size: float, error: float, stacklevel: int = 3) -> None:
     if error > _HIDDEN * size:
         warnings.warn(
             f"Values of about {size:.1g} are too small to resolve: rounding and truncation leave "
             f"an error of up to {error:.1g}. Do not trust them, or a ratio of them such as g². If "
             "they come from a weak drive, use a stronger one.",
-            stacklevel=2,
+            stacklevel=stacklevel,
         )
 
 

@@ -178,6 +178,22 @@ def test_a_weak_pump_is_kept_on_a_chain(coupling):
     np.testing.assert_allclose(result.evs[:, 0], [expected, -expected], rtol=1e-3)
 
 
+def test_a_long_curve_of_faint_light_still_runs_few_times():
+    a, times = lowering(4), np.linspace(0, 6, 5000)
+    system = LindbladSystem(a.T @ a + 1e-3 * (a + a.T), [a])
+    result = correlation(system, None, times, a.T @ a, a, left=a.T)
+    assert result.metadata["times_run"] <= 16
+    np.testing.assert_allclose(result.evs.real / (1e-6 / 1.25) ** 2, 1, atol=1e-4)
+
+
+def test_an_empty_highest_level_beside_a_bright_cavity_costs_no_second_run():
+    a = lowering(9)
+    system = LindbladSystem(0.3 * (a + a.T), [a])
+    result = simulate(system, "0000", 1.0, [a.T @ a, np.diag(np.eye(9)[-1])])
+    alone = simulate(system, "0000", 1.0, [a.T @ a])
+    assert result.metadata["num_circuits"] == alone.metadata["num_circuits"]
+
+
 def test_a_coarse_tolerance_is_respected():
     system, coarse = LindbladSystem(None, [SM, 1e-3 * SM.T]), KrausSeriesEvolution(tolerance=1e-3)
     fine, rough = (simulate(system, "0", 1.0, [EXCITED], synthesis=s) for s in (None, coarse))
