@@ -77,16 +77,13 @@ def find_lines(spectrum: Function, end: float | None, bohr: np.ndarray) -> np.nd
     lattice = np.outer(10**decades, np.logspace(0, 1, _PER_DECADE, endpoint=False))
     detunings = np.geomspace(1e-8, 0.5, _NEAR_RESONANCE // (2 * len(bohr) or 1))
     near = np.outer(bohr, 1 + np.concatenate([-detunings, [0], detunings]))
-    fine, nearer = (own[(coarse[0] < own) & (own < coarse[-1])] for own in (lattice, near))
-    nearer = np.unique(nearer)
     lines = []
     for sign in (1, -1):
         excess = _excess(partial(finite, sign), coarse)
-        of_fine = excess(fine)
+        found, nearer = (_peaks(excess, np.unique(own), coarse) for own in (lattice, near))
         # Where the lattice is enough, the table is the same for every Hamiltonian.
-        is_new = np.interp(nearer, fine, of_fine > 0) == 0
-        peaks = fine[_is_peak(of_fine)], nearer[_is_peak(excess(nearer)) & is_new]
-        lines.append(sign * np.concatenate(peaks))
+        low, high = np.searchsorted(np.sort(found), np.outer([1 - 1e-9, 1 + 1e-9], nearer))
+        lines.append(sign * np.concatenate([found, nearer[low == high]]))
     return np.concatenate(lines)
 
 
@@ -106,8 +103,20 @@ def _excess(function: Function, coarse: np.ndarray) -> Function:
     return excess
 
 
-def _is_peak(excess: np.ndarray) -> np.ndarray:
-    return (excess > 0) & (excess >= np.roll(excess, 1)) & (excess > np.roll(excess, -1))
+def _peaks(excess: Function, points: np.ndarray, coarse: np.ndarray) -> np.ndarray:
+    """The tops of the peaks that show at these rising points, within the range of ``coarse``."""
+    points = points[(coarse[0] < points) & (points < coarse[-1])]
+    if len(points) < 2:
+        return points[:0]
+    seen = excess(points)
+    is_peak = (seen > 0) & (seen >= np.roll(seen, 1)) & (seen > np.roll(seen, -1))
+    tops, reach = points[is_peak], np.gradient(points)[is_peak]
+    # A point may have met only a line's far tail, which is too low for the table to follow.
+    while (reach > 1e-11 * tops).any():
+        around = np.clip(tops + np.outer(np.linspace(-1, 1, 9), reach), coarse[1], coarse[-1])
+        best = excess(around.ravel()).reshape(around.shape).argmax(axis=0)
+        tops, reach = around[best, np.arange(len(tops))], reach / 4
+    return tops
 
 
 def resolved_time(correlation: Function) -> float:
