@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import qutip
 from qiskit import QuantumCircuit
 from qiskit.circuit import Parameter
 
@@ -13,8 +14,9 @@ from qiskit_kraus_series import (
     simulate,
 )
 
+from ..baths import ONE_EXPONENT, SPIN, UP, by_hierarchy
 from ..circuits import pauli
-from ..oracle import X, Z, evolve, final_state, lowering
+from ..oracle import X, Z, channel, final_state, lowering, operators_of
 from ..spins import sites, transverse
 
 UNDONE_FLIPS = LindbladEvolution(LindbladSystem(None, sites("X", 3), [0.5] * 3), -2.5)
@@ -74,12 +76,29 @@ def test_a_sweep_claims_the_error_of_its_worst_row():
     assert np.abs(result.data.evs - expected).max() < result.metadata["step_error"] < 3e-5
 
 
-def test_the_error_of_interpolation_includes_the_magnification():
-    state = QuantumCircuit(1)
+@pytest.mark.parametrize("size", [1, 3])
+def test_the_errors_of_a_curve_include_the_magnification(size):
+    """One qubit is interpolated exactly and errs by truncation; three err by interpolation."""
+    state = QuantumCircuit(size)
     state.append(LindbladEvolution(LindbladSystem(None, [X]), -4), [0])
-    case, times = (2 * X + Z, [lowering(2)], [0.3]), np.linspace(0, 0.05, 40)
-    synthesis = KrausSeriesEvolution(tolerance=1e-2)
-    curve = simulate(LindbladSystem(*case), state, times, Z, synthesis=synthesis)
-    start = final_state(state).data
-    expected = [np.trace(Z @ evolve(*case, start, time)).real for time in times]
-    assert np.abs(curve.evs[0] - expected).max() < curve.metadata["truncation_error"]
+    system = transverse(3) if size == 3 else LindbladSystem(2 * X + Z, [lowering(2)], [0.3])
+    times, observable = np.linspace(0, 2, 40), pauli("Z", [0], size)
+    curve = simulate(
+        system, state, times, observable, synthesis=KrausSeriesEvolution(tolerance=1e-2)
+    )
+    step, rho = channel(*operators_of(system), times[1]), final_state(state).data.ravel("F")
+    expected = []
+    for _ in times:
+        expected.append((observable.to_matrix().ravel() @ rho).real)
+        rho = step @ rho
+    assert np.abs(curve.evs[0] - expected).max() < curve.metadata["truncation_error"] + 1e-10
+
+
+def test_the_error_of_a_bath_includes_the_magnification():
+    baths, z = [(ONE_EXPONENT, qutip.sigmaz())], qutip.sigmaz()
+    circuit = QuantumCircuit(1)
+    circuit.append(LindbladEvolution(LindbladSystem(SPIN, baths=baths), 3), [0])
+    circuit.append(LindbladEvolution(LindbladSystem(None, [X]), -2.5), [0])
+    (result,) = KrausSeriesEstimator().run([(circuit, "Z")]).result()
+    expected = np.exp(5) * by_hierarchy(SPIN, baths, UP, [0, 3], [z], depth=12)[0, 1]
+    assert abs(result.data.evs - expected) < result.metadata["bath_error"]
