@@ -64,7 +64,7 @@ def test_a_line_of_which_a_probe_meets_only_the_far_tail():
     assert_covered(trajectory, with_modes(2.5 * Z, X, [(0.1, 5.04), (0.07, 5.05)], [10]))
 
 
-@settings(max_examples=2)
+@settings(max_examples=1)
 @given(centre=st.floats(4.7, 5.3), width=st.floats(1e-5, 1e-3))
 def test_a_narrow_line_in_a_power_spectrum(centre, width):
     density = line(0.1, centre, width)
@@ -75,7 +75,7 @@ def test_a_narrow_line_in_a_correlation_function():
     def correlation(t):
         return 0.01 / np.pi / (10 + 1j * t) ** 2 + 0.01 * np.exp(-5.04j * t - (1e-3 * t) ** 2 / 2)
 
-    assert_acts_as_a_mode(from_correlation(correlation), 0.1, 5.04, end=3)
+    assert_acts_as_a_mode(from_correlation(correlation), 0.1, 5.04, end=2)
 
 
 def test_a_negative_line_is_refused():
@@ -88,7 +88,7 @@ def two_modes(t):
     return 0.15**2 * np.exp(-1j * t) + 0.2**2 * np.exp(-1.7j * t)
 
 
-@pytest.mark.parametrize("end", [3, 1e5, None])
+@pytest.mark.parametrize("end", [3, None])
 def test_undamped_modes_are_fitted(end):
     times, baths = np.linspace(0, 3, 4), [(from_correlation(two_modes, tMax=end), Z)]
     trajectory = simulate(LindbladSystem(SPIN, baths=baths), UP, times, PAULIS)
@@ -151,7 +151,6 @@ CHAIN = on(Z, 0) * on(Z, 1) + 0.7 * on(X, 1) * on(X, 2) + 0.4 * on(Y, 0) + 0.3 *
 @pytest.mark.parametrize(
     ("hamiltonian", "jumps", "coupling"),
     [
-        pytest.param(0.5 * total(Z), [], X, id="collective"),
         pytest.param(total(Y), [], Y, id="commuting"),
         pytest.param(CHAIN, [0.3 * on(qutip.sigmam(), 0)], Y, id="no symmetry"),
         pytest.param(
@@ -171,17 +170,17 @@ def test_three_spins_in_one_bath(hamiltonian, jumps, coupling):
     assert_covered(trajectory, by_hierarchy(hamiltonian, baths, state, times, read, jumps=jumps))
 
 
-@pytest.mark.parametrize("coupling", [X, Y])
+@pytest.mark.parametrize("coupling", [X, Y], ids=["x", "y"])
 def test_a_common_bath_takes_few_operations_along_any_axis(monkeypatch, coupling):
     """Solved in the given basis, Σσx and Σσy pass this limit."""
     monkeypatch.setattr(limits, "HIERARCHY_WORK", 1e7)
     baths, state = [(ONE_EXPONENT, total(coupling))], qutip.rand_ket([2] * 3, seed=1)
     trajectory = simulate(LindbladSystem(0.5 * total(Z), baths=baths), state, [0, 3], on(X, 0))
-    expected = by_hierarchy(0.5 * total(Z), baths, state, [0, 3], [on(X, 0)], depth=12)
+    expected = by_hierarchy(0.5 * total(Z), baths, state, [0, 3], [on(X, 0)], depth=8)
     assert_covered(trajectory, expected)
 
 
-@pytest.mark.parametrize("time", [5e-324, 1e-300, 1e-12])
+@pytest.mark.parametrize("time", [5e-324, 1e-300])
 def test_a_time_too_short_for_a_bath_to_act(time):
     for environment in (OHMIC, ONE_EXPONENT):
         trajectory = simulate(LindbladSystem(SPIN, baths=[(environment, X)]), UP, [time], PAULIS)

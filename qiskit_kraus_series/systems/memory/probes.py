@@ -6,7 +6,7 @@ from collections.abc import Callable
 from functools import partial
 
 import numpy as np
-from scipy.ndimage import median_filter
+from numpy.lib.stride_tricks import sliding_window_view
 
 Function = Callable[[np.ndarray], np.ndarray]
 
@@ -92,7 +92,7 @@ def _excess(function: Function, coarse: np.ndarray) -> Function:
     seen = function(coarse)
     bends = np.abs(function((coarse[:-1] + coarse[1:]) / 2) - (seen[:-1] + seen[1:]) / 2)
     # A line may bend its own panel, so the neighbours tell what is smooth.
-    smooth = 4 * median_filter(bends, 5)
+    smooth = 4 * np.median(sliding_window_view(np.pad(bends, 2, "edge"), 5), axis=1)
     floor = _NEGLIGIBLE * np.abs(seen * coarse).max()
 
     def excess(points: np.ndarray) -> np.ndarray:
