@@ -87,6 +87,7 @@ def correlation(
     durations = np.array([np.inf]) if state is None else waits - start
     estimator = wrapped(estimator)
     interpolator = Interpolator.read(interpolate, synthesis, estimator, precision)
+    interpolator = interpolator.starting_from(state)
     regression = Regression.read(
         system,
         state,

@@ -95,6 +95,7 @@ def simulate(
     estimator = wrapped(estimator)
     request = estimator._request(precision, start, times.max() - start)
     interpolator = Interpolator.read(interpolate, synthesis, estimator, precision)
+    interpolator = interpolator.starting_from(state)
     problem = Problem.read(system, state, synthesis, request, dry_run=dry_run)
     size = problem.system.num_qubits
     if named:

@@ -10,7 +10,7 @@ import numpy as np
 from qiskit.quantum_info import DensityMatrix
 
 from .exceptions import InputError, KrausSeriesError
-from .labels import by_qubits
+from .labels import by_qubits, shortened
 from .visualization.curves import plot_curves, plot_populations
 from .visualization.sites import plot_sites, sites_of
 
@@ -125,7 +125,7 @@ class Trajectory:
                 table.append([_GAP, *[""] * len(columns), ""])
                 continue
             values, error = rows[label]
-            name = label if len(label) <= 24 else by_qubits(label)[:24]
+            name = label if len(label) <= 24 else shortened(by_qubits(label), 24)
             table.append([name, *_cells(values, columns), f"± {error:.2g}" if error else ""])
         widths = [max(map(len, column)) for column in zip(*table)]
         lines = ("  ".join(cell.rjust(width) for cell, width in zip(row, widths)) for row in table)

@@ -4,13 +4,18 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
+from qiskit import QuantumCircuit
 from scipy import sparse
 
 from .. import limits
+from ..circuit.evolution import LindbladEvolution
+from ..circuit.flattening import flatten
 from ..exceptions import InputError, KrausSeriesError
+from ..labels import shortened
 from ..primitives.estimator import KrausSeriesEstimator
 from ..signed_sums import Kronecker, Weights, magnification, shared_needs
 from ..synthesis.choice import choose
@@ -104,13 +109,26 @@ class Interpolator:
         cls, interpolate: Any, synthesis: Any, estimator: KrausSeriesEstimator, precision: Any
     ) -> Interpolator:
         if interpolate is not None and not isinstance(interpolate, (bool, np.bool_)):
-            raise InputError(f"interpolate must be True, False or None, not {interpolate!r:.60}.")
+            raise InputError(
+                f"interpolate must be True, False or None, not {shortened(repr(interpolate))}."
+            )
         if synthesis is not None and not isinstance(synthesis, KrausSeriesEvolution):
             raise InputError(f"synthesis must be a KrausSeriesEvolution, not {synthesis!r}.")
         target, mitigate = estimator._target(), estimator._arguments.mitigate
         precision = target.precision if precision is None else read_real(precision, "precision")
         wish = None if interpolate is None else bool(interpolate)
         return cls(wish, synthesis or KrausSeriesEvolution(), target, precision, mitigate)
+
+    def starting_from(self, state: Any) -> Interpolator:
+        """Every time is run if the state's circuit has a channel at a negative time or rate.
+
+        That channel would magnify the error of interpolation past the tolerance.
+        """
+        if not isinstance(state, QuantumCircuit) or not self.is_wanted:
+            return self
+        statements = flatten(state, matrices=False, boxes=False)
+        evolutions = (own.operation for own in statements if own.is_evolution)
+        return replace(self, wish=False) if any(map(_is_signed, evolutions)) else self
 
     @property
     def is_wanted(self) -> bool:
@@ -291,6 +309,13 @@ def side_by_side(heads: np.ndarray, parts: Sequence[Interpolation]) -> Interpola
         errors |= {name: max(error, errors.get(name, 0.0)) for name, error in part.errors.items()}
         breaks |= {key: np.union1d(own, breaks.get(key, [])) for key, own in part.breaks.items()}
     return Interpolation(nodes, weights, errors, breaks)
+
+
+def _is_signed(evolution: LindbladEvolution) -> bool:
+    if isinstance(evolution.time, Real) and evolution.time < 0:
+        return True
+    blocks = blocks_of(evolution.system)
+    return any(block.drive.signed if block.drive else not block.is_plain for block in blocks)
 
 
 def _with_knots(block: Block, breaks: np.ndarray | None) -> Block:

@@ -10,6 +10,7 @@ import numpy as np
 from .. import limits
 from ..circuit.occupation import gather
 from ..exceptions import InputError, KrausSeriesError
+from ..labels import shortened
 from ..series.sectors import Sectors
 from ..systems.blocks import Block
 from ..systems.system import LindbladSystem, blocks_of, depends_on_time
@@ -44,7 +45,7 @@ def _not_unique(cause: str) -> InputError:
 
 
 def _steady_state(block: Block) -> np.ndarray:
-    where = f"on the qubits {list(block.qubits)!s:.60}"
+    where = f"on the qubits {shortened(str(list(block.qubits)))}"
     if not block.jumps:
         raise _not_unique(f"there is no loss {where}")
     sectors = []

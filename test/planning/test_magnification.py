@@ -78,7 +78,6 @@ def test_a_sweep_claims_the_error_of_its_worst_row():
 
 @pytest.mark.parametrize("size", [1, 3])
 def test_the_errors_of_a_curve_include_the_magnification(size):
-    """One qubit is interpolated exactly and errs by truncation; three err by interpolation."""
     state = QuantumCircuit(size)
     state.append(LindbladEvolution(LindbladSystem(None, [X]), -4), [0])
     system = transverse(3) if size == 3 else LindbladSystem(2 * X + Z, [lowering(2)], [0.3])
@@ -92,6 +91,14 @@ def test_the_errors_of_a_curve_include_the_magnification(size):
         expected.append((observable.to_matrix().ravel() @ rho).real)
         rho = step @ rho
     assert np.abs(curve.evs[0] - expected).max() < curve.metadata["truncation_error"] + 1e-10
+    assert curve.metadata["truncation_error"] < 1e-2
+
+
+def test_a_state_from_a_negative_rate_is_run_at_every_time():
+    state = QuantumCircuit(1)
+    state.append(NEGATIVE_LOSS, [0])
+    curve = simulate(LindbladSystem(X, [lowering(2)]), state, np.linspace(0, 1, 12), Z)
+    assert curve.metadata["times_run"] == 12
 
 
 def test_the_error_of_a_bath_includes_the_magnification():
