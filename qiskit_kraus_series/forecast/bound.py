@@ -14,6 +14,7 @@ from __future__ import annotations
 import copy
 import math
 from collections.abc import Iterable, Sequence
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -78,6 +79,7 @@ class _LightCones:
     def __init__(self, source: Source, readings: Sequence[Reading]) -> None:
         assert source.outline.device is not None
         self._source, self._device = source, source.outline.device
+        self._calibration = cache(self._device.calibration)
         self._blind = np.zeros(len(readings), dtype=np.int8)
         # Branches share these arrays, so from here on they are replaced and never changed.
         self._senses: dict[Any, np.ndarray] = {}
@@ -91,6 +93,7 @@ class _LightCones:
         # By reading, whether it depends on any instruction of the present branch.
         self._is_affected = self._blind > 0
         self._loop_values: dict[Any, int] = {}
+        self._gates: dict[tuple[str, tuple[int, ...]], np.ndarray] = {}
         self.noise = np.zeros((2, len(readings)))
         self.may_skip = False
 
@@ -120,7 +123,7 @@ class _LightCones:
                 self._instruction(name, qubits, bits)
 
     def _instruction(self, name: str, qubits: tuple[int, ...], bits: list[Any]) -> None:
-        error, seconds = self._device.calibration(name, qubits)
+        error, seconds = self._calibration(name, qubits)
         self._schedule([*qubits, *bits], seconds)
         strongest = self._strongest([*qubits, *bits])
         self._is_affected = self._is_affected | (
@@ -141,29 +144,34 @@ class _LightCones:
             self._set(bits, self._blind)
         elif error or seconds or len(qubits) != 1 or name not in _DIAGONAL:
             self._end_waits(qubits)
-            self._gate_noise(qubits, error, seconds)
+            if error or seconds:
+                if (name, qubits) not in self._gates:
+                    self._gates[name, qubits] = self._gate_noise(qubits, error, seconds)
+                senses: tuple[Any, ...] = (..., *map(self._sense, qubits))
+                self.noise += self._gates[name, qubits][senses]
             if name in _DIAGONAL:
                 self._raise(qubits, (strongest == COHERENCE) * np.int8(POPULATION))
             elif name not in ("x", "y"):
                 self._raise(qubits, (strongest > BLIND) * np.int8(COHERENCE))
 
-    def _gate_noise(self, qubits: tuple[int, ...], error: float, seconds: float) -> None:
-        """The worse of depolarizing alone, and of relaxing and depolarizing by what is left."""
-        if not (error or seconds):
-            return
-        size, fidelity = 2 ** len(qubits), 1.0
-        harmless, relaxing = np.ones(len(self._blind)), np.zeros_like(self.noise)
-        for qubit in qubits:
+    def _gate_noise(self, qubits: tuple[int, ...], error: float, seconds: float) -> np.ndarray:
+        """The worse of depolarizing alone, and of relaxing and depolarizing by what is left.
+
+        It goes by (faults or damping), and then by the sensitivity to each qubit.
+        """
+        size, fidelity, shape = 2 ** len(qubits), 1.0, (3,) * len(qubits)
+        harmless, relaxing = np.ones(shape), np.zeros((2, *shape))
+        for qubit, senses in zip(qubits, np.indices(shape)):
             t1, t2 = self._lifetimes(qubit)
             fidelity *= (1 + math.exp(-seconds / t1) + 2 * math.exp(-seconds / t2)) / 4
-            harmless *= _HARMLESS_PAULIS[self._sense(qubit)]
-            relaxing += self._relaxation(qubit, seconds)[:, self._sense(qubit)]
+            harmless *= _HARMLESS_PAULIS[senses]
+            relaxing += self._relaxation(qubit, seconds)[:, senses]
         depolarized = error * size / (size - 1)
         kept_by_relaxing = max((size**2 * fidelity - 1) / (size**2 - 1), 1e-300)
         left = max(1 - (1 - depolarized) / kept_by_relaxing, 0)
         alone, beside = (_rate(share * (1 - harmless)) for share in (depolarized, left))
         relaxing[0] += np.maximum(alone - relaxing.sum(axis=0), beside)
-        self.noise += relaxing
+        return relaxing
 
     def _store(self, store: Any, wires: dict[Any, Any]) -> None:
         written, read = _wires_in(store.lvalue, wires), _wires_in(store.rvalue, wires)

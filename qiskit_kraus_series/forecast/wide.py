@@ -37,6 +37,13 @@ class _Candidate(NamedTuple):
     terms: list[Term]
     column: int
 
+    @property
+    def has_signal(self) -> bool:
+        """Whether its value, once followed, may be near the size that the ranking assumed."""
+        size = sum(map(size_of, self.terms[0].columns[self.column]))
+        signal = abs(self.finding.values[self.column]) + self.finding.hidden[self.column]
+        return bool(signal > TYPICAL / 2 * size)
+
 
 def follow_wide(
     sums: Sequence[Sum], bindings: Sequence[int], norms: np.ndarray, effort: float
@@ -56,11 +63,31 @@ def follow_wide(
             candidates += [_Candidate(finding, terms, n) for n in range(len(finding.scores))]
     follower.spent = 0.0
     care = _FOR_MANY if sum(own.matrix.shape[1] for own in sums) > 3 else _FOR_FEW
-    for count, number in enumerate(np.argsort(np.negative(priorities), kind="stable")):
-        if count >= _FEWEST_COLUMNS and follower.spent > effort:
+    ranked = [candidates[number] for number in np.argsort(np.negative(priorities), kind="stable")]
+    followed: list[_Candidate] = []
+    for candidate in ranked:
+        if len(followed) >= _FEWEST_COLUMNS and follower.spent > effort:
             break
-        follower.follow(candidates[number], care)
+        follower.follow(candidate, care)
+        followed.append(candidate)
+    if not any(own.has_signal for own in followed):
+        for candidate in _elsewhere(ranked[len(followed) :]):
+            follower.follow(candidate, care)
     return findings
+
+
+def _elsewhere(ranked: list[_Candidate]) -> list[_Candidate]:
+    """A few more columns at one binding, for when those most exposed to noise have no signal.
+
+    Noise biases a value by taking its signal, so the ranking has then misled. These are evenly
+    spread over it, and include the least exposed, such as the current at a driven boundary.
+    """
+    others = [
+        own
+        for own in ranked
+        if own.finding.binding == ranked[0].finding.binding and own.finding.scores[own.column] > 0
+    ][::-1]
+    return others[:2] + others[2 :: max(len(others) // _FEWEST_COLUMNS, 1)][1:_FEWEST_COLUMNS]
 
 
 def _unseen(lost: float, is_global: bool, care: _Care) -> float:

@@ -7,4 +7,5 @@ fixes:
   - |
     The warning that a result is mostly noise no longer judges all observables by the few noisiest, as
     it did for the currents of a boundary-driven chain. It states a share of the signal only if every
-    value was followed, and otherwise says "may be mostly noise".
+    value was followed, and otherwise says "may be mostly noise". Where the values most exposed to noise
+    vanish, ``device_error`` now looks for the bias in other observables too.

@@ -1,5 +1,7 @@
 """The warning of noise states a share of the signal only where the forecast knows it."""
 
+from itertools import combinations
+
 import numpy as np
 import pytest
 from qiskit import QuantumCircuit
@@ -9,6 +11,7 @@ from qiskit.quantum_info import SparsePauliOp
 
 from qiskit_kraus_series import KrausSeriesEstimator, models
 
+from ..circuits import pauli
 from ..spins import sites
 from .devices import evolved, line
 
@@ -38,6 +41,26 @@ def test_currents_that_vanish_in_the_bulk_do_not_speak_for_the_one_at_the_bounda
     circuit = evolved(system, "0" * size, method="steps", steps=6).assign_parameters([1.0])
     plan = plan_on(line(size + 2, 2e-4, cz=0.01, measure=0.01), (circuit, currents))
     assert plan.device_error > 0.03
+
+
+def test_the_bias_is_sought_further_where_the_noisiest_values_vanish():
+    """On Bell pairs only the last observable has a value, and it is the least exposed."""
+    size = 12
+    circuit = QuantumCircuit(size)
+    circuit.h(range(0, size, 2))
+    circuit.cx(range(0, size, 2), range(1, size, 2))
+    circuit.delay(30_000, range(2, size))
+    circuit.delay(20_000, [0, 1])
+    vanishing = [
+        pauli(letters, [a, b], size)
+        for a, b in combinations(range(2, size), 2)
+        for letters in ("XY", "YX", "XZ", "ZX")
+    ]
+    alone, among = (
+        plan_on(line(size, 1e-4), (circuit, [*others, pauli("XX", [0, 1], size)])).device_error
+        for others in ([], vanishing)
+    )
+    assert among > 0.9 * alone
 
 
 def test_a_term_counts_by_its_coefficient():
