@@ -108,4 +108,4 @@ def test_the_error_of_a_bath_includes_the_magnification():
     circuit.append(LindbladEvolution(LindbladSystem(None, [X]), -2.5), [0])
     (result,) = KrausSeriesEstimator().run([(circuit, "Z")]).result()
     expected = np.exp(5) * by_hierarchy(SPIN, baths, UP, [0, 3], [z], depth=12)[0, 1]
-    assert abs(result.data.evs - expected) < result.metadata["bath_error"]
+    assert abs(result.data.evs - expected) < result.metadata["bath_error"] < 3e-3

@@ -82,7 +82,7 @@ def _tolerance(block: Block, request: Request) -> float:
     if request.reading.allows_signs:
         # Expectation values are wanted, and not samples of all the qubits.
         together = min(together, request.reading.string_weight)
-    return max(min(whole, _COARSEST) / together, _FINEST)
+    return max(min(whole, _COARSEST) / together / request.reading.magnification, _FINEST)
 
 
 def _takes_signs(request: Request) -> bool:
@@ -108,7 +108,8 @@ def _expand_maps(block: Block, request: Request) -> Expansion:
     assert block.memory is not None
     given = block.memory.maps
     assert given is not None
-    allowed = max(request.options.tolerance / 2, min(request.reading.precision / 10, 1e-3))
+    hidden = min(request.reading.precision / 10, 1e-3) / request.reading.magnification
+    allowed = max(request.options.tolerance / 2, hidden)
     if not _takes_signs(request):
         allowed = max(allowed, _SOLVER_ERROR)
     maps = given.maps[given.numbers(request.times)]
