@@ -6,6 +6,7 @@ are fitted to Aer's timings, and are good to a factor of about three.
 
 from __future__ import annotations
 
+import math
 import time
 from collections.abc import Iterator, Sequence
 from concurrent.futures import CancelledError
@@ -86,6 +87,8 @@ class Watch:
         self._finished = 0.0
         self._running = 0.0
         self._started_at = 0.0
+        self._allowance = math.inf
+        self._allowance_left = 1.0
 
     @contextmanager
     def doing(self, work: float) -> Iterator[None]:
@@ -96,9 +99,22 @@ class Watch:
         self._running = 0.0
         self._finished += work
 
+    @contextmanager
+    def open_ended(self, allowance: float) -> Iterator[None]:
+        """For work that may take far longer than the ``allowance`` which was estimated for it.
+
+        Its pieces count ever less and never fill the allowance, so that a bar keeps moving.
+        """
+        self._allowance, self._allowance_left = allowance, 1.0
+        yield
+        self._allowance, self._allowance_left = math.inf, 1.0
+
     def did(self, work: float) -> None:
         """For a small piece of work whose size is known only afterwards."""
-        self._finished += work
+        # After work w in all, the share of an allowance a that is left is a / (a + w).
+        left_before = self._allowance_left
+        self._allowance_left /= 1 + left_before * work / self._allowance
+        self._finished += work * left_before * self._allowance_left
         self._check()
 
     def abandon(self) -> None:

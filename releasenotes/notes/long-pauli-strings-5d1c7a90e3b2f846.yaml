@@ -6,4 +6,5 @@ fixes:
     strings where it can, and otherwise counts them in full in ``simulation_error`` and warns.
   - |
     Where the growth of the Pauli strings shows that they cannot converge, as on a 6 × 6 lattice at
-    :math:`t = 4`, the default Estimator refuses within seconds.
+    :math:`t = 4`, the default Estimator refuses within seconds. The progress bar keeps moving while
+    a value takes longer than was estimated.

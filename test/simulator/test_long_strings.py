@@ -1,5 +1,7 @@
 """Pauli propagation where long strings have large values, and where they are too many."""
 
+import warnings
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -18,8 +20,8 @@ from qiskit_kraus_series import (
     models,
     simulate,
 )
-from qiskit_kraus_series.simulator import work
-from qiskit_kraus_series.simulator.paulis import convergence
+from qiskit_kraus_series.simulator import estimator, work
+from qiskit_kraus_series.simulator.paulis import convergence, rows
 
 from ..circuits import pauli
 from ..oracle import final_state
@@ -174,3 +176,39 @@ def test_a_hopeless_lattice_is_refused_early(monkeypatch):
     with pytest.raises(KrausSeriesError, match=r"one for a device.*would keep an error of"):
         simulate(system, "0" * 36, 4.0, pauli("Z", [14], 36), synthesis=stepped(12))
     assert sum(done) < limits.STRING_WORK / 3
+
+
+def test_progress_keeps_moving_when_a_value_takes_longer_than_estimated(monkeypatch):
+    """The estimate allows each value ``_PATIENCE`` at most, and the bar stops at the estimate."""
+    pieces, shown, did = [], [], work.Watch.did
+
+    def spy(watch, amount):
+        did(watch, amount)
+        pieces.append(amount)
+        shown.append(watch.done)
+
+    monkeypatch.setattr(work.Watch, "did", spy)
+    monkeypatch.setattr(convergence, "_PATIENCE", 1e7)
+    monkeypatch.setattr(rows, "propagation_work", lambda *_: 1e7)
+    system = models.xxz_chain(20, 0.5, 0.5, loss=0.2)
+    simulate(system, "01" * 10, 1.5, pauli("Z", [10], 20), synthesis=stepped(6))
+    assert sum(pieces) > 3e7
+    assert (np.diff(shown) > 0).all()
+    assert 7e6 < shown[-1] - shown[0] < 1e7
+
+
+def test_a_spin_among_singlets_is_not_taken_for_a_plain_quench():
+    """Six neighbors, each with one more of its own, are enough to make long strings count."""
+    pairs = [(0, q) for q in range(1, 7)] + [(q, q + 6) for q in range(1, 7)]
+    terms = [("ZZ", pair, 1.0) for pair in pairs] + [("X", [q], 0.5) for q in range(13)]
+    system = LindbladSystem(SparsePauliOp.from_sparse_list(terms, 13), [])
+    circuit, z0 = bell_pairs(13, parity=-1), pauli("Z", [0], 13)
+    circuit.append(LindbladEvolution(system, np.pi / 2, synthesis=stepped(4)), range(13))
+    circuit.ry(0.02, 0)
+    exact, metadata = run(circuit, z0)
+    assert metadata["simulation_error"] == 0
+    with pytest.MonkeyPatch.context() as patch, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The default simulator leaves")
+        patch.setattr(estimator, "_is_wide", lambda _: True)
+        value, metadata = run(circuit, z0)
+    assert 0 < abs(value - exact) <= metadata["simulation_error"]

@@ -87,12 +87,15 @@ def propagate(
         alike = known[course.likeness(word)]
         settled = next((one for one in alike if course.repeats(word, one.walk)), None)
         if settled is None:
-            settled = _settle(course, word, tolerance, limits.STRING_WORK, watch)
-            if settled is None:
-                raise _not_converged("reaches no bound on its error", tolerance)
-            if settled.error > tolerance.most:
-                raise _not_converged(f"reaches an error of {min(settled.error, 1):.3g}", tolerance)
-            settled = _recheck(course, word, settled, tolerance.aim, watch)
+            with watch.open_ended(_PATIENCE):
+                settled = _settle(course, word, tolerance, limits.STRING_WORK, watch)
+                if settled is None:
+                    raise _not_converged("reaches no bound on its error", tolerance)
+                if settled.error > tolerance.most:
+                    raise _not_converged(
+                        f"reaches an error of {min(settled.error, 1):.3g}", tolerance
+                    )
+                settled = _recheck(course, word, settled, tolerance.aim, watch)
             alike.append(settled)
         values[number] = settled.walk.value
         error = max(error, settled.error, settled.doubt)

@@ -34,6 +34,9 @@ error estimates.
 """
 _FEW_NEIGHBORS = 6
 """As on a cubic lattice. Around a central spin, strings grow long at once and return together."""
+_FEW_NEIGHBORS_WITH_GROUPS = 2
+"""As on a chain. Among singlets, the estimate for a quench can be 2 to 3 times too small for a spin
+with three or six neighbors."""
 
 
 class _LongString(Exception):
@@ -250,7 +253,8 @@ def is_quench(actions: Sequence[Action]) -> bool:
     for wires in {action.wires for action in coupling if action.evolution == longest}:
         for wire in wires:
             neighbors[wire].update(other for other in wires if other != wire)
-    is_lattice = all(len(others) <= _FEW_NEIGHBORS for others in neighbors.values())
+    most = _FEW_NEIGHBORS_WITH_GROUPS if others else _FEW_NEIGHBORS
+    is_lattice = all(len(around) <= most for around in neighbors.values())
     return is_lattice and all(len(group) <= _SMALL_GROUP for group in groups.subsets())
 
 
