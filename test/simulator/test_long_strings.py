@@ -151,7 +151,8 @@ def test_quasi_probabilities_magnify_the_error():
     with pytest.warns(UserWarning, match="simulator leaves an error"):
         value, metadata = run(circuit)
     miss = abs(value - np.e**2 * z0_by_oracle(turned(bell_pairs(3, -1))))
-    assert 0.5 < miss <= metadata["simulation_error"] < 2 * miss
+    # The strings in doubt have a norm of 0.16, which a guess for their value may double.
+    assert 0.5 < miss <= metadata["simulation_error"] < 2 * 0.16 * np.e**2
 
 
 def test_the_weights_of_a_gradient_magnify_the_error():
