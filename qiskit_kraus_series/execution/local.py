@@ -68,11 +68,18 @@ def run_jobs(
     if own_pool:
         executor = ThreadPoolExecutor(adapter.threads)
 
+    overruns = dict.fromkeys(work, 0.0)
+
     def look_at_running() -> None:
         # A refusal ends the run, so it need not wait for the tasks before it.
         for future in futures.values() if own_pool else ():
             if future.done() and isinstance(refusal := future.exception(), KrausSeriesError):
                 raise refusal
+        # A run that turns out to be long is announced then, if its estimate was too low for that.
+        for place, watch in watches.items():
+            overrun = work[place] * watch.overrun
+            bar.expect(overrun - overruns[place])
+            overruns[place] = overrun
         bar.show_part(
             sum(
                 count_circuits(pubs_at[place]) * min(watch.done / work[place], 0.99)

@@ -89,6 +89,7 @@ class Watch:
         self._started_at = 0.0
         self._allowance = math.inf
         self._allowance_left = 1.0
+        self._uncounted = 0.0
 
     @contextmanager
     def doing(self, work: float) -> Iterator[None]:
@@ -114,8 +115,15 @@ class Watch:
         # After work w in all, the share of an allowance a that is left is a / (a + w).
         left_before = self._allowance_left
         self._allowance_left /= 1 + left_before * work / self._allowance
-        self._finished += work * left_before * self._allowance_left
+        counted = work * left_before * self._allowance_left
+        self._finished += counted
+        self._uncounted += work - counted
         self._check()
+
+    @property
+    def overrun(self) -> float:
+        """The work that open-ended pieces took beyond what they count for, relative to ``done``."""
+        return self._uncounted / self._finished if self._finished else 0.0
 
     def abandon(self) -> None:
         """Stop this task alone."""

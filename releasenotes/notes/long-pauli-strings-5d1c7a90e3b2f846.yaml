@@ -7,4 +7,5 @@ fixes:
   - |
     Where the growth of the Pauli strings shows that they cannot converge, as on a 6 × 6 lattice at
     :math:`t = 4`, the default Estimator refuses within seconds. The progress bar keeps moving while
-    a value takes longer than was estimated.
+    a value takes longer than was estimated, and without a bar, a run that turns out to be long is
+    announced.

@@ -1,5 +1,6 @@
 """Pauli propagation where long strings have large values, and where they are too many."""
 
+import threading
 import warnings
 
 import numpy as np
@@ -20,6 +21,7 @@ from qiskit_kraus_series import (
     models,
     simulate,
 )
+from qiskit_kraus_series.execution.progress import Progress
 from qiskit_kraus_series.simulator import estimator, work
 from qiskit_kraus_series.simulator.paulis import convergence, rows
 
@@ -213,3 +215,26 @@ def test_a_spin_among_singlets_is_not_taken_for_a_plain_quench():
         patch.setattr(estimator, "_is_wide", lambda _: True)
         value, metadata = run(circuit, z0)
     assert 0 < abs(value - exact) <= metadata["simulation_error"]
+
+
+def test_a_run_that_outlasts_its_estimate_is_announced(monkeypatch):
+    announced, propagate, expect = threading.Event(), rows.propagate, Progress.expect
+
+    def spy(bar, amount):
+        expect(bar, amount)
+        if not bar._warns:
+            announced.set()
+
+    def until_announced(*arguments):
+        found = propagate(*arguments)
+        announced.wait(10)
+        return found
+
+    monkeypatch.setattr(Progress, "expect", spy)
+    monkeypatch.setattr(rows, "propagate", until_announced)
+    monkeypatch.setattr(convergence, "_PATIENCE", 1e7)
+    # Half a minute is too short to be announced, but the value takes several times its allowance.
+    monkeypatch.setattr(rows, "propagation_work", lambda *_: 30 * work.PER_SECOND)
+    system = models.xxz_chain(20, 0.5, 0.5, loss=0.2)
+    with pytest.warns(UserWarning, match="This simulation will take roughly"):
+        simulate(system, "01" * 10, 1.5, pauli("Z", [10], 20), synthesis=stepped(6))
