@@ -15,7 +15,7 @@ from qiskit.quantum_info import SparsePauliOp, Statevector
 
 from . import limits
 from .circuit.exact_gates import each_by_matrix
-from .circuit.occupation import gather, linked_entries, occupied_entries
+from .circuit.occupation import linked_entries, occupied_entries
 from .circuit.state_preparation import checked_circuit, label_circuit, purified_circuit, read_label
 from .exceptions import KrausSeriesError
 from .synthesis.choice import choose, expected_error
@@ -26,6 +26,7 @@ from .synthesis.routes.steps import why_not_steps
 from .systems.blocks import Block
 from .systems.forms import Entries, Form
 from .systems.observables import Word, as_words, to_sparse
+from .systems.sites import gather
 from .systems.states import read_state
 from .systems.structure.reach import MOST_LEVELS, Encoding, encode, encode_words, reachable
 from .systems.system import LindbladSystem, blocks_of, system_of

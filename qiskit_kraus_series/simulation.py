@@ -26,8 +26,8 @@ from .synthesis.evolution import KrausSeriesEvolution
 from .systems.memory.checks import check_start
 from .systems.numbers import read_real, read_times
 from .systems.observables import from_sparse, read_measured
-from .systems.padding import padded_levels
 from .systems.reading import as_operator_list
+from .systems.sites import padded_levels
 from .systems.system import (
     LindbladSystem,
     depends_on_time,

@@ -12,7 +12,7 @@ from qiskit.circuit import Gate, ParameterExpression
 
 from ..exceptions import InputError
 from ..systems.numbers import read_real
-from ..systems.padding import qubits_for
+from ..systems.sites import qubits_for
 from .decompositions import binary, gray
 from .decompositions.transforms import moebius, walsh
 from .sketch import Sketch

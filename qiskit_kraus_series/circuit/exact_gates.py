@@ -87,7 +87,9 @@ def _pauli_evolution(gate: PauliEvolutionGate) -> Gate:
     hamiltonian = PauliSum.of(gate.num_qubits, terms)
     circuit = QuantumCircuit(gate.num_qubits)
     circuit.global_phase = -hamiltonian.terms.get((0, 0), 0j).real * gate.time
-    for block in split_paulis(Block((), hamiltonian, (), np.zeros(0), 0.0)):
+    for block in split_paulis(
+        Block(tuple(range(gate.num_qubits)), hamiltonian, (), np.zeros(0), 0.0)
+    ):
         local = block.hamiltonian
         assert isinstance(local, PauliSum)
         if commute(list(local.terms), list(local.terms)):

@@ -11,6 +11,7 @@ from scipy.cluster.hierarchy import DisjointSet
 
 from .. import limits
 from ..systems.blocks import Block
+from ..systems.sites import gather
 from ..systems.structure.charge import pattern_of, waiting_pattern
 from .exact_gates import each_by_matrix
 
@@ -48,11 +49,6 @@ def linked_entries(block: Block, pattern: np.ndarray, *, backward: bool) -> np.n
         if np.array_equal(grown, pattern):
             return pattern
         pattern = grown
-
-
-def gather(states: np.ndarray, qubits: tuple[int, ...]) -> np.ndarray:
-    """The basis states of these qubits within those of all."""
-    return sum(((states >> qubit & 1) << k for k, qubit in enumerate(qubits)), 0 * states)
 
 
 def _entries_on(matrix: np.ndarray, qubits: tuple[int, ...]) -> np.ndarray:

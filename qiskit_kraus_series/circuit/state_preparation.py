@@ -13,7 +13,7 @@ from qiskit.quantum_info import Statevector
 
 from .. import limits
 from ..exceptions import InputError
-from ..systems.padding import qubits_for, total_qubits
+from ..systems.sites import qubits_for, total_qubits
 from ..systems.states import read_state
 from .decompositions import gray
 from .decompositions.transforms import simplest, unwrap, walsh

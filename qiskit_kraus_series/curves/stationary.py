@@ -8,11 +8,11 @@ from __future__ import annotations
 import numpy as np
 
 from .. import limits
-from ..circuit.occupation import gather
 from ..exceptions import InputError, KrausSeriesError
 from ..labels import shortened
 from ..series.sectors import Sectors
 from ..systems.blocks import Block
+from ..systems.sites import gather
 from ..systems.system import LindbladSystem, blocks_of, depends_on_time
 from ..systems.varying.points import Points
 from .entries import is_small, sectors_read

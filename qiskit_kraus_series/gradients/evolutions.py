@@ -16,7 +16,7 @@ from ..circuit.flattening import Statement
 from ..synthesis.evolution import KrausSeriesEvolution, share_out
 from ..systems.memory.checks import check_markovian
 from ..systems.numbers import EPS
-from ..systems.structure.local import in_paulis, why_not_local
+from ..systems.structure.local import why_not_local
 from ..systems.system import depends_on_time, memories_of
 from .equations import SMALL_QUBITS, Equation, Setting
 from .knobs.expressions import Dual
@@ -60,7 +60,7 @@ class Evolution:
     def lattices(self) -> dict[Equation, Lattice]:
         """For the large blocks whose terms are local."""
         return {
-            own: Lattice(Equation(in_paulis(own.block), self._knobs, by_terms=True))
+            own: Lattice(Equation(own.block.in_pauli_form, self._knobs, by_terms=True))
             for own in self.equations
             if own.block.num_qubits > SMALL_QUBITS
             and not (own.is_signed or own.block.memory or why_not_local(own.block))

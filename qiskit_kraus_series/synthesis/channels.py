@@ -7,7 +7,7 @@ import numpy as np
 from ..series.operators import Dense, Family, Ladders
 from ..series.truncation import NEGLIGIBLE
 from ..systems.forms import Entries
-from ..systems.padding import qubits_for
+from ..systems.sites import qubits_for
 from .dilation import dilation_of
 from .factors import Expansion
 from .request import Request

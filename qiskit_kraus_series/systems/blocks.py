@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -15,7 +15,9 @@ from .forms import Entries, Form, PauliString, PauliSum, as_entries, bits_of, pa
 from .memory.baths import Memory
 from .numbers import EPS
 from .scope import UNKNOWN, Scope
+from .sites import Site, finest_factors, sites_of, sites_on
 from .structure.charge import Charge, Numbering, find_charge, place_levels, used_levels
+from .terms import LocalTerm, local_terms, pauli_form
 from .varying.drive import Drive
 from .varying.sampled_jumps import without_dips
 
@@ -122,6 +124,7 @@ class Block:
     measured afterwards joins charges that lie further apart. With ``measured``, only those entries
     of ρ are read. ``scope`` says which oscillations do not count at t = ∞. With ``memory``, the
     operators do not describe the evolution, and only a route that knows of it may be taken.
+    ``sites`` are the subsystems, on the block's own qubits; by default each qubit is one.
     """
 
     qubits: tuple[int, ...]
@@ -135,6 +138,11 @@ class Block:
     measured: np.ndarray | None = None
     scope: Scope = UNKNOWN
     memory: Memory | None = None
+    sites: tuple[Site, ...] = ()
+
+    def __post_init__(self) -> None:
+        if not self.sites:
+            object.__setattr__(self, "sites", sites_of((2,) * self.num_qubits))
 
     @property
     def num_qubits(self) -> int:
@@ -174,16 +182,66 @@ class Block:
         qubits: tuple[int, ...],
         change: Callable[[Any], Form],
         numbers: Sequence[int] | None = None,
+        sites: tuple[Site, ...] | None = None,
     ) -> Block:
-        """A block with each operator changed, and with only the jumps of these numbers."""
+        """A block with each operator changed, and with only the jumps of these numbers.
+
+        ``sites`` are those of the new block, if they differ from this one's.
+        """
+        sites = self.sites if sites is None else sites
         numbers = list(range(len(self.jumps)) if numbers is None else numbers)
         drive = self.drive and self.drive.with_jumps(numbers).with_operators(change)
         jumps = tuple(change(self.jumps[number]) for number in numbers)
         memory = self.memory and self.memory.mapped(change)
-        if drive is not None and drive.is_constant:
-            return replace(constant_block(qubits, drive, self.eps), memory=memory)
         hamiltonian, rates = change(self.hamiltonian), self.rates[numbers]
-        return Block(qubits, hamiltonian, jumps, rates, self.eps, drive, memory=memory)
+        block = Block(qubits, hamiltonian, jumps, rates, self.eps, memory=memory, sites=sites)
+        return block if drive is None else block.with_drive(drive)
+
+    def with_drive(self, drive: Drive) -> Block:
+        """The block under this drive, or a constant block if all its coefficients are numbers."""
+        if not drive.is_constant:
+            return replace(self, drive=drive)
+        constant = constant_block(self.qubits, drive, self.eps)
+        return replace(constant, memory=self.memory, sites=self.sites)
+
+    def terms_of(self, operator: Form) -> Iterator[LocalTerm]:
+        """The local terms of an operator on the block's qubits."""
+        return local_terms(operator, self._factor_at)
+
+    def support(self, operator: Form) -> tuple[int, ...]:
+        """The qubits that an operator acts on. A padded site counts with all of its own."""
+        return tuple(sorted({qubit for term in self.terms_of(operator) for qubit in term.qubits}))
+
+    def sites_on(self, qubits: Sequence[int]) -> tuple[Site, ...]:
+        """The sites of a smaller block that is made of these qubits of this one."""
+        return sites_on({self._site_at[qubit] for qubit in qubits}, qubits)
+
+    @cached_property
+    def _site_at(self) -> dict[int, Site]:
+        return {qubit: site for site in self.sites for qubit in site.qubits}
+
+    @cached_property
+    def _factor_at(self) -> dict[int, Site]:
+        return {qubit: factor for factor in finest_factors(self.sites) for qubit in factor.qubits}
+
+    @property
+    def operators(self) -> list[Form]:
+        """Every operator that the block holds, with those of its drive and its baths."""
+        found = [self.hamiltonian, *self.jumps, *(self.memory.couplings if self.memory else ())]
+        if self.drive is not None:
+            sums = (self.drive.hamiltonian, *self.drive.jumps)
+            found += [self.drive.zero, *(form for terms in sums for form, _ in terms)]
+        return found
+
+    @cached_property
+    def in_pauli_form(self) -> Any:
+        """The block with its local terms in Pauli strings, or ``None`` if it is far from local."""
+        forms: dict[Form, Form] = {}
+        for operator in self.operators:
+            if (form := pauli_form(operator, self._factor_at)) is None:
+                return None
+            forms[operator] = form
+        return self.mapped(self.qubits, forms.__getitem__)
 
     @cached_property
     def matrices(self) -> Matrices:

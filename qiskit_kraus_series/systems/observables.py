@@ -14,8 +14,8 @@ from qiskit.quantum_info import SparseObservable
 from .. import limits
 from ..exceptions import InputError, KrausSeriesError
 from .forms import Entries
-from .padding import pad, qubits_for, total_qubits
 from .reading import PAULI_FORMS, check_tensor_order, read_operator, read_sparse_observable
+from .sites import pad, qubits_for, total_qubits
 
 Word = tuple[tuple[int, str], ...]
 """The factors of a tensor product, as (qubit, letter) in the order of the qubits."""

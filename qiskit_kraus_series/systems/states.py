@@ -12,8 +12,8 @@ from scipy import sparse
 
 from .. import limits
 from ..exceptions import InputError, KrausSeriesError
-from .padding import padded_levels, total_qubits
 from .reading import check_tensor_order, is_qobj, matrix_if_small, read_array, read_pauli_sum
+from .sites import padded_levels, total_qubits
 
 _SLACK = 1e-6
 """How far a state may miss without a word: enough for single precision."""

@@ -25,9 +25,9 @@ from .memory.baths import Memory, read_baths, read_couplings
 from .memory.maps import read_maps
 from .numbers import EPS, read_count, read_real, read_times, without_operators
 from .observables import check_matrix_size, read_measured
-from .padding import pad, padded_levels, total_qubits
 from .reading import read_pauli_sum
 from .scope import Scope
+from .sites import pad, padded_levels, sites_of, total_qubits
 from .structure.splitting import split_matrices, split_paulis
 from .varying.coefficients import Coefficient
 from .varying.drive import Drive, Sum
@@ -296,48 +296,45 @@ class LindbladSystem:
         return analyze(self._blocks, self._hbar, longest)
 
     @cached_property
-    def _acting(self) -> Block:
-        """The whole system, unpadded, with H/ħ and only the jumps that have any effect."""
-        if self._drive is not None:
-            return self._driven_block(with_interpolated_products(self._drive))
-        kept = [n for n, jump in enumerate(self._jumps) if self._rates[n] * jump.size**2]
-        hamiltonian = self._hamiltonian.scaled(1 / self._hbar)
-        jumps, qubits = tuple(self._jumps[n] for n in kept), tuple(range(self.num_qubits))
-        rates = np.array(self._rates)[kept]
-        return Block(qubits, hamiltonian, jumps, rates, self._eps, memory=self._memory)
+    def _whole(self) -> Block:
+        """The system as one block on its qubits, with H/ħ and only the jumps that act."""
+        hamiltonian, jumps, rates = self._hamiltonian, self._jumps, np.array(self._rates)
+        drive = self._drive and with_interpolated_products(self._drive)
+        if drive is None:
+            hamiltonian = hamiltonian.scaled(1 / self._hbar)
+        else:
+            jumps = jumps if drive is self._drive else drive.generic()[1]
+            rates = np.ones(len(jumps))
+            terms = tuple((form.scaled(1 / self._hbar), f) for form, f in drive.hamiltonian)
+            drive = replace(drive, hamiltonian=terms)
+        acting = [n for n, jump in enumerate(jumps) if rates[n] * jump.size**2]
+        qubits = tuple(range(self.num_qubits))
+        given = Block(qubits, hamiltonian, jumps, rates, self._eps, drive, memory=self._memory)
+        return given.mapped(qubits, self._on_qubits, acting, sites_of(self._dims))
 
-    def _driven_block(self, drive: Drive) -> Block:
-        jumps = self._jumps if drive is self._drive else drive.generic()[1]
-        kept = [n for n, jump in enumerate(jumps) if jump.size**2]
-        terms = tuple((form.scaled(1 / self._hbar), f) for form, f in drive.hamiltonian)
-        drive = replace(drive, hamiltonian=terms).with_jumps(kept)
-        jumps, qubits = tuple(jumps[n] for n in kept), tuple(range(self.num_qubits))
-        rates = np.ones(len(kept))
-        return Block(qubits, self._hamiltonian, jumps, rates, self._eps, drive, memory=self._memory)
+    def _on_qubits(self, operator: Form) -> Form:
+        return pad(operator, self._dims) if isinstance(operator, Entries) else operator
 
     @cached_property
     def _blocks(self) -> list[Block]:
         if self._restricted is not None:
             return list(self._restricted)
-        blocks = self._split(self._acting)
+        blocks = self._split()
         if self._drive is None or len(self._dims) == 1 or not any(map(_cannot_dip, blocks)):
             return blocks
         warn_of_dips("a coupled system of this size")
         return [block.without_dips if _cannot_dip(block) else block for block in blocks]
 
-    def _split(self, whole: Block) -> list[Block]:
+    def _split(self) -> list[Block]:
+        whole = self._whole
         if whole.memory is not None and whole.memory.maps is not None:
             scope = Scope.of_levels(padded_levels(self._dims), 2**self.num_qubits)
-            return [replace(self._whole, scope=scope)]
-        if isinstance(self._hamiltonian, PauliSum):
-            return split_paulis(whole)
-        return split_matrices(whole, self._dims)
-
-    @cached_property
-    def _whole(self) -> Block:
-        if isinstance(self._hamiltonian, PauliSum):
-            return self._acting
-        return self._acting.mapped(self._acting.qubits, lambda op: pad(op, self._dims))
+            return [replace(whole, scope=scope)]
+        return (
+            split_paulis(whole)
+            if isinstance(whole.hamiltonian, PauliSum)
+            else split_matrices(whole)
+        )
 
     @cached_property
     def _content(self) -> tuple[Any, ...]:

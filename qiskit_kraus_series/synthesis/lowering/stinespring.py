@@ -16,7 +16,7 @@ from ...circuit.sketch import ROUNDING, Sketch
 from ...circuit.state_preparation import prepare
 from ...exceptions import KrausSeriesError
 from ...series.operators import Family, Ladders
-from ...systems.padding import qubits_for
+from ...systems.sites import qubits_for
 from ..factors import CircuitSize, Dilated
 from ..request import Request
 from .ladder import energy_terms

@@ -11,7 +11,7 @@ from ...circuit.sketch import Op, Sketch, Template
 from ...exceptions import KrausSeriesError
 from ...series.closed_form import Chains
 from ...series.operators import Family, Ladders
-from ...systems.padding import qubits_for
+from ...systems.sites import qubits_for
 from ..factors import CircuitSize, Dilated
 from ..request import Request
 from .ladder import dilate_ladder

@@ -14,7 +14,7 @@ from ...series.numeric import factor_choi
 from ...series.operators import Family, as_one_dense
 from ...series.stepping.order import propagators
 from ...systems.blocks import Block
-from ...systems.padding import qubits_for
+from ...systems.sites import qubits_for
 from ...systems.structure.charge import Numbering
 from ..factors import CircuitSize, Dilated, Expansion, Terms
 from ..request import Request

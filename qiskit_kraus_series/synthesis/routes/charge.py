@@ -27,7 +27,7 @@ from ...circuit.sketch import Sketch, Template
 from ...series.choi import Scattered
 from ...series.truncation import heavy_terms
 from ...systems.blocks import Block
-from ...systems.padding import qubits_for
+from ...systems.sites import qubits_for
 from ...systems.structure.charge import Numbering
 from ..dilation import as_expansion, with_circuits
 from ..factors import CircuitSize, Dilated, Expansion, Unbuilt

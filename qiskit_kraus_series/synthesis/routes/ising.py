@@ -20,7 +20,7 @@ from ...series.stars import Star, histories, paired, star_operators
 from ...series.truncation import dropped_probability, prune
 from ...systems.blocks import Block, constant_block
 from ...systems.forms import PauliString, bits_of
-from ...systems.structure.local import colors, in_paulis, support
+from ...systems.structure.local import colors, support
 from ..dilation import dilation_of
 from ..factors import Expansion, Factor, Mixture
 from ..lowering import lowering_for
@@ -39,7 +39,7 @@ class _Model(NamedTuple):
 
 @lru_cache(maxsize=16)
 def _model(block: Block) -> _Model | None:
-    local = in_paulis(block)
+    local = block.in_pauli_form
     if local is None or any(x or z.bit_count() > 2 for x, z in local.hamiltonian.terms):
         return None
     energies = defaultdict(
@@ -142,7 +142,7 @@ def _expand(block: Block, request: Request) -> Expansion:
     assert shape is not None
     # Everything by point, which is the last axis.
     energies: dict[PauliString, np.ndarray] = defaultdict(lambda: np.zeros(len(times)))
-    rates, local = np.zeros((3, block.num_qubits, len(times))), in_paulis(block)
+    rates, local = np.zeros((3, block.num_qubits, len(times))), block.in_pauli_form
     for drive, _, own in runs(local.drive, request.at) if local.drive else [(None, 0, slice(None))]:
         model: Any = shape if drive is None else _model(constant_block(block.qubits, drive, 0.0))
         rates[..., own] = model.rates[..., None]

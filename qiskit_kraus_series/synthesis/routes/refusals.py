@@ -10,9 +10,10 @@ from ... import limits
 from ...systems.blocks import Block
 from ...systems.forms import Entries
 from ...systems.relations import measure
+from ...systems.sites import finest_factors
 from ...systems.structure.charge import find_charge, used_levels
 from ...systems.structure.commutation import fit
-from ...systems.structure.local import in_paulis, why_not_local
+from ...systems.structure.local import why_not_local
 from ..lowering import lowering_for
 from ..request import Request
 from .ising import too_many_neighbors
@@ -95,8 +96,8 @@ def _too_large(block: Block, request: Request) -> str:
             f'{opening}, too many for method="{request.options.method}". The limit is '
             f'{_limit_met(block, request, as_matrices)}. Use method="auto", or keep fewer levels.'
         )
-    # Only on qubits are steps what the user could have had.
-    is_local = levels == 2**block.num_qubits and in_paulis(block) is not None
+    # Only on several sites are steps what the user could have had.
+    is_local = len(finest_factors(block.sites)) > 1 and block.in_pauli_form is not None
     steps = _why_not_steps(block, request) if is_local or block.scope.why_not_steps else ""
     if is_local and not as_matrices and why_not_local(block):
         return f"{opening}, too many for an exact route. {steps}{_WAY_OUT}"

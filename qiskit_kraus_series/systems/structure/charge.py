@@ -13,7 +13,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from ..forms import Entries
-from ..padding import qubits_for
+from ..sites import qubits_for
 
 _MOST_JUMPS = 48
 """Past this, solving for the shifts takes longer than it could save."""

@@ -1,55 +1,20 @@
-"""A block as terms that each act on a few qubits."""
+"""A block as layers of small parts, each the sum of its local terms on a few qubits."""
 
 from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import replace
-from functools import lru_cache, partial
-from typing import Any
+from functools import partial
+from itertools import chain
 
 import numpy as np
-from scipy.linalg import hadamard
 
 from ... import limits
 from ...labels import shortened
 from ..blocks import Block, commute
-from ..forms import Form, PauliString, PauliSum, bits_of, letters_of
-from ..numbers import EPS
-
-_MOST_STRINGS = 4096
-"""A matrix with more Pauli strings than this is taken not to be local."""
-
-
-class _NotLocal(Exception):
-    pass
-
-
-def _in_paulis(operator: Form) -> PauliSum:
-    if isinstance(operator, PauliSum):
-        return operator
-    size, terms, flips = operator.dim.bit_length() - 1, {}, operator.rows ^ operator.cols
-    high, low = hadamard(1 << size // 2), hadamard(1 << size - size // 2)
-    if len(np.unique(flips)) > _MOST_STRINGS // 8:
-        raise _NotLocal
-    for x in np.unique(flips).tolist():
-        column = np.zeros(operator.dim, dtype=complex)
-        column[operator.cols[flips == x]] = operator.values[flips == x]
-        walsh = (high @ column.reshape(len(high), -1) @ low).ravel() / operator.dim
-        for z in np.flatnonzero(np.abs(walsh) > 8 * EPS * np.abs(column).max()).tolist():
-            terms[x, z] = complex(walsh[z] / 1j ** ((x & z).bit_count() % 4))
-        if len(terms) > _MOST_STRINGS:
-            raise _NotLocal
-    return PauliSum(size, terms)
-
-
-@lru_cache(maxsize=16)
-def in_paulis(block: Block) -> Any:
-    """The block in Pauli form, or ``None`` for matrices that are far from local."""
-    try:
-        return block.mapped(block.qubits, _in_paulis)
-    except _NotLocal:
-        return None
+from ..forms import PauliString, PauliSum, bits_of, letters_of
+from ..terms import LocalTerm
 
 
 def support(string: PauliString) -> tuple[int, ...]:
@@ -85,25 +50,27 @@ def _groups(supports: Sequence[tuple[int, ...]]) -> dict[tuple[int, ...], list[i
 
 def why_not_local(block: Block) -> str:
     """What keeps the block from being cut into few layers of small parts; empty if nothing does."""
-    local = in_paulis(block)
+    local = block.in_pauli_form
     if local is None:
         return "its matrices are no sums of terms on a few qubits"
     for jump in local.jumps:
-        if len(qubits := [block.qubits[q] for q in bits_of(jump.support)]) > limits.STEP_QUBITS - 1:
+        qubits = [block.qubits[qubit] for qubit in local.support(jump)]
+        if len(qubits) > limits.STEP_QUBITS - 1:
             return (
                 f"a jump operator acts on the {len(qubits)} qubits {shortened(str(qubits))}, "
                 f"and the limit is {limits.STEP_QUBITS - 1}"
             )
     partners: dict[int, set[int]] = defaultdict(set)
-    for string in local.hamiltonian.terms:
-        if len(qubits := list(support(string))) > limits.STEP_QUBITS:
+    for term in local.terms_of(local.hamiltonian):
+        if len(term.qubits) > limits.STEP_QUBITS:
+            string, _ = max(term.pauli_strings(), key=lambda item: len(support(item[0])))
             name = " ".join(f"{p}{block.qubits[q]}" for q, p in letters_of(string).items())
             return (
-                f"the term {shortened(name)} acts on {len(qubits)} qubits, and the limit is "
+                f"the term {shortened(name)} acts on {len(term.qubits)} qubits, and the limit is "
                 f"{limits.STEP_QUBITS}"
             )
-        for qubit in qubits:
-            partners[qubit].update(qubits)
+        for qubit in term.qubits:
+            partners[qubit].update(term.qubits)
             if len(partners[qubit]) > limits.STEP_PARTNERS + 1:
                 return (
                     f"qubit {block.qubits[qubit]} is coupled to more others than the limit of "
@@ -125,47 +92,69 @@ def layers_of(block: Block) -> list[list[Block]]:
 
     The parts' ``qubits`` are positions in the block.
     """
-    local = in_paulis(block)
-    strings = [string for string in local.hamiltonian.terms if any(string)]
-    zero, driven = PauliSum(local.num_qubits, {}), defaultdict(list)
-    for number, (form, _) in enumerate(local.drive.hamiltonian if local.drive else ()):
-        for string in form.terms:
-            driven[string].append(number)
-
-    def part(qubits: tuple[int, ...], own: list[PauliString], jumps: list[int]) -> Block:
-        def only(form: PauliSum) -> PauliSum:
-            return PauliSum(form.num_qubits, {s: form.terms[s] for s in own if s in form.terms})
-
-        drive = local.drive
-        if drive is not None:
-            terms = (drive.hamiltonian[n] for n in sorted({n for s in own for n in driven[s]}))
-            drive = replace(drive, hamiltonian=tuple((only(form), f) for form, f in terms))
-        whole = replace(local, hamiltonian=only(local.hamiltonian) if own else zero, drive=drive)
-        return whole.mapped(
-            qubits, partial(PauliSum.on, positions={q: k for k, q in enumerate(qubits)}), jumps
-        )
-
-    def layered(parts: list[Block], merge: bool) -> list[list[Block]]:
-        found = defaultdict(list)
-        for one, color in zip(parts, colors(one.qubits for one in parts)):
-            found[color].append(one)
-        return (
-            [[one for layer in found.values() for one in layer]] if merge else list(found.values())
-        )
-
-    unitary = [
-        part(q, [strings[n] for n in own], [])
-        for q, own in _groups([*map(support, strings)]).items()
+    local = block.in_pauli_form
+    unitary, dissipative = _hamiltonian_parts(local), _jump_parts(local)
+    couplings = _disjoint_layers([part for part in unitary if part.num_qubits > 1])
+    terms = [term for term in local.terms_of(local.hamiltonian) if len(term.qubits) > 1]
+    strings = [string for term in terms for string, _ in term.pauli_strings()]
+    if commute(strings, strings):
+        couplings = [[part for layer in couplings for part in layer]]
+    layers = [
+        *couplings,
+        [part for part in unitary if part.num_qubits == 1],
+        *_disjoint_layers([part for part in dissipative if part.num_qubits == 1]),
+        *_disjoint_layers([part for part in dissipative if part.num_qubits > 1]),
     ]
-    supports = [tuple(bits_of(jump.support)) for jump in local.jumps]
-    noisy = [part(qubits, [], own) for qubits, own in _groups(supports).items()]
-    couplings = [string for string in strings if len(support(string)) > 1]
-    found = layered([one for one in unitary if one.num_qubits > 1], commute(couplings, couplings))
-    found += [[one for one in unitary if one.num_qubits == 1]]
-    found += layered([one for one in noisy if one.num_qubits == 1], False)
-    found += layered([one for one in noisy if one.num_qubits > 1], False)
-    return [
-        acting
-        for layer in found
-        if (acting := [one for one in layer if one.jumps or one.hamiltonian.size])
-    ]
+    return [acting for layer in layers if (acting := [part for part in layer if part.acts])]
+
+
+def _disjoint_layers(parts: list[Block]) -> list[list[Block]]:
+    """The parts in layers, such that no two of a layer share a qubit."""
+    layers = defaultdict(list)
+    for part, color in zip(parts, colors(part.qubits for part in parts)):
+        layers[color].append(part)
+    return list(layers.values())
+
+
+def _hamiltonian_parts(block: Block) -> list[Block]:
+    """The Hamiltonian's local terms, with each coupling added to a largest one that covers it."""
+    terms = [term for term in block.terms_of(block.hamiltonian) if term.qubits]
+    # For the qubits of each term, the drive's local terms there, by their number in the drive.
+    driven: dict[tuple[int, ...], list[tuple[int, LocalTerm]]] = defaultdict(list)
+    for number, (form, _) in enumerate(block.drive.hamiltonian if block.drive else ()):
+        for term in block.terms_of(form):
+            driven[term.qubits].append((number, term))
+    parts = []
+    for qubits, members in _groups([term.qubits for term in terms]).items():
+        own, sites = [terms[member] for member in members], block.sites_on(qubits)
+        part = Block(qubits, _sum_on(qubits, own), (), np.zeros(0), block.eps, sites=sites)
+        if block.drive is not None:
+            by_number = defaultdict(list)
+            for number, term in chain.from_iterable(driven[one.qubits] for one in own):
+                by_number[number].append(term)
+            hamiltonian = tuple(
+                (_sum_on(qubits, by_number[number]), block.drive.hamiltonian[number][1])
+                for number in sorted(by_number)
+            )
+            zero = _sum_on(qubits, [])
+            drive = replace(block.drive.with_jumps([]), hamiltonian=hamiltonian, zero=zero)
+            part = part.with_drive(drive)
+        parts.append(part)
+    return parts
+
+
+def _sum_on(qubits: tuple[int, ...], terms: list[LocalTerm]) -> PauliSum:
+    """The sum of distinct local terms, on a register of these qubits."""
+    strings = (string for term in terms for string in term.pauli_strings(qubits))
+    return PauliSum(len(qubits), dict(strings))
+
+
+def _jump_parts(block: Block) -> list[Block]:
+    """The jumps, with each on several qubits joined to a largest one that covers it."""
+    drive = block.drive and replace(block.drive, hamiltonian=())
+    jumps = replace(block, hamiltonian=PauliSum(block.num_qubits, {}), drive=drive)
+    parts = []
+    for qubits, numbers in _groups([block.support(jump) for jump in block.jumps]).items():
+        move = partial(PauliSum.on, positions={qubit: k for k, qubit in enumerate(qubits)})
+        parts.append(jumps.mapped(qubits, move, numbers, block.sites_on(qubits)))
+    return parts

@@ -15,8 +15,8 @@ from ..forms import Entries, Form, bits_of
 from ..memory.baths import acting_on
 from ..numbers import EPS
 from ..observables import PROJECTORS, Word, collect, from_matrix, moved
-from ..padding import qubits_for
 from ..scope import Scope
+from ..sites import qubits_for
 from .charge import find_charge, place_levels
 
 MOST_LEVELS = 256
