@@ -8,7 +8,7 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
-from qiskit import QuantumCircuit
+from qiskit import ClassicalRegister, QuantumCircuit
 
 from .dense import CHANNELS, STINESPRING, Tables
 
@@ -19,6 +19,9 @@ DRAWN_RZ, DRAWN_U = "drawn_rz", "drawn_u"
 """Rotations whose angles are drawn at random."""
 DRAWN_RESET = "drawn_reset"
 """A reset where its angle is 1. A circuit holds a barrier there, labelled by that parameter."""
+
+_CLBITS = "kraus_series_template_"
+"""How the name of a register with a template's classical bits begins."""
 
 _NUM_ANGLES = {
     DRAWN_RZ: 1,
@@ -42,13 +45,16 @@ _CX_COST = {"cx": 1, "cy": 1, "cz": 1, "rzz": 1, "cp": 2, "cry": 2, "rccx": 3, "
 class Op(NamedTuple):
     """A ``QuantumCircuit`` method, or with ``tables`` a dense factor.
 
-    A rotation with no ``angle`` takes it from the table.
+    A rotation with no ``angle`` takes it from the table. A ``measure`` writes to the template's
+    classical bit ``clbit``. Any other gate with a ``clbit`` is applied only if that bit holds 1; it
+    must be an ``x``, ``y``, ``z``, ``p`` or ``ry``.
     """
 
     name: str
     qubits: tuple[int, ...]
     angle: float | None = None
     tables: Tables | None = None
+    clbit: int | None = None
 
 
 @dataclass(frozen=True)
@@ -101,17 +107,55 @@ class Template:
     def resets(self) -> bool:
         return any(op.name == "reset" for op in self.ops)
 
+    @cached_property
+    def num_clbits(self) -> int:
+        """The classical bits that the template's measurements write to."""
+        return 1 + max((op.clbit for op in self.ops if op.clbit is not None), default=-1)
+
+    def with_deferred_measurements(self) -> Template:
+        """The same channel without classical bits, for a target that has no feed-forward.
+
+        Each measurement copies its qubit to a fresh ancilla, which then controls the gates that
+        were conditional on the bit.
+        """
+        ops, homes, width = [], list(self.homes), self.num_qubits + self.num_ancillas
+        copy_of: dict[int, int] = {}
+        for op in self.ops:
+            if op.clbit is None:
+                ops.append(op)
+            elif op.name == "measure":
+                copy_of[op.clbit] = width
+                ops.append(Op("cx", (*op.qubits, width)))
+                width += 1
+                if homes:
+                    homes.append([*range(self.num_qubits), *homes][op.qubits[0]])
+            else:
+                ops.append(Op(f"c{op.name}", (copy_of[op.clbit], *op.qubits), op.angle))
+        ancillas = width - self.num_qubits
+        return replace(self, ops=tuple(ops), num_ancillas=ancillas, homes=tuple(homes))
+
     def append_to(
         self, circuit: QuantumCircuit, wires: Sequence[int], angles: Iterator[Any]
     ) -> None:
-        """Add the gates on these wires, consuming one item of ``angles`` per free angle."""
+        """Add the gates on these wires, consuming one item of ``angles`` per free angle.
+
+        The template's classical bits, if it has any, are added to the circuit as a new register.
+        """
         qubits = [circuit.qubits[wire] for wire in wires]
-        for name, where, angle, tables in self.ops:
+        if self.num_clbits:
+            clbits = ClassicalRegister(self.num_clbits, f"{_CLBITS}{len(circuit.cregs)}")
+            circuit.add_register(clbits)
+        for name, where, angle, tables, clbit in self.ops:
             free = _NUM_ANGLES.get(name, 0)
             values = [next(angles) for _ in range(free)] if angle is None else [angle]
             targets = [qubits[index] for index in where]
             if tables is not None:
                 circuit.append(tables.instruction(name, len(targets), values), targets, copy=False)
+            elif name == "measure":
+                circuit.measure(*targets, clbits[clbit])
+            elif clbit is not None:
+                with circuit.if_test((clbits[clbit], True)):
+                    getattr(circuit, name)(*values, *targets)
             elif name == DRAWN_RESET:
                 circuit.barrier(*targets, label=str(values[0]))
             elif name in (DRAWN_RZ, DRAWN_U):
@@ -139,14 +183,23 @@ class Sketch:
         self.filters: list[int] = []
         self.error = np.zeros(num_rows)
 
-    def add(self, name: str, *qubits: int, angle: float | None = None) -> None:
-        self.ops.append(Op(name, qubits, angle))
+    def add(
+        self, name: str, *qubits: int, angle: float | None = None, when: int | None = None
+    ) -> None:
+        """Add a gate, with a fixed angle if it has one. ``when`` names a bit that must hold 1."""
+        self.ops.append(Op(name, qubits, angle, clbit=when))
 
     def extend(self, ops: Iterable[Op], angles: np.ndarray | None = None) -> None:
         """Add gates, and the columns of their free angles."""
         self.ops += ops
         if angles is not None:
             self.columns.append(angles.reshape(self.num_rows, -1))
+
+    def measure(self, qubit: int) -> int:
+        """Measure a qubit into a new classical bit, and return that bit's number."""
+        clbit = sum(op.name == "measure" for op in self.ops)
+        self.ops.append(Op("measure", (qubit,), clbit=clbit))
+        return clbit
 
     def rotate(self, name: str, qubits: Sequence[int], angles: np.ndarray) -> None:
         self.extend([Op(name, tuple(qubits))], angles)

@@ -67,7 +67,7 @@ def arrange(
 def count_ancillas(slots: Sequence[Slot], target: TargetDescription) -> int:
     """Those that the widest terms of these slots take, where there is room."""
     present = {number: (slot, _widest(slot)) for number, slot in enumerate(slots)}
-    present = without_missing_resets(present, target)
+    present = adapted_to_target(present, target)
     num_wires = 1 + max(max(slot.wires) for slot in slots)
     return _arrange(num_wires, present, math.inf if target.has("reset") else None).width - num_wires
 
@@ -82,16 +82,20 @@ def _widest(slot: Slot) -> Template:
     return max(templates, key=lambda template: template.num_ancillas)
 
 
-def without_missing_resets(
+def adapted_to_target(
     present: dict[int, tuple[Slot, Template]], target: TargetDescription
 ) -> dict[int, tuple[Slot, Template]]:
-    """On a device that has no reset, a fresh ancilla takes over wherever a template has one."""
-    if target.has("reset"):
-        return present
-    return {
-        number: (slot, _with_fresh_ancillas(template) if template.resets else template)
-        for number, (slot, template) in present.items()
-    }
+    """The templates with fresh ancillas in place of resets and classical bits that cannot run."""
+    has_reset = target.has("reset")
+    has_feed_forward = target.instructions.supports_mid_circuit_measure and target.has("if_else")
+    adapted = {}
+    for number, (slot, template) in present.items():
+        if template.num_clbits and not has_feed_forward:
+            template = template.with_deferred_measurements()
+        if template.resets and not has_reset:
+            template = _with_fresh_ancillas(template)
+        adapted[number] = slot, template
+    return adapted
 
 
 def _with_fresh_ancillas(template: Template) -> Template:

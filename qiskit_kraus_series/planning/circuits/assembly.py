@@ -25,7 +25,7 @@ from ...transpiler.amplification import amplify
 from ...transpiler.borrowing import spare_qubits
 from ..program import Program
 from ..slots import Slot
-from .ancillas import arrange, without_missing_resets
+from .ancillas import adapted_to_target, arrange
 from .placing import Placer
 
 _ANGLES = "_kraus_series"
@@ -159,7 +159,7 @@ class Assembler:
     def _assemble(self, slots: list[Slot], blueprint: Blueprint) -> Built:
         program, (templates, folded, measurement, observed, only) = self.program, blueprint
         present = {n: (slots[n], t) for n, t in enumerate(templates) if t is not None}
-        present = without_missing_resets(present, self.target)
+        present = adapted_to_target(present, self.target)
         past = None if only is None else program.past(only)
         room = self._placer.room(observed, past and past.wires)
         wires, ancillas, used, width = arrange(program.num_wires, present, self.target, room)
