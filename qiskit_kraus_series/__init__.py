@@ -1,7 +1,10 @@
 """Simulate the Lindblad equation on quantum computers as a series of Kraus operators."""
 
+import sys
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
+
+from .released_modules import ReleasedModuleFinder
 
 if TYPE_CHECKING:
     from . import models, visualization
@@ -79,6 +82,8 @@ _HOMES = {
     "DecomposeDiagonalGates": ".transpiler.passes",
     "DecomposeSubtractGates": ".transpiler.passes",
 }
+
+sys.meta_path.append(ReleasedModuleFinder())
 
 
 def __getattr__(name: str) -> Any:

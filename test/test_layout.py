@@ -102,4 +102,5 @@ def test_finishing_a_saved_plan_imports_nothing_that_builds_circuits():
         "print(*{m.split('.')[1] for m in sys.modules if m.startswith('qiskit_kraus_series.')})"
     )
     printed = subprocess.check_output([sys.executable, "-c", code], cwd=ROOT, text=True)
-    assert set(printed.split()) == {"results", "exceptions", "limits", "signed_sums"}
+    allowed = {"results", "exceptions", "limits", "released_modules", "signed_sums"}
+    assert set(printed.split()) == allowed

@@ -1,5 +1,1 @@
 """The Estimator and the Sampler."""
-
-from .pickles import register
-
-register()
