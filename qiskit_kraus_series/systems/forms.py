@@ -37,6 +37,11 @@ def letters_of(string: PauliString) -> dict[int, str]:
     return {q: "IXZY"[(x >> q & 1) + 2 * (z >> q & 1)] for q in bits_of(x | z)}
 
 
+def support(string: PauliString) -> tuple[int, ...]:
+    """The qubits on which a Pauli string is not the identity."""
+    return tuple(bits_of(string[0] | string[1]))
+
+
 def string_of(letters: str, qubits: Sequence[int]) -> PauliString:
     """The Pauli string with these factors on these qubits."""
     x = sum(1 << int(q) for letter, q in zip(letters, qubits) if letter in "XY")

@@ -8,7 +8,7 @@ strings with one support.
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import islice
 
@@ -87,6 +87,18 @@ def pauli_form(operator: Form, factor_at: Mapping[int, Site]) -> PauliSum | None
     if len(strings) > _MOST_STRINGS:
         return None
     return PauliSum(operator.dim.bit_length() - 1, strings)
+
+
+def colors(supports: Iterable[Sequence[int]]) -> list[int]:
+    """For each set of qubits, the first layer in which it meets no earlier one."""
+    taken: dict[int, set[int]] = defaultdict(set)
+    found = []
+    for qubits in supports:
+        busy = set().union(*(taken[qubit] for qubit in qubits))
+        found.append(min(set(range(len(busy) + 1)) - busy))
+        for qubit in qubits:
+            taken[qubit].add(found[-1])
+    return found
 
 
 def varying_part(

@@ -19,8 +19,8 @@ from ...series.driven.scan import runs
 from ...series.stars import Star, histories, paired, star_operators
 from ...series.truncation import dropped_probability, prune
 from ...systems.blocks import Block, constant_block
-from ...systems.forms import PauliString, bits_of
-from ...systems.structure.local import colors, support
+from ...systems.forms import PauliString, bits_of, support
+from ...systems.terms import colors
 from ..dilation import dilation_of
 from ..factors import Expansion, Factor, Mixture
 from ..lowering import lowering_for

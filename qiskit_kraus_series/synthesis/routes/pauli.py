@@ -16,8 +16,7 @@ from ...exceptions import KrausSeriesError
 from ...series.driven.scan import integrals, over
 from ...series.pauli import flip_probabilities
 from ...systems.blocks import Block, pauli_terms
-from ...systems.forms import PauliString, letters_of
-from ...systems.structure.local import support
+from ...systems.forms import PauliString, letters_of, support
 from ..factors import Dilated, Expansion, Factor, PauliNoise, Terms
 from ..noise import local_exposure, partners_of, routing_factor
 from ..request import Request

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import replace
 from functools import partial
 from itertools import chain
@@ -13,24 +13,8 @@ import numpy as np
 from ... import limits
 from ...labels import shortened
 from ..blocks import Block, commute
-from ..forms import PauliString, PauliSum, bits_of, letters_of
-from ..terms import LocalTerm
-
-
-def support(string: PauliString) -> tuple[int, ...]:
-    return tuple(bits_of(string[0] | string[1]))
-
-
-def colors(supports: Iterable[Sequence[int]]) -> list[int]:
-    """For each set of qubits, the first layer in which it meets no earlier one."""
-    taken: dict[int, set[int]] = defaultdict(set)
-    found = []
-    for qubits in supports:
-        busy = set().union(*(taken[qubit] for qubit in qubits))
-        found.append(min(set(range(len(busy) + 1)) - busy))
-        for qubit in qubits:
-            taken[qubit].add(found[-1])
-    return found
+from ..forms import PauliSum, letters_of, support
+from ..terms import LocalTerm, colors
 
 
 def _groups(supports: Sequence[tuple[int, ...]]) -> dict[tuple[int, ...], list[int]]:
