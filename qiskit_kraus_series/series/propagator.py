@@ -1,4 +1,4 @@
-"""exp(t·Liouvillian) on a set of density-matrix entries that it keeps among themselves."""
+"""The propagator exp(t·Liouvillian) of a constant equation on one sector of ρ."""
 
 from __future__ import annotations
 
@@ -6,144 +6,112 @@ from fractions import Fraction
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg import expm
 
 from .. import limits
 from ..exceptions import KrausSeriesError
-from ..systems.numbers import EPS
 from ..systems.scope import Scope
 from . import fixed_point
-from .steady.equation import Sector, liouvillian, mirror_of, on_real_numbers
+from .liouvillian import (
+    from_real_numbers,
+    mirror_of,
+    on_real_numbers,
+    sector_liouvillian,
+    without_shared_phase,
+)
+from .propagation import Exponential
+from .steady.equation import Sector
 from .steady.limit import limit
 
-_SMALL = 8
-"""Up to this many entries, each time takes its own exponential."""
 _STIFF = 1e7
 """The ‖Liouvillian‖·t above which double precision would err by more than about 1e-9."""
-_FINER = 64
-"""The most that a step is divided by, to fit another gap between times."""
-_STRIDE_NUMBERS = 2**24
+_GRID_TOLERANCE = 1e-11
+"""The error allowed for rounding a time onto a grid. It is far below what ``_STIFF`` allows, and
+far above the rounding of a grid's gaps, each of which would otherwise take its own exponential."""
 
 
 class Propagator:
-    """A sector's propagator. It goes on from the last time asked, so an even grid costs one
-    product for each time, and a few of a grid's times not much more.
+    """A sector's propagator at any times, including very long and infinite ones.
 
-    With ``wanted``, it gives only those entries after the evolution, in ascending order. They must
-    hold their own transposes, if the sector does.
+    It goes on from the last time asked, so a grid may be asked for in rising batches.
+
+    Args:
+        sector: The equation.
+        scope: What is occupied and measured, which decides whether t → ∞ has a limit.
+        wanted: The rising positions in the sector that are needed after the evolution; by default
+            all. They must include their own transposes, if the sector does.
     """
 
     def __init__(self, sector: Sector, scope: Scope, wanted: np.ndarray | None = None) -> None:
-        self.sector = sector
-        self.scope = scope
-        self._wanted = slice(None) if wanted is None else wanted
-        self._reached, self._last = 0.0, np.zeros((0, 0))
-        # The propagators over a step, two steps, four, and so on.
-        self._step, self._strides = 0.0, list[np.ndarray]()
-        size, order = len(sector.rows), sector.order
+        self.sector, self.scope = sector, scope
+        size, order, dim = len(sector.rows), sector.order, len(sector.hamiltonian)
         if order is not None and (order + 1) * size > limits.COUNTED_STATES:
             raise KrausSeriesError(
                 f"Counting {order} jumps on the numeric route needs {(order + 1) * size} states; "
                 f"the limit is {limits.COUNTED_STATES}. Leave order out and set tolerance."
             )
-        generator = liouvillian(sector)
-        # A frequency that all the entries share is a plain phase, however fast.
-        self._shared = 1j * generator.diagonal().imag.mean()
-        centered = generator - self._shared * np.eye(len(generator))
-        self._centered = centered if centered.imag.any() else centered.real.copy()
+        generator, self._frequency = without_shared_phase(sector_liouvillian(sector))
+        self._wanted = np.arange(len(generator)) if wanted is None else wanted
         # Fast dephasing cancels on the diagonal of ρ, and takes any slow rate there with it.
         losses = sum((np.abs(jump) ** 2).sum(axis=0).max() for jump in sector.jumps)
-        self._speed = np.abs(centered).sum(axis=0).max() + losses
+        self._speed = np.abs(generator).sum(axis=0).max() + losses
+        self._mirror = None
+        if order is None and np.iscomplexobj(generator):
+            self._mirror = mirror_of(sector.rows * dim + sector.cols, dim)
+        if self._mirror is not None:
+            generator = on_real_numbers(generator, self._mirror)
+        # The transposed generator evolves the propagator's rows, so only the wanted ones cost work.
+        self._exponential = Exponential(generator.T, _GRID_TOLERANCE)
+        self._reached, self._rows = np.inf, np.zeros((0, 0))
 
     def __call__(self, times: np.ndarray) -> np.ndarray:
-        """By (time, entry after, entry before)."""
-        centered, size = self._centered, len(self.sector.rows)
-        limits.check_table(2.0 * centered.size * len(times), "The propagator", times=len(times))
+        """The propagators, by (time, entry after, entry before)."""
+        entries = 2.0 * self._exponential.size**2 * len(times)
+        limits.check_table(entries, "The propagator", times=len(times))
         if (endless := np.isinf(times)).any():
-            found = np.empty((len(times), *self._limit.shape), dtype=complex)
-            found[endless], found[~endless] = (
-                self._limit,
-                self(times[~endless]) if not endless.all() else 0,
-            )
+            found = np.repeat(self._limit[None], len(times), axis=0)
+            if not endless.all():
+                found[~endless] = self(times[~endless])
             return found
         if self._speed * times.max() > _STIFF:
-            generator = centered + self._shared * np.eye(len(centered))
-            result = stiff_propagators(self.sector, times, generator)[:, self._wanted]
+            found = stiff_propagators(self.sector, times)[:, self._wanted]
+        elif (np.diff(times) < 0).any():
+            rising, places = np.unique(times, return_inverse=True)
+            found = self._advance(rising)[places]
         else:
-            small = len(centered) <= _SMALL
-            result = (
-                expm(times[:, None, None] * centered)[:, self._wanted]
-                if small
-                else np.array([*map(self._advance, times)])
-            )
-            result = (
-                result * np.exp(self._shared * times)[:, None, None] if self._shared else result
-            )
+            found = self._advance(times)
         if self.sector.order is None:
-            return result
-        return result[:, :, :size].reshape(len(times), -1, size, size).sum(axis=1)
+            return found
+        # The state starts with no jumps, and ends with any count of them.
+        size = len(self.sector.rows)
+        return found[:, :, :size].reshape(len(times), -1, size, size).sum(axis=1)
 
     @cached_property
     def _limit(self) -> np.ndarray:
-        return limit(self.sector, self.scope)[self._wanted]
+        return limit(self.sector, self.scope)[self._wanted].astype(complex)
 
-    @cached_property
-    def _real(self) -> tuple[np.ndarray, np.ndarray | None]:
-        """The generator on Re ρ + Im ρ, if the sector holds its own transpose, and that order."""
-        rows, cols, generator = self.sector.rows, self.sector.cols, self._centered
-        dim = len(self.sector.hamiltonian)
-        swap = mirror_of(rows * dim + cols, dim)
-        if swap is None or np.isrealobj(generator) or len(generator) != len(swap):
-            return generator, None
-        return on_real_numbers(generator, swap), swap
-
-    def _advance(self, time: float) -> np.ndarray:
-        generator, swap = self._real
-        if time < self._reached or not self._last.size:
-            self._reached, self._last = 0.0, np.eye(len(generator))[self._wanted]
-        count = self._count_steps(time)
-        for bit in range(count.bit_length()):
-            if bit == len(self._strides):
-                self._strides.append(self._strides[-1] @ self._strides[-1])
-            if count >> bit & 1:
-                self._last = self._last @ self._strides[bit]
-        self._reached += count * self._step
-        if swap is None:
-            return self._last
-        rows = np.arange(len(swap))[self._wanted]
-        mirrored = np.searchsorted(rows, swap[rows])
-        right = self._last[:, swap]
-        found = np.empty(right.shape, dtype=complex)
-        found.real = self._last + right[mirrored]
-        found.imag = right - self._last[mirrored]
-        found /= 2
+    def _advance(self, times: np.ndarray) -> np.ndarray:
+        """The wanted rows of the propagator at rising times, in double precision."""
+        if times[0] < self._reached:
+            self._reached, self._rows = 0.0, np.eye(self._exponential.size)[self._wanted]
+        found = self._exponential(self._rows.T, times - self._reached).swapaxes(1, 2)
+        self._reached, self._rows = times[-1], found[-1].copy()
+        if self._mirror is not None:
+            found = from_real_numbers(found, self._mirror, self._wanted)
+        if self._frequency:
+            found = found * np.exp(1j * self._frequency * times)[:, None, None]
         return found
 
-    def _count_steps(self, time: float) -> int:
-        """The steps to this time, after changing the step if they are no whole number."""
-        gap, generator = time - self._reached, self._real[0]
-        # The steps of an even grid differ by rounding, which is carried along.
-        slack = max(1e-11 / self._speed, 4 * EPS * time) if self._speed else np.inf
-        if gap <= slack:
-            return 0
-        step = gap
-        if self._strides:
-            most = 2 ** int(np.clip(_STRIDE_NUMBERS // generator.size, 1, 24))
-            ratio = Fraction(gap / self._step).limit_denominator(_FINER)
-            if ratio.numerator < most and abs(gap - ratio * self._step) <= slack:
-                if ratio.denominator == 1:
-                    return ratio.numerator
-                step = self._step / ratio.denominator
-        self._step, self._strides = step, [expm(step * generator)]
-        return round(gap / step)
 
+def stiff_propagators(
+    sector: Sector, times: np.ndarray, generator: np.ndarray | None = None
+) -> np.ndarray:
+    """A sector's propagators by (time, entry after, entry before), however stiff its equation.
 
-def stiff_propagators(sector: Sector, times: np.ndarray, generator: np.ndarray) -> np.ndarray:
-    """Scale and square in fixed point, so that a slow rate survives beside a fast one.
-
-    The squares are the propagators over 2^k steps. Each time is a product of at most 53 of them,
-    which double precision can take.
+    Scaling and squaring is done in fixed point, so that a slow rate survives beside a fast one. The
+    squares are the propagators over 2^k steps. Each time is a product of at most 53 of them, which
+    double precision can take. ``generator`` is the sector's Liouvillian, if it is at hand.
     """
+    generator = sector_liouvillian(sector) if generator is None else generator
     hamiltonian, jumps = sector.hamiltonian, sector.jumps
     scale = 2 * np.abs(hamiltonian).sum(axis=0).max() + 2 * sum(np.sum(abs(j) ** 2) for j in jumps)
     # At this step a second-order expansion is as accurate as the input.
@@ -155,12 +123,13 @@ def stiff_propagators(sector: Sector, times: np.ndarray, generator: np.ndarray) 
             f"The time is more than the limit of 1e{(limits.SQUARINGS - 28) * 0.3:.0f} of the "
             "system's fastest time scale. Check the units of time, rates and hbar."
         )
+    # Each squaring doubles the error, and so costs one bit beyond those of the result.
     num_limbs = (squarings + 72) // fixed_point.LIMB_BITS + 2
     one_step = sector._replace(
         hamiltonian=fixed_point.split(hamiltonian * step, num_limbs),
         jumps=[fixed_point.split(jump * np.sqrt(step), num_limbs) for jump in jumps],
     )
-    small = liouvillian(one_step, fixed_point.product, fixed_point.half)
+    small = sector_liouvillian(one_step, fixed_point.product, fixed_point.half)
     identity = np.eye(len(generator))
     power = fixed_point.carry(small)
     power = power + fixed_point.half(fixed_point.product(power, power))

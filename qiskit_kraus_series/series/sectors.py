@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
 
@@ -12,15 +12,21 @@ from ..systems.varying.drive import Drive
 from ..systems.varying.points import Points
 from .driven.integration import Integrator
 from .driven.scan import runs
+from .liouvillian import sectors_of
 from .propagator import Propagator
-from .steady.equation import Sector
 
 
 class Sectors:
-    """``sectors`` are sets of entries of ρ, stacked by rows, that the Liouvillian keeps apart.
+    """The propagators of a block on some sectors, at any points.
 
-    ``estimates`` holds the integrator's error, if one was needed. ``wanted`` may name, for each
-    sector, the only positions in it that are needed after the evolution.
+    Args:
+        block: The equation.
+        sectors: Sets of entries of ρ, stacked by rows, that the Liouvillian keeps apart.
+        order: The most jumps that are counted, or ``None`` for all.
+        wanted: For each sector, the only positions in it that are needed after the evolution.
+
+    Attributes:
+        estimates: Holds the ``"integration_error"``, once a drive has been integrated.
     """
 
     def __init__(
@@ -37,23 +43,23 @@ class Sectors:
         self.block, self.sectors, self.order = block, sectors, order
         self._wanted = wanted or [None] * len(sectors)
         self.estimates: dict[str, float] = {}
-        self._constant = None if block.drive else self._propagators(block)
-        self._last: tuple[bytes, Any] = b"", None
+        self._constant = [] if block.drive else self._propagators(block)
+        # The solver for the latest parameter values, which goes on from the time that it reached.
+        self._values = b""
+        self._integrator: Integrator | None = None
 
     def _propagators(self, block: Matrices) -> list[Propagator]:
-        jumps = [np.sqrt(abs(rate)) * jump.dense() for jump, rate in zip(block.jumps, block.rates)]
-        common = block.hamiltonian.dense(), jumps, np.sign(block.rates)
-        # A block that is bound to values keeps neither of these.
-        eps, scope = self.block.eps, self.block.scope
+        # A block that is bound to values has lost the rounding and the scope of the original.
+        equations = sectors_of(replace(block, eps=self.block.eps), self.sectors, self.order)
         return [
-            Propagator(Sector(*common, *np.divmod(s, block.dim), self.order, eps), scope, wanted)
-            for s, wanted in zip(self.sectors, self._wanted)
+            Propagator(equation, self.block.scope, wanted)
+            for equation, wanted in zip(equations, self._wanted)
         ]
 
     def __call__(self, points: Points) -> list[np.ndarray]:
-        """For each sector, its propagator by point."""
+        """For each sector, its propagators by (point, entry after, entry before)."""
         if self.block.drive is None:
-            return [propagator(points.times) for propagator in self._constant or ()]
+            return [propagator(points.times) for propagator in self._constant]
         found = [
             np.zeros((len(points), len(s if wanted is None else wanted), len(s)), dtype=complex)
             for s, wanted in zip(self.sectors, self._wanted)
@@ -68,14 +74,17 @@ class Sectors:
     def _run(
         self, drive: Drive, start: float, times: np.ndarray, key: bytes, span: float
     ) -> list[np.ndarray]:
-        solver = self._last[1] if self._last[0] == key else None
+        """The propagators at rising durations from one start, for the values with this ``key``."""
+        if key != self._values:
+            self._values, self._constant, self._integrator = key, [], None
         if not drive.functions:
-            self._last = key, solver or self._propagators(constant_block((), drive, 0.0).matrices)
-            return [propagator(times) for propagator in self._last[1]]
-        solver = solver or Integrator(drive, start, self.sectors)
+            if not self._constant:
+                self._constant = self._propagators(constant_block((), drive, 0.0).matrices)
+            return [propagator(times) for propagator in self._constant]
+        solver = self._integrator = self._integrator or Integrator(drive, start, self.sectors)
         if solver.start != start or solver.time > start + times[0]:
             solver.restart(start)
-        self._last, found = (key, solver), solver(start + times, span)
+        found = solver(start + times, span)
         self.estimates["integration_error"] = max(
             solver.error, self.estimates.get("integration_error", 0)
         )

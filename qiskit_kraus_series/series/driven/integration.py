@@ -1,48 +1,58 @@
-"""The propagators of a block that depends on time, by SciPy's DOP853."""
+"""The propagators of a driven block: by Runge-Kutta steps, or exponentials where it is constant."""
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
-from scipy.integrate import DOP853
 
 from ... import limits
 from ...systems.forms import Entries
 from ...systems.numbers import EPS
 from ...systems.varying.drive import Drive
-from ..steady.equation import mirror_of
+from ..liouvillian import mirror_of
+from ..propagation import integration_steps, margin, too_fast
 from .generator import DrivenGenerator
 from .lookout import Lookout
-from .scan import Scan, margin, too_fast
+from .scan import Scan
 
 _TOLERANCE = 1e-10
+"""The error allowed in one step, unless the rounding of the drive's functions is larger."""
 _LONG = 16
-"""From this angle on, an exponential is cheaper than steps even for a large constant generator."""
+"""The ‖Liouvillian‖·t from which an exponential is cheaper than steps, even for a large block."""
 
 
-class _Stretch(NamedTuple):
-    """A piece of time on which all functions are smooth.
+class _Interval(NamedTuple):
+    """An interval of time on which all of the drive's functions are smooth.
 
-    ``speed`` is the generator's typical size, and ``doubt`` how far it may be off. If it is
-    constant to within that and takes no steps, ``weights`` are those of its pieces.
+    ``speed`` is the typical size of the Liouvillian's largest entry, and ``generator_error`` bounds
+    how far the Liouvillian that is used may be from the true one. Where it is taken as constant,
+    ``weights`` holds the weights of its terms.
     """
 
     low: float
     high: float
     speed: float
-    doubt: float
+    generator_error: float
     weights: np.ndarray | None = None
 
 
 class Integrator:
-    """Integrates all sectors side by side, and goes on from the last time asked.
+    """Integrates a driven block on all of its sectors at once, going on from the last time asked.
 
-    ``error`` estimates the error so far, as the tolerance of a step times the steps, plus what
-    the rounding of the functions and of exponentials can add. ``breaks`` are the times between
-    which the functions were found smooth. With ``inputs[entry, column]``, on the entries of all
-    sectors, it gives the images of those in place of the propagators.
+    Args:
+        drive: The equation, with its parameters bound.
+        start: The time at which the propagators are the identity.
+        sectors: Sets of entries of ρ, stacked by rows, that the Liouvillian keeps apart.
+        inputs: Operators by (entry, column), on the entries of one sector after another. If they
+            are given, their images are computed in place of the propagators.
+
+    Attributes:
+        error: An estimate of the error so far. It is the sum of the steps' tolerances, plus what
+            the rounding of the functions and of the exponentials can add.
+        breaks: The times so far between which the functions were found smooth.
     """
 
     def __init__(
@@ -69,6 +79,7 @@ class Integrator:
         self.restart(start)
 
     def restart(self, start: float) -> None:
+        """Begin a new evolution at this time."""
         self.start, self.time, self.steps = start, start, 0
         self.state = np.zeros((sum(self.sizes), max(map(len, self._columns))), dtype=complex)
         if self._inputs is None:
@@ -81,7 +92,11 @@ class Integrator:
         self.error = 0.0
 
     def __call__(self, ends: np.ndarray, whole: float) -> list[np.ndarray]:
-        """Each sector's propagator, at these rising times, within a run of this length."""
+        """Each sector's propagators by (time, entry after, entry before), at the rising ``ends``.
+
+        ``whole`` is the length of the run of which these times are a part. It sets how densely the
+        drive is sampled.
+        """
         width = max(self.sizes) if self._inputs is None else self._inputs.shape[1]
         limits.check_table(
             2.0 * len(self.state) * width * (len(ends) + 16),
@@ -91,57 +106,55 @@ class Integrator:
         scan = Scan(self.drive, self.time, ends, whole, self._lookout)
         breaks = scan.breaks()
         self.breaks += breaks[1:-1].tolist()
-        stretches = [
-            stretch
+        intervals = [
+            interval
             for low, high in pairwise(breaks)
-            for stretch in self._stretches(scan, low, high)
+            for interval in self._intervals(scan, low, high)
         ]
-        _check_speed(stretches)
+        _check_speed(intervals)
         states = {self.time: self.state}
         wanted = np.unique(ends)
-        for stretch in stretches:
-            first = np.searchsorted(wanted, stretch.low, "right")
-            stops = [*wanted[first : np.searchsorted(wanted, stretch.high)], stretch.high]
-            leap = None
-            if stretch.weights is not None:
-                leap = self._generator.propagator(stretch.weights)
-            for stop in stops:
-                if leap is None:
-                    self._step_to(stop, stretch)
-                else:
-                    self.state = leap(stop - self.time) @ self.state
-                    self.error += EPS
-                self.time = stop
-                if stop != stretch.high or stop in wanted:
-                    states[stop] = self.state
-            self.error += stretch.doubt * (stretch.high - stretch.low)
+        for interval in intervals:
+            first = np.searchsorted(wanted, interval.low, "right")
+            stops = [*wanted[first : np.searchsorted(wanted, interval.high)], interval.high]
+            reached: Iterable[np.ndarray]
+            if interval.weights is None:
+                reached = (self._step_to(stop, interval) for stop in stops)
+            else:
+                durations = np.array(stops) - interval.low
+                reached = self._generator.evolve(interval.weights, self.state, durations)
+                self.error += EPS * len(stops)
+            for stop, state in zip(stops, reached):
+                self.time, self.state = stop, state
+                if stop != interval.high or stop in wanted:
+                    states[stop] = state
+            self.error += interval.generator_error * (interval.high - interval.low)
             # The time of a jump is known only to rounding.
-            self.error += stretch.speed * margin(stretch.low, stretch.high)
+            self.error += interval.speed * margin(interval.low, interval.high)
         stacked = np.split(
             np.array([states[end] for end in ends]), np.cumsum(self.sizes)[:-1], axis=1
         )
-        phases = np.exp(np.outer(self._generator.shared_frequencies, ends - self.start))[
-            :, :, None, None
-        ]
+        phases = np.exp(np.outer(self._generator.shared_frequencies, ends - self.start))
         return [
-            _completed(part[:, :, : len(columns)] * phase, columns, mirror)
+            _completed(part[:, :, : len(columns)] * phase[:, None, None], columns, mirror)
             for part, phase, columns, mirror in zip(stacked, phases, self._columns, self._mirrors)
         ]
 
-    def _stretches(self, scan: Scan, low: float, high: float) -> list[_Stretch]:
-        """A smooth piece, with its long constant parts set apart from the tails of pulses."""
-        whole = self._stretch(scan, low, high)
+    def _intervals(self, scan: Scan, low: float, high: float) -> list[_Interval]:
+        """Cut a smooth interval so that its long constant parts are apart from pulses' tails."""
+        whole = self._interval(scan, low, high)
         steps = whole.speed * (high - low) + np.count_nonzero(
             (low < scan.ends) & (scan.ends < high)
         )
         if whole.weights is not None or steps < 16 * _LONG:
             return [whole]
         quarters = list(pairwise(np.linspace(low, high, 5)))
-        if all(self._stretch(scan, *quarter).weights is None for quarter in quarters):
+        if all(self._interval(scan, *quarter).weights is None for quarter in quarters):
             return [whole]
-        return [part for quarter in quarters for part in self._stretches(scan, *quarter)]
+        return [part for quarter in quarters for part in self._intervals(scan, *quarter)]
 
-    def _stretch(self, scan: Scan, low: float, high: float) -> _Stretch:
+    def _interval(self, scan: Scan, low: float, high: float) -> _Interval:
+        """Measure the Liouvillian on a smooth interval, and decide whether it is constant."""
         generator = self._generator
         middle = generator.coefficients.copy()
         sizes = np.abs(middle)
@@ -154,63 +167,63 @@ class Integrator:
             noise[index] = scan.noise(function, low, high)
         weights = generator.weights(middle)
         speed = generator.largest_entry(weights)
-        drift = generator.change(sizes, spread)
+        drift = generator.largest_change(sizes, spread)
         width = high - low
-        pays = generator.is_dense or speed * width > _LONG
-        if pays and drift <= max(_TOLERANCE / width, 8 * EPS * speed):
-            return _Stretch(low, high, speed, drift + 8 * EPS * speed, weights)
+        is_cheaper = generator.is_dense or speed * width > _LONG
+        if is_cheaper and drift <= max(_TOLERANCE / width, 8 * EPS * speed):
+            return _Interval(low, high, speed, drift + 8 * EPS * speed, weights)
         # A drive may pass through zero in the middle.
         typical = generator.largest_entry(generator.weights(sizes))
-        return _Stretch(low, high, typical, generator.change(sizes, noise))
+        return _Interval(low, high, typical, generator.largest_change(sizes, noise))
 
-    def _step_to(self, high: float, stretch: _Stretch) -> None:
-        low, width = self.time, high - self.time
-        inset = min(margin(stretch.low, stretch.high), width / 2)
-        earliest, latest = float(stretch.low + inset), float(stretch.high - inset)
-
-        # Time counts from the start of the piece, so that late steps can be as short as early ones.
-        def slope(elapsed: float, flat: np.ndarray) -> np.ndarray:
-            time = min(max(low + elapsed, earliest), latest)
-            return self._generator.apply(time, flat.reshape(self.state.shape)).ravel()
-
+    def _step_to(self, end: float, interval: _Interval) -> np.ndarray:
+        """The state at a later time within the interval, by Runge-Kutta steps."""
+        width = end - self.time
         # A step cannot be more exact than the functions are over its length.
-        allowed = max(_TOLERANCE, stretch.doubt * width / (1 + 4 * stretch.speed * width))
+        allowed = max(
+            _TOLERANCE, interval.generator_error * width / (1 + 4 * interval.speed * width)
+        )
         # The integrator's norm is a mean over all entries, of which few may err.
         tolerance = max(allowed / np.sqrt(self.state.size), 1e-13)
         step = min(self._step or width, width)
-        if stretch.speed * step > 1:
-            step = 1 / stretch.speed
-        solver = DOP853(
-            slope, 0.0, self.state.ravel(), width, rtol=tolerance, atol=tolerance, first_step=step
-        )
-        while solver.status == "running":
-            solver.step()
+        if interval.speed * step > 1:
+            step = 1 / interval.speed
+        for solver in integration_steps(
+            self._generator.apply,
+            self.state,
+            (self.time, end),
+            tolerance,
+            most_steps=limits.INTEGRATOR_STEPS - self.steps,
+            first_step=step,
+        ):
             self.steps += 1
             self.error += allowed
-            if solver.status == "failed" or self.steps > limits.INTEGRATOR_STEPS:
-                raise too_fast(f"Near t = {low + solver.t:g} the system changes too fast")
+            # The next call starts from this step size. A last step is cut short, so it tells less.
             if solver.status == "running":
                 self._step = solver.step_size
             elif solver.step_size == step:
                 self._step = max(2 * step, self._step or 0)
-        self.state = solver.y.reshape(self.state.shape)
+        return solver.y.reshape(self.state.shape)
 
 
-def _check_speed(stretches: list[_Stretch]) -> None:
-    """Refuse at once what would take too many steps, or more digits than there are."""
-    stepped = leaped = 0.0
-    for stretch in stretches:
-        angle = stretch.speed * (stretch.high - stretch.low)
-        if stretch.weights is None:
+def _check_speed(intervals: list[_Interval]) -> None:
+    """Refuse at once a run that would take too many steps, or lose its phases to rounding."""
+    stepped = exponentiated = 0.0
+    for interval in intervals:
+        angle = interval.speed * (interval.high - interval.low)
+        if interval.weights is None:
             stepped += angle
         else:
-            leaped += angle
-    if stepped > 3 * limits.INTEGRATOR_STEPS or leaped * EPS > 1e-5:
+            exponentiated += angle
+    if stepped > 3 * limits.INTEGRATOR_STEPS or exponentiated * EPS > 1e-5:
         raise too_fast("The time is too many of the system's periods")
 
 
 def _completed(images: np.ndarray, columns: np.ndarray, mirror: np.ndarray | None) -> np.ndarray:
-    """The whole propagators, from ``images[time, entry, k]`` of the entries ``columns[k]``."""
+    """A sector's whole propagators, from the ``images[time, entry, k]`` of entries ``columns[k]``.
+
+    The other columns follow from Hermiticity.
+    """
     if mirror is None:
         return images
     whole = np.empty((len(images), len(mirror), len(mirror)), dtype=complex)

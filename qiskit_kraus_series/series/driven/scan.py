@@ -17,13 +17,13 @@ import numpy as np
 from numpy.polynomial import chebyshev
 
 from ... import limits
-from ...exceptions import KrausSeriesError
 from ...systems.blocks import constant_block
 from ...systems.forms import PauliSum
 from ...systems.numbers import EPS
 from ...systems.varying.coefficients import Coefficient
 from ...systems.varying.drive import Drive, Sum
 from ...systems.varying.points import Points
+from ..propagation import margin, too_fast
 from .lookout import Lookout
 from .sampling import Grain, grain_of, values_of
 
@@ -232,11 +232,6 @@ class Scan:
         return float(2 * error)
 
 
-def margin(low: float, high: float) -> float:
-    """How far inside its ends a piece is sampled, since a function may jump at them."""
-    return 4 * EPS * max(abs(low), abs(high))
-
-
 def _jump(function: Coefficient, fit: Fit) -> float | None:
     """The time of a jump, if the largest change between two values does not shrink with them."""
     changes = np.abs(np.diff(fit.values))
@@ -306,10 +301,3 @@ def integrals(drive: Drive, points: Points) -> tuple[np.ndarray, np.ndarray, flo
 def over(rates: np.ndarray, times: np.ndarray) -> np.ndarray:
     """Rate times time by (rate, time), with 0·∞ = 0."""
     return rates[:, None] * np.where(rates[:, None] != 0, times, 0.0)
-
-
-def too_fast(what: str) -> KrausSeriesError:
-    return KrausSeriesError(
-        f"{what} to integrate: the limit is {limits.INTEGRATOR_STEPS:,} steps. Check the units, "
-        "or move to a rotating frame."
-    )
