@@ -1,1 +1,1 @@
-"""Integrating over coefficients that are functions of time."""
+"""Equations whose coefficients are functions of time: sampling the functions, and integrating."""

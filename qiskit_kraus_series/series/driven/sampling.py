@@ -1,4 +1,4 @@
-"""A function's values at many times, and the precision that they have."""
+"""Evaluating a user's function of time at many times, and finding the precision of its values."""
 
 from __future__ import annotations
 
@@ -11,11 +11,15 @@ from ...systems.numbers import EPS, SINGLE
 from ...systems.varying.coefficients import Coefficient
 
 _MANY = 256
-"""From this many times on, it pays to try a spline on all of them at once."""
+"""The number of times from which a spline is called on all of them at once. That call is checked
+against five single calls, so it saves nothing for a few times."""
 _PROBES = 8
+"""The number of places at which a function is examined for single precision. A majority decides, so
+that one true jump does not pass for rounding."""
 
 
 def values_of(coefficient: Coefficient, times: np.ndarray) -> np.ndarray:
+    """A coefficient's complex values at these times, whether it is a number or a function."""
     if not coefficient.is_function:
         return np.full(len(times), coefficient.value, dtype=complex)
     if len(coefficient.knots) and len(times) >= _MANY:
@@ -26,7 +30,10 @@ def values_of(coefficient: Coefficient, times: np.ndarray) -> np.ndarray:
 
 
 def all_at_once(function: Coefficient, times: np.ndarray) -> np.ndarray | None:
-    """The values from one call, if the function takes an array and agrees with single calls."""
+    """A function's values from one call on the array of times.
+
+    It is ``None`` if the function takes no array, or disagrees with its own single calls.
+    """
     call: Any = function.value
     try:
         with np.errstate(all="ignore"), warnings.catch_warnings():
@@ -48,7 +55,7 @@ def all_at_once(function: Coefficient, times: np.ndarray) -> np.ndarray | None:
 
 
 def one_by_one(function: Coefficient, times: np.ndarray) -> np.ndarray:
-    """As :func:`values_of`, but each value is checked only if something is wrong."""
+    """A function's values from one call for each time, unchecked unless one is invalid."""
     call: Any = getattr(function.value, "unchecked", function.value)
     try:
         values = np.fromiter(map(call, times.tolist()), complex, len(times))
@@ -57,15 +64,22 @@ def one_by_one(function: Coefficient, times: np.ndarray) -> np.ndarray:
     return values if np.isfinite(values).all() else values_of(function, times)
 
 
-class Grain(NamedTuple):
-    """How coarsely a function rounds: its values, as a share of the largest, and its time."""
+class FunctionRounding(NamedTuple):
+    """How coarsely a function rounds.
+
+    ``value`` is the rounding of its result, relative to its largest value. ``time`` is the absolute
+    rounding of its argument.
+    """
 
     value: float = EPS
     time: float = 0.0
 
 
-def grain_of(function: Coefficient, times: np.ndarray, values: np.ndarray) -> Grain:
-    """From a function's samples, and from the stairs that rounding makes of its slopes."""
+def rounding_of(function: Coefficient, times: np.ndarray, values: np.ndarray) -> FunctionRounding:
+    """A function's rounding, from its ``values`` at the ``times``: single or double precision.
+
+    Rounding turns a smooth slope into a staircase, which is looked for where the function moves.
+    """
     scale, changes = np.abs(values).max(), np.abs(np.diff(values))
     moving = np.flatnonzero(changes > SINGLE * scale)
     if len(moving) > _PROBES:
@@ -74,19 +88,25 @@ def grain_of(function: Coefficient, times: np.ndarray, values: np.ndarray) -> Gr
     for index in moving:
         low, high = times[index : index + 2]
         slope = changes[index] / (high - low)
-        height = _stair(function, low + 0.382 * (high - low), times[-1], slope, scale)
+        height = _stair_height(function, low + 0.382 * (high - low), times[-1], slope, scale)
         if height:
             stairs += 1
         if height > 2 * SINGLE * scale:
             delay = max(delay, 2 * height / slope)
     if stairs > len(moving) / 2:
-        return Grain(SINGLE, min(delay, SINGLE * np.abs(times).max()))
+        return FunctionRounding(SINGLE, min(delay, SINGLE * np.abs(times).max()))
     given = values[np.isin(times, function.knots)] if len(function.knots) else values
-    return Grain(SINGLE) if _are_single(given) else Grain()
+    return FunctionRounding(SINGLE) if _are_single(given) else FunctionRounding()
 
 
-def _stair(function: Coefficient, time: float, last: float, slope: float, scale: float) -> float:
-    """The height of the next stair, if it is one that single precision explains, or else 0."""
+def _stair_height(
+    function: Coefficient, time: float, last: float, slope: float, scale: float
+) -> float:
+    """The height of the next stair after ``time``, or 0 if single precision explains none.
+
+    The function has this ``slope`` there and the largest value ``scale``. It is not called past
+    ``last``.
+    """
     width = SINGLE * scale / slope
     widest = 8 * (width + SINGLE * abs(time))
     offset = max(width / 1024, 4 * EPS * abs(time))
@@ -108,7 +128,7 @@ def _stair(function: Coefficient, time: float, last: float, slope: float, scale:
 
 
 def _are_single(values: np.ndarray) -> bool:
-    """Whether many different numbers use the digits of single precision, and no more."""
+    """Whether many distinct values use all the digits of single precision, and no more."""
     if len(values) <= 16:
         return False
     mantissas = np.frexp(np.unique(np.concatenate([values.real, values.imag])))[0]

@@ -1,7 +1,7 @@
-"""Where a function of time has features, and its integral.
+"""Cutting time into intervals on which a drive is smooth, and integrating its coefficients.
 
 An adaptive integrator steps over a narrow pulse that it has not met. So each function is sampled
-first, and time is cut into pieces on which a polynomial matches every sample.
+first, and time is cut into intervals on each of which a polynomial matches every sample.
 """
 
 from __future__ import annotations
@@ -25,21 +25,25 @@ from ...systems.varying.drive import Drive, Sum
 from ...systems.varying.points import Points
 from ..propagation import margin, too_fast
 from .lookout import Lookout
-from .sampling import Grain, grain_of, values_of
+from .sampling import FunctionRounding, rounding_of, values_of
 
 SAMPLES = 4096
-"""Every function is sampled this often in a run. The lookout adds what lies between."""
+"""The even samples of every function in a run. Narrower pulses are left to the pulse search, whose
+evaluations are cheaper since they are not kept."""
 _FEW_KNOTS = 32
+"""A rough interval is cut at all of a spline's knots if it has no more than this many. With more it
+is halved, since a long spline is often smooth across most of its knots."""
 _NODES = chebyshev.chebpts2(25)
 _legendre = cache(np.polynomial.legendre.leggauss)
 _FIT = np.linalg.inv(chebyshev.chebvander(_NODES, len(_NODES) - 1))
 
 
-class Fit(NamedTuple):
-    """A function on one piece of time, and how well a polynomial matches it there.
+class ChebyshevFit(NamedTuple):
+    """A function's ``values`` at ``times`` in an interval, and how well a polynomial fits them.
 
-    ``tail`` is the polynomial's last coefficients, ``miss`` also covers the scan's samples, and
-    ``noise`` is what the function's own rounding can do to a value.
+    ``tail`` is the size of the last Chebyshev coefficients. ``miss`` is the larger of that and the
+    polynomial's distance from the scan's samples. ``noise`` is what the function's own rounding can
+    do to a value.
     """
 
     times: np.ndarray
@@ -51,10 +55,10 @@ class Fit(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Scan:
-    """A drive's functions from ``start`` to the last of the ``ends``, sampled and checked.
+    """A drive's functions, sampled and checked from ``start`` to the last of the ``ends``.
 
-    If this is part of a longer run, ``whole`` is the length of that, and the scans of the run may
-    share a ``lookout``.
+    If the scan is part of a longer run, ``whole`` is the length of that run, whose scans may share
+    one search for pulses.
     """
 
     drive: Drive
@@ -62,23 +66,29 @@ class Scan:
     ends: np.ndarray
     whole: float = 0.0
     lookout: Lookout = field(default_factory=Lookout)
-    _fits: dict[tuple[Coefficient, float, float], Fit] = field(default_factory=dict, init=False)
+    _fits: dict[tuple[Coefficient, float, float], ChebyshevFit] = field(
+        default_factory=dict, init=False
+    )
 
     @property
     def times(self) -> np.ndarray:
+        """The rising times at which the drive was sampled."""
         return self._sampled[0]
 
     @property
     def samples(self) -> dict[Coefficient, np.ndarray]:
+        """Each coefficient's values at the sampled times."""
         return self._sampled[1]
 
     @cached_property
     def _knots(self) -> np.ndarray:
+        """The times inside the scan at which the user gave samples of a function."""
         knots = np.concatenate([np.zeros(0), *(f.knots for f in self.drive.functions)])
         return np.unique(knots[(self.start < knots) & (knots < np.max(self.ends))])
 
     @cached_property
     def _sampled(self) -> tuple[np.ndarray, dict[Coefficient, np.ndarray]]:
+        """The times and the samples. Negative rates and a non-Hermitian H are refused here."""
         drive, grid = self.drive, np.unique([self.start, *self.ends])
         whole = max(self.whole, grid[-1] - self.start)
         share = (grid[-1] - self.start) / whole if whole else 1
@@ -95,18 +105,19 @@ class Scan:
         return times, found
 
     @cached_property
-    def _grains(self) -> dict[Coefficient, Grain]:
-        return {f: grain_of(f, self.times, self.samples[f]) for f in self.drive.functions}
+    def _roundings(self) -> dict[Coefficient, FunctionRounding]:
+        return {f: rounding_of(f, self.times, self.samples[f]) for f in self.drive.functions}
 
     @cached_property
     def _scales(self) -> dict[Coefficient, float]:
-        """Each function's largest size so far: the samples may have met only a pulse's tail."""
+        """The largest size of each function so far: samples may have met only a pulse's tail."""
         return {f: np.abs(self.samples[f]).max() for f in self.drive.functions}
 
     def breaks(self, accuracy: float = 1e-8, finest: float = 2.0**-14) -> np.ndarray:
-        """Times between which every function is smooth.
+        """Rising times, with both ends of the scan, between which every function is smooth.
 
-        A piece shorter than ``finest`` of the run may keep a kink, but no pulse or jump.
+        A polynomial matches a smooth function to the relative ``accuracy``. An interval shorter
+        than the share ``finest`` of the scan may keep a kink, but no pulse or jump.
         """
         first, last = self.times[[0, -1]]
         waiting, breaks = deque([(first, last)]), [first]
@@ -137,7 +148,7 @@ class Scan:
         return short and fit.miss <= min(1e-4 * scale, 30 * fit.tail)
 
     def _cuts(self, function: Coefficient, low: float, high: float) -> list[float]:
-        """Where to cut a rough piece: at knots, or else at a jump, or else in the middle."""
+        """Where to cut a rough interval: at knots, or else at a jump, or else in the middle."""
         knots = self._knots[
             np.searchsorted(self._knots, low, "right") : np.searchsorted(self._knots, high)
         ]
@@ -145,10 +156,11 @@ class Scan:
             return [knots[len(knots) // 2]]
         if len(knots):
             return knots.tolist()
-        jump = _jump(function, self.fit(function, low, high))
+        jump = _discontinuity(function, self.fit(function, low, high))
         return [jump if jump is not None and low < jump < high else (low + high) / 2]
 
-    def fit(self, function: Coefficient, low: float, high: float) -> Fit:
+    def fit(self, function: Coefficient, low: float, high: float) -> ChebyshevFit:
+        """The Chebyshev fit of a function on an interval."""
         key = function, low, high
         if key not in self._fits:
             if len(self._fits) > 2**13:
@@ -156,12 +168,14 @@ class Scan:
             self._fits[key] = self._fit(function, low, high)
         return self._fits[key]
 
-    def _fit(self, function: Coefficient, low: float, high: float) -> Fit:
+    def _fit(self, function: Coefficient, low: float, high: float) -> ChebyshevFit:
         middle = (low + high) / 2
         reach = (high - low) / 2 - margin(low, high)
         nodes = middle + reach * _NODES
         if not (np.diff(nodes) > 0).all():
-            return Fit(np.array([middle]), values_of(function, np.array([middle])), 0.0, 0.0, 0.0)
+            return ChebyshevFit(
+                np.array([middle]), values_of(function, np.array([middle])), 0.0, 0.0, 0.0
+            )
         values = values_of(function, nodes)
         self._scales[function] = max(self._scales[function], np.abs(values).max())
         series = _FIT @ values
@@ -171,23 +185,26 @@ class Scan:
         if len(times):
             fitted = chebyshev.chebval((times - middle) / reach, series)
             miss = max(tail, np.abs(fitted - samples).max())
-        grain = self._grains[function]
+        rounding = self._roundings[function]
         # The third steepest, so that the jumps of a pulse do not pass for slopes.
         slope = np.sort(np.abs(np.diff(values)) / np.diff(nodes))[-3]
-        noise = grain.value * self._scales[function] + (grain.time + margin(low, high)) * slope
+        noise = (
+            rounding.value * self._scales[function] + (rounding.time + margin(low, high)) * slope
+        )
         times, order = np.unique(np.append(nodes, times), return_index=True)
-        return Fit(times, np.append(values, samples)[order], tail, miss, noise)
+        return ChebyshevFit(times, np.append(values, samples)[order], tail, miss, noise)
 
     def noise(self, function: Coefficient, low: float, high: float) -> float:
-        """What rounding can do to a function's values on a smooth piece."""
+        """How far rounding can move a function's values on a smooth interval."""
         fit = self.fit(function, low, high)
         # Where a function is flat, it shows no rounding.
         return min(fit.noise, np.abs(fit.values - fit.values[0]).max())
 
     def integrals(self) -> tuple[np.ndarray, np.ndarray, float]:
-        """By (term, end): ∫f of each of H's terms, and ∫γ|Σ f·L|² of each jump; and their error.
+        """The phases, the exposures and an estimate of their error, by Gauss-Legendre quadrature.
 
-        The second is for jumps whose terms are multiples of one Pauli string.
+        The phases are ∫f dt for each term f·H of the Hamiltonian, by (term, end). The exposures are
+        ∫γ|Σ f·L|² dt by (jump, end), for jumps whose terms are multiples of one Pauli string.
         """
         breaks = self.breaks(1e-12, 1e-14)
         edges = np.unique([*breaks, *self.ends])
@@ -199,7 +216,7 @@ class Scan:
             at = {f: values_of(f, times) for f in self.drive.coefficients}
             rows = [at[f] for _, f in self.drive.hamiltonian]
             rows += [
-                at[rate] * strength(terms, at)
+                at[rate] * _squared_amplitude(terms, at)
                 for terms, rate in zip(self.drive.jumps, self.drive.rates)
             ]
             pieces = (np.reshape(rows, (len(rows), len(halves), count)) * halves * weights).sum(
@@ -232,7 +249,7 @@ class Scan:
         return float(2 * error)
 
 
-def _jump(function: Coefficient, fit: Fit) -> float | None:
+def _discontinuity(function: Coefficient, fit: ChebyshevFit) -> float | None:
     """The time of a jump, if the largest change between two values does not shrink with them."""
     changes = np.abs(np.diff(fit.values))
     index = int(changes.argmax())
@@ -252,8 +269,8 @@ def _jump(function: Coefficient, fit: Fit) -> float | None:
     return high
 
 
-def strength(terms: Sum, values: dict[Coefficient, np.ndarray]) -> np.ndarray:
-    """|Σ f·L|², for terms that are multiples of one Pauli string."""
+def _squared_amplitude(terms: Sum, values: dict[Coefficient, np.ndarray]) -> np.ndarray:
+    """|Σ f·L|² at these values of f, for a jump whose terms are multiples of one Pauli string."""
     leading = [
         (next(iter(form.terms.values())) if isinstance(form, PauliSum) else form.values[0], f)
         for form, f in terms
@@ -262,7 +279,10 @@ def strength(terms: Sum, values: dict[Coefficient, np.ndarray]) -> np.ndarray:
 
 
 def runs(drive: Drive, points: Points) -> Iterator[tuple[Drive, float, np.ndarray]]:
-    """For each start and set of parameter values: the drive there, the start, and its points."""
+    """Group the points that share a start and parameter values, and so lie on one evolution.
+
+    Yields the drive with those values bound, the start, and the indices of the points.
+    """
     heads, inverse = np.unique(points.table[:, :-1], axis=0, return_inverse=True)
     bound: dict[bytes, Drive] = {} if drive.parameters else {b"": drive}
     for number, head in enumerate(heads):
@@ -272,7 +292,10 @@ def runs(drive: Drive, points: Points) -> Iterator[tuple[Drive, float, np.ndarra
 
 
 def integrals(drive: Drive, points: Points) -> tuple[np.ndarray, np.ndarray, float]:
-    """Those of :meth:`Scan.integrals`, by (term, point)."""
+    """The phases by (term, point), the exposures by (jump, point), and an estimate of their error.
+
+    :meth:`Scan.integrals` defines both. The drive's coefficients may be functions or parameters.
+    """
     phases, exposures = (
         np.zeros((len(part), len(points)), dtype=complex)
         for part in (drive.hamiltonian, drive.jumps)
@@ -289,7 +312,8 @@ def integrals(drive: Drive, points: Points) -> tuple[np.ndarray, np.ndarray, flo
         constant_block((), bound, 0.0)
         at = {f: np.array(f.value) for f in bound.coefficients}
         rates = [
-            at[rate].real * strength(terms, at) for terms, rate in zip(bound.jumps, bound.rates)
+            at[rate].real * _squared_amplitude(terms, at)
+            for terms, rate in zip(bound.jumps, bound.rates)
         ]
         exposures[:, own] = over(np.array(rates), times)
         phases[:, own] = np.outer(
@@ -299,5 +323,5 @@ def integrals(drive: Drive, points: Points) -> tuple[np.ndarray, np.ndarray, flo
 
 
 def over(rates: np.ndarray, times: np.ndarray) -> np.ndarray:
-    """Rate times time by (rate, time), with 0·∞ = 0."""
+    """Each rate times each time, by (rate, time), where 0·∞ is 0."""
     return rates[:, None] * np.where(rates[:, None] != 0, times, 0.0)
