@@ -172,12 +172,16 @@ def from_real_numbers(
     If ``real`` holds only some rising ``rows``, those must include their own transposes.
     """
     mirrored = mirror if rows is None else np.searchsorted(rows, mirror[rows])
-    swapped = real[..., mirror]
-    found = np.empty(real.shape, dtype=complex)
-    found.real = real + swapped[..., mirrored, :]
-    found.imag = swapped - real[..., mirrored, :]
-    found /= 2
-    return found
+    stack = real.reshape(-1, *real.shape[-2:])
+    found = np.empty(stack.shape, dtype=complex)
+    # Indexing is faster on batches of about a megabyte, which stay in the processor's cache.
+    batch = max(2**17 // stack[0].size, 1)
+    for first in range(0, len(stack), batch):
+        half = np.divide(stack[first : first + batch], 2, order="C")
+        swapped = half.take(mirror, axis=2)
+        found.real[first : first + batch] = half + swapped[:, mirrored]
+        found.imag[first : first + batch] = swapped - half[:, mirrored]
+    return found.reshape(real.shape)
 
 
 def without_shared_phase(generator: Matrix) -> tuple[Matrix, float]:
@@ -189,4 +193,4 @@ def without_shared_phase(generator: Matrix) -> tuple[Matrix, float]:
     frequency, size = float(generator.diagonal().imag.mean()), generator.shape[0]
     identity = sparse.eye_array(size, format="csr") if sparse.issparse(generator) else np.eye(size)
     centered = generator - 1j * frequency * identity
-    return centered if abs(centered.imag).max() else centered.real.copy(), frequency
+    return centered if abs(centered.imag).sum() else centered.real.copy(), frequency

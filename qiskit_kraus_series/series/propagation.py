@@ -69,6 +69,9 @@ class Exponential:
         vectors = vectors.astype(np.result_type(vectors, self._generator.dtype, float))
         if not self.norm * times[-1]:
             return np.repeat(vectors[None], len(times), axis=0)
+        if len(times) * (_CALL + 16 * self.size**3) < 16 * _CALL:
+            # For a tiny matrix, an exponential for each time takes less than choosing a method.
+            return expm(times[:, None, None] * self._dense) @ vectors
         return self._cheapest(times, vectors.shape[1])[1](vectors, times)
 
     def work(self, times: np.ndarray, columns: int) -> float:
