@@ -211,7 +211,8 @@ def _product(matrix: Matrix, stack: np.ndarray) -> np.ndarray:
 def integration_steps(
     slope: Callable[[float, np.ndarray], np.ndarray],
     state: np.ndarray,
-    span: tuple[float, float],
+    start: float,
+    duration: float,
     tolerance: float,
     *,
     method: Any = DOP853,
@@ -220,14 +221,15 @@ def integration_steps(
 ) -> Iterator[Any]:
     """Integrate d(state)/dt = slope(t, state), and yield SciPy's solver after each step.
 
-    The solver's ``y`` is the flattened state. Its ``t`` counts from the start of the span, so that
+    The solver's ``y`` is the flattened state. Its ``t`` counts from ``start``, so that
     late steps can be as short as early ones.
 
     Args:
         slope: Takes and gives arrays of the state's shape. It is called only strictly inside the
-            span, since a drive may jump at either end.
-        state: The state at the start of the span.
-        span: The first and the last time.
+            interval, since a drive may jump at either end.
+        state: The state at the time ``start``.
+        start: The first time.
+        duration: The length of the interval.
         tolerance: The absolute and relative error of one step, as a mean over the entries.
         method: One of SciPy's solver classes.
         most_steps: By default ``limits.INTEGRATOR_STEPS``.
@@ -236,7 +238,7 @@ def integration_steps(
     Raises:
         KrausSeriesError: If the solver fails, or takes more than ``most_steps``.
     """
-    low, high = map(float, span)
+    low, high = float(start), float(start + duration)
     inset = min(margin(low, high), (high - low) / 2)
 
     def flat_slope(elapsed: float, flat: np.ndarray) -> np.ndarray:
@@ -244,7 +246,7 @@ def integration_steps(
         return slope(time, flat.reshape(state.shape)).ravel()
 
     solver = method(
-        flat_slope, 0.0, state.ravel(), high - low, rtol=tolerance, atol=tolerance, **options
+        flat_slope, 0.0, state.ravel(), duration, rtol=tolerance, atol=tolerance, **options
     )
     for _ in range(limits.INTEGRATOR_STEPS if most_steps is None else most_steps):
         solver.step()
@@ -260,7 +262,7 @@ def integrate(
     slope: Callable[[float, np.ndarray], np.ndarray], state: np.ndarray, tolerance: float
 ) -> np.ndarray:
     """The solution of d(state)/ds = slope(s, state) at s = 1, from the ``state`` at s = 0."""
-    *_, solver = integration_steps(slope, state, (0.0, 1.0), tolerance)
+    *_, solver = integration_steps(slope, state, 0.0, 1.0, tolerance)
     return solver.y.reshape(state.shape)
 
 

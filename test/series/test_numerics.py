@@ -188,10 +188,10 @@ def test_a_late_square_pulse_is_integrated_without_its_edges():
     def slope(time, state):
         return -state if 1e6 < time < 1e6 + 1 else np.nan * state
 
-    *_, solver = integration_steps(slope, np.ones(1), (1e6, 1e6 + 1), 1e-12)
+    *_, solver = integration_steps(slope, np.ones(1), 1e6, 1.0, 1e-12)
     assert_close(solver.y, np.exp(-1), 1e-11)
     with pytest.raises(KrausSeriesError, match="changes too fast"):
-        list(integration_steps(slope, np.ones(1), (1e6, 1e6 + 1), 1e-12, most_steps=1))
+        list(integration_steps(slope, np.ones(1), 1e6, 1.0, 1e-12, most_steps=1))
 
 
 @given(equations())

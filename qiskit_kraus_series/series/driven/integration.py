@@ -191,7 +191,8 @@ class Integrator:
         for solver in integration_steps(
             self._generator.apply,
             self.state,
-            (self.time, end),
+            self.time,
+            width,
             tolerance,
             most_steps=limits.INTEGRATOR_STEPS - self.steps,
             first_step=step,
