@@ -93,7 +93,7 @@ def _superoperator(pairs: list[tuple[Matrix, Matrix]]) -> Matrix:
     """The matrix of ρ → Σ AρB† over the pairs (A, B), in which ``None`` is the identity."""
     first = pairs[0][0]
     dim, is_dense = first.shape[-1], not sparse.issparse(first)
-    identity = np.eye(dim) if is_dense else sparse.eye_array(dim, format="coo")
+    identity: Any = np.eye(dim) if is_dense else sparse.eye_array(dim, format="coo")
     factors = [[identity if side is None else side for side in pair] for pair in pairs]
     if is_dense:
         total: Any = sum(
