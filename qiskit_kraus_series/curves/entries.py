@@ -13,10 +13,10 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components, dijkstra
 
 from ..problem import entries_read
-from ..series.steady.equation import mirror_of
-from ..systems.blocks import Block, Matrices
+from ..series.liouvillian import liouvillian_pattern, mirror_of
+from ..systems.blocks import Block
 from ..systems.observables import Word
-from ..systems.structure.charge import pattern_of, waiting_pattern
+from ..systems.structure.charge import waiting_pattern
 
 Operator = dict[Word, complex]
 
@@ -71,7 +71,7 @@ class Readout:
             assert self.operators is not None
             pattern = pattern | _acts_as_identity(block, self.operators) * np.eye(dim, dtype=bool)
             evolved = np.zeros(dim**2)
-            evolved[_upstream(_links(block.matrices), pattern)] = 1
+            evolved[_upstream(liouvillian_pattern(block.matrices), pattern)] = 1
             left, right = (
                 entries_read(block, [side], mirrored=False)
                 | _acts_as_identity(block, [side]) * np.eye(dim, dtype=bool)
@@ -117,7 +117,7 @@ def is_small(block: Block) -> bool:
 
 def sectors_read(block: Block, pattern: np.ndarray, mirrors: bool = False) -> list[ReadSector]:
     """Those that hold the pattern. Unless ``mirrors``, one of each pair of transposes."""
-    links, dim = _links(block.matrices), block.matrices.dim
+    links, dim = liouvillian_pattern(block.matrices), block.matrices.dim
     entries = _upstream(links, pattern)
     if not len(entries):
         return []
@@ -129,43 +129,6 @@ def sectors_read(block: Block, pattern: np.ndarray, mirrors: bool = False) -> li
             read = np.flatnonzero(pattern.ravel()[own])
             sectors.append(ReadSector(own, read, mirror_of(own, dim)))
     return sectors
-
-
-def liouvillian_of(matrices: Matrices) -> sparse.csr_array:
-    """Of a constant block, on ρ stacked by rows."""
-    hamiltonian, *jumps = (
-        sparse.csr_array((op.values, (op.rows, op.cols)), (matrices.dim,) * 2)
-        for op in (matrices.hamiltonian, *matrices.jumps)
-    )
-    effective = -1j * hamiltonian
-    for jump, rate in zip(jumps, matrices.rates):
-        effective = effective - rate / 2 * (jump.conj().T @ jump)
-    return _superoperator(effective, jumps, matrices.rates)
-
-
-def _links(matrices: Matrices) -> sparse.csr_array:
-    """Where the Liouvillian can have entries, at any time."""
-    waiting = waiting_pattern(matrices.hamiltonian, matrices.jumps)
-    moves = [*map(pattern_of, matrices.jumps)]
-    return _superoperator(waiting, moves, np.ones(len(moves)))
-
-
-def _superoperator(
-    effective: sparse.csr_array, jumps: list[sparse.csr_array], rates: np.ndarray
-) -> sparse.csr_array:
-    """ρ → Aρ + ρA† + Σ γ LρL†, which is several times faster than by SciPy's ``kron``."""
-    dim = effective.shape[0]
-    identity, own = sparse.eye_array(dim, format="coo"), effective.tocoo()
-    products = [(1.0, own, identity), (1.0, identity, own)]
-    products += [(rate, *[jump.tocoo()] * 2) for jump, rate in zip(jumps, rates)]
-    rows, cols, values = [], [], []
-    for rate, left, right in products:
-        rows.append(np.add.outer(left.row * dim, right.row).ravel())
-        cols.append(np.add.outer(left.col * dim, right.col).ravel())
-        values.append(np.outer(rate * left.data, right.data.conj()).ravel())
-    # SciPy 1.14 finds no paths in a sparse array with 64-bit indices.
-    places = np.concatenate(rows).astype(np.int32), np.concatenate(cols).astype(np.int32)
-    return sparse.csr_array((np.concatenate(values), places), (dim**2, dim**2))
 
 
 def _upstream(links: sparse.csr_array, pattern: np.ndarray) -> np.ndarray:

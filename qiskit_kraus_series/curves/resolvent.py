@@ -18,11 +18,11 @@ from scipy.sparse.csgraph import connected_components
 from .. import limits
 from ..exceptions import KrausSeriesError
 from ..problem import entries_read
-from ..series.steady.equation import on_real_numbers
+from ..series.liouvillian import liouvillian, on_real_numbers, without_shared_phase
+from ..series.propagation import Exponential
 from ..systems.blocks import Block
 from ..systems.numbers import EPS
-from .entries import Operator, Readout, is_small, liouvillian_of, sectors_read
-from .flow import Flow, without_shared_phase
+from .entries import Operator, Readout, is_small, sectors_read
 from .nodes import CHECKED, FITTED, SAFETY, bases, pivots
 
 _LIFETIMES = 16
@@ -63,13 +63,13 @@ class _Modes:
     loss: float = 0.0
 
     @cached_property
-    def flow(self) -> Flow:
-        return Flow(self.generator)
+    def flow(self) -> Exponential:
+        return Exponential(self.generator)
 
     @property
     def noise(self) -> float:
         """The decay rate that cannot be told from none."""
-        return 64 * EPS * np.sqrt(self.flow.size) * (self.flow.speed + self.loss)
+        return 64 * EPS * np.sqrt(self.flow.size) * (self.flow.norm + self.loss)
 
     @cached_property
     def _schur(self) -> tuple[np.ndarray, np.ndarray, int]:
@@ -126,7 +126,7 @@ def transform(
 ) -> Transform:
     """For a correlation whose later operator is this, to a tolerance relative to the lifetime."""
     parts = list(_all_modes(blocks, later))
-    speed = max(part.flow.speed + abs(part.phase) for part in parts)
+    speed = max(part.flow.norm + abs(part.phase) for part in parts)
     rates = np.concatenate([part.rates for part in parts])
     lines, line_images = _lines(parts, 64 * EPS * speed + max(part.noise for part in parts))
     slowest = min(-rates.real.max(initial=-np.inf), np.diff(lines).min(initial=np.inf))
@@ -197,7 +197,8 @@ def _sectors(
         pattern = pattern | np.eye(len(pattern), dtype=bool)
     if block.scope.levels is not None:
         pattern = pattern & np.outer(block.scope.levels, block.scope.levels)
-    adjoint = liouvillian_of(block.matrices).T.tocsr()
+    matrices = block.matrices
+    adjoint = liouvillian(matrices.hamiltonian, matrices.jumps, matrices.rates).T.tocsr()
     for entries, read, swap in sectors_read(block, pattern, mirrors=True):
         generator, is_read = adjoint[entries][:, entries], np.isin(np.arange(len(entries)), read)
         if swap is None:

@@ -10,12 +10,12 @@ import numpy as np
 from scipy import sparse
 
 from ..series.driven.integration import Integrator
+from ..series.liouvillian import liouvillian, on_real_numbers, sectors_of, without_shared_phase
+from ..series.propagation import Exponential
 from ..series.propagator import stiff_propagators
-from ..series.steady.equation import Sector, liouvillian, on_real_numbers
 from ..systems.blocks import Block
 from ..systems.numbers import EPS
-from .entries import Readout, ReadSector, is_small, liouvillian_of, sectors_read
-from .flow import Flow, without_shared_phase
+from .entries import Readout, ReadSector, is_small, sectors_read
 from .nodes import CHECKED, FITTED, SAFETY
 
 _NUMBERS = 2**24
@@ -151,20 +151,20 @@ def _constant(
     block: Block, sectors: list[ReadSector], times: np.ndarray, table: _Table, patience: float
 ) -> Sketch:
     """Operators on the entries that are read, taken backward through the channel."""
-    matrices, whole = block.matrices, liouvillian_of(block.matrices)
-    adjoint = whole.T.tocsr()
+    matrices = block.matrices
+    adjoint = liouvillian(matrices.hamiltonian, matrices.jumps, matrices.rates).T.tocsr()
     # Fast dephasing cancels on the diagonal of ρ, and takes any slow rate there with it.
     losses = float(np.abs(matrices.rates).sum())
     flows, rounding = [], 0.0
     for sector in sectors:
         generator, phase = _centered(adjoint[sector.entries][:, sector.entries], sector)
-        flows.append((Flow(generator), phase))
+        flows.append((Exponential(generator), phase))
     # Running a time takes several times this.
     allowed = patience * (3e8 + len(times) * np.clip(100.0 * matrices.dim**4, 2e6, 5e8))
     if sum(flow.work(times, FITTED + CHECKED) for flow, _ in flows) > allowed:
         raise TooCostly
     for sector, (flow, phase) in zip(sectors, flows):
-        speed = flow.speed + losses
+        speed = flow.norm + losses
         if speed * times[-1] > _STIFF and len(sector.entries) <= _WHOLE:
             table.add_images(_stiff_rows(block, sector, times), is_random=False)
             # The circuits' own phases are no more exact than this.
@@ -201,7 +201,7 @@ def _chunks(times: np.ndarray, numbers_each: int) -> Iterator[np.ndarray]:
 
 
 def _images(
-    flow: Flow, phase: float, probes: np.ndarray, times: np.ndarray
+    flow: Exponential, phase: float, probes: np.ndarray, times: np.ndarray
 ) -> Iterator[np.ndarray]:
     reached = 0.0
     for chunk in _chunks(times, probes.size):
@@ -211,12 +211,9 @@ def _images(
 
 
 def _stiff_rows(block: Block, sector: ReadSector, times: np.ndarray) -> Iterator[np.ndarray]:
-    matrices = block.matrices
-    jumps = [np.sqrt(abs(rate)) * op.dense() for op, rate in zip(matrices.jumps, matrices.rates)]
-    places = np.divmod(sector.entries, matrices.dim)
-    equation = Sector(matrices.hamiltonian.dense(), jumps, np.sign(matrices.rates), *places, None)
+    (equation,) = sectors_of(block.matrices, [sector.entries], None)
     for chunk in _chunks(times, len(sector.entries) ** 2):
-        yield stiff_propagators(equation, chunk, liouvillian(equation))[:, sector.read]
+        yield stiff_propagators(equation, chunk)[:, sector.read]
 
 
 def _driven(

@@ -102,16 +102,14 @@ class Propagator:
         return found
 
 
-def stiff_propagators(
-    sector: Sector, times: np.ndarray, generator: np.ndarray | None = None
-) -> np.ndarray:
+def stiff_propagators(sector: Sector, times: np.ndarray) -> np.ndarray:
     """A sector's propagators by (time, entry after, entry before), however stiff its equation.
 
     Scaling and squaring is done in fixed point, so that a slow rate survives beside a fast one. The
     squares are the propagators over 2^k steps. Each time is a product of at most 53 of them, which
-    double precision can take. ``generator`` is the sector's Liouvillian, if it is at hand.
+    double precision can take.
     """
-    generator = sector_liouvillian(sector) if generator is None else generator
+    generator = sector_liouvillian(sector)
     hamiltonian, jumps = sector.hamiltonian, sector.jumps
     scale = 2 * np.abs(hamiltonian).sum(axis=0).max() + 2 * sum(np.sum(abs(j) ** 2) for j in jumps)
     # At this step a second-order expansion is as accurate as the input.
