@@ -12,17 +12,17 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
 from itertools import product
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from ..systems.blocks import Matrices
 from ..systems.forms import Entries, as_entries
+from ..systems.numbers import EPS
 from ..systems.structure.charge import pattern_of, waiting_pattern
 from ..systems.varying.coefficients import ONE, Coefficient
 from ..systems.varying.drive import Drive
-from .steady.equation import Sector
 
 Matrix = Any
 """A dense NumPy array or a SciPy sparse array."""
@@ -111,6 +111,22 @@ def _superoperator(pairs: list[tuple[Matrix, Matrix]]) -> Matrix:
     matrix = sparse.csr_array((np.concatenate(values), places), (dim**2, dim**2))
     matrix.eliminate_zeros()
     return matrix
+
+
+class Sector(NamedTuple):
+    """A constant equation on the entries ρ[rows, cols], with at most ``order`` jumps.
+
+    The jump operators carry the square roots of the sizes of their rates, whose ``signs`` stand
+    apart. ``eps`` is the relative rounding of the user's input.
+    """
+
+    hamiltonian: np.ndarray
+    jumps: list[np.ndarray]
+    signs: np.ndarray
+    rows: np.ndarray
+    cols: np.ndarray
+    order: int | None
+    eps: float = EPS
 
 
 def sectors_of(block: Matrices, sectors: list[np.ndarray], order: int | None) -> list[Sector]:

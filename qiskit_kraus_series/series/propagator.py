@@ -12,6 +12,7 @@ from ..exceptions import KrausSeriesError
 from ..systems.scope import Scope
 from . import fixed_point
 from .liouvillian import (
+    Sector,
     from_real_numbers,
     mirror_of,
     on_real_numbers,
@@ -19,7 +20,6 @@ from .liouvillian import (
     without_shared_phase,
 )
 from .propagation import Exponential
-from .steady.equation import Sector
 from .steady.limit import limit
 
 _STIFF = 1e7

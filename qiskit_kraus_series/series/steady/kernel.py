@@ -14,7 +14,7 @@ import numpy as np
 
 from ... import limits
 from ...exceptions import KrausSeriesError
-from .equation import Sector, mirror_of
+from ..liouvillian import Sector, from_real_numbers, mirror_of
 
 _COPIES = 2
 _SHAKE = 16
@@ -67,8 +67,7 @@ def projector(sector: Sector) -> np.ndarray:
     size, swap = len(sector.rows), _swap(sector)
     if swap is None:
         return found[:size, :size] + 1j * found[size:, :size]
-    right = found[:, swap]
-    return (found + right[swap] + 1j * (right - found[swap])) / 2
+    return from_real_numbers(found, swap)
 
 
 def _swap(sector: Sector) -> np.ndarray | None:

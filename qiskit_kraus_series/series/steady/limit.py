@@ -14,8 +14,8 @@ from scipy.sparse.csgraph import connected_components
 from ...exceptions import KrausSeriesError
 from ...systems.numbers import EPS
 from ...systems.scope import Scope
+from ..liouvillian import Sector, mirror_of, on_real_numbers, sector_liouvillian
 from . import kernel
-from .equation import Sector, liouvillian, mirror_of, on_real_numbers
 from .symmetry import are_symmetries
 
 _CLEAR_GAP, _LEAST_GAP = 1e-7, 1e-10
@@ -30,7 +30,7 @@ def limit(sector: Sector, scope: Scope) -> np.ndarray:
     """By (entry after, entry before)."""
     if sector.order is not None:
         raise KrausSeriesError("An infinite time takes no order. Leave it out.")
-    generator = liouvillian(sector)
+    generator = sector_liouvillian(sector)
     losses = np.zeros(len(sector.hamiltonian))
     for jump in sector.jumps:
         losses += (np.abs(jump) ** 2).sum(axis=0)

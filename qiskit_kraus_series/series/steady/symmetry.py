@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ...systems.numbers import EPS
-from .equation import Sector
+from ..liouvillian import Sector
 
 _POPULATED, _LINKED, _BROKEN = 1e-3, 1e-5, 1e-4
 """Shares of the largest that count as a population, as a link, and as a commutator."""
