@@ -6,15 +6,14 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import sparse
-from scipy.linalg import get_lapack_funcs
 from scipy.sparse.csgraph import connected_components, shortest_path
 
 from .. import limits
 from ..systems.blocks import Block
 from ..systems.structure.charge import pattern_of, waiting_pattern
 from ..systems.varying.points import Points
-from .numeric import factor_choi
+from .kraus import factor_choi, pivoted_choi_factor
+from .liouvillian import liouvillian_pattern
 from .sectors import Sectors
 
 
@@ -51,10 +50,7 @@ class Choi:
         )
         # The sets of entries of ρ that the Liouvillian mixes. Those below the charge's diagonal
         # are the adjoints of the rest.
-        identity = sparse.eye_array(dim)
-        mixing = sparse.kron(waiting, identity) + sparse.kron(identity, waiting)
-        mixing = sum((sparse.kron(move, move) for move in moves), mixing)
-        sector_of = connected_components(mixing > 0, directed=False)[1]
+        sector_of = connected_components(liouvillian_pattern(block), directed=False)[1]
         gaps = charge.reduced(np.subtract.outer(charge.values, charge.values))
         starts, positions, self.size = np.zeros(dim**2, int), np.zeros(dim**2, int), 1
         sectors, wanted = [], list[np.ndarray | None]()
@@ -122,7 +118,7 @@ class Choi:
             factors = [
                 ready[n][:, point]
                 if small[n]
-                else _pivoted(own[windows[0][1]], budget / dim**2 / 2)
+                else pivoted_choi_factor(own[windows[0][1]], budget / dim**2 / 2)
                 for n, (_, _, windows) in enumerate(self.blocks)
             ]
             weights = [np.linalg.norm(factor, axis=1) ** 2 for factor in factors]
@@ -197,13 +193,3 @@ def _factor(entries: np.ndarray, windows: list[tuple[slice, np.ndarray]]) -> np.
     # Orthogonal terms, the heaviest first.
     mixing = np.linalg.eigh(vectors @ vectors.conj().swapaxes(1, 2)).eigenvectors[..., ::-1]
     return (mixing.conj().swapaxes(1, 2) @ vectors).swapaxes(0, 1)
-
-
-def _pivoted(matrix: np.ndarray, floor: float) -> np.ndarray:
-    """Rows v with Σ v v† equal to the matrix, until no diagonal entry left passes the floor."""
-    if matrix.diagonal().real.max() <= floor:
-        return np.zeros((0, len(matrix)), dtype=complex)
-    (decompose,) = get_lapack_funcs(("pstrf",), (matrix,))
-    # The transpose is in LAPACK's order, and its upper factor has the vectors as rows.
-    factor, pivots, rank, _ = decompose(matrix.T, tol=floor, lower=0)
-    return np.triu(factor[:rank])[:, np.argsort(pivots)].astype(complex)

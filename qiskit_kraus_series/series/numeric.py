@@ -13,9 +13,9 @@ from ..systems.forms import Entries
 from ..systems.structure.commutation import differences, frequency_miss
 from ..systems.varying.points import Points
 from .driven.scan import integrals
+from .kraus import factor_choi
 from .operators import Family, Ladders
 from .sectors import Sectors
-from .truncation import NEGLIGIBLE
 
 
 def dephasing_operators(block: Matrices, times: np.ndarray) -> list[Family]:
@@ -111,13 +111,3 @@ def _frame(block: Matrices) -> np.ndarray:
     jump = block.jumps[number]
     slope = differences(block.energies, block, number)[0] / (jump.cols[0] - jump.rows[0])
     return slope * np.arange(block.dim)
-
-
-def factor_choi(choi: np.ndarray) -> np.ndarray:
-    """Vectors v[term, time], heaviest first, whose Σ v v† is each matrix's positive part."""
-    if np.abs(choi.imag).max() < NEGLIGIBLE:
-        choi = choi.real
-    values, vectors = np.linalg.eigh(choi)
-    values = np.where(values > NEGLIGIBLE * np.abs(values).max(axis=1, keepdims=True), values, 0)
-    rank = max(int((values > 0).sum(axis=1).max()), 1)
-    return (vectors * np.sqrt(values)[:, None]).transpose(2, 0, 1)[: -rank - 1 : -1]

@@ -14,7 +14,7 @@ from scipy.special import ive, roots_legendre
 
 from .. import limits
 from ..systems.forms import parity_signs
-from .numeric import factor_choi
+from .kraus import factor_choi
 from .operators import Family, Ladders
 
 _legendre = cache(roots_legendre)

@@ -10,7 +10,7 @@ from ... import limits
 from ...circuit.dense import CHANNELS, DILATIONS, STINESPRING, Channels, Tables
 from ...circuit.sketch import Op, Template
 from ...series.choi import Choi, Scattered
-from ...series.numeric import factor_choi
+from ...series.kraus import factor_choi
 from ...series.operators import Family, as_one_dense
 from ...series.stepping.order import propagators
 from ...systems.blocks import Block
