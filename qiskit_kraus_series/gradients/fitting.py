@@ -6,7 +6,6 @@ rate of 0 and at long times. The weights need no state, and are checked in the d
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 from functools import reduce
 from typing import NamedTuple
@@ -14,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import nnls
 
+from ..series.kraus import choi_tensor, diamond_norm_bound
 from .rules import Rule
 
 _BISECTIONS = 9
@@ -28,7 +28,7 @@ _NOTHING = 1e-5
 class Path(NamedTuple):
     """A channel at each node, the first of which is 0, and its derivative there.
 
-    The last axes are those of a Choi matrix: (input, output, input, output).
+    The last axes are those of a Choi matrix: (output, input, output, input).
     """
 
     channels: np.ndarray
@@ -37,15 +37,12 @@ class Path(NamedTuple):
     @classmethod
     def of(cls, propagators: np.ndarray, slope: np.ndarray) -> Path:
         """From matrices on ρ stacked by rows."""
-        size = math.isqrt(len(slope))
-        stacked = np.concatenate([propagators, slope[None]]).reshape(-1, size, size, size, size)
-        choi = stacked.transpose(0, 3, 1, 4, 2)
-        return cls(choi[:-1], choi[-1])
+        return cls(choi_tensor(propagators), choi_tensor(slope))
 
     @classmethod
     def of_states(cls, states: np.ndarray, slope: np.ndarray) -> Path:
         """For channels that forget their input."""
-        return cls(states[:, None, :, None, :], slope[None, :, None, :])
+        return cls(states[:, :, None, :, None], slope[:, None, :, None])
 
     def beside(self, other: Path) -> Path:
         slope = np.kron(self.slope, other.channels[0]) + np.kron(self.channels[0], other.slope)
@@ -57,7 +54,7 @@ def fitted_rule(
 ) -> Rule | None:
     """One that holds for each cone's blocks together, or ``None`` if these nodes give none."""
     paths = [reduce(Path.beside, cone) for cone in cones]
-    size = max(_diamond_bound(path.slope) for path in paths)
+    size = max(diamond_norm_bound(path.slope) for path in paths)
     if size <= _NOTHING * error:
         return Rule(np.zeros(0), np.zeros(0), size)
     error = min(error, _SHARE * size)
@@ -69,7 +66,7 @@ def fitted_rule(
         penalty = (low + high) / 2
         weights = size * _lightest(triangle[:, :-1], triangle[:, -1], 10**penalty)
         misses = (np.tensordot(weights, path.channels, 1) - path.slope for path in paths)
-        miss = max(map(_diamond_bound, misses))
+        miss = max(map(diamond_norm_bound, misses))
         if miss + rounding * np.abs(weights).sum() <= error:
             best, low = Rule(nodes[weights != 0], weights[weights != 0], miss), penalty
         else:
@@ -95,11 +92,3 @@ def _lightest(matrix: np.ndarray, target: np.ndarray, penalty: float) -> np.ndar
     weights = parts[:count] - parts[count:]
     weights[np.abs(weights).argmax()] -= weights.sum()
     return weights
-
-
-def _diamond_bound(choi: np.ndarray) -> float:
-    """‖Tr_output |J|‖, for a map that keeps matrices Hermitian."""
-    inputs, outputs = choi.shape[:2]
-    values, vectors = np.linalg.eigh(choi.reshape(inputs * outputs, -1))
-    roots = (vectors * np.sqrt(np.abs(values))).reshape(inputs, -1)
-    return float(np.linalg.eigvalsh(roots @ roots.conj().T)[-1])

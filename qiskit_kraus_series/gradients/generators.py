@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
+from ..series.liouvillian import commutator, dissipator
 from ..systems.forms import as_entries
 from .equations import Equation, Terms
 
@@ -30,7 +31,6 @@ def generators(
     """On these levels, for a move of H, of the rates or of the jumps."""
     size = len(levels)
     is_dense = size <= _DENSE_LEVELS
-    kron: Any = np.kron if is_dense else sparse.kron
     one: Any = np.eye(size, dtype=complex) if is_dense else sparse.eye_array(size, dtype=complex)
 
     def operator_and_slope(terms: Terms) -> tuple[Any, Any]:
@@ -42,13 +42,7 @@ def generators(
             slope = slope + factor.along(direction) * matrix
         return operator, slope
 
-    def dissipator(left: Any, right: Any) -> Any:
-        loss = right.conj().T @ left
-        return kron(left, right.conj()) - (kron(loss, one) + kron(one, loss.T)) / 2
-
-    value, slope = (
-        -1j * (kron(h, one) - kron(one, h.T)) for h in operator_and_slope(equation.hamiltonian)
-    )
+    value, slope = map(commutator, operator_and_slope(equation.hamiltonian))
     bend = 0 * value
     for terms, rate in zip(equation.jumps, equation.rates):
         jump, turn = operator_and_slope(terms)
