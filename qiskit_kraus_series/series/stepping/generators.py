@@ -3,24 +3,25 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import cache, cached_property, reduce
 from itertools import product
 from typing import NamedTuple
 
 import numpy as np
-from scipy.integrate import DOP853
 from scipy.linalg import expm
 
-from ... import limits
 from ...systems.blocks import Block
-from ...systems.forms import as_entries
 from ...systems.observables import PAULIS
 from ...systems.varying.coefficients import ONE, Coefficient
+from ...systems.varying.drive import Drive
 from ...systems.varying.expressions import evaluate
 from ...systems.varying.points import Points
 from ..driven.lookout import Lookout
-from ..driven.scan import Scan, too_fast, values_of
+from ..driven.sampling import values_of
+from ..driven.scan import Scan
+from ..liouvillian import driven_terms
+from ..propagation import integrate
 
 LETTERS = "IXYZ"
 PAULI_MATRICES = np.array([np.eye(2), *(PAULIS[letter] for letter in LETTERS[1:])])
@@ -146,27 +147,6 @@ def inside(share: float) -> float:
     return min(max(share, 1e-12), 1 - 1e-12)
 
 
-def integrate(
-    slope: Callable[[float, np.ndarray], np.ndarray], state: np.ndarray, tolerance: float
-) -> np.ndarray:
-    """The state at 1, from that at 0."""
-    solver = DOP853(
-        lambda share, flat: slope(share, flat.reshape(state.shape)).ravel(),
-        0.0,
-        state.ravel(),
-        1.0,
-        rtol=tolerance,
-        atol=tolerance,
-    )
-    for _ in range(limits.INTEGRATOR_STEPS):
-        solver.step()
-        if solver.status != "running":
-            break
-    if solver.status != "finished":
-        raise too_fast("The system changes too fast")
-    return solver.y.reshape(state.shape)
-
-
 @cache
 def _strings(num_qubits: int) -> np.ndarray:
     """The normalized Pauli strings as columns, each stacked by rows."""
@@ -176,24 +156,10 @@ def _strings(num_qubits: int) -> np.ndarray:
 
 def _terms(part: Block) -> Iterator[tuple[tuple[Coefficient, ...], np.ndarray]]:
     """Matrices, each with the three coefficients that weigh it as in an :class:`Envelope`."""
-    identity, strings = np.eye(2**part.num_qubits), _strings(part.num_qubits)
-
-    def both_sides(matrix: np.ndarray, sign: int) -> np.ndarray:
-        return np.kron(matrix, identity) + sign * np.kron(identity, matrix.T)
-
-    def on_strings(superoperator: np.ndarray) -> np.ndarray:
-        return strings.conj().T @ superoperator @ strings
-
-    if part.drive is None:
-        hamiltonian = ((part.hamiltonian, ONE),)
-        jumps = [((jump, ONE),) for jump in part.jumps]
-        rates = [Coefficient(float(rate)) for rate in part.rates]
-    else:
-        hamiltonian, jumps, rates = part.drive.hamiltonian, part.drive.jumps, part.drive.rates  # type: ignore[assignment]
-    for form, coefficient in hamiltonian:
-        yield (coefficient, ONE, ONE), on_strings(-1j * both_sides(as_entries(form).dense(), -1))
-    for terms, rate in zip(jumps, rates):
-        dense = [(as_entries(form).dense(), coefficient) for form, coefficient in terms]
-        for (a, left), (b, right) in product(dense, repeat=2):
-            dissipator = np.kron(a, b.conj()) - both_sides(b.conj().T @ a, 1) / 2
-            yield (rate, left, right), on_strings(dissipator)
+    strings, drive = _strings(part.num_qubits), part.drive
+    if drive is None:
+        jumps = tuple(((jump, ONE),) for jump in part.jumps)
+        rates = tuple(Coefficient(float(rate)) for rate in part.rates)
+        drive = Drive(((part.hamiltonian, ONE),), jumps, rates, part.hamiltonian.scaled(0), True)
+    for coefficients, matrix in driven_terms(drive, dense=True):
+        yield coefficients, strings.conj().T @ matrix @ strings

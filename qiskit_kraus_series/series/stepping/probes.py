@@ -16,7 +16,8 @@ import numpy as np
 from scipy.linalg import expm
 
 from ...systems.varying.points import Points
-from .generators import LETTERS, PAULI_MATRICES, Envelope, inside, integrate
+from ..propagation import integrate
+from .generators import LETTERS, PAULI_MATRICES, Envelope, inside
 from .order import Run, Scheme, schedule
 from .patches import Link, Patch
 from .unraveling import Unraveling
