@@ -7,7 +7,7 @@ Every generator is then a real matrix, which halves the work.
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
 from typing import Any
@@ -18,9 +18,14 @@ from scipy.sparse.csgraph import connected_components
 
 from ...systems.blocks import Matrices
 from ...systems.forms import Entries
-from ...systems.structure.charge import pattern_of, waiting_pattern
 from ..driven.generator import DrivenGenerator
 from ..driven.scan import Scan
+from ..liouvillian import (
+    from_real_numbers,
+    liouvillian,
+    liouvillian_pattern,
+    on_real_numbers,
+)
 
 _DENSE = 64
 """Up to this many entries of ρ, the generator is multiplied as a dense matrix."""
@@ -63,11 +68,9 @@ class Equation:
     @cached_property
     def sectors(self) -> np.ndarray:
         """For each entry of ρ, a number that it shares with all that it can be mixed with."""
-        identity = sparse.eye_array(self.system.dim)
-        waiting = waiting_pattern(self.system.hamiltonian, self.system.jumps)
-        waiting = sum(map(pattern_of, self.couplings), waiting)
-        links = sparse.kron(waiting, identity) + sparse.kron(identity, waiting) + abs(self.basis)
-        links = sum((sparse.kron(move, move) for move in map(pattern_of, self.system.jumps)), links)
+        links = liouvillian_pattern(self.system) + abs(self.basis)
+        for coupling in self.couplings:
+            links += liouvillian_pattern(replace(self.system, hamiltonian=coupling, jumps=()))
         return connected_components(links > 0, directed=False)[1]
 
     @cached_property
@@ -124,9 +127,10 @@ class Equation:
         total = self._constant
         for coupling, instant in zip(self.couplings, instants):
             matrix = sparse.csr_array(coupling.dense())
-            total = total + 2 * instant.real * _dissipator(matrix)
-            total = total + instant.imag * _commutator(matrix @ matrix)
-        real = (self.basis @ total @ self.basis.conj().T).real
+            total = total + liouvillian(
+                instant.imag * matrix @ matrix, [matrix], [2 * instant.real]
+            )
+        real = on_real_numbers(total, self.transposed)
         real.eliminate_zeros()
         return real.toarray() if self.size <= _DENSE else real
 
@@ -140,8 +144,7 @@ class Equation:
     def maps(self, images: np.ndarray) -> np.ndarray:
         """On ρ stacked by rows, from the real ``images[time, entry, column]``."""
         real = images[:, :, self.columns] * (self.sectors[:, None] == self.sectors)
-        turned = (1 + 1j) * real + (1 - 1j) * real[:, self.transposed]
-        return ((1 - 1j) * turned + (1 + 1j) * turned[:, :, self.transposed]) / 4
+        return from_real_numbers(real, self.transposed)
 
     @cached_property
     def _bases(self) -> tuple[Any, Any]:
@@ -152,10 +155,7 @@ class Equation:
     def _constant(self) -> sparse.csr_array:
         if self.system.drive is not None:
             return sparse.csr_array((self.size, self.size), dtype=complex)
-        total = _commutator(sparse.csr_array(self.system.hamiltonian.dense()))
-        for jump, rate in zip(self.system.jumps, self.system.rates):
-            total = total + rate * _dissipator(sparse.csr_array(jump.dense()))
-        return total
+        return liouvillian(self.system.hamiltonian, self.system.jumps, self.system.rates)
 
     @cached_property
     def _driven(self) -> DrivenGenerator:
@@ -170,15 +170,3 @@ class Equation:
 
     def _speed_of(self, generator: np.ndarray) -> float:
         return float(np.linalg.norm(generator, 2 if self.size <= _DENSE else 1))
-
-
-def _commutator(operator: Any) -> sparse.csr_array:
-    """-i[H, ρ]."""
-    identity = sparse.eye_array(operator.shape[0])
-    return -1j * (sparse.kron(operator, identity, "csr") - sparse.kron(identity, operator.T, "csr"))
-
-
-def _dissipator(jump: Any) -> sparse.csr_array:
-    identity, loss = sparse.eye_array(jump.shape[0]), jump.conj().T @ jump
-    sides = sparse.kron(loss, identity, "csr") + sparse.kron(identity, loss.T, "csr")
-    return sparse.kron(jump, jump.conj(), "csr") - sides / 2

@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-import math
 from typing import NamedTuple
 
 import numpy as np
 
+from ..kraus import choi_tensor, kraus_norm, kraus_sum, signed_kraus_operators
 from ..operators import Dense, Family
 from ..truncation import NEGLIGIBLE
 
@@ -22,26 +22,20 @@ class Operators(NamedTuple):
     negative: np.ndarray
 
 
-def distance(changes: np.ndarray) -> float:
-    """A bound on the largest diamond norm of these differences between maps."""
-    values, operators = _eigenoperators(changes)
-    return float(_norms(_gram(np.abs(values), operators)).max())
-
-
 def kraus_operators(maps: np.ndarray, levels: np.ndarray, dim: int, allowed: float) -> Operators:
     """On ``dim`` basis states, from ``maps[time]`` on the ``levels`` among them.
 
     They keep the trace exactly. Negative terms are dropped wherever that changes a map by no more
     than is ``allowed``.
     """
-    values, operators = _eigenoperators(maps)
+    values, operators = signed_kraus_operators(choi_tensor(maps))
     values[np.abs(values) < 16 * NEGLIGIBLE * len(levels)] = 0
-    negative = _norms(_gram(np.maximum(-values, 0), operators))
+    negative = kraus_norm(np.minimum(values, 0), operators)
     is_dropped = 2 * negative <= allowed
     values[is_dropped] = np.maximum(values[is_dropped], 0)
-    totals, vectors = np.linalg.eigh(_gram(values, operators))
+    totals, vectors = np.linalg.eigh(kraus_sum(values, operators))
     scaling = (vectors / np.sqrt(totals)[:, None]) @ vectors.conj().swapaxes(1, 2)
-    weight = _norms(_gram(np.abs(values), operators))
+    weight = kraus_norm(values, operators)
     change = negative * is_dropped + weight * np.abs(1 / totals - 1).max(axis=1)
     operators = np.sqrt(np.abs(values))[..., None, None] * operators @ scaling[:, None]
 
@@ -55,25 +49,6 @@ def kraus_operators(maps: np.ndarray, levels: np.ndarray, dim: int, allowed: flo
         if count:
             families.append(Dense(_padded(own.swapaxes(0, 1), levels, dim, sign), sign))
     return Operators(families, change, negative)
-
-
-def _eigenoperators(maps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The eigenvalues of the Choi matrices by (time, term), and their eigenvectors as operators."""
-    dim = math.isqrt(maps.shape[-1])
-    choi = maps.reshape(-1, dim, dim, dim, dim).swapaxes(2, 3).reshape(maps.shape)
-    values, vectors = np.linalg.eigh((choi + choi.conj().swapaxes(1, 2)) / 2)
-    return values, vectors.swapaxes(1, 2).reshape(len(maps), -1, dim, dim)
-
-
-def _gram(weights: np.ndarray, operators: np.ndarray) -> np.ndarray:
-    """Σ weight·K†K, by time."""
-    shape = len(operators), -1, operators.shape[-1]
-    weighted = (weights[..., None, None] * operators).reshape(shape)
-    return operators.reshape(shape).conj().swapaxes(1, 2) @ weighted
-
-
-def _norms(hermitian: np.ndarray) -> np.ndarray:
-    return np.abs(np.linalg.eigvalsh(hermitian)).max(axis=-1)
 
 
 def _padded(operators: np.ndarray, levels: np.ndarray, dim: int, sign: int) -> np.ndarray:

@@ -8,10 +8,10 @@ import numpy as np
 
 from ... import limits
 from ...exceptions import KrausSeriesError
+from ..kraus import choi_tensor, diamond_norm_bound
 from .cache import BathCache
 from .equation import Equation
 from .fits import Fits
-from .kraus import distance
 from .propagation import Propagation
 from .tiers import Modes, choose_tiers
 
@@ -50,7 +50,7 @@ class Ladder:
             return FARTHEST
         count = max(512 // self.equation.size, 4)
         worst = np.argsort(np.linalg.norm(change, axis=(1, 2)))[-count:]
-        return min(distance(self.equation.maps(change[worst])), FARTHEST)
+        return min(diamond_norm_bound(choi_tensor(self.equation.maps(change[worst]))), FARTHEST)
 
     def least_rung(self, fits: Fits) -> int:
         """Below which no hierarchy converges: a strong, slow mode takes up many quanta."""

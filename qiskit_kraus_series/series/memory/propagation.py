@@ -13,7 +13,7 @@ from scipy.integrate import DOP853, RK45
 from scipy.interpolate import BarycentricInterpolator
 
 from ... import limits
-from ..driven.scan import margin, too_fast
+from ..propagation import Exponential, integration_steps, too_fast
 from .equation import Equation
 from .tiers import Modes, Tiers
 
@@ -65,7 +65,8 @@ class Propagation:
             with np.errstate(over="ignore", invalid="ignore"):
                 if self._work_of_squares < self._work_of_steps:
                     whole = sparse.kron(system, sparse.eye_array(count)) + baths
-                    parts.append(self._by_squares(whole.toarray(), state))
+                    found = Exponential(whole)(state.reshape(self.size, -1), self.times)
+                    parts.append(found[:, ::count])
                 else:
                     parts.append(self._by_steps(system, baths, state))
             if not np.abs(parts[-1]).max() < _LARGEST:
@@ -111,34 +112,17 @@ class Propagation:
             self.size**2 * (self.size + columns / 2) / _DENSE_GAIN + _OVERHEAD
         )
 
-    def _by_squares(self, generator: np.ndarray, state: np.ndarray) -> np.ndarray:
-        """Each time by its binary digits, at a cost that hardly grows with the duration."""
-        step = self.equation.duration / 2**self._doublings
-        counts = np.rint(self.times / step).astype(np.int64)
-        # Held less the identity, a short step's propagator keeps its digits.
-        change = step * generator.T
-        change += change @ change / 2
-        states = np.tile(state.reshape(self.size, -1).T, (len(counts), 1, 1))
-        for digit in range(self._doublings + 1):
-            is_set = counts >> digit & 1 == 1
-            own = states[is_set]
-            states[is_set] = own + (own.reshape(-1, self.size) @ change).reshape(own.shape)
-            change = 2 * change + change @ change
-        return states[:, :, :: state.shape[1]].swapaxes(1, 2)
-
     def _by_steps(self, system: Any, baths: sparse.csr_array, state: np.ndarray) -> np.ndarray:
         equation, shape = self.equation, state.shape
         is_driven = equation.system.drive is not None
-        earliest = latest = 0.0
 
-        def slope(elapsed: float, flat: np.ndarray) -> np.ndarray:
-            by_entry = flat.reshape(shape[0], -1)
-            found = (baths @ flat.reshape(self.size, -1)).reshape(by_entry.shape)
+        def slope(time: float, now: np.ndarray) -> np.ndarray:
+            by_entry = now.reshape(shape[0], -1)
+            found = (baths @ now.reshape(self.size, -1)).reshape(by_entry.shape)
             found += system @ by_entry
             if is_driven:
-                time = min(max(equation.start + float(elapsed), earliest), latest)
                 found += equation.driven(time, by_entry)
-            return found.ravel()
+            return found
 
         # Where decay sets the step, a high order gains nothing.
         method = RK45 if self._decay > 6 * equation.bandwidth else DOP853
@@ -147,28 +131,35 @@ class Propagation:
         allowed = max(0.05 * self.tolerance / periods / math.sqrt(shape[1]), 1e-13)
         images = np.full((len(self.times), shape[0], shape[2]), np.inf)
         images[self.times == 0] = state[:, 0]
-        flat, slopes = state.ravel(), 0
+        done, slopes = int(np.count_nonzero(self.times == 0)), 0
+        most_slopes = int(4 * limits.HIERARCHY_WORK / self._work_of_a_slope)
         for low, high in equation.pieces:
-            begin, end = equation.start + float(low), equation.start + float(high)
-            inset = min(margin(begin, end), (end - begin) / 2)
-            earliest, latest = begin + inset, end - inset
             # A long smooth piece may hold a pulse, which one step could pass over.
             longest = max((high - low) / 8, equation.duration / 512) if is_driven else np.inf
             # SciPy's own first step depends on the unit of time.
             step = (high - low) / (1 + (self._decay + self._frequency) * (high - low))
-            steps = {"first_step": min(step, longest), "max_step": longest}
-            solver = method(slope, low, flat, high, rtol=allowed, atol=allowed, **steps)
-            while solver.status == "running":
-                solver.step()
-                work = (slopes + solver.nfev) * self._work_of_a_slope
-                if solver.status == "failed" or work > 4 * limits.HIERARCHY_WORK:
-                    raise too_fast(f"Near t = {begin:g} the hierarchy changes too fast")
+            for solver in integration_steps(
+                slope,
+                state,
+                equation.start + low,
+                high - low,
+                allowed,
+                method=method,
+                most_steps=most_slopes,
+                first_step=min(step, longest),
+                max_step=longest,
+            ):
+                if slopes + solver.nfev > most_slopes:
+                    now = equation.start + low + solver.t
+                    raise too_fast(f"Near t = {now:g} the hierarchy changes too fast")
                 if not np.abs(solver.y.reshape(shape)[:, 0]).max() < _LARGEST:
                     return images
-                first, last = np.searchsorted(self.times, [solver.t_old, solver.t], "right")
-                if last > first:
-                    images[first:last] = _top_tier(solver, self.times[first:last], shape)
-            flat, slopes = solver.y, slopes + solver.nfev
+                reached = high if solver.status == "finished" else low + solver.t
+                last = int(np.searchsorted(self.times, reached, "right"))
+                if last > done:
+                    images[done:last] = _top_tier(solver, self.times[done:last] - low, shape)
+                    done = last
+            state, slopes = solver.y.reshape(shape), slopes + solver.nfev
         return images
 
 
