@@ -19,12 +19,11 @@ from ..exceptions import KrausSeriesError
 from ..results.plan import KrausSeriesPlan
 from ..results.reconstruction import Shortfall
 from .adapters.base import describe_primitive
-from .inner.simulated import SimulatedJobs, give_local_ids
-from .inner.submitted import SubmittedJobs
+from .inner_jobs import Finished, Run
+from .local import SimulatedJobs, give_local_ids
 from .progress import Progress
 from .remote import RemoteJob
-from .run import Finished, Run
-from .submission import warn_user
+from .submission import SubmittedJobs, warn_user
 
 
 class KrausSeriesJob(BasePrimitiveJob):

@@ -18,7 +18,7 @@ from ..results.variants import Variant
 from ..target.description import TargetDescription
 from .jobs import Load, Packer, Rows
 from .marked import MarkedCircuit
-from .sizes import payload_of, sizes_of
+from .pricing import payload_of, sizes_of
 
 _FEW_ROWS, _FEW_SHOTS = 12, 100
 

@@ -16,8 +16,8 @@ from qiskit.transpiler import PassManager
 from ..exceptions import InputError
 from ..execution.adapters import Adapter, DefaultAdapter, adapter_for
 from ..execution.adapters.base import describe_primitive, packages_of
+from ..execution.inner_jobs import Finished, Run
 from ..execution.job import KrausSeriesJob
-from ..execution.run import Finished, Run
 from ..planning.cache import Cache
 from ..planning.planner import Planner
 from ..planning.pubs.base import PubInput

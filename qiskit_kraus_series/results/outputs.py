@@ -18,7 +18,7 @@ from ..signed_sums import Kronecker, Weights, magnification
 from .lookup import Results
 from .records import Expectations, Outputs, Stage
 from .rows import positions_by_value
-from .shots.scatter import Scatter
+from .shots.variance import Scatter
 
 _NUMBERS = 2**24
 """The most that is held of each kind of error. Past it, a coarser bound stands in."""

@@ -7,8 +7,8 @@ from typing import Any
 
 from ...results.plan import KrausSeriesPlan
 from ...target.description import Instructions, JobRules, TargetDescription
+from .aer import check_width, is_simulated, is_stock
 from .base import Adapter, number, with_own_options
-from .width import check_width, is_simulated, is_stock
 
 
 class BackendAdapter(Adapter):

@@ -14,10 +14,9 @@ from ..readout import Readout
 from ..records import SamplerTally
 from ..rows import positions_by_value
 from .readings import AllReadings, Readings
-from .scatter import Scatter
+from .strings import Calibration, Words
 from .sums import Trace, weigh
-from .variance import floored, largest_flip, sampling_variance, shot_variance
-from .words import Calibration, Words
+from .variance import Scatter, floored, largest_flip, sampling_variance, shot_variance
 
 _CHANCE = 14
 """The square of a deviation, in standard errors, that chance passes once in 5000 times."""

@@ -10,7 +10,7 @@ import numpy as np
 from ..records import SamplerTally
 from ..traces import has_fallen, restore_trace
 from .readings import Readings
-from .words import Calibration, Words
+from .strings import Calibration, Words
 
 _SLAB = 2**18
 """The numbers that are worked on at once, so that temporary arrays stay small."""

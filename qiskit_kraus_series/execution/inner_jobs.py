@@ -1,17 +1,67 @@
-"""What is known of a run's inner jobs, wherever they run."""
+"""What a job is asked to do, and where its PUBs come from."""
 
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from concurrent.futures import Executor
+from dataclasses import dataclass
 from threading import Event
-from typing import Any
+from typing import Any, Protocol
 
 from qiskit.primitives import PrimitiveResult
 
-from ...exceptions import KrausSeriesError
-from ...results.plan import KrausSeriesPlan
-from ..progress import Progress
-from ..run import Run, Source
+from ..exceptions import KrausSeriesError
+from ..results.plan import KrausSeriesPlan
+from ..results.records import Pub
+from .adapters import Adapter, LocalAdapter
+from .progress import Progress
+
+
+class Source(Protocol):
+    """Where a job's PUBs come from, as from a ``Planner``."""
+
+    def stages(self) -> Iterator[tuple[list[list[Pub]], KrausSeriesPlan | None]]: ...
+
+    def plan(self) -> KrausSeriesPlan: ...
+
+
+@dataclass(frozen=True)
+class Finished:
+    """The source of a plan that is already whole."""
+
+    whole: KrausSeriesPlan
+
+    def stages(self) -> Iterator[tuple[list[list[Pub]], KrausSeriesPlan]]:
+        yield self.whole.jobs, self.whole
+
+    def plan(self) -> KrausSeriesPlan:
+        return self.whole
+
+
+@dataclass(frozen=True)
+class Run:
+    """The primitive to run on, the PUBs to run, and the user's options.
+
+    Attributes:
+        top_up: Plans more when too few of a Sampler's shots passed the filter.
+        insist: True if the user has asked for jobs that may exist already.
+        shown: Makes the plan in gates that the user is shown, where ``source`` plans for the
+            default Estimator alone.
+    """
+
+    adapter: Adapter
+    source: Source
+    executor: Executor | None
+    progress: bool | None
+    top_up: Callable[[KrausSeriesPlan, list[Any]], Source] | None = None
+    insist: bool = False
+    shown: Callable[[], KrausSeriesPlan] | None = None
+
+    @property
+    def is_local(self) -> bool:
+        """Whether its work can be stopped and repeated at no price."""
+        return isinstance(self.adapter, LocalAdapter) or self.executor is not None
 
 
 class InnerJobs(ABC):
