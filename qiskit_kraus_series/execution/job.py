@@ -17,7 +17,7 @@ from qiskit.providers import JobStatus
 
 from ..exceptions import KrausSeriesError
 from ..results.plan import KrausSeriesPlan
-from ..results.reconstruction import Shortfall
+from ..results.reconstruction import lacks_shots
 from .adapters.base import describe_primitive
 from .inner_jobs import Finished, Run
 from .local import SimulatedJobs, give_local_ids
@@ -212,12 +212,9 @@ class KrausSeriesJob(BasePrimitiveJob):
             inner.raise_failures()
             plan = inner.wait_for_plan()
             results = inner.results_in_order()
-            try:
+            if self._run.top_up is None or not lacks_shots(plan._record, results):
                 return plan.reconstruct(results)
-            except Shortfall:
-                if self._run.top_up is None:
-                    raise
-                source = self._run.top_up(plan, results)
+            source = self._run.top_up(plan, results)
             first_job = len(results)
             if isinstance(inner, SubmittedJobs):
                 inner.submit(source.plan())

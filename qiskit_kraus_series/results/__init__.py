@@ -1,1 +1,1 @@
-"""The records of a plan, its saved file, and the way from inner results to the user's."""
+"""A plan's records, its saved file, and the recombination of the wrapped primitive's results."""

@@ -8,64 +8,54 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from qiskit.primitives import BitArray
 
 from ..exceptions import KrausSeriesError
 from .records import REGISTER, TAG, PlanRecord, SubmittedPub
 
 
 class Results:
-    """The results of all jobs of a plan."""
+    """The results of all jobs of a plan. Results that do not match the plan are refused."""
 
     def __init__(
         self, submitted: list[list[SubmittedPub]], results: Sequence[Any], is_sampler: bool
     ) -> None:
-        if len(results) != len(submitted):
-            raise _mismatch(
-                f"it has {len(submitted)} job(s), but {len(results)} result(s) were given"
+        if mismatch := _mismatch(submitted, results, is_sampler):
+            raise KrausSeriesError(
+                f"The results do not match the plan: {mismatch}. Pass the result of every job, in "
+                "the order of plan.jobs and plan.job_ids."
             )
-        self._pubs: list[tuple[SubmittedPub, Any]] = []
-        for number, (expected, result) in enumerate(zip(submitted, results)):
-            if not hasattr(result, "__len__") or len(result) != len(expected):
-                raise _mismatch(
-                    f"result {number} should be a PrimitiveResult of {len(expected)} PUB(s)"
-                )
-            for sent, pub_result in zip(expected, result):
-                if problem := _problem(sent, pub_result, is_sampler):
-                    raise _mismatch(f"a PUB of result {number} {problem}")
-                self._pubs.append((sent, pub_result))
-
-    @cached_property
-    def _places(self) -> dict[int, list[tuple[SubmittedPub, Any, int]]]:
-        places = defaultdict(list)
-        for sent, result in self._pubs:
-            for position, row in enumerate(sent.rows.tolist()):
-                places[row].append((sent, result, position))
-        return places
-
-    def forwarded(self, row: int) -> Any:
-        return self._places[row][0][1]
-
-    def read_qubits(self, row: int) -> np.ndarray | None:
-        return self._places[row][0][0].read_qubits
-
-    def shots(self, row: int, register: str = REGISTER) -> list[BitArray]:
-        """The bits of each of a row's runs."""
-        return [
-            result.data[register][position] if sent.shape else result.data[register]
-            for sent, result, position in self._places[row]
+        self._pubs: list[tuple[SubmittedPub, Any]] = [
+            pair for job, result in zip(submitted, results) for pair in zip(job, result)
         ]
 
+    @cached_property
+    def _runs_by_row(self) -> dict[int, list[tuple[SubmittedPub, Any, int]]]:
+        """For each row, its runs as (submitted PUB, its result, the row's position in it)."""
+        runs = defaultdict(list)
+        for sent, result in self._pubs:
+            for position, row in enumerate(sent.rows.tolist()):
+                runs[row].append((sent, result, position))
+        return runs
+
+    def forwarded(self, row: int) -> Any:
+        """Return the untouched result of a PUB that has no evolution."""
+        return self._runs_by_row[row][0][1]
+
+    def read_qubits(self, row: int) -> np.ndarray | None:
+        """Return the qubit behind each of a row's bits, or ``None`` if readout is not corrected."""
+        return self._runs_by_row[row][0][0].read_qubits
+
     def packed_shots(self, row: int, register: str = REGISTER) -> list[np.ndarray]:
-        """The same by (shot, byte), without the cost of making a ``BitArray`` for each."""
+        """Return a register's bits for each run of a row, by (shot, byte) as in a ``BitArray``."""
         runs = []
-        for sent, result, position in self._places[row]:
+        for sent, result, position in self._runs_by_row[row]:
             packed = result.data[register].array
             runs.append(packed[position] if sent.shape else packed)
         return runs
 
     @cached_property
     def _estimates(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The offset of each row, and the flat arrays of values and errors into which it points."""
         pubs = [(sent, result) for sent, result in self._pubs if sent.tag is not None]
         starts = np.zeros(max(sent.rows.max() for sent, _ in pubs) + 1, dtype=int)
         values, errors, offset = [], [], 0
@@ -81,14 +71,14 @@ class Results:
         return starts, np.concatenate(values), np.concatenate(errors)
 
     def estimates(self, rows: np.ndarray, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Values and bounds on their standard errors, for ``columns[k]`` of ``rows[k]``."""
+        """Return values and bounds on their standard errors, at ``columns[k]`` of ``rows[k]``."""
         starts, values, errors = self._estimates
         index = starts[rows, None] + columns
         return values[index], errors[index]
 
     @cached_property
     def simulation_errors(self) -> np.ndarray:
-        """By row, what the default Estimator says of the values that it truncated."""
+        """The error that the default Estimator reports from its own truncation, by row."""
         errors = np.zeros(max(sent.rows.max(initial=0) for sent, _ in self._pubs) + 1)
         for sent, result in self._pubs:
             errors[sent.rows] = result.metadata.get("simulation_error", 0.0)
@@ -96,19 +86,31 @@ class Results:
 
 
 def could_give(record: PlanRecord, results: Sequence[Any]) -> bool:
-    """Whether these fit the plan's jobs. ``None`` fits any job."""
+    """Return whether the plan's jobs could have given these results. ``None`` fits any job."""
     if len(results) != len(record.submitted):
         return False
     finished = [index for index, result in enumerate(results) if result is not None]
     jobs = [record.submitted[index] for index in finished]
-    try:
-        Results(jobs, [results[index] for index in finished], record.is_sampler)
-    except KrausSeriesError:
-        return False
-    return True
+    return not _mismatch(jobs, [results[index] for index in finished], record.is_sampler)
 
 
-def _problem(sent: SubmittedPub, result: Any, is_sampler: bool) -> str | None:
+def _mismatch(
+    submitted: list[list[SubmittedPub]], results: Sequence[Any], is_sampler: bool
+) -> str | None:
+    """Say why the results cannot be those of the submitted jobs, or return ``None`` if they can."""
+    if len(results) != len(submitted):
+        return f"it has {len(submitted)} job(s), but {len(results)} result(s) were given"
+    for number, (expected, result) in enumerate(zip(submitted, results)):
+        if not hasattr(result, "__len__") or len(result) != len(expected):
+            return f"result {number} should be a PrimitiveResult of {len(expected)} PUB(s)"
+        for sent, pub_result in zip(expected, result):
+            if problem := _pub_mismatch(sent, pub_result, is_sampler):
+                return f"a PUB of result {number} {problem}"
+    return None
+
+
+def _pub_mismatch(sent: SubmittedPub, result: Any, is_sampler: bool) -> str | None:
+    """Say why a result cannot be that of a submitted PUB, or return ``None`` if it can."""
     data = getattr(result, "data", None)
     if data is None or not hasattr(result, "metadata"):
         return "is no PubResult"
@@ -128,33 +130,23 @@ def _problem(sent: SubmittedPub, result: Any, is_sampler: bool) -> str | None:
     return None
 
 
-def _mismatch(problem: str) -> KrausSeriesError:
-    return KrausSeriesError(
-        f"The results do not match the plan: {problem}. Pass the result of every job, in the "
-        "order of plan.jobs and plan.job_ids."
-    )
-
-
 def _finite_estimates(sent: SubmittedPub, result: Any) -> tuple[np.ndarray, np.ndarray]:
-    """Where Runtime's extrapolation has failed, a straight line through its points replaces it."""
+    """Return an Estimator PUB's values and standard errors as flat arrays, refusing NaN.
+
+    Where Runtime's zero-noise extrapolation has failed, a linear fit to its points replaces it.
+    No extrapolated value gets a smaller error than that fit has.
+    """
     data = result.data
     evs = np.array(data.evs).real.ravel()
     stds = np.array(getattr(data, "stds", 0 * evs), dtype=float).ravel()
     if (factors := sent.noise_factors) and "stds_noise_factors" in data:
-        line = np.linalg.pinv(np.vander(factors, 2))[-1]
+        linear_weights = np.linalg.pinv(np.vander(factors, 2))[-1]
         points = np.reshape(data.evs_noise_factors, (len(evs), -1))
-        errors = np.fmax(
-            np.reshape(data.stds_noise_factors, points.shape),
-            sent.setting or 0,
-        )
-        least, failed = (
-            np.linalg.norm(errors * line, axis=1),
-            ~np.isfinite(evs + stds) | (stds <= 0),
-        )
-        evs, stds = (
-            np.where(failed, points @ line, evs),
-            np.where(failed, least, np.maximum(stds, least)),
-        )
+        errors = np.fmax(np.reshape(data.stds_noise_factors, points.shape), sent.setting or 0)
+        linear_stds = np.linalg.norm(errors * linear_weights, axis=1)
+        failed = ~np.isfinite(evs + stds) | (stds <= 0)
+        evs = np.where(failed, points @ linear_weights, evs)
+        stds = np.where(failed, linear_stds, np.maximum(stds, linear_stds))
     if not np.isfinite(evs + stds).all():
         raise KrausSeriesError(
             "The wrapped Estimator's result holds NaN or infinity, in its values or in their stds, "

@@ -1,7 +1,8 @@
-"""Weighted sums of a PUB's bindings, with error bars that mind what the bindings share.
+"""Weighted sums of a PUB's bindings, with error bars that include the bindings' correlations.
 
-Bindings can share rows, a readout calibration and, under a seed, their random numbers. A *place*
-is one value of the PUB's flattened result, before the weights.
+Interpolated curves, spectra and gradients are such sums, called *outputs*. Bindings can share rows,
+a readout calibration and, under a seed, their random numbers. A *place* is the index of one value
+in the PUB's flattened result, before the weights are applied.
 """
 
 from __future__ import annotations
@@ -18,15 +19,17 @@ from ..signed_sums import Kronecker, Weights, magnification
 from .lookup import Results
 from .records import Expectations, Outputs, Stage
 from .rows import positions_by_value
-from .shots.variance import Scatter
+from .shots.readings import POSITION_BINS
+from .shots.variance import BindingErrors, with_seed_correlations
 
-_NUMBERS = 2**24
-"""The most that is held of each kind of error. Past it, a coarser bound stands in."""
-_MOST_BINS = 1024
-_LEAST_BINS = 32
+_MAX_ELEMENTS = 2**24
+"""The most array elements (128 MB) kept for each kind of error. Beyond, a looser bound is used."""
+_MIN_BINS = 32
+"""A variance estimated from 32 bins is uncertain by √(2/32) = 25%, and by more from fewer."""
 
 
 def to_record(weights: Weights, binding_shape: tuple[int, ...]) -> Outputs:
+    """Return weights by (output, binding) in the form in which a plan stores them."""
     if isinstance(weights, np.ndarray):
         return Outputs(list(binding_shape), weights)
     if isinstance(weights, Kronecker):
@@ -35,6 +38,7 @@ def to_record(weights: Weights, binding_shape: tuple[int, ...]) -> Outputs:
 
 
 def weights_of(outputs: Outputs) -> Weights:
+    """Return the stored weights as a matrix by (output, binding)."""
     if outputs.outer is not None:
         return Kronecker(outputs.outer, outputs.weights)
     if outputs.starts is None:
@@ -46,56 +50,64 @@ def weights_of(outputs: Outputs) -> Weights:
 
 
 def magnification_of(outputs: Outputs | None) -> float:
-    """The factor on any bias of the bindings."""
+    """Return the largest factor by which the weights can magnify a bias of the bindings."""
     return 1.0 if outputs is None else magnification(weights_of(outputs))
 
 
 def squared_norms(weights: Weights, vectors: np.ndarray | sparse.csr_array) -> np.ndarray:
-    """Those of the rows of ``weights @ vectors``, without holding that product."""
+    """Return the squared norm of each row of ``weights @ vectors``, without storing the product."""
     if isinstance(weights, Kronecker):
-        norms, step = np.zeros(weights.shape[0]), max(_NUMBERS // 4 // weights.shape[0], 1)
-        for start in range(0, vectors.shape[1], step):
-            slab = vectors[:, start : start + step]
-            sums = weights @ (slab if isinstance(slab, np.ndarray) else slab.toarray())
+        norms, chunk_size = (
+            np.zeros(weights.shape[0]),
+            max(_MAX_ELEMENTS // 4 // weights.shape[0], 1),
+        )
+        for start in range(0, vectors.shape[1], chunk_size):
+            chunk = vectors[:, start : start + chunk_size]
+            sums = weights @ (chunk if isinstance(chunk, np.ndarray) else chunk.toarray())
             norms += np.einsum("ij,ij->i", sums, sums)
         return norms
     if isinstance(weights, np.ndarray) and weights.shape[1] <= min(len(weights), vectors.shape[1]):
         gram = vectors @ vectors.T
         gram = gram if isinstance(gram, np.ndarray) else gram.toarray()
         return np.maximum(np.einsum("ij,ij->i", weights @ gram, weights), 0)
-    step = max(_NUMBERS // max(vectors.shape[1], 1), 1)
-    slabs = (weights[start : start + step] for start in range(0, weights.shape[0], step))
-    return np.concatenate([((slab @ vectors) ** 2).sum(axis=1) for slab in slabs])
+    chunk_size = max(_MAX_ELEMENTS // max(vectors.shape[1], 1), 1)
+    chunks = (
+        weights[start : start + chunk_size] for start in range(0, weights.shape[0], chunk_size)
+    )
+    return np.concatenate([((chunk @ vectors) ** 2).sum(axis=1) for chunk in chunks])
 
 
-class Spread:
-    """The error at each place, in parts that add up as variances.
+class ErrorBudget:
+    """The statistical error at each place, split by how it correlates with that of other places.
+
+    The parts add up as variances.
 
     Attributes:
-        alone: The variance from shots that no other binding reads.
-        shifts: By (place, probe), the change from another readout calibration.
+        unshared: The variance from shots that no other binding uses.
+        calibration_shifts: By (place, perturbation), the change under a perturbed readout
+            calibration.
         binned: By (place, bin), the error from the shots at those positions in their runs.
-        bins_filled: How many of the bins hold shots.
-        loose: The variance of which nothing more is known. It may be correlated in any way with
-            that of the places that have the same number in ``groups``.
+        bins_filled: The number of bins that hold shots, by place.
+        unexplained: The variance of which nothing more is known. It may be correlated in any way
+            between places that have the same number in ``groups``.
     """
 
     def __init__(self, recipe: Expectations, results: Results) -> None:
         size = math.prod(recipe.shape)
         self._results = results
-        self.alone, self.loose = np.zeros((2, size))
+        self.unshared, self.unexplained = np.zeros((2, size))
         self.groups = np.zeros(size, dtype=int)
-        self.shifts = np.zeros((size, 0))
-        may_share_draws = not recipe.independent and any(stage.shots for stage in recipe.parts)
-        bins = 2 ** int(math.log2(np.clip(_NUMBERS / max(size, 1), _LEAST_BINS, _MOST_BINS)))
-        self.binned = np.zeros((size, bins if may_share_draws else 0), dtype=np.float32)
+        self.calibration_shifts = np.zeros((size, 0))
+        may_share_seed = not recipe.independent and any(stage.shots for stage in recipe.parts)
+        bins = 2 ** int(math.log2(np.clip(_MAX_ELEMENTS / max(size, 1), _MIN_BINS, POSITION_BINS)))
+        self.binned = np.zeros((size, bins if may_share_seed else 0), dtype=np.float32)
         self.bins_filled = np.full(size, bins)
-        # Places, the numbers of errors that several bindings have, and each one's size there.
+        # The sparse entries of the matrix that ``shared`` returns: (places, sources, sizes).
         self._shared: list[tuple[np.ndarray, np.ndarray, np.ndarray]] = []
         self._sources = 0
 
-    def notes_on(self, stage: Stage) -> Callable[[Scatter], None]:
-        """What takes down the scatter at each binding of a Sampler's stage."""
+    def recorder(self, stage: Stage) -> Callable[[BindingErrors], None]:
+        """Return the callback with which ``combine_shots`` reports the errors of this stage."""
         rows, bindings = _entries(stage)
         pairs = np.unique(np.column_stack([rows, bindings]), axis=0)
         distinct, users = np.unique(pairs[:, 0], return_counts=True)
@@ -104,42 +116,52 @@ class Spread:
         # Each shot of a shared row has a number, and a reading takes that of its first.
         firsts = self._sources + np.cumsum([0, *sizes])
         self._sources = int(firsts[-1])
-        return partial(self._note, stage, positions_by_value(stage.bindings), shared_rows, firsts)
+        return partial(
+            self._record_shots, stage, positions_by_value(stage.bindings), shared_rows, firsts
+        )
 
-    def _note(
+    def _record_shots(
         self,
         stage: Stage,
         positions: dict[int, np.ndarray],
         shared_rows: np.ndarray,
         firsts: np.ndarray,
-        scatter: Scatter,
+        binding_errors: BindingErrors,
     ) -> None:
-        at = positions[scatter.binding]
+        """Sort the errors of one binding into the parts of the budget."""
+        at = positions[binding_errors.binding]
         places, observables = stage.places[at], stage.observables[at]
-        readings, deviations = scatter.deviations()
+        readings, deviations = binding_errors.deviations()
         deviations = deviations[observables]
-        errors = deviations * np.sqrt(readings.shares * readings.spread(readings.shots))
-        row_of = readings.spread(readings.rows)
+        errors = deviations * np.sqrt(readings.shares * readings.per_reading(readings.shots))
+        row_of = readings.per_reading(readings.rows)
         is_shared = np.isin(row_of, shared_rows)
-        self.alone[places] = (errors[:, ~is_shared] ** 2).sum(axis=1)
-        self.loose[places] = np.maximum(scatter.unexplained[observables], 0)
+        self.unshared[places] = (errors[:, ~is_shared] ** 2).sum(axis=1)
+        self.unexplained[places] = np.maximum(binding_errors.unexplained[observables], 0)
         if self._has_room(len(places) * is_shared.sum()):
             within_row = np.arange(len(row_of)) - np.searchsorted(row_of, row_of)
             sources = firsts[np.searchsorted(shared_rows, row_of)] + within_row
             self._share(places, sources[is_shared], errors[:, is_shared])
         else:
-            self.loose[places] += (errors[:, is_shared] ** 2).sum(axis=1)
-        if self.shifts.shape[1] < len(scatter.shifts):
-            self.shifts = np.zeros((len(self.alone), len(scatter.shifts)))
-        self.shifts[places, : len(scatter.shifts)] = scatter.shifts[:, observables].T
+            self.unexplained[places] += (errors[:, is_shared] ** 2).sum(axis=1)
+        if self.calibration_shifts.shape[1] < len(binding_errors.calibration_shifts):
+            self.calibration_shifts = np.zeros(
+                (len(self.unshared), len(binding_errors.calibration_shifts))
+            )
+        self.calibration_shifts[places, : len(binding_errors.calibration_shifts)] = (
+            binding_errors.calibration_shifts[:, observables].T
+        )
         if bins := self.binned.shape[1]:
             binned = readings.sum_by_bin(deviations).reshape(len(places), -1, bins).sum(axis=1)
             self.binned[places] = binned
             self.bins_filled[places] = np.where(binned.any(axis=1), (binned != 0).sum(axis=1), bins)
 
-    def note_estimates(self, stage: Stage, stds: np.ndarray, independent: bool) -> None:
-        """An Estimator says nothing of covariances, so only rows that are shared can cancel."""
-        self.loose[stage.places] = stds[stage.places] ** 2
+    def record_estimates(self, stage: Stage, stds: np.ndarray, independent: bool) -> None:
+        """Record the standard errors, by place, of a stage that ran on an Estimator.
+
+        An Estimator reports no covariances, so only the errors of shared rows can cancel.
+        """
+        self.unexplained[stage.places] = stds[stage.places] ** 2
         rows = np.concatenate([np.unique(tally.rows) for tally in stage.estimates])
         entries = sum(len(tally.rows) for tally in stage.estimates)
         is_linear = not any(t.renormalize or t.draws.any() for t in stage.estimates)
@@ -162,15 +184,15 @@ class Spread:
                 at = positions[binding]
                 sizes = np.outer(own[stage.observables[at]], (tally.coefficients * errors)[among])
                 self._share(stage.places[at], sources[among], sizes)
-        self.loose[stage.places] = 0
+        self.unexplained[stage.places] = 0
 
     def shared(self) -> sparse.csr_array:
-        """By (place, source), the errors that several bindings have."""
+        """Return the errors that bindings share, by (place, independent source of error)."""
         if not self._shared:
-            return sparse.csr_array((len(self.alone), 0))
+            return sparse.csr_array((len(self.unshared), 0))
         places, sources, sizes = (np.concatenate(part) for part in zip(*self._shared))
         distinct, sources = np.unique(sources, return_inverse=True)
-        return sparse.csr_array((sizes, (places, sources)), (len(self.alone), len(distinct)))
+        return sparse.csr_array((sizes, (places, sources)), (len(self.unshared), len(distinct)))
 
     def _share(self, places: np.ndarray, sources: np.ndarray, sizes: np.ndarray) -> None:
         if sizes.size:
@@ -178,13 +200,15 @@ class Spread:
             self._shared.append((*pairs, sizes.ravel()))
 
     def _has_room(self, count: int) -> bool:
-        return count == 0 or count + sum(len(sizes) for _, _, sizes in self._shared) <= _NUMBERS
+        return (
+            count == 0 or count + sum(len(sizes) for _, _, sizes in self._shared) <= _MAX_ELEMENTS
+        )
 
 
 def sum_outputs(
-    recipe: Expectations, evs: np.ndarray, stds: np.ndarray, spread: Spread
+    recipe: Expectations, evs: np.ndarray, stds: np.ndarray, budget: ErrorBudget
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The outputs and their standard errors, from the values and errors by place."""
+    """Return the outputs and their standard errors, given the values and errors by place."""
     assert recipe.outputs is not None
     weights = weights_of(recipe.outputs)
     *batch, _ = recipe.outputs.binding_shape
@@ -199,57 +223,56 @@ def sum_outputs(
     if stds.any():
         for number, stage in enumerate(recipe.parts):
             if stage.estimates:
-                spread.note_estimates(stage, stds, recipe.independent)
+                budget.record_estimates(stage, stds, recipe.independent)
             if recipe.independent or stage.shots:
-                groups = _groups(stage)[stage.bindings]
-                spread.groups[stage.places] = groups * len(recipe.parts) + number
-        variances[targets] = _variances(weights, places, spread)
+                groups = _linked_bindings(stage)[stage.bindings]
+                budget.groups[stage.places] = groups * len(recipe.parts) + number
+        variances[targets] = _variances(weights, places, budget)
     return values.reshape(shape), np.sqrt(variances).reshape(shape)
 
 
-def _variances(weights: Weights, places: np.ndarray, spread: Spread) -> np.ndarray:
-    """By (output, observable)."""
-    squares, shared = weights**2, spread.shared()
-    variances = squares @ spread.alone[places]
+def _variances(weights: Weights, places: np.ndarray, budget: ErrorBudget) -> np.ndarray:
+    """Return the variances by (output, observable), given ``places[binding, observable]``."""
+    squares, shared = weights**2, budget.shared()
+    variances = squares @ budget.unshared[places]
     for column, own in enumerate(places.T):
         if shared.nnz:
             variances[:, column] += squared_norms(weights, shared[own])
-        if spread.binned.size:
-            # As within one binding, the shots are believed where they differ by more than chance.
-            expected = variances[:, column]
-            across = squared_norms(weights, spread.binned[own].astype(float))
-            chance = expected * np.sqrt(2 / spread.bins_filled[own].min())
-            variances[:, column] = np.where(abs(across - expected) > 3 * chance, across, expected)
-        if spread.shifts.size:
-            variances[:, column] += np.mean((weights @ spread.shifts[own]) ** 2, axis=1)
-    loose = spread.loose[places]
+        if budget.binned.size:
+            independent = variances[:, column]
+            by_position = squared_norms(weights, budget.binned[own].astype(float))
+            uncertainty = independent * np.sqrt(2 / budget.bins_filled[own].min())
+            variances[:, column] = with_seed_correlations(independent, by_position, uncertainty)
+        if budget.calibration_shifts.size:
+            variances[:, column] += np.mean((weights @ budget.calibration_shifts[own]) ** 2, axis=1)
+    unexplained = budget.unexplained[places]
     _, groups, sizes = np.unique(
-        spread.groups[places[:, 0]], return_inverse=True, return_counts=True
+        budget.groups[places[:, 0]], return_inverse=True, return_counts=True
     )
-    variances += squares @ np.where(sizes[groups, None] == 1, loose, 0)
+    variances += squares @ np.where(sizes[groups, None] == 1, unexplained, 0)
     magnitudes = abs(weights)
     for group in np.flatnonzero(sizes > 1):
-        variances += (magnitudes @ np.sqrt(np.where(groups[:, None] == group, loose, 0))) ** 2
+        variances += (magnitudes @ np.sqrt(np.where(groups[:, None] == group, unexplained, 0))) ** 2
     return variances
 
 
 def _places(binding_shape: list[int], shape: tuple[int, ...]) -> np.ndarray:
-    """By (binding, observable), the place in a flattened result of this shape."""
+    """Return the place in a flattened result of this shape, by (binding, observable)."""
     numbers = np.arange(math.prod(binding_shape)).reshape(binding_shape)
     order = np.argsort(np.broadcast_to(numbers, shape).ravel(), kind="stable")
     return order.reshape(numbers.size, -1)
 
 
 def _entries(stage: Stage) -> tuple[np.ndarray, np.ndarray]:
-    """The row and the binding of each entry of each tally."""
+    """Return the rows and the bindings of all entries of a stage's tallies."""
     tallies = [*stage.estimates, *stage.shots]
     rows = [np.zeros(0, dtype=int), *(tally.rows for tally in tallies)]
     bindings = [np.zeros(0, dtype=int), *(tally.bindings for tally in tallies)]
     return np.concatenate(rows), np.concatenate(bindings)
 
 
-def _groups(stage: Stage) -> np.ndarray:
-    """A number for each binding, which is the same for those that are linked by shared rows."""
+def _linked_bindings(stage: Stage) -> np.ndarray:
+    """Label each binding, giving one label to bindings that are linked by shared rows."""
     rows, bindings = _entries(stage)
     count = int(stage.bindings.max()) + 1
     nodes = count + np.unique(rows, return_inverse=True)[1]

@@ -1,4 +1,4 @@
-"""The PUBs of a run before anything is paid for, and the way from their results to the user's."""
+"""The public plan: a run's circuits and price before anything is paid for, and their recipe."""
 
 from __future__ import annotations
 
@@ -26,40 +26,52 @@ class KrausSeriesPlan:
     Made by :meth:`.KrausSeriesEstimator.plan` or :meth:`load`. Printed, it shows the route, the
     size, the price and the errors: see :ref:`price`.
 
-    .. code-block:: python
-
-        plan = estimator.plan(pubs, precision=0.01)
-        results = [primitive.run(job).result() for job in plan.jobs]
-        result = plan.reconstruct(results)
-
     Attributes:
         job_ids: For each job, its id, or ``None`` before it is submitted. Fill it in if you
             submit the jobs yourself; it is saved with the plan.
+
+    Examples:
+        Plan the decay of an excited qubit, run the jobs yourself, and recombine their results.
+
+        >>> from qiskit import QuantumCircuit
+        >>> from qiskit.primitives import StatevectorEstimator
+        >>> import qiskit_kraus_series as ks
+        >>> decay = ks.LindbladSystem([[0, 0], [0, 1]], [[[0, 1], [0, 0]]])
+        >>> circuit = QuantumCircuit(1)
+        >>> _ = circuit.x(0)
+        >>> _ = circuit.append(ks.LindbladEvolution(decay, 1.0), [0])
+        >>> primitive = StatevectorEstimator()
+        >>> plan = ks.KrausSeriesEstimator(primitive).plan([(circuit, "Z")])
+        >>> results = [primitive.run(job).result() for job in plan.jobs]
+        >>> round(float(plan.reconstruct(results)[0].data.evs), 3)  # 1 - 2/e
+        0.264
     """
 
     def __init__(self, record: PlanRecord, jobs: Callable[[], list[list[Pub]]]) -> None:
+        # The attributes with an underscore are hidden from users, but shared with the planning and
+        # execution of this package. Pickles hold their names.
         self._record, self._make_jobs = record, jobs
         self.job_ids: list[str | None] = [None] * len(record.submitted)
         # The jobs whose submission got no reply, each with its tag, or "" if it has none.
         self._unanswered: dict[int, str] = {}
         # For the plan of a job on the default Estimator: what ran in place of these gates.
         self._simulated: KrausSeriesPlan | None = None
-        # By tag, how each drawn circuit is made, which is far less to save than the circuit.
+        # By tag, how each circuit with sampled jumps is built, which is far smaller to save.
         self._variants: dict[str | None, Variant] = {}
 
     @cached_property
     def jobs(self) -> list[list[Pub]]:
-        """The PUBs of each job: equal shots or precision, within IBM's job limits."""
+        """The PUBs of each job. A job has one shot count or precision, within IBM's limits."""
         return self._make_jobs()
 
     @property
     def num_circuits(self) -> int:
-        """Circuits after binding their parameters, before any bases and twirls are added."""
+        """The number of bound circuits, before the primitive adds measurement bases or twirls."""
         return self._record.count(self._submitted_pubs)[0]
 
     @property
     def shots(self) -> int:
-        """All shots that will run; none if the primitive is exact."""
+        """The total number of shots that will run; 0 if the primitive is exact."""
         return self._record.count(self._submitted_pubs)[1]
 
     @property
@@ -74,7 +86,7 @@ class KrausSeriesPlan:
 
     @property
     def duration(self) -> float | None:
-        """Seconds of the longest circuit, by the target. ``None`` without a device."""
+        """The duration of the longest circuit in seconds, or ``None`` without a device."""
         sizes = [sent.size for sent in self._submitted_pubs]
         return max((own.seconds for own in sizes if own and own.seconds is not None), default=None)
 
@@ -96,15 +108,35 @@ class KrausSeriesPlan:
         return self._largest("device_error")
 
     def _largest(self, error: str) -> float:
+        """Return the largest value of this metadata key over the user's PUBs."""
         return max((pub.metadata.get(error, 0.0) for pub in self._record.pub_records), default=0.0)
 
     def reconstruct(self, results: Sequence[PrimitiveResult]) -> PrimitiveResult:
-        """The result of the user's PUBs, from the result of each job in order."""
+        """Recombine the wrapped primitive's results into those of the user's PUBs.
+
+        Args:
+            results: The result of each job, in the order of :attr:`jobs`.
+
+        Returns:
+            One result for each PUB that was planned, as ``run`` would have given it.
+
+        Raises:
+            KrausSeriesError: If the results do not belong to this plan, are too noisy for the
+                mitigation asked for, or hold too few shots that passed the ancilla filter.
+        """
         given = as_result_list(results)
         return reconstruct(self._plan_behind(given)._record, given)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the plan, its job ids included, to one file, atomically."""
+        """Write the plan and its job ids to one file. A failure leaves an older file intact.
+
+        Args:
+            path: The file to write, a ZIP archive of JSON, NumPy arrays and QPY circuits.
+
+        Raises:
+            KrausSeriesError: If :attr:`job_ids` does not hold a string or ``None`` for each job,
+                the plan is too large or has a circuit that QPY cannot store, or writing fails.
+        """
         if len(self.job_ids) != len(self.jobs) or not all(
             job_id is None or isinstance(job_id, str) for job_id in self.job_ids
         ):
@@ -115,7 +147,17 @@ class KrausSeriesPlan:
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> KrausSeriesPlan:
-        """Read a plan written by :meth:`save`, in this release or an earlier one."""
+        """Read a plan written by :meth:`save`, in this release or an earlier one.
+
+        Args:
+            path: The file to read.
+
+        Returns:
+            The plan, with the job ids that it had when it was saved.
+
+        Raises:
+            KrausSeriesError: If the file is unreadable, damaged, too large or of a newer format.
+        """
         return cls._from_stored(storage.load(path))
 
     def _to_stored(self) -> storage.StoredPlan:
@@ -137,7 +179,7 @@ class KrausSeriesPlan:
         return plan
 
     def _plan_behind(self, results: list[Any]) -> KrausSeriesPlan:
-        """The plan whose jobs gave these results: this one, or what was simulated in its place.
+        """Return the plan whose jobs gave these results: this one, or the one simulated for it.
 
         A result may be ``None``, for a job that is still to run.
         """
@@ -153,6 +195,7 @@ class KrausSeriesPlan:
 
     @property
     def _holds_jobs(self) -> bool:
+        """Whether the circuits have been built, so that reading ``jobs`` plans nothing again."""
         return "jobs" in vars(self)
 
     @property
@@ -161,7 +204,7 @@ class KrausSeriesPlan:
 
     @cached_property
     def _sizes(self) -> list[CircuitSize]:
-        """Those that planning has not noted are found from the circuits."""
+        """The size of each submitted circuit, measured now if planning did not record it."""
         return [
             sent.size or _size_of(self.jobs[job][place].circuit)
             for job, submitted in enumerate(self._record.submitted)
@@ -169,17 +212,12 @@ class KrausSeriesPlan:
         ]
 
     def __getstate__(self) -> dict[str, Any]:
-        planned = (
-            {} if isinstance(self._make_jobs, storage.SavedJobs) else {"_make_jobs": self.jobs.copy}
-        )
-        return {
-            "_record": self._record,
-            "_make_jobs": self._make_jobs,
-            "job_ids": self.job_ids,
-            "_unanswered": self._unanswered,
-            "_simulated": self._simulated,
-            "_variants": self._variants,
-        } | planned
+        names = ("_record", "_make_jobs", "job_ids", "_unanswered", "_simulated", "_variants")
+        state = {name: getattr(self, name) for name in names}
+        if not isinstance(self._make_jobs, storage.SavedJobs):
+            # Store the circuits, and not the planner that would make them.
+            state["_make_jobs"] = self.jobs.copy
+        return state
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         # Older pickles lack these attributes.
@@ -220,6 +258,7 @@ class KrausSeriesPlan:
 
 
 def _in_units(seconds: float) -> str:
+    """Format a duration in a unit that suits its size."""
     for unit, size, start in (("h", 3600, 7200), ("min", 60, 120), ("s", 1, 1), ("ms", 1e-3, 1e-3)):
         if seconds >= start:
             return f"{seconds / size:,.1f} {unit}"
@@ -231,7 +270,7 @@ def _size_of(circuit: QuantumCircuit) -> CircuitSize:
 
 
 def _read_alike(first: KrausSeriesPlan, second: KrausSeriesPlan, results: list[Any]) -> bool:
-    """Whether it makes no difference which of two plans of an Estimator gave these results."""
+    """Return whether two plans of an Estimator reconstruct the same values from these results."""
     if any(result is None for result in results):
         finished = [index for index, result in enumerate(results) if result is not None]
         # PUBs without a tag were forwarded, which is the same in every plan.
@@ -246,15 +285,18 @@ def _read_alike(first: KrausSeriesPlan, second: KrausSeriesPlan, results: list[A
 
 
 def as_result_list(results: Any) -> list[Any]:
+    """Return the results of a plan's jobs as a list, also if a single one was given bare."""
     return [results] if isinstance(results, PrimitiveResult) else list(results)
 
 
 def active_qubits(circuit: QuantumCircuit) -> int:
+    """Return the number of qubits on which anything but a barrier or a delay acts."""
     acting = (item for item in circuit.data if item.name not in ("barrier", "delay"))
     return len({qubit for item in acting for qubit in item.qubits})
 
 
 def _two_qubit_gates(circuit: QuantumCircuit) -> int:
+    """Count the gates on two or more qubits, including those in every branch of control flow."""
     flows = [item.operation for item in circuit.data if item.is_control_flow()]
     inside = sum(_two_qubit_gates(block) for op in flows for block in op.blocks)
     return circuit.num_nonlocal_gates() - sum(op.num_qubits > 1 for op in flows) + inside

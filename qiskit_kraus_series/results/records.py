@@ -1,7 +1,10 @@
-"""All that reconstruction needs. The fields of these records are the saved-file format.
+"""The records from which results are reconstructed. Their fields are the saved-file format.
 
-A *row* is one circuit with one set of parameter values. A field with a default came after format
-version 1, and the default is what that version meant.
+A *binding* is one set of parameter values of a user's PUB. A *row* is one circuit that runs with
+one set of parameter values. An *entry* is one term of the series at one binding, and it runs as a
+row. A *tally* is a weighted sum of entries, which gives expectation values.
+
+A field with a default came after format version 1, and the default is what that version meant.
 """
 
 from __future__ import annotations
@@ -11,9 +14,10 @@ from typing import Any, TypeAlias
 
 import numpy as np
 from qiskit.primitives import EstimatorPub, SamplerPub
+from scipy import sparse
 
 REGISTER = "kraus_series"
-"""The classical register of our own measurements."""
+"""The name of the classical register that holds the measurements added by this package."""
 TAG = "kraus_series"
 """The key in a circuit's metadata that names its plan, job and PUB."""
 
@@ -22,7 +26,7 @@ Pub: TypeAlias = EstimatorPub | SamplerPub
 
 @dataclass(frozen=True)
 class CircuitSize:
-    """``seconds`` is its duration by the target, if that gives any."""
+    """The size of a circuit. ``seconds`` is its duration, if the target gives gate durations."""
 
     qubits: int
     two_qubit_gates: int
@@ -32,13 +36,18 @@ class CircuitSize:
 
 @dataclass(frozen=True, eq=False)
 class SubmittedPub:
-    """What one PUB was asked for: its rows, its shape, and its shots or precision.
+    """The record of one PUB that is sent to the wrapped primitive.
 
-    A PUB that was forwarded as it came has one row number for all its bindings and no ``tag``.
-    ``read_qubits`` names the qubit behind each measured bit, where readout is to be corrected.
-    ``executions`` is its price in shots, and ``noise_factors`` are those of an Estimator that
-    extrapolates. ``size`` is noted unless a simulator runs it as it is. ``qpu_seconds`` is its
-    price in time, which for a job's first PUB includes what the job itself costs.
+    Attributes:
+        rows: The row number of each set of parameter values. A forwarded PUB has one for all.
+        shape: The shape of the PUB's result.
+        setting: Its shots for a Sampler, or its precision for an Estimator.
+        tag: The name "plan/job/PUB" in its circuit's metadata; ``None`` for a forwarded PUB.
+        read_qubits: The qubit behind each measured bit, if readout errors are to be corrected.
+        executions: All shots that it is billed for.
+        noise_factors: The noise factors of an Estimator that does zero-noise extrapolation.
+        size: The size of its circuit; ``None`` on a simulator without a device.
+        qpu_seconds: Its QPU time. A job's first PUB includes the overhead of the job.
     """
 
     rows: np.ndarray
@@ -54,11 +63,19 @@ class SubmittedPub:
 
 @dataclass(frozen=True, eq=False)
 class Tally:
-    """A weighted sum of rows: one entry per term and binding, as in a ``Selection``.
+    """A weighted sum of rows, with one entry for each term of the series at each binding.
 
-    It contributes to the ``observables`` with these numbers. Tallies with the same ``cone`` hold
-    the same entries. With ``renormalize``, the sum is divided by the measured trace. If its terms
-    were not drawn independently, ``batches`` numbers for each entry a group of them that was.
+    Attributes:
+        cone: The number of its light cone. Tallies of one light cone have the same entries.
+        observables: The numbers of the observables to which it contributes.
+        rows: The row of each entry.
+        bindings: The binding of each entry.
+        coefficients: The signed weight of each entry.
+        totals: By binding, the total absolute weight of the series.
+        draws: By binding, the number of terms sampled at random; 0 if all terms run.
+        renormalize: Whether the sum is corrected by the measured trace.
+        batches: If terms were not sampled independently, the batch of each entry. Different
+            batches are independent.
     """
 
     cone: int
@@ -74,22 +91,51 @@ class Tally:
     def sampling_variance(
         self, binding: int, coefficients: np.ndarray, means: np.ndarray, noise: np.ndarray | float
     ) -> np.ndarray:
-        """The variance from having drawn the terms, given ``means[entry, observable]``.
+        """Return the variance from sampling the terms independently, by observable.
 
-        ``noise`` is the variance of those means that is already counted elsewhere.
+        ``means[entry, observable]`` are the values of the entries at the binding, and ``noise`` is
+        their variance from shots, which is counted elsewhere and so subtracted here.
         """
         draws = self.draws[binding]
         second = self.totals[binding] * np.abs(coefficients) @ (means**2 - noise)
         return np.maximum(second - (coefficients @ means) ** 2, 0) / max(draws - 1, 1)
 
+    def batch_variance(self, entries: np.ndarray, means: np.ndarray) -> np.ndarray:
+        """Return the variance of the sum of ``means[entry, observable]``, by observable.
+
+        It is estimated from the scatter between batches, which are independent of each other.
+        """
+        sums = self._batch_coefficients(entries, np.arange(len(entries))) @ means
+        return len(sums) * sums.var(axis=0, ddof=1)
+
+    def shot_noise_in_batches(self, entries: np.ndarray, variances: np.ndarray) -> np.ndarray:
+        """Return the part of :meth:`batch_variance` that comes from shot noise, by observable.
+
+        ``variances[entry, observable]`` are those of the entries' means. A row that several batches
+        share moves them together, and so adds less to their scatter.
+        """
+        _, first, row_of = np.unique(self.rows[entries], return_index=True, return_inverse=True)
+        coefficients = self._batch_coefficients(entries, row_of)
+        count = coefficients.shape[0]
+        spreads = coefficients.power(2).sum(axis=0) - coefficients.sum(axis=0) ** 2 / count
+        return count / (count - 1) * spreads @ variances[first]
+
+    def _batch_coefficients(self, entries: np.ndarray, columns: np.ndarray) -> sparse.csr_array:
+        """Return a matrix by (batch, column), with each entry's coefficient in its given column."""
+        assert self.batches is not None
+        return sparse.csr_array((self.coefficients[entries], (self.batches[entries], columns)))
+
 
 @dataclass(frozen=True, eq=False)
 class EstimatorTally(Tally):
-    """An entry's values stand in its row from ``columns[entry]`` on.
+    """A tally whose rows run on an Estimator.
 
-    ``scales`` turns them into the observables: a factor for each, or a matrix by (value,
-    observable). With ``doubts`` for its coefficients, the sum estimates its own error from steps.
-    ``mixed`` holds the values in the fully mixed state, for ``renormalize``: see ``traces``.
+    Attributes:
+        columns: For each entry, the position of its first value among its row's values.
+        scales: What turns the values into observables: a factor for each, or a matrix by (value,
+            observable).
+        doubts: Other coefficients for the entries, whose sum estimates the Trotter error.
+        mixed: The values in the fully mixed state, which ``traces.restore_trace`` needs.
     """
 
     columns: np.ndarray
@@ -100,17 +146,26 @@ class EstimatorTally(Tally):
 
 @dataclass(frozen=True, eq=False)
 class SamplerTally(Tally):
-    """Words of one cone that are read in one basis.
+    """A tally whose rows run on a Sampler, for operator strings measured in one basis.
 
-    Word k is the parity of the bits ``strings[k]`` where each [bit, value] of ``projectors[k]``
-    is read, and ``matrix[observable, k]`` is its coefficient. The ``filters`` bits must read 0.
-    The bits ``blocks[b]`` were read before their shift: they stand for
-    ``tables[table_of[entry, b]][reading]``, stored as -1 - outcome where the term cannot give
-    that reading. With ``discard``, such shots count as filtered. With ``control``, the trace is
-    known to be 1 and serves as a control variate. An outcome that was seen less often than
-    ``least_counts`` gets the variance of that many counts. ``mixed`` holds the observables in the
-    fully mixed state, for ``renormalize``: see ``traces``. With ``counts_switch``, the variance
-    includes that of deciding by the shots whether to use the control.
+    An operator string is a product of Pauli operators and projectors on single qubits.
+
+    Attributes:
+        strings: For each string, the bits whose parity it takes.
+        matrix: The coefficients of the strings, by (observable, string).
+        filters: The ancilla bits that must read 0 for a shot to count.
+        blocks: Groups of bits that were measured before a final permutation of basis states,
+            which is applied classically instead.
+        tables: Those permutations, as the outcome for each pattern of a block's bits. A pattern
+            that the term cannot give without noise holds -1 - outcome.
+        table_of: Which table applies, by (entry, block).
+        discard: Whether shots with such an impossible pattern count as filtered out.
+        projectors: For each string, the [bit, value] pairs onto which it projects.
+        control: Whether the trace is known to be 1, and so can serve as a control variate.
+        least_counts: An outcome that was seen less often gets the variance of this many counts.
+        mixed: The observables in the fully mixed state, which ``traces.restore_trace`` needs.
+        counts_switch: Whether the variance includes that of deciding, from the shots themselves,
+            whether to use the control variate.
     """
 
     strings: list[list[int]]
@@ -131,8 +186,13 @@ class SamplerTally(Tally):
 class Stage:
     """Bindings that were planned together, and are paired with the same observables.
 
-    ``places[k]`` in the flattened result is observable ``observables[k]`` at ``bindings[k]``.
-    ``constants`` holds the coefficients of the identity, which needs no circuit.
+    Attributes:
+        places: Positions in the PUB's flattened result.
+        bindings: The binding at each of those positions, numbered within the stage.
+        observables: The observable at each of those positions.
+        constants: Each observable's coefficient of the identity, which needs no circuit.
+        estimates: The tallies, if an Estimator is wrapped.
+        shots: The tallies, if a Sampler is wrapped.
     """
 
     places: np.ndarray
@@ -161,7 +221,7 @@ class Outputs:
 
 @dataclass(frozen=True, eq=False)
 class Expectations:
-    """An Estimator PUB. ``independent`` says that the errors of different rows are."""
+    """The recipe for an Estimator PUB. ``independent`` says that rows have independent errors."""
 
     shape: list[int]
     parts: list[Stage]
@@ -171,9 +231,11 @@ class Expectations:
 
 @dataclass(frozen=True, eq=False)
 class Samples:
-    """A Sampler PUB. Entry k takes ``counts[k]`` shots of ``rows[k]`` for ``bindings[k]``.
+    """The recipe for a Sampler PUB. Entry k takes ``counts[k]`` shots of ``rows[k]``.
 
-    The counts were drawn by weight, so the shots that pass the filter follow the evolved state.
+    Those shots belong to ``bindings[k]``. The counts were sampled by the terms' weights, so the
+    shots that pass the ancilla filter are distributed as in the evolved state. ``registers`` gives
+    the size of each of the user's registers, and ``seed`` shuffles the shots.
     """
 
     shape: list[int]
@@ -194,7 +256,7 @@ class Forwarded:
 
 @dataclass(frozen=True, eq=False)
 class PubRecord:
-    """One of the user's PUBs: how its result is made, the ranges of its rows, and its metadata."""
+    """A user's PUB: its recipe, the [start, stop) ranges of its rows, and its metadata."""
 
     recipe: Forwarded | Expectations | Samples
     rows: list[list[int]]
@@ -203,7 +265,14 @@ class PubRecord:
 
 @dataclass(frozen=True, eq=False)
 class PlanRecord:
-    """The PUBs of each job, the user's PUBs, and the pairs of rows that calibrate readout."""
+    """All that is needed to turn the wrapped primitive's results into the user's.
+
+    Attributes:
+        is_sampler: Whether the wrapped primitive is a Sampler.
+        submitted: The PUBs sent in each job.
+        pub_records: One record for each of the user's PUBs.
+        calibration: Pairs of rows that measure qubits in 0 and in 1, to calibrate readout.
+    """
 
     is_sampler: bool
     submitted: list[list[SubmittedPub]]
@@ -214,7 +283,7 @@ class PlanRecord:
         vars(self).update(from_stored(state))
 
     def count(self, submitted: list[SubmittedPub]) -> tuple[int, int]:
-        """The circuits and the shots of these PUBs."""
+        """Return the number of circuits and the number of shots in these PUBs."""
         shots = 0
         for sent in submitted:
             if sent.executions is not None:
@@ -233,5 +302,5 @@ _FIELD_NAMES = {stored: name for name, stored in STORED_NAMES.items()}
 
 
 def from_stored(members: dict[str, Any]) -> dict[str, Any]:
-    """A stored record's members, under the names of its fields."""
+    """Return a stored record's members under the current names of its fields."""
     return {_FIELD_NAMES.get(name, name): value for name, value in members.items()}

@@ -6,7 +6,7 @@ import numpy as np
 
 
 def distinct_rows(table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Where each distinct row first stands, and for each row its number among those."""
+    """Return the first index of each distinct row, and each row's number among the distinct."""
     numbers: dict[bytes, int] = {}
     inverse = np.array(
         [numbers.setdefault(row.tobytes(), len(numbers)) for row in table], dtype=int
@@ -15,7 +15,7 @@ def distinct_rows(table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def positions_by_value(values: np.ndarray) -> dict[int, np.ndarray]:
-    """Where each value stands in an integer array."""
+    """Return the indices at which each value occurs in an integer array, by ascending value."""
     order = np.argsort(values, kind="stable")
     distinct, starts = np.unique(values[order], return_index=True)
     return dict(zip(distinct.tolist(), np.split(order, starts[1:])))

@@ -28,7 +28,7 @@ from .variants import Insertion, Variant
 FORMAT = "qiskit-kraus-series plan"
 VERSION = 4
 _QPY_VERSION = 17
-"""Read by every Qiskit that this package admits."""
+"""A version of QPY that every supported release of Qiskit reads."""
 
 # Saved files hold these names and the records' field names: a change needs a migration.
 _RECORDS: dict[str, type] = {
@@ -50,7 +50,7 @@ _hints = cache(get_type_hints)
 
 @dataclass(frozen=True, eq=False)
 class StoredPlan:
-    """A plan as a file holds it. The fields are those of a ``KrausSeriesPlan``."""
+    """The contents of a plan's file. The fields mirror the attributes of ``KrausSeriesPlan``."""
 
     record: PlanRecord
     jobs: Callable[[], list[list[Pub]]]
@@ -61,7 +61,7 @@ class StoredPlan:
 
 
 def save(path: str | os.PathLike[str], plan: StoredPlan) -> None:
-    """Write beside the target and rename, so that a failure leaves an older file whole."""
+    """Write a plan to a scratch file and rename it, so that a failure leaves an old file whole."""
     arrays: list[np.ndarray] = []
     own, circuits = _encode_plan(plan, arrays)
     document, members = {"format": FORMAT, "version": VERSION} | own, {"circuits.qpy": circuits}
@@ -97,7 +97,10 @@ def save(path: str | os.PathLike[str], plan: StoredPlan) -> None:
 
 
 def _encode_plan(plan: StoredPlan, arrays: list[np.ndarray]) -> tuple[dict[str, Any], bytes]:
-    """Its part of the document, and its circuits. What drawn circuits share is written once."""
+    """Return a plan's JSON document and its QPY bytes, and append its arrays to ``arrays``.
+
+    Circuits with sampled jumps are stored as variants, so what they share is written once.
+    """
     whole: list[QuantumCircuit] = []
     shared: dict[int, tuple[int, QuantumCircuit]] = {}
 
@@ -108,9 +111,9 @@ def _encode_plan(plan: StoredPlan, arrays: list[np.ndarray]) -> tuple[dict[str, 
         variant = plan.variants.get(sent.tag)
         if variant is None or not variant.could_be(pub.circuit):
             whole.append(pub.circuit)
-            return _describe(pub)
+            return _describe_pub(pub)
         insertions = [[position, number_of(piece)] for position, piece in variant.insertions]
-        return _describe(pub) | {"base": number_of(variant.base), "insertions": insertions}
+        return _describe_pub(pub) | {"base": number_of(variant.base), "insertions": insertions}
 
     pubs = [list(map(describe, *job)) for job in zip(plan.jobs(), plan.record.submitted)]
     document = {
@@ -123,9 +126,10 @@ def _encode_plan(plan: StoredPlan, arrays: list[np.ndarray]) -> tuple[dict[str, 
 
 
 def _dump_circuits(originals: list[QuantumCircuit]) -> bytes:
+    """Return the circuits as QPY, with their metadata reduced to what JSON can hold."""
     circuits = [circuit.copy() for circuit in originals]
     for circuit in circuits:
-        circuit.metadata = _plain(circuit.metadata)
+        circuit.metadata = _as_json(circuit.metadata)
     stream = io.BytesIO()
     try:
         if circuits:
@@ -138,6 +142,7 @@ def _dump_circuits(originals: list[QuantumCircuit]) -> bytes:
 
 
 def _check_size(total: int, text: int, what: str, way_out: str) -> None:
+    """Refuse a plan whose unpacked bytes, in ``total`` or as JSON ``text``, exceed the limits."""
     for size, limit, kind in (
         (total, limits.PLAN_BYTES, ""),
         (text, limits.PLAN_TEXT_BYTES, " of JSON"),
@@ -150,6 +155,7 @@ def _check_size(total: int, text: int, what: str, way_out: str) -> None:
 
 
 def load(path: str | os.PathLike[str]) -> StoredPlan:
+    """Read a saved plan, checking its size, version and types. Its circuits are parsed later."""
     try:
         file = Path(path).open("rb")  # noqa: SIM115
     except OSError as error:
@@ -196,6 +202,7 @@ def load(path: str | os.PathLike[str]) -> StoredPlan:
 def _decode_plan(
     document: dict[str, Any], circuits_name: str, read: Callable[[str], bytes]
 ) -> StoredPlan:
+    """Rebuild a plan from its JSON document. ``read`` returns a member of the archive by name."""
     record = _decode(document["contents"], read)
     pubs = _decode(document["pubs"], read)
     job_ids = document["job_ids"]
@@ -212,7 +219,7 @@ def _decode_plan(
 
 
 def _check_type(value: Any, kind: Any) -> None:
-    """Compare a decoded value with its annotation, all the way down."""
+    """Raise ``TypeError`` unless a decoded value and all its members match the annotation."""
     origin, inner = get_origin(kind) or kind, get_args(kind)
     if origin is UnionType:
         fitting = [k for k in inner if isinstance(value, (int, k) if k is float else k)]
@@ -227,7 +234,8 @@ def _check_type(value: Any, kind: Any) -> None:
     return None
 
 
-def _describe(pub: Pub) -> dict[str, Any]:
+def _describe_pub(pub: Pub) -> dict[str, Any]:
+    """Return a PUB's parameter values and observables as arrays and lists."""
     description = {"values": pub.parameter_values.as_array(pub.circuit.parameters)}
     if isinstance(pub, EstimatorPub):
         array = pub.observables.sparse_observables_array()
@@ -244,9 +252,10 @@ def _describe(pub: Pub) -> dict[str, Any]:
 
 @dataclass(frozen=True, eq=False)
 class SavedJobs:
-    """Circuits are parsed only on demand, so that results open under any Qiskit.
+    """A callable that rebuilds the PUBs of each job of a saved plan.
 
-    ``variants`` is filled in then, by tag.
+    Circuits are parsed only when it is called, so that results can be reconstructed under any
+    version of Qiskit. The call also fills in ``variants``, by tag.
     """
 
     descriptions: list[list[Any]]
@@ -262,7 +271,9 @@ class SavedJobs:
             return [
                 [
                     self._build(
-                        self._drawn(shared, own, sent) if "base" in own else next(whole), own, sent
+                        self._from_variant(shared, own, sent) if "base" in own else next(whole),
+                        own,
+                        sent,
                     )
                     for own, sent in zip(*job)
                 ]
@@ -276,7 +287,7 @@ class SavedJobs:
                 "again; reconstruct works without them."
             ) from error
 
-    def _drawn(
+    def _from_variant(
         self, shared: list[QuantumCircuit], description: dict[str, Any], sent: SubmittedPub
     ) -> QuantumCircuit:
         insertions = [Insertion(place, shared[piece]) for place, piece in description["insertions"]]
@@ -301,12 +312,13 @@ class SavedJobs:
         return EstimatorPub(circuit, array, bindings, sent.setting)
 
 
-def _plain(value: Any) -> Any:
-    """A user's metadata as JSON can hold it."""
+def _as_json(value: Any) -> Any:
+    """Return a value as JSON can hold it, with unknown objects turned into strings."""
     return json.loads(json.dumps(value, default=str, skipkeys=True))
 
 
 def _encode(value: Any, arrays: list[np.ndarray]) -> Any:
+    """Return a record or container as JSON data. Its arrays are appended to ``arrays``."""
     if isinstance(value, np.ndarray):
         arrays.append(value)
         return {"array": len(arrays) - 1}
@@ -320,10 +332,11 @@ def _encode(value: Any, arrays: list[np.ndarray]) -> Any:
         return {"fields": {str(key): _encode(item, arrays) for key, item in value.items()}}
     if isinstance(value, (list, tuple)):
         return [_encode(item, arrays) for item in value]
-    return _plain(value.item() if isinstance(value, np.generic) else value)
+    return _as_json(value.item() if isinstance(value, np.generic) else value)
 
 
 def _decode(value: Any, read: Callable[[str], bytes]) -> Any:
+    """Invert :func:`_encode`. ``read`` returns a member of the archive by name."""
     if isinstance(value, list):
         return [_decode(item, read) for item in value]
     if not isinstance(value, dict):

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from qiskit.primitives import BitArray, DataBin, SamplerPubResult
 
 from qiskit_kraus_series.results.lookup import Results
-from qiskit_kraus_series.results.readout import Readout
+from qiskit_kraus_series.results.readout import ReadoutCalibration
 from qiskit_kraus_series.results.records import SamplerTally, SubmittedPub
 from qiskit_kraus_series.results.shots import combination
 from qiskit_kraus_series.results.shots.combination import combine_shots
@@ -97,7 +97,7 @@ def random_case(seed, mitigate):
     )
     errors = rng.uniform(0, 0.05, (9, 2)) * (rng.random((9, 2)) < 0.7)
     errors[-1] = 0
-    return tally, pubs, layouts, Readout(errors, 0 * errors) if mitigate else None
+    return tally, pubs, layouts, ReadoutCalibration(errors, 0 * errors) if mitigate else None
 
 
 @settings(max_examples=25)
@@ -130,7 +130,7 @@ def test_a_word_survives_where_corrections_cancel_in_the_trace():
     )
     word, trace = shot_by_shot(tally, 0, shots, errors[:2])[0]
     results = results_of([shots[None]], [np.arange(2)])
-    values, _ = combine_shots([tally], results, (1, 1), Readout(errors, 0 * errors))
+    values, _ = combine_shots([tally], results, (1, 1), ReadoutCalibration(errors, 0 * errors))
     assert trace == pytest.approx(0)
     assert values[0, 0] == pytest.approx(word) != 0
 
@@ -158,7 +158,9 @@ def test_thousands_of_drawn_rows_of_few_shots_on_many_bits():
     tally = tally_of(np.arange(count), coefficients, strings, draws=np.array([count]))
     errors = np.vstack([np.full((120, 2), flip), np.zeros(2)])
     results = results_of(pubs, [np.arange(120)] * 3)
-    values, stds = combine_shots([tally], results, (1, 120), Readout(errors, errors / 100))
+    values, stds = combine_shots(
+        [tally], results, (1, 120), ReadoutCalibration(errors, errors / 100)
+    )
     exact = (1 - 2 * chances) * np.roll(1 - 2 * chances, -1)
     assert np.std((values[0] - exact) / stds[0]) == pytest.approx(1, abs=0.2)
 

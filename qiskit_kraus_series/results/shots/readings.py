@@ -13,10 +13,13 @@ from scipy import sparse
 
 from ..lookup import Results
 
-_BINS = 1024
-"""Shots are binned by their position in a run, modulo this, to see if runs share their draws."""
-_FEW_SHOTS = 64
-"""Up to so many shots of a row are not worth searching for equal ones."""
+POSITION_BINS = 1024
+"""Shots are binned by their position in a run, modulo this, to detect correlations from a seed.
+
+A variance from this many bins is uncertain by √(2/1024) = 4%. More bins cost time and RAM.
+"""
+_MAX_UNSORTED_SHOTS = 64
+"""Equal bit strings are not merged in rows of at most this many shots. It affects only speed."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,7 +48,7 @@ class AllReadings:
 
     @classmethod
     def collect(cls, results: Results, rows: np.ndarray) -> AllReadings:
-        """``rows`` must be distinct and ascending."""
+        """Gather the readings of the given rows, which must be distinct and ascending."""
         runs_by_row = [results.packed_shots(row) for row in rows.tolist()]
         num_bytes = max(runs[0].shape[1] for runs in runs_by_row)
         by_row = [_read_row(runs, num_bytes) for runs in runs_by_row]
@@ -91,13 +94,13 @@ class Readings:
         self.layouts = source.layouts
         self.layout_of = source.layout_of[self._places]
         # Each reading's share of its row's shots.
-        self.shares = self._counts / self.spread(self.shots)
+        self.shares = self._counts / self.per_reading(self.shots)
 
     def __len__(self) -> int:
         return len(self._index)
 
     def patterns(self, bits: list[int]) -> np.ndarray:
-        """These bits of each reading as a number, with the first as the lowest."""
+        """Return the given bits of each reading as an integer, with the first bit lowest."""
         patterns = np.zeros(len(self), dtype=np.min_scalar_type(2 ** len(bits) - 1))
         for bit in reversed(bits):
             byte, position = divmod(bit, 8)
@@ -106,43 +109,46 @@ class Readings:
             patterns = 2 * patterns + ((self._bytes[byte] >> position) & 1)
         return patterns.astype(np.intp)
 
-    def spread(self, by_row: np.ndarray) -> np.ndarray:
-        """Each row's value at each of its readings."""
+    def per_reading(self, by_row: np.ndarray) -> np.ndarray:
+        """Repeat each row's value for each of its readings."""
         return np.repeat(by_row, self._sizes, axis=-1)
 
     def mean(self, by_reading: np.ndarray) -> np.ndarray:
-        """The mean over each row's shots."""
+        """Return the mean over each row's shots."""
         return np.add.reduceat(by_reading * self.shares, self._starts, axis=-1)
 
     def largest(self, by_reading: np.ndarray) -> np.ndarray:
+        """Return the maximum over each row's readings."""
         return np.maximum.reduceat(by_reading, self._starts, axis=-1)
 
     def positions(self, rows: np.ndarray) -> np.ndarray:
-        """Where the readings of those rows stand among these, whose rows must ascend."""
+        """Return the indices of the given rows' readings. This object's own rows must ascend."""
         places = np.searchsorted(self.rows, rows)
         return _ranges(self._starts[places], self._sizes[places])
 
     def sum_by_bin(self, by_reading: np.ndarray) -> np.ndarray:
-        """The sum over the shots in each bin, of all rows. The last axis becomes the bin."""
+        """Sum values by (observable, reading) over all rows' shots, into (observable, bin)."""
         return np.array([self._shots_by_bin @ values for values in by_reading])
 
     @cached_property
     def _shots_by_bin(self) -> sparse.csc_array:
-        """A one for each shot, by (bin, reading)."""
+        """The number of shots, by (bin, reading)."""
         shots = _ranges(self._source.first_shots[self._places], self.shots)
         bounds = np.concatenate([[0], np.cumsum(self._counts)])
         ones = np.ones(len(shots))
-        return sparse.csc_array((ones, self._source.bins[shots], bounds), (_BINS, len(self)))
+        return sparse.csc_array(
+            (ones, self._source.bins[shots], bounds), (POSITION_BINS, len(self))
+        )
 
 
 def _read_row(runs: list[np.ndarray], num_bytes: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """A row's readings by (reading, byte), their counts, and the bins of their shots."""
+    """Return a row's readings by (reading, byte), their counts, and the bins of their shots."""
     # Qiskit puts the lowest byte last.
     packed = np.concatenate(runs)[:, ::-1]
     if packed.shape[1] < num_bytes:
         packed = np.pad(packed, [(0, 0), (0, num_bytes - packed.shape[1])])
-    bins = np.concatenate([np.arange(len(run)) % _BINS for run in runs]).astype(np.int16)
-    if len(packed) <= _FEW_SHOTS:
+    bins = np.concatenate([np.arange(len(run)) % POSITION_BINS for run in runs]).astype(np.int16)
+    if len(packed) <= _MAX_UNSORTED_SHOTS:
         return packed, np.ones(len(packed), dtype=int), bins
     order = np.lexsort(packed.T)
     packed = packed[order]
@@ -152,7 +158,7 @@ def _read_row(runs: list[np.ndarray], num_bytes: int) -> tuple[np.ndarray, np.nd
 
 
 def _layouts(results: Results, rows: np.ndarray, width: int) -> tuple[np.ndarray, np.ndarray]:
-    """The distinct lists of measured qubits, and which of them each row has."""
+    """Return the distinct measured qubits by (layout, bit), and the layout of each row."""
     numbers: dict[tuple[int, ...], int] = {}
     layout_of = []
     for row in rows.tolist():
@@ -166,9 +172,10 @@ def _layouts(results: Results, rows: np.ndarray, width: int) -> tuple[np.ndarray
 
 
 def _starts(sizes: np.ndarray) -> np.ndarray:
+    """Return the offsets of consecutive segments of these sizes."""
     return np.cumsum(sizes) - sizes
 
 
 def _ranges(starts: np.ndarray, sizes: np.ndarray) -> np.ndarray:
-    """``range(start, start + size)`` for each pair, one after the other."""
+    """Concatenate ``range(start, start + size)`` over the pairs of starts and sizes."""
     return np.repeat(starts - _starts(sizes), sizes) + np.arange(sizes.sum())
