@@ -1,4 +1,8 @@
-"""Inner jobs that run here or on an executor, stage by stage while the next is planned."""
+"""Inner jobs that are simulated here or on an executor, one stage while the next is planned.
+
+Each job is cut into *tasks* of consecutive PUBs, between which an interrupt can take effect. The
+cut never changes a result, not even under a seed.
+"""
 
 from __future__ import annotations
 
@@ -17,24 +21,29 @@ from ..results.plan import KrausSeriesPlan
 from ..results.records import TAG, Pub
 from ..simulator.work import PER_SECOND, Watch, check_work
 from .adapters import Adapter, DefaultAdapter
-from .inner_jobs import InnerJobs, Source, incomplete
+from .inner_jobs import InnerJobs, PlanSource, incomplete_run_error
 from .progress import Progress
 
 Item = TypeVar("Item")
-Place = tuple[int, int]
+TaskKey = tuple[int, int]
 """A job, and the position in it of a task's first PUB."""
 
-_TASKS = 16
-_TASK_GATES = 200_000
+_MIN_TASKS = 16
+"""A job is cut into about this many tasks for a progress bar or an executor.
+
+Fewer tasks leave cores idle and move the bar in jumps. More pay a simulator's start-up more often.
+"""
+_MAX_TASK_GATES = 200_000
+"""The gates in one task. Larger tasks delay an interrupt; smaller ones add start-up time."""
 _WATCHED = PER_SECOND
-"""From this work on, even a single task gets a thread, so that this one can move the bar."""
+"""Above this work, a second's worth, a single task gets a thread so that the bar can move."""
 
 
 class SimulatedJobs(InnerJobs):
-    """They cost nothing, so the first failure ends the run."""
+    """Inner jobs that are free to repeat, so that the first failure ends the run."""
 
-    def work_off(self, source: Source, first: int, bar: Progress) -> None:
-        for jobs, plan in one_ahead(source.stages()):
+    def collect(self, source: PlanSource, first: int, bar: Progress) -> None:
+        for jobs, plan in _prefetched(source.stages()):
             if plan is not None:
                 self.plan = plan
                 give_local_ids(plan)
@@ -52,12 +61,12 @@ class SimulatedJobs(InnerJobs):
         if isinstance(cause, KrausSeriesError):
             raise cause
         ids: dict[int, str | None] = dict.fromkeys(self._failures, "local")
-        raise incomplete([self._describe_failures(ids)]) from cause
+        raise incomplete_run_error([self._describe_failures(ids)]) from cause
 
     def _simulate(self, jobs: dict[int, list[Pub]], bar: Progress) -> None:
         bar.total += sum(map(count_circuits, jobs.values()))
         executor = self.run.executor
-        for index, outcome in run_jobs(self.run.adapter, jobs, executor, self.cancelled, bar):
+        for index, outcome in _run_jobs(self.run.adapter, jobs, executor, self.cancelled, bar):
             if not isinstance(outcome, Exception):
                 self._results[index] = outcome
                 continue
@@ -68,15 +77,17 @@ class SimulatedJobs(InnerJobs):
 
 
 def give_local_ids(plan: KrausSeriesPlan) -> None:
+    """Give each job that has no id one that marks it as simulated."""
     plan.job_ids[:] = [name or f"local-{index}" for index, name in enumerate(plan.job_ids)]
 
 
 def count_circuits(pubs: list[Pub]) -> int:
+    """Return the number of circuits in these PUBs once their parameters are bound."""
     return sum(pub.parameter_values.size for pub in pubs)
 
 
-def one_ahead(items: Iterator[Item]) -> Iterator[Item]:
-    """The same items, each made on another core while the one before is worked off."""
+def _prefetched(items: Iterator[Item]) -> Iterator[Item]:
+    """Yield the items, computing each in another thread while the one before is in use."""
     with ThreadPoolExecutor(1) as pool:
         item = next(items, None)
         while item is not None:
@@ -85,35 +96,38 @@ def one_ahead(items: Iterator[Item]) -> Iterator[Item]:
             item = following.result()
 
 
-def run_jobs(
+def _run_jobs(
     adapter: Adapter,
     jobs: dict[int, list[Pub]],
     executor: Executor | None,
     stop: Event,
     bar: Progress,
 ) -> Iterator[tuple[int, PrimitiveResult | Exception]]:
-    """Each job's result or failure, until ``stop`` is set. How jobs are cut changes no bit."""
-    fine = executor is not None or bar.shown
-    tasks = {index: list(_tasks(adapter, pubs, fine)) for index, pubs in jobs.items()}
+    """Yield each job's index with its result or its exception, until ``stop`` is set."""
+    cut_finely = executor is not None or bar.shown
+    tasks = {
+        index: list(_cut_into_tasks(adapter, pubs, cut_finely)) for index, pubs in jobs.items()
+    }
     pubs_at = {(index, start): pubs for index, own in tasks.items() for start, pubs in own}
-    work: dict[Place, float] = {}
+    work: dict[TaskKey, float] = {}
     if isinstance(adapter, DefaultAdapter):
         work = dict(zip(pubs_at, adapter.work(list(pubs_at.values()))))
-        # An executor may have any number of cores.
+        # An executor may have any number of cores, so the limit then holds for each task.
         check_work(sum(work.values()) if executor is None else max(work.values(), default=0))
         bar.expect(sum(work.values()))
-    futures: dict[Place, Future[PrimitiveResult]] = {}
-    watches: dict[Place, Watch] = {}
-    # The estimate for steps can be far too low, and only a watched task can be cancelled.
-    has_steps = any(_has_steps(pubs[0]) for pubs in pubs_at.values())
-    busy = len(pubs_at) > 1 or sum(work.values()) > _WATCHED or has_steps
-    own_pool = executor is None and adapter.threads > 1 and busy
+    futures: dict[TaskKey, Future[PrimitiveResult]] = {}
+    watches: dict[TaskKey, Watch] = {}
+    # The work of Trotter steps can be far above its estimate, and only a task in a thread of its
+    # own can be cancelled.
+    has_trotter_steps = any(_has_trotter_steps(pubs[0]) for pubs in pubs_at.values())
+    needs_threads = len(pubs_at) > 1 or sum(work.values()) > _WATCHED or has_trotter_steps
+    own_pool = executor is None and adapter.threads > 1 and needs_threads
     if own_pool:
         executor = ThreadPoolExecutor(adapter.threads)
 
     overruns = dict.fromkeys(work, 0.0)
 
-    def look_at_running() -> None:
+    def poll() -> None:
         # A refusal ends the run, so it need not wait for the tasks before it.
         for future in futures.values() if own_pool else ():
             if future.done() and isinstance(refusal := future.exception(), KrausSeriesError):
@@ -132,19 +146,18 @@ def run_jobs(
         )
 
     try:
-        for place, pubs in pubs_at.items():
-            if executor is None:
-                break
-            if isinstance(adapter, DefaultAdapter) and isinstance(executor, ThreadPoolExecutor):
+        if isinstance(adapter, DefaultAdapter) and isinstance(executor, ThreadPoolExecutor):
+            for place, pubs in pubs_at.items():
                 watches[place] = Watch(stop)
                 futures[place] = executor.submit(adapter.run, pubs, place, watches[place])
-            else:
+        elif executor is not None:
+            for place, pubs in pubs_at.items():
                 futures[place] = executor.submit(_run, adapter, pubs, place, uuid.uuid4().hex)
         for index, own in tasks.items():
             results: list[Any] = []
             try:
                 for start, pubs in own:
-                    if not _wait(futures.get((index, start)), stop, look_at_running):
+                    if not _wait(futures.get((index, start)), stop, poll):
                         return
                     results += (
                         futures[index, start].result()
@@ -166,29 +179,32 @@ def run_jobs(
             executor.shutdown(wait=False)
 
 
-def _wait(future: Future[PrimitiveResult] | None, stop: Event, show: Callable[[], None]) -> bool:
+def _wait(future: Future[PrimitiveResult] | None, stop: Event, poll: Callable[[], None]) -> bool:
+    """Wait for a task, calling ``poll`` meanwhile. Return ``False`` if ``stop`` was set."""
     while future is not None and not future.done() and not stop.is_set():
         with suppress(Exception):
             future.exception(timeout=0.05)
         if not future.done():
-            show()
+            poll()
     return not stop.is_set()
 
 
 def _run(
     adapter: Adapter, pubs: list[Pub], place: tuple[int, int], attempt: str
 ) -> PrimitiveResult:
-    """Dask remembers the outcome of a call that it has seen; ``attempt`` makes each one new."""
+    """Run one task on an executor. ``attempt`` is unique, since Dask caches repeated calls."""
     return adapter.run(pubs, place)
 
 
-def _tasks(adapter: Adapter, pubs: list[Pub], fine: bool) -> Iterator[tuple[int, list[Pub]]]:
-    """Runs of PUBs, each with the position of its first."""
+def _cut_into_tasks(
+    adapter: Adapter, pubs: list[Pub], cut_finely: bool
+) -> Iterator[tuple[int, list[Pub]]]:
+    """Yield the position of each task's first PUB in the job, and the task's PUBs."""
     if not adapter.separable or TAG not in pubs[0].circuit.metadata:
         yield 0, pubs
         return
-    work = [_size(pub) for pub in pubs]
-    most, start, done = min(_TASK_GATES, sum(work) / (_TASKS if fine else 1)), 0, 0
+    work = [_gate_count(pub) for pub in pubs]
+    most, start, done = min(_MAX_TASK_GATES, sum(work) / (_MIN_TASKS if cut_finely else 1)), 0, 0
     for position, size in enumerate(work):
         if done and done + size > most:
             yield start, pubs[start:position]
@@ -197,12 +213,13 @@ def _tasks(adapter: Adapter, pubs: list[Pub], fine: bool) -> Iterator[tuple[int,
     yield start, pubs[start:]
 
 
-def _has_steps(pub: Pub) -> bool:
+def _has_trotter_steps(pub: Pub) -> bool:
     return CHANNELS in pub.circuit.count_ops()
 
 
-def _size(pub: Pub) -> int:
-    """About the gates that a simulator is handed. All the steps of a block are one instruction."""
-    if _has_steps(pub):
-        return _TASK_GATES
+def _gate_count(pub: Pub) -> int:
+    """Estimate the gates that a simulator applies for a PUB. Trotter steps fill a whole task."""
+    if _has_trotter_steps(pub):
+        return _MAX_TASK_GATES
+    # Each row counts as 20 more gates and each PUB as 2000, for the cost of starting them.
     return pub.parameter_values.size * (len(pub.circuit) + 20) + 2000 + count_numbers(pub)

@@ -9,13 +9,18 @@ import warnings
 from ..simulator.work import PER_SECOND, duration
 
 _QUIET_SECONDS = 2
+"""A bar that the user did not ask for appears only after this time, so short runs stay silent."""
 _LONG_SECONDS = 60
+"""Without a bar, a run that is expected to take longer than this warns once."""
 _GRAIN = 2**-12
 """Parts of a circuit are counted in this unit, so that they add up without rounding."""
 
 
 class Progress:
-    """Counts circuits. ``shown`` is the user's choice, or ``None`` if they have made none."""
+    """A progress bar that counts circuits. ``shown`` is the user's choice, or ``None`` for none.
+
+    Without a choice, the bar appears in a terminal or a notebook.
+    """
 
     def __init__(self, shown: bool | None) -> None:
         from tqdm import tqdm
@@ -58,13 +63,13 @@ class Progress:
         """Show how much is done of the work that is still running. The bar never goes back."""
         part = max(math.floor(circuits / _GRAIN) * _GRAIN, self._part)
         if part:
-            # This shows three digits.
+            # This makes tqdm round fractional counts to three digits.
             self._bar.unit_scale = True
             self._bar.update(part - self._part)
             self._part = part
 
     def expect(self, work: float) -> None:
-        """Take note of work that is about to start."""
+        """Add work that is about to start, and warn once if the run will be long and has no bar."""
         self._expected += work
         if self._warns and self._expected > _LONG_SECONDS * PER_SECOND:
             self._warns = False

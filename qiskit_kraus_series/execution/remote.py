@@ -14,26 +14,29 @@ from qiskit.primitives import PrimitiveResult
 _FAILED = ("ERROR", "CANCELLED")
 WAITING = ("INITIALIZING", "QUEUED", "VALIDATING")
 _ALIVE = (*WAITING, "RUNNING")
-"""Only these prove contact: Runtime's jobs remember a final status."""
+"""Only these statuses prove contact with the service, since Runtime caches a final status."""
 _PATIENCE = 3600.0
 """Seconds without contact after which a wait ends, with the job still alive."""
 _FIRST_PAUSE, _LONGEST_PAUSE = 0.05, 30.0
+"""Seconds between attempts, which double from the first to the longest."""
+_WARNING_PAUSE = _FIRST_PAUSE * 2**7
+"""The user is warned at the eighth failure, after about six seconds of pauses."""
 _OTHER_ATTEMPTS = 6
-"""Fetches of a finished job that fail for some reason other than the network."""
+"""How often to fetch a finished job whose result fails for a reason other than the network."""
 
 
 class Unreachable(Exception):
-    """The job may be alive, or done and paid for."""
+    """A job's result could not be fetched, although the job may be running, or done and billed."""
 
 
-class _Patience:
-    """Growing pauses, which end when there has been no contact for too long."""
+class _Backoff:
+    """An iterator of doubling pauses, which ends after too long without contact."""
 
     def __init__(self) -> None:
         self._pause = _FIRST_PAUSE
         self._contact = time.monotonic()
 
-    def renew(self) -> None:
+    def note_contact(self) -> None:
         self._contact = time.monotonic()
 
     def __iter__(self) -> Iterator[float]:
@@ -48,16 +51,17 @@ class _Patience:
 
 
 def is_network_error(error: BaseException | None) -> bool:
-    words = ("Connection", "Timeout", "Api", "Request", "HTTP")
+    """Return whether an error, or its cause, is of a type that suggests a lost connection."""
+    name_parts = ("Connection", "Timeout", "Api", "Request", "HTTP")
     return error is not None and (
         isinstance(error, OSError)
-        or any(word in type(error).__name__ for word in words)
+        or any(part in type(error).__name__ for part in name_parts)
         or is_network_error(error.__cause__)
     )
 
 
 class RemoteJob:
-    """It keeps the result, which a private job gives only once."""
+    """A job on the wrapped primitive. Its result is kept, as a private job gives it only once."""
 
     def __init__(self, job: Any) -> None:
         self.job, self.was_cancelled = job, False
@@ -65,7 +69,7 @@ class RemoteJob:
         self._lock = Lock()
 
     def status(self) -> str | None:
-        """What the service says, or ``None`` if it says nothing."""
+        """Return the name of the job's status, or ``None`` if the service does not answer."""
         try:
             status = self.job.status()
         except Exception:
@@ -74,7 +78,7 @@ class RemoteJob:
 
     def fetch(self, stop: Event) -> PrimitiveResult:
         """Wait for the result, with backoff through any loss of contact."""
-        patience = _Patience()
+        backoff = _Backoff()
         attempts = 0
         was_done = False
         while True:
@@ -92,9 +96,9 @@ class RemoteJob:
                 has_just_ended = status == "DONE" and not was_done
                 was_done = was_done or has_just_ended
                 if has_polled or has_just_ended or status in _ALIVE:
-                    patience.renew()
-                pause = next(patience, None)
-                if pause == _FIRST_PAUSE * 2**7:
+                    backoff.note_contact()
+                pause = next(backoff, None)
+                if pause == _WARNING_PAUSE:
                     warnings.warn(
                         f"A job cannot be reached ({error}). Still waiting for it.", stacklevel=1
                     )
@@ -104,7 +108,7 @@ class RemoteJob:
                     ) from error
             # Contact that comes back and ends again within result() would go unseen.
             if self.status() in _ALIVE:
-                patience.renew()
+                backoff.note_contact()
 
     def _fetch_once(self) -> PrimitiveResult:
         with self._lock:
@@ -115,7 +119,7 @@ class RemoteJob:
             return self.result
 
     def has_failed(self) -> bool:
-        """Whether the job must be run, and paid for, again."""
+        """Return whether the job must be run, and paid for, again."""
         if self.result is not None or hasattr(self.job, "status"):
             return self.result is None and self.status() in _FAILED
         # A job with no status shows its state only by its result.
@@ -128,7 +132,7 @@ class RemoteJob:
         return False
 
     def cancel(self) -> None:
-        """If the service cannot be reached, go on trying in the background."""
+        """Cancel the job. If the service cannot be reached, go on trying in the background."""
         self.was_cancelled = True
         if not self._try_to_cancel():
             warnings.warn(
@@ -136,7 +140,7 @@ class RemoteJob:
                 "lives.",
                 stacklevel=3,
             )
-            Thread(target=self._insist, daemon=True).start()
+            Thread(target=self._keep_cancelling, daemon=True).start()
 
     def _try_to_cancel(self) -> bool:
         with suppress(Exception):
@@ -145,8 +149,8 @@ class RemoteJob:
         # Runtime refuses to cancel a job that has just ended.
         return not hasattr(self.job, "status") or self.status() in ("DONE", *_FAILED)
 
-    def _insist(self) -> None:
-        for pause in _Patience():
+    def _keep_cancelling(self) -> None:
+        for pause in _Backoff():
             time.sleep(pause)
             if not self.was_cancelled or self._try_to_cancel():
                 return

@@ -1,18 +1,21 @@
-"""Inner jobs on a primitive that may charge: all are sent at once, and none is lost."""
+"""Inner jobs on a primitive that may charge: all are sent at once, and each at most once.
+
+A primitive that raises an error may have started the job and lost only its reply. The plan
+remembers such a job, which is looked for at the service before it is sent again.
+"""
 
 from __future__ import annotations
 
-import inspect
-import warnings
 from contextlib import suppress
 from dataclasses import dataclass
 from json import JSONDecodeError
-from typing import Any, NamedTuple
+from typing import Any
 
 from ..exceptions import KrausSeriesError
 from ..results.plan import KrausSeriesPlan
+from ..systems.varying.spans import warn_caller
 from .adapters import Adapter
-from .inner_jobs import InnerJobs, Run, Source, incomplete
+from .inner_jobs import InnerJobs, PlanSource, Run, incomplete_run_error
 from .local import count_circuits
 from .progress import Progress
 from .remote import WAITING, RemoteJob, is_network_error
@@ -30,23 +33,17 @@ _NO_LOOKUP = (
 _REFUSED = "job.retry() returns a job that sends what is missing."
 
 
-class Stop(NamedTuple):
-    """The job at which submission stopped, and why."""
-
-    job: int
-    error: NotSubmitted
-
-
 class SubmittedJobs(InnerJobs):
-    """``alive`` holds the jobs of an earlier attempt that need only be waited for."""
+    """Inner jobs that may be billed. ``alive`` holds an earlier attempt's jobs to wait for."""
 
     def __init__(self, run: Run, results: dict[int, Any], alive: dict[int, RemoteJob]) -> None:
         super().__init__(run, results)
         self._remote = alive
-        self.stop: Stop | None = None
+        # The index of the job at which submission stopped, and the reason.
+        self._refusal: tuple[int, NotSubmitted] | None = None
 
     def submit(self, plan: KrausSeriesPlan) -> None:
-        """Send each job that is neither finished nor alive, up to the first that is not taken."""
+        """Send each job that is neither finished nor running, and stop at the first refusal."""
         self.plan = plan
         self.planned.set()
         for index in range(len(plan.jobs)):
@@ -55,7 +52,7 @@ class SubmittedJobs(InnerJobs):
             try:
                 remote = send(self.run.adapter, plan, index, self.run.insist)
             except NotSubmitted as error:
-                self.stop = Stop(index, error)
+                self._refusal = index, error
                 return
             self._remote[index] = remote
             has_id = hasattr(remote.job, "job_id")
@@ -63,7 +60,7 @@ class SubmittedJobs(InnerJobs):
             if self.cancelled.is_set():
                 remote.cancel()
 
-    def work_off(self, source: Source, first: int, bar: Progress) -> None:
+    def collect(self, source: PlanSource, first: int, bar: Progress) -> None:
         jobs = self.wait_for_plan().jobs
         waiting = self._unfinished()
         bar.total = sum(count_circuits(jobs[index]) for index in waiting)
@@ -79,11 +76,12 @@ class SubmittedJobs(InnerJobs):
         reasons = []
         if self._failures:
             reasons.append(self._describe_failures(dict(enumerate(self.wait_for_plan().job_ids))))
-        if self.stop is not None:
-            causes[self.stop.job] = self.stop.error.cause
-            reasons.append(self.describe_stop(self.stop))
+        if self._refusal is not None:
+            index, error = self._refusal
+            causes[index] = error.cause
+            reasons.append(self.describe_unsent() or "")
         if causes:
-            raise incomplete(reasons) from causes[min(causes)]
+            raise incomplete_run_error(reasons) from causes[min(causes)]
 
     def finished(self) -> dict[int, Any]:
         remotes = self._remote.copy().items()
@@ -100,7 +98,7 @@ class SubmittedJobs(InnerJobs):
             remote.cancel()
 
     def hand_over(self, has_ended: bool) -> dict[int, RemoteJob]:
-        """The jobs that a retry waits for. Once the run has ended, failed ones are left out."""
+        """Return the jobs that a retry waits for. Once the run has ended, omit failed ones."""
         alive = {}
         for index, remote in self._remote.items():
             if not (has_ended and remote.has_failed()):
@@ -108,18 +106,20 @@ class SubmittedJobs(InnerJobs):
                 alive[index] = remote
         return alive
 
-    def describe_stop(self, stop: Stop) -> str:
-        """The job at which submission stopped, and which went."""
+    def describe_unsent(self) -> str | None:
+        if self._refusal is None:
+            return None
+        stopped_at, error = self._refusal
         ids = self.wait_for_plan().job_ids
-        went = sorted({*self._remote, *self._results})
-        names = ", ".join(f"{index} (id {ids[index]})" for index in went) or "none"
+        sent = sorted({*self._remote, *self._results})
+        names = ", ".join(f"{index} (id {ids[index]})" for index in sent) or "none"
         return (
-            f"Submission stopped at inner job {stop.job} (id none): {stop.error}\n"
+            f"Submission stopped at inner job {stopped_at} (id none): {error}\n"
             f"Submitted, of {len(ids)} job(s): {names}."
         )
 
-    def way_back(self, path: str | None) -> str | None:
-        """How to reach the jobs that may have been paid for, if any. Saves the plan to ``path``."""
+    def describe_recovery(self, path: str | None) -> str | None:
+        """Say how to reach the jobs that may be billed, if any, and save the plan to ``path``."""
         if self.plan is None or not (any(self.plan.job_ids) or self.plan._unanswered):
             return None
         ids = ", ".join(filter(None, self.plan.job_ids)) or "none has an id, but one may exist"
@@ -140,7 +140,7 @@ class SubmittedJobs(InnerJobs):
 
 @dataclass(eq=False)
 class NotSubmitted(Exception):
-    """A job has no id. ``advice`` says whether it may exist all the same, and what to do."""
+    """Submitting a job gave no id. ``advice`` says whether it may exist anyway, and what to do."""
 
     cause: Exception
     advice: str
@@ -157,13 +157,13 @@ def send(adapter: Adapter, plan: KrausSeriesPlan, index: int, insist: bool) -> R
     if index in plan._unanswered and (found := _earlier_job(adapter, plan, index, insist)):
         return found
     tag = adapter.tag(plan._unanswered.get(index, ""))
-    # Noted beforehand, since an interrupt loses the reply too.
+    # Recorded before sending, since an interrupt would lose the reply too.
     plan._unanswered[index] = tag
     try:
-        job = adapter.submit_tagged(plan.jobs[index], tag)
+        job = adapter.submit(plan.jobs[index], tag)
     except Exception as error:
         if tag:
-            return _job_despite(error, adapter, tag)
+            return _job_started_despite(error, adapter, tag)
         if adapter.may_charge and _may_have_arrived(error):
             raise NotSubmitted(error, _NO_LOOKUP) from error
         del plan._unanswered[index]
@@ -175,25 +175,27 @@ def send(adapter: Adapter, plan: KrausSeriesPlan, index: int, insist: bool) -> R
 def _earlier_job(
     adapter: Adapter, plan: KrausSeriesPlan, index: int, insist: bool
 ) -> RemoteJob | None:
-    """The job behind a lost reply, or ``None`` if it is to be sent again."""
+    """Return the job whose reply was lost earlier, or ``None`` if it is to be sent again."""
     tag = plan._unanswered[index]
     if tag and adapter.can_find:
-        found = _look(adapter, tag)
+        found = _find_by_tag(adapter, tag)
         if found is not None and plan.job_ids[index] == found.job.job_id():
-            warn_user(f"Inner job {index} exists as {plan.job_ids[index]}, and is not sent again.")
+            warn_caller(
+                f"Inner job {index} exists as {plan.job_ids[index]}, and is not sent again."
+            )
         return found
     if not adapter.may_charge:
         return None
     if not insist:
         raise NotSubmitted(ConnectionError("an earlier attempt got no reply"), _NO_LOOKUP)
-    warn_user(f"Inner job {index} is sent again, though it may exist: its reply was lost.")
+    warn_caller(f"Inner job {index} is sent again, though it may exist: its reply was lost.")
     return None
 
 
-def _job_despite(error: Exception, adapter: Adapter, tag: str) -> RemoteJob:
-    """The job that the service started although the primitive raised."""
+def _job_started_despite(error: Exception, adapter: Adapter, tag: str) -> RemoteJob:
+    """Return the job that the service started although the primitive raised an error."""
     try:
-        found = _look(adapter, tag)
+        found = _find_by_tag(adapter, tag)
     except NotSubmitted as unanswered:
         raise NotSubmitted(error, unanswered.advice) from error
     if found is None:
@@ -201,8 +203,8 @@ def _job_despite(error: Exception, adapter: Adapter, tag: str) -> RemoteJob:
     return found
 
 
-def _look(adapter: Adapter, tag: str) -> RemoteJob | None:
-    """The job with this tag, unless there is none or it has failed."""
+def _find_by_tag(adapter: Adapter, tag: str) -> RemoteJob | None:
+    """Return the job with this tag, or ``None`` if there is none or it has failed."""
     try:
         jobs = [RemoteJob(job) for job in adapter.find(tag)]
     except Exception as error:
@@ -211,18 +213,8 @@ def _look(adapter: Adapter, tag: str) -> RemoteJob | None:
 
 
 def _may_have_arrived(error: Exception) -> bool:
+    """Return whether the service may have received a job whose submission raised this error."""
     # Runtime raises one error for a refusal and for a dropped connection, and hides the cause.
     if type(error).__name__ == "IBMRuntimeError":
         return "session is closed" not in str(error)
     return is_network_error(error) or isinstance(error, (JSONDecodeError, EOFError))
-
-
-def warn_user(message: str) -> None:
-    """Warn at the first line outside this package."""
-    package = __name__.partition(".")[0]
-    frame: Any = inspect.currentframe()
-    level = 1
-    while frame and frame.f_globals.get("__name__", "").partition(".")[0] == package:
-        frame = frame.f_back
-        level += 1
-    warnings.warn(message, stacklevel=level)

@@ -25,9 +25,10 @@ __all__ = ["Adapter", "DefaultAdapter", "LocalAdapter", "adapter_for"]
 
 
 def adapter_for(primitive: Any, mitigate: bool = False) -> Adapter:
-    """An adapter for the primitive with its options as they stand now.
+    """Return an adapter for the primitive, with its options as they stand now.
 
-    With ``mitigate``, it may turn on what the primitive has against noise at no cost in shots.
+    With ``mitigate``, the adapter may turn on error suppression that costs no shots, such as
+    dynamical decoupling.
     """
     if "qiskit_aer" in packages_of(primitive):
         return AerAdapter(primitive)

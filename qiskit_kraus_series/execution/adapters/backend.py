@@ -1,4 +1,4 @@
-"""Qiskit's primitives around a backend, which take real shots."""
+"""The adapter for ``BackendEstimatorV2`` and ``BackendSamplerV2``, which take real shots."""
 
 from __future__ import annotations
 
@@ -8,22 +8,30 @@ from typing import Any
 from ...results.plan import KrausSeriesPlan
 from ...target.description import Instructions, JobRules, TargetDescription
 from .aer import check_width, is_simulated, is_stock
-from .base import Adapter, number, with_own_options
+from .base import Adapter, numeric_option, with_own_options
 
 
 class BackendAdapter(Adapter):
-    """These read their options in a thread, after ``run`` has returned."""
+    """An adapter for a primitive on a backend.
 
-    repeats = 8
+    It copies the options, since the primitive reads them in a thread after ``run`` has returned.
+    """
+
+    # How often a Sampler's row may run to make up its shots. More repeats let rows of unequal needs
+    # share a job, and make that job larger.
+    max_repeats = 8
 
     def __init__(self, primitive: Any) -> None:
         super().__init__(with_own_options(primitive))
         backend = self._backend()
         seeds = ("options.seed_simulator", "options.simulator.seed_simulator")
-        is_seeded = number(primitive, *seeds) is not None or number(backend, *seeds) is not None
+        is_seeded = (
+            numeric_option(primitive, *seeds) is not None
+            or numeric_option(backend, *seeds) is not None
+        )
         self.target = TargetDescription(
             is_sampler=self.is_sampler,
-            default=self._default(),
+            default=self._default_setting(),
             has_independent_errors=not is_seeded,
             instructions=Instructions(
                 supports_mid_circuit_measure=True,
@@ -32,7 +40,7 @@ class BackendAdapter(Adapter):
                 gates_mean_matrices=False,
                 takes_boxes="box" in getattr(backend, "operation_names", ()),
             ),
-            jobs=JobRules(max_repeats=self.repeats if self.is_sampler else 1),
+            jobs=JobRules(max_repeats=self.max_repeats if self.is_sampler else 1),
             backend=backend,
         )
 

@@ -15,7 +15,10 @@ from ...target.description import TargetDescription
 
 
 class Adapter:
-    """It is made anew for each run, and keeps the primitive's options of that moment."""
+    """The interface to a wrapped primitive: what it can run, and how to start jobs on it.
+
+    An adapter is made anew for each run, and keeps the primitive's options of that moment.
+    """
 
     target: TargetDescription
     threads = 1
@@ -28,50 +31,47 @@ class Adapter:
     def __init__(self, primitive: Any) -> None:
         self.primitive, self.is_sampler = primitive, isinstance(primitive, BaseSamplerV2)
 
-    def submit(self, pubs: list[Pub]) -> Any:
-        """Start a job on the primitive."""
+    def submit(self, pubs: list[Pub], tag: str = "") -> Any:
+        """Start a job on the primitive. :meth:`find` can find it by a ``tag`` from :meth:`tag`."""
         return self.primitive.run(pubs)
 
     def check(self, plan: KrausSeriesPlan) -> None:
         """Refuse a plan that cannot give its result under the primitive's options."""
 
     def check_run(self, plan: KrausSeriesPlan) -> None:
-        """The same for a plan that is about to be sent, and not only shown."""
+        """Refuse a plan that is about to be sent, and not merely shown, if it cannot run."""
         self.check(plan)
 
     def tag(self, earlier: str) -> str:
-        """A tag to find a job by, which is that of an ``earlier`` attempt; empty if none works."""
+        """Return a tag for a job, reusing an ``earlier`` attempt's; empty if tags do not work."""
         return ""
 
-    def submit_tagged(self, pubs: list[Pub], tag: str) -> Any:
-        """Start a job that :meth:`find` can find by what :meth:`tag` gave."""
-        return self.submit(pubs)
-
     def find(self, tag: str) -> list[Any]:
-        """The service's jobs with this tag."""
+        """Return the service's jobs with this tag."""
         raise NotImplementedError
 
     def run(self, pubs: list[Pub], place: tuple[int, int]) -> PrimitiveResult:
-        """The result of some PUBs; ``place`` is the job, and the first one's position in it."""
+        """Run PUBs and wait. ``place`` is their job's index and the first PUB's position in it."""
         return self.submit(pubs).result()
 
     @property
     def separable(self) -> bool:
-        """Whether a job's PUBs give the same bits when they run apart."""
+        """Whether a job's PUBs give identical results when they run as separate jobs."""
         return False
 
-    def _default(self) -> float | None:
-        shots = number(self.primitive, "default_shots", "options.default_shots")
+    def _default_setting(self) -> float | None:
+        """Return the shots of a Sampler, or the precision of an Estimator, if a PUB names none."""
+        shots = numeric_option(self.primitive, "default_shots", "options.default_shots")
         if self.is_sampler or shots:
             return shots if self.is_sampler else shots**-0.5
-        return number(self.primitive, "default_precision", "options.default_precision")
+        return numeric_option(self.primitive, "default_precision", "options.default_precision")
 
     def _backend(self) -> BackendV2 | None:
         return _backend_of(self.primitive)
 
 
 class LocalAdapter(Adapter):
-    """For a simulator on this machine, whose work can be stopped and repeated at no price."""
+    """An adapter for a simulator on this machine, whose work is free to stop and repeat."""
 
     @property
     def separable(self) -> bool:
@@ -85,7 +85,7 @@ def _backend_of(primitive: Any) -> BackendV2 | None:
 
 
 def describe_primitive(primitive: Any) -> str:
-    """Its package, class and backend, for a user to read. ``None`` stands for the default."""
+    """Name a primitive's package, class and backend. ``None`` stands for the default simulator."""
     if primitive is None:
         return "<default simulator>"
     name = f"{type(primitive).__module__.partition('.')[0]}.{type(primitive).__name__}"
@@ -94,12 +94,16 @@ def describe_primitive(primitive: Any) -> str:
 
 
 def packages_of(primitive: Any) -> set[str]:
+    """Return the top-level packages of an object's class and of its base classes."""
     # Packages are told by name, since importing Runtime takes seconds.
     return {cls.__module__.partition(".")[0] for cls in type(primitive).__mro__}
 
 
-def number(value: Any, *paths: str) -> Any:
-    """The first number on these dotted paths. Runtime marks absent options with a sentinel."""
+def numeric_option(value: Any, *paths: str) -> Any:
+    """Return the first number found at these dotted attribute paths, or ``None``.
+
+    Anything but a number is skipped, since Runtime marks absent options with a sentinel.
+    """
     for path in paths:
         found = value
         for name in path.split("."):
@@ -110,7 +114,7 @@ def number(value: Any, *paths: str) -> Any:
 
 
 def with_own_options(primitive: Any) -> Any:
-    """A copy that later changes to the primitive's options do not reach."""
+    """Return a copy of a primitive that later changes to the original's options do not reach."""
     clone = copy.copy(primitive)
     for name, value in vars(primitive).items():
         if value is primitive.options:

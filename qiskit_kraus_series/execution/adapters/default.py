@@ -1,4 +1,4 @@
-"""The primitives that are used when the user names none."""
+"""The adapter for the package's own simulator, which runs when the user names no primitive."""
 
 from __future__ import annotations
 
@@ -18,17 +18,21 @@ from ...simulator.work import PER_SECOND, Watch
 from ...target.default import DEFAULT_ESTIMATOR, DEFAULT_SAMPLER, PORTABLE_ESTIMATOR
 from .base import LocalAdapter
 
-_GLANCE = PER_SECOND
-"""The work that trials may take for the estimate of one run."""
-_LONG = 10 * PER_SECOND
-_CLOSE_SECONDS = 8
-"""Before a long run, the time for trials of its hardest PUBs."""
-_LOOKED_AT = 16
-"""After so many PUBs, one is taken to cost what another of its size did."""
+_QUICK_TRIAL_WORK = PER_SECOND
+"""The work, a second's worth, that all trial runs may take to estimate the work of a run."""
+_LONG_RUN_WORK = 10 * PER_SECOND
+"""Above this estimate, the hardest PUBs get longer trials, as short ones make all look cheap."""
+_LONG_TRIAL_SECONDS = 8
+"""The time for those longer trials. It stays below the ten seconds of the shortest such run."""
+_MAX_TRIALS = 16
+"""After this many PUBs, a PUB is assumed to cost as much as an earlier one of its size."""
 
 
 class DefaultAdapter(LocalAdapter):
-    """With ``portable``, PUBs are planned so that any of Aer's primitives could run them too."""
+    """An adapter for the default Estimator or Sampler.
+
+    With ``portable``, PUBs are planned so that any of Aer's primitives could run them too.
+    """
 
     # One thread prepares circuits while Aer runs those of the other.
     threads = 2
@@ -52,7 +56,7 @@ class DefaultAdapter(LocalAdapter):
         return PrimitiveResult(results)
 
     def work(self, tasks: list[list[Pub]]) -> list[float]:
-        """An estimate for each task."""
+        """Estimate the work of each task from trial runs, in the units of ``simulator.work``."""
         work_of = sampling_work if self.is_sampler else estimation_work
         pubs = [pub for task in tasks for pub in task]
         by_size: dict[tuple[int, ...], float] = {}
@@ -61,20 +65,20 @@ class DefaultAdapter(LocalAdapter):
             rows = max(pub.parameter_values.size, 1)
             each = (pub.shots or 0) if self.is_sampler else pub.observables.size
             size = pub.circuit.num_qubits, len(pub.circuit), count_numbers(pub) // rows, each
-            if position < _LOOKED_AT or size not in by_size:
-                by_size[size] = work_of(pub, _GLANCE / len(pubs)) / rows
+            if position < _MAX_TRIALS or size not in by_size:
+                by_size[size] = work_of(pub, _QUICK_TRIAL_WORK / len(pubs)) / rows
             works.append(by_size[size] * rows)
-        if _LONG < sum(works) <= limits.WORK:
-            # Bonds that outgrow their limit should be refused now, and not after a promise.
-            deadline = time.monotonic() + _CLOSE_SECONDS
-            for position in np.argsort(works)[::-1][:_LOOKED_AT]:
+        if _LONG_RUN_WORK < sum(works) <= limits.WORK:
+            # A bond dimension that outgrows its limit should be refused before the long run starts.
+            deadline = time.monotonic() + _LONG_TRIAL_SECONDS
+            for position in np.argsort(works)[::-1][:_MAX_TRIALS]:
                 left = deadline - time.monotonic()
                 if left <= 0:
                     break
-                closer = work_of(pubs[position], left * PER_SECOND)
-                if closer == works[position]:
-                    # The first look was enough, and so it will have been for easier PUBs.
+                refined = work_of(pubs[position], left * PER_SECOND)
+                if refined == works[position]:
+                    # The quick trial was enough, and so it will have been for easier PUBs.
                     break
-                works[position] = closer
+                works[position] = refined
         remaining = iter(works)
         return [sum(islice(remaining, len(task))) for task in tasks]

@@ -1,4 +1,4 @@
-"""Qiskit's statevector primitives, which follow one branch at a reset and take no noise."""
+"""The adapter for Qiskit's statevector primitives, which simulate pure states only."""
 
 from __future__ import annotations
 
@@ -14,8 +14,10 @@ from .base import LocalAdapter
 
 
 class ReferenceAdapter(LocalAdapter):
-    """An integer seed gives a Sampler's circuits the same draws, and a generator's draws depend on
-    the order of the work. So each PUB gets a stream of its own.
+    """An adapter for ``StatevectorEstimator`` and ``StatevectorSampler``.
+
+    An integer seed gives all of a Sampler's circuits the same random numbers, and those of a
+    generator depend on the order of the work. So each PUB gets a random stream of its own.
     """
 
     def __init__(self, primitive: Any) -> None:
@@ -27,7 +29,7 @@ class ReferenceAdapter(LocalAdapter):
             self._seed = int(np.random.default_rng(seed).spawn(1)[0].integers(2**31))
         self.target = TargetDescription(
             is_sampler=self.is_sampler,
-            default=self._default(),
+            default=self._default_setting(),
             is_local=True,
             has_independent_errors=seed is None,
             instructions=Instructions(

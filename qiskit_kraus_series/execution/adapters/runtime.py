@@ -1,4 +1,7 @@
-"""The primitives of qiskit-ibm-runtime."""
+"""The adapter for the primitives of qiskit-ibm-runtime, and the options that it sets for a job.
+
+Options are set on a copy, and never override a choice of the user's.
+"""
 
 from __future__ import annotations
 
@@ -11,21 +14,23 @@ from ...results.plan import KrausSeriesPlan
 from ...results.records import TAG, Pub
 from ...target.description import TargetDescription
 from .backend import BackendAdapter
-from .base import number, with_own_options
+from .base import numeric_option, with_own_options
 from .runtime_checks import check_plan, is_client_side
 
 _DEFAULT_SHOTS = 4096
+"""The shots that Runtime takes if neither the PUB nor the options name any."""
 _MOST_TAGS = 8
-"""The service's limit for one job. The client does not check it."""
+"""The service's limit on the tags of one job. The client does not check it."""
 
 
 class RuntimeAdapter(BackendAdapter):
-    """A job takes one shot count, and waits in a queue: so rows are repeated freely.
+    """An adapter for Runtime's Estimator and Sampler.
 
     Options that are not set follow from the Estimator's resilience level.
     """
 
-    repeats = 32
+    # A job takes one shot count and waits in a queue, so repeating a row is cheaper than a new job.
+    max_repeats = 32
 
     def __init__(self, primitive: Any, mitigate: bool = False) -> None:
         super().__init__(primitive)
@@ -34,18 +39,16 @@ class RuntimeAdapter(BackendAdapter):
         self.may_charge = self.can_find = hasattr(self._service(), "jobs")
         options = self.primitive.options
         if mitigate and not self.may_charge:
-            twirl_calibration(options)
-        level = 0 if self.is_sampler else number(options, "resilience_level")
+            _twirl_calibration(options)
+        level = 0 if self.is_sampler else numeric_option(options, "resilience_level")
         level = 1 if level is None else level
 
         def is_on(path: str, from_level: int) -> bool:
-            value = number(options, path)
+            value = numeric_option(options, path)
             return level >= from_level if value is None else bool(value)
 
-        readout, extrapolates = (
-            is_on("resilience.measure_mitigation", 1),
-            is_on("resilience.zne_mitigation", 2),
-        )
+        readout = is_on("resilience.measure_mitigation", 1)
+        extrapolates = is_on("resilience.zne_mitigation", 2)
         amplifier = options.resilience.zne.amplifier if extrapolates else None
         learns = amplifier == "pea" or is_on("resilience.pec_mitigation", 3)
         twirled = (
@@ -54,10 +57,8 @@ class RuntimeAdapter(BackendAdapter):
             or is_on("twirling.enable_measure", 1)
             or is_on("twirling.enable_gates", 2)
         )
-        sizes = (
-            number(options, f"twirling.{name}") or 0
-            for name in ("num_randomizations", "shots_per_randomization")
-        )
+        randomizations = numeric_option(options, "twirling.num_randomizations") or 0
+        shots_each = numeric_option(options, "twirling.shots_per_randomization") or 0
         factors = options.resilience.zne.noise_factors if extrapolates else ()
         if not isinstance(factors, (list, tuple)):
             is_finer = amplifier == "pea" and not is_client_side(self.primitive)
@@ -65,14 +66,14 @@ class RuntimeAdapter(BackendAdapter):
         calibration = None
         if readout:
             calibration = (
-                number(options, "resilience.measure_noise_learning.num_randomizations") or 0
+                numeric_option(options, "resilience.measure_noise_learning.num_randomizations") or 0
             )
         jobs = replace(
             self.target.jobs,
-            twirls=(next(sizes), next(sizes)) if twirled else None,
+            twirls=(randomizations, shots_each) if twirled else None,
             noise_factors=tuple(factors),
             calibration=calibration,
-            rep_delay=number(options, "execution.rep_delay"),
+            rep_delay=numeric_option(options, "execution.rep_delay"),
         )
         instructions = self.target.instructions
         if twirled and not self.is_sampler:
@@ -90,28 +91,28 @@ class RuntimeAdapter(BackendAdapter):
             return ""
         return earlier or f"kraus-{uuid.uuid4().hex[-15:]}"
 
-    def submit(self, pubs: list[Pub]) -> Any:
-        return self.submit_tagged(pubs, "")
-
-    def submit_tagged(self, pubs: list[Pub], tag: str) -> Any:
+    def submit(self, pubs: list[Pub], tag: str = "") -> Any:
         own = with_own_options(self.primitive)
         if tag:
             own.options.environment.job_tags = [*self._user_tags(), tag]
-        fit_twirls(own.options, self.target, pubs)
+        _fit_twirls(own.options, self.target, pubs)
         if self._mitigate:
-            decouple(own.options, self.target, pubs)
+            _enable_decoupling(own.options, self.target, pubs)
         return own.run(pubs)
 
     def find(self, tag: str) -> list[Any]:
         return self._service().jobs(job_tags=[tag])
 
-    def _default(self) -> float | None:
+    def _default_setting(self) -> float | None:
         # The server-side primitives leave their default unset until the job runs.
         unset = _DEFAULT_SHOTS if self.is_sampler else _DEFAULT_SHOTS**-0.5
-        return super()._default() or unset
+        return super()._default_setting() or unset
 
     def _other_resets(self) -> frozenset[str]:
-        """Such as ``reset_2``. A fake backend names them too, but its simulator refuses them."""
+        """Return the device's further reset instructions, such as ``reset_2``.
+
+        A fake backend lists them too, but its simulator refuses them.
+        """
         # Importing Runtime takes seconds, but whoever made this primitive has done so.
         from qiskit_ibm_runtime import IBMBackend
 
@@ -128,8 +129,8 @@ class RuntimeAdapter(BackendAdapter):
         return of_backend or getattr(self.primitive.mode, "service", None)
 
 
-def fit_twirls(options: Any, target: TargetDescription, pubs: list[Pub]) -> None:
-    """Give a row of few shots one randomization of just those, as the plan was priced.
+def _fit_twirls(options: Any, target: TargetDescription, pubs: list[Pub]) -> None:
+    """Run each row of few shots as one twirl of exactly those shots, as the plan was priced.
 
     Such rows are many, and each is twirled on its own, so their sum is twirled well.
     """
@@ -147,7 +148,7 @@ def fit_twirls(options: Any, target: TargetDescription, pubs: list[Pub]) -> None
         options.resilience.zne.extrapolator = "linear"
 
 
-def twirl_calibration(options: Any) -> None:
+def _twirl_calibration(options: Any) -> None:
     """In local mode, let twirling of gates reach the measurements too.
 
     Of a circuit with nothing to twirl, local mode runs one randomization and fills the others with
@@ -157,7 +158,7 @@ def twirl_calibration(options: Any) -> None:
         options.twirling.enable_measure = True
 
 
-def decouple(options: Any, target: TargetDescription, pubs: list[Pub]) -> None:
+def _enable_decoupling(options: Any, target: TargetDescription, pubs: list[Pub]) -> None:
     """Turn on dynamical decoupling, if Runtime allows it for these circuits of ours."""
     decoupling = options.dynamical_decoupling
     if _is_chosen(decoupling, "enable") or not _can_be_scheduled(target):
@@ -172,7 +173,7 @@ def decouple(options: Any, target: TargetDescription, pubs: list[Pub]) -> None:
 
 
 def _can_be_scheduled(target: TargetDescription) -> bool:
-    """Whether the backend has the pulses, and times them. A plain simulator does not."""
+    """Return whether the backend has delays and X gates of known duration, unlike a simulator."""
     if target.backend is None:
         return False
     device = target.backend.target
@@ -182,7 +183,7 @@ def _can_be_scheduled(target: TargetDescription) -> bool:
 
 
 def _is_chosen(options: Any, name: str) -> bool:
-    """Whether the user has set this option, if only to its default."""
+    """Return whether the user has set this option, if only to its default."""
     if hasattr(options, "model_fields_set"):
         return name in options.model_fields_set
     # The server-side primitives mark an absent option with a sentinel.

@@ -15,7 +15,7 @@ from ...exceptions import InputError
 from ...results.plan import KrausSeriesPlan
 from ...results.records import Forwarded
 from ...systems.varying.spans import warn_caller
-from .base import number, packages_of
+from .base import numeric_option, packages_of
 
 _FACTORS_NEEDED = {"linear": 2, "exponential": 2, "double_exponential": 4} | {
     f"polynomial_degree_{degree}": degree + 1 for degree in range(1, 8)
@@ -23,6 +23,7 @@ _FACTORS_NEEDED = {"linear": 2, "exponential": 2, "double_exponential": 4} | {
 
 
 def is_client_side(primitive: Any) -> bool:
+    """Return whether a Runtime primitive prepares its circuits on this machine."""
     return hasattr(primitive, "finalize_options")
 
 
@@ -43,6 +44,7 @@ def check_plan(primitive: Any, plan: KrausSeriesPlan) -> None:
 
 
 def _check_execution(execution: Any) -> None:
+    """Refuse options that return no bits, or do not start each shot in 0."""
     kind = getattr(execution, "meas_type", None)
     if kind in ("kerneled", "avg_kerneled"):
         raise InputError(
@@ -57,8 +59,9 @@ def _check_execution(execution: Any) -> None:
 
 
 def _check_timing(options: Any, backend: Any, plan: KrausSeriesPlan) -> None:
+    """Refuse a delay between shots that the device lacks, or a time limit that a job would pass."""
     configuration = backend.configuration() if hasattr(backend, "configuration") else None
-    delay = number(options, "execution.rep_delay")
+    delay = numeric_option(options, "execution.rep_delay")
     allowed = getattr(configuration, "rep_delay_range", None)
     if delay is not None and allowed:
         shortest, longest = allowed
@@ -69,8 +72,8 @@ def _check_timing(options: Any, backend: Any, plan: KrausSeriesPlan) -> None:
                 f"Choose from {shortest:g} to {longest:g} seconds, or leave it unset."
             )
     if delay is None:
-        delay = number(configuration, "default_rep_delay") or 0
-    limit = number(options, "max_execution_time", "environment.max_execution_time")
+        delay = numeric_option(configuration, "default_rep_delay") or 0
+    limit = numeric_option(options, "max_execution_time", "environment.max_execution_time")
     if not limit:
         return
     for job in plan._record.submitted:
@@ -87,6 +90,7 @@ def _check_timing(options: Any, backend: Any, plan: KrausSeriesPlan) -> None:
 
 
 def _check_mitigation(resilience: Any, client_side: bool) -> None:
+    """Refuse mitigation options that exclude each other or lack a noise model."""
     cancels = resilience.pec_mitigation is True
     extrapolates = resilience.zne_mitigation is True
     if cancels and extrapolates:
@@ -108,6 +112,7 @@ def _check_mitigation(resilience: Any, client_side: bool) -> None:
 
 
 def _check_extrapolators(zne: Any) -> None:
+    """Refuse a zero-noise extrapolator with more parameters than there are noise factors."""
     count = 3 if isinstance(zne.noise_factors, str) else len(zne.noise_factors)
     names = [zne.extrapolator] if isinstance(zne.extrapolator, str) else zne.extrapolator
     for name in names:
@@ -127,7 +132,7 @@ def _check_decoupling(options: Any, circuit: QuantumCircuit) -> None:
 
 
 def _check_preparation(twirling: Any, circuit: QuantumCircuit, is_sampler: bool) -> None:
-    """What fails when a client-side primitive sorts a circuit into boxes."""
+    """Refuse a circuit that a client-side primitive could not sort into boxes for twirling."""
     if "box" in circuit.count_ops():
         # The plan is still of use to one who submits its circuits in another way.
         warn_caller("Runtime's Sampler and Estimator refuse a box. Leave it out to run on them.")
@@ -147,7 +152,7 @@ def _check_preparation(twirling: Any, circuit: QuantumCircuit, is_sampler: bool)
 
 
 def _obstacle_to_twirling(twirling: Any, circuit: QuantumCircuit) -> str | None:
-    """What may keep a circuit from being twirled, and the start of the way out."""
+    """Name what may keep a circuit from being twirled, followed by the start of the advice."""
     if circuit.has_control_flow_op():
         return "control flow. Remove that, or"
     if twirling.enable_gates and "rzz" in circuit.count_ops():
@@ -158,7 +163,11 @@ def _obstacle_to_twirling(twirling: Any, circuit: QuantumCircuit) -> str | None:
 
 
 def _measures_midway(circuit: QuantumCircuit) -> bool:
-    """It looks back from the end only to the first measurement, as a plan may hold thousands."""
+    """Return whether any qubit is used again after it is measured.
+
+    The search goes backward only as far as the first measurement, as a plan may hold thousands of
+    circuits.
+    """
     left = circuit.count_ops().get("measure", 0)
     used: set[Any] = set()
     for item in reversed(circuit.data):
@@ -174,7 +183,7 @@ def _measures_midway(circuit: QuantumCircuit) -> bool:
 
 
 def _can_twirl(twirling: Any, circuit: QuantumCircuit, is_sampler: bool) -> bool:
-    """Try it as Runtime will, since it depends on the angles and the order of the gates."""
+    """Return whether Runtime can twirl a circuit, by trying, as angles and gate order matter."""
     # Samplomatic comes with the client-side primitives, and is slow to import.
     from samplomatic import build
     from samplomatic.transpiler import generate_boxing_pass_manager

@@ -1,4 +1,4 @@
-"""A primitive of which nothing is known. Its jobs may cost money."""
+"""The adapter for a primitive of an unknown kind, whose jobs may cost money."""
 
 from __future__ import annotations
 
@@ -10,7 +10,11 @@ from .base import Adapter
 
 
 class UnknownAdapter(Adapter):
-    """It may simulate pure states, unless it wraps one primitive that is known to do better."""
+    """An adapter that assumes the least: the primitive may simulate pure states only.
+
+    If the primitive wraps exactly one known primitive, described by ``inner``, it is trusted with
+    the resets and measurements that the known one can run.
+    """
 
     def __init__(self, primitive: Any, inner: TargetDescription | None) -> None:
         super().__init__(primitive)
@@ -21,7 +25,7 @@ class UnknownAdapter(Adapter):
             takes_boxes="box" in getattr(backend, "operation_names", ()),
         )
         jobs = JobRules()
-        if inner and inner.is_sampler == self.is_sampler and _is_honest_alone(inner.instructions):
+        if inner and inner.is_sampler == self.is_sampler and _needs_no_adapter(inner.instructions):
             instructions = replace(
                 instructions,
                 supports_mid_circuit_measure=inner.instructions.supports_mid_circuit_measure,
@@ -32,13 +36,16 @@ class UnknownAdapter(Adapter):
             jobs = JobRules(max_shots=inner.jobs.max_shots)
         self.target = TargetDescription(
             is_sampler=self.is_sampler,
-            default=self._default(),
+            default=self._default_setting(),
             instructions=instructions,
             jobs=jobs,
             backend=backend,
         )
 
 
-def _is_honest_alone(inner: Instructions) -> bool:
-    """Noise in Aer's Estimator is only honest through its own adapter."""
+def _needs_no_adapter(inner: Instructions) -> bool:
+    """Return whether a primitive is right even when it is not called through its own adapter.
+
+    Aer's noisy Estimator is not, as its error bars omit the sampling of quantum trajectories.
+    """
     return inner.supports_mid_circuit_measure or inner.needs_superop or inner.follows_noise
