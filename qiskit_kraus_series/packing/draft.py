@@ -16,20 +16,25 @@ from ..results.records import REGISTER, PlanRecord, Pub
 from ..results.rows import distinct_rows
 from ..results.variants import Variant
 from ..target.description import TargetDescription
-from .jobs import Load, Packer, Rows
+from .jobs import CircuitCost, Packer, RowGroup
 from .marked import MarkedCircuit
 from .pricing import payload_of, sizes_of
 
 _FEW_ROWS, _FEW_SHOTS = 12, 100
+"""Up to this many rows and shots, the rows of one sample of jumps all take the largest need.
+
+They then fit one PUB, which wastes at most 1,200 shots. With unequal shots, the circuit would be
+sent once for each shot count.
+"""
 
 
 class Demand(NamedTuple):
-    """What some entries of a sum need of ``values[rows]``.
+    """A request for runs: entry k of a sum needs ``needs[k]`` of the values at index ``rows[k]``.
 
     A need is shots, or 1/precision² for an Estimator. An infinite need asks for the exact value,
     and NaN for the primitive's default.
 
-    Drawn terms can come to the same circuit, as all do at time 0, and each needs shots of its own.
+    Sampled terms can give the same circuit, as all do at time 0, and each needs shots of its own.
     So the needs of entries with the same number in ``pools`` add up. Others share their shots.
     """
 
@@ -39,9 +44,9 @@ class Demand(NamedTuple):
 
 
 class Draft:
-    """Runs are known by a row number, whichever PUB and job they end up in.
+    """The rows of a plan so far. A row keeps its number, whichever PUB and job it ends up in.
 
-    New jobs follow those of ``base``.
+    If the plan extends an earlier one, ``base``, its rows and jobs follow those of that plan.
     """
 
     def __init__(self, target: TargetDescription, name: str, base: PlanRecord | None) -> None:
@@ -51,8 +56,8 @@ class Draft:
             (int(pub.rows.max()) + 1 for job in submitted for pub in job), default=0
         )
         self._packer = Packer(target, name, self.record.submitted)
-        self._waiting: list[Rows] = []
-        self._forwarded: dict[int, tuple[Pub, Load | None]] = {}
+        self._waiting: list[RowGroup] = []
+        self._forwarded: dict[int, tuple[Pub, CircuitCost | None]] = {}
         self._target = target
         self._sources: list[Source] = []
         self._outlines: dict[tuple[int, tuple[int, ...]], Outline] = {}
@@ -61,6 +66,7 @@ class Draft:
 
     @contextmanager
     def all_or_nothing(self) -> Iterator[None]:
+        """Withdraw the rows that were added inside the block, if planning is refused there."""
         num_waiting, num_read, num_rows = len(self._waiting), len(self._read), self.num_rows
         try:
             yield
@@ -71,16 +77,16 @@ class Draft:
 
     @property
     def size(self) -> int:
-        """The parameter values that wait to be packed."""
+        """The number of parameter values that wait to be packed."""
         return sum(rows.values.size for rows in self._waiting)
 
     @property
     def variants(self) -> dict[str | None, Variant]:
-        """How each drawn circuit that was packed is made, by its tag."""
+        """How each packed circuit with sampled jumps is built, by its tag."""
         return self._packer.variants
 
     def take_sources(self) -> list[Source]:
-        """The circuits for a device that were added since the last call, with their rows."""
+        """Return the circuits added for a device since the last call, to forecast their error."""
         sources, self._sources = self._sources, []
         return sources
 
@@ -92,7 +98,11 @@ class Draft:
         observables: ObservablesArray | None = None,
         read_qubits: np.ndarray | None = None,
     ) -> list[np.ndarray]:
-        """Ask for runs, and get the row numbers of each demand. Equal values run once."""
+        """Ask for runs of a circuit at ``values[row, parameter]``, and return row numbers.
+
+        Each demand gets the numbers of its entries' rows. Equal values run once, with the largest
+        need that any demand has for them.
+        """
         used = np.unique(np.concatenate([demand.rows for demand in demands]))
         first, distinct_of = distinct_rows(values[used])
         largest, numbers = np.full(len(first), np.nan), []
@@ -108,13 +118,13 @@ class Draft:
         outline = self._outline(circuit, observables)
         if self._target.device is not None:
             self._sources.append(Source(outline, self.num_rows, values, observables, is_marked))
-        # To PUBs that are the same a seed gives the same draws, so only values are repeated.
+        # A seed gives identical PUBs identical shots, so only rows with parameters may repeat.
         may_repeat, plain = values.size > 0, Variant(outline.circuit, [])
-        whole = Rows(own, plain, None, values, largest, observables, read_qubits, may_repeat)
+        group = RowGroup(own, plain, None, values, largest, observables, read_qubits, may_repeat)
         if isinstance(circuit, MarkedCircuit):
-            self._waiting += self._by_draw(whole, circuit, outline)
+            self._waiting += self._split_by_sample(group, circuit, outline)
         else:
-            self._waiting.append(whole._replace(load=self._load(outline, observables)))
+            self._waiting.append(group._replace(cost=self._cost(outline, observables)))
         if read_qubits is not None:
             self._read.append((read_qubits[read_qubits >= 0], outline.circuit.num_qubits))
         self.num_rows += len(first)
@@ -127,7 +137,7 @@ class Draft:
                 rows.needs[:] *= factor
 
     def forward(self, pub: Pub) -> int:
-        """Ask for a PUB to be run as it is."""
+        """Ask for a PUB to be run unchanged, and return its row number."""
         observables = getattr(pub, "observables", None)
         outline = self._outline(pub.circuit, observables)
         if self._target.device is not None:
@@ -135,7 +145,7 @@ class Draft:
             values = pub.parameter_values.as_array(parameters)
             values = values.reshape(pub.parameter_values.size, len(parameters))
             self._sources.append(Source(outline, self.num_rows, values, observables))
-        self._forwarded[self.num_rows] = pub, self._load(outline, observables)
+        self._forwarded[self.num_rows] = pub, self._cost(outline, observables)
         self.num_rows += 1
         return self.num_rows - 1
 
@@ -156,11 +166,11 @@ class Draft:
                     circuit.x(chunk.tolist())
                 circuit.measure(chunk.tolist(), circuit.clbits)
                 self.add(circuit, np.zeros((1, 0)), [demand], read_qubits=chunk)
-        # No result depends on these before mitigation.
+        # Calibration circuits play no part in the forecast of the device's error.
         self.take_sources()
 
     def pack_jobs(self, is_last: bool) -> list[list[Pub]]:
-        """The waiting rows as jobs, and at the end the PUBs that are forwarded."""
+        """Return the waiting rows as jobs, followed in the last stage by the forwarded PUBs."""
         jobs = self._packer.pack(self._waiting)
         self._waiting, self._outlines = [], {}
         if is_last:
@@ -170,7 +180,7 @@ class Draft:
     def _outline(
         self, circuit: QuantumCircuit | MarkedCircuit, observables: ObservablesArray | None
     ) -> Outline:
-        """A circuit that serves several sweeps is read once."""
+        """Return a circuit's outline, which is cached as one circuit may be added several times."""
         device = self._target.device
         observed = () if device is None else observed_qubits(observables)
         if isinstance(circuit, MarkedCircuit):
@@ -178,33 +188,38 @@ class Draft:
         outline = Outline(circuit, device, (), observed)
         return self._outlines.setdefault((id(circuit), observed), outline)
 
-    def _load(self, outline: Outline, observables: ObservablesArray | None) -> Load | None:
-        if not self._needs_loads:
+    def _cost(self, outline: Outline, observables: ObservablesArray | None) -> CircuitCost | None:
+        if not self._needs_costs:
             return None
-        return Load(sizes_of(outline)[0], payload_of(outline, observables))
+        return CircuitCost(sizes_of(outline)[0], payload_of(outline, observables))
 
-    def _by_draw(self, rows: Rows, marked: MarkedCircuit, outline: Outline) -> Iterator[Rows]:
-        """The few rows of a draw take equal shots, and so one PUB: a circuit costs more."""
-        draws = list(marked.draws(rows.values))
-        loads: list[Load | None] = [None] * len(draws)
-        if self._needs_loads:
-            resets = marked.resets(rows.values)[[draw.rows[0] for draw in draws]]
+    def _split_by_sample(
+        self, rows: RowGroup, marked: MarkedCircuit, outline: Outline
+    ) -> Iterator[RowGroup]:
+        """Split the rows of a marked circuit into one group for each sample of its jumps."""
+        samples = list(marked.draws(rows.values))
+        costs: list[CircuitCost | None] = [None] * len(samples)
+        if self._needs_costs:
+            resets = marked.resets(rows.values)[[sample.rows[0] for sample in samples]]
             payload = payload_of(outline, rows.observables, marked.bound_share)
-            loads = [Load(size, payload, is_drawn=True) for size in sizes_of(outline, resets)]
-        for (variant, at, values), load in zip(draws, loads):
+            costs = [
+                CircuitCost(size, payload, has_sampled_jumps=True)
+                for size in sizes_of(outline, resets)
+            ]
+        for (variant, at, values), cost in zip(samples, costs):
             needs = rows.needs[at]
             if len(at) <= _FEW_ROWS and needs.max() <= _FEW_SHOTS:
                 needs = np.full(len(at), needs.max())
             yield rows._replace(
                 numbers=rows.numbers[at],
                 variant=variant,
-                load=load,
+                cost=cost,
                 values=values,
                 needs=needs,
                 may_repeat=False,
             )
 
     @property
-    def _needs_loads(self) -> bool:
-        """A simulator without a device has no use for them."""
+    def _needs_costs(self) -> bool:
+        """Whether sizes and payloads are needed, which they are not on a plain simulator."""
         return not self._target.is_local or self._target.device is not None

@@ -1,4 +1,4 @@
-"""A transpiled circuit that stands for many: drawn resets are put in at its markers."""
+"""One transpiled circuit for all samples of the jumps, with markers where a reset may be put in."""
 
 from __future__ import annotations
 
@@ -15,8 +15,8 @@ from ..transpiler.amplification import amplify
 from ..transpiler.resets import best_reset
 
 
-class Draw(NamedTuple):
-    """The circuit that some ``rows`` share, and their values."""
+class JumpSample(NamedTuple):
+    """The circuit of one sample of jumps, the ``rows`` that share it, and their angles."""
 
     variant: Variant
     rows: np.ndarray
@@ -24,10 +24,11 @@ class Draw(NamedTuple):
 
 
 class MarkedCircuit:
-    """Its values are those of the circuit's parameters, and then 0 or 1 for each of the ``labels``.
+    """A circuit with *markers*: barriers with these ``labels``, where a jump may reset a qubit.
 
-    A marker is a barrier with such a label. ``is_drawn`` says which parameters differ from draw to
-    draw. The others are bound, since thousands of copies of them would cost far more than gates.
+    A row's values are those of the circuit's parameters, followed by 0 or 1 for each label.
+    ``is_drawn`` says which parameters differ between samples. The others are bound, since sending
+    thousands of copies of their expressions would cost far more than the gates do.
     """
 
     def __init__(
@@ -53,25 +54,29 @@ class MarkedCircuit:
 
     @property
     def bound_share(self) -> float:
-        """The share of the parameters that a draw has bound."""
+        """The share of the parameters that are bound in each sample's circuit."""
         return 1 - self._is_drawn.sum() / max(len(self._is_drawn), 1)
 
     def resets(self, values: np.ndarray) -> np.ndarray:
+        """Return which resets occur, by (row, marker), given the rows' values."""
         return values[:, len(self._is_drawn) :]
 
-    def draws(self, values: np.ndarray) -> Iterator[Draw]:
+    def draws(self, values: np.ndarray) -> Iterator[JumpSample]:
+        """Group rows of values by the circuit that they need, and yield each group."""
         angles, resets = np.hsplit(values, [len(self._is_drawn)])
-        parameters = [p for p, drawn in zip(self.circuit.parameters, self._is_drawn) if not drawn]
-        steady, drawn = angles[:, ~self._is_drawn], angles[:, self._is_drawn]
-        for rows in positions_by_value(distinct_rows(steady)[1]).values():
-            bound = self.circuit.assign_parameters(dict(zip(parameters, steady[rows[0]].tolist())))
+        parameters = [
+            p for p, sampled in zip(self.circuit.parameters, self._is_drawn) if not sampled
+        ]
+        shared, sampled = angles[:, ~self._is_drawn], angles[:, self._is_drawn]
+        for rows in positions_by_value(distinct_rows(shared)[1]).values():
+            bound = self.circuit.assign_parameters(dict(zip(parameters, shared[rows[0]].tolist())))
             for same in positions_by_value(distinct_rows(resets[rows])[1]).values():
                 markers = np.flatnonzero(resets[rows[same[0]]])
                 variant = Variant(bound, [self.insertions[marker] for marker in markers])
-                yield Draw(variant, rows[same], drawn[rows[same]])
+                yield JumpSample(variant, rows[same], sampled[rows[same]])
 
     def _reset(self, qubit: int) -> QuantumCircuit:
-        """What stands for a reset at our noise factor."""
+        """Return a circuit that resets one qubit, with its noise amplified by the noise factor."""
         alone = self.circuit.copy_empty_like()
         alone.append(best_reset(self._target, qubit), [qubit])
         return amplify(alone, self._noise_factor, self._target.device)

@@ -1,4 +1,7 @@
-"""What a PUB costs on a primitive that multiplies it by bases, twirls and noise factors."""
+"""The shots, QPU time and bytes that a PUB costs.
+
+A primitive multiplies the shots asked for by its measurement bases, twirls and noise factors.
+"""
 
 from __future__ import annotations
 
@@ -16,19 +19,22 @@ from ..systems.observables import basis_of, commuting_groups, words_of
 from ..target.description import TargetDescription
 
 JOB_SECONDS = 2.0
-"""What IBM's "Workload usage" guide counts for loading a job."""
+"""The seconds that IBM's "Workload usage" guide counts for loading a job."""
 _REP_DELAY = 250e-6
-"""The default of most of IBM's devices, for a target that comes without its backend."""
+"""The seconds between shots on most IBM devices, for a target that comes without its backend."""
 _HEADER_BYTES, _INSTRUCTION_BYTES, _EXPRESSION_BYTES = 20_000, 56, 110
-"""In QPY, uncompressed, as some of Runtime's formats send it."""
+"""The approximate bytes of a circuit's parts in uncompressed QPY, as Runtime may send it."""
 _TERM_BYTES = 30
-"""For each string of an observable, beside its label."""
+"""The bytes for each Pauli string of an observable, apart from its label."""
 _BASE64 = 4 / 3
 VALUE_BYTES = 8 * _BASE64
 
 
 def seconds_per_shot(target: TargetDescription, duration: float) -> float:
-    """By that guide: the delay between shots, the reset that begins each, and the circuit."""
+    """Return the QPU time billed for one shot of a circuit of this duration.
+
+    IBM's "Workload usage" guide counts the delay between shots, the first reset and the circuit.
+    """
     assert target.device is not None
     delay = target.jobs.rep_delay
     if delay is None:
@@ -39,7 +45,7 @@ def seconds_per_shot(target: TargetDescription, duration: float) -> float:
 
 
 def shots_for(target: TargetDescription, setting: float | None) -> int:
-    """The shots that a PUB's shot count or precision asks for; none if it is exact."""
+    """Return the shots that a PUB's shot count or precision asks for; 0 if it is exact."""
     value = target.default if setting is None else setting
     if not value:
         return 0
@@ -49,7 +55,7 @@ def shots_for(target: TargetDescription, setting: float | None) -> int:
 def executions(
     target: TargetDescription, setting: float | None, observables: ObservablesArray | None
 ) -> int:
-    """The shots that run for one row."""
+    """Return the shots that run for one row, over all bases, twirls and noise factors."""
     if not (shots := shots_for(target, setting)):
         return 0
     bases = count_bases(observables) if observables is not None and target.takes_shots else 1
@@ -57,6 +63,7 @@ def executions(
 
 
 def forwarded_executions(target: TargetDescription, pub: Pub, setting: float | None) -> int:
+    """Return the shots that run for a whole PUB that is forwarded unchanged."""
     if not isinstance(pub, EstimatorPub):
         return pub.size * executions(target, setting, None)
     # Each row is measured for the observables that it is paired with.
@@ -69,7 +76,7 @@ def forwarded_executions(target: TargetDescription, pub: Pub, setting: float | N
 
 
 def calibration_executions(target: TargetDescription, setting: float | None) -> int:
-    """The shots that the primitive adds to a job to calibrate its readout."""
+    """Return the shots that the primitive adds to a job to calibrate its readout."""
     if target.jobs.calibration is None or not (shots := shots_for(target, setting)):
         return 0
     _, each = target.jobs.randomized(shots)
@@ -77,13 +84,14 @@ def calibration_executions(target: TargetDescription, setting: float | None) -> 
 
 
 def count_bases(observables: ObservablesArray) -> int:
+    """Return the number of measurement bases that the observables need."""
     terms = chain.from_iterable(map(words_of, observables.sparse_observables_array().ravel()))
-    words = [word for word in dict.fromkeys(word for word, _ in terms) if word]
-    return max(len(commuting_groups([basis_of(word) for word in words])[0]), 1)
+    strings = [string for string in dict.fromkeys(string for string, _ in terms) if string]
+    return max(len(commuting_groups([basis_of(string) for string in strings])[0]), 1)
 
 
 def sizes_of(outline: Outline, resets: np.ndarray | None = None) -> list[CircuitSize]:
-    """One for each draw of ``resets[draw, marker]``, or for the circuit as it is."""
+    """Return a circuit's size for each sample in ``resets[sample, marker]``, or without resets."""
     listing, device = outline.listing, outline.device
     resets = np.zeros((1, 0)) if resets is None else resets
     is_timed = device is not None and device.is_timed
@@ -98,7 +106,7 @@ def sizes_of(outline: Outline, resets: np.ndarray | None = None) -> list[Circuit
 def payload_of(
     outline: Outline, observables: ObservablesArray | None, bound_share: float = 0.0
 ) -> float:
-    """About the bytes of a PUB without its values, once this share of its parameters is bound."""
+    """Estimate a PUB's bytes without its values, once this share of its parameters is bound."""
     ops = outline.listing.ops
     symbolic = sum(isinstance(angle, ParameterExpression) for op in ops for angle in op.params)
     size = _INSTRUCTION_BYTES * len(ops) + _EXPRESSION_BYTES * symbolic * (1 - bound_share)

@@ -20,7 +20,7 @@ from qiskit_kraus_series import (
     LindbladSystem,
     simulate,
 )
-from qiskit_kraus_series.packing.jobs import choose_levels
+from qiskit_kraus_series.packing.jobs import choose_shot_counts
 
 from ..cases import BEYOND, CLOSED_FORM, OSCILLATOR, series_of
 from ..circuits import NUMBER, UNIFORM, equal_shots_cost, oscillator_circuit, oscillator_value, run
@@ -120,7 +120,7 @@ def test_terms_too_light_to_matter_are_skipped_and_counted():
 
 @given(st.lists(st.floats(1, 1e8), min_size=1, max_size=30), st.sampled_from([1, 8]))
 def test_every_row_gets_its_shots_from_at_most_four_counts(needs, repeats):
-    levels, runs = choose_levels(np.array(needs), np.full(len(needs), repeats), 1e7)
+    levels, runs = choose_shot_counts(np.array(needs), np.full(len(needs), repeats), 1e7)
     assert (levels * runs >= np.array(needs) * (1 - 1e-9)).all()
     assert len(set(levels)) <= 4
     assert levels.max() <= 1e7
