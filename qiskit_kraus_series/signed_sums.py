@@ -1,7 +1,7 @@
-"""A result as a signed sum of runs, with weights that are known beforehand.
+"""The weights, shots and error bars of a signed sum of runs, whose weights are known beforehand.
 
-Its weights, its shots and its error bars come from here, whether the runs differ in their count of
-steps, in their noise or in their term of a series.
+The runs may differ in their number of Trotter steps (Richardson extrapolation), in their noise
+(zero-noise extrapolation), in their time (interpolation) or in their term of a Kraus series.
 """
 
 from __future__ import annotations
@@ -13,31 +13,37 @@ from typing import Generic, TypeAlias, TypeVar
 import numpy as np
 from scipy import sparse
 
-Run = TypeVar("Run")
+RunT = TypeVar("Run")
 
-_ROUNDS = 60
-_CLOSE = 0.01
-"""The share of the shots that is not worth another round."""
+_MAX_ITERATIONS = 60
+"""Stopping earlier never misses the precision, but spends more shots than needed."""
+_TOLERANCE = 0.01
+"""The iteration stops once the largest variance is within this fraction of its target."""
 _TINY = 1e-200
+"""A floor that keeps a run without weight from dividing by zero."""
 _LARGEST_ERROR_SHARE = 3.0
+"""A run of small weight may err at most this many times as much as the sum may."""
 
 
 @dataclass(frozen=True, eq=False)
-class SignedSum(Generic[Run]):
-    """The ``runs``, each times its one of the ``weights``."""
+class SignedSum(Generic[RunT]):
+    """A linear combination of ``runs``, with one real weight for each."""
 
-    runs: tuple[Run, ...]
+    runs: tuple[RunT, ...]
     weights: np.ndarray
 
     @classmethod
-    def to_zero(cls, runs: Sequence[Run], sizes: Sequence[float]) -> SignedSum[Run]:
-        """The polynomial through runs that have some fault at these sizes, at size 0."""
+    def to_zero(cls, runs: Sequence[RunT], sizes: Sequence[float]) -> SignedSum[RunT]:
+        """Return the Richardson extrapolation to size 0 of runs whose error has the given sizes.
+
+        The weights evaluate at 0 the polynomial through the points (size, value).
+        """
         weights = [
             np.prod([other / (other - size) for other in sizes if other != size]) for size in sizes
         ]
         return cls(tuple(runs), np.array(weights))
 
-    def __iter__(self) -> Iterator[tuple[Run, float]]:
+    def __iter__(self) -> Iterator[tuple[RunT, float]]:
         return zip(self.runs, self.weights.tolist())
 
     @property
@@ -47,21 +53,21 @@ class SignedSum(Generic[Run]):
 
     @property
     def error_shares(self) -> np.ndarray:
-        """For each run, the bias that it may have if the sum's is to be 1 at most.
+        """The bias allowed to each run, in units of the bias allowed to the sum.
 
-        Light runs may err more, which saves work where that grows as 1 over the error.
+        Runs of small weight may err more, which saves work where that grows as 1 over the error.
         """
         roots = np.sqrt(np.abs(self.weights))
         return np.minimum(1 / (roots * roots.sum()), _LARGEST_ERROR_SHARE)
 
     def needs(self, independent: bool) -> np.ndarray:
-        """For each run, its shots over those of a single run with the same standard error."""
+        """Return each run's shots, relative to a single run with the sum's standard error."""
         return needs(self.weights, np.zeros(len(self.runs), dtype=int), independent)
 
 
 @dataclass(frozen=True, eq=False)
 class Kronecker:
-    """The weights of a grid of sums over a grid of runs, which are too many to write out."""
+    """The Kronecker product of two matrices of weights, applied without writing it out."""
 
     outer: np.ndarray
     inner: np.ndarray
@@ -88,14 +94,14 @@ class Kronecker:
 
 
 Weights: TypeAlias = np.ndarray | sparse.csr_array | Kronecker
-"""Real, by (sum, run)."""
+"""A real matrix by (sum, run)."""
 
 
 def needs(weights: np.ndarray, sums: np.ndarray, independent: bool) -> np.ndarray:
-    """The fewest shots for each run that give every sum the standard error of one shot.
+    """Return the fewest shots for each run that give every sum the standard error of one shot.
 
-    Run k has ``weights[k]`` in the sum numbered ``sums[k]``. Independent errors ε need
-    Σ w²ε² ≤ 1, and errors that may be equal need Σ |w|ε ≤ 1.
+    Run k has ``weights[k]`` in the sum numbered ``sums[k]``. With weights w and standard errors ε,
+    independent runs need Σ w²ε² ≤ 1, and runs that may be fully correlated need Σ |w|ε ≤ 1.
     """
     if independent:
         sizes = np.abs(weights)
@@ -107,9 +113,10 @@ def needs(weights: np.ndarray, sums: np.ndarray, independent: bool) -> np.ndarra
 def variances(
     weights: np.ndarray, errors: np.ndarray, sums: np.ndarray, sources: np.ndarray, count: int
 ) -> np.ndarray:
-    """Bounds on the variances of ``count`` sums by (sum, value), from ``errors[run, value]``.
+    """Bound the variances of ``count`` sums by (sum, value), given ``errors[run, value]``.
 
-    The errors of runs with the same number in ``sources`` may be correlated in any way.
+    Run k has ``weights[k]`` in the sum numbered ``sums[k]``. The errors of runs with the same
+    number in ``sources`` may be correlated in any way, and others are independent.
     """
     pairs, pair_of = np.unique(np.column_stack([sums, sources]), axis=0, return_inverse=True)
     spreads = np.zeros((len(pairs), errors.shape[1]))
@@ -120,23 +127,23 @@ def variances(
 
 
 def shared_needs(weights: Weights, independent: bool) -> np.ndarray:
-    """The fewest shots for each run that give every sum the standard error of one shot.
+    """Return the fewest shots for each run that give every sum the standard error of one shot.
 
-    Unlike in :func:`needs`, a run may serve many sums: these are ``weights[sum, run]``. The sums
-    that bind are found by raising a multiplier on each that misses, which converges monotonically.
+    Unlike in :func:`needs`, a run may serve many sums, with ``weights[sum, run]``. Each sum has a
+    Lagrange multiplier, which is raised for as long as that sum misses its precision.
     """
     power = 2 if independent else 1
     sizes = abs(weights) ** power
     multipliers = np.ones(sizes.shape[0])
-    for _ in range(_ROUNDS):
+    for _ in range(_MAX_ITERATIONS):
         found = np.maximum(sizes.T @ multipliers, _TINY) ** (2 / (2 + power))
         variances = (sizes @ found ** (-power / 2)) ** (2 / power)
-        if abs(variances.max() - 1) < _CLOSE:
+        if abs(variances.max() - 1) < _TOLERANCE:
             break
         multipliers = multipliers * variances ** (1 + power / 2)
     return found * variances.max()
 
 
 def magnification(weights: Weights) -> float:
-    """The most that a sum can be off by, if each run is off by 1."""
+    """Return the largest error of any sum, if each run is off by at most 1."""
     return float((abs(weights) @ np.ones(weights.shape[1])).max(initial=0))

@@ -13,6 +13,7 @@ from .systems.sites import qubits_for
 
 
 def check_tomography(num_qubits: int, dims: tuple[int, ...], num_times: int) -> None:
+    """Refuse state tomography that needs too many observables, or too much RAM for the states."""
     if num_qubits > limits.TOMOGRAPHY_QUBITS:
         raise KrausSeriesError(
             f"Tomography of {num_qubits} qubits needs 4^{num_qubits} observables; the limit is "
@@ -27,14 +28,16 @@ def check_tomography(num_qubits: int, dims: tuple[int, ...], num_times: int) -> 
 def density_matrices(
     evs: np.ndarray, places: np.ndarray, dims: tuple[int, ...], noisy: bool
 ) -> list[DensityMatrix]:
-    """A state for each column of values, made physical if ``noisy``.
+    """Return the density matrix at each time, given ``evs[Pauli string, time]``.
 
-    The user's level n was measured at ``places[n]``, or cannot be reached if that is -1.
+    The user's level n was measured as basis state ``places[n]``, or cannot be reached if that is
+    -1. If the values are ``noisy``, each matrix is replaced by the nearest physical state.
     """
-    size, (levels,) = qubits_for(len(evs)) // 2, np.nonzero(places >= 0)
-    basis, states = pauli_basis(size), []
+    num_qubits = qubits_for(len(evs)) // 2
+    levels = np.flatnonzero(places >= 0)
+    basis, states = pauli_basis(num_qubits), []
     for column in evs.T:
-        padded = SparsePauliOp(basis, column / 2**size).to_matrix()
+        padded = SparsePauliOp(basis, column / 2**num_qubits).to_matrix()
         reached = padded[np.ix_(places[levels], places[levels])]
         if noisy:
             reached = nearest_state(reached)
@@ -47,7 +50,7 @@ def density_matrices(
 
 
 def nearest_state(matrix: np.ndarray) -> np.ndarray:
-    """The closest density matrix in the Frobenius norm (Smolin et al., arXiv:1106.5458)."""
+    """Return the closest density matrix in the Frobenius norm (Smolin et al., arXiv:1106.5458)."""
     values, vectors = np.linalg.eigh(matrix)
     shift = np.max((np.cumsum(values[::-1]) - 1) / np.arange(1, len(values) + 1))
     return (vectors * np.maximum(values - shift, 0)) @ vectors.conj().T

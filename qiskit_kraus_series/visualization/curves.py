@@ -1,4 +1,4 @@
-"""Pictures over time."""
+"""Pictures of expectation values and populations against time."""
 
 from __future__ import annotations
 
@@ -9,12 +9,13 @@ import numpy as np
 
 from ..exceptions import InputError
 from ..systems.reading import read_array
-from .axes import axes_for
+from .axes import MAX_CURVES, axes_for, plot_map
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _LEGEND_ENTRIES = 12
+"""A longer legend would hide the curves, and is left out."""
 
 
 def plot_curves(
@@ -26,31 +27,30 @@ def plot_curves(
     reference: Any,
     ax: Axes | None,
 ) -> Axes:
+    """Draw ``evs[observable, time]`` as curves, with bands of one standard error.
+
+    A complex observable gets two curves, and a value at infinite time a dotted line. ``reference``
+    is ``None``, an array like ``evs`` or a function of the times, and is drawn dashed.
+    """
     order = np.argsort(times)[: np.isfinite(times).sum()]
-    smooth, expected = _read_reference(reference, times, order, len(evs))
+    reference_times, reference_values = _read_reference(reference, times, order, len(evs))
     ax = axes_for(ax)
-    for index, (name, values, errors) in enumerate(zip(labels, evs[:, order], stds[:, order])):
-        parts = {f"Re {name}": values.real, f"Im {name}": values.imag}
-        for label, part in parts.items() if values.imag.any() else [(name, values.real)]:
-            (line,) = ax.plot(
-                times[order], part, marker="o" if len(times) < 20 else "", ms=4, label=label
-            )
-            for limit in (
-                evs[index, np.isinf(times)][:1] * (-1j if label.startswith("Im ") else 1)
-            ).real:
-                ax.axhline(limit, color=line.get_color(), ls=":", lw=1)
+    shown_times, marker = times[order], "o" if len(times) < 20 else ""
+    for name, values, errors in zip(labels, evs, stds[:, order]):
+        parts = {name: values.real}
+        if values[order].imag.any():
+            parts = {f"Re {name}": values.real, f"Im {name}": values.imag}
+        for label, part in parts.items():
+            (line,) = ax.plot(shown_times, part[order], marker=marker, ms=4, label=label)
+            color = line.get_color()
+            for steady_value in part[np.isinf(times)][:1]:
+                ax.axhline(steady_value, color=color, ls=":", lw=1)
             if errors.any():
-                ax.fill_between(
-                    times[order],
-                    part - errors,
-                    part + errors,
-                    color=line.get_color(),
-                    alpha=0.25,
-                    lw=0,
-                )
-    curves = [*expected.real, *(row.imag for row in expected if row.imag.any())]
+                low, high = part[order] - errors, part[order] + errors
+                ax.fill_between(shown_times, low, high, color=color, alpha=0.25, lw=0)
+    curves = [*reference_values.real, *(row.imag for row in reference_values if row.imag.any())]
     for index, curve in enumerate(curves):
-        ax.plot(smooth, curve, "k--", lw=1, label="_" if index else "reference")
+        ax.plot(reference_times, curve, "k--", lw=1, label="_" if index else "reference")
     ax.set(xlabel="time", ylabel="expectation value")
     if 0 < len(labels) <= _LEGEND_ENTRIES:
         ax.legend()
@@ -60,6 +60,7 @@ def plot_curves(
 def _read_reference(
     reference: Any, times: np.ndarray, order: np.ndarray, count: int
 ) -> tuple[np.ndarray, np.ndarray]:
+    """Return ascending times and the reference at those, by (observable, time)."""
     if reference is None:
         return times, np.zeros((0, len(times)))
     if callable(reference):
@@ -75,29 +76,30 @@ def _read_reference(
 
 
 def plot_populations(trajectory: Any, *, ax: Axes | None = None) -> Axes:
-    """Draw the population of each level over time.
+    """Draw the population of each level over time: as curves up to ten levels, else as a map.
 
     Args:
         trajectory: A :class:`.Trajectory` with states.
         ax: Where to draw; by default in a new figure.
+
+    Returns:
+        The axes that were drawn on.
+
+    Raises:
+        KrausSeriesError: If the trajectory holds no states, or Matplotlib is not installed.
     """
     if getattr(trajectory, "states", None) is None:
         raise InputError("trajectory holds no states. Call simulate without observables.")
     populations = np.array([state.data.diagonal().real for state in trajectory.states]).T
     labels = [f"level {level}" for level in range(len(populations))]
-    if len(populations) <= 10:
+    if len(populations) <= MAX_CURVES:
         ax = plot_curves(
             trajectory.times, populations, 0 * populations, labels, reference=None, ax=ax
         )
         ax.set(ylabel="population")
         return ax
-    # More curves than colors could not be told apart.
     times, first = np.unique(trajectory.times, return_index=True)
     ax = axes_for(ax)
-    mesh = ax.pcolormesh(
-        times, np.arange(len(populations)), populations[:, first], shading="nearest"
-    )
-    ax.figure.colorbar(mesh, ax=ax, label="population")
-    ax.locator_params(axis="y", integer=True)
-    ax.set(xlabel="time", ylabel="level")
+    plot_map(ax, times, np.arange(len(populations)), populations[:, first], "population")
+    ax.set(ylabel="level")
     return ax

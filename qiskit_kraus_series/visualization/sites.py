@@ -1,4 +1,4 @@
-"""Many like observables as a map by site and time."""
+"""One observable on many sites, drawn as a map by site and time."""
 
 from __future__ import annotations
 
@@ -9,27 +9,25 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from ..labels import by_qubits
-from .axes import axes_for
+from .axes import MAX_CURVES, axes_for, plot_map
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_MOST_CURVES = 10
-"""More curves than colors could not be told apart."""
 _NUMBER = re.compile(r"(?<![\d.])\d+(?![\d.])")
 
 
-class Sites(NamedTuple):
-    """The number of each row's site, what those count, and what is measured there."""
+class SiteAxis(NamedTuple):
+    """The site number of each observable, the label of that axis, and that of the ``quantity``."""
 
     numbers: np.ndarray
     axis: str
     quantity: str
 
 
-def sites_of(labels: Sequence[str]) -> Sites | None:
-    """If there are many labels, and they differ only in numbers, as ``Z0``, ``Z1``, … do."""
-    if len(labels) <= _MOST_CURVES:
+def sites_of(labels: Sequence[str]) -> SiteAxis | None:
+    """Return a site axis if many labels differ only in a number, as ``Z0``, ``Z1``, … do."""
+    if len(labels) <= MAX_CURVES:
         return None
     labels = [by_qubits(label) for label in labels]
     if len({_NUMBER.sub("#", label) for label in labels}) > 1:
@@ -40,19 +38,19 @@ def sites_of(labels: Sequence[str]) -> Sites | None:
     if not distinct:
         return None
     if labels[0].startswith("observable "):
-        return Sites(distinct[0], "observable", "expectation value")
+        return SiteAxis(distinct[0], "observable", "expectation value")
     name = re.sub(r"(?<=[XYZ|])\d+ ?", "", labels[0])
     if name == labels[0]:
-        return Sites(
+        return SiteAxis(
             distinct[0], _NUMBER.sub("", name).strip(" _[]()") or "site", "expectation value"
         )
-    return Sites(distinct[0], "site", f"⟨{name.strip()}⟩")
+    return SiteAxis(distinct[0], "site", f"⟨{name.strip()}⟩")
 
 
 def plot_sites(
-    times: np.ndarray, evs: np.ndarray, stds: np.ndarray, sites: Sites, ax: Axes | None
+    times: np.ndarray, evs: np.ndarray, stds: np.ndarray, sites: SiteAxis, ax: Axes | None
 ) -> Axes:
-    """At a single time there is no map, and the values are drawn against the site."""
+    """Draw ``evs[observable, time]`` as a map, or against the site if there is a single time."""
     ax, order = axes_for(ax), np.argsort(sites.numbers)
     numbers, evs, stds = sites.numbers[order], evs[order], stds[order]
     distinct, first = np.unique(times, return_index=True)
@@ -68,10 +66,8 @@ def plot_sites(
     values = evs[:, first[is_finite]]
     colors = {}
     if values.min() < -0.1 * values.max() and values.max() > -0.1 * values.min():
-        # With both signs, 0 is white.
+        # Values of both signs get a diverging color map, on which 0 is white.
         colors = {"cmap": "RdBu_r", "vmin": -np.abs(values).max(), "vmax": np.abs(values).max()}
-    mesh = ax.pcolormesh(distinct[is_finite], numbers, values, shading="nearest", **colors)
-    ax.figure.colorbar(mesh, ax=ax, label=sites.quantity)
-    ax.locator_params(axis="y", integer=True)
-    ax.set(xlabel="time", ylabel=sites.axis)
+    plot_map(ax, distinct[is_finite], numbers, values, sites.quantity, **colors)
+    ax.set(ylabel=sites.axis)
     return ax

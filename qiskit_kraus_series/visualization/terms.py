@@ -1,4 +1,4 @@
-"""Pictures of a series."""
+"""Pictures of the weights and the truncation error of a Kraus series."""
 
 from __future__ import annotations
 
@@ -20,11 +20,17 @@ if TYPE_CHECKING:
 
 
 def plot_weights(series: KrausSeries, *, ax: Axes | None = None) -> Axes:
-    """Draw the weight of each term, which is its share of the shots.
+    """Draw the weight of each term, which sets its share of the shots.
 
     Args:
-        series: The series.
+        series: The series whose terms are shown.
         ax: Where to draw; by default in a new figure.
+
+    Returns:
+        The axes that were drawn on.
+
+    Raises:
+        KrausSeriesError: If ``series`` is no :class:`.KrausSeries`, or Matplotlib is not installed.
     """
     if not isinstance(series, KrausSeries):
         raise InputError(f"series must be a KrausSeries, not {type(series).__name__}.")
@@ -45,6 +51,13 @@ def plot_truncation(
         evolution: An evolution with a numeric time.
         orders: The orders to show. Errors at the level of rounding are drawn at 1e-16.
         ax: Where to draw; by default in a new figure.
+
+    Returns:
+        The axes that were drawn on.
+
+    Raises:
+        KrausSeriesError: If the evolution cannot be expanded to these orders, or Matplotlib is not
+            installed.
     """
     orders = list(orders)
     errors = [KrausSeriesEvolution(order=m).synthesize(evolution).truncation_error for m in orders]

@@ -15,41 +15,50 @@ from .axes import axes_for
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_LEVELS = 128
-"""Past this the Laguerre polynomials overflow."""
+_MAX_LEVELS = 128
+"""The most levels that can be drawn. Beyond, the Laguerre polynomials overflow."""
 
 
 def wigner(matrix: np.ndarray, grid: np.ndarray) -> np.ndarray:
-    """W[p, x] for a density matrix in the number basis, with a = (x + ip)/√2."""
+    """Return W[p, x] on a square grid for a density matrix in the Fock basis; a = (x + ip)/√2."""
     points = grid + 1j * grid[:, None]
     radii, inverse = np.unique(2 * np.abs(points) ** 2, return_inverse=True)
     total = np.zeros(points.shape)
-    for gap in range(len(matrix)):
-        n = np.arange(len(matrix) - gap)[:, None]
-        logs = (gammaln(n + 1) - gammaln(n + gap + 1) + xlogy(gap, radii) - radii) / 2
-        radial = matrix.diagonal(gap) @ (
-            (-1.0) ** n * np.exp(logs) * eval_genlaguerre(n, gap, radii)
+    for offset in range(len(matrix)):
+        n = np.arange(len(matrix) - offset)[:, None]
+        logs = (gammaln(n + 1) - gammaln(n + offset + 1) + xlogy(offset, radii) - radii) / 2
+        radial = matrix.diagonal(offset) @ (
+            (-1.0) ** n * np.exp(logs) * eval_genlaguerre(n, offset, radii)
         )
-        turning = radial[inverse.reshape(points.shape)] * np.exp(1j * gap * np.angle(points))
-        total += (2 if gap else 1) * turning.real
+        contribution = radial[inverse.reshape(points.shape)] * np.exp(
+            1j * offset * np.angle(points)
+        )
+        total += (2 if offset else 1) * contribution.real
     return total / np.pi
 
 
 def plot_wigner(state: Any, *, extent: float | None = None, ax: Axes | None = None) -> Axes:
     r"""Draw the Wigner function of up to 128 levels, with QuTiP's :math:`a = (x + ip)/\sqrt{2}`.
 
-    The colors span :math:`\pm 1/\pi`, which no state passes, so panels can be compared.
+    The colors span :math:`\pm 1/\pi`, which no state exceeds, so panels can be compared.
 
     Args:
-        state: A ket or density matrix of one oscillator, in the number basis.
+        state: A ket or density matrix of one oscillator, in the Fock basis.
         extent: The largest :math:`|x|` and :math:`|p|` shown; by default enough for every level.
         ax: Where to draw; by default in a new figure.
+
+    Returns:
+        The axes that were drawn on.
+
+    Raises:
+        KrausSeriesError: If ``state`` is no ket or density matrix of 2 to 128 levels, or Matplotlib
+            is not installed.
     """
     array = state_array(state)
     dim = len(array) if array.ndim else 0
-    if not 2 <= dim <= _LEVELS or array.shape not in ((dim,), (dim, 1), (dim, dim)):
+    if not 2 <= dim <= _MAX_LEVELS or array.shape not in ((dim,), (dim, 1), (dim, dim)):
         raise InputError(
-            f"state must be a ket or density matrix of 2 to {_LEVELS} levels, but has shape "
+            f"state must be a ket or density matrix of 2 to {_MAX_LEVELS} levels, but has shape "
             f"{array.shape}."
         )
     extent = np.sqrt(2 * dim) + 0.5 if extent is None else read_real(extent, "extent")
