@@ -13,7 +13,7 @@ from typing import Generic, TypeAlias, TypeVar
 import numpy as np
 from scipy import sparse
 
-RunT = TypeVar("Run")
+RunT = TypeVar("RunT")
 
 _MAX_ITERATIONS = 60
 """Stopping earlier never misses the precision, but spends more shots than needed."""

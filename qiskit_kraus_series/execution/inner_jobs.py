@@ -30,7 +30,7 @@ class PlanSource(Protocol):
 
 
 @dataclass(frozen=True)
-class Finished:
+class FinishedPlan:
     """A :class:`PlanSource` for a plan that is already complete."""
 
     whole: KrausSeriesPlan
@@ -43,7 +43,7 @@ class Finished:
 
 
 @dataclass(frozen=True)
-class Run:
+class RunSettings:
     """The primitive to run on, the PUBs to run, and the user's options.
 
     Attributes:
@@ -80,7 +80,7 @@ class InnerJobs(ABC):
         cancelled: Set to stop all work and all waiting.
     """
 
-    def __init__(self, run: Run, results: dict[int, Any]) -> None:
+    def __init__(self, run: RunSettings, results: dict[int, Any]) -> None:
         self.run = run
         self.plan: KrausSeriesPlan | None = None
         self.planned = Event()

@@ -20,7 +20,7 @@ from ..results.plan import KrausSeriesPlan
 from ..results.reconstruction import lacks_shots
 from ..systems.varying.spans import warn_caller
 from .adapters.base import describe_primitive
-from .inner_jobs import Finished, Run
+from .inner_jobs import FinishedPlan, RunSettings
 from .local import SimulatedJobs, give_local_ids
 from .progress import Progress
 from .remote import RemoteJob
@@ -47,7 +47,7 @@ class KrausSeriesJob(BasePrimitiveJob):
     """
 
     def __init__(
-        self, run: Run, results: dict[int, Any], alive: dict[int, RemoteJob] | None = None
+        self, run: RunSettings, results: dict[int, Any], alive: dict[int, RemoteJob] | None = None
     ) -> None:
         super().__init__(str(uuid.uuid4()))
         self._run = run
@@ -141,7 +141,7 @@ class KrausSeriesJob(BasePrimitiveJob):
         run = replace(self._run, insist=False)
         # A simulation in stages does not hold its circuits, and plans them again.
         if inner.plan is not None and (not run.is_local or inner.plan._holds_jobs):
-            run = replace(run, source=Finished(inner.plan))
+            run = replace(run, source=FinishedPlan(inner.plan))
         self._retried = KrausSeriesJob(run, inner.finished(), alive)
         return self._retried
 

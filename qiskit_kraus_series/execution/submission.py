@@ -15,7 +15,7 @@ from ..exceptions import KrausSeriesError
 from ..results.plan import KrausSeriesPlan
 from ..systems.varying.spans import warn_caller
 from .adapters import Adapter
-from .inner_jobs import InnerJobs, PlanSource, Run, incomplete_run_error
+from .inner_jobs import InnerJobs, PlanSource, RunSettings, incomplete_run_error
 from .local import count_circuits
 from .progress import Progress
 from .remote import WAITING, RemoteJob, is_network_error
@@ -36,7 +36,9 @@ _REFUSED = "job.retry() returns a job that sends what is missing."
 class SubmittedJobs(InnerJobs):
     """Inner jobs that may be billed. ``alive`` holds an earlier attempt's jobs to wait for."""
 
-    def __init__(self, run: Run, results: dict[int, Any], alive: dict[int, RemoteJob]) -> None:
+    def __init__(
+        self, run: RunSettings, results: dict[int, Any], alive: dict[int, RemoteJob]
+    ) -> None:
         super().__init__(run, results)
         self._remote = alive
         # The index of the job at which submission stopped, and the reason.

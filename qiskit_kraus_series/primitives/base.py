@@ -16,7 +16,7 @@ from qiskit.transpiler import PassManager
 from ..exceptions import InputError
 from ..execution.adapters import Adapter, DefaultAdapter, adapter_for
 from ..execution.adapters.base import describe_primitive, packages_of
-from ..execution.inner_jobs import Finished, Run
+from ..execution.inner_jobs import FinishedPlan, RunSettings
 from ..execution.job import KrausSeriesJob
 from ..planning.cache import Cache
 from ..planning.planner import Planner
@@ -134,9 +134,11 @@ class Wrapper:
                 f"results must have {len(plan.job_ids)} item(s), one per job, not {len(known)}."
             )
         own = self._arguments
-        run = Run(adapter, Finished(behind), own.executor, own.progress, insist=results is not None)
+        run = RunSettings(
+            adapter, FinishedPlan(behind), own.executor, own.progress, insist=results is not None
+        )
         if behind is not plan:
-            run = replace(run, shown=Finished(plan).plan)
+            run = replace(run, shown=FinishedPlan(plan).plan)
         return KrausSeriesJob(
             run, {n: result for n, result in enumerate(known) if result is not None}
         )
@@ -162,5 +164,5 @@ class Wrapper:
     ) -> KrausSeriesJob:
         own = self._arguments
         return KrausSeriesJob(
-            Run(adapter, planner, own.executor, own.progress, top_up, shown=shown), {}
+            RunSettings(adapter, planner, own.executor, own.progress, top_up, shown=shown), {}
         )

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections import defaultdict
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -35,13 +36,15 @@ def _observables_by_sums(sums: list[TallySum]) -> dict[tuple[TallySum, ...], lis
     return groups
 
 
-def _readings_of(sums: list[TallySum], source: AllReadings) -> Readings:
+def _readings_of(sums: Sequence[TallySum], source: AllReadings) -> Readings:
     """Return the readings of all rows that these sums use, each row once and in ascending order."""
     rows = np.concatenate([member.tally.rows[member.entries] for member in sums])
     return Readings(source, np.unique(rows))
 
 
-def _deviations(sums: list[TallySum], readings: Readings, observables: np.ndarray) -> np.ndarray:
+def _deviations(
+    sums: Sequence[TallySum], readings: Readings, observables: np.ndarray
+) -> np.ndarray:
     """Return how far a shot moves each of the given observables, by (observable, reading)."""
     deviations = np.zeros((len(observables), len(readings)))
     for member in sums:
