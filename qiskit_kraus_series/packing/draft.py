@@ -197,7 +197,7 @@ class Draft:
         self, rows: RowGroup, marked: MarkedCircuit, outline: Outline
     ) -> Iterator[RowGroup]:
         """Split the rows of a marked circuit into one group for each sample of its jumps."""
-        samples = list(marked.draws(rows.values))
+        samples = list(marked.samples(rows.values))
         costs: list[CircuitCost | None] = [None] * len(samples)
         if self._needs_costs:
             resets = marked.resets(rows.values)[[sample.rows[0] for sample in samples]]

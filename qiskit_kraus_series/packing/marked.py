@@ -61,7 +61,7 @@ class MarkedCircuit:
         """Return which resets occur, by (row, marker), given the rows' values."""
         return values[:, len(self._is_drawn) :]
 
-    def draws(self, values: np.ndarray) -> Iterator[JumpSample]:
+    def samples(self, values: np.ndarray) -> Iterator[JumpSample]:
         """Group rows of values by the circuit that they need, and yield each group."""
         angles, resets = np.hsplit(values, [len(self._is_drawn)])
         parameters = [

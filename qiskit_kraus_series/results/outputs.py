@@ -57,10 +57,8 @@ def magnification_of(outputs: Outputs | None) -> float:
 def squared_norms(weights: Weights, vectors: np.ndarray | sparse.csr_array) -> np.ndarray:
     """Return the squared norm of each row of ``weights @ vectors``, without storing the product."""
     if isinstance(weights, Kronecker):
-        norms, chunk_size = (
-            np.zeros(weights.shape[0]),
-            max(_MAX_ELEMENTS // 4 // weights.shape[0], 1),
-        )
+        norms = np.zeros(weights.shape[0])
+        chunk_size = max(_MAX_ELEMENTS // 4 // weights.shape[0], 1)
         for start in range(0, vectors.shape[1], chunk_size):
             chunk = vectors[:, start : start + chunk_size]
             sums = weights @ (chunk if isinstance(chunk, np.ndarray) else chunk.toarray())
@@ -116,9 +114,8 @@ class ErrorBudget:
         # Each shot of a shared row has a number, and a reading takes that of its first.
         firsts = self._sources + np.cumsum([0, *sizes])
         self._sources = int(firsts[-1])
-        return partial(
-            self._record_shots, stage, positions_by_value(stage.bindings), shared_rows, firsts
-        )
+        positions = positions_by_value(stage.bindings)
+        return partial(self._record_shots, stage, positions, shared_rows, firsts)
 
     def _record_shots(
         self,
@@ -144,13 +141,10 @@ class ErrorBudget:
             self._share(places, sources[is_shared], errors[:, is_shared])
         else:
             self.unexplained[places] += (errors[:, is_shared] ** 2).sum(axis=1)
-        if self.calibration_shifts.shape[1] < len(binding_errors.calibration_shifts):
-            self.calibration_shifts = np.zeros(
-                (len(self.unshared), len(binding_errors.calibration_shifts))
-            )
-        self.calibration_shifts[places, : len(binding_errors.calibration_shifts)] = (
-            binding_errors.calibration_shifts[:, observables].T
-        )
+        shifts = binding_errors.calibration_shifts
+        if self.calibration_shifts.shape[1] < len(shifts):
+            self.calibration_shifts = np.zeros((len(self.unshared), len(shifts)))
+        self.calibration_shifts[places, : len(shifts)] = shifts[:, observables].T
         if bins := self.binned.shape[1]:
             binned = readings.sum_by_bin(deviations).reshape(len(places), -1, bins).sum(axis=1)
             self.binned[places] = binned
@@ -200,9 +194,9 @@ class ErrorBudget:
             self._shared.append((*pairs, sizes.ravel()))
 
     def _has_room(self, count: int) -> bool:
-        return (
-            count == 0 or count + sum(len(sizes) for _, _, sizes in self._shared) <= _MAX_ELEMENTS
-        )
+        """Return whether this many more shared errors can be kept."""
+        kept = sum(len(sizes) for _, _, sizes in self._shared)
+        return count == 0 or count + kept <= _MAX_ELEMENTS
 
 
 def sum_outputs(

@@ -79,31 +79,27 @@ def combine_shots(
         sums, switching_stds = [], np.zeros(size)
         by_calibration = np.zeros((len(calibrations), size))
         for part in parts:
-            (tally, entries), readings = part, part.readings(source)
+            tally, entries = part
+            observables, readings = tally.observables, part.readings(source)
             control, probability = controls[binding].get(tally, _ControlDecision(False, 0.0))
             tally_sum = weigh(tally, entries, readings, calibrations, control)
             if tally.counts_switch and _CERTAINTY_MARGIN < probability < 1 - _CERTAINTY_MARGIN:
                 # Another run might decide otherwise, and that scatters the value too.
                 other = weigh(tally, entries, readings, calibrations[:1], not control)
-                change = other.values[0] - tally_sum.values[0]
-                switching_stds[tally.observables] += np.sqrt(
-                    probability * (1 - probability)
-                ) * np.abs(change)
-            by_calibration[:, part.tally.observables] += tally_sum.values
+                change = np.abs(other.values[0] - tally_sum.values[0])
+                switching_stds[observables] += np.sqrt(probability * (1 - probability)) * change
+            by_calibration[:, observables] += tally_sum.values
             sums.append(tally_sum)
         values[binding] = by_calibration[0]
         from_shots = shot_variance(sums, source, size)
         variance = from_shots + sampling_variance(sums, binding, size)
         variances[binding] = with_variance_floor(variance, sums, flips) + switching_stds**2
+        shifts = by_calibration[1:] - by_calibration[0]
         if record_errors is not None:
-            calibration_shifts = by_calibration[1:] - by_calibration[0]
-            record_errors(
-                BindingErrors(
-                    binding, sums, source, calibration_shifts, variances[binding] - from_shots
-                )
-            )
-        if len(calibrations) > 1:
-            variances[binding] += np.mean((by_calibration[1:] - by_calibration[0]) ** 2, axis=0)
+            unexplained = variances[binding] - from_shots
+            record_errors(BindingErrors(binding, sums, source, shifts, unexplained))
+        if len(shifts):
+            variances[binding] += np.mean(shifts**2, axis=0)
     return values, np.sqrt(variances)
 
 
@@ -129,13 +125,11 @@ def _decide_controls(
     allowed = chdtri(count, chdtrc(1, _SIGNIFICANT_SQUARE))
     joint_probability = chndtr(allowed, count, np.clip(total - count, 0, 1e3 * allowed))
     for binding, tally, deviation in deviations:
-        probability = min(
-            joint_probability,
-            ndtr(np.sqrt(_SIGNIFICANT_SQUARE) - np.sqrt(max(deviation**2 - 1, 0))),
-        )
-        controls[binding][tally] = _ControlDecision(
-            deviation**2 < _SIGNIFICANT_SQUARE and total <= allowed, probability
-        )
+        # Chance adds 1 to the square on average, and the rest is taken as the true offset.
+        offset = np.sqrt(max(deviation**2 - 1, 0))
+        probability = min(joint_probability, ndtr(np.sqrt(_SIGNIFICANT_SQUARE) - offset))
+        is_used = deviation**2 < _SIGNIFICANT_SQUARE and total <= allowed
+        controls[binding][tally] = _ControlDecision(is_used, probability)
     return controls
 
 
