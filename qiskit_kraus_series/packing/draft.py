@@ -130,7 +130,7 @@ class Draft:
         self.num_rows += len(first)
         return numbers
 
-    def sharpen(self, first_row: int, factor: float) -> None:
+    def scale_needs(self, first_row: int, factor: float) -> None:
         """Multiply the needs of the rows from this one on."""
         for rows in self._waiting:
             if rows.numbers[0] >= first_row:

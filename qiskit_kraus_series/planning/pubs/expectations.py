@@ -160,7 +160,7 @@ class EstimatorInput:
                 observables = self._observables_at(bindings)
                 bias = device_error.of_tallies(tallies, sources, observables, slots, bindings)
         if self.weighing is not None:
-            context.draft.sharpen(first_row, self.weighing.cost_of_sharing(stage, bindings))
+            context.draft.scale_needs(first_row, self.weighing.cost_of_sharing(stage, bindings))
         skipped = np.max([selection.skipped for selection, _ in cones], axis=0, initial=0.0)
         return PlannedStage(stage, describe_stage(slots, precision, skipped, own_cones), bias)
 

@@ -15,7 +15,7 @@ from ...systems.varying.drive import Drive
 from ..liouvillian import mirror_of
 from ..propagation import integration_steps, margin, too_fast
 from .generator import DrivenGenerator
-from .lookout import Lookout
+from .pulse_search import PulseSearch
 from .scan import Scan
 
 _TOLERANCE = 1e-10
@@ -75,7 +75,7 @@ class Integrator:
             self._mirrors = [None] * len(sectors)
             self._columns = [np.arange(inputs.shape[1])] * len(sectors)
         self._generator = DrivenGenerator(drive, sectors)
-        self._lookout = Lookout()
+        self._pulse_search = PulseSearch()
         self.restart(start)
 
     def restart(self, start: float) -> None:
@@ -103,7 +103,7 @@ class Integrator:
             "The propagator",
             times=len(ends),
         )
-        scan = Scan(self.drive, self.time, ends, whole, self._lookout)
+        scan = Scan(self.drive, self.time, ends, whole, self._pulse_search)
         breaks = scan.breaks()
         self.breaks += breaks[1:-1].tolist()
         intervals = [

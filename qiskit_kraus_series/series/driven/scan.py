@@ -24,7 +24,7 @@ from ...systems.varying.coefficients import Coefficient
 from ...systems.varying.drive import Drive, Sum
 from ...systems.varying.points import Points
 from ..propagation import margin, too_fast
-from .lookout import Lookout
+from .pulse_search import PulseSearch
 from .sampling import FunctionRounding, rounding_of, values_of
 
 SAMPLES = 4096
@@ -65,7 +65,7 @@ class Scan:
     start: float
     ends: np.ndarray
     whole: float = 0.0
-    lookout: Lookout = field(default_factory=Lookout)
+    pulse_search: PulseSearch = field(default_factory=PulseSearch)
     _fits: dict[tuple[Coefficient, float, float], ChebyshevFit] = field(
         default_factory=dict, init=False
     )
@@ -95,7 +95,7 @@ class Scan:
         even = np.linspace(self.start, grid[-1], int(SAMPLES * share) + 2)
         times = np.unique(np.concatenate([even, grid, (grid[1:] + grid[:-1]) / 2, self._knots]))
         found = {f: values_of(f, times) for f in drive.coefficients}
-        more = self.lookout.proposals(times, found, whole)
+        more = self.pulse_search.proposals(times, found, whole)
         if len(more):
             times, order = np.unique(np.append(times, more), return_index=True)
             found = {f: np.append(own, values_of(f, more))[order] for f, own in found.items()}
@@ -300,12 +300,12 @@ def integrals(drive: Drive, points: Points) -> tuple[np.ndarray, np.ndarray, flo
         np.zeros((len(part), len(points)), dtype=complex)
         for part in (drive.hamiltonian, drive.jumps)
     )
-    error, lookout = 0.0, Lookout()
+    error, pulse_search = 0.0, PulseSearch()
     for bound, start, own in runs(drive, points):
         times = points.times[own]
         if bound.functions:
             phases[:, own], exposures[:, own], estimate = Scan(
-                bound, start, start + times, points.span, lookout
+                bound, start, start + times, points.span, pulse_search
             ).integrals()
             error = max(error, estimate)
             continue

@@ -17,7 +17,7 @@ from ...systems.varying.coefficients import ONE, Coefficient
 from ...systems.varying.drive import Drive
 from ...systems.varying.expressions import evaluate
 from ...systems.varying.points import Points
-from ..driven.lookout import Lookout
+from ..driven.pulse_search import PulseSearch
 from ..driven.sampling import values_of
 from ..driven.scan import Scan
 from ..liouvillian import driven_terms
@@ -76,11 +76,11 @@ class Generator:
         drive, points, scans = self.part.drive, self.points, []
         if drive is None or not self.is_driven:
             return []
-        lookout = Lookout()
+        pulse_search = PulseSearch()
         for start in np.unique(points.starts):
             (rows,) = np.nonzero(points.starts == start)
             bound = drive.at_values(points.values[rows[0]])
-            scans.append(Scan(bound, start, start + points.times[rows], points.span, lookout))
+            scans.append(Scan(bound, start, start + points.times[rows], points.span, pulse_search))
         return scans
 
     @cached_property

@@ -40,7 +40,7 @@ _nonzero_times: dict[int, float] = {}
 use."""
 
 
-class Lookout:
+class PulseSearch:
     """Searches each part of one run for pulses once, however many scans cover that part."""
 
     def __init__(self) -> None:
