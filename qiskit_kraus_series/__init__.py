@@ -14,6 +14,8 @@ if TYPE_CHECKING:
     from .correlations import correlation
     from .exceptions import KrausSeriesError
     from .execution.job import KrausSeriesJob
+    from .model.analysis import SystemAnalysis
+    from .model.system import LindbladSystem
     from .primitives.estimator import KrausSeriesEstimator
     from .primitives.sampler import KrausSeriesSampler
     from .results.plan import KrausSeriesPlan
@@ -22,8 +24,6 @@ if TYPE_CHECKING:
     from .synthesis.bounds import estimate_order, truncation_bound
     from .synthesis.evolution import KrausSeriesEvolution
     from .synthesis.series import KrausSeries, KrausTerm
-    from .systems.analysis import SystemAnalysis
-    from .systems.system import LindbladSystem
     from .trajectory import Trajectory
     from .transpiler.passes import DecomposeDiagonalGates, DecomposeSubtractGates
 
@@ -76,8 +76,8 @@ _HOMES = {
     "KrausSeriesEvolution": ".synthesis.evolution",
     "KrausSeries": ".synthesis.series",
     "KrausTerm": ".synthesis.series",
-    "SystemAnalysis": ".systems.analysis",
-    "LindbladSystem": ".systems.system",
+    "SystemAnalysis": ".model.analysis",
+    "LindbladSystem": ".model.system",
     "Trajectory": ".trajectory",
     "DecomposeDiagonalGates": ".transpiler.passes",
     "DecomposeSubtractGates": ".transpiler.passes",

@@ -17,9 +17,9 @@ from scipy import sparse
 
 from . import limits
 from .exceptions import InputError, KrausSeriesError
-from .systems.numbers import read_count, without_operators
-from .systems.system import LindbladSystem
-from .systems.varying.quantities import (
+from .model.numbers import read_count, without_operators
+from .model.system import LindbladSystem
+from .model.varying.quantities import (
     Quantity,
     as_objects,
     derived,

@@ -18,18 +18,18 @@ from .circuit.exact_gates import each_by_matrix
 from .circuit.occupation import linked_entries, occupied_entries
 from .circuit.state_preparation import checked_circuit, label_circuit, purified_circuit, read_label
 from .exceptions import KrausSeriesError
+from .model.blocks import Block
+from .model.forms import Entries, Form
+from .model.observables import Word, as_words, to_sparse
+from .model.sites import gather
+from .model.states import read_state
+from .model.structure.reach import MOST_LEVELS, Encoding, encode, encode_words, reachable
+from .model.system import LindbladSystem, blocks_of, system_of
 from .synthesis.choice import choose, expected_error
 from .synthesis.evolution import KrausSeriesEvolution
 from .synthesis.request import Request
 from .synthesis.routes.route import Estimate
 from .synthesis.routes.steps import why_not_steps
-from .systems.blocks import Block
-from .systems.forms import Entries, Form
-from .systems.observables import Word, as_words, to_sparse
-from .systems.sites import gather
-from .systems.states import read_state
-from .systems.structure.reach import MOST_LEVELS, Encoding, encode, encode_words, reachable
-from .systems.system import LindbladSystem, blocks_of, system_of
 from .target.default import DEFAULT_ESTIMATOR
 
 _OCCUPIED = 1e-14

@@ -20,15 +20,12 @@ from .curves.small_values import Scales, SecondRun, as_count, norm_bound, resolv
 from .exceptions import InputError
 from .execution.job import result_of
 from .labels import labels_of
-from .primitives.estimator import KrausSeriesEstimator
-from .problem import Problem
-from .synthesis.evolution import KrausSeriesEvolution
-from .systems.memory.checks import check_start
-from .systems.numbers import read_real, read_times
-from .systems.observables import from_sparse, read_measured
-from .systems.reading import as_operator_list
-from .systems.sites import padded_levels
-from .systems.system import (
+from .model.memory.checks import check_start
+from .model.numbers import read_real, read_times
+from .model.observables import from_sparse, read_measured
+from .model.reading import as_operator_list
+from .model.sites import padded_levels
+from .model.system import (
     LindbladSystem,
     depends_on_time,
     functions_of,
@@ -36,7 +33,10 @@ from .systems.system import (
     on_grid,
     read_system,
 )
-from .systems.varying.spans import check_start_is_not_missing
+from .model.varying.spans import check_start_is_not_missing
+from .primitives.estimator import KrausSeriesEstimator
+from .problem import Problem
+from .synthesis.evolution import KrausSeriesEvolution
 from .tomography import check_tomography, density_matrices
 from .trajectory import Trajectory
 

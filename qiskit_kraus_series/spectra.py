@@ -10,6 +10,7 @@ from qiskit.circuit import Parameter
 from qiskit.primitives import BaseEstimatorV2, BaseSamplerV2
 
 from . import limits
+from .channels.truncation import NEGLIGIBLE
 from .circuit.evolution import LindbladEvolution, check_samples_have_times
 from .curves.experiments import Experiment, total_of
 from .curves.interpolation import Interpolation, Interpolator
@@ -18,12 +19,11 @@ from .curves.resolvent import Transform, transform
 from .curves.small_values import aims_to_be_exact, warn_if_hidden
 from .exceptions import InputError
 from .execution.job import result_of
-from .series.truncation import NEGLIGIBLE
+from .model.memory.checks import NO_REGRESSION, check_markovian
+from .model.numbers import read_reals
+from .model.system import LindbladSystem, blocks_of, depends_on_time, memories_of
 from .simulation import read_bound, wrapped
 from .synthesis.evolution import KrausSeriesEvolution
-from .systems.memory.checks import NO_REGRESSION, check_markovian
-from .systems.numbers import read_reals
-from .systems.system import LindbladSystem, blocks_of, depends_on_time, memories_of
 from .visualization.curves import plot_curves
 
 if TYPE_CHECKING:

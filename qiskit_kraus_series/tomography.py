@@ -9,7 +9,7 @@ from qiskit.quantum_info import DensityMatrix, SparsePauliOp, pauli_basis
 
 from . import limits
 from .exceptions import InputError, KrausSeriesError
-from .systems.sites import qubits_for
+from .model.sites import qubits_for
 
 
 def check_tomography(num_qubits: int, dims: tuple[int, ...], num_times: int) -> None:

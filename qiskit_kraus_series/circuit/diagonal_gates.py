@@ -11,8 +11,8 @@ from qiskit import QuantumCircuit
 from qiskit.circuit import Gate, ParameterExpression
 
 from ..exceptions import InputError
-from ..systems.numbers import read_real
-from ..systems.sites import qubits_for
+from ..model.numbers import read_real
+from ..model.sites import qubits_for
 from .decompositions import binary, gray
 from .decompositions.transforms import moebius, walsh
 from .sketch import Sketch

@@ -8,9 +8,9 @@ import numpy as np
 from qiskit.circuit import Instruction, ParameterExpression
 
 from ..exceptions import InputError, KrausSeriesError
-from ..systems.memory.checks import check_start, check_times
-from ..systems.numbers import read_real, read_times
-from ..systems.system import (
+from ..model.memory.checks import check_start, check_times
+from ..model.numbers import read_real, read_times
+from ..model.system import (
     LindbladSystem,
     blocks_of,
     depends_on_time,
@@ -19,7 +19,7 @@ from ..systems.system import (
     read_system,
     samples_of,
 )
-from ..systems.varying.spans import check_covered
+from ..model.varying.spans import check_covered
 
 NAME = "lindblad_evolution"
 

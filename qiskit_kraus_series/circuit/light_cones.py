@@ -9,7 +9,7 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Mapping, Sequence
 
-from ..systems.forms import bits_of
+from ..model.forms import bits_of
 
 
 class LightCones:

@@ -10,9 +10,9 @@ from qiskit.quantum_info import DensityMatrix, Statevector
 from scipy.cluster.hierarchy import DisjointSet
 
 from .. import limits
-from ..systems.blocks import Block
-from ..systems.sites import gather
-from ..systems.structure.charge import pattern_of, waiting_pattern
+from ..model.blocks import Block
+from ..model.sites import gather
+from ..model.structure.charge import pattern_of, waiting_pattern
 from .exact_gates import each_by_matrix
 
 _ROUNDING = 1e-12

@@ -13,8 +13,8 @@ from qiskit.quantum_info import Statevector
 
 from .. import limits
 from ..exceptions import InputError
-from ..systems.sites import qubits_for, total_qubits
-from ..systems.states import read_state
+from ..model.sites import qubits_for, total_qubits
+from ..model.states import read_state
 from .decompositions import gray
 from .decompositions.transforms import simplest, unwrap, walsh
 from .lowering import lower

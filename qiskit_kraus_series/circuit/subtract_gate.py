@@ -10,7 +10,7 @@ from qiskit import QuantumCircuit
 from qiskit.circuit import Gate
 
 from ..exceptions import InputError
-from ..systems.numbers import read_count
+from ..model.numbers import read_count
 from .decompositions.adders import Adder, carry, qft
 from .sketch import Sketch
 

@@ -15,12 +15,12 @@ import numpy as np
 from numpy.polynomial import chebyshev
 from scipy import sparse
 
-from ..series.driven.sampling import values_of
-from ..series.driven.scan import Scan
-from ..systems.blocks import Block
-from ..systems.forms import Form, PauliSum, as_entries
-from ..systems.structure.local import layers_of, why_not_local
-from ..systems.varying.coefficients import Coefficient
+from ..channels.driven.sampling import values_of
+from ..channels.driven.scan import Scan
+from ..model.blocks import Block
+from ..model.forms import Form, PauliSum, as_entries
+from ..model.structure.local import layers_of, why_not_local
+from ..model.varying.coefficients import Coefficient
 
 _TERMS = 160
 """Of the series that bounds an observable's growth."""

@@ -12,11 +12,11 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components, dijkstra
 
+from ..channels.liouvillian import liouvillian_pattern, mirror_of
+from ..model.blocks import Block
+from ..model.observables import Word
+from ..model.structure.charge import waiting_pattern
 from ..problem import entries_read
-from ..series.liouvillian import liouvillian_pattern, mirror_of
-from ..systems.blocks import Block
-from ..systems.observables import Word
-from ..systems.structure.charge import waiting_pattern
 
 Operator = dict[Word, complex]
 

@@ -11,9 +11,9 @@ from qiskit import QuantumCircuit
 from qiskit.primitives import PubResult
 from qiskit.quantum_info import SparseObservable
 
+from ..model.observables import to_sparse
 from ..planning.pubs.observables import InProjectors
 from ..planning.pubs.weighing import WeightedPub
-from ..systems.observables import to_sparse
 from .entries import Operator
 from .interpolation import Interpolation
 

@@ -17,7 +17,7 @@ from qiskit.quantum_info import SparsePauliOp
 from scipy.linalg import block_diag
 
 from ..circuit.diagonal_gates import DiagonalContractionGate
-from ..systems.observables import collect, in_paulis, moved, to_sparse
+from ..model.observables import collect, in_paulis, moved, to_sparse
 from .entries import Operator
 
 _DILATED_QUBITS = 7

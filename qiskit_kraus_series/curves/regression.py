@@ -13,13 +13,13 @@ from qiskit.quantum_info import SparsePauliOp
 from .. import limits
 from ..circuit.evolution import LindbladEvolution
 from ..exceptions import KrausSeriesError
+from ..model.forms import Entries, Form, PauliSum
+from ..model.numbers import EPS
+from ..model.observables import read_measured, to_sparse
+from ..model.states import read_state
+from ..model.system import LindbladSystem, blocks_of
 from ..problem import Problem
 from ..synthesis.request import Request
-from ..systems.forms import Entries, Form, PauliSum
-from ..systems.numbers import EPS
-from ..systems.observables import read_measured, to_sparse
-from ..systems.states import read_state
-from ..systems.system import LindbladSystem, blocks_of
 from .entries import Operator, Readout
 from .kicks import kicks
 from .small_values import ZERO, Scales, as_count, graded_factor, norm_bound

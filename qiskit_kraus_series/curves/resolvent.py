@@ -16,12 +16,12 @@ from scipy.linalg import lstsq, rsf2csf, schur, solve_sylvester
 from scipy.sparse.csgraph import connected_components
 
 from .. import limits
+from ..channels.liouvillian import liouvillian, on_real_numbers, without_shared_phase
+from ..channels.propagation import Exponential
 from ..exceptions import KrausSeriesError
+from ..model.blocks import Block
+from ..model.numbers import EPS
 from ..problem import entries_read
-from ..series.liouvillian import liouvillian, on_real_numbers, without_shared_phase
-from ..series.propagation import Exponential
-from ..systems.blocks import Block
-from ..systems.numbers import EPS
 from .entries import Operator, Readout, is_small, sectors_read
 from .nodes import CHECKED, FITTED, SAFETY, bases, pivots
 

@@ -9,12 +9,12 @@ from functools import reduce
 import numpy as np
 from scipy import sparse
 
-from ..series.driven.integration import Integrator
-from ..series.liouvillian import liouvillian, on_real_numbers, sectors_of, without_shared_phase
-from ..series.propagation import Exponential
-from ..series.propagator import stiff_propagators
-from ..systems.blocks import Block
-from ..systems.numbers import EPS
+from ..channels.driven.integration import Integrator
+from ..channels.liouvillian import liouvillian, on_real_numbers, sectors_of, without_shared_phase
+from ..channels.propagation import Exponential
+from ..channels.propagator import stiff_propagators
+from ..model.blocks import Block
+from ..model.numbers import EPS
 from .entries import Readout, ReadSector, is_small, sectors_read
 from .nodes import CHECKED, FITTED, SAFETY
 

@@ -15,13 +15,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..channels.truncation import NEGLIGIBLE
 from ..exceptions import KrausSeriesError
-from ..series.truncation import NEGLIGIBLE
-from ..systems.analysis import DEFAULT_TOLERANCE
-from ..systems.forms import parity_signs
-from ..systems.numbers import EPS
-from ..systems.observables import collect, in_paulis
-from ..systems.system import LindbladSystem, blocks_of
+from ..model.analysis import DEFAULT_TOLERANCE
+from ..model.forms import parity_signs
+from ..model.numbers import EPS
+from ..model.observables import collect, in_paulis
+from ..model.system import LindbladSystem, blocks_of
 from .entries import Operator
 from .experiments import Experiment, Measured
 from .interpolation import Interpolator

@@ -8,13 +8,13 @@ from __future__ import annotations
 import numpy as np
 
 from .. import limits
+from ..channels.sectors import Sectors
 from ..exceptions import InputError, KrausSeriesError
 from ..labels import shortened
-from ..series.sectors import Sectors
-from ..systems.blocks import Block
-from ..systems.sites import gather
-from ..systems.system import LindbladSystem, blocks_of, depends_on_time
-from ..systems.varying.points import Points
+from ..model.blocks import Block
+from ..model.sites import gather
+from ..model.system import LindbladSystem, blocks_of, depends_on_time
+from ..model.varying.points import Points
 from .entries import is_small, sectors_read
 
 

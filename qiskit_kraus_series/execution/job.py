@@ -16,9 +16,9 @@ from qiskit.primitives import BasePrimitiveJob, PrimitiveResult
 from qiskit.providers import JobStatus
 
 from ..exceptions import KrausSeriesError
+from ..model.varying.spans import warn_caller
 from ..results.plan import KrausSeriesPlan
 from ..results.reconstruction import lacks_shots
-from ..systems.varying.spans import warn_caller
 from .adapters.base import describe_primitive
 from .inner_jobs import FinishedPlan, RunSettings
 from .local import SimulatedJobs, give_local_ids

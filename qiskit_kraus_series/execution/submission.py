@@ -12,8 +12,8 @@ from json import JSONDecodeError
 from typing import Any
 
 from ..exceptions import KrausSeriesError
+from ..model.varying.spans import warn_caller
 from ..results.plan import KrausSeriesPlan
-from ..systems.varying.spans import warn_caller
 from .adapters import Adapter
 from .inner_jobs import InnerJobs, PlanSource, RunSettings, incomplete_run_error
 from .local import count_circuits

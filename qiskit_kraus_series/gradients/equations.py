@@ -8,12 +8,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..series.driven.sampling import values_of
-from ..series.driven.scan import Scan
-from ..systems.blocks import Block, pauli_terms
-from ..systems.forms import Form, PauliSum, as_entries
-from ..systems.varying.coefficients import ONE, Coefficient, WeightedRate
-from ..systems.varying.drive import Drive, Sum, combine
+from ..channels.driven.sampling import values_of
+from ..channels.driven.scan import Scan
+from ..model.blocks import Block, pauli_terms
+from ..model.forms import Form, PauliSum, as_entries
+from ..model.varying.coefficients import ONE, Coefficient, WeightedRate
+from ..model.varying.drive import Drive, Sum, combine
 from .knobs.table import Knobs
 
 SMALL_QUBITS = 6

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import nnls
 
-from ..series.kraus import choi_tensor, diamond_norm_bound
+from ..channels.kraus import choi_tensor, diamond_norm_bound
 from .rules import Rule
 
 _BISECTIONS = 9

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from ..series.liouvillian import commutator, dissipator
-from ..systems.forms import as_entries
+from ..channels.liouvillian import commutator, dissipator
+from ..model.forms import as_entries
 from .equations import Equation, Terms
 
 _DENSE_LEVELS = 16

@@ -10,10 +10,10 @@ import numpy as np
 from scipy.linalg import expm, expm_frechet
 
 from .. import limits
+from ..channels.driven.integration import Integrator
 from ..exceptions import KrausSeriesError
-from ..series.driven.integration import Integrator
-from ..systems.numbers import EPS
-from ..systems.structure.charge import used_levels
+from ..model.numbers import EPS
+from ..model.structure.charge import used_levels
 from .equations import Equation, Setting
 from .fitting import Path, fitted_rule
 from .generators import Generators, generators

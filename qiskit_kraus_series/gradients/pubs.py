@@ -15,6 +15,7 @@ from scipy import sparse
 
 from .. import limits
 from ..exceptions import InputError
+from ..model.blocks import Block
 from ..planning.program import Program
 from ..planning.pubs.expectations import EstimatorInput
 from ..planning.pubs.sizes import check_size
@@ -22,7 +23,6 @@ from ..planning.pubs.weighing import Weighing, WeightedPub
 from ..synthesis.choice import choose
 from ..synthesis.lowering import lowering_for
 from ..synthesis.request import Request
-from ..systems.blocks import Block
 from ..target.default import DEFAULT_ESTIMATOR
 from ..target.description import TargetDescription
 from .moves import WAYS_TO_DIGITS, Aim

@@ -9,8 +9,8 @@ from qiskit import QuantumCircuit
 
 from ..circuit.flattening import Statement
 from ..circuit.light_cones import LightCones
+from ..model.observables import Word
 from ..planning.program import Program
-from ..systems.observables import Word
 from ..target.description import Instructions
 from .equations import Equation
 from .evolutions import Evolution, rewritten

@@ -15,7 +15,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import expm_multiply
 
-from ..systems.forms import Form, PauliString, PauliSum, bits_of
+from ..model.forms import Form, PauliString, PauliSum, bits_of
 from .equations import Equation, Setting
 from .moves import Move
 from .rules import Bias, Rule, Smoothness, bounded_rule

@@ -15,8 +15,8 @@ from scipy.sparse.linalg import splu
 
 from .. import limits
 from ..exceptions import KrausSeriesError
+from ..model.numbers import EPS
 from ..results.rows import positions_by_value
-from ..systems.numbers import EPS
 from .fitting import Path
 from .generators import Generators
 

@@ -14,8 +14,8 @@ from qiskit.primitives import EstimatorPub, ObservablesArray
 
 from ..forecast.schedule import depths, durations
 from ..forecast.sources import Outline
+from ..model.observables import basis_of, commuting_groups, words_of
 from ..results.records import CircuitSize, Pub
-from ..systems.observables import basis_of, commuting_groups, words_of
 from ..target.description import TargetDescription
 
 JOB_SECONDS = 2.0

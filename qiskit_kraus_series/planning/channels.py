@@ -12,15 +12,15 @@ import numpy as np
 from .. import limits
 from ..circuit.lowering import kraus_operators
 from ..exceptions import KrausSeriesError, TooManyTimes
+from ..model.blocks import Block
+from ..model.observables import Word
+from ..model.varying.points import Points
 from ..synthesis.channels import expand_channel
 from ..synthesis.choice import expand
 from ..synthesis.dips import usable
 from ..synthesis.evolution import share_out
 from ..synthesis.factors import Expansion
 from ..synthesis.request import Options, Reading, Request
-from ..systems.blocks import Block
-from ..systems.observables import Word
-from ..systems.varying.points import Points
 from ..target.description import TargetDescription
 from .cache import Cache
 from .magnification import magnification_in, magnifies

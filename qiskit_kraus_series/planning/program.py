@@ -22,11 +22,11 @@ from ..circuit.flattening import (
 )
 from ..circuit.lowering import NOISE_INSTRUCTIONS
 from ..exceptions import InputError
-from ..systems.memory.checks import warn_of_fresh_baths
-from ..systems.numbers import read_reals, read_times
-from ..systems.system import depends_on_time, memories_of
-from ..systems.varying.expressions import evaluate
-from ..systems.varying.points import Points
+from ..model.memory.checks import warn_of_fresh_baths
+from ..model.numbers import read_reals, read_times
+from ..model.system import depends_on_time, memories_of
+from ..model.varying.expressions import evaluate
+from ..model.varying.points import Points
 from ..target.description import TargetDescription
 
 

@@ -8,9 +8,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from .. import limits, signed_sums
+from ..channels.truncation import heavy_terms
 from ..exceptions import KrausSeriesError, TooManyTimes
 from ..results.rows import distinct_rows
-from ..series.truncation import heavy_terms
 from ..synthesis.factors import multiply_out
 from .slots import Cone, Slots, largest_cones
 

@@ -15,14 +15,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..channels.stepping.generators import Generator
 from ..circuit.flattening import Statement, inner_statements
 from ..exceptions import KrausSeriesError
-from ..series.stepping.generators import Generator
-from ..systems.blocks import Block
-from ..systems.observables import Word
-from ..systems.structure.local import content_of, layers_of, why_not_local
-from ..systems.system import blocks_of
-from ..systems.varying.points import Points
+from ..model.blocks import Block
+from ..model.observables import Word
+from ..model.structure.local import content_of, layers_of, why_not_local
+from ..model.system import blocks_of
+from ..model.varying.points import Points
 from .program import Program
 
 _ROTATIONS = {"rxx", "ryy", "rzz", "rzx", "crx", "cry", "crz", "cp", "xx_plus_yy", "xx_minus_yy"}

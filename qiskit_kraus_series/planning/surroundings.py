@@ -5,8 +5,8 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import replace
 
+from ..model.observables import Word, basis_of
 from ..synthesis.request import Reading
-from ..systems.observables import Word, basis_of
 from .program import Program
 from .slots import CLASSICAL
 from .spreading import string_lengths

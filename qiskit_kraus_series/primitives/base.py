@@ -18,11 +18,11 @@ from ..execution.adapters import Adapter, DefaultAdapter, adapter_for
 from ..execution.adapters.base import describe_primitive, packages_of
 from ..execution.inner_jobs import FinishedPlan, RunSettings
 from ..execution.job import KrausSeriesJob
+from ..model.numbers import read_count
 from ..planning.cache import Cache
 from ..planning.planner import Planner
 from ..planning.pubs.base import PubInput
 from ..results.plan import KrausSeriesPlan, as_result_list
-from ..systems.numbers import read_count
 from ..target.description import TargetDescription
 
 

@@ -16,13 +16,13 @@ from ..exceptions import InputError, KrausSeriesError
 from ..execution.adapters import Adapter
 from ..execution.job import KrausSeriesJob
 from ..gradients.pubs import gradient_input
+from ..model.numbers import read_choice, read_real
+from ..model.varying.points import Points
 from ..planning.planner import Planner
 from ..planning.pubs.expectations import EstimatorInput
 from ..results.plan import KrausSeriesPlan
 from ..synthesis.noise import is_noisy
 from ..synthesis.request import Reading, Request
-from ..systems.numbers import read_choice, read_real
-from ..systems.varying.points import Points
 from ..target.default import DEFAULT_ESTIMATOR, PORTABLE_ESTIMATOR
 from ..target.description import TargetDescription
 from .base import Arguments, Wrapper, way_to_wrap

@@ -12,7 +12,7 @@ from qiskit.circuit import Parameter, ParameterExpression
 
 from ..circuit.dense import CHANNELS, DILATIONS, STINESPRING, Channels
 from ..circuit.lowering import NOISE_INSTRUCTIONS, kraus_operators
-from ..systems.sites import qubits_for
+from ..model.sites import qubits_for
 from .dense import dilations
 
 

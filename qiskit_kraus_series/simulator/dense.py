@@ -10,7 +10,7 @@ from qiskit.circuit.library import CPhaseGate, HGate, UnitaryGate
 
 from ..circuit.decompositions.adders import fourier
 from ..circuit.sketch import Op
-from ..systems.sites import qubits_for
+from ..model.sites import qubits_for
 
 
 def superop(kraus: np.ndarray) -> Instruction:

@@ -18,8 +18,8 @@ from scipy import sparse
 
 from .. import limits
 from ..circuit.dense import CHANNELS, DILATIONS, STINESPRING, Channels
+from ..model.observables import Word, collect, in_paulis, moved, to_sparse, words_of
 from ..results.rows import distinct_rows, positions_by_value
-from ..systems.observables import Word, collect, in_paulis, moved, to_sparse, words_of
 from .actions import read_actions
 from .aer import DENSITY_MATRIX, MPS, run_aer
 from .paulis.convergence import Tolerance

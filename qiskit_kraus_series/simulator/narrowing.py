@@ -10,7 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..systems.observables import Word
+from ..model.observables import Word
 from .actions import Action
 from .subcircuit import Subcircuit
 

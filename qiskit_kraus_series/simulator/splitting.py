@@ -6,7 +6,7 @@ from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 from ..circuit.light_cones import LightCones, positions_in_cones
-from ..systems.observables import Word
+from ..model.observables import Word
 from .actions import Action, wires_of
 from .narrowing import narrowed
 from .subcircuit import SMALL_STATEVECTOR_QUBITS, Subcircuit

@@ -8,7 +8,7 @@ from functools import cached_property
 from qiskit import QuantumCircuit
 
 from .. import limits
-from ..systems.sites import qubits_for
+from ..model.sites import qubits_for
 from .actions import Action, wires_of
 from .aer import DENSITY_MATRIX, MPS, STATEVECTOR
 from .dense import purified, superop

@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..systems.forms import parity_signs
-from ..systems.observables import Word
+from ..model.forms import parity_signs
+from ..model.observables import Word
 
 DENSE_QUBITS = 7
 """Up to this many observed qubits, a statevector is first reduced to their density matrix."""

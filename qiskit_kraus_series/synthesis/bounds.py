@@ -7,13 +7,13 @@ from itertools import count
 
 import numpy as np
 
+from ..channels.jump_sequences import log_exposures
 from ..exceptions import InputError, KrausSeriesError
-from ..series.jump_sequences import log_exposures
-from ..systems.memory.checks import check_markovian
-from ..systems.numbers import read_count, read_real
-from ..systems.structure.commutation import fit
-from ..systems.system import LindbladSystem, blocks_of, memories_of, read_system
-from ..systems.varying.points import Points
+from ..model.memory.checks import check_markovian
+from ..model.numbers import read_count, read_real
+from ..model.structure.commutation import fit
+from ..model.system import LindbladSystem, blocks_of, memories_of, read_system
+from ..model.varying.points import Points
 from .choice import choose
 from .request import Options, Request
 

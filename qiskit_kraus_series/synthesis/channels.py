@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..series.operators import Dense, Family, Ladders
-from ..series.truncation import NEGLIGIBLE
-from ..systems.forms import Entries
-from ..systems.sites import qubits_for
+from ..channels.operators import Dense, Family, Ladders
+from ..channels.truncation import NEGLIGIBLE
+from ..model.forms import Entries
+from ..model.sites import qubits_for
 from .dilation import dilation_of
 from .factors import Expansion
 from .request import Request

@@ -8,12 +8,12 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..channels.operators import SeriesTooLong
 from ..exceptions import KrausSeriesError, TooManyTimes
-from ..series.operators import SeriesTooLong
-from ..systems.analysis import SystemAnalysis
-from ..systems.blocks import Block, constant_block
-from ..systems.relations import measure
-from ..systems.varying.points import Points
+from ..model.analysis import SystemAnalysis
+from ..model.blocks import Block, constant_block
+from ..model.relations import measure
+from ..model.varying.points import Points
 from ..target.default import DEFAULT_ESTIMATOR
 from .factors import Expansion
 from .lowering import lowering_for

@@ -8,13 +8,13 @@ from functools import partial
 
 import numpy as np
 
+from ..channels.choi import Scattered
+from ..channels.operators import Family, SeriesTooLong
+from ..channels.truncation import dropped_probability, prune, prune_signed
 from ..exceptions import KrausSeriesError
-from ..series.choi import Scattered
-from ..series.operators import Family, SeriesTooLong
-from ..series.truncation import dropped_probability, prune, prune_signed
-from ..systems.analysis import DEFAULT_TOLERANCE
-from ..systems.blocks import Block
-from ..systems.numbers import EPS
+from ..model.analysis import DEFAULT_TOLERANCE
+from ..model.blocks import Block
+from ..model.numbers import EPS
 from ..target.default import DEFAULT_ESTIMATOR
 from .factors import Dilated, Expansion, Terms, Unbuilt
 from .lowering import lowering_for, sz_nagy

@@ -5,8 +5,8 @@ from __future__ import annotations
 from contextlib import suppress
 
 from ..exceptions import KrausSeriesError
-from ..systems.blocks import Block
-from ..systems.varying.sampled_jumps import warn_of_dips
+from ..model.blocks import Block
+from ..model.varying.sampled_jumps import warn_of_dips
 from .choice import expand
 from .request import Request
 from .routes import has_route

@@ -10,11 +10,11 @@ import numpy as np
 from .. import limits
 from ..circuit.evolution import LindbladEvolution, check_direction
 from ..exceptions import InputError
-from ..systems.analysis import DEFAULT_TOLERANCE
-from ..systems.blocks import Block
-from ..systems.numbers import read_choice, read_count, read_real, without_operators
-from ..systems.system import LindbladSystem, blocks_of
-from ..systems.varying.points import Points
+from ..model.analysis import DEFAULT_TOLERANCE
+from ..model.blocks import Block
+from ..model.numbers import read_choice, read_count, read_real, without_operators
+from ..model.system import LindbladSystem, blocks_of
+from ..model.varying.points import Points
 from ..target.description import TargetDescription
 from .choice import expand
 from .dips import usable

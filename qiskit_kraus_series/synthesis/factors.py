@@ -16,10 +16,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from qiskit.quantum_info import Pauli
 
+from ..channels import pauli
 from ..circuit.sketch import Op, Template
 from ..exceptions import KrausSeriesError
-from ..series import pauli
-from ..systems.forms import PauliString, bits_of
+from ..model.forms import PauliString, bits_of
 from .drawn import Drawn
 
 _PAULI_TEMPLATES = [Template((), 1), *(Template((Op(name, (0,)),), 1) for name in "xzy")]

@@ -10,8 +10,8 @@ import numpy as np
 
 from ..circuit.sketch import Sketch
 from ..exceptions import KrausSeriesError
-from ..systems.analysis import DEFAULT_TOLERANCE
-from ..systems.varying.points import Points
+from ..model.analysis import DEFAULT_TOLERANCE
+from ..model.varying.points import Points
 from ..target.default import PORTABLE_ESTIMATOR
 from ..target.description import TargetDescription
 

@@ -10,7 +10,7 @@ from qiskit.transpiler.passes.utils import control_flow
 
 from ..circuit.diagonal_gates import DiagonalGateBase
 from ..circuit.subtract_gate import SubtractGate
-from ..systems.numbers import read_choice
+from ..model.numbers import read_choice
 from .selection import DIAGONAL_METHODS, SUBTRACT_METHODS, Setting, decompose
 
 

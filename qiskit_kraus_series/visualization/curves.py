@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..exceptions import InputError
-from ..systems.reading import read_array
+from ..model.reading import read_array
 from .axes import MAX_CURVES, axes_for, plot_map
 
 if TYPE_CHECKING:

@@ -8,8 +8,8 @@ import numpy as np
 from scipy.special import eval_genlaguerre, gammaln, xlogy
 
 from ..exceptions import InputError
-from ..systems.numbers import read_real
-from ..systems.states import state_array
+from ..model.numbers import read_real
+from ..model.states import state_array
 from .axes import axes_for
 
 if TYPE_CHECKING:

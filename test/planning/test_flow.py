@@ -15,13 +15,13 @@ from qiskit_kraus_series import (
     LindbladEvolution,
     LindbladSystem,
 )
+from qiskit_kraus_series.model.system import blocks_of
+from qiskit_kraus_series.model.varying.points import Points
 from qiskit_kraus_series.signed_sums import SignedSum
 from qiskit_kraus_series.synthesis.choice import choose
 from qiskit_kraus_series.synthesis.lowering import stinespring, sz_nagy
 from qiskit_kraus_series.synthesis.request import Request
 from qiskit_kraus_series.synthesis.routes import closed_form
-from qiskit_kraus_series.systems.system import blocks_of
-from qiskit_kraus_series.systems.varying.points import Points
 
 from ..cases import jaynes_cummings, oscillator, random_lindbladian, random_shift
 

@@ -73,7 +73,7 @@ def test_every_released_module_imports_and_no_other_is_made_up():
     for name in released_modules._TODAY:
         assert vars(import_module(f"qiskit_kraus_series.{name}"))
     with pytest.raises(ModuleNotFoundError):
-        import_module("qiskit_kraus_series.systems.never_released")
+        import_module("qiskit_kraus_series.model.never_released")
 
 
 def test_a_pickle_opens_before_the_package_is_imported():

@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from ...systems.forms import bits_of
+from ...model.forms import bits_of
 from ..sketch import Op, Sketch
 
 Adder = Callable[[Sketch, Sequence[int], int, Sequence[int]], None]

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ...systems.forms import bits_of
+from ...model.forms import bits_of
 from ..sketch import Sketch
 from .transforms import moebius
 

@@ -8,7 +8,7 @@ from typing import Literal
 
 import numpy as np
 
-from ...systems.forms import bits_of
+from ...model.forms import bits_of
 from ..sketch import Op, Sketch
 from .transforms import walsh
 

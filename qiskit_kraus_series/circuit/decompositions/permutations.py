@@ -6,7 +6,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from ...systems.sites import qubits_for
+from ...model.sites import qubits_for
 from ..sketch import Op, Sketch
 from . import gray
 from .transforms import walsh

@@ -12,7 +12,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.linalg import cossin, schur
 
-from ...systems.sites import qubits_for
+from ...model.sites import qubits_for
 from ..sketch import Sketch
 from .gray import multiplex
 from .transforms import walsh

@@ -12,7 +12,7 @@ from itertools import accumulate, combinations, pairwise
 
 import numpy as np
 
-from ...systems.forms import parity_signs
+from ...model.forms import parity_signs
 from ..sketch import Op
 from .gray import gray_path
 from .transforms import walsh

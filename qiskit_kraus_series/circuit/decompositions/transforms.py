@@ -9,7 +9,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ...systems.sites import qubits_for
+from ...model.sites import qubits_for
 from ..sketch import ROUNDING
 
 _Butterfly = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]

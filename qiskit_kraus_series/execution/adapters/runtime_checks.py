@@ -12,9 +12,9 @@ from qiskit import QuantumCircuit
 from qiskit.transpiler import TranspilerError
 
 from ...exceptions import InputError
+from ...model.varying.spans import warn_caller
 from ...results.plan import KrausSeriesPlan
 from ...results.records import Forwarded
-from ...systems.varying.spans import warn_caller
 from .base import numeric_option, packages_of
 
 _FACTORS_NEEDED = {"linear": 2, "exponential": 2, "double_exponential": 4} | {

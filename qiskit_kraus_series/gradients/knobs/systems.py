@@ -11,10 +11,10 @@ import numpy as np
 from qiskit.circuit import Parameter
 
 from ...exceptions import InputError
-from ...systems.system import LindbladSystem, drive_of, with_drive
-from ...systems.varying.coefficients import Coefficient
-from ...systems.varying.drive import Drive, Sum, combine
-from ...systems.varying.sampled_jumps import with_interpolated_products
+from ...model.system import LindbladSystem, drive_of, with_drive
+from ...model.varying.coefficients import Coefficient
+from ...model.varying.drive import Drive, Sum, combine
+from ...model.varying.sampled_jumps import with_interpolated_products
 from .expressions import Dual, differentiate
 from .table import Knobs
 

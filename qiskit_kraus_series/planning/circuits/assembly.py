@@ -17,9 +17,9 @@ from ...circuit.decompositions.filters import fold_filters
 from ...circuit.flattening import Writer
 from ...circuit.lowering import may_be_misbound
 from ...circuit.sketch import Template
+from ...model.observables import Word
 from ...packing.marked import MarkedCircuit
 from ...results.records import REGISTER
-from ...systems.observables import Word
 from ...target.description import TargetDescription
 from ...transpiler.amplification import amplify
 from ...transpiler.borrowing import spare_qubits

@@ -10,9 +10,9 @@ import numpy as np
 from ... import limits
 from ...circuit.sketch import Template
 from ...exceptions import KrausSeriesError
+from ...model.observables import Word
 from ...results.rows import distinct_rows, positions_by_value
 from ...synthesis.factors import PauliNoise
-from ...systems.observables import Word
 from ..selection import Selection
 from ..slots import Slots
 

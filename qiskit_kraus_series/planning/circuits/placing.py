@@ -13,7 +13,7 @@ from qiskit.transpiler import TransformationPass, TranspilerError
 
 from ...circuit.lowering import lower, may_be_misbound
 from ...exceptions import KrausSeriesError
-from ...systems.varying.spans import warn_caller
+from ...model.varying.spans import warn_caller
 from ...target.description import TargetDescription
 from ...target.device import DEAD, Device
 from ...transpiler.fractional import OpenUnboundGates, unbound_rzz, with_rzz_in_range

@@ -7,10 +7,10 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from ...forecast.bias import Bias
+from ...model.observables import Word
 from ...packing.draft import Draft
 from ...results.records import PubRecord
 from ...synthesis.request import Reading
-from ...systems.observables import Word
 from ...target.description import TargetDescription
 from ..cache import Cache
 from ..program import Program

@@ -11,9 +11,9 @@ from qiskit.quantum_info import SparsePauliOp
 from ...forecast.bias import Bias, expected_bias
 from ...forecast.sources import Source
 from ...forecast.sums import Entries, Sum
+from ...model.observables import Observable, from_sparse, moved, projectors_of, to_sparse
+from ...model.varying.spans import warn_caller
 from ...results.records import EstimatorTally, SamplerTally
-from ...systems.observables import Observable, from_sparse, moved, projectors_of, to_sparse
-from ...systems.varying.spans import warn_caller
 from ...target.description import TargetDescription
 from ..slots import Slots
 from .base import Context, PlannedStage

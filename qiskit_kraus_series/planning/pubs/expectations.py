@@ -12,12 +12,12 @@ from qiskit.primitives import BindingsArray, EstimatorPub, ObservablesArray
 
 from ...exceptions import InputError
 from ...forecast.bias import Bias
+from ...model.numbers import read_real, without_operators
+from ...model.observables import Observable, Word, moved, projectors_of, to_sparse
 from ...results.records import Expectations, Forwarded, PubRecord, Stage
 from ...results.rows import positions_by_value
 from ...signed_sums import SignedSum
 from ...synthesis.request import Reading
-from ...systems.numbers import read_real, without_operators
-from ...systems.observables import Observable, Word, moved, projectors_of, to_sparse
 from ...target.description import TargetDescription
 from ..batches import draw_in_batches, has_drawn_circuits
 from ..circuits.crowding import Crowd, form_crowds

@@ -13,10 +13,10 @@ from qiskit.primitives import ObservablesArray
 from qiskit.quantum_info import SparseObservable
 
 from ... import signed_sums
+from ...model.observables import Observable, Word, moved, projectors_of, to_sparse
 from ...packing.draft import Demand
 from ...packing.marked import MarkedCircuit
 from ...results.records import EstimatorTally
-from ...systems.observables import Observable, Word, moved, projectors_of, to_sparse
 from ...target.description import Instructions
 from ..circuits.assembly import Blueprint, Built
 from ..circuits.fanout import Sweep, fan_out

@@ -11,7 +11,7 @@ from qiskit.primitives import ObservablesArray
 from qiskit.quantum_info import Pauli, PauliList, SparseObservable, SparsePauliOp
 
 from ...exceptions import InputError
-from ...systems.observables import Observable, collect, from_sparse, projectors_of, words_of
+from ...model.observables import Observable, collect, from_sparse, projectors_of, words_of
 
 
 @dataclass(frozen=True)

@@ -11,13 +11,13 @@ from qiskit.primitives import SamplerPub
 from ...exceptions import InputError, KrausSeriesError
 from ...forecast.bias import Bias
 from ...forecast.sums import Entries
+from ...model.numbers import without_operators
+from ...model.observables import Word
 from ...packing.draft import Demand
 from ...results.lookup import Results
 from ...results.reconstruction import passing
 from ...results.records import REGISTER, Forwarded, PubRecord, Samples
 from ...synthesis.request import Reading
-from ...systems.numbers import without_operators
-from ...systems.observables import Word
 from ...target.description import TargetDescription
 from ..circuits.assembly import Blueprint, Measurement
 from ..circuits.fanout import fan_out

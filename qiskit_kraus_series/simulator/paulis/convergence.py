@@ -10,7 +10,7 @@ import numpy as np
 
 from ... import limits
 from ...exceptions import KrausSeriesError
-from ...systems.observables import Word
+from ...model.observables import Word
 from ..work import PER_SECOND, Watch, duration
 from .walk import Course, Walk
 

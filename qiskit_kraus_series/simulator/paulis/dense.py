@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...systems.observables import Word
+from ...model.observables import Word
 from ..work import Watch, transfer_work
 from .network import COMPONENTS, Network, Transfer, reordered
 

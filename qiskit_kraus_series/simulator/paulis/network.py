@@ -14,7 +14,7 @@ import numpy as np
 from qiskit.circuit import ParameterExpression
 from scipy.linalg import block_diag
 
-from ...systems.observables import PAULIS, letter_matrix
+from ...model.observables import PAULIS, letter_matrix
 from ..actions import Action, OpenChoice
 
 _MATRICES = np.array([np.eye(2), *PAULIS.values()])

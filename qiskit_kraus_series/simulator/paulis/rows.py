@@ -9,8 +9,8 @@ import numpy as np
 
 from ... import limits
 from ...exceptions import KrausSeriesError
+from ...model.observables import Word
 from ...results.rows import distinct_rows, positions_by_value
-from ...systems.observables import Word
 from ..actions import Action
 from ..work import Watch
 from .convergence import Tolerance, propagate, propagation_work

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.cluster.hierarchy import DisjointSet
 
-from ...systems.observables import Word
+from ...model.observables import Word
 from ..actions import Action, wires_of
 from ..work import Watch
 from .network import COMPONENTS, Network, in_light_cone, tensor

@@ -8,10 +8,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ... import limits
+from ...channels.choi import Choi
+from ...channels.operators import Family
 from ...circuit.sketch import Template
-from ...series.choi import Choi
-from ...series.operators import Family
-from ...systems.blocks import Block
+from ...model.blocks import Block
 from ..factors import CircuitSize, Dilated, Expansion
 from ..request import Request
 from . import stinespring

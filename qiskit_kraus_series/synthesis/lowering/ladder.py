@@ -11,8 +11,8 @@ from ...circuit.decompositions import adders, binary, gray
 from ...circuit.decompositions.signed_adder import best_chunks, signed_adder
 from ...circuit.decompositions.transforms import moebius, unwrap, walsh
 from ...circuit.sketch import ROUNDING, Sketch, Template
-from ...systems.numbers import EPS
-from ...systems.sites import qubits_for
+from ...model.numbers import EPS
+from ...model.sites import qubits_for
 from ..request import Request
 from .segments import Segment, apply_segments, find_segments, part_of
 

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ... import limits
+from ...channels.operators import Family, Ladders
 from ...circuit.decompositions import gray
 from ...circuit.decompositions.adders import fourier, fourier_phase
 from ...circuit.decompositions.shannon import Shannon, cosine_sine
@@ -15,8 +16,7 @@ from ...circuit.decompositions.transforms import walsh
 from ...circuit.sketch import ROUNDING, Sketch
 from ...circuit.state_preparation import prepare
 from ...exceptions import KrausSeriesError
-from ...series.operators import Family, Ladders
-from ...systems.sites import qubits_for
+from ...model.sites import qubits_for
 from ..factors import CircuitSize, Dilated
 from ..request import Request
 from .ladder import energy_terms

@@ -5,13 +5,13 @@ from __future__ import annotations
 import numpy as np
 
 from ... import limits
+from ...channels.closed_form import Chains
+from ...channels.operators import Family, Ladders
 from ...circuit.decompositions import binary, gray
 from ...circuit.decompositions.shannon import Shannon
 from ...circuit.sketch import Op, Sketch, Template
 from ...exceptions import KrausSeriesError
-from ...series.closed_form import Chains
-from ...series.operators import Family, Ladders
-from ...systems.sites import qubits_for
+from ...model.sites import qubits_for
 from ..factors import CircuitSize, Dilated
 from ..request import Request
 from .ladder import dilate_ladder

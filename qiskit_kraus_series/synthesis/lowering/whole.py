@@ -7,15 +7,15 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from ... import limits
+from ...channels.choi import Choi, Scattered
+from ...channels.kraus import factor_choi
+from ...channels.operators import Family, as_one_dense
+from ...channels.stepping.order import propagators
 from ...circuit.dense import CHANNELS, DILATIONS, STINESPRING, Channels, Tables
 from ...circuit.sketch import Op, Template
-from ...series.choi import Choi, Scattered
-from ...series.kraus import factor_choi
-from ...series.operators import Family, as_one_dense
-from ...series.stepping.order import propagators
-from ...systems.blocks import Block
-from ...systems.sites import qubits_for
-from ...systems.structure.charge import Numbering
+from ...model.blocks import Block
+from ...model.sites import qubits_for
+from ...model.structure.charge import Numbering
 from ..factors import CircuitSize, Dilated, Expansion, Terms
 from ..request import Request
 from .gates import AlikeParts, Lowering

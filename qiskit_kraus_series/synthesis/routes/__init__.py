@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from ...exceptions import KrausSeriesError
-from ...systems.blocks import Block
+from ...model.blocks import Block
 from ..request import Request
 from .charge import CHARGE
 from .closed_form import DENSE, LADDER, SERIES, SHORT_LADDER

@@ -18,17 +18,17 @@ from functools import partial
 import numpy as np
 
 from ... import limits
+from ...channels.choi import Scattered
+from ...channels.truncation import heavy_terms
 from ...circuit.decompositions import gray
 from ...circuit.decompositions.permutations import signed_permutation, undone
 from ...circuit.decompositions.shannon import Shannon
 from ...circuit.decompositions.transforms import walsh
 from ...circuit.decompositions.two_qubit import multiplexed_up_to_diagonal
 from ...circuit.sketch import Sketch, Template
-from ...series.choi import Scattered
-from ...series.truncation import heavy_terms
-from ...systems.blocks import Block
-from ...systems.sites import qubits_for
-from ...systems.structure.charge import Numbering
+from ...model.blocks import Block
+from ...model.sites import qubits_for
+from ...model.structure.charge import Numbering
 from ..dilation import as_expansion, with_circuits
 from ..factors import CircuitSize, Dilated, Expansion, Unbuilt
 from ..lowering import lowering_for

@@ -9,10 +9,10 @@ from functools import partial
 import numpy as np
 
 from ... import limits
-from ...series import closed_form
-from ...series.operators import Family
-from ...systems.blocks import Block, Matrices
-from ...systems.structure.commutation import Fit, fit
+from ...channels import closed_form
+from ...channels.operators import Family
+from ...model.blocks import Block, Matrices
+from ...model.structure.commutation import Fit, fit
 from ..dilation import (
     as_expansion,
     budget,

@@ -5,8 +5,8 @@ from __future__ import annotations
 import math
 
 from ... import limits
-from ...series.numeric import dephasing_operators
-from ...systems.blocks import Block
+from ...channels.numeric import dephasing_operators
+from ...model.blocks import Block
 from ..dilation import expand_families
 from ..factors import Expansion
 from ..request import Request

@@ -7,9 +7,9 @@ from dataclasses import replace
 import numpy as np
 
 from ... import limits
-from ...series.choi import Choi
-from ...series.operators import Dense, Family
-from ...systems.blocks import Block
+from ...channels.choi import Choi
+from ...channels.operators import Dense, Family
+from ...model.blocks import Block
 from ..dilation import expand_families, rounding
 from ..factors import Expansion
 from ..lowering import lowering_for

@@ -14,13 +14,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ... import limits
+from ...channels.driven.scan import runs
+from ...channels.stars import Star, histories, paired, star_operators
+from ...channels.truncation import dropped_probability, prune
 from ...circuit.sketch import Op, Template
-from ...series.driven.scan import runs
-from ...series.stars import Star, histories, paired, star_operators
-from ...series.truncation import dropped_probability, prune
-from ...systems.blocks import Block, constant_block
-from ...systems.forms import PauliString, bits_of, support
-from ...systems.terms import colors
+from ...model.blocks import Block, constant_block
+from ...model.forms import PauliString, bits_of, support
+from ...model.terms import colors
 from ..dilation import dilation_of
 from ..factors import Expansion, Factor, Mixture
 from ..lowering import lowering_for

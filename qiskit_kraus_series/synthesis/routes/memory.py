@@ -7,12 +7,12 @@ from dataclasses import replace
 import numpy as np
 
 from ... import limits
+from ...channels.memory.cache import BathCache
+from ...channels.memory.kraus import kraus_operators
+from ...channels.memory.maps import BathMaps, content_of
+from ...channels.operators import Family
 from ...exceptions import InputError
-from ...series.memory.cache import BathCache
-from ...series.memory.kraus import kraus_operators
-from ...series.memory.maps import BathMaps, content_of
-from ...series.operators import Family
-from ...systems.blocks import Block
+from ...model.blocks import Block
 from ..dilation import expand_families
 from ..factors import Expansion
 from ..lowering import lowering_for

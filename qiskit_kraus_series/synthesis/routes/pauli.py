@@ -10,13 +10,13 @@ from itertools import pairwise
 import numpy as np
 from qiskit.quantum_info import Pauli
 
+from ...channels.driven.scan import integrals, over
+from ...channels.pauli import flip_probabilities
 from ...circuit.decompositions.fractional import fold_rzz
 from ...circuit.sketch import Op, Sketch
 from ...exceptions import KrausSeriesError
-from ...series.driven.scan import integrals, over
-from ...series.pauli import flip_probabilities
-from ...systems.blocks import Block, pauli_terms
-from ...systems.forms import PauliString, letters_of, support
+from ...model.blocks import Block, pauli_terms
+from ...model.forms import PauliString, letters_of, support
 from ..factors import Dilated, Expansion, Factor, PauliNoise, Terms
 from ..noise import local_exposure, partners_of, routing_factor
 from ..request import Request

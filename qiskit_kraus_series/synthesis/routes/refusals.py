@@ -7,13 +7,13 @@ import math
 import numpy as np
 
 from ... import limits
-from ...systems.blocks import Block
-from ...systems.forms import Entries
-from ...systems.relations import measure
-from ...systems.sites import finest_factors
-from ...systems.structure.charge import find_charge, used_levels
-from ...systems.structure.commutation import fit
-from ...systems.structure.local import why_not_local
+from ...model.blocks import Block
+from ...model.forms import Entries
+from ...model.relations import measure
+from ...model.sites import finest_factors
+from ...model.structure.charge import find_charge, used_levels
+from ...model.structure.commutation import fit
+from ...model.structure.local import why_not_local
 from ..lowering import lowering_for
 from ..request import Request
 from .ising import too_many_neighbors

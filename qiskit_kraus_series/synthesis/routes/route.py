@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...systems.blocks import Block
+from ...model.blocks import Block
 from ..factors import Expansion
 from ..noise import Exposure, dense_exposure
 from ..request import Request

@@ -5,8 +5,8 @@ from __future__ import annotations
 from dataclasses import replace
 
 from ... import limits
-from ...series.numeric import shift_operators
-from ...systems.blocks import Block
+from ...channels.numeric import shift_operators
+from ...model.blocks import Block
 from ..dilation import expand_families, rounding
 from ..factors import Expansion
 from ..lowering import lowering_for

@@ -11,11 +11,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ....channels.stepping.order import Run, intervals, schedule
 from ....circuit.sketch import Op, Template
-from ....series.stepping.order import Run, intervals, schedule
+from ....model.blocks import Block
+from ....model.structure.local import content_of
 from ....signed_sums import SignedSum
-from ....systems.blocks import Block
-from ....systems.structure.local import content_of
 from ...factors import Dilated, Expansion, Terms
 from ...lowering import lowering_for
 from ...lowering.gates import AlikeParts

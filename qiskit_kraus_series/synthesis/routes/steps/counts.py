@@ -9,9 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from .... import limits
+from ....channels.stepping.estimate import Focus, StepError
+from ....channels.stepping.order import Scheme
 from ....exceptions import KrausSeriesError
-from ....series.stepping.estimate import Focus, StepError
-from ....series.stepping.order import Scheme
 from ...lowering import lowering_for
 from ...noise import (
     Exposure,

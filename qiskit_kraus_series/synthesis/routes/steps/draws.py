@@ -7,12 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ....channels.stepping.generators import Generator
+from ....channels.stepping.order import Scheme, schedule
+from ....channels.stepping.unraveling import RESET, Unraveling
 from ....circuit.sketch import DRAWN_RESET, DRAWN_RZ, DRAWN_U, Op, Template
-from ....series.stepping.generators import Generator
-from ....series.stepping.order import Scheme, schedule
-from ....series.stepping.unraveling import RESET, Unraveling
-from ....systems.blocks import Block
-from ....systems.structure.local import content_of
+from ....model.blocks import Block
+from ....model.structure.local import content_of
 from ...drawn import Chances, Drawn, DrawnCircuit
 from ...factors import Expansion
 from ...request import Request

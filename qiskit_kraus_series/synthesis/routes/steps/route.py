@@ -7,10 +7,10 @@ from functools import partial
 import numpy as np
 
 from .... import limits
-from ....series.stepping.patches import Lattice
-from ....systems.blocks import Block
-from ....systems.structure.local import why_not_local
-from ....systems.varying.points import Points
+from ....channels.stepping.patches import Lattice
+from ....model.blocks import Block
+from ....model.structure.local import why_not_local
+from ....model.varying.points import Points
 from ...drawn import DRAWS_PER_SHOT
 from ...factors import CircuitSize, Expansion, Unbuilt
 from ...lowering import lowering_for

@@ -12,11 +12,11 @@ from typing import NamedTuple
 import numpy as np
 
 from .... import limits
-from ....series.stepping.generators import Generator
-from ....series.stepping.order import schedule
-from ....series.stepping.unraveling import Unraveling
-from ....systems.blocks import Block
-from ....systems.structure.local import content_of, layers_of
+from ....channels.stepping.generators import Generator
+from ....channels.stepping.order import schedule
+from ....channels.stepping.unraveling import Unraveling
+from ....model.blocks import Block
+from ....model.structure.local import content_of, layers_of
 from ...lowering import lowering_for
 from ...noise import have_ancillas_beside, is_noisy, partners_of
 from ...request import Request

@@ -1,0 +1,195 @@
+"""Kraus operators of any block, from the blocks that a charge cuts its Choi matrix into."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.sparse.csgraph import connected_components, shortest_path
+
+from .. import limits
+from ..model.blocks import Block
+from ..model.structure.charge import pattern_of, waiting_pattern
+from ..model.varying.points import Points
+from .kraus import factor_choi, pivoted_choi_factor
+from .liouvillian import liouvillian_pattern
+from .sectors import Sectors
+
+
+@dataclass(frozen=True, eq=False)
+class Scattered:
+    """Operators with the entries ``values[..., k]`` at (``rows[k]``, ``cols[k]``)."""
+
+    rows: np.ndarray
+    cols: np.ndarray
+    values: np.ndarray
+    sign: int = 1
+
+    def dense(self, dim: int) -> np.ndarray:
+        matrices = np.zeros((*self.values.shape[:-1], dim, dim), dtype=complex)
+        matrices[..., self.rows, self.cols] = self.values
+        return matrices
+
+
+class Choi:
+    """Holds a block's propagators, and where each entry of its Choi matrix stands in them.
+
+    With the levels in order of charge, what is measured often lies in a band of ρ. Only that band
+    of the Choi matrix is then computed, and it is completed to a channel of far lower rank. With
+    ``narrow`` the band may be thinner than a charge, which saves terms but adds weight.
+    """
+
+    def __init__(self, whole: Block, order: int | None, narrow: bool) -> None:
+        self.numbering = whole.numbering
+        block, charge = whole.matrices.on(self.numbering.levels), self.numbering.charge
+        dim, self.signs = block.dim, (1, -1)[: 1 + block.is_signed]
+        waiting, moves = (
+            waiting_pattern(block.hamiltonian, block.jumps),
+            [*map(pattern_of, block.jumps)],
+        )
+        # The sets of entries of ρ that the Liouvillian mixes. Those below the charge's diagonal
+        # are the adjoints of the rest.
+        sector_of = connected_components(liouvillian_pattern(block), directed=False)[1]
+        gaps = charge.reduced(np.subtract.outer(charge.values, charge.values))
+        starts, positions, self.size = np.zeros(dim**2, int), np.zeros(dim**2, int), 1
+        sectors, wanted = [], list[np.ndarray | None]()
+        place, spans = _spans(whole, narrow)
+        ordered = np.sort(charge.values)
+        band = gaps.max() if charge.modulus else max(ordered[b - 1] - ordered[a] for a, b in spans)
+        is_read = np.zeros((dim, dim), dtype=bool)
+        for low, high in spans:
+            inside = (low <= place) & (place < high)
+            is_read |= np.outer(inside, inside)
+        for label in np.unique(sector_of[((gaps >= 0) & (gaps <= band)).ravel()]):
+            entries = np.flatnonzero(sector_of == label)
+            sectors.append(entries)
+            positions[entries] = np.arange(len(entries))
+            (read,) = np.nonzero(is_read.ravel()[entries])
+            if order is not None or not 0 < len(read) < len(entries):
+                read = np.arange(len(entries))
+            wanted.append(read if len(read) < len(entries) else None)
+            starts[entries[read]] = self.size + len(entries) * np.arange(len(read))
+            self.size += len(entries) * len(read)
+        self.propagators = Sectors(block, sectors, order, wanted)
+        # Dense, since SciPy 1.14 finds no paths in a sparse array with 64-bit indices.
+        links = sum(moves, waiting).toarray().T > 0
+        reaches = np.isfinite(shortest_path(links, "D", unweighted=True)).T
+        self.blocks = []
+        for shift in np.unique(gaps.T[reaches]):
+            rows, cols = np.nonzero(reaches & (shift == gaps.T))
+            by_place, windows = np.argsort(place[rows], kind="stable"), []
+            rows, cols = rows[by_place], cols[by_place]
+            for own in _largest(np.searchsorted(place[rows], spans)):
+                after, before = (side[own, None] * dim + side[own] for side in (rows, cols))
+                # Place 0 holds a zero. Only the lower triangle is right, and only that is read.
+                known = (sector_of[after] == sector_of[before]) & (starts[after] > 0)
+                windows.append(
+                    (own, ((starts[after] + positions[before]) * known).astype(np.int32))
+                )
+            self.blocks.append((rows, cols, windows))
+
+    def _entries(self, points: Points) -> np.ndarray:
+        """All the propagators' entries, by point."""
+        count = len(points)
+        limits.check_table(6.0 * self.size * count, "The Choi matrix", times=count)
+        parts = [part.reshape(count, -1) for part in self.propagators(points)]
+        return np.concatenate([np.zeros((count, 1)), *parts], axis=1)
+
+    def orthogonal(self, points: Points) -> list[Scattered]:
+        """The fewest operators, with values by (term, point, entry)."""
+        entries = self._entries(points)
+        return [
+            replace(self._on_qubits(rows, cols, _factor(sign * entries, windows)), sign=sign)
+            for sign in self.signs
+            for rows, cols, windows in self.blocks
+        ]
+
+    def quick(self, points: Points, budget: float) -> Iterator[tuple[list[Scattered], float]]:
+        """For each point, operators by (term, entry), and the probability that they leave out.
+
+        A pivoted Cholesky factor has a few more of them than the eigenvectors, at a tenth of the
+        cost. What it leaves is positive, so the trace of that bounds it.
+        """
+        entries, dim = self._entries(points), len(self.numbering.levels)
+        small = [len(windows) > 1 or len(rows) <= 16 for rows, _, windows in self.blocks]
+        ready = {n: _factor(entries, block[2]) for n, block in enumerate(self.blocks) if small[n]}
+        for point, own in enumerate(entries):
+            factors = [
+                ready[n][:, point]
+                if small[n]
+                else pivoted_choi_factor(own[windows[0][1]], budget / dim**2 / 2)
+                for n, (_, _, windows) in enumerate(self.blocks)
+            ]
+            weights = [np.linalg.norm(factor, axis=1) ** 2 for factor in factors]
+            lightest = np.sort(np.concatenate(weights))
+            lost = abs(dim - lightest.sum()) + np.append(0, lightest.cumsum())
+            count = min(max(int(np.searchsorted(lost, budget)) - 1, 0), len(lightest) - 1)
+            kept = [(weight >= lightest[count]) & (weight > 0) for weight in weights]
+            families = [
+                self._on_qubits(rows, cols, factor[keep])
+                for (rows, cols, _), factor, keep in zip(self.blocks, factors, kept)
+                if keep.any()
+            ]
+            yield families, lost[count]
+
+    def _on_qubits(self, rows: np.ndarray, cols: np.ndarray, values: np.ndarray) -> Scattered:
+        levels, idle = self.numbering.levels, self.numbering.idle[1:]
+        (stand_in,) = np.nonzero(cols == len(levels) - 1)
+        if len(idle) and len(stand_in):
+            values = np.concatenate([values, values[..., stand_in.repeat(len(idle))]], axis=-1)
+            return Scattered(np.append(levels[rows], idle), np.append(levels[cols], idle), values)
+        return Scattered(levels[rows], levels[cols], values)
+
+
+def _spans(block: Block, narrow: bool) -> tuple[np.ndarray, list[tuple[int, int]]]:
+    """Each level's place in the order of charge, and runs of places that cover what is measured."""
+    levels, charge = block.numbering.levels, block.numbering.charge
+    order = np.argsort(charge.values, kind="stable")
+    ordered, dim, place = charge.values[order], len(order), np.argsort(order)
+    ends = np.full(dim, dim)
+    if narrow and block.measured is not None:
+        # Idle basis states share the place of the last level.
+        places, ends = np.full(len(block.measured), place[-1]), np.arange(1, dim + 1)
+        places[levels] = place
+        rows, cols = np.nonzero(block.measured)
+        np.maximum.at(ends, places[rows], places[cols] + 1)
+        ends = np.maximum.accumulate(ends)
+    elif block.band is not None:
+        ends = np.searchsorted(ordered, ordered + block.band, "right")
+    if block.matrices.is_signed or 2 * (ends - np.arange(dim)).max() > dim + 1:
+        ends[:] = dim
+    return place, [
+        (run.start, run.stop) for run in _largest(np.column_stack([np.arange(dim), ends]))
+    ]
+
+
+def _largest(runs: np.ndarray) -> list[slice]:
+    """Of these (start, stop) pairs in rising order, those that no other contains."""
+    first = {stop: start for start, stop in runs[::-1].tolist() if stop > start}
+    last = {start: stop for stop, start in sorted(first.items())}
+    return [slice(*pair) for pair in sorted(last.items())]
+
+
+def _factor(entries: np.ndarray, windows: list[tuple[slice, np.ndarray]]) -> np.ndarray:
+    """Vectors v[term, point] whose Σ v v† has the given blocks on these overlapping windows."""
+    parts = [factor_choi(np.take(entries, places, axis=1)).swapaxes(0, 1) for _, places in windows]
+    if len(parts) == 1:
+        return parts[0].swapaxes(0, 1)
+    rank, done = max(part.shape[1] for part in parts), 0
+    vectors = np.zeros((len(entries), rank, windows[-1][0].stop), dtype=complex)
+    for (own, _), part in zip(windows, parts):
+        part, shared = (
+            np.pad(part, ((0, 0), (0, rank - part.shape[1]), (0, 0))),
+            max(done - own.start, 0),
+        )
+        if shared:
+            # Two factors of the overlap differ by a unitary mixing of the terms.
+            left, _, right = np.linalg.svd(
+                vectors[..., own.start : done] @ part[..., :shared].conj().swapaxes(1, 2)
+            )
+            part = left @ right @ part
+        vectors[..., own.start + shared : own.stop], done = part[..., shared:], own.stop
+    # Orthogonal terms, the heaviest first.
+    mixing = np.linalg.eigh(vectors @ vectors.conj().swapaxes(1, 2)).eigenvectors[..., ::-1]
+    return (mixing.conj().swapaxes(1, 2) @ vectors).swapaxes(0, 1)

@@ -1,0 +1,167 @@
+"""A block's own generator and couplings, in real numbers.
+
+An operator is stacked by rows, and a Hermitian one is held as its real plus its imaginary part.
+Every generator is then a real matrix, which halves the work.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from ...model.blocks import Matrices
+from ...model.forms import Entries
+from ..driven.generator import DrivenGenerator
+from ..driven.scan import Scan
+from ..liouvillian import from_real_numbers, liouvillian, liouvillian_pattern, on_real_numbers
+
+_DENSE = 64
+"""Up to this many entries of ρ, the generator is multiplied as a dense matrix."""
+
+
+def to_real(mirror: np.ndarray) -> sparse.csr_array:
+    """The unitary that makes a vector real, if its entry ``mirror[k]`` is the conjugate of k."""
+    identity = sparse.eye_array(len(mirror), format="csr")
+    return ((1 - 1j) * identity + (1 + 1j) * identity[mirror]) / 2
+
+
+@dataclass(frozen=True, eq=False)
+class Equation:
+    """From ``start`` over ``duration``. A drive of the ``system`` has functions only."""
+
+    system: Matrices
+    couplings: tuple[Entries, ...]
+    start: float
+    duration: float
+
+    @property
+    def size(self) -> int:
+        """The entries of ρ."""
+        return self.system.dim**2
+
+    @cached_property
+    def transposed(self) -> np.ndarray:
+        return np.arange(self.size).reshape(self.system.dim, -1).T.ravel()
+
+    @cached_property
+    def basis(self) -> sparse.csr_array:
+        return to_real(self.transposed)
+
+    @cached_property
+    def strengths(self) -> list[float]:
+        """For each coupling, the norm of its commutator times that of its anticommutator."""
+        spectra = (np.linalg.eigvalsh(coupling.dense()) for coupling in self.couplings)
+        return [float(np.ptp(values) * 2 * np.abs(values).max()) for values in spectra]
+
+    @cached_property
+    def sectors(self) -> np.ndarray:
+        """For each entry of ρ, a number that it shares with all that it can be mixed with."""
+        links = liouvillian_pattern(self.system) + abs(self.basis)
+        for coupling in self.couplings:
+            links += liouvillian_pattern(replace(self.system, hamiltonian=coupling, jumps=()))
+        return connected_components(links > 0, directed=False)[1]
+
+    @cached_property
+    def columns(self) -> np.ndarray:
+        """The column that evolves each entry of ρ. Entries of different sectors share one."""
+        same = self.sectors[:, None] == self.sectors
+        return np.tril(same, -1).sum(axis=1)
+
+    @cached_property
+    def cost(self) -> float:
+        """About the operations in one slope of the hierarchy, for each auxiliary operator."""
+        dim = self.system.dim
+        # An auxiliary operator has a few neighbours, and the coupling acts on either side of each.
+        baths = 10 * np.mean([len(coupling.rows) for coupling in self.couplings]) / dim
+        system = 0.0
+        if self.size > _DENSE:
+            system = 2 * len(self.system.hamiltonian.rows) / dim
+            system += sum((len(jump.rows) / dim) ** 2 for jump in self.system.jumps)
+        return float(self.size * (self.columns.max() + 1) * (10 + baths + system))
+
+    @cached_property
+    def pieces(self) -> list[tuple[float, float]]:
+        """Stretches of elapsed time on which any drive is smooth."""
+        if self.system.drive is None:
+            return [(0.0, self.duration)]
+        inner = self._scan.breaks()[1:-1] - self.start
+        return list(pairwise(np.unique([0.0, *inner[inner < self.duration], self.duration])))
+
+    @cached_property
+    def speed(self) -> float:
+        """About the largest frequency or rate in the generator, on average over the run."""
+        if self.system.drive is None:
+            return self._speed_of(self._constant.toarray())
+        times = self.start + self.duration * (np.arange(16) + 0.382) / 16
+        generators = (self._driven.apply(time, np.eye(self.size)) for time in times.tolist())
+        return float(np.mean([self._speed_of(generator) for generator in generators]))
+
+    @cached_property
+    def bandwidth(self) -> float:
+        """How far the frequencies reach at which the system feels its baths."""
+        if self.system.drive is None:
+            return self.speed
+        gaps, fastest = np.diff(self._scan.times), 0.0
+        # Samples that all but coincide would make a jump look like any frequency.
+        wide = np.maximum(gaps, self.duration / len(gaps))
+        for function in self.system.drive.functions:
+            values = self._scan.samples[function]
+            if power := np.abs(values[1:]) ** 2 @ gaps:
+                fastest = max(fastest, np.sqrt(np.abs(np.diff(values)) ** 2 @ (1 / wide) / power))
+        return self.speed + fastest
+
+    def fixed(self, instants: Sequence[complex]) -> Any:
+        """The generator without any drive, with the terminators of the baths."""
+        total = self._constant
+        for coupling, instant in zip(self.couplings, instants):
+            matrix = sparse.csr_array(coupling.dense())
+            total = total + liouvillian(
+                instant.imag * matrix @ matrix, [matrix], [2 * instant.real]
+            )
+        real = on_real_numbers(total, self.transposed)
+        real.eliminate_zeros()
+        return real.toarray() if self.size <= _DENSE else real
+
+    def driven(self, time: float, state: np.ndarray) -> np.ndarray:
+        """The rest of the generator at this time, applied to ``state[entry, column]``."""
+        forward, back = self._bases
+        if self.size <= _DENSE:
+            return (forward @ self._driven.apply(time, back)).real.copy() @ state
+        return (forward @ self._driven.apply(time, back @ state)).real
+
+    def maps(self, images: np.ndarray) -> np.ndarray:
+        """On ρ stacked by rows, from the real ``images[time, entry, column]``."""
+        real = images[:, :, self.columns] * (self.sectors[:, None] == self.sectors)
+        return from_real_numbers(real, self.transposed)
+
+    @cached_property
+    def _bases(self) -> tuple[Any, Any]:
+        basis = self.basis.toarray() if self.size <= _DENSE else self.basis
+        return basis, basis.conj().T
+
+    @cached_property
+    def _constant(self) -> sparse.csr_array:
+        if self.system.drive is not None:
+            return sparse.csr_array((self.size, self.size), dtype=complex)
+        return liouvillian(self.system.hamiltonian, self.system.jumps, self.system.rates)
+
+    @cached_property
+    def _driven(self) -> DrivenGenerator:
+        assert self.system.drive is not None
+        # All entries are one sector, whose frequencies come in pairs and so share none.
+        return DrivenGenerator(self.system.drive, [np.arange(self.size)])
+
+    @cached_property
+    def _scan(self) -> Scan:
+        assert self.system.drive is not None
+        return Scan(self.system.drive, self.start, np.array([self.start + self.duration]))
+
+    def _speed_of(self, generator: np.ndarray) -> float:
+        return float(np.linalg.norm(generator, 2 if self.size <= _DENSE else 1))

@@ -1,0 +1,155 @@
+"""The error of steps.
+
+Small patches screen every kind of site at every point. Where they err most, larger patches give
+the estimate. Both compare with an evolution without steps, which no resonance can deceive.
+"""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Hashable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from ...model.blocks import Block
+from ...model.varying.points import Points
+from .order import Scheme
+from .patches import Lattice, Patch
+from .probes import Case, Clock, Probes, turns
+
+_PATCH_QUBITS = {1: (4, 6), 2: (4, 6), 3: (5, 6), 4: (7, 7)}
+"""Those of small and large patches, by the widest part: two that overlap must fit."""
+_SCREENED = 600 * 4**4
+"""Cases times their Pauli strings, past which not every site is screened at every point."""
+_BATCH = 64 * 4**4
+_CLOSE_LOOKS = 6
+"""The most large patches for one choice of counts. Past them the small ones' word is taken."""
+
+
+class Focus(NamedTuple):
+    """What is known of a run: that only Z is read, or that it starts in a basis state."""
+
+    only_z: bool = False
+    from_level: bool = False
+
+    def errors(self, probes: Probes, scheme: Scheme) -> np.ndarray:
+        """By (case, label that matters). The labels go through X, Y and Z in turn."""
+        errors = probes.errors_in_levels(scheme) if self.from_level else probes.errors(scheme)
+        return errors[:, 2::3] if self.only_z else errors
+
+
+_ANY = Focus()
+
+
+class StepError:
+    """For observables of norm 1 whose strings act on at most ``weight`` qubits."""
+
+    def __init__(
+        self,
+        layers: list[list[Block]],
+        points: Points,
+        weight: int,
+        exact: bool,
+        drawn_layer: int | None = None,
+    ) -> None:
+        self._lattice = Lattice(layers, points)
+        self._weight = min(weight, len(self._lattice.parts_at))
+        self._clock = Clock(len(layers), points, 1e-10 if exact else 1e-6, drawn_layer)
+        small, self._large = _PATCH_QUBITS[max(part.num_qubits for part in self._lattice.parts)]
+        self._longest_steps, self._bounds = self._lattice.longest_steps(self._large)
+        self._centers = self._kinds_of_site(small)
+        self._screens = list(self._batches(self._cases(small)))
+        self._probes: dict[Case, Probes] = {}
+        self._probe(Case(next(iter(self._centers)), int(points.times.argmax())))
+
+    def at_least(self, scheme: Scheme, enough: float = np.inf, focus: Focus = _ANY) -> float:
+        """The error at the places already known to be hard, or the first that passes ``enough``."""
+        unresolved = self._clock.points.times / min(scheme.counts) > self._longest_steps
+        error = float(self._bounds[unresolved].max(initial=0.0))
+        for probes in reversed(self._probes.values()):
+            if error > enough:
+                break
+            error = max(error, self._error(probes, scheme, focus))
+        return error
+
+    def estimate(self, scheme: Scheme, focus: Focus = _ANY) -> float:
+        """The error at the worst site and point."""
+        cases = [case for screen in self._screens for case in screen.cases]
+        errors = np.concatenate([focus.errors(s, scheme).max(axis=1) for s in self._screens])
+        estimate, looks = self.at_least(scheme, focus=focus), 0
+        seen: set[Patch] = set()
+        for number in np.argsort(-errors, kind="stable"):
+            case = cases[number]
+            suspect = errors[number] > 1.5 * estimate
+            # A small patch may err less than a large one, so the two worst sites are always seen.
+            if not suspect and (case.patch in seen or len(seen) >= 2):
+                continue
+            if looks == _CLOSE_LOOKS:
+                return max(estimate, float(errors[number]))
+            seen.add(case.patch)
+            looks += 1
+            estimate = max(estimate, self._error(self._probe(case), scheme, focus))
+        return estimate
+
+    def change(self, scheme: Scheme) -> float:
+        """How much the patches change when the coarsest count is dropped."""
+        return max(self._largest(probes.changes(scheme)) for probes in self._probes.values())
+
+    def _error(self, probes: Probes, scheme: Scheme, focus: Focus) -> float:
+        error = self._largest(focus.errors(probes, scheme))
+        if self._weight > self._large and len(scheme.noises) > 1:
+            # What extrapolation leaves of the added dephasing grows faster than the string's
+            # length. So the patch also takes the dephasing of the sites that it leaves out.
+            copies = self._weight / self._large
+            stronger = scheme._replace(noises=tuple(copies * noise for noise in scheme.noises))
+            error = max(error, float(focus.errors(probes, stronger).max()))
+        return error
+
+    def _largest(self, errors: np.ndarray) -> float:
+        # The errors of a long string's sites add up.
+        return float(errors.max()) * max(self._weight / self._large, 1.0)
+
+    def _probe(self, screened: Case) -> Probes:
+        patch = self._lattice.patch(self._centers[screened.patch], self._large)
+        case = Case(patch, screened.point)
+        if case not in self._probes:
+            lengths = sorted({1, min(self._weight, 2), min(self._weight, patch.size)})
+            labels = [letter * length for length in lengths for letter in "XYZ"]
+            self._probes[case] = Probes([case], labels, self._clock)
+        return self._probes[case]
+
+    def _kinds_of_site(self, size: int) -> dict[Patch, int]:
+        """Each distinct small patch with a center, from the largest commutators down."""
+        lattice = self._lattice
+        middle = np.median(list(lattice.parts_at))
+
+        def rank(site: int) -> tuple[float, float]:
+            return -float(f"{lattice.commutators(site):.6g}"), abs(site - middle)
+
+        centers: dict[Patch, int] = {}
+        for site in sorted(lattice.parts_at, key=rank):
+            centers.setdefault(lattice.patch(site, size), site)
+        return centers
+
+    def _cases(self, size: int) -> list[Case]:
+        """The first sites at every point, and the others at as many as can be afforded."""
+        points, budget = self._clock.points, _SCREENED // 4**size
+        patches = list(self._centers)[: max(budget, 16)]
+        leading = max(budget // len(points), 2)
+        cases = [Case(patch, point) for patch in patches[:leading] for point in range(len(points))]
+        for patch in patches[leading:]:
+            phases = sum(link.generator.strength for link in patch.links) * points.times
+            count = max(budget // len(patches), 2)
+            places = np.linspace(0, len(points), count, endpoint=False).astype(int)
+            cases += [Case(patch, int(n)) for n in np.unique(np.argsort(-phases)[places])]
+        return cases
+
+    def _batches(self, cases: list[Case]) -> Iterator[Probes]:
+        by_shape: dict[Hashable, list[Case]] = defaultdict(list)
+        for case in sorted(cases, key=lambda case: turns(case, self._clock.points)):
+            by_shape[case.patch.shape].append(case)
+        for members in by_shape.values():
+            count = max(_BATCH // 4 ** members[0].patch.size, 1)
+            for first in range(0, len(members), count):
+                yield Probes(members[first : first + count], "XYZ", self._clock)

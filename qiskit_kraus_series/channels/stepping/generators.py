@@ -1,0 +1,165 @@
+"""A small part's generator and channels, as real matrices on its Pauli strings."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Iterator
+from functools import cache, cached_property, reduce
+from itertools import product
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import expm
+
+from ...model.blocks import Block
+from ...model.observables import PAULIS
+from ...model.varying.coefficients import ONE, Coefficient
+from ...model.varying.drive import Drive
+from ...model.varying.expressions import evaluate
+from ...model.varying.points import Points
+from ..driven.pulse_search import PulseSearch
+from ..driven.sampling import values_of
+from ..driven.scan import Scan
+from ..liouvillian import driven_terms
+from ..propagation import integrate
+
+LETTERS = "IXYZ"
+PAULI_MATRICES = np.array([np.eye(2), *(PAULIS[letter] for letter in LETTERS[1:])])
+
+
+class Envelope(NamedTuple):
+    """The function of time ``rate * left * conj(right)``. ``None`` stands for 1."""
+
+    rate: Coefficient | None = None
+    left: Coefficient | None = None
+    right: Coefficient | None = None
+
+    def at(self, times: np.ndarray) -> np.ndarray:
+        rate, left, right = (1.0 if f is None else values_of(f, times) for f in self)
+        return rate * left * np.conj(right) * np.ones(len(times))
+
+
+class Generator:
+    """The real part of Σ envelope(t)·matrix, at each of some points.
+
+    Entry (i, j) is the coefficient of string i in the image of string j.
+    """
+
+    def __init__(self, part: Block, points: Points) -> None:
+        self.part, self.points = part, points
+        self.dim = 4**part.num_qubits
+        parameters = part.drive.parameters if part.drive else ()
+        columns = dict(zip(parameters, points.values.T))
+        # For each envelope, its matrices with their factors by point.
+        self._terms: dict[Envelope, list[tuple[np.ndarray, np.ndarray]]] = defaultdict(list)
+        for coefficients, matrix in _terms(part):
+            rate, left, right = (
+                np.ones(len(points)) if f.is_function else evaluate(f.value, columns, len(points))
+                for f in coefficients
+            )
+            envelope = Envelope(*(f if f.is_function else None for f in coefficients))
+            self._terms[envelope].append((matrix, rate * left * np.conj(right)))
+
+    @property
+    def is_driven(self) -> bool:
+        return any(envelope != Envelope() for envelope in self._terms)
+
+    def matrices(self, rows: np.ndarray) -> dict[Envelope, np.ndarray]:
+        """Each envelope's matrix, at the points with these numbers."""
+        return {
+            envelope: np.sum([factors[rows, None, None] * matrix for matrix, factors in terms], 0)
+            for envelope, terms in self._terms.items()
+        }
+
+    @cached_property
+    def _scans(self) -> list[Scan]:
+        drive, points, scans = self.part.drive, self.points, []
+        if drive is None or not self.is_driven:
+            return []
+        pulse_search = PulseSearch()
+        for start in np.unique(points.starts):
+            (rows,) = np.nonzero(points.starts == start)
+            bound = drive.at_values(points.values[rows[0]])
+            scans.append(Scan(bound, start, start + points.times[rows], points.span, pulse_search))
+        return scans
+
+    @cached_property
+    def breaks(self) -> np.ndarray:
+        """Times between which an integrator cannot step over any feature."""
+        found = [scan.breaks() for scan in self._scans]
+        return np.unique(np.concatenate([np.zeros(0), *found]))
+
+    @cached_property
+    def strength(self) -> np.ndarray:
+        """By point, a bound on half the fastest frequency: 1 for a Pauli string as H."""
+        # Between two breaks, the middle shows a pulse that an even grid may miss.
+        times = np.concatenate([self.breaks[1:] - np.diff(self.breaks) * x for x in (0.5, 0.3)])
+        if len(self._scans) == 1:
+            times = np.concatenate([times, self._scans[0].times[::16]])
+        total = np.zeros(len(self.points))
+        for envelope, terms in self._terms.items():
+            peak = np.abs(envelope.at(times)).max(initial=float(envelope == Envelope()))
+            for matrix, factors in terms:
+                total += peak * np.abs(factors) * np.linalg.norm(matrix, 2) / 2
+        return total
+
+    def channels(
+        self, rows: np.ndarray, spans: np.ndarray, scale: float, tolerance: float
+    ) -> np.ndarray:
+        """By (point, span), those of ``scale`` times the generator.
+
+        ``spans[span]`` holds the shares of each run at which a span begins and ends.
+        """
+        matrices, times = self.matrices(rows), self.points.times[rows]
+        if not self.is_driven:
+            shares, numbers = np.unique(np.round(np.diff(spans)[:, 0], 14), return_inverse=True)
+            lengths = scale * np.outer(times, shares)
+            return expm(lengths[..., None, None] * matrices[Envelope()].real[:, None])[:, numbers]
+        edges = self.points.starts[rows, None, None] + times[:, None, None] * spans
+        begins, ends = edges.reshape(-1, 2).T
+        first = np.searchsorted(self.breaks, begins, "right")
+        counts = np.maximum(np.searchsorted(self.breaks, ends) - first, 0) + 1
+        # Each span is cut at the breaks inside it, and all the pieces are integrated together.
+        owners = np.repeat(np.arange(len(begins)), counts)
+        ranks = np.arange(len(owners)) - np.repeat(counts.cumsum() - counts, counts)
+        bounds = np.concatenate([[-np.inf], self.breaks, [np.inf]])
+        lows = np.maximum(bounds[first[owners] + ranks], begins[owners])
+        highs = np.minimum(bounds[first[owners] + ranks + 1], ends[owners])
+        scaled = {
+            envelope: matrix[owners // len(spans)] * (scale * (highs - lows))[:, None, None]
+            for envelope, matrix in matrices.items()
+        }
+
+        def slope(share: float, state: np.ndarray) -> np.ndarray:
+            now = lows + inside(share) * (highs - lows)
+            total = sum(envelope.at(now)[:, None, None] * m for envelope, m in scaled.items())
+            return np.real(total) @ state
+
+        pieces = integrate(slope, np.tile(np.eye(self.dim), (len(owners), 1, 1)), tolerance)
+        channels = pieces[ranks == 0]
+        for rank in range(1, counts.max()):
+            channels[counts > rank] = pieces[ranks == rank] @ channels[counts > rank]
+        return channels.reshape(len(rows), len(spans), self.dim, self.dim)
+
+
+def inside(share: float) -> float:
+    """A share of an interval, kept off the ends, where a function may jump."""
+    return min(max(share, 1e-12), 1 - 1e-12)
+
+
+@cache
+def _strings(num_qubits: int) -> np.ndarray:
+    """The normalized Pauli strings as columns, each stacked by rows."""
+    strings = [reduce(np.kron, factors) for factors in product(PAULI_MATRICES, repeat=num_qubits)]
+    return np.reshape(strings, (len(strings), -1)).T / 2 ** (num_qubits / 2)
+
+
+def _terms(part: Block) -> Iterator[tuple[tuple[Coefficient, ...], np.ndarray]]:
+    """Matrices, each with the three coefficients that weigh it as in an :class:`Envelope`."""
+    strings, drive = _strings(part.num_qubits), part.drive
+    if drive is None:
+        jumps = tuple(((jump, ONE),) for jump in part.jumps)
+        rates = tuple(Coefficient(float(rate)) for rate in part.rates)
+        drive = Drive(((part.hamiltonian, ONE),), jumps, rates, part.hamiltonian.scaled(0), True)
+    for coefficients, matrix in driven_terms(drive, dense=True):
+        yield coefficients, strings.conj().T @ matrix @ strings
