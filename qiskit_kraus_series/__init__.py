@@ -14,6 +14,9 @@ if TYPE_CHECKING:
     from .correlations import correlation
     from .exceptions import KrausSeriesError
     from .execution.job import KrausSeriesJob
+    from .methods.bounds import estimate_order, truncation_bound
+    from .methods.evolution import KrausSeriesEvolution
+    from .methods.series import KrausSeries, KrausTerm
     from .model.analysis import SystemAnalysis
     from .model.system import LindbladSystem
     from .primitives.estimator import KrausSeriesEstimator
@@ -21,9 +24,6 @@ if TYPE_CHECKING:
     from .results.plan import KrausSeriesPlan
     from .simulation import simulate
     from .spectra import Spectrum, spectrum
-    from .synthesis.bounds import estimate_order, truncation_bound
-    from .synthesis.evolution import KrausSeriesEvolution
-    from .synthesis.series import KrausSeries, KrausTerm
     from .trajectory import Trajectory
     from .transpiler.passes import DecomposeDiagonalGates, DecomposeSubtractGates
 
@@ -68,14 +68,14 @@ _HOMES = {
     "KrausSeriesJob": ".execution.job",
     "KrausSeriesPlan": ".results.plan",
     "KrausSeriesSampler": ".primitives.sampler",
-    "estimate_order": ".synthesis.bounds",
-    "truncation_bound": ".synthesis.bounds",
+    "estimate_order": ".methods.bounds",
+    "truncation_bound": ".methods.bounds",
     "simulate": ".simulation",
     "Spectrum": ".spectra",
     "spectrum": ".spectra",
-    "KrausSeriesEvolution": ".synthesis.evolution",
-    "KrausSeries": ".synthesis.series",
-    "KrausTerm": ".synthesis.series",
+    "KrausSeriesEvolution": ".methods.evolution",
+    "KrausSeries": ".methods.series",
+    "KrausTerm": ".methods.series",
     "SystemAnalysis": ".model.analysis",
     "LindbladSystem": ".model.system",
     "Trajectory": ".trajectory",

@@ -23,11 +23,11 @@ from .curves.regression import Regression
 from .curves.small_values import SecondRun, norm_bound, resolve_small_values
 from .exceptions import InputError
 from .execution.job import result_of
+from .methods.evolution import KrausSeriesEvolution
 from .model.memory.checks import NO_REGRESSION, check_markovian
 from .model.numbers import read_real, read_times
 from .model.system import LindbladSystem, depends_on_time, memories_of
 from .simulation import read_bound, read_grid, wrapped
-from .synthesis.evolution import KrausSeriesEvolution
 from .trajectory import Trajectory
 
 _NUMBERS_PER_VALUE = 16

@@ -18,6 +18,8 @@ from .circuit.exact_gates import each_by_matrix
 from .circuit.occupation import linked_entries, occupied_entries
 from .circuit.state_preparation import checked_circuit, label_circuit, purified_circuit, read_label
 from .exceptions import KrausSeriesError
+from .methods.choice import choose, expected_error
+from .methods.evolution import KrausSeriesEvolution
 from .model.blocks import Block
 from .model.forms import Entries, Form
 from .model.observables import Word, as_words, to_sparse
@@ -25,12 +27,10 @@ from .model.sites import gather
 from .model.states import read_state
 from .model.structure.reach import MOST_LEVELS, Encoding, encode, encode_words, reachable
 from .model.system import LindbladSystem, blocks_of, system_of
-from .synthesis.choice import choose, expected_error
-from .synthesis.evolution import KrausSeriesEvolution
 from .synthesis.request import Request
 from .synthesis.routes.route import Estimate
-from .synthesis.routes.steps import why_not_steps
 from .target.default import DEFAULT_ESTIMATOR
+from .trotter.route import why_not_steps
 
 _OCCUPIED = 1e-14
 """An amplitude that is more than rounding."""

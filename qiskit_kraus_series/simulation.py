@@ -20,6 +20,7 @@ from .curves.small_values import Scales, SecondRun, as_count, norm_bound, resolv
 from .exceptions import InputError
 from .execution.job import result_of
 from .labels import labels_of
+from .methods.evolution import KrausSeriesEvolution
 from .model.memory.checks import check_start
 from .model.numbers import read_real, read_times
 from .model.observables import from_sparse, read_measured
@@ -36,7 +37,6 @@ from .model.system import (
 from .model.varying.spans import check_start_is_not_missing
 from .primitives.estimator import KrausSeriesEstimator
 from .problem import Problem
-from .synthesis.evolution import KrausSeriesEvolution
 from .tomography import check_tomography, density_matrices
 from .trajectory import Trajectory
 

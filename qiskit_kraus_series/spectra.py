@@ -19,11 +19,11 @@ from .curves.resolvent import Transform, transform
 from .curves.small_values import aims_to_be_exact, warn_if_hidden
 from .exceptions import InputError
 from .execution.job import result_of
+from .methods.evolution import KrausSeriesEvolution
 from .model.memory.checks import NO_REGRESSION, check_markovian
 from .model.numbers import read_reals
 from .model.system import LindbladSystem, blocks_of, depends_on_time, memories_of
 from .simulation import read_bound, wrapped
-from .synthesis.evolution import KrausSeriesEvolution
 from .visualization.curves import plot_curves
 
 if TYPE_CHECKING:

@@ -19,8 +19,8 @@ from ..channels.driven.sampling import values_of
 from ..channels.driven.scan import Scan
 from ..model.blocks import Block
 from ..model.forms import Form, PauliSum, as_entries
-from ..model.structure.local import layers_of, why_not_local
 from ..model.varying.coefficients import Coefficient
+from ..trotter.layers import layers_of, why_not_local
 
 _TERMS = 160
 """Of the series that bounds an observable's growth."""

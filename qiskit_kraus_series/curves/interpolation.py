@@ -16,14 +16,14 @@ from ..circuit.evolution import LindbladEvolution
 from ..circuit.flattening import flatten
 from ..exceptions import InputError, KrausSeriesError
 from ..labels import shortened
+from ..methods.choice import choose
+from ..methods.evolution import KrausSeriesEvolution, share_out
 from ..model.blocks import Block
 from ..model.numbers import read_real
 from ..model.system import LindbladSystem, blocks_of, memories_of, system_of
 from ..model.varying.points import Points
 from ..primitives.estimator import KrausSeriesEstimator
 from ..signed_sums import Kronecker, Weights, magnification, shared_needs
-from ..synthesis.choice import choose
-from ..synthesis.evolution import KrausSeriesEvolution, share_out
 from ..synthesis.request import Reading, Request
 from ..target.default import DEFAULT_ESTIMATOR
 from ..target.description import TargetDescription

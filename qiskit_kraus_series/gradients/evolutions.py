@@ -13,11 +13,11 @@ from qiskit.circuit import Parameter
 
 from ..circuit.evolution import LindbladEvolution
 from ..circuit.flattening import Statement
+from ..methods.evolution import KrausSeriesEvolution, share_out
 from ..model.memory.checks import check_markovian
 from ..model.numbers import EPS
-from ..model.structure.local import why_not_local
 from ..model.system import depends_on_time, memories_of
-from ..synthesis.evolution import KrausSeriesEvolution, share_out
+from ..trotter.layers import why_not_local
 from .equations import SMALL_QUBITS, Equation, Setting
 from .knobs.expressions import Dual
 from .knobs.systems import frozen, with_knobs

@@ -15,12 +15,12 @@ from scipy import sparse
 
 from .. import limits
 from ..exceptions import InputError
+from ..methods.choice import choose
 from ..model.blocks import Block
 from ..planning.program import Program
 from ..planning.pubs.expectations import EstimatorInput
 from ..planning.pubs.sizes import check_size
 from ..planning.pubs.weighing import Weighing, WeightedPub
-from ..synthesis.choice import choose
 from ..synthesis.lowering import lowering_for
 from ..synthesis.request import Request
 from ..target.default import DEFAULT_ESTIMATOR

@@ -292,7 +292,7 @@ class LindbladSystem:
         """
         longest = None if time is None else abs(float(read_times(time, "time")))
         # The routes are built on systems, so they are looked up here and not imported.
-        analyze = resolve_name("qiskit_kraus_series.synthesis.choice:analyze")
+        analyze = resolve_name("qiskit_kraus_series.methods.choice:analyze")
         return analyze(self._blocks, self._hbar, longest)
 
     @cached_property

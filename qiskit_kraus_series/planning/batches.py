@@ -8,7 +8,7 @@ from itertools import product
 import numpy as np
 
 from .. import limits
-from ..synthesis.drawn import DRAWS_PER_SHOT, Drawn
+from ..trotter.drawn import DRAWS_PER_SHOT, Drawn
 from .selection import Selection, count_terms, totals
 from .slots import Cone, Slots
 

@@ -12,13 +12,13 @@ import numpy as np
 from .. import limits
 from ..circuit.lowering import kraus_operators
 from ..exceptions import KrausSeriesError, TooManyTimes
+from ..methods.choice import expand
+from ..methods.dips import usable
+from ..methods.evolution import share_out
 from ..model.blocks import Block
 from ..model.observables import Word
 from ..model.varying.points import Points
 from ..synthesis.channels import expand_channel
-from ..synthesis.choice import expand
-from ..synthesis.dips import usable
-from ..synthesis.evolution import share_out
 from ..synthesis.factors import Expansion
 from ..synthesis.request import Options, Reading, Request
 from ..target.description import TargetDescription

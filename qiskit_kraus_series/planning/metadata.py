@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
+from ..methods.routes import describe
 from ..results.reconstruction import COARSE_STEPS
-from ..synthesis.routes import describe
 from .magnification import magnification_in
 from .slots import Cone, Slots
 

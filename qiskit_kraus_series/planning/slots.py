@@ -12,8 +12,8 @@ import numpy as np
 from ..circuit.flattening import CLASSICAL as CLASSICAL
 from ..circuit.light_cones import LightCones, positions_in_cones
 from ..model.observables import Word, basis_of
-from ..synthesis.drawn import Drawn
 from ..synthesis.factors import Expansion, Factor, Terms
+from ..trotter.drawn import Drawn
 from .program import Program
 
 Cone = tuple[int, ...]

@@ -15,14 +15,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..channels.stepping.generators import Generator
 from ..circuit.flattening import Statement, inner_statements
 from ..exceptions import KrausSeriesError
 from ..model.blocks import Block
 from ..model.observables import Word
-from ..model.structure.local import content_of, layers_of, why_not_local
 from ..model.system import blocks_of
 from ..model.varying.points import Points
+from ..trotter.generators import Generator
+from ..trotter.layers import content_of, layers_of, why_not_local
 from .program import Program
 
 _ROTATIONS = {"rxx", "ryy", "rzz", "rzx", "crx", "cry", "crz", "cp", "xx_plus_yy", "xx_minus_yy"}

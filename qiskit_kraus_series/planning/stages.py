@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from ..methods.choice import choose
+from ..methods.evolution import share_out
+from ..methods.routes import has_route
 from ..model.varying.points import Points
-from ..synthesis.choice import choose
-from ..synthesis.evolution import share_out
 from ..synthesis.request import ALL_POINTS, Reading, Request
-from ..synthesis.routes import has_route
 from ..target.description import TargetDescription
 from .program import Program
 

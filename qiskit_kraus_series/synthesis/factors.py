@@ -20,7 +20,7 @@ from ..channels import pauli
 from ..circuit.sketch import Op, Template
 from ..exceptions import KrausSeriesError
 from ..model.forms import PauliString, bits_of
-from .drawn import Drawn
+from ..trotter.drawn import Drawn
 
 _PAULI_TEMPLATES = [Template((), 1), *(Template((Op(name, (0,)),), 1) for name in "xzy")]
 _ANY_PAULI = Template((Op("h", (0,)), Op("rz", (0,)), Op("h", (0,)), Op("rz", (0,))), 1)

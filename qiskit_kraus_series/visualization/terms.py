@@ -10,9 +10,9 @@ import numpy as np
 
 from ..circuit.evolution import LindbladEvolution
 from ..exceptions import InputError, KrausSeriesError
-from ..synthesis.bounds import truncation_bound
-from ..synthesis.evolution import KrausSeriesEvolution
-from ..synthesis.series import KrausSeries
+from ..methods.bounds import truncation_bound
+from ..methods.evolution import KrausSeriesEvolution
+from ..methods.series import KrausSeries
 from .axes import axes_for
 
 if TYPE_CHECKING:

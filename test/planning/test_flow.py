@@ -15,10 +15,10 @@ from qiskit_kraus_series import (
     LindbladEvolution,
     LindbladSystem,
 )
+from qiskit_kraus_series.methods.choice import choose
 from qiskit_kraus_series.model.system import blocks_of
 from qiskit_kraus_series.model.varying.points import Points
 from qiskit_kraus_series.signed_sums import SignedSum
-from qiskit_kraus_series.synthesis.choice import choose
 from qiskit_kraus_series.synthesis.lowering import stinespring, sz_nagy
 from qiskit_kraus_series.synthesis.request import Request
 from qiskit_kraus_series.synthesis.routes import closed_form

@@ -11,9 +11,9 @@ from typing import NamedTuple
 
 from ...circuit.sketch import Template
 from ...exceptions import KrausSeriesError
-from ...synthesis.drawn import Drawn
 from ...synthesis.factors import Terms
 from ...target.description import TargetDescription
+from ...trotter.drawn import Drawn
 from ..slots import Slot
 
 _STATEVECTOR_QUBITS = 20

@@ -10,12 +10,12 @@ from ... import limits
 from ...channels.choi import Choi, Scattered
 from ...channels.kraus import factor_choi
 from ...channels.operators import Family, as_one_dense
-from ...channels.stepping.order import propagators
 from ...circuit.dense import CHANNELS, DILATIONS, STINESPRING, Channels, Tables
 from ...circuit.sketch import Op, Template
 from ...model.blocks import Block
 from ...model.sites import qubits_for
 from ...model.structure.charge import Numbering
+from ...trotter.order import propagators
 from ..factors import CircuitSize, Dilated, Expansion, Terms
 from ..request import Request
 from .gates import AlikeParts, Lowering

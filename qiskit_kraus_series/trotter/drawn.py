@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..channels.stepping.unraveling import RESET
 from ..circuit.sketch import Template
+from .unraveling import RESET
 
 DRAWS_PER_SHOT = 0.6
 """Stratified draws scatter less than shots, so fewer of them will do for the same precision."""

@@ -12,8 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...model.blocks import Block
-from ...model.varying.points import Points
+from ..model.blocks import Block
+from ..model.varying.points import Points
 from .order import Scheme
 from .patches import Lattice, Patch
 from .probes import Case, Clock, Probes, turns

@@ -14,13 +14,13 @@ from ..model.analysis import SystemAnalysis
 from ..model.blocks import Block, constant_block
 from ..model.relations import measure
 from ..model.varying.points import Points
+from ..synthesis.factors import Expansion
+from ..synthesis.lowering import lowering_for
+from ..synthesis.noise import cost_of_shots, device_error, is_noisy
+from ..synthesis.request import Request
+from ..synthesis.routes.route import Estimate, Route
 from ..target.default import DEFAULT_ESTIMATOR
-from .factors import Expansion
-from .lowering import lowering_for
-from .noise import cost_of_shots, device_error, is_noisy
-from .request import Request
 from .routes import Proposal, describe, propose
-from .routes.route import Estimate, Route
 
 _CLEAR_GAIN = 1.25
 """By how much a later route must beat an exact one."""

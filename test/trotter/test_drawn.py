@@ -25,7 +25,7 @@ from qiskit_kraus_series import (
     models,
     simulate,
 )
-from qiskit_kraus_series.channels.stepping.unraveling import RESET, Unraveling
+from qiskit_kraus_series.trotter.unraveling import RESET, Unraveling
 
 from ..cases import random_lindbladian
 from ..circuits import pauli

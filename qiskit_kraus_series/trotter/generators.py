@@ -11,17 +11,17 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import expm
 
-from ...model.blocks import Block
-from ...model.observables import PAULIS
-from ...model.varying.coefficients import ONE, Coefficient
-from ...model.varying.drive import Drive
-from ...model.varying.expressions import evaluate
-from ...model.varying.points import Points
-from ..driven.pulse_search import PulseSearch
-from ..driven.sampling import values_of
-from ..driven.scan import Scan
-from ..liouvillian import driven_terms
-from ..propagation import integrate
+from ..channels.driven.pulse_search import PulseSearch
+from ..channels.driven.sampling import values_of
+from ..channels.driven.scan import Scan
+from ..channels.liouvillian import driven_terms
+from ..channels.propagation import integrate
+from ..model.blocks import Block
+from ..model.observables import PAULIS
+from ..model.varying.coefficients import ONE, Coefficient
+from ..model.varying.drive import Drive
+from ..model.varying.expressions import evaluate
+from ..model.varying.points import Points
 
 LETTERS = "IXYZ"
 PAULI_MATRICES = np.array([np.eye(2), *(PAULIS[letter] for letter in LETTERS[1:])])

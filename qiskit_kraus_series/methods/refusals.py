@@ -6,19 +6,19 @@ import math
 
 import numpy as np
 
-from ... import limits
-from ...model.blocks import Block
-from ...model.forms import Entries
-from ...model.relations import measure
-from ...model.sites import finest_factors
-from ...model.structure.charge import find_charge, used_levels
-from ...model.structure.commutation import fit
-from ...model.structure.local import why_not_local
-from ..lowering import lowering_for
-from ..request import Request
-from .ising import too_many_neighbors
-from .memory import why_not_memory
-from .steps import why_not_steps
+from .. import limits
+from ..model.blocks import Block
+from ..model.forms import Entries
+from ..model.relations import measure
+from ..model.sites import finest_factors
+from ..model.structure.charge import find_charge, used_levels
+from ..model.structure.commutation import fit
+from ..synthesis.lowering import lowering_for
+from ..synthesis.request import Request
+from ..synthesis.routes.ising import too_many_neighbors
+from ..synthesis.routes.memory import why_not_memory
+from ..trotter.layers import why_not_local
+from ..trotter.route import why_not_steps
 
 _LADDER_LIMIT = (
     f"{2**limits.LADDER_QUBITS:,} levels ({limits.LADDER_QUBITS} qubits) "

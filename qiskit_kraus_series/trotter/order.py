@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...model.blocks import Block
-from ...model.varying.points import Points
-from ...signed_sums import SignedSum
-from ..sectors import Sectors
+from ..channels.sectors import Sectors
+from ..model.blocks import Block
+from ..model.varying.points import Points
+from ..signed_sums import SignedSum
 
 
 def schedule(num_layers: int, steps: int) -> list[tuple[int, int, int]]:

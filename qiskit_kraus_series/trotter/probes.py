@@ -15,8 +15,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import expm
 
-from ...model.varying.points import Points
-from ..propagation import integrate
+from ..channels.propagation import integrate
+from ..model.varying.points import Points
 from .generators import LETTERS, PAULI_MATRICES, Envelope, inside
 from .order import Run, Scheme, schedule
 from .patches import Link, Patch

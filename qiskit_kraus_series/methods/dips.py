@@ -7,8 +7,8 @@ from contextlib import suppress
 from ..exceptions import KrausSeriesError
 from ..model.blocks import Block
 from ..model.varying.sampled_jumps import warn_of_dips
+from ..synthesis.request import Request
 from .choice import expand
-from .request import Request
 from .routes import has_route
 
 

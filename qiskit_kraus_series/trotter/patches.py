@@ -8,11 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...model.blocks import Block, commute
-from ...model.forms import PauliString, PauliSum
-from ...model.structure.local import content_of
-from ...model.varying.points import Points
+from ..model.blocks import Block, commute
+from ..model.forms import PauliString, PauliSum
+from ..model.varying.points import Points
 from .generators import Generator
+from .layers import content_of
 
 _RESOLVED = 1.5 * np.pi
 """The largest phase in one step that is safely short of a resonance at 2π."""

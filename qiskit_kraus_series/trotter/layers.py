@@ -10,11 +10,11 @@ from itertools import chain
 
 import numpy as np
 
-from ... import limits
-from ...labels import shortened
-from ..blocks import Block, commute
-from ..forms import PauliSum, letters_of, support
-from ..terms import LocalTerm, colors
+from .. import limits
+from ..labels import shortened
+from ..model.blocks import Block, commute
+from ..model.forms import PauliSum, letters_of, support
+from ..model.terms import LocalTerm, colors
 
 
 def _groups(supports: Sequence[tuple[int, ...]]) -> dict[tuple[int, ...], list[int]]:

@@ -8,12 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .... import limits
-from ....channels.stepping.estimate import Focus, StepError
-from ....channels.stepping.order import Scheme
-from ....exceptions import KrausSeriesError
-from ...lowering import lowering_for
-from ...noise import (
+from .. import limits
+from ..exceptions import KrausSeriesError
+from ..synthesis.lowering import lowering_for
+from ..synthesis.noise import (
     Exposure,
     cost_of_shots,
     device_error,
@@ -22,7 +20,9 @@ from ...noise import (
     routing_factor,
     with_ancillas,
 )
-from ...request import Request
+from ..synthesis.request import Request
+from .estimate import Focus, StepError
+from .order import Scheme
 from .ways import Layers
 
 _COUNTS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256)

@@ -11,16 +11,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .... import limits
-from ....channels.stepping.generators import Generator
-from ....channels.stepping.order import schedule
-from ....channels.stepping.unraveling import Unraveling
-from ....model.blocks import Block
-from ....model.structure.local import content_of, layers_of
-from ...lowering import lowering_for
-from ...noise import have_ancillas_beside, is_noisy, partners_of
-from ...request import Request
+from .. import limits
+from ..model.blocks import Block
+from ..synthesis.lowering import lowering_for
+from ..synthesis.noise import have_ancillas_beside, is_noisy, partners_of
+from ..synthesis.request import Request
 from .circuits import part_gates
+from .generators import Generator
+from .layers import content_of, layers_of
+from .order import schedule
+from .unraveling import Unraveling
 
 _SPANS = np.lib.stride_tricks.sliding_window_view(np.linspace(0, 1, 8), 2)
 """Shares of a run, over which a site's channel shows what kind it is."""

@@ -6,20 +6,20 @@ from functools import partial
 
 import numpy as np
 
-from .... import limits
-from ....channels.stepping.patches import Lattice
-from ....model.blocks import Block
-from ....model.structure.local import why_not_local
-from ....model.varying.points import Points
-from ...drawn import DRAWS_PER_SHOT
-from ...factors import CircuitSize, Expansion, Unbuilt
-from ...lowering import lowering_for
-from ...noise import is_noisy
-from ...request import Request
-from ..route import Estimate, Route
+from .. import limits
+from ..model.blocks import Block
+from ..model.varying.points import Points
+from ..synthesis.factors import CircuitSize, Expansion, Unbuilt
+from ..synthesis.lowering import lowering_for
+from ..synthesis.noise import is_noisy
+from ..synthesis.request import Request
+from ..synthesis.routes.route import Estimate, Route
 from .circuits import build_steps
 from .counts import choose_counts, exposure_of, target_error
+from .drawn import DRAWS_PER_SHOT
 from .draws import build_drawn
+from .layers import why_not_local
+from .patches import Lattice
 from .ways import Layers, Way, lay_out, sensitivity
 
 _FEW_STEPS = 4

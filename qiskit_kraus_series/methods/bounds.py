@@ -14,8 +14,8 @@ from ..model.numbers import read_count, read_real
 from ..model.structure.commutation import fit
 from ..model.system import LindbladSystem, blocks_of, memories_of, read_system
 from ..model.varying.points import Points
+from ..synthesis.request import Options, Request
 from .choice import choose
-from .request import Options, Request
 
 
 def truncation_bound(system: LindbladSystem, time: float, order: int) -> float:

@@ -21,7 +21,7 @@ from qiskit_kraus_series import (
     models,
     simulate,
 )
-from qiskit_kraus_series.channels.stepping.probes import Probes
+from qiskit_kraus_series.trotter.probes import Probes
 
 from ..circuits import pauli, run
 from ..spins import as_qobj, sites, solved

@@ -15,7 +15,7 @@ from qiskit.quantum_info import Kraus, Operator
 from .. import limits
 from ..circuit.sketch import Template
 from ..exceptions import KrausSeriesError
-from .factors import Expansion, multiply_out
+from ..synthesis.factors import Expansion, multiply_out
 from .routes import describe
 
 

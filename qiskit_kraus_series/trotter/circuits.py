@@ -11,18 +11,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ....channels.stepping.order import Run, intervals, schedule
-from ....circuit.sketch import Op, Template
-from ....model.blocks import Block
-from ....model.structure.local import content_of
-from ....signed_sums import SignedSum
-from ...factors import Dilated, Expansion, Terms
-from ...lowering import lowering_for
-from ...lowering.gates import AlikeParts
-from ...request import Request
-from ..general import GENERAL
-from ..pauli import PAULI
-from ..shift import SHIFT
+from ..circuit.sketch import Op, Template
+from ..model.blocks import Block
+from ..signed_sums import SignedSum
+from ..synthesis.factors import Dilated, Expansion, Terms
+from ..synthesis.lowering import lowering_for
+from ..synthesis.lowering.gates import AlikeParts
+from ..synthesis.request import Request
+from ..synthesis.routes.general import GENERAL
+from ..synthesis.routes.pauli import PAULI
+from ..synthesis.routes.shift import SHIFT
+from .layers import content_of
+from .order import Run, intervals, schedule
 
 _SMALL_QUBITS = 20
 """Up to here a simulator is spared: all parts share their ancillas."""

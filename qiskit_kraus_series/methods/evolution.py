@@ -15,10 +15,10 @@ from ..model.blocks import Block
 from ..model.numbers import read_choice, read_count, read_real, without_operators
 from ..model.system import LindbladSystem, blocks_of
 from ..model.varying.points import Points
+from ..synthesis.request import Options, Request
 from ..target.description import TargetDescription
 from .choice import expand
 from .dips import usable
-from .request import Options, Request
 from .series import KrausSeries
 
 _ANY_SIMULATOR = TargetDescription(is_sampler=False)

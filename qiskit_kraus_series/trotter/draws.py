@@ -7,16 +7,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ....channels.stepping.generators import Generator
-from ....channels.stepping.order import Scheme, schedule
-from ....channels.stepping.unraveling import RESET, Unraveling
-from ....circuit.sketch import DRAWN_RESET, DRAWN_RZ, DRAWN_U, Op, Template
-from ....model.blocks import Block
-from ....model.structure.local import content_of
-from ...drawn import Chances, Drawn, DrawnCircuit
-from ...factors import Expansion
-from ...request import Request
+from ..circuit.sketch import DRAWN_RESET, DRAWN_RZ, DRAWN_U, Op, Template
+from ..model.blocks import Block
+from ..synthesis.factors import Expansion
+from ..synthesis.request import Request
 from .circuits import Piece, Visits, in_a_row
+from .drawn import Chances, Drawn, DrawnCircuit
+from .generators import Generator
+from .layers import content_of
+from .order import Scheme, schedule
+from .unraveling import RESET, Unraveling
 from .ways import Layers
 
 _TOLERANCE = 1e-10

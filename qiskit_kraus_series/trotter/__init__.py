@@ -1,0 +1,1 @@
+"""Trotter steps for local systems: layers, sampled jumps, circuits and the Trotter error."""
