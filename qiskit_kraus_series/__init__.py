@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from .circuit.evolution import LindbladEvolution
     from .circuit.subtract_gate import SubtractGate
     from .correlations import correlation
+    from .device.transpiler.passes import DecomposeDiagonalGates, DecomposeSubtractGates
     from .exceptions import KrausSeriesError
     from .execution.job import KrausSeriesJob
     from .methods.bounds import estimate_order, truncation_bound
@@ -25,7 +26,6 @@ if TYPE_CHECKING:
     from .simulation import simulate
     from .spectra import Spectrum, spectrum
     from .trajectory import Trajectory
-    from .transpiler.passes import DecomposeDiagonalGates, DecomposeSubtractGates
 
 __version__ = "0.1.0"
 
@@ -79,8 +79,8 @@ _HOMES = {
     "SystemAnalysis": ".model.analysis",
     "LindbladSystem": ".model.system",
     "Trajectory": ".trajectory",
-    "DecomposeDiagonalGates": ".transpiler.passes",
-    "DecomposeSubtractGates": ".transpiler.passes",
+    "DecomposeDiagonalGates": ".device.transpiler.passes",
+    "DecomposeSubtractGates": ".device.transpiler.passes",
 }
 
 sys.meta_path.append(ReleasedModuleFinder())

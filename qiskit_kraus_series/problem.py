@@ -17,6 +17,7 @@ from . import limits
 from .circuit.exact_gates import each_by_matrix
 from .circuit.occupation import linked_entries, occupied_entries
 from .circuit.state_preparation import checked_circuit, label_circuit, purified_circuit, read_label
+from .device.target.default import DEFAULT_ESTIMATOR
 from .exceptions import KrausSeriesError
 from .methods.choice import choose, expected_error
 from .methods.evolution import KrausSeriesEvolution
@@ -29,7 +30,6 @@ from .model.structure.reach import MOST_LEVELS, Encoding, encode, encode_words, 
 from .model.system import LindbladSystem, blocks_of, system_of
 from .synthesis.request import Request
 from .synthesis.routes.route import Estimate
-from .target.default import DEFAULT_ESTIMATOR
 from .trotter.route import why_not_steps
 
 _OCCUPIED = 1e-14

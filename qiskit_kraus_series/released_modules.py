@@ -61,9 +61,9 @@ _TODAY = {
     "systems.varying.functions": "model.varying.functions",
     "systems.varying.quantities": "model.varying.quantities",
     "trajectory": "trajectory",
-    "transpiler.passes": "transpiler.passes",
-    "transpiler.plugins": "transpiler.plugins",
-    "transpiler.stage": "transpiler.stage",
+    "transpiler.passes": "device.transpiler.passes",
+    "transpiler.plugins": "device.transpiler.plugins",
+    "transpiler.stage": "device.transpiler.stage",
 }
 """For every released module that defined a public name or a class within a pickle, its heir."""
 

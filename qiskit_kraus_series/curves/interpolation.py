@@ -14,6 +14,8 @@ from scipy import sparse
 from .. import limits
 from ..circuit.evolution import LindbladEvolution
 from ..circuit.flattening import flatten
+from ..device.target.default import DEFAULT_ESTIMATOR
+from ..device.target.description import TargetDescription
 from ..exceptions import InputError, KrausSeriesError
 from ..labels import shortened
 from ..methods.choice import choose
@@ -25,8 +27,6 @@ from ..model.varying.points import Points
 from ..primitives.estimator import KrausSeriesEstimator
 from ..signed_sums import Kronecker, Weights, magnification, shared_needs
 from ..synthesis.request import Reading, Request
-from ..target.default import DEFAULT_ESTIMATOR
-from ..target.description import TargetDescription
 from .bandwidth import Bandwidth
 from .entries import Readout
 from .nodes import bases, fewest_shots, pivots

@@ -21,8 +21,8 @@ from qiskit.transpiler.passes import HighLevelSynthesis
 
 from ..circuit.diagonal_gates import DiagonalPhaseGate
 from ..circuit.flattening import Statement, as_circuit, flatten, inner_statements
+from ..device.target.description import Instructions
 from ..exceptions import InputError
-from ..target.description import Instructions
 from .knobs.table import Knobs
 from .rules import Rule, shift_rule
 

@@ -14,6 +14,8 @@ from qiskit.primitives import BindingsArray, EstimatorPub
 from scipy import sparse
 
 from .. import limits
+from ..device.target.default import DEFAULT_ESTIMATOR
+from ..device.target.description import TargetDescription
 from ..exceptions import InputError
 from ..methods.choice import choose
 from ..model.blocks import Block
@@ -23,8 +25,6 @@ from ..planning.pubs.sizes import check_size
 from ..planning.pubs.weighing import Weighing, WeightedPub
 from ..synthesis.lowering import lowering_for
 from ..synthesis.request import Request
-from ..target.default import DEFAULT_ESTIMATOR
-from ..target.description import TargetDescription
 from .moves import WAYS_TO_DIGITS, Aim
 from .rewriting import Rewriting
 from .rules import Bias

@@ -9,9 +9,9 @@ from qiskit import QuantumCircuit
 
 from ..circuit.flattening import Statement
 from ..circuit.light_cones import LightCones
+from ..device.target.description import Instructions
 from ..model.observables import Word
 from ..planning.program import Program
-from ..target.description import Instructions
 from .equations import Equation
 from .evolutions import Evolution, rewritten
 from .gates import Gates, parameters_of, without_phase

@@ -9,6 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..channels.operators import SeriesTooLong
+from ..device.target.default import DEFAULT_ESTIMATOR
 from ..exceptions import KrausSeriesError, TooManyTimes
 from ..model.analysis import SystemAnalysis
 from ..model.blocks import Block, constant_block
@@ -19,7 +20,6 @@ from ..synthesis.lowering import lowering_for
 from ..synthesis.noise import cost_of_shots, device_error, is_noisy
 from ..synthesis.request import Request
 from ..synthesis.routes.route import Estimate, Route
-from ..target.default import DEFAULT_ESTIMATOR
 from .routes import Proposal, describe, propose
 
 _CLEAR_GAIN = 1.25

@@ -9,6 +9,7 @@ import numpy as np
 
 from .. import limits
 from ..circuit.evolution import LindbladEvolution, check_direction
+from ..device.target.description import TargetDescription
 from ..exceptions import InputError
 from ..model.analysis import DEFAULT_TOLERANCE
 from ..model.blocks import Block
@@ -16,7 +17,6 @@ from ..model.numbers import read_choice, read_count, read_real, without_operator
 from ..model.system import LindbladSystem, blocks_of
 from ..model.varying.points import Points
 from ..synthesis.request import Options, Request
-from ..target.description import TargetDescription
 from .choice import expand
 from .dips import usable
 from .series import KrausSeries

@@ -8,9 +8,9 @@ from typing import Any
 
 from qiskit.providers import BackendV2
 
+from ..device.target.compiler import Compiler
+from ..device.target.description import TargetDescription
 from ..synthesis.factors import Expansion
-from ..target.compiler import Compiler
-from ..target.description import TargetDescription
 from .circuits.assembly import Assembler
 from .program import Program
 

@@ -11,6 +11,7 @@ import numpy as np
 
 from .. import limits
 from ..circuit.lowering import kraus_operators
+from ..device.target.description import TargetDescription
 from ..exceptions import KrausSeriesError, TooManyTimes
 from ..methods.choice import expand
 from ..methods.dips import usable
@@ -21,7 +22,6 @@ from ..model.varying.points import Points
 from ..synthesis.channels import expand_channel
 from ..synthesis.factors import Expansion
 from ..synthesis.request import Options, Reading, Request
-from ..target.description import TargetDescription
 from .cache import Cache
 from .magnification import magnification_in, magnifies
 from .slots import Place, Slots

@@ -13,13 +13,13 @@ from collections.abc import Sequence
 import numpy as np
 
 from .. import limits
+from ..device.target.description import TargetDescription
 from ..exceptions import KrausSeriesError, TooManyTimes
 from ..model.observables import Word
 from ..synthesis.factors import Expansion, Factor, PauliNoise, Terms, Unbuilt
 from ..synthesis.lowering import lowering_for
 from ..synthesis.noise import cost_of_shots, dense_exposure, device_error, is_noisy, local_exposure
 from ..synthesis.request import Request
-from ..target.description import TargetDescription
 from .channels import Channels
 from .selection import count_terms, group_cones, totals
 from .slots import CLASSICAL, Cone, Place, Slots

@@ -11,14 +11,14 @@ import numpy as np
 from .. import limits
 from ..circuit.dense import count_numbers
 from ..circuit.lowering import TRANSPILER_LOCK
+from ..device.target.description import TargetDescription
 from ..exceptions import KrausSeriesError, TooManyTimes
-from ..packing.draft import Draft
 from ..results.plan import KrausSeriesPlan
 from ..results.records import Pub
-from ..target.description import TargetDescription
 from .cache import Cache
 from .channels import Channels
 from .dilation import choose_dilations
+from .packing.draft import Draft
 from .pubs.base import Context, PlannedStage, PubInput
 from .pubs.device_error import warn_of_noise
 from .slots import Slots

@@ -21,13 +21,13 @@ from ..circuit.flattening import (
     inner_statements,
 )
 from ..circuit.lowering import NOISE_INSTRUCTIONS
+from ..device.target.description import TargetDescription
 from ..exceptions import InputError
 from ..model.memory.checks import warn_of_fresh_baths
 from ..model.numbers import read_reals, read_times
 from ..model.system import depends_on_time, memories_of
 from ..model.varying.expressions import evaluate
 from ..model.varying.points import Points
-from ..target.description import TargetDescription
 
 
 class Past(NamedTuple):

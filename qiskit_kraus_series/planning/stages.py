@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from ..device.target.description import TargetDescription
 from ..methods.choice import choose
 from ..methods.evolution import share_out
 from ..methods.routes import has_route
 from ..model.varying.points import Points
 from ..synthesis.request import ALL_POINTS, Reading, Request
-from ..target.description import TargetDescription
 from .program import Program
 
 _NUMBERS = 2**25

@@ -13,6 +13,7 @@ from qiskit.primitives import BaseSamplerV2, PrimitiveResult
 from qiskit.providers import BackendV2
 from qiskit.transpiler import PassManager
 
+from ..device.target.description import TargetDescription
 from ..exceptions import InputError
 from ..execution.adapters import Adapter, DefaultAdapter, adapter_for
 from ..execution.adapters.base import describe_primitive, packages_of
@@ -23,7 +24,6 @@ from ..planning.cache import Cache
 from ..planning.planner import Planner
 from ..planning.pubs.base import PubInput
 from ..results.plan import KrausSeriesPlan, as_result_list
-from ..target.description import TargetDescription
 
 
 @dataclass(frozen=True, kw_only=True)

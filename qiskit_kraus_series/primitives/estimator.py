@@ -12,6 +12,8 @@ import numpy as np
 from qiskit.primitives import BaseEstimatorV2, BaseSamplerV2
 from qiskit.transpiler import PassManager
 
+from ..device.target.default import DEFAULT_ESTIMATOR, PORTABLE_ESTIMATOR
+from ..device.target.description import TargetDescription
 from ..exceptions import InputError, KrausSeriesError
 from ..execution.adapters import Adapter
 from ..execution.job import KrausSeriesJob
@@ -23,8 +25,6 @@ from ..planning.pubs.expectations import EstimatorInput
 from ..results.plan import KrausSeriesPlan
 from ..synthesis.noise import is_noisy
 from ..synthesis.request import Reading, Request
-from ..target.default import DEFAULT_ESTIMATOR, PORTABLE_ESTIMATOR
-from ..target.description import TargetDescription
 from .base import Arguments, Wrapper, way_to_wrap
 
 

@@ -11,11 +11,11 @@ import numpy as np
 from ..channels.choi import Scattered
 from ..channels.operators import Family, SeriesTooLong
 from ..channels.truncation import dropped_probability, prune, prune_signed
+from ..device.target.default import DEFAULT_ESTIMATOR
 from ..exceptions import KrausSeriesError
 from ..model.analysis import DEFAULT_TOLERANCE
 from ..model.blocks import Block
 from ..model.numbers import EPS
-from ..target.default import DEFAULT_ESTIMATOR
 from .factors import Dilated, Expansion, Terms, Unbuilt
 from .lowering import lowering_for, sz_nagy
 from .request import Request

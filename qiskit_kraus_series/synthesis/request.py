@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 
 from ..circuit.sketch import Sketch
+from ..device.target.default import PORTABLE_ESTIMATOR
+from ..device.target.description import TargetDescription
 from ..exceptions import KrausSeriesError
 from ..model.analysis import DEFAULT_TOLERANCE
 from ..model.varying.points import Points
-from ..target.default import PORTABLE_ESTIMATOR
-from ..target.description import TargetDescription
 
 ALL_POINTS = "all points"
 """In a request's ``memory``, the points of all the stages, for a route that solves them at once."""

@@ -18,7 +18,7 @@ from qiskit_kraus_series import KrausSeriesEstimator, LindbladSystem, models
 from qiskit_kraus_series.execution.adapters.backend import BackendAdapter
 from qiskit_kraus_series.planning.pubs import device_error
 
-from ..forecast.devices import evolved
+from ..device.forecast.devices import evolved
 from ..spins import sites
 from .expert import rms
 from .scheduled import ScheduledSampler

@@ -19,7 +19,7 @@ from qiskit_kraus_series import (
     models,
     simulate,
 )
-from qiskit_kraus_series.target.device import DEAD
+from qiskit_kraus_series.device.target.device import DEAD
 
 from ..cases import BEYOND, oscillator, random_lindbladian
 from ..spins import random_ising, sites, solved

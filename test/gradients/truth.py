@@ -7,9 +7,9 @@ from qiskit.quantum_info import DensityMatrix, SparsePauliOp, SuperOp
 from scipy.integrate import solve_ivp
 
 from qiskit_kraus_series import KrausSeriesEstimator, LindbladEvolution, LindbladSystem
+from qiskit_kraus_series.device.target.default import DEFAULT_ESTIMATOR
 from qiskit_kraus_series.gradients.pubs import gradient_input
 from qiskit_kraus_series.planning.pubs.expectations import EstimatorInput
-from qiskit_kraus_series.target.default import DEFAULT_ESTIMATOR
 
 from ..oracle import channel, dense, liouvillian, operators_of
 

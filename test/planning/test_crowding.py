@@ -13,9 +13,9 @@ from qiskit_ibm_runtime import SamplerV2 as RuntimeSampler
 from qiskit_kraus_series import KrausSeriesEstimator, LindbladEvolution, LindbladSystem, models
 
 from ..baths import ONE_EXPONENT
+from ..device.transpiler.devices import chain, evolving, fake, planned, qubits_of
 from ..oracle import final_state
 from ..spins import sites
-from ..transpiler.devices import chain, evolving, fake, planned, qubits_of
 
 
 def with_baths(size):

@@ -16,9 +16,9 @@ from qiskit_kraus_series import (
 )
 
 from ..circuits import pauli
+from ..device.transpiler.devices import fake
 from ..oracle import lowering
 from ..spins import sites
-from ..transpiler.devices import fake
 
 FEW_DRAWS = pytest.mark.filterwarnings("ignore:Only .* draws", "ignore:.*mostly noise")
 

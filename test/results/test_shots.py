@@ -20,7 +20,7 @@ from qiskit_kraus_series import (
     LindbladSystem,
     simulate,
 )
-from qiskit_kraus_series.packing.jobs import choose_shot_counts
+from qiskit_kraus_series.planning.packing.jobs import choose_shot_counts
 
 from ..cases import BEYOND, CLOSED_FORM, OSCILLATOR, series_of
 from ..circuits import NUMBER, UNIFORM, equal_shots_cost, oscillator_circuit, oscillator_value, run

@@ -13,12 +13,12 @@ from qiskit.primitives import DataBin, PrimitiveResult, PubResult
 from qiskit.providers import BackendV2
 
 from ... import limits
+from ...device.target.default import LOCAL_JOB_SHOTS
+from ...device.target.description import Instructions, JobRules, TargetDescription
 from ...exceptions import KrausSeriesError
 from ...model.varying.spans import warn_caller
 from ...results.plan import active_qubits
 from ...results.records import Pub
-from ...target.default import LOCAL_JOB_SHOTS
-from ...target.description import Instructions, JobRules, TargetDescription
 from .base import LocalAdapter, numeric_option, with_own_options
 
 

@@ -5,8 +5,8 @@ from __future__ import annotations
 import math
 from typing import Any
 
+from ...device.target.description import Instructions, JobRules, TargetDescription
 from ...results.plan import KrausSeriesPlan
-from ...target.description import Instructions, JobRules, TargetDescription
 from .aer import check_width, is_simulated, is_stock
 from .base import Adapter, numeric_option, with_own_options
 

@@ -9,9 +9,9 @@ from typing import Any
 from qiskit.primitives import BaseSamplerV2, PrimitiveResult
 from qiskit.providers import BackendV2
 
+from ...device.target.description import TargetDescription
 from ...results.plan import KrausSeriesPlan
 from ...results.records import Pub
-from ...target.description import TargetDescription
 
 
 class Adapter:

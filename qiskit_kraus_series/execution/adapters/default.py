@@ -11,11 +11,11 @@ from qiskit.primitives import PrimitiveResult
 
 from ... import limits
 from ...circuit.dense import count_numbers
+from ...device.target.default import DEFAULT_ESTIMATOR, DEFAULT_SAMPLER, PORTABLE_ESTIMATOR
 from ...results.records import Pub
 from ...simulator.estimator import estimate, estimation_work
 from ...simulator.sampler import sample, sampling_work
 from ...simulator.work import PER_SECOND, Watch
-from ...target.default import DEFAULT_ESTIMATOR, DEFAULT_SAMPLER, PORTABLE_ESTIMATOR
 from .base import LocalAdapter
 
 _QUICK_TRIAL_WORK = PER_SECOND

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from qiskit.primitives import PrimitiveResult, StatevectorEstimator, StatevectorSampler
 
+from ...device.target.default import LOCAL_JOB_SHOTS
+from ...device.target.description import Instructions, JobRules, TargetDescription
 from ...results.records import TAG, Pub
-from ...target.default import LOCAL_JOB_SHOTS
-from ...target.description import Instructions, JobRules, TargetDescription
 from .base import LocalAdapter
 
 

@@ -9,10 +9,10 @@ import uuid
 from dataclasses import replace
 from typing import Any
 
-from ...packing.pricing import shots_for
+from ...device.target.description import TargetDescription
+from ...planning.packing.pricing import shots_for
 from ...results.plan import KrausSeriesPlan
 from ...results.records import TAG, Pub
-from ...target.description import TargetDescription
 from .backend import BackendAdapter
 from .base import numeric_option, with_own_options
 from .runtime_checks import check_plan, is_client_side

@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import replace
 from typing import Any
 
-from ...target.description import Instructions, JobRules, TargetDescription
+from ...device.target.description import Instructions, JobRules, TargetDescription
 from .base import Adapter
 
 

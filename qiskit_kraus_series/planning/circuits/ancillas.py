@@ -10,9 +10,9 @@ from itertools import count
 from typing import NamedTuple
 
 from ...circuit.sketch import Template
+from ...device.target.description import TargetDescription
 from ...exceptions import KrausSeriesError
 from ...synthesis.factors import Terms
-from ...target.description import TargetDescription
 from ...trotter.drawn import Drawn
 from ..slots import Slot
 

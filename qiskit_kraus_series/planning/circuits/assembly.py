@@ -17,12 +17,12 @@ from ...circuit.decompositions.filters import fold_filters
 from ...circuit.flattening import Writer
 from ...circuit.lowering import may_be_misbound
 from ...circuit.sketch import Template
+from ...device.target.description import TargetDescription
+from ...device.transpiler.amplification import amplify
+from ...device.transpiler.borrowing import spare_qubits
 from ...model.observables import Word
-from ...packing.marked import MarkedCircuit
 from ...results.records import REGISTER
-from ...target.description import TargetDescription
-from ...transpiler.amplification import amplify
-from ...transpiler.borrowing import spare_qubits
+from ..packing.marked import MarkedCircuit
 from ..program import Program
 from ..slots import Slot
 from .ancillas import adapted_to_target, arrange

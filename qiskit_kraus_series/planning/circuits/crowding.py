@@ -17,8 +17,8 @@ import numpy as np
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import connected_components, maximum_bipartite_matching
 
-from ...target.description import TargetDescription
-from ...target.device import DEAD, Device
+from ...device.target.description import TargetDescription
+from ...device.target.device import DEAD, Device
 from ..slots import Cone, Slots
 from .ancillas import count_ancillas
 

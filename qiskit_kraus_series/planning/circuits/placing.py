@@ -12,14 +12,14 @@ from qiskit.circuit import CONTROL_FLOW_OP_NAMES, Parameter
 from qiskit.transpiler import TransformationPass, TranspilerError
 
 from ...circuit.lowering import lower, may_be_misbound
+from ...device.placement.checks import dead_gates, dead_links
+from ...device.placement.managers import active, chosen_layout, leaves_layout_open, run_placed
+from ...device.target.description import TargetDescription
+from ...device.target.device import DEAD, Device
+from ...device.transpiler.fractional import OpenUnboundGates, unbound_rzz, with_rzz_in_range
+from ...device.transpiler.resets import with_best_resets
 from ...exceptions import KrausSeriesError
 from ...model.varying.spans import warn_caller
-from ...target.description import TargetDescription
-from ...target.device import DEAD, Device
-from ...transpiler.fractional import OpenUnboundGates, unbound_rzz, with_rzz_in_range
-from ...transpiler.placement.checks import dead_gates, dead_links
-from ...transpiler.placement.managers import active, chosen_layout, leaves_layout_open, run_placed
-from ...transpiler.resets import with_best_resets
 
 
 class Placer:

@@ -6,13 +6,13 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from ...forecast.bias import Bias
+from ...device.forecast.bias import Bias
+from ...device.target.description import TargetDescription
 from ...model.observables import Word
-from ...packing.draft import Draft
 from ...results.records import PubRecord
 from ...synthesis.request import Reading
-from ...target.description import TargetDescription
 from ..cache import Cache
+from ..packing.draft import Draft
 from ..program import Program
 from ..slots import Slots
 

@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 from qiskit.quantum_info import SparsePauliOp
 
-from ...forecast.bias import Bias, expected_bias
-from ...forecast.sources import Source
-from ...forecast.sums import Entries, Sum
+from ...device.forecast.bias import Bias, expected_bias
+from ...device.forecast.sources import Source
+from ...device.forecast.sums import Entries, Sum
+from ...device.target.description import TargetDescription
 from ...model.observables import Observable, from_sparse, moved, projectors_of, to_sparse
 from ...model.varying.spans import warn_caller
 from ...results.records import EstimatorTally, SamplerTally
-from ...target.description import TargetDescription
 from ..slots import Slots
 from .base import Context, PlannedStage
 

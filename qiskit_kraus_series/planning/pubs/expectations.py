@@ -10,15 +10,15 @@ from typing import Any
 import numpy as np
 from qiskit.primitives import BindingsArray, EstimatorPub, ObservablesArray
 
+from ...device.forecast.bias import Bias
+from ...device.target.description import TargetDescription
 from ...exceptions import InputError
-from ...forecast.bias import Bias
 from ...model.numbers import read_real, without_operators
 from ...model.observables import Observable, Word, moved, projectors_of, to_sparse
 from ...results.records import Expectations, Forwarded, PubRecord, Stage
 from ...results.rows import positions_by_value
 from ...signed_sums import SignedSum
 from ...synthesis.request import Reading
-from ...target.description import TargetDescription
 from ..batches import draw_in_batches, has_drawn_circuits
 from ..circuits.crowding import Crowd, form_crowds
 from ..metadata import describe_stage, merge_metadata

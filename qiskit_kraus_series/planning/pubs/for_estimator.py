@@ -13,13 +13,13 @@ from qiskit.primitives import ObservablesArray
 from qiskit.quantum_info import SparseObservable
 
 from ... import signed_sums
+from ...device.target.description import Instructions
 from ...model.observables import Observable, Word, moved, projectors_of, to_sparse
-from ...packing.draft import Demand
-from ...packing.marked import MarkedCircuit
 from ...results.records import EstimatorTally
-from ...target.description import Instructions
 from ..circuits.assembly import Blueprint, Built
 from ..circuits.fanout import Sweep, fan_out
+from ..packing.draft import Demand
+from ..packing.marked import MarkedCircuit
 from ..selection import Selection
 from ..slots import Cone, Slots
 from .base import Context

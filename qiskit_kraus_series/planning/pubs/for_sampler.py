@@ -9,11 +9,11 @@ import numpy as np
 from ... import signed_sums
 from ...circuit.sketch import Template
 from ...model.observables import PROJECTORS, Observable, basis_of, commuting_groups, projectors_of
-from ...packing.draft import Demand
 from ...results.records import SamplerTally
 from ...synthesis.factors import Terms
 from ..circuits.assembly import Blueprint, Measurement
 from ..circuits.fanout import fan_out
+from ..packing.draft import Demand
 from ..selection import Selection
 from ..slots import Slots
 from .base import Context

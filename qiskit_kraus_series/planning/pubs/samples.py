@@ -8,20 +8,20 @@ from typing import Any
 import numpy as np
 from qiskit.primitives import SamplerPub
 
+from ...device.forecast.bias import Bias
+from ...device.forecast.sums import Entries
+from ...device.target.description import TargetDescription
 from ...exceptions import InputError, KrausSeriesError
-from ...forecast.bias import Bias
-from ...forecast.sums import Entries
 from ...model.numbers import without_operators
 from ...model.observables import Word
-from ...packing.draft import Demand
 from ...results.lookup import Results
 from ...results.reconstruction import passing
 from ...results.records import REGISTER, Forwarded, PubRecord, Samples
 from ...synthesis.request import Reading
-from ...target.description import TargetDescription
 from ..circuits.assembly import Blueprint, Measurement
 from ..circuits.fanout import fan_out
 from ..metadata import describe_stage, merge_metadata
+from ..packing.draft import Demand
 from ..program import Program
 from ..selection import sample, totals
 from ..slots import CLASSICAL, Slots

@@ -5,8 +5,8 @@ from __future__ import annotations
 from typing import Any
 
 from ... import limits
+from ...device.target.description import TargetDescription
 from ...exceptions import InputError, KrausSeriesError
-from ...target.description import TargetDescription
 
 _COPIES = 4
 """The numbers that a plan and its result hold for each expectation value."""

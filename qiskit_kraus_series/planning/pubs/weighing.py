@@ -9,10 +9,10 @@ import numpy as np
 from qiskit.primitives import EstimatorPub
 from scipy import sparse
 
+from ...device.target.description import TargetDescription
 from ...results.outputs import squared_norms, to_record
 from ...results.records import Outputs, Stage, Tally
 from ...signed_sums import Kronecker, Weights, magnification, shared_needs
-from ...target.description import TargetDescription
 from ..metadata import MAGNIFICATION
 from .sizes import check_precision
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from ...circuit.dense import DENSE_INSTRUCTIONS
-from ...target.description import TargetDescription
+from ...device.target.description import TargetDescription
 from .gates import Lowering
 from .whole import WholeLowering
 

@@ -1,0 +1,1 @@
+"""What runs the circuits: the target, placement on it, the transpiler and the forecast of noise."""

@@ -1,0 +1,140 @@
+"""What a circuit asks of its qubits, and the errors that this costs on those of a device."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import combinations
+
+import numpy as np
+from qiskit.converters import circuit_to_dag
+from qiskit.dagcircuit import DAGCircuit
+from scipy.sparse.csgraph import connected_components
+
+from ..target.device import DEAD, Device
+
+_NATIVE_GATES = {"cx": 1, "cy": 1, "cz": 1, "ecr": 1, "swap": 3, "unitary": 3}
+"""The two-qubit gates that one becomes; 2 for any other."""
+_TURNS_PER_GATE = 2
+"""About the ``sx`` pulses on a qubit for each of its two-qubit gates."""
+_UNREAD = 0.25
+"""A qubit that is never read must still start in 0, which fails more where readout does."""
+_IDLE_READINGS = 0.1
+"""A qubit without gates may still be observed, but has the last choice."""
+_LEAST_ERROR = 1e-6
+"""So that gates are counted on a device without a calibration too."""
+
+
+@dataclass(frozen=True, eq=False)
+class Demand:
+    """Two-qubit ``gates`` by (qubit, qubit), and by qubit the measurements and resets.
+
+    ``seconds`` is about how long the circuit takes.
+    """
+
+    gates: np.ndarray
+    readings: np.ndarray
+    seconds: float
+
+    @classmethod
+    def of(cls, dag: DAGCircuit, device: Device) -> Demand:
+        size = dag.num_qubits()
+        gates, readings, clocks = np.zeros((size, size)), np.zeros(size), np.zeros(size)
+        is_active = np.zeros(size, dtype=bool)
+        gate_seconds = device.gate.seconds + _TURNS_PER_GATE * device.typical("sx").seconds
+        reset_seconds = device.typical("reset").seconds
+        for name, qubits in _operations(dag, range(size)):
+            is_active[qubits[0]] = True
+            if name.startswith(("measure", "reset")):
+                readings[qubits[0]] += 1
+            if name.startswith("reset"):
+                clocks[qubits[0]] += reset_seconds
+            for a, b in combinations(qubits, 2):
+                count = _NATIVE_GATES.get(name, 2)
+                gates[a, b] = gates[b, a] = gates[a, b] + count
+                clocks[a] = clocks[b] = max(clocks[a], clocks[b]) + count * gate_seconds
+        # An Estimator's circuit does not show its measurements.
+        unseen = _UNREAD if "measure" in dag.count_ops() else 1
+        least = np.where(is_active | gates.any(axis=0), unseen, _IDLE_READINGS)
+        return cls(gates, np.maximum(readings, least), float(clocks.max(initial=0)))
+
+    @property
+    def size(self) -> int:
+        return len(self.readings)
+
+    @cached_property
+    def links(self) -> np.ndarray:
+        return self.gates > 0
+
+    @property
+    def is_active(self) -> np.ndarray:
+        return self.readings > _IDLE_READINGS
+
+    def among(self, qubits: np.ndarray) -> Demand:
+        return Demand(self.gates[np.ix_(qubits, qubits)], self.readings[qubits], self.seconds)
+
+
+def _operations(dag: DAGCircuit, outer: Sequence[int]) -> Iterator[tuple[str, list[int]]]:
+    """Names and qubits, within control flow too."""
+    index = dict(zip(dag.qubits, outer))
+    for node in dag.topological_op_nodes():
+        qubits = [index[qubit] for qubit in node.qargs]
+        if node.is_control_flow():
+            for block in node.op.blocks:
+                yield from _operations(circuit_to_dag(block), qubits)
+        elif qubits and node.name not in ("barrier", "delay"):
+            yield node.name, qubits
+
+
+@dataclass(frozen=True, eq=False)
+class Costs:
+    """A placement's cost is about the number of errors that a shot suffers.
+
+    ``sites`` has that of each of the circuit's qubits on each of the device's, and ``couplers``
+    that of one gate by (qubit, qubit): infinite without a live coupler.
+    """
+
+    demand: Demand
+    sites: np.ndarray
+    couplers: np.ndarray
+
+    @classmethod
+    def of(cls, demand: Demand, device: Device) -> Costs:
+        errors = device.coupler_errors
+        couplers = np.where(errors < DEAD, _faults(errors) + _LEAST_ERROR, np.inf)
+        rates = 1 / device.lifetimes
+        # The infidelity of waiting, averaged over states.
+        waiting = demand.seconds * (rates[:, 0] / 6 + rates[:, 1] / 3)
+        turns = _TURNS_PER_GATE * (1 + demand.gates.sum(axis=0))
+        sites = (
+            np.outer(demand.readings, _by_qubit(device, "measure"))
+            + np.outer(turns, _by_qubit(device, "sx"))
+            + np.outer(demand.is_active, waiting)
+        )
+        return cls(demand, sites, couplers)
+
+    @cached_property
+    def live(self) -> np.ndarray:
+        return np.isfinite(self.couplers)
+
+    def total(self, layout: np.ndarray) -> float:
+        """With qubit q on ``layout[q]``. Infinite if a gate has no live coupler."""
+        first, second = np.nonzero(np.triu(self.demand.links))
+        gates = self.demand.gates[first, second] @ self.couplers[layout[first], layout[second]]
+        return float(gates + self.sites[np.arange(len(layout)), layout].sum())
+
+
+def _faults(errors: np.ndarray) -> np.ndarray:
+    return -np.log1p(-np.minimum(errors, 0.99))
+
+
+def _by_qubit(device: Device, name: str) -> np.ndarray:
+    errors = [device.calibration(name, (qubit,)).error for qubit in range(device.num_qubits)]
+    return _faults(np.array(errors))
+
+
+def components(links: np.ndarray) -> list[np.ndarray]:
+    """The qubits of each connected part of a graph, the largest first."""
+    count, labels = connected_components(links, directed=False)
+    return sorted((np.flatnonzero(labels == k) for k in range(count)), key=len, reverse=True)

@@ -1,0 +1,174 @@
+"""The passes that take the place of Qiskit's choice of a layout."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from qiskit.dagcircuit import DAGCircuit
+from qiskit.transpiler import AnalysisPass, Layout, PropertySet, TransformationPass, TranspilerError
+from qiskit.transpiler.passes import (
+    ApplyLayout,
+    EnlargeWithAncilla,
+    FullAncillaAllocation,
+    SabreLayout,
+)
+from scipy.sparse.csgraph import connected_components
+
+from ..target.compiler import Compiler
+from ..target.device import Device
+from .costs import Costs, Demand, components
+from .embedding import embed_around, embed_once
+from .routing import coupling_of, run_pass
+from .starts import nearest, starting_layouts
+
+_FEW = 12
+"""So many qubits can still be moved to the best place after they are routed."""
+_POOR = 3
+"""A coupler with its qubits is avoided from this multiple of the median cost."""
+_SLACK = 1.25
+"""The qubits that routing is to have, for each of the circuit's."""
+
+
+def _as_layout(dag: DAGCircuit, places: np.ndarray) -> Layout:
+    return Layout(dict(zip(dag.qubits, places.tolist())))
+
+
+class PlaceWithoutSwaps(AnalysisPass):
+    """Set the layout if the circuit fits onto live couplers as it is."""
+
+    def __init__(self, compiler: Compiler, device: Device) -> None:
+        super().__init__()
+        self._known, self._device = compiler.placements, device
+
+    def run(self, dag: DAGCircuit) -> None:
+        """Leave the layout unset otherwise."""
+        places = embed_once(Costs.of(Demand.of(dag, self._device), self._device), self._known)
+        self.property_set["layout"] = None if places is None else _as_layout(dag, places)
+
+
+class PlaceAround(AnalysisPass):
+    """Set a layout with qubit q on ``homes[q]``, and the others on good qubits near them."""
+
+    def __init__(self, homes: dict[int, int], device: Device) -> None:
+        super().__init__()
+        self._homes, self._device = homes, device
+
+    def run(self, dag: DAGCircuit) -> None:
+        """Without swaps if that can be."""
+        costs = Costs.of(Demand.of(dag, self._device), self._device)
+        places = embed_around(costs, self._homes)
+        if places is None:
+            places = nearest(costs, self._homes, self._device)
+        self.property_set["layout"] = _as_layout(dag, places)
+
+
+class _Trial(NamedTuple):
+    """A circuit that was routed within a region, whose qubit k is to be on ``places[k]``.
+
+    ``starts`` has the k of each qubit of the original, and ``ends[k]`` is where k's state ends.
+    """
+
+    dag: DAGCircuit
+    starts: np.ndarray
+    ends: np.ndarray
+    places: np.ndarray
+    cost: float
+
+
+class PlaceWithSwaps(TransformationPass):
+    """Sabre's layout on good couplers. What it has routed then moves to where it errs least."""
+
+    def __init__(self, sabre: SabreLayout, compiler: Compiler, device: Device) -> None:
+        super().__init__()
+        self._sabre, self._known, self._device = sabre, compiler.placements, device
+
+    def run(self, dag: DAGCircuit) -> DAGCircuit:
+        """With the settings of the given pass."""
+        costs = Costs.of(Demand.of(dag, self._device), self._device)
+        trials, failure = [], None
+        starts = starting_layouts(costs, self._device, self._known)
+        for usable in self._couplers_to_try(costs):
+            try:
+                trials.append(self._trial(dag, usable, starts))
+            except TranspilerError as error:
+                # The circuit's parts do not fit into those that these couplers join.
+                failure = error
+            if trials and (usable >= costs.live).all():
+                break
+        if not trials:
+            assert failure is not None
+            raise failure
+        best = min(trials, key=lambda trial: trial.cost)
+        self.property_set["layout"] = _as_layout(dag, best.places[best.starts])
+        return dag if self._sabre.skip_routing else self._adopt(dag, best)
+
+    def _couplers_to_try(self, costs: Costs) -> Iterator[np.ndarray]:
+        """The good ones, the live ones, and then those with one more dead one each time."""
+        demand, usable = costs.demand, costs.live
+        if usable.any() and demand.size > _FEW:
+            sites = costs.sites.mean(axis=0)
+            typical = demand.gates.sum() / 2 / demand.size * costs.couplers
+            totals = np.where(usable, typical + np.add.outer(sites, sites) / 2, np.inf)
+            good = totals < _POOR * np.median(totals[usable])
+            if len(components(good)[0]) >= _SLACK * demand.size:
+                yield good
+        exists = np.isfinite(self._device.coupler_errors)
+        while True:
+            yield usable
+            _, parts = connected_components(usable)
+            sizes = np.bincount(parts)[parts]
+            joined = (exists & (parts[:, None] != parts)) * np.add.outer(sizes, sizes)
+            if not joined.any():
+                return
+            a, b = np.unravel_index(joined.argmax(), joined.shape)
+            usable = usable.copy()
+            usable[a, b] = usable[b, a] = True
+
+    def _trial(self, dag: DAGCircuit, usable: np.ndarray, starts: list[np.ndarray]) -> _Trial:
+        # Sabre misreads a starting layout unless all the qubits that it is given are connected.
+        region = components(usable)[0]
+        if len(region) < dag.num_qubits():
+            region, starts = np.arange(len(usable)), []
+        old, properties = self._sabre, PropertySet()
+        sabre = SabreLayout(
+            coupling_of(usable[np.ix_(region, region)]),
+            seed=old.seed,
+            max_iterations=old.max_iterations,
+            swap_trials=old.swap_trials,
+            layout_trials=old.layout_trials,
+        )
+        properties["sabre_starting_layouts"] = [
+            _as_layout(dag, np.searchsorted(region, start))
+            for start in starts
+            if np.isin(start, region).all()
+        ]
+        routed = run_pass(sabre, dag, properties)
+        first = np.array([properties["layout"][qubit] for qubit in dag.qubits])
+        ends = np.array([properties["final_layout"][qubit] for qubit in routed.qubits])
+        demand = Demand.of(routed, self._device)
+        taken = np.union1d(first, np.nonzero(demand.links)[0])
+        costs = Costs.of(demand.among(taken), self._device)
+        moved = embed_once(costs, self._known, thorough=False)
+        places = np.full(len(region), -1)
+        places[taken] = min((p for p in (region[taken], moved) if p is not None), key=costs.total)
+        return _Trial(routed, first, ends, places, costs.total(places[taken]))
+
+    def _adopt(self, dag: DAGCircuit, trial: _Trial) -> DAGCircuit:
+        """The routed circuit on the whole device, with the record that Qiskit keeps of that."""
+        properties, coupling = self.property_set, self._device.coupling
+        for task in (FullAncillaAllocation(coupling), EnlargeWithAncilla(), ApplyLayout()):
+            dag = run_pass(task, dag, properties)
+        result = dag.copy_empty_like()
+        (taken,) = np.nonzero(trial.places >= 0)
+        moved = {trial.dag.qubits[k]: result.qubits[trial.places[k]] for k in taken}
+        for node in trial.dag.topological_op_nodes():
+            result.apply_operation_back(node.op, [moved[q] for q in node.qargs], node.cargs)
+        ends = np.arange(result.num_qubits())
+        ends[trial.places[taken]] = trial.places[trial.ends[taken]]
+        final, earlier = _as_layout(result, ends), properties["final_layout"]
+        properties["final_layout"] = (
+            final if earlier is None else earlier.compose(final, result.qubits)
+        )
+        return result

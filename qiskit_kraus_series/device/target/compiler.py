@@ -1,0 +1,57 @@
+"""The pass manager that writes circuits for the target."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from qiskit import QuantumCircuit
+from qiskit.providers import BackendV2
+from qiskit.transpiler import TranspilerError, generate_preset_pass_manager
+
+from ...circuit.lowering import TRANSPILER_LOCK
+from .device import Device
+
+
+class _Outline(NamedTuple):
+    num_qubits: int
+    instructions: frozenset[tuple[str, tuple[int, ...]]]
+
+
+class Compiler:
+    """A primitive makes one, and keeps it. ``is_users`` is False for the backend's preset.
+
+    ``placements`` keeps where circuits were put, so that those of one shape share their qubits.
+    """
+
+    def __init__(self, pass_manager: Any, backend: BackendV2 | None, is_users: bool) -> None:
+        self.pass_manager, self.is_users = pass_manager, is_users
+        self.device = Device.of(pass_manager, backend)
+        self.placements: dict[bytes, np.ndarray | None] = {}
+        self._accepted: dict[_Outline, bool] = {}
+
+    @classmethod
+    def of(cls, pass_manager: Any, backend: BackendV2 | None) -> Compiler | None:
+        """The user's pass manager, or else Qiskit's preset if the backend has a coupling map."""
+        if pass_manager is not None:
+            return cls(pass_manager, backend, is_users=True)
+        if backend is None or backend.coupling_map is None:
+            return None
+        preset = generate_preset_pass_manager(2, backend, seed_transpiler=0)
+        return cls(preset, backend, is_users=False)
+
+    def accepts(self, circuit: QuantumCircuit) -> bool:
+        """Whether it transpiles such instructions on such qubits. Each kind is tried once."""
+        instructions = frozenset(
+            (item.name, tuple(circuit.find_bit(qubit).index for qubit in item.qubits))
+            for item in circuit.data
+        )
+        outline = _Outline(circuit.num_qubits, instructions)
+        if outline not in self._accepted:
+            try:
+                with TRANSPILER_LOCK:
+                    self.pass_manager.run(circuit)
+                self._accepted[outline] = True
+            except TranspilerError:
+                self._accepted[outline] = False
+        return self._accepted[outline]

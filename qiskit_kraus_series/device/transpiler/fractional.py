@@ -1,0 +1,68 @@
+"""Keeping every ``rzz`` within the angles from 0 to π/2, for which devices calibrate it."""
+
+from __future__ import annotations
+
+from collections.abc import Set
+
+import numpy as np
+from qiskit import QuantumCircuit
+from qiskit.circuit import CircuitInstruction, Parameter, ParameterExpression
+from qiskit.converters import circuit_to_dag
+from qiskit.dagcircuit import DAGCircuit, DAGOpNode
+from qiskit.transpiler import TransformationPass
+from qiskit.transpiler.passes.utils import control_flow
+
+from ...circuit.decompositions.fractional import fold_rzz
+
+
+class OpenUnboundGates(TransformationPass):
+    """Write two-qubit gates with parameters by their definitions, so that none becomes ``rzz``.
+
+    One whose angle is among the ``safe`` parameters stays.
+    """
+
+    def __init__(self, safe: Set[Parameter]) -> None:
+        super().__init__()
+        self._safe = safe
+
+    @control_flow.trivial_recurse
+    def run(self, dag: DAGCircuit) -> DAGCircuit:
+        """On a circuit of gates on at most two qubits."""
+        while nodes := [node for node in dag.two_qubit_ops() if self._is_unsafe(node)]:
+            for node in nodes:
+                dag.substitute_node_with_dag(node, circuit_to_dag(node.op.definition))
+        return dag
+
+    def _is_unsafe(self, node: DAGOpNode) -> bool:
+        if node.is_control_flow() or not node.is_parameterized() or node.op.definition is None:
+            return False
+        return node.name != "rzz" or node.params[0] not in self._safe
+
+
+def unbound_rzz(circuit: QuantumCircuit) -> set[ParameterExpression]:
+    """The angles that are not yet numbers."""
+    return {item.params[0] for item in circuit.get_instructions("rzz") if item.is_parameterized()}
+
+
+def with_rzz_in_range(circuit: QuantumCircuit) -> QuantumCircuit:
+    """Fold the fixed angles. Qiskit does so only for a target that states the bounds."""
+    if not any(_is_outside(item) for item in circuit.get_instructions("rzz")):
+        return circuit
+    result = circuit.copy_empty_like()
+    for item in circuit.data:
+        if item.name != "rzz" or not _is_outside(item):
+            result.append(item, copy=False)
+            continue
+        angle, is_negated, is_odd = fold_rzz(np.array(float(item.params[0])))
+        if is_negated:
+            result.x(item.qubits[0])
+        result.rzz(float(angle), *item.qubits)
+        if is_negated:
+            result.x(item.qubits[0])
+        if is_odd:
+            result.rz(np.pi, item.qubits)
+    return result
+
+
+def _is_outside(item: CircuitInstruction) -> bool:
+    return not item.is_parameterized() and not 0 <= float(item.params[0]) <= np.pi / 2 + 1e-10

@@ -1,0 +1,92 @@
+"""High-level-synthesis plugins, registered under ``qiskit.synthesis``."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from qiskit import QuantumCircuit
+from qiskit.transpiler import CouplingMap, TranspilerError
+from qiskit.transpiler.passes.synthesis.plugin import HighLevelSynthesisPlugin
+
+from ...circuit.diagonal_gates import DiagonalGateBase
+from ...circuit.subtract_gate import SubtractGate
+from ...exceptions import KrausSeriesError
+from .selection import Setting, decompose
+
+
+class _GatePlugin(HighLevelSynthesisPlugin):
+    method = "default"
+
+    def run(
+        self,
+        high_level_object: Any,
+        coupling_map: CouplingMap | None = None,
+        target: Any = None,
+        qubits: Any = None,
+        **options: Any,
+    ) -> QuantumCircuit | None:
+        if not isinstance(high_level_object, (DiagonalGateBase, SubtractGate)):
+            # Another gate of the same name, such as ours after QPY, falls back on its definition.
+            return None
+        # After layout the gate's qubits are fixed, and a trial layout would say nothing.
+        coupling_map = coupling_map if qubits is None else None
+        setting = Setting.of(options.get("num_clean_ancillas", 0), coupling_map, target)
+        return decompose(high_level_object, self.method, setting)
+
+
+class DiagonalDefault(_GatePlugin):
+    """Whichever of ``gray`` and ``binary`` has fewer two-qubit gates on the target."""
+
+
+class DiagonalGray(_GatePlugin):
+    """A Gray-code multiplexer without its vanishing Walsh terms."""
+
+    method = "gray"
+
+
+class DiagonalBinary(_GatePlugin):
+    """The paper's circuit: one multi-controlled gate per subset of the qubits."""
+
+    method = "binary"
+
+
+class SubtractDefault(_GatePlugin):
+    """The cheapest of ``ripple``, ``qft`` and a single chain of borrows, on the target."""
+
+
+class SubtractRipple(_GatePlugin):
+    """The paper's chain of decrements, on clean ancillas when there are enough."""
+
+    method = "ripple"
+
+
+class SubtractQFT(_GatePlugin):
+    """Draper's adder, which needs no ancilla."""
+
+    method = "qft"
+
+
+class EvolutionTranspiled(KrausSeriesError, TranspilerError):
+    """An evolution reached the transpiler."""
+
+
+class RefuseEvolution(HighLevelSynthesisPlugin):
+    """Replaces Qiskit's "unable to synthesize" by what to do instead."""
+
+    def run(
+        self,
+        high_level_object: Any,
+        coupling_map: CouplingMap | None = None,
+        target: Any = None,
+        qubits: Any = None,
+        **options: Any,
+    ) -> None:
+        if target is None and coupling_map is None:
+            # Nothing is being compiled for, as in ``circuit.decompose()``.
+            return
+        raise EvolutionTranspiled(
+            "A LindbladEvolution is many circuits, not one, and cannot be transpiled. Leave the "
+            "circuit as it is and give the pass manager to the primitive: "
+            "KrausSeriesEstimator(primitive, pass_manager=pass_manager). To get the term circuits "
+            "themselves, call KrausSeriesEvolution().synthesize(evolution)."
+        )
