@@ -11,21 +11,21 @@ if TYPE_CHECKING:
     from .circuit.diagonal_gates import DiagonalContractionGate, DiagonalPhaseGate
     from .circuit.evolution import LindbladEvolution
     from .circuit.subtract_gate import SubtractGate
-    from .correlations import correlation
     from .device.transpiler.passes import DecomposeDiagonalGates, DecomposeSubtractGates
     from .exceptions import KrausSeriesError
-    from .execution.job import KrausSeriesJob
     from .methods.bounds import estimate_order, truncation_bound
     from .methods.evolution import KrausSeriesEvolution
     from .methods.series import KrausSeries, KrausTerm
     from .model.analysis import SystemAnalysis
     from .model.system import LindbladSystem
-    from .primitives.estimator import KrausSeriesEstimator
-    from .primitives.sampler import KrausSeriesSampler
     from .results.plan import KrausSeriesPlan
-    from .simulation import simulate
-    from .spectra import Spectrum, spectrum
-    from .trajectory import Trajectory
+    from .run.execution.job import KrausSeriesJob
+    from .run.primitives.estimator import KrausSeriesEstimator
+    from .run.primitives.sampler import KrausSeriesSampler
+    from .studies.correlations import correlation
+    from .studies.simulation import simulate
+    from .studies.spectra import Spectrum, spectrum
+    from .studies.trajectory import Trajectory
 
 __version__ = "0.1.0"
 
@@ -58,27 +58,27 @@ __all__ = [
 ]
 
 _HOMES = {
-    "correlation": ".correlations",
+    "correlation": ".studies.correlations",
     "DiagonalContractionGate": ".circuit.diagonal_gates",
     "DiagonalPhaseGate": ".circuit.diagonal_gates",
     "LindbladEvolution": ".circuit.evolution",
     "SubtractGate": ".circuit.subtract_gate",
     "KrausSeriesError": ".exceptions",
-    "KrausSeriesEstimator": ".primitives.estimator",
-    "KrausSeriesJob": ".execution.job",
+    "KrausSeriesEstimator": ".run.primitives.estimator",
+    "KrausSeriesJob": ".run.execution.job",
     "KrausSeriesPlan": ".results.plan",
-    "KrausSeriesSampler": ".primitives.sampler",
+    "KrausSeriesSampler": ".run.primitives.sampler",
     "estimate_order": ".methods.bounds",
     "truncation_bound": ".methods.bounds",
-    "simulate": ".simulation",
-    "Spectrum": ".spectra",
-    "spectrum": ".spectra",
+    "simulate": ".studies.simulation",
+    "Spectrum": ".studies.spectra",
+    "spectrum": ".studies.spectra",
     "KrausSeriesEvolution": ".methods.evolution",
     "KrausSeries": ".methods.series",
     "KrausTerm": ".methods.series",
     "SystemAnalysis": ".model.analysis",
     "LindbladSystem": ".model.system",
-    "Trajectory": ".trajectory",
+    "Trajectory": ".studies.trajectory",
     "DecomposeDiagonalGates": ".device.transpiler.passes",
     "DecomposeSubtractGates": ".device.transpiler.passes",
 }

@@ -19,7 +19,7 @@ LIBRARIES = [
     "pytest",
     "qiskit_aer",
     "qiskit_ibm_runtime",
-    "qiskit_kraus_series.simulation",
+    "qiskit_kraus_series.studies.simulation",
     "qutip",
 ]
 

@@ -15,8 +15,8 @@ from qiskit.quantum_info import SparsePauliOp
 from qiskit_ibm_runtime.fake_provider import FakeBoston, FakeFez, FakeMiami
 
 from qiskit_kraus_series import KrausSeriesEstimator, LindbladSystem, models
-from qiskit_kraus_series.execution.adapters.backend import BackendAdapter
 from qiskit_kraus_series.planning.pubs import device_error
+from qiskit_kraus_series.run.execution.adapters.backend import BackendAdapter
 
 from ..device.forecast.devices import evolved
 from ..spins import sites

@@ -1,0 +1,165 @@
+"""A circuit as gates and channels on wires that are never reset."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator, Mapping
+from itertools import count
+from typing import Any, NamedTuple
+
+import numpy as np
+from qiskit import QuantumCircuit
+from qiskit.circuit import Parameter, ParameterExpression
+
+from ...circuit.dense import CHANNELS, DILATIONS, STINESPRING, Channels
+from ...circuit.lowering import NOISE_INSTRUCTIONS, kraus_operators
+from ...model.sites import qubits_for
+from .dense import dilations
+
+
+class OpenChoice(NamedTuple):
+    """A channel whose operators are ``table[choices[point]]``. A parameter's value is the point."""
+
+    table: np.ndarray
+    choices: np.ndarray
+    parameter: Parameter
+
+    def operators(self, values: Mapping[Any, float]) -> np.ndarray:
+        return self.table[self.choices[round(values[self.parameter])]]
+
+
+class Action(NamedTuple):
+    """A gate's ``operation``, or else a channel's operators as ``kraus[operator, row, column]``.
+
+    For the methods that need no operators beforehand, the operation may be an ``OpenChoice``.
+    The channels in the Trotter steps of one evolution share a number in ``evolution``.
+    """
+
+    operation: Any
+    wires: tuple[int, ...]
+    kraus: np.ndarray | None = None
+    evolution: int | None = None
+
+    @property
+    def name(self) -> str | None:
+        """The gate's name; ``None`` for a channel."""
+        return getattr(self.operation, "name", None)
+
+    @property
+    def is_channel(self) -> bool:
+        return self.kraus is not None or isinstance(self.operation, OpenChoice)
+
+    @property
+    def parameters(self) -> set[Parameter]:
+        if isinstance(self.operation, OpenChoice):
+            return {self.operation.parameter}
+        if self.kraus is not None or not self.operation.is_parameterized():
+            return set()
+        angles = (a for a in self.operation.params if isinstance(a, ParameterExpression))
+        return {parameter for angle in angles for parameter in angle.parameters}
+
+    @property
+    def num_ancillas(self) -> int:
+        """The qubits that record which of a channel's operators acted."""
+        return 0 if self.kraus is None else qubits_for(len(self.kraus))
+
+
+def wires_of(actions: Iterable[Action]) -> set[int]:
+    return {wire for action in actions for wire in action.wires}
+
+
+def read_actions(
+    circuit: QuantumCircuit, choices: dict[Any, float], observed: Iterable[int] | None = None
+) -> tuple[list[Action], list[int]]:
+    """The circuit with a new wire for each reset, and the wire on which each qubit ends.
+
+    ``choices`` holds the values of the parameters that choose among channels; those of steps may
+    be left open. Of the channels of steps, only those are read that the ``observed`` qubits depend
+    on, if any are named.
+    """
+    wire_of = dict(zip(circuit.qubits, count()))
+    new_wires = count(circuit.num_qubits)
+    actions = []
+    if observed is None:
+        observed = range(circuit.num_qubits)
+    needed_channels = _needed_channels(circuit, observed)
+    for position, item in enumerate(circuit.data):
+        name = item.name
+        wires = tuple(wire_of[qubit] for qubit in item.qubits)
+        if name == "reset":
+            wire_of[item.qubits[0]] = next(new_wires)
+        elif name == DILATIONS:
+            for operation, positions in dilations(item.operation):
+                actions.append(Action(operation, tuple(wires[k] for k in positions)))
+        elif name == STINESPRING:
+            table, choice = item.operation.params
+            kraus = table[round(choices.get(choice, choice))]
+            system_wires = wires[: qubits_for(kraus.shape[-1])]
+            actions.append(Action(None, system_wires, _without_zeros(kraus)))
+        elif name == CHANNELS:
+            choice, channels = item.operation.params[-1], Channels.read(item.operation)
+            point = choices.get(choice, choice)
+            actions += _in_a_row(channels, needed_channels[position], point, wires, position)
+        elif name in NOISE_INSTRUCTIONS:
+            kraus = kraus_operators(item.operation)
+            if not _is_identity(kraus):
+                actions.append(Action(None, wires, kraus))
+        elif name not in ("barrier", "delay"):
+            actions.append(Action(item.operation, wires))
+    return actions, list(wire_of.values())
+
+
+def _needed_channels(circuit: QuantumCircuit, observed: Iterable[int]) -> dict[int, list[int]]:
+    """By the position of each instruction that holds many, those that these qubits depend on."""
+    found: dict[int, list[int]] = {}
+    if CHANNELS not in circuit.count_ops():
+        return found
+    needed = {circuit.qubits[qubit] for qubit in observed}
+    for position, item in reversed(list(enumerate(circuit.data))):
+        if item.name != CHANNELS:
+            if item.name != "barrier" and not needed.isdisjoint(item.qubits):
+                needed.update(item.qubits)
+            continue
+        own = {k for k, qubit in enumerate(item.qubits) if qubit in needed}
+        rows = Channels.read(item.operation).qubits.tolist()
+        found[position] = []
+        for number in reversed(range(len(rows))):
+            if not own.isdisjoint(rows[number]):
+                own.update(rows[number])
+                own.discard(-1)
+                found[position].append(number)
+        found[position].reverse()
+        needed.update(item.qubits[k] for k in own)
+    return found
+
+
+def _in_a_row(
+    channels: Channels,
+    numbers: list[int],
+    point: float | Parameter,
+    wires: tuple[int, ...],
+    evolution: int,
+) -> Iterator[Action]:
+    """Equal channels share their operators, or their open choice."""
+    known: dict[tuple[int, bytes], Action] = {}
+    by_visit = []
+    for kind, choices in zip(channels.kinds.tolist(), channels.choices):
+        key = kind, choices.tobytes()
+        if key not in known:
+            table = channels.tables[kind]
+            if isinstance(point, Parameter):
+                known[key] = Action(OpenChoice(table, choices, point), ())
+            else:
+                known[key] = Action(None, (), _without_zeros(table[choices[round(point)]]))
+        by_visit.append(known[key])
+    for visit, qubits in zip(channels.visits[numbers].tolist(), channels.qubits[numbers].tolist()):
+        operation, _, kraus, _ = by_visit[visit]
+        own_wires = tuple([wires[qubit] for qubit in qubits if qubit >= 0])
+        yield Action(operation, own_wires, kraus, evolution)
+
+
+def _without_zeros(kraus: np.ndarray) -> np.ndarray:
+    return kraus[kraus.any(axis=(1, 2))]
+
+
+def _is_identity(kraus: np.ndarray) -> bool:
+    return len(kraus) == 1 and np.allclose(kraus[0], np.eye(kraus.shape[-1]), atol=0)

@@ -1,0 +1,48 @@
+"""Calling Aer.
+
+Aer is imported on use, because Qiskit imports this package's plugins at every transpilation.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from qiskit import QuantumCircuit
+
+from ... import limits
+from ...exceptions import KrausSeriesError
+
+STATEVECTOR = "statevector"
+DENSITY_MATRIX = "density_matrix"
+MPS = "matrix_product_state"
+NO_MEMORY_CHECK = {"max_memory_mb": -1}
+"""Aer refuses a matrix product state by the largest that its gates could make. We try instead."""
+
+
+def run_aer(
+    circuit: QuantumCircuit, binds: dict[Any, np.ndarray], method: str, **options: Any
+) -> list[dict[str, Any]]:
+    """What the circuit saved, for each row of parameter values."""
+    from qiskit_aer import AerSimulator
+
+    if method == MPS:
+        options |= NO_MEMORY_CHECK
+    # When Aer drops an idle qubit, it misplaces the letters of an observable saved on a few.
+    simulator = AerSimulator(
+        method=method, enable_truncation=False, max_parallel_experiments=0, **options
+    )
+    result = simulator.run(circuit, shots=1, parameter_binds=[binds]).result()
+    if not result.success:
+        raise KrausSeriesError(f"Aer could not simulate a circuit: {result.status}")
+    return [vars(experiment.data) for experiment in result.results]
+
+
+def too_entangled(width: int) -> KrausSeriesError:
+    return KrausSeriesError(
+        f"The default simulator cannot hold a light cone of {width} entangled qubits, ancillas "
+        f"included. The limit is {limits.STATEVECTOR_QUBITS} for a statevector, "
+        f"{limits.NOISY_QUBITS} for a density matrix, and bonds of {limits.BOND} for a matrix "
+        "product state. Use fewer sites or a shorter time, or wrap a Sampler (a device's, or "
+        "Aer's by a method of your choice) and give a precision."
+    )

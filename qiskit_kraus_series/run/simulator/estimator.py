@@ -1,0 +1,339 @@
+"""The default Estimator: exact through resets and noise, and as cheap as each light cone.
+
+Aer's own saves every Pauli string of every observable on all qubits, takes no projector, and
+follows random branches at a reset. Only a cone that no exact method holds is truncated.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+from qiskit import QuantumCircuit
+from qiskit.primitives import DataBin, EstimatorPub, PubResult
+from qiskit.quantum_info import SparsePauliOp
+from scipy import sparse
+
+from ... import limits
+from ...circuit.dense import CHANNELS, DILATIONS, STINESPRING, Channels
+from ...model.observables import Word, collect, in_paulis, moved, to_sparse, words_of
+from ...results.rows import distinct_rows, positions_by_value
+from .actions import read_actions
+from .aer import DENSITY_MATRIX, MPS, run_aer
+from .paulis.convergence import Tolerance
+from .paulis.rows import PROPAGATION, TRANSFERS, PauliRun
+from .splitting import Share, split
+from .subcircuit import SMALL_DENSITY_QUBITS, Subcircuit
+from .trial import needs_swaps, run_as_tried, try_mps
+from .values import DENSE_QUBITS, Meter
+from .work import PER_SECOND, Watch, check_work, run_overhead
+
+_BATCH_NUMBERS = 2**21
+"""The most numbers, in states and circuits, that one call of Aer holds."""
+_BATCH_WORK = 5 * PER_SECOND
+"""The most work in one call of Aer, after which an interrupt can take effect."""
+_SMALL_TRANSFER_QUBITS = 9
+"""Up to this width, steps are quickest as one density matrix for all observables."""
+
+_Columns = dict[Any, np.ndarray]
+"""Each parameter's value by row."""
+
+
+class _Method(NamedTuple):
+    """Its name; and on Aer, the work of one row and that of the trial which comes first."""
+
+    name: str
+    row_work: float = 0.0
+    trial_work: float = 0.0
+
+
+class _Group(NamedTuple):
+    """The rows in which the parameters that choose among channels have the values ``choices``."""
+
+    choices: dict[Any, float]
+    rows: np.ndarray
+
+
+def estimate(pub: EstimatorPub, rng: np.random.Generator, watch: Watch) -> PubResult:
+    """At a nonzero precision, noise of that size is added to the values."""
+    observables = pub.observables.sparse_observables_array()
+    bindings = pub.parameter_values
+    precision = pub.precision or 0.0
+    evs, error = np.zeros(pub.shape), 0.0
+    if evs.size:
+        table, error = _expectations(pub, observables.ravel(), watch)
+        rows = np.arange(bindings.size).reshape(bindings.shape)
+        evs = table[rows, np.arange(observables.size).reshape(observables.shape)]
+    if precision:
+        evs = rng.normal(evs, precision)
+    data = DataBin(evs=np.asarray(evs), stds=np.full(pub.shape, precision), shape=pub.shape)
+    metadata = {
+        "target_precision": precision,
+        "circuit_metadata": pub.circuit.metadata,
+        "simulation_error": error,
+    }
+    return PubResult(data, metadata)
+
+
+def estimation_work(pub: EstimatorPub, patience: float) -> float:
+    """An estimate from the circuit of the latest time. Trials may take work of ``patience``."""
+    circuit, names = pub.circuit, pub.circuit.count_ops()
+    num_rows = pub.parameter_values.size
+    is_small = circuit.num_qubits <= SMALL_DENSITY_QUBITS and CHANNELS not in names
+    # Writing out dilations takes as long as running them, and the size of their tables is limited.
+    if is_small or not pub.size or (DILATIONS in names and not _is_wide(circuit)):
+        return num_rows * run_overhead(len(circuit))
+    columns = _columns(pub)
+    observables = pub.observables.sparse_observables_array().ravel()
+    words = list(dict.fromkeys(word for each in observables for word, _ in words_of(each)))
+    method_for_all = _method_by_size(circuit)
+    groups = _groups(circuit, columns, num_rows, opens_steps=method_for_all is not None)
+    whole = _whole(circuit, groups[0].choices, words)
+    if method_for_all is None:
+        method_for_all = _method_by_trial(circuit, whole, columns, Watch(), patience / 2)
+    shares = [share for share in _shares(whole, method_for_all) if share.subcircuit.observed]
+    total = 0.0
+    for share in shares:
+        subcircuit, own_patience = share.subcircuit, patience / len(shares)
+        method = method_for_all or _choose(subcircuit, columns, Watch(), own_patience)
+        if method.name in (TRANSFERS, PROPAGATION):
+            run = _pauli_run(method, share, _at_rows(columns, groups[0].rows), pub)
+            total += run.work(own_patience) * len(groups)
+            continue
+        varies_by_row = any(action.parameters for action in subcircuit.actions)
+        total += method.row_work * (num_rows if varies_by_row else len(groups))
+        total += method.trial_work * len(groups)
+    return total
+
+
+def _columns(pub: EstimatorPub) -> _Columns:
+    parameters = pub.circuit.parameters
+    values = pub.parameter_values.as_array(parameters).reshape(pub.parameter_values.size, -1)
+    return dict(zip(parameters, values.T))
+
+
+def _num_rows(columns: _Columns) -> int:
+    return max(map(len, columns.values()), default=1)
+
+
+def _at_rows(columns: _Columns, rows: np.ndarray | slice) -> _Columns:
+    return {parameter: column[rows] for parameter, column in columns.items()}
+
+
+def _expectations(
+    pub: EstimatorPub, observables: np.ndarray, watch: Watch
+) -> tuple[np.ndarray, float]:
+    """Values by (row of parameter values, observable), and the largest error of any word."""
+    words, coefficients = _in_words(observables)
+    circuit, columns = pub.circuit, _columns(pub)
+    num_rows = pub.parameter_values.size
+    table, largest_error = np.zeros((num_rows, len(observables))), 0.0
+    method_for_all = _method_by_size(circuit)
+    groups = _groups(circuit, columns, num_rows, opens_steps=method_for_all is not None)
+    for group in groups:
+        group_columns = _at_rows(columns, group.rows)
+        whole = _whole(circuit, group.choices, words)
+        if method_for_all is None and group is groups[0]:
+            method_for_all = _method_by_trial(circuit, whole, group_columns, watch, np.inf)
+        for share in _shares(whole, method_for_all):
+            of_share = coefficients[share.word_numbers]
+            served_observables = np.unique(of_share.indices)
+            weights = of_share[:, served_observables]
+            method = method_for_all or _choose(share.subcircuit, group_columns, watch, np.inf)
+            batches: Iterator[tuple[np.ndarray | slice, np.ndarray, float]]
+            if method.name in (TRANSFERS, PROPAGATION):
+                run = _pauli_run(method, share, group_columns, pub)
+                batches = run.values(watch)
+            else:
+                batches = _on_aer(method, share, group_columns, watch, len(groups))
+            for batch, values, error in batches:
+                table[np.ix_(group.rows[batch], served_observables)] += values @ weights
+                largest_error = max(largest_error, error)
+    return table, largest_error
+
+
+def _in_words(observables: np.ndarray) -> tuple[list[Word], sparse.csr_array]:
+    """The distinct words, and their coefficients by (word, observable)."""
+    number_of: dict[Word, int] = {}
+    coefficients, word_numbers, observable_numbers = [], [], []
+    for observable_number, observable in enumerate(observables):
+        for word, coefficient in words_of(observable):
+            coefficients.append(coefficient.real)
+            word_numbers.append(number_of.setdefault(word, len(number_of)))
+            observable_numbers.append(observable_number)
+    places = word_numbers, observable_numbers
+    shape = len(number_of), len(observables)
+    return list(number_of), sparse.csr_array((coefficients, places), shape=shape)
+
+
+def _groups(
+    circuit: QuantumCircuit, columns: _Columns, num_rows: int, opens_steps: bool
+) -> list[_Group]:
+    """From the latest time back, so that what is too hard is refused early.
+
+    With ``opens_steps``, the choices of steps are left open, and one group has all their points.
+    """
+    items = circuit.get_instructions(STINESPRING)
+    if not opens_steps:
+        items += circuit.get_instructions(CHANNELS)
+    choosing = [item.operation.params[-1] for item in items]
+    # By (row, choosing parameter).
+    choices = np.array([columns[parameter] for parameter in choosing]).reshape(-1, num_rows).T
+    _, group_by_row = distinct_rows(choices)
+    groups = [
+        _Group(dict(zip(choosing, choices[rows[0]])), rows)
+        for rows in positions_by_value(group_by_row).values()
+    ]
+    return sorted(groups, key=lambda group: -sum(group.choices.values()))
+
+
+def _whole(circuit: QuantumCircuit, choices: dict[Any, float], words: list[Word]) -> Share:
+    qubits = {qubit for word in words for qubit, _ in word}
+    actions, final_wires = read_actions(circuit, choices, qubits)
+    on_wires = [tuple((final_wires[qubit], letter) for qubit, letter in word) for word in words]
+    observed = sorted({wire for word in on_wires for wire, _ in word})
+    subcircuit = Subcircuit(actions, observed, circuit.num_qubits)
+    return Share(subcircuit, on_wires, list(range(len(words))))
+
+
+def _shares(whole: Share, method_for_all: _Method | None) -> list[Share]:
+    if method_for_all is not None:
+        return [whole]
+    return split(whole.subcircuit.actions, whole.words, whole.subcircuit.num_qubits)
+
+
+def _steps(circuit: QuantumCircuit) -> list[Channels]:
+    return [Channels.read(item.operation) for item in circuit.get_instructions(CHANNELS)]
+
+
+def _is_wide(circuit: QuantumCircuit) -> bool:
+    return any(steps.is_wide for steps in _steps(circuit))
+
+
+def _method_by_size(circuit: QuantumCircuit) -> _Method | None:
+    """One for all observables after steps, whose light cones are too deep to weigh one by one."""
+    if _is_wide(circuit):
+        return _Method(PROPAGATION)
+    if CHANNELS not in circuit.count_ops() or circuit.num_qubits > _SMALL_TRANSFER_QUBITS:
+        return None
+    others = (item for item in circuit.data if item.name not in (CHANNELS, "barrier"))
+    if all(len(item.qubits) <= limits.STEP_QUBITS for item in others):
+        return _Method(TRANSFERS)
+    return None
+
+
+def _method_by_trial(
+    circuit: QuantumCircuit, whole: Share, columns: _Columns, watch: Watch, patience: float
+) -> _Method | None:
+    """Propagation for all observables after steps, if the middle one needs it."""
+    is_narrow = circuit.num_qubits <= limits.STATEVECTOR_QUBITS
+    if CHANNELS not in circuit.count_ops() or is_narrow or len(whole.words) == 1:
+        return None
+    middle = sorted(whole.words)[len(whole.words) // 2]
+    (share,) = split(whole.subcircuit.actions, [middle], circuit.num_qubits)
+    method = _choose(share.subcircuit, columns, watch, patience)
+    return method if method.name == PROPAGATION else None
+
+
+def _choose(subcircuit: Subcircuit, columns: _Columns, watch: Watch, patience: float) -> _Method:
+    """The exact method with the smallest state, if any can hold it.
+
+    A matrix product state must pass its trial.
+    """
+    if not subcircuit.observed:
+        return _Method(TRANSFERS)
+    sizes = subcircuit.size_by_method
+    best, *fallbacks = sorted(sizes, key=lambda method: sizes[method])
+    if best == MPS:
+        circuit, _ = subcircuit.circuit(MPS)
+        work = try_mps(
+            circuit,
+            columns,
+            watch,
+            bond_bits=subcircuit.bond_bits,
+            rival_work=subcircuit.work(fallbacks[0]) if fallbacks else np.inf,
+            patience=patience,
+            runs=_num_rows(columns),
+        )
+        if work is not None:
+            needs_trial = 2**subcircuit.bond_bits > limits.BOND
+            return _Method(MPS, work, trial_work=work if needs_trial else 0.0)
+        if not fallbacks:
+            return _Method(PROPAGATION)
+        best = fallbacks[0]
+    if sizes[best] > max(2**limits.STATEVECTOR_QUBITS, 4**limits.NOISY_QUBITS):
+        return _Method(PROPAGATION)
+    if best == DENSITY_MATRIX and subcircuit.suits_transfers:
+        return _Method(TRANSFERS)
+    return _Method(best, subcircuit.work(best))
+
+
+def _pauli_run(method: _Method, share: Share, columns: _Columns, pub: EstimatorPub) -> PauliRun:
+    error_share = math.prod(steps.error_share for steps in _steps(pub.circuit))
+    tolerance = Tolerance.of(pub.precision or 0.0, error_share)
+    return PauliRun(method.name, share.subcircuit.actions, share.words, columns, tolerance)
+
+
+def _on_aer(
+    method: _Method, share: Share, columns: _Columns, watch: Watch, num_groups: int
+) -> Iterator[tuple[slice, np.ndarray, float]]:
+    """A batch of rows, its values by (row, word) and no error, for one batch after the other."""
+    subcircuit, words = share.subcircuit, share.words
+    circuit, qubits = subcircuit.circuit(method.name)
+    columns = {parameter: columns[parameter] for parameter in circuit.parameters}
+    num_rows = _num_rows(columns)
+    if method.name == MPS:
+        _save_values(circuit, words, dict(zip(subcircuit.observed, qubits)))
+        state_size = 0
+    else:
+        # The estimate may have counted on a matrix product state that has failed since.
+        check_work(method.row_work * num_rows * num_groups)
+        _save_state(circuit, qubits, method.name)
+        meter = Meter(words, {wire: bit for bit, wire in enumerate(subcircuit.observed)})
+        reduced_size = 4 ** min(len(qubits), DENSE_QUBITS)
+        state_size = int(subcircuit.size_by_method[method.name]) + reduced_size
+    # A gate takes as much memory as some 8 numbers.
+    row_size = 8 * len(circuit) + len(words) + state_size
+    batch_size = max(min(_BATCH_NUMBERS // row_size, int(_BATCH_WORK / method.row_work)), 1)
+    for start in range(0, num_rows, batch_size):
+        # A circuit without parameters runs once for all rows.
+        batch = slice(start, start + batch_size) if columns else slice(None)
+        with watch.doing(method.row_work * min(batch_size, num_rows - start)):
+            if method.trial_work and needs_swaps(circuit):
+                saved = run_as_tried(circuit, _at_rows(columns, batch))
+            else:
+                saved = run_aer(circuit, _at_rows(columns, batch), method.name)
+        if method.name == MPS:
+            values = np.array([[data[str(n)] for n in range(len(words))] for data in saved])
+        elif method.name == DENSITY_MATRIX:
+            values = meter.read_density_matrices(np.array([data["state"].data for data in saved]))
+        else:
+            vectors = np.array([data["state"].data for data in saved])
+            values = meter.read_statevectors(vectors, qubits)
+        yield batch, values, 0.0
+    # A circuit refers to itself, so its matrices would stay until the next full collection.
+    circuit.clear()
+
+
+def _save_values(circuit: QuantumCircuit, words: list[Word], qubit_of: dict[int, int]) -> None:
+    """Have Aer save each word's value under its number."""
+    from qiskit_aer.library import SaveExpectationValue
+
+    for number, word in enumerate(words):
+        wires = [wire for wire, _ in word]
+        paulis = moved(collect(in_paulis(word)), {wire: k for k, wire in enumerate(wires)})
+        # The identity, too, is saved on a qubit.
+        qubits = [qubit_of[wire] for wire in wires] or [0]
+        operator = SparsePauliOp.from_sparse_observable(to_sparse(paulis, len(qubits)))
+        circuit.append(SaveExpectationValue(operator, label=str(number)), qubits)
+
+
+def _save_state(circuit: QuantumCircuit, observed_qubits: list[int], method: str) -> None:
+    from qiskit_aer.library import SaveDensityMatrix, SaveStatevector
+
+    if method == DENSITY_MATRIX:
+        circuit.append(SaveDensityMatrix(len(observed_qubits), label="state"), observed_qubits)
+    else:
+        circuit.append(SaveStatevector(circuit.num_qubits, label="state"), circuit.qubits)

@@ -1,0 +1,84 @@
+"""Taking out of a subcircuit what only turns phases that nothing reads.
+
+A wire is coherent at some point if the observables depend on more than its populations there. In
+an Ising model few are, and a site's channel then needs only those among its neighbors.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from ...model.observables import Word
+from .actions import Action
+from .subcircuit import Subcircuit
+
+_DIAGONAL = frozenset({"z", "s", "sdg", "t", "tdg", "p", "rz", "cz", "cp", "crz", "rzz"})
+_ROUNDING = 1e-14
+_MOST_MISSING = 1e-10
+"""A channel that misses more of the trace was cut on purpose, and not by the tolerance."""
+_MOST_ENTRIES = 2**20
+"""A channel is left as it is if ``_entries_read`` would hold more numbers."""
+
+
+def narrowed(subcircuit: Subcircuit, words: list[Word]) -> Subcircuit:
+    """A subcircuit that gives the same values for these words."""
+    needed = set(subcircuit.observed)
+    coherent = {wire for word in words for wire, letter in word if letter not in "Z01"}
+    kept = []
+    for action in reversed(subcircuit.actions):
+        if needed.isdisjoint(action.wires):
+            continue
+        if action.kraus is None:
+            if action.name not in _DIAGONAL:
+                coherent.update(action.wires)
+            elif coherent.isdisjoint(action.wires):
+                continue
+        elif not coherent.issuperset(action.wires):
+            action, coherent_before = _narrowed_channel(action.kraus, action.wires, coherent)
+            coherent.update(coherent_before)
+        if action.wires:
+            needed.update(action.wires)
+            kept.append(action)
+    return replace(subcircuit, actions=kept[::-1])
+
+
+def _narrowed_channel(
+    kraus: np.ndarray, wires: tuple[int, ...], coherent: set[int]
+) -> tuple[Action, list[int]]:
+    """The channel on the wires that matter to it, and those that are coherent before it."""
+    gram = np.einsum("kab,kac->bc", kraus.conj(), kraus, optimize=True)
+    missing = np.abs(gram - np.eye(len(gram))).max()
+    entries = 8 ** len(wires) * 2 ** len(coherent.intersection(wires))
+    if entries > _MOST_ENTRIES or missing > _MOST_MISSING:
+        return Action(None, wires, kraus), list(wires)
+    # What truncation left out is in the reported error, and may differ between a wire's states.
+    slack = _ROUNDING + 2 * missing
+    for wire in [wire for wire in wires if wire not in coherent]:
+        bit = wires.index(wire)
+        others = wires[:bit] + wires[bit + 1 :]
+        is_set = (np.arange(kraus.shape[-1]) >> bit) & 1 == 1
+        flips_wire = is_set[:, None] != is_set
+        if np.abs(kraus[:, flips_wire]).max() > _ROUNDING:
+            continue
+        at_zero = kraus[:, ~is_set][:, :, ~is_set]
+        at_one = kraus[:, is_set][:, :, is_set]
+        difference = _entries_read(at_zero, others, coherent) - _entries_read(
+            at_one, others, coherent
+        )
+        if np.abs(difference).max() <= slack:
+            kraus, wires = at_zero, others
+    matters = np.abs(_entries_read(kraus, wires, coherent)).max(axis=0) > _ROUNDING
+    rows, columns = np.nonzero(matters)
+    flipped = int(np.bitwise_or.reduce(rows ^ columns))
+    coherent_before = [wire for bit, wire in enumerate(wires) if flipped >> bit & 1]
+    return Action(None, wires, kraus), coherent_before
+
+
+def _entries_read(kraus: np.ndarray, wires: tuple[int, ...], coherent: set[int]) -> np.ndarray:
+    """Each entry of ρ that is read after the channel, by the row and column of ρ before it."""
+    incoherent_bits = sum(1 << bit for bit, wire in enumerate(wires) if wire not in coherent)
+    levels = np.arange(kraus.shape[-1])
+    rows, columns = np.nonzero((levels[:, None] ^ levels) & incoherent_bits == 0)
+    return kraus[:, rows].transpose(1, 2, 0) @ kraus[:, columns].conj().transpose(1, 0, 2)

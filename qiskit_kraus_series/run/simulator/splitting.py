@@ -1,0 +1,101 @@
+"""Cutting a circuit into the subcircuits that serve its observables with the least work."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+from ...circuit.light_cones import LightCones, positions_in_cones
+from ...model.observables import Word
+from .actions import Action, wires_of
+from .narrowing import narrowed
+from .subcircuit import SMALL_STATEVECTOR_QUBITS, Subcircuit
+
+_MANY_CONES = 16
+"""Cones overlap if an action lies in more than so many on average."""
+_FEW_BOND_BITS = 5
+"""One matrix product state with such bonds is less work than overlapping cones."""
+
+Support = tuple[int, ...]
+"""The wires that a word acts on."""
+
+
+class Share(NamedTuple):
+    """A subcircuit, the words that it serves, and the numbers of those among all words."""
+
+    subcircuit: Subcircuit
+    words: list[Word]
+    word_numbers: list[int]
+
+
+class _Bundle(NamedTuple):
+    """Light cones that run together: their supports, their actions' positions and their wires."""
+
+    supports: list[Support]
+    positions: set[int]
+    wires: set[int]
+
+
+def split(actions: list[Action], words: list[Word], num_qubits: int) -> list[Share]:
+    """Subcircuits that together serve each of the words once. The words are on wires."""
+    numbers_by_support: dict[Support, list[int]] = {}
+    for number, word in enumerate(words):
+        support = tuple(wire for wire, _ in word)
+        numbers_by_support.setdefault(support, []).append(number)
+    shares = []
+    for subcircuit, supports in _cover(actions, list(numbers_by_support), num_qubits):
+        numbers = [number for support in supports for number in numbers_by_support[support]]
+        served = [words[number] for number in numbers]
+        if not subcircuit.is_small:
+            subcircuit = narrowed(subcircuit, served)
+        shares.append(Share(subcircuit, served, numbers))
+    return shares
+
+
+def _cover(
+    actions: list[Action], supports: list[Support], num_qubits: int
+) -> list[tuple[Subcircuit, list[Support]]]:
+    """One subcircuit for all supports, or one for each bundle of them if that is less work."""
+    # A support stands for words of any letters, and an X depends on all that a Z does.
+    light_cones = LightCones(dict.fromkeys(support, "X") for support in supports)
+    masks = [light_cones.cross(action.wires) for action in reversed(actions)]
+    masks.reverse()
+
+    def subcircuit(positions: Iterable[int], served: list[Support]) -> Subcircuit:
+        observed = sorted({wire for support in served for wire in support})
+        kept = [actions[position] for position in sorted(positions)]
+        return Subcircuit(kept, observed, num_qubits)
+
+    whole = subcircuit((position for position, mask in enumerate(masks) if mask), supports)
+    cones_overlap = sum(mask.bit_count() for mask in masks) > _MANY_CONES * len(actions)
+    if whole.is_small or (cones_overlap and whole.bond_bits <= _FEW_BOND_BITS):
+        return [(whole, supports)]
+    bundles = _bundles(actions, supports, positions_in_cones(masks, len(supports)))
+    parts = [(subcircuit(bundle.positions, bundle.supports), bundle.supports) for bundle in bundles]
+    if sum(part.least_work for part, _ in parts) < whole.least_work:
+        return parts
+    return [(whole, supports)]
+
+
+def _bundles(
+    actions: list[Action], supports: list[Support], cones: Sequence[tuple[int, ...]]
+) -> list[_Bundle]:
+    """Neighboring cones, joined as long as that leaves a bundle small or makes it no wider."""
+    cone_of = dict(zip(supports, cones))
+
+    def by_first_wire_then_largest(support: Support) -> tuple[int, int]:
+        return min(support, default=0), -len(cone_of[support])
+
+    bundles: list[_Bundle] = []
+    for support in sorted(supports, key=by_first_wire_then_largest):
+        wires = wires_of(actions[position] for position in cone_of[support]).union(support)
+        if not bundles or not _has_room(bundles[-1], wires):
+            bundles.append(_Bundle(supports=[], positions=set(), wires=set()))
+        bundles[-1].supports.append(support)
+        bundles[-1].positions.update(cone_of[support])
+        bundles[-1].wires.update(wires)
+    return bundles
+
+
+def _has_room(bundle: _Bundle, wires: set[int]) -> bool:
+    return len(bundle.wires | wires) <= max(SMALL_STATEVECTOR_QUBITS, len(bundle.wires))

@@ -1,0 +1,131 @@
+"""The part of a circuit that some wires depend on, and what it costs by each of Aer's methods."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+from qiskit import QuantumCircuit
+
+from ... import limits
+from ...model.sites import qubits_for
+from .actions import Action, wires_of
+from .aer import DENSITY_MATRIX, MPS, STATEVECTOR
+from .dense import purified, superop
+from .layouts import Layout, bond_bits, mixed_layout, pure_layout
+from .work import OVERHEAD, density_work, run_overhead, statevector_work, transfer_work
+
+SMALL_STATEVECTOR_QUBITS = 8
+"""Up to this width, the run of a statevector costs mostly overhead."""
+SMALL_DENSITY_QUBITS = 6
+"""The same for a density matrix."""
+_LARGEST_DILATION = 2**9
+"""The size of the largest unitary that a channel is turned into."""
+
+
+@dataclass(frozen=True, eq=False)
+class Subcircuit:
+    """The actions that the ``observed`` wires depend on.
+
+    Wires from ``num_qubits`` on stand for qubits after a reset.
+    """
+
+    actions: list[Action]
+    observed: list[int]
+    num_qubits: int
+
+    @cached_property
+    def _mixed_layout(self) -> Layout:
+        return mixed_layout(self.actions, self.observed)
+
+    @cached_property
+    def _pure_layout(self) -> Layout:
+        return pure_layout(self.actions, self.observed, self.num_qubits)
+
+    @cached_property
+    def pure_width(self) -> int:
+        """The qubits of a statevector, counted without laying them out."""
+        wires = wires_of(self.actions).union(self.observed)
+        return len(wires) + sum(action.num_ancillas for action in self.actions)
+
+    @cached_property
+    def bond_bits(self) -> int:
+        """A bound on the binary logarithm of the largest bond of a matrix product state."""
+        return bond_bits(self._pure_layout)
+
+    @cached_property
+    def size_by_method(self) -> dict[str, float]:
+        """For each of Aer's methods that may serve: about the numbers that a gate works through."""
+        has_multiplexer = any(action.name == "multiplexer" for action in self.actions)
+        if has_multiplexer or self.pure_width <= SMALL_STATEVECTOR_QUBITS:
+            return {STATEVECTOR: 2.0**self.pure_width}
+        mixed_width = self._mixed_layout.width
+        if any(_dilation_size(action) > _LARGEST_DILATION for action in self.actions):
+            return {DENSITY_MATRIX: 4.0**mixed_width}
+        # The bound on the bonds is often loose, so a large one is still tried before a refusal.
+        sizes = {MPS: OVERHEAD + 8.0 ** min(self.bond_bits + 1, 7)}
+        if self.pure_width <= limits.STATEVECTOR_QUBITS:
+            sizes[STATEVECTOR] = 2.0**self.pure_width
+        if mixed_width <= limits.NOISY_QUBITS:
+            sizes[DENSITY_MATRIX] = 4.0**mixed_width
+        return sizes
+
+    @property
+    def is_small(self) -> bool:
+        """Whether a run costs mostly overhead, so that nothing is gained by cutting it down."""
+        return min(self.size_by_method.values()) <= 4**SMALL_DENSITY_QUBITS
+
+    @property
+    def has_small_actions(self) -> bool:
+        return all(len(action.wires) <= limits.STEP_QUBITS for action in self.actions)
+
+    @property
+    def suits_transfers(self) -> bool:
+        """Whether its density matrix is quicker in real numbers, a row at a time, than on Aer."""
+        return self.has_small_actions and self._mixed_layout.width > SMALL_DENSITY_QUBITS
+
+    @property
+    def least_work(self) -> float:
+        """A rough figure for one run by the best method, good only to compare subcircuits."""
+        smallest = min(self.size_by_method.values())
+        return run_overhead(len(self.actions)) * (1 + smallest / OVERHEAD)
+
+    def work(self, method: str) -> float:
+        """The work of one run as a statevector or a density matrix."""
+        total = run_overhead(len(self.actions))
+        if method == DENSITY_MATRIX and self.suits_transfers:
+            # Actions on one wire join the others.
+            layout = self._mixed_layout
+            sizes = (len(action.wires) for action in layout.actions if len(action.wires) > 1)
+            total += sum(transfer_work(layout.width, size) for size in sizes)
+        elif method == DENSITY_MATRIX:
+            layout = self._mixed_layout
+            for action in layout.actions:
+                total += density_work(layout.width, len(action.wires), action.kraus is not None)
+        else:
+            for action in self.actions:
+                total += statevector_work(self.pure_width, _matrix_qubits(action))
+        return total
+
+    def circuit(self, method: str) -> tuple[QuantumCircuit, list[int]]:
+        """The circuit for one of Aer's methods, and its observed qubits."""
+        if method == DENSITY_MATRIX:
+            return self._mixed_layout.circuit(superop), self._mixed_layout.observed_qubits
+        return self._pure_layout.circuit(purified), self._pure_layout.observed_qubits
+
+
+def _dilation_size(action: Action) -> int:
+    if action.kraus is None:
+        return 0
+    num_operators, dim, _ = action.kraus.shape
+    return num_operators * dim
+
+
+def _matrix_qubits(action: Action) -> int:
+    """The qubits of the matrix by which Aer multiplies a statevector."""
+    if action.kraus is not None or action.name == "unitary":
+        return len(action.wires) + action.num_ancillas
+    if action.name == "multiplexer":
+        return qubits_for(len(action.operation.params[0]))
+    # Aer has a kernel for each standard gate.
+    return 1

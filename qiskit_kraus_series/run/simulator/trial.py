@@ -1,0 +1,148 @@
+"""Trying whether a circuit fits a matrix product state, and what it costs as one."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+from qiskit import QuantumCircuit
+
+from ... import limits
+from .aer import MPS, run_aer
+from .work import OVERHEAD, PER_SECOND, Watch, check_work, mps_work
+
+_PIECE_GATES = 256
+_PIECE_WORK = 1.25e9
+"""The most work of a piece, if all its bonds were at the limit."""
+
+
+def try_mps(
+    circuit: QuantumCircuit,
+    columns: dict[Any, np.ndarray],
+    watch: Watch,
+    *,
+    bond_bits: float,
+    rival_work: float,
+    patience: float,
+    runs: int = 1,
+) -> float | None:
+    """The work of one run; ``None`` if a bond passes the limit, or the work ``rival_work``.
+
+    Unless ``bond_bits``, a bound on the bonds' logarithm, settles that, the circuit is tried piece
+    by piece, at the row of parameter values that turns the most. The real run never cuts a bond.
+
+    A finite ``patience`` asks only for an estimate, which will be multiplied by ``runs``. After
+    that much work, or the time that it should take, the rest is estimated from the bonds so far.
+    """
+    gates = _qubits_by_gate(circuit)
+    if bond_bits <= np.log2(limits.BOND):
+        # The bound is often far too high, which matters only to an estimate that is large.
+        typical = OVERHEAD + _work(gates, [2 ** (bond_bits / 2)] * circuit.num_qubits)
+        highest = OVERHEAD + _work(gates, [2.0**bond_bits] * circuit.num_qubits)
+        if highest < 2 * typical or highest * runs <= patience:
+            return typical
+        rival_work = np.inf
+    if circuit.parameters:
+        # By (parameter, row).
+        angles = np.array([columns[parameter] for parameter in circuit.parameters])
+        hardest_row = np.abs(np.sin(angles)).sum(axis=0).argmax()
+        circuit = circuit.assign_parameters(angles[:, hardest_row])
+    state = None
+    bonds = [1] * circuit.num_qubits
+    spent = 0.0
+    largest_bond = 0
+    deadline = time.monotonic() + patience / PER_SECOND
+    for piece in _pieces(gates):
+        out_of_patience = spent >= patience or time.monotonic() > deadline
+        # The state seldom gets simpler, so the rest costs at least what it would at these bonds.
+        if max(bonds) > largest_bond or out_of_patience:
+            largest_bond = max(bonds)
+            expected = spent + _work(gates[piece.start :], bonds)
+            if expected > rival_work:
+                return None
+            if out_of_patience:
+                return expected
+            check_work(expected)
+        with watch.doing(_work(gates[piece], bonds)):
+            state = _advance(state, circuit, piece)
+        _, singular_values = state
+        bonds = [len(values) for values in singular_values] + [1]
+        if max(bonds) > limits.BOND:
+            return None
+        spent += _work(gates[piece], bonds)
+    return spent
+
+
+def needs_swaps(circuit: QuantumCircuit) -> bool:
+    """Whether any gate acts on qubits that are not side by side."""
+    gates = filter(None, _qubits_by_gate(circuit))
+    return any(max(qubits) - min(qubits) >= len(qubits) for qubits in gates)
+
+
+def run_as_tried(circuit: QuantumCircuit, columns: dict[Any, np.ndarray]) -> list[dict[str, Any]]:
+    """What the circuit saved, for each row of parameter values, from a run in the trial's pieces.
+
+    Aer leaves qubits where it has swapped them until the state is saved. In that order the bonds
+    can be far larger than any that the trial saw.
+    """
+    pieces = list(_pieces(_qubits_by_gate(circuit)))
+    saved = []
+    for row in zip(*columns.values()) if columns else [()]:
+        bound = circuit.assign_parameters(dict(zip(columns, row)))
+        data: dict[str, Any] = {"state": None}
+        for piece in pieces:
+            data |= run_aer(_continued(data["state"], bound, piece), {}, MPS)[0]
+        del data["state"]
+        saved.append(data)
+    return saved
+
+
+def _qubits_by_gate(circuit: QuantumCircuit) -> list[list[int]]:
+    """The qubits of each instruction; none for those that are not applied as one matrix."""
+    index_of = {qubit: index for index, qubit in enumerate(circuit.qubits)}
+    return [
+        [] if item.is_directive() or item.is_control_flow() else [index_of[q] for q in item.qubits]
+        for item in circuit.data
+    ]
+
+
+def _pieces(gates: list[list[int]]) -> Iterator[slice]:
+    """Short enough that bonds which pass the limit are seen within about a second."""
+    start = 0
+    work = 0.0
+    for end, qubits in enumerate(gates, 1):
+        work += mps_work(qubits, limits.BOND)
+        if work >= _PIECE_WORK or end - start == _PIECE_GATES or end == len(gates):
+            yield slice(start, end)
+            start = end
+            work = 0.0
+
+
+def _work(gates: list[list[int]], bonds: Sequence[float]) -> float:
+    """``bonds[q]`` lies between qubit q and the next."""
+    total = 0.0
+    for qubits in filter(None, gates):
+        crossed = bonds[min(qubits) : max(qubits)]
+        total += OVERHEAD + mps_work(qubits, sum(crossed) / max(len(crossed), 1))
+    return total
+
+
+def _advance(state: Any, circuit: QuantumCircuit, piece: slice) -> Any:
+    """Aer's matrix product state after this piece; ``None`` is the state at the start."""
+    cap = {"matrix_product_state_max_bond_dimension": limits.BOND + 1}
+    return run_aer(_continued(state, circuit, piece), {}, MPS, **cap)[0]["state"]
+
+
+def _continued(state: Any, circuit: QuantumCircuit, piece: slice) -> QuantumCircuit:
+    """The piece, from this state on, with the state saved at its end."""
+    from qiskit_aer.library import SaveMatrixProductState, SetMatrixProductState
+
+    trial = circuit.copy_empty_like()
+    if state is not None:
+        trial.append(SetMatrixProductState(state), trial.qubits)
+    for item in circuit.data[piece]:
+        trial.append(item, copy=False)
+    trial.append(SaveMatrixProductState(trial.num_qubits, label="state"), trial.qubits)
+    return trial

@@ -1,0 +1,87 @@
+"""Expectation values of words in the states that Aer saved."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ...model.forms import parity_signs
+from ...model.observables import Word
+
+DENSE_QUBITS = 7
+"""Up to this many observed qubits, a statevector is first reduced to their density matrix."""
+_TABLE_ENTRIES = 2**21
+"""The most matrix entries of words that are held at once."""
+
+
+class _Masks(NamedTuple):
+    """What a word does to a level, beside flipping its bits under X and Y."""
+
+    number: int
+    sign_bits: int
+    projected_bits: int
+    required_ones: int
+    quarter_turns: int
+
+
+class Meter:
+    """Words of X, Y, Z, 0 and 1, with wire w as bit ``bit_of[w]`` of a state's index."""
+
+    def __init__(self, words: Sequence[Word], bit_of: dict[int, int]) -> None:
+        self._num_bits = len(bit_of)
+        self._num_words = len(words)
+        self._words_by_flip: dict[int, list[_Masks]] = defaultdict(list)
+        for number, word in enumerate(words):
+            bits = dict.fromkeys("XYZ01", 0)
+            for wire, letter in word:
+                bits[letter] |= 1 << bit_of[wire]
+            masks = _Masks(
+                number,
+                sign_bits=bits["Y"] | bits["Z"],
+                projected_bits=bits["0"] | bits["1"],
+                required_ones=bits["1"],
+                quarter_turns=bits["Y"].bit_count() % 4,
+            )
+            self._words_by_flip[bits["X"] | bits["Y"]].append(masks)
+
+    def _entries(self) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
+        """A flip, the numbers of some words with it, and ⟨n ^ flip|word|n⟩ by (n, word)."""
+        levels = np.arange(1 << self._num_bits)[:, None]
+        batch_size = max(_TABLE_ENTRIES >> self._num_bits, 1)
+        for flip, words in self._words_by_flip.items():
+            for start in range(0, len(words), batch_size):
+                batch = np.array(words[start : start + batch_size])
+                numbers, sign_bits, projected_bits, required_ones, quarter_turns = batch.T
+                passes = (levels & projected_bits) == required_ones
+                yield flip, numbers, parity_signs(levels & sign_bits) * passes * 1j**quarter_turns
+
+    def read_density_matrices(self, states: np.ndarray) -> np.ndarray:
+        """Values by (row, word), from a density matrix of the observed qubits for each row."""
+        values = np.zeros((len(states), self._num_words))
+        levels = np.arange(1 << self._num_bits)
+        for flip, numbers, entries in self._entries():
+            values[:, numbers] = (states[:, levels, levels ^ flip] @ entries).real
+        return values
+
+    def read_statevectors(self, vectors: np.ndarray, qubits: Sequence[int]) -> np.ndarray:
+        """Values by (row, word), from a statevector for each row, with ``qubits`` observed."""
+        width = vectors.shape[1].bit_length() - 1
+        # By (row, highest qubit, ..., lowest qubit).
+        tensor = vectors.reshape(-1, *(2,) * width)
+        observed_axes = [width - qubit for qubit in reversed(qubits)]
+        tensor = np.moveaxis(tensor, observed_axes, range(1, self._num_bits + 1))
+        # By (row, observed bits, other bits).
+        states = np.ascontiguousarray(tensor).reshape(len(vectors), 1 << self._num_bits, -1)
+        num_rows, num_levels, num_other_levels = states.shape
+        reducing_pays = num_other_levels * len(self._words_by_flip) >= num_levels
+        if self._num_bits <= DENSE_QUBITS and reducing_pays:
+            return self.read_density_matrices(states @ states.conj().swapaxes(1, 2))
+        values = np.zeros((num_rows, self._num_words))
+        levels = np.arange(num_levels)
+        for flip, numbers, entries in self._entries():
+            overlaps = np.vecdot(states[:, levels ^ flip], states)
+            values[:, numbers] = (overlaps @ entries).real
+        return values

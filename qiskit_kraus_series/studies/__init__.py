@@ -1,0 +1,1 @@
+"""One call from a system to a result: trajectories, correlations and spectra."""

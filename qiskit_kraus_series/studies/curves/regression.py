@@ -1,0 +1,182 @@
+"""What a correlation and a spectrum share: the state, the operators and their circuits."""
+
+from __future__ import annotations
+
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from qiskit import QuantumCircuit
+from qiskit.quantum_info import SparsePauliOp
+
+from ... import limits
+from ...circuit.evolution import LindbladEvolution
+from ...exceptions import KrausSeriesError
+from ...model.forms import Entries, Form, PauliSum
+from ...model.numbers import EPS
+from ...model.observables import read_measured, to_sparse
+from ...model.states import read_state
+from ...model.system import LindbladSystem, blocks_of
+from ...synthesis.request import Request
+from ..problem import Problem
+from .entries import Operator, Readout
+from .kicks import kicks
+from .small_values import ZERO, Scales, as_count, graded_factor, norm_bound
+from .stationary import joined, only_steady_states
+
+_DENSITY_QUBITS = 5
+"""With fewer, a statevector is fast anyway; with more, a channel's matrix is too large."""
+
+
+@dataclass(frozen=True, eq=False)
+class Regression:
+    """⟨left ``later`` ``earlier``⟩ on the problem's qubits.
+
+    ``steady`` is the steady state, if that was solved for and the problem's circuit prepares it.
+    """
+
+    problem: Problem
+    later: Operator
+    earlier: Operator
+    left: Operator | None
+    steady: np.ndarray | None
+
+    @classmethod
+    def read(
+        cls,
+        system: LindbladSystem,
+        state: Any,
+        operators: dict[str, Any],
+        *,
+        synthesis: Any,
+        request: Request,
+        settles: bool,
+        dry_run: bool,
+    ) -> Regression:
+        """``operators`` are a, b and any left. If it ``settles``, only the steady state counts."""
+        given = {name: read_measured(op, system.dims, name) for name, op in operators.items()}
+        steady = None
+        if state is None:
+            states = only_steady_states(system)
+            if system.num_qubits <= limits.MIXED_QUBITS:
+                steady = joined(states, system.num_qubits)
+            state = "0" * system.num_qubits if steady is None else steady
+        acting = [op for name, op in given.items() if name != "a"]
+        also: list[Form] = [PauliSum(system.num_qubits, {})]
+        if all(isinstance(op, Entries) for op in acting):
+            earlier, *others = (op for op in acting if isinstance(op, Entries))
+            also = [earlier, *(op.adjoint() for op in others)]
+        problem = Problem.read(system, state, synthesis, request, also=also, dry_run=dry_run)
+        size = problem.system.num_qubits
+        if steady is not None and problem.encodings:
+            places = problem.places(np.arange(len(steady)))
+            kept, whole, steady = places >= 0, steady, np.zeros((2**size,) * 2, dtype=complex)
+            steady[np.ix_(places[kept], places[kept])] = whole[np.ix_(kept, kept)]
+        if settles and steady is None and problem.may_drop_levels and size <= limits.MIXED_QUBITS:
+            # With several steady states, it takes the channel to find the one that is reached.
+            with suppress(KrausSeriesError):
+                found = joined(only_steady_states(problem.system), size)
+                problem, steady = problem.starting_from(read_state(found, (2,) * size)), found
+        words = {name: problem.observable(op, name) for name, op in given.items()}
+        return cls(problem, words["a"], words["b"], words.get("left"), steady)
+
+    @property
+    def is_steady(self) -> bool:
+        return self.steady is not None
+
+    @property
+    def norm(self) -> float:
+        """A bound on the correlation, from the norms of its operators."""
+        return float(np.prod([norm_bound(operator) for operator in (self.later, *self._sides)]))
+
+    @property
+    def scales(self) -> Scales:
+        """What the correlation is small or large against."""
+        is_count = as_count(self.later) is not None
+        scales = Scales(np.array([self.norm]), np.array([is_count]))
+        if self.steady is None or not self.norm:
+            return scales
+        state = graded_factor(self.steady)
+        kicked = np.linalg.norm(self._matrix(self.earlier) @ state)
+        if self.left is not None:
+            kicked *= np.linalg.norm(self._matrix(self.left).conj().T @ state)
+        read = self._matrix(self.later).conj().T @ state
+        later = abs(np.vdot(read, state)) if is_count else np.linalg.norm(read)
+        passing = kicked * norm_bound(self.later) / self.norm
+        # A factor that is rounding stands for a state that the operator empties.
+        is_zero = min(passing, later / norm_bound(self.later)) < ZERO
+        typical = 0.0 if is_zero else kicked * later
+        return replace(scales, typical=float(typical), passing=float(passing))
+
+    @property
+    def trace(self) -> complex:
+        """The correlation in the steady state, with the identity for the later operator."""
+        assert self.steady is not None
+        kicked = self._matrix(self.earlier) @ self.steady
+        return np.trace(kicked if self.left is None else self._matrix(self.left) @ kicked)
+
+    def _matrix(self, operator: Operator) -> Any:
+        words = to_sparse(operator, self.problem.system.num_qubits)
+        matrix = SparsePauliOp.from_sparse_observable(words).to_matrix(sparse=True)
+        # Pauli strings that cancel leave rounding where the operator is zero.
+        matrix.data[np.abs(matrix.data) < 8 * EPS * norm_bound(operator)] = 0
+        return matrix
+
+    def for_small_values(self) -> Regression:
+        """With the small populations of the steady state, and a later count in projectors."""
+        problem = self.problem
+        if self.steady is not None:
+            problem = problem.starting_from(graded_factor(self.steady))
+        return replace(self, problem=problem, later=as_count(self.later) or self.later)
+
+    @property
+    def _sides(self) -> list[Operator]:
+        return [self.earlier] if self.left is None else [self.earlier, self.left]
+
+    @property
+    def suits_density_matrix(self) -> bool:
+        """Whether the default Estimator is faster with one circuit of weight 1 for each channel.
+
+        Filtered terms need a statevector, with the qubits that purify the state and choose a term.
+        With ``left`` there is usually no control qubit, and there are fewer terms.
+        """
+        problem, size = self.problem, self.problem.system.num_qubits
+        blocks = blocks_of(problem.system)
+        if not problem.keeps_unitaries or len(blocks) != 1 or size != _DENSITY_QUBITS:
+            return False
+        is_mixed = problem.circuit.num_qubits >= 2 * size - 1
+        return is_mixed and self.left is None and blocks[0].is_plain and bool(blocks[0].jumps)
+
+    def settling(self, waits: np.ndarray) -> LindbladSystem:
+        """The system before the earlier operators act."""
+        system = self.problem.system_for([self.later], *([side] for side in self._sides))
+        if np.isinf(waits).any():
+            return self.problem.for_limit(system, [self.later], after=self._sides)
+        return system
+
+    def evolving(self, delays: np.ndarray) -> LindbladSystem:
+        """The system after they have."""
+        system = self.problem.system_for([self.later])
+        if np.isinf(delays).any():
+            return self.problem.for_limit(system, [self.later], before=self._sides)
+        return system
+
+    @property
+    def readout_of_wait(self) -> Readout:
+        identity: Operator = {(): 1.0}
+        return Readout([self.later], (identity if self.left is None else self.left, self.earlier))
+
+    def circuits(
+        self, wait: LindbladEvolution | None, delay: LindbladEvolution
+    ) -> list[tuple[QuantumCircuit, Operator, Operator]]:
+        """Each with two operators, whose values add up to the correlation and to its ``trace``."""
+        found, qubits = [], range(self.problem.system.num_qubits)
+        for kick in kicks(self.earlier, self.left, self.problem.keeps_unitaries):
+            circuit = self.problem.circuit.copy()
+            if wait is not None:
+                circuit.append(wait, qubits)
+            operator, identity = kick.apply(circuit, [self.later, {(): 1.0}])
+            circuit.append(delay, qubits)
+            found.append((circuit, operator, identity))
+        return found
