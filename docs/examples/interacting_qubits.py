@@ -9,14 +9,14 @@ from qiskit_kraus_series import KrausSeriesEstimator, models, simulate
 
 # The system
 system = models.xxz_chain(100, coupling=0.5, anisotropy=0.5, dephasing=0.1)
-state = "01" * 50
+state = "0011" * 25
 each_z = [SparsePauliOp.from_sparse_list([("Z", [site], 1)], 100) for site in range(100)]
 
 # The rehearsal
-rehearsal = simulate(system, state, np.linspace(0, 2, 11), [each_z[0], each_z[50]])
+rehearsal = simulate(system, state, np.linspace(0, 1, 6), each_z)
 rehearsal.plot().figure.savefig("interacting_qubits.png")
 error = rehearsal.metadata["step_error"] + rehearsal.metadata["simulation_error"]
-print(f"Z50 at t = 2 is {rehearsal['Z50'][-1]:.3f}, within about {error:.3f}")
+print(f"Z0 at t = 1 is {rehearsal['Z0'][-1]:.3f}, within about {error:.3f}")
 
 # The price
 backend = FakeBoston()  # For a device: service.backend(name).
@@ -26,4 +26,5 @@ print(plan)
 
 # The checks
 assert error < 0.01
+assert np.abs(rehearsal.evs[10:90, -1]).max() < 0.1 and rehearsal["Z0"][-1] < -0.5
 assert plan.duration < 15e-6 and plan.device_error < 0.2

@@ -23,6 +23,6 @@ config = HLSConfig(subtract=["ripple"], diagonal_contraction=["binary"])
 paper = transpile(circuit, basis_gates=basis, hls_config=config, init_method="kraus_series")
 print("cz gates:", default.count_ops()["cz"], "against", paper.count_ops()["cz"])
 
-# The passes serve a hand-built pass manager.
+# The passes serve a pass manager of your own.
 by_hand = PassManager([DecomposeSubtractGates("qft"), DecomposeDiagonalGates("gray")])
 assert Operator(by_hand.run(circuit)) == Operator(circuit)
