@@ -10,5 +10,5 @@ features:
     steady state that is unique.
 upgrade:
   - |
-    Exact runs interpolate by default. Their values move by less than the tolerance, or for steps by
+    Exact runs interpolate by default. Their values move by less than the tolerance, or for Trotter steps by
     less than ``step_error``, and ``num_circuits`` falls. ``interpolate=False`` runs every time.

@@ -7,25 +7,26 @@ features:
     Single precision, Boolean and pandas samples, sampled rates, a ``Qobj`` of rates, functions with no
     value at 0, long arrays of samples, late pulses and ``assign_parameters`` by name are accepted.
   - |
-    An oscillation that is padding, that the state does not feed or that no observable reads does not
-    prevent a steady state.
+    An undamped oscillation no longer prevents a steady state if the initial state does not excite it, or
+    if no observable sees it.
   - |
     The default Estimator and Sampler estimate their work first. A long run shows a bar or says how long
     it will take, and one of many hours is refused.
 upgrade:
   - |
-    A run that leaves the grid of its samples is refused, or warned of where QuTiP holds the end values.
+    A run that leaves the time grid of a sampled coefficient is refused. A ``QobjEvo`` holds its end
+    values, with a warning.
     Give ``start`` if the samples begin after 0.
   - |
-    When a primitive that cannot be asked loses the reply to a submission, ``retry()`` does not send the
-    job again. ``submit(plan, results)`` does.
+    If the reply to a submission is lost and the job cannot be looked up, ``retry()`` does not send it
+    again. Use ``submit(plan, results)`` for that.
   - |
-    The spline of a sampled jump is QuTiP's, and can dip below 0. Where signed weights cannot be used,
-    as in steps, the dip is left out with a warning.
+    The spline of a sampled jump is QuTiP's, and can dip below 0. Where negative weights cannot be
+    used, as in Trotter steps, the dip is left out with a warning.
 fixes:
   - |
-    ``step_error`` could be far too small, and the counts of steps with it: in sweeps, at resonances, at
-    early times and on uneven graphs. Repeat any run by steps that you rely on.
+    ``step_error`` could be far too small, and the Trotter steps too coarse, in sweeps, at resonances,
+    at early times and on irregular graphs. Repeat any run by Trotter steps that you rely on.
   - |
     These gave wrong values: a very slow rate at an infinite time; a small rate beside a large frequency
     in ``from_liouvillian``; a function of time that changed between runs; one system twice in a circuit

@@ -8,5 +8,5 @@ fixes:
     circuits, so they need not pair up with ``job.plan.jobs``.
 other:
   - |
-    A Sampler's shots are recombined in arrays, and only once. Thousands of circuits with a few
+    A Sampler's shots are combined faster. Thousands of circuits with a few
     shots each now take seconds, where they took minutes with ``mitigate=True``.

@@ -16,7 +16,7 @@ upgrade:
 fixes:
   - |
     ``mitigate=True`` could be worse than none. Where the weights are large, noise lets too many
-    shots pass the filters, and dividing by that trace shrank the values further. Only a trace that
+    shots pass the postselection, and dividing by that trace shrank the values further. Only a trace that
     has fallen is divided by now.
   - |
     Runtime's automatic twirling no longer runs 64 shots of a circuit that needs fewer.

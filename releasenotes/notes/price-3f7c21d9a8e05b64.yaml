@@ -6,7 +6,7 @@ features:
   - |
     Planning for a device warns when the result would be mostly noise, and says what would help.
   - |
-    A saved plan holds what its drawn circuits share only once.
+    A saved plan with sampled jumps is smaller, since its circuits' common parts are stored once.
 upgrade:
   - |
     A PUB that cannot be split and would take over three hours of QPU time is refused.

@@ -2,15 +2,15 @@
 features:
   - |
     :class:`.LindbladSystem` takes time-dependent and parameterized operators and rates, a matrix of
-    rates, negative rates, and a whole generator by :meth:`~.LindbladSystem.from_liouvillian`.
+    rates, negative rates, and a whole Liouvillian by :meth:`~.LindbladSystem.from_liouvillian`.
   - |
     :func:`.simulate` takes ``start``, any number of times, and ``np.inf`` for the steady state. It
     keeps only the levels that the state can reach. :func:`.correlation` gives two-time correlations.
   - |
     Systems with a conserved charge, such as Jaynes-Cummings, have a route of their own.
   - |
-    Ising models with loss, gain and dephasing run exactly at any size. Other local systems run by
-    ``method="steps"``, with ``metadata["step_error"]``. See :func:`.ising_model` and
+    Ising models with loss, gain and dephasing run exactly at any size. Other local systems take Trotter
+    steps, ``method="steps"``, with ``metadata["step_error"]``. See :func:`.ising_model` and
     :func:`.xxz_chain`.
   - |
     ``mitigate="zne"`` extrapolates to zero gate noise.
@@ -18,13 +18,11 @@ features:
     A circuit may hold channels, boxes and long chains of evolutions, and may come with its own layout.
 upgrade:
   - |
-    Plans are saved in format version 2. Version 1 still opens.
-  - |
     The default dilation is ``"auto"``. It gives Sz.-Nagy terms except where several blocks or
     evolutions would multiply them. Pass ``dilation="sz-nagy"`` to have them everywhere.
   - |
-    A system that is too large for every exact route may now run by steps instead of being refused.
-    Check ``metadata["method"]`` if you rely on a depth that is free of time.
+    A system that is too large for every exact route may now run by Trotter steps instead of being refused.
+    Check ``metadata["method"]`` if you rely on a depth that does not grow with time.
   - |
     For a device, ``run`` plans and submits before it returns.
   - |
