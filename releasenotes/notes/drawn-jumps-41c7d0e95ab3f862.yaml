@@ -11,5 +11,5 @@ upgrade:
     On a noisy device a block of three or more qubits may now run by Trotter steps where it ran by a deep
     exact circuit. Name a ``method`` to keep the exact one.
   - |
-    With shots, the layers of a Trotter step stand in the order that takes the fewest gates. The values for a given
-    ``steps`` change within ``step_error``.
+    With shots, the layers of a Trotter step stand in the order that takes the fewest gates. The values
+    for a given ``steps`` change within ``step_error``.

@@ -15,8 +15,7 @@ features:
 upgrade:
   - |
     A run that leaves the time grid of a sampled coefficient is refused. A ``QobjEvo`` holds its end
-    values, with a warning.
-    Give ``start`` if the samples begin after 0.
+    values, with a warning. Give ``start`` if the samples begin after 0.
   - |
     If the reply to a submission is lost and the job cannot be looked up, ``retry()`` does not send it
     again. Use ``submit(plan, results)`` for that.

@@ -21,8 +21,8 @@ upgrade:
     The default dilation is ``"auto"``. It gives Sz.-Nagy terms except where several blocks or
     evolutions would multiply them. Pass ``dilation="sz-nagy"`` to have them everywhere.
   - |
-    A system that is too large for every exact route may now run by Trotter steps instead of being refused.
-    Check ``metadata["method"]`` if you rely on a depth that does not grow with time.
+    A system that is too large for every exact route may now run by Trotter steps instead of being
+    refused. Check ``metadata["method"]`` if you rely on a depth that does not grow with time.
   - |
     For a device, ``run`` plans and submits before it returns.
   - |

@@ -20,7 +20,7 @@ from qiskit_kraus_series.run.execution.adapters.backend import BackendAdapter
 
 from ..device.forecast.devices import evolved
 from ..spins import sites
-from .expert import rms
+from .direct import rms
 from .scheduled import ScheduledSampler
 from .survival import live_lattice, transverse_ising, xxz
 

@@ -42,6 +42,13 @@ def _row(name, pub, expected=None):
 
 
 def gradients():
+    """Derivatives of one ⟨X⟩ in a coefficient of 1, a loss of 0.3 or 0, and a time of 1.
+
+    "steps" is a transverse Ising chain by Trotter steps. "error" is that of an exact run, against
+    differences of the dense solution; for 100 sites, against the middle of a short chain.
+    "reported" adds up the errors in the metadata. At precision 0.05, a derivative takes about W²
+    times the shots of a value.
+    """
     loss, values, lossless = lowering(2), [1.0, 0.3, 1.0], [1.0, 0.0, 1.0]
     qubit = LindbladSystem([Z / 2, [X, a / 2]], [loss], [g])
     driven = LindbladSystem([[X, np.cos], [Z, a / 2]], [loss], [g])

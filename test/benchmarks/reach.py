@@ -77,7 +77,11 @@ def problems():
 
 
 def drives():
-    """A cosine drive over 50 times, against the same system with a constant one; best of 3."""
+    """A Kerr oscillator with a cosine drive over 50 times; the seconds are the best of 3.
+
+    "constant" has a constant drive, and "propagator" is QuTiP's. "ratio" is the driven time over
+    twice the constant one plus QuTiP's.
+    """
     times = np.linspace(0, 10, 50)
     for levels in (2, 4, 8, 16):
         a, state = qutip.destroy(levels), qutip.basis(levels, 0)

@@ -121,7 +121,11 @@ def by_yaqs(label, time, trajectories):
 
 
 def fermions():
-    """Every ⟨Z⟩ of 30 sites against free fermions, beside matrix product states."""
+    """Every ⟨Z⟩ of an XX chain of 30 sites, with gain and loss at its ends, against free fermions.
+
+    mqt.yaqs simulates quantum trajectories of matrix product states, so its error falls as the root
+    of their number. Aer's Sampler runs our circuits as a matrix product state, at precision 0.05.
+    """
     label = "01" * 15
 
     def by_circuits(duration, **options):

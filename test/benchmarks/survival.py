@@ -23,8 +23,8 @@ from qiskit_kraus_series.device.target.device import DEAD
 
 from ..cases import BEYOND, oscillator, random_lindbladian
 from ..spins import random_ising, sites, solved
-from . import expert
-from .expert import rms
+from . import direct
+from .direct import rms
 from .scheduled import ScheduledSampler
 
 TIME = 2.0
@@ -108,7 +108,7 @@ def routed():
 
 
 def few_sites():
-    """The same for a few XXZ sites with loss on FakeFez, where exact routes compete."""
+    """Plans for all ⟨Z⟩ of a few lossy XXZ sites on FakeFez, where exact routes compete."""
     backend = FakeFez()
     for size in (3, 4, 5, 6):
         figures = price(backend, *xxz(size, "loss"))
@@ -140,10 +140,10 @@ def other_systems():
 
 
 CHAINS = {
-    "XXZ, loss": (xxz(8, "loss"), partial(expert.lossy_xxz, TIME, rate=0.2)),
+    "XXZ, loss": (xxz(8, "loss"), partial(direct.lossy_xxz, TIME, rate=0.2)),
     "Ising, dephasing": (
         transverse_ising(8, "dephasing"),
-        partial(expert.dephasing_ising, TIME, rate=0.05),
+        partial(direct.dephasing_ising, TIME, rate=0.05),
     ),
 }
 
@@ -164,15 +164,15 @@ def run_chain(name, sampler, seed, precision, mitigate):
 
 
 def noisy():
-    """All ⟨Z⟩ of 8 sites with "zne" at precision 0.015, beside an expert with as many shots."""
-    for name, (_, by_hand) in CHAINS.items():
+    """All ⟨Z⟩ of 8 sites with "zne" at precision 0.015, beside a direct circuit at equal shots."""
+    for name, (_, build_direct) in CHAINS.items():
         truth = truth_of(name)
         for backend in (FakeBoston(), FakeFez()):
             sampler = ScheduledSampler(backend, seed=1, shots_per_trajectory=8)
             run = run_chain(name, sampler, 1, 0.015, "zne")
             shots = run.metadata["shots"]
             sampler = ScheduledSampler(backend, seed=2)
-            plain, extrapolated = expert.best_attempts(by_hand, sampler, truth, shots)
+            plain, extrapolated = direct.best_attempts(build_direct, sampler, truth, shots)
             yield {
                 "system": name,
                 "device": type(backend).__name__,
@@ -180,13 +180,16 @@ def noisy():
                 "steps": ", ".join(map(str, run.metadata["steps"])),
                 "ours": f"{rms(run.evs[:, 0] - truth):.3f}",
                 "stds": f"{rms(run.stds):.3f}",
-                "expert": f"{plain.error:.3f} ({plain.steps})",
+                "direct": f"{plain.error:.3f} ({plain.steps})",
                 "extrapolated": f"{extrapolated.error:.3f} ({extrapolated.steps})",
             }
 
 
 def scatter():
-    """Those chains planned for FakeBoston but run without noise, at precision 0.1; 12 seeds."""
+    """Whether ``stds`` match the scatter over 12 seeds, for the two chains of ``noisy_sites``.
+
+    They are planned for FakeBoston at precision 0.1, and run without noise or mitigation.
+    """
     backend = FakeBoston()
     for name in CHAINS:
         runs = [

@@ -1,4 +1,4 @@
-"""What an expert would write by hand for a chain of 8 sites, without this package.
+"""Direct circuits for a chain of 8 sites, written without this package, as a baseline.
 
 First-order Trotter steps, in which every site meets an ancilla that is then reset. A heavy-hex
 lattice has room for an ancilla beside the ends and beside every second site, so each of the other
@@ -150,8 +150,8 @@ def tripled(circuit):
 def best_attempts(build, sampler, truth, shots):
     """The best with readout corrected, and the best if each ``cz`` is tripled to extrapolate too.
 
-    ``build`` gives the circuit for a number of steps. The expert is told the true readout errors,
-    and picks the steps after seeing the answer.
+    ``build`` gives the circuit for a number of steps. The true readout errors are used, and the
+    steps are picked after seeing the answer.
     """
     target = sampler.backend.target
     layout = best_layout(build(5), target)
