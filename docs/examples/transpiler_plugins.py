@@ -24,5 +24,5 @@ paper = transpile(circuit, basis_gates=basis, hls_config=config, init_method="kr
 print("cz gates:", default.count_ops()["cz"], "against", paper.count_ops()["cz"])
 
 # The passes serve a pass manager of your own.
-by_hand = PassManager([DecomposeSubtractGates("qft"), DecomposeDiagonalGates("gray")])
-assert Operator(by_hand.run(circuit)) == Operator(circuit)
+own_passes = PassManager([DecomposeSubtractGates("qft"), DecomposeDiagonalGates("gray")])
+assert Operator(own_passes.run(circuit)) == Operator(circuit)
