@@ -71,8 +71,12 @@ class Channels:
         for position, points in self.program.points.items():
             table, point_of = np.unique(points.table[bindings], axis=0, return_inverse=True)
             self.point_of[position] = point_of.ravel()
-            memory = stages.memory[position]
-            request = Request(target=self.target, points=Points(table), memory=memory)
+            request = Request(
+                target=self.target,
+                points=Points(table),
+                expected_points=Points(points.table[stages.bindings]),
+                cache=stages.caches[position],
+            )
             if self.reading.slope_error:
                 request = replace(request, all_points=Points(np.unique(points.table, axis=0)))
             self._read(position, request)

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 
 from ..device.target.description import TargetDescription
@@ -11,7 +9,7 @@ from ..methods.choice import choose
 from ..methods.evolution import share_out
 from ..methods.routes import has_route
 from ..model.varying.points import Points
-from ..synthesis.request import ALL_POINTS, Reading, Request
+from ..synthesis.request import Reading, Request, RouteCache
 from .program import Program
 
 _NUMBERS = 2**25
@@ -23,7 +21,7 @@ _SHOTS = 2**22
 class Stages:
     """The bindings that are left, in the order of their points.
 
-    ``memory[position]`` is what the routes keep from stage to stage. One system may stand in the
+    ``caches[position]`` is what the routes keep from stage to stage. One system may stand in the
     circuit twice, with other settings, so each position has its own.
     """
 
@@ -31,10 +29,8 @@ class Stages:
         self, program: Program, bindings: np.ndarray, reading: Reading, target: TargetDescription
     ) -> None:
         self.program, self.reading, self.target = program, reading, target
-        self.memory: dict[int, dict[Any, Any]] = {
-            position: {ALL_POINTS: Points(points.table[bindings])}
-            for position, points in program.points.items()
-        }
+        self.bindings = bindings
+        self.caches = {position: RouteCache() for position in program.points}
         columns = [column for points in program.points.values() for column in points.table.T]
         if columns:
             bindings = bindings[np.lexsort([column[bindings] for column in reversed(columns)])]

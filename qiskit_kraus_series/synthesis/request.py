@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, ParamSpec, TypeVar, cast
 
 import numpy as np
 
@@ -15,8 +16,30 @@ from ..exceptions import KrausSeriesError
 from ..model.analysis import DEFAULT_TOLERANCE
 from ..model.varying.points import Points
 
-ALL_POINTS = "all points"
-"""In a request's ``memory``, the points of all the stages, for a route that solves them at once."""
+_Arguments = ParamSpec("_Arguments")
+_Result = TypeVar("_Result")
+
+
+class RouteCache:
+    """What the routes have computed for one evolution, kept from one stage of a run to the next."""
+
+    def __init__(self) -> None:
+        self._results: dict[tuple[object, Hashable], object] = {}
+
+    def once(
+        self,
+        key: Hashable,
+        function: Callable[_Arguments, _Result],
+        *args: _Arguments.args,
+        **kwargs: _Arguments.kwargs,
+    ) -> _Result:
+        """Return ``function(*args, **kwargs)``, computed only at the first call with this key.
+
+        Each function has keys of its own. A key must hold all that can change the result.
+        """
+        if (function, key) not in self._results:
+            self._results[function, key] = function(*args, **kwargs)
+        return cast(_Result, self._results[function, key])
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -70,7 +93,7 @@ class Request:
     """For the channel of one block.
 
     Attributes:
-        memory: What the run's earlier stages have computed, by block.
+        cache: What the run's earlier stages have computed, by block.
         points: Where the channel is wanted; ``None`` asks only what fits at all times.
         all_points: Those of all stages, if derivatives are taken: they must get the same steps.
         spare_points: How many points at the end are not run, and only shape the templates.
@@ -83,9 +106,10 @@ class Request:
     options: Options = Options()
     target: TargetDescription = PORTABLE_ESTIMATOR
     reading: Reading = Reading()
-    memory: dict[Any, Any] = field(default_factory=dict)
+    cache: RouteCache = field(default_factory=RouteCache)
     points: Points | None = None
     all_points: Points | None = None
+    expected_points: Points | None = None
     spare_points: int = 0
     reusable: bool = False
     room: float = math.inf

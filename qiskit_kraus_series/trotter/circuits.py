@@ -17,7 +17,7 @@ from ..signed_sums import SignedSum
 from ..synthesis.factors import Dilated, Expansion, Terms
 from ..synthesis.lowering import lowering_for
 from ..synthesis.lowering.gates import AlikeParts
-from ..synthesis.request import Request
+from ..synthesis.request import Request, RouteCache
 from ..synthesis.routes.general import GENERAL
 from ..synthesis.routes.pauli import PAULI
 from ..synthesis.routes.shift import SHIFT
@@ -127,7 +127,7 @@ class Visits:
         if content not in self._alike:
             points, rows = intervals(part, self._request.at, list(self._spans[layer]))
             alone = replace(part, qubits=tuple(range(part.num_qubits)))
-            request = replace(self._request, points=points, memory={})
+            request = replace(self._request, points=points, cache=RouteCache())
             self._alike[content] = _expand_part(alone, request), rows
         return self._alike[content]
 

@@ -69,9 +69,7 @@ def choose_counts(layers: Layers, request: Request) -> Counts:
     if request.all_points is None:
         return _choose(layers, request)
     key = tuple(map(tuple, layers.layers)), layers.drawn, request.options, request.reading
-    if key not in request.memory:
-        request.memory[key] = _choose(layers, request.deciding)
-    return request.memory[key]
+    return request.cache.once(key, _choose, layers, request.deciding)
 
 
 def _choose(layers: Layers, request: Request) -> Counts:

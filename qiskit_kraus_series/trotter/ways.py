@@ -83,11 +83,6 @@ class Layers:
         return sum(len(self.layers[n]) * k for c in counts for n, k in self.passes(c).items())
 
 
-class _SitesKey(NamedTuple):
-    block: Block
-    points: bytes
-
-
 _layers_of = lru_cache(maxsize=16)(layers_of)
 
 
@@ -171,17 +166,18 @@ def _drawn_sites(block: Block, request: Request, way: Way) -> dict[Block, Site]:
 
 def _sites(block: Block, request: Request) -> dict[Block, Site]:
     """The parts that hold the jumps of a single site."""
-    key, rows = _SitesKey(block, request.at.table.tobytes()), np.arange(len(request.at))
-    if key not in request.memory:
-        alike: dict[Hashable, Site] = {}
-        request.memory[key] = {}
-        for part in (part for layer in _layers_of(block) for part in layer):
-            if part.num_qubits > 1 or not part.jumps:
-                continue
-            if (content := content_of(part)) not in alike:
-                found = Unraveling.of(Generator(part, request.at).channels(rows, _SPANS, 1.0, 1e-9))
-                alike[content] = Site(
-                    found.resets.sum(axis=1).max(), found.excess.sum(axis=1).max()
-                )
-            request.memory[key][part] = alike[content]
-    return request.memory[key]
+    return request.cache.once((block, request.at.table.tobytes()), _find_sites, block, request)
+
+
+def _find_sites(block: Block, request: Request) -> dict[Block, Site]:
+    rows = np.arange(len(request.at))
+    alike: dict[Hashable, Site] = {}
+    sites = {}
+    for part in (part for layer in _layers_of(block) for part in layer):
+        if part.num_qubits > 1 or not part.jumps:
+            continue
+        if (content := content_of(part)) not in alike:
+            found = Unraveling.of(Generator(part, request.at).channels(rows, _SPANS, 1.0, 1e-9))
+            alike[content] = Site(found.resets.sum(axis=1).max(), found.excess.sum(axis=1).max())
+        sites[part] = alike[content]
+    return sites

@@ -19,10 +19,8 @@ from .route import Estimate, Route, filtered_estimate
 
 
 def choi_of(block: Block, request: Request) -> Choi:
-    if block not in request.memory:
-        narrow = lowering_for(request.target).skips_unread_entries(request)
-        request.memory[block] = Choi(block, request.options.order, narrow)
-    return request.memory[block]
+    narrow = lowering_for(request.target).skips_unread_entries(request)
+    return request.cache.once(block, Choi, block, request.options.order, narrow)
 
 
 def with_estimates(expansion: Expansion, choi: Choi) -> Expansion:

@@ -18,7 +18,7 @@ from ..factors import Expansion
 from ..lowering import lowering_for
 from ..lowering.sz_nagy import dense_gates
 from ..noise import dense_exposure
-from ..request import ALL_POINTS, Request
+from ..request import Request
 from .route import Estimate, Route
 
 _EXACT_RUN = 1e-3
@@ -91,12 +91,10 @@ def _takes_signs(request: Request) -> bool:
 
 def _expand_baths(block: Block, request: Request) -> Expansion:
     tolerance = _tolerance(block, request)
-    key = content_of(block), tolerance
-    if key not in request.memory:
-        expected = request.memory.get(ALL_POINTS)
-        cache = request.memory.setdefault(BathCache, BathCache())
-        request.memory[key] = BathMaps(block, (1 - _FOR_POSITIVITY) * tolerance, expected, cache)
-    maps, error = request.memory[key](request.at)
+    key, aim = (content_of(block), tolerance), (1 - _FOR_POSITIVITY) * tolerance
+    shared = request.cache.once(None, BathCache)
+    solver = request.cache.once(key, BathMaps, block, aim, request.expected_points, shared)
+    maps, error = solver(request.at)
     # Negative terms within the maps' own error say nothing of the bath.
     allowed = tolerance - error if _takes_signs(request) else 2 * tolerance
     families, change = _operators(block, request, maps, allowed)
