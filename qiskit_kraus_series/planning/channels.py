@@ -21,7 +21,7 @@ from ..model.observables import Word
 from ..model.varying.points import Points
 from ..synthesis.channels import expand_channel
 from ..synthesis.factors import Expansion
-from ..synthesis.request import Options, Reading, Request
+from ..synthesis.request import ChannelReading, Options, Request
 from .cache import Cache
 from .magnification import magnification_in, magnifies
 from .slots import Place, Slots
@@ -50,13 +50,13 @@ class _Key(NamedTuple):
     points: bytes
     deciding_points: bytes
     options: Options
-    reading: Reading
+    reading: ChannelReading
     target: TargetDescription
     reusable: bool
     room: float
 
 
-class Channels:
+class StageExpander:
     """``point_of[position]`` holds, for each binding, the number of that channel's point."""
 
     def __init__(

@@ -20,7 +20,7 @@ from ..synthesis.factors import Expansion, Factor, PauliNoise, Terms, Unbuilt
 from ..synthesis.lowering import lowering_for
 from ..synthesis.noise import cost_of_shots, dense_exposure, device_error, is_noisy, local_exposure
 from ..synthesis.request import Request
-from .channels import Channels
+from .channels import StageExpander
 from .selection import count_terms, group_cones, totals
 from .slots import CLASSICAL, Cone, Place, Slots
 
@@ -35,7 +35,7 @@ _FRESH_QUBITS = 22
 
 
 def choose_dilations(
-    channels: Channels, expansions: dict[Place, Expansion], words: Sequence[Word]
+    channels: StageExpander, expansions: dict[Place, Expansion], words: Sequence[Word]
 ) -> dict[Place, Expansion]:
     """The expansions, with weight 1 for the blocks whose terms pile up, if that pays."""
     filtered = Slots.place(channels.program, channels.bindings, expansions, channels.point_of)
@@ -71,7 +71,7 @@ def choose_dilations(
     return changed if before > _SHALLOW_BONUS * after else expansions
 
 
-def _piling_up(slots: Slots, cone: Cone, channels: Channels) -> set[Place]:
+def _piling_up(slots: Slots, cone: Cone, channels: StageExpander) -> set[Place]:
     """The blocks of a light cone whose terms are too many together, or too heavy."""
     precision, factors = channels.reading.precision, slots.factors(cone)
     # Lists, since a channel that is repeated has the same factor in each of its slots.
@@ -91,7 +91,7 @@ def _piling_up(slots: Slots, cone: Cone, channels: Channels) -> set[Place]:
     return {slots.slots[index].place for index in cone if slots.slots[index].factor in piling}
 
 
-def _crowding(slots: Slots, words: Sequence[Word], channels: Channels) -> set[Place]:
+def _crowding(slots: Slots, words: Sequence[Word], channels: StageExpander) -> set[Place]:
     """The blocks with filters, in each cone whose filters outnumber a device's idle qubits.
 
     With weight 1 they can share ancillas.
@@ -141,7 +141,7 @@ def _ancillas(slots: Slots) -> list[int]:
     return [factor.size.ancillas for factor in factors if isinstance(factor, (Terms, Unbuilt))]
 
 
-def _must_leave(filtered: Slots, cones: set[Cone], channels: Channels) -> bool:
+def _must_leave(filtered: Slots, cones: set[Cone], channels: StageExpander) -> bool:
     """Whether there is nothing to weigh. With shots, terms that multiply can be sampled."""
     precision = channels.reading.precision
     if not precision or not lowering_for(channels.target).counts_gates:

@@ -16,7 +16,7 @@ from ..exceptions import KrausSeriesError, TooManyTimes
 from ..results.plan import KrausSeriesPlan
 from ..results.records import Pub
 from .cache import Cache
-from .channels import Channels
+from .channels import StageExpander
 from .dilation import choose_dilations
 from .packing.draft import Draft
 from .pubs.base import Context, PlannedStage, PubInput
@@ -104,7 +104,7 @@ def _plan_stage(pub: PubInput, stages: Stages, context: Context) -> PlannedStage
         try:
             with TRANSPILER_LOCK, context.draft.all_or_nothing():
                 words = pub.words(bindings)
-                channels = Channels(stages, bindings, words, context.cache)
+                channels = StageExpander(stages, bindings, words, context.cache)
                 expansions = channels.expand()
                 expansions = choose_dilations(channels, expansions, words)
                 built = {place: expansion.built for place, expansion in expansions.items()}

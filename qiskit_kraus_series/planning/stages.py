@@ -9,7 +9,7 @@ from ..methods.choice import choose
 from ..methods.evolution import share_out
 from ..methods.routes import has_route
 from ..model.varying.points import Points
-from ..synthesis.request import Reading, Request, RouteCache
+from ..synthesis.request import ChannelReading, Request, RouteCache
 from .program import Program
 
 _NUMBERS = 2**25
@@ -26,7 +26,11 @@ class Stages:
     """
 
     def __init__(
-        self, program: Program, bindings: np.ndarray, reading: Reading, target: TargetDescription
+        self,
+        program: Program,
+        bindings: np.ndarray,
+        reading: ChannelReading,
+        target: TargetDescription,
     ) -> None:
         self.program, self.reading, self.target = program, reading, target
         self.bindings = bindings

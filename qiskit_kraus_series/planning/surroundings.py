@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from ..model.observables import Word, basis_of
-from ..synthesis.request import Reading
+from ..synthesis.request import ChannelReading
 from .program import Program
 from .slots import CLASSICAL
 from .spreading import string_lengths
@@ -18,7 +18,7 @@ class Surroundings:
     """For measuring the ``words``. With ``reads_bits`` we do that ourselves, on a Sampler."""
 
     def __init__(
-        self, program: Program, words: Sequence[Word], reading: Reading, reads_bits: bool
+        self, program: Program, words: Sequence[Word], reading: ChannelReading, reads_bits: bool
     ) -> None:
         self._reading, self._reads_bits = reading, reads_bits
         names = [statement.operation.name for statement in program.statements]
@@ -36,7 +36,7 @@ class Surroundings:
         self._measures_wires = any(bases) and CLASSICAL not in self._turned
         self._lengths = string_lengths(program, None if CLASSICAL in self._turned else words)
 
-    def reading_of(self, position: int, wires: Sequence[int]) -> Reading:
+    def reading_of(self, position: int, wires: Sequence[int]) -> ChannelReading:
         """For a block on these wires, of the channel at this position."""
         is_last = all(self._last_on.get(wire) == position for wire in wires)
         only_z = is_last and self._measures_wires and self._turned.isdisjoint(wires)

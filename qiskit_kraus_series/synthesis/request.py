@@ -61,7 +61,7 @@ class Options:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Reading:
+class ChannelReading:
     """What is known of the state before the channel, and what is done with it after.
 
     Attributes:
@@ -105,7 +105,7 @@ class Request:
 
     options: Options = Options()
     target: TargetDescription = PORTABLE_ESTIMATOR
-    reading: Reading = Reading()
+    reading: ChannelReading = ChannelReading()
     cache: RouteCache = field(default_factory=RouteCache)
     points: Points | None = None
     all_points: Points | None = None

@@ -10,7 +10,7 @@ from ...device.forecast.bias import Bias
 from ...device.target.description import TargetDescription
 from ...model.observables import Word
 from ...results.records import PubRecord
-from ...synthesis.request import Reading
+from ...synthesis.request import ChannelReading
 from ..cache import Cache
 from ..packing.draft import Draft
 from ..program import Program
@@ -46,7 +46,7 @@ class PubInput(Protocol):
     def program(self) -> Program: ...
 
     @property
-    def reading(self) -> Reading: ...
+    def reading(self) -> ChannelReading: ...
 
     def groups(self, context: Context) -> list[np.ndarray]:
         """The bindings that can share stages; none if the PUB is forwarded as it is."""

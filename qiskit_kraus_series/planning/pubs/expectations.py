@@ -18,7 +18,7 @@ from ...model.observables import Observable, Word, moved, projectors_of, to_spar
 from ...results.records import Expectations, Forwarded, PubRecord, Stage
 from ...results.rows import positions_by_value
 from ...signed_sums import SignedSum
-from ...synthesis.request import Reading
+from ...synthesis.request import ChannelReading
 from ..batches import draw_in_batches, has_drawn_circuits
 from ..circuits.crowding import Crowd, form_crowds
 from ..metadata import describe_stage, merge_metadata
@@ -91,8 +91,8 @@ class EstimatorInput:
         return replace(self, pub=pub, program=Program.read(pub, target))
 
     @property
-    def reading(self) -> Reading:
-        return Reading(precision=self._run_precision or 0.0, slope_error=self.slope_error)
+    def reading(self) -> ChannelReading:
+        return ChannelReading(precision=self._run_precision or 0.0, slope_error=self.slope_error)
 
     @property
     def _run_precision(self) -> float | None:

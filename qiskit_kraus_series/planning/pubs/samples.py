@@ -17,7 +17,7 @@ from ...model.observables import Word
 from ...results.lookup import Results
 from ...results.reconstruction import passing
 from ...results.records import REGISTER, Forwarded, PubRecord, Samples
-from ...synthesis.request import Reading
+from ...synthesis.request import ChannelReading
 from ..circuits.assembly import Blueprint, Measurement
 from ..circuits.fanout import fan_out
 from ..metadata import describe_stage, merge_metadata
@@ -81,8 +81,8 @@ class SamplerInput:
         return replace(self, wanted=wanted, earlier=earlier)
 
     @property
-    def reading(self) -> Reading:
-        return Reading(precision=self.shots**-0.5, allows_signs=False)
+    def reading(self) -> ChannelReading:
+        return ChannelReading(precision=self.shots**-0.5, allows_signs=False)
 
     def groups(self, context: Context) -> list[np.ndarray]:
         if self.program.plain is not None or not self.wanted.any():

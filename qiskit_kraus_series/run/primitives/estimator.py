@@ -22,7 +22,7 @@ from ...planning.planner import Planner
 from ...planning.pubs.expectations import EstimatorInput
 from ...results.plan import KrausSeriesPlan
 from ...synthesis.noise import is_noisy
-from ...synthesis.request import Reading, Request
+from ...synthesis.request import ChannelReading, Request
 from ..execution.adapters import Adapter
 from ..execution.job import KrausSeriesJob
 from .base import Arguments, Wrapper, way_to_wrap
@@ -99,7 +99,7 @@ class KrausSeriesEstimator(Wrapper, BaseEstimatorV2):
         """About what a run will ask of each block, for choices that come before its circuit."""
         target = self._target()
         precision = target.precision if precision is None else read_real(precision, "precision")
-        reading = Reading(precision=precision or 0.0, mitigate=self._arguments.mitigate)
+        reading = ChannelReading(precision=precision or 0.0, mitigate=self._arguments.mitigate)
         request = Request(target=target, reading=reading)
         if not is_noisy(request):
             return Request(target=target)

@@ -26,7 +26,7 @@ from ...model.system import LindbladSystem, blocks_of, memories_of, system_of
 from ...model.varying.points import Points
 from ...run.primitives.estimator import KrausSeriesEstimator
 from ...signed_sums import Kronecker, Weights, magnification, shared_needs
-from ...synthesis.request import Reading, Request
+from ...synthesis.request import ChannelReading, Request
 from .bandwidth import Bandwidth
 from .entries import Readout
 from .nodes import bases, fewest_shots, pivots
@@ -188,7 +188,7 @@ class Interpolator:
         request = Request(
             options=options,
             target=self.target,
-            reading=Reading(precision=self.precision or 0.0, mitigate=self.mitigate),
+            reading=ChannelReading(precision=self.precision or 0.0, mitigate=self.mitigate),
             points=Points(np.array([[start, times[-1]]])),
         )
         bias = max((choose(block, request).estimate.bias for block in blocks), default=0.0)
