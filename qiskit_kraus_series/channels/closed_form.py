@@ -10,9 +10,8 @@ from .. import limits
 from ..model.blocks import Matrices
 from ..model.forms import Entries
 from ..model.structure.commutation import norm
-from .jump_sequences import Cut, JumpSequence, sum_sequences
+from .jump_sequences import Cut, DenseAlgebra, JumpSequence, LadderAlgebra, sum_sequences
 from .operators import Dense, Family, Ladders, SeriesTooLong, as_one_dense
-from .products import DenseAlgebra, LadderAlgebra
 from .truncation import NEGLIGIBLE, merge
 
 

@@ -23,7 +23,7 @@ from qiskit_kraus_series.channels.liouvillian import (
     without_shared_phase,
 )
 from qiskit_kraus_series.channels.propagation import Exponential, integrate, integration_steps
-from qiskit_kraus_series.channels.propagator import Propagator
+from qiskit_kraus_series.channels.sectors import Propagator
 from qiskit_kraus_series.model.blocks import Matrices
 from qiskit_kraus_series.model.forms import Entries
 from qiskit_kraus_series.model.varying.coefficients import Coefficient

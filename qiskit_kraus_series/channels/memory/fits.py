@@ -9,12 +9,40 @@ from functools import cached_property
 from itertools import product
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from ... import limits
 from ...exceptions import KrausSeriesError
 from ...model.memory.environments import Environment, Exponentials
 from ...model.memory.tables import Table
-from .pencil import Pencil
+
+_SAMPLES = 512
+
+
+@dataclass(frozen=True, eq=False)
+class Pencil:
+    """The ``signals`` are columns that span the stretches of C(t), the strongest first."""
+
+    signals: np.ndarray
+    step: float
+
+    @classmethod
+    def of(cls, table: Table, span: float) -> Pencil:
+        """From the times up to ``span``."""
+        times, step = np.linspace(0, span, _SAMPLES, retstep=True)
+        stretches = sliding_window_view(np.interp(times, table.nodes, table.values), _SAMPLES // 3)
+        # Real samples give rates that are real or in conjugate pairs, as the hierarchy needs them.
+        hankel = np.vstack([stretches.real, stretches.imag])
+        return cls(np.linalg.svd(hankel, full_matrices=False)[2].T, float(step))
+
+    def rates(self, count: int) -> np.ndarray:
+        """At most so many, none of which grows. A conjugate pair is listed once."""
+        signals = self.signals[:, :count]
+        factors = np.linalg.eigvals(np.linalg.lstsq(signals[:-1], signals[1:])[0]).astype(complex)
+        factors = factors[(factors.imag > 0) | ((factors.imag == 0) & (factors.real > 0))]
+        logs = np.log(factors)
+        return (np.maximum(-logs.real, 0) + 1j * logs.imag) / self.step
+
 
 _RANGES = (1.5, 4, 12, 50, 300)
 """How far the frequencies of a fit reach, in units of the system's bandwidth."""

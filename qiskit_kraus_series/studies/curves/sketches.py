@@ -12,7 +12,7 @@ from scipy import sparse
 from ...channels.driven.integration import Integrator
 from ...channels.liouvillian import liouvillian, on_real_numbers, sectors_of, without_shared_phase
 from ...channels.propagation import Exponential
-from ...channels.propagator import stiff_propagators
+from ...channels.sectors import stiff_propagators
 from ...model.blocks import Block
 from ...model.numbers import EPS
 from .entries import Readout, ReadSector, is_small, sectors_read

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 
 from ... import limits
-from ...channels.numeric import dephasing_operators
+from ...channels.shifts import dephasing_operators
 from ...model.blocks import Block
 from ..dilation import expand_families
 from ..factors import Expansion

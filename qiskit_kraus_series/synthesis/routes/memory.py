@@ -7,9 +7,8 @@ from dataclasses import replace
 import numpy as np
 
 from ... import limits
-from ...channels.memory.cache import BathCache
-from ...channels.memory.kraus import kraus_operators
-from ...channels.memory.maps import BathMaps, content_of
+from ...channels.memory.convergence import BathCache
+from ...channels.memory.maps import BathMaps, content_of, kraus_operators
 from ...channels.operators import Family
 from ...exceptions import InputError
 from ...model.blocks import Block

@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import replace
 
 from ... import limits
-from ...channels.numeric import shift_operators
+from ...channels.shifts import shift_operators
 from ...model.blocks import Block
 from ..dilation import expand_families, rounding
 from ..factors import Expansion
