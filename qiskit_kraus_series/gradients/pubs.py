@@ -1,4 +1,4 @@
-"""A PUB's gradient as a PUB: its circuit at all the nodes, with their weights."""
+"""The gradient of a PUB as a weighted PUB: one circuit, bound at all the nodes of its rules."""
 
 from __future__ import annotations
 
@@ -25,67 +25,73 @@ from ..planning.pubs.sizes import check_size
 from ..planning.pubs.weighing import Weighing, WeightedPub
 from ..synthesis.lowering import lowering_for
 from ..synthesis.request import Request
-from .moves import WAYS_TO_DIGITS, Aim
-from .rewriting import Rewriting
-from .rules import Bias
-from .stencils import Stencil, Stencils
+from ..systems.blocks import Block
+from ..target.default import DEFAULT_ESTIMATOR
+from ..target.description import TargetDescription
+from .circuits import GradientRule, ParametricCircuit
+from .directional import ROUNDING_ADVICE
+from .rules import BiasTolerance
 
-_EXACT = Bias(absolute=2e-7, relative=2e-7)
-_TRUNCATED = Bias(absolute=np.inf, relative=5e-4)
-"""Below the error that the simulator then leaves."""
-_OF_PRECISION = 0.1
-"""The bias that is allowed with shots, as a share of the precision."""
-_OF_LARGEST = 0.01
-"""The same, as a share of the most that the derivative can be."""
+_EXACT_BIAS = BiasTolerance(absolute=2e-7, relative=2e-7)
+"""The bias allowed in an exact run. Less takes more nodes, or weights that magnify rounding."""
+_TRUNCATED_BIAS = BiasTolerance(absolute=np.inf, relative=5e-4)
+"""The bias allowed where the default Estimator truncates Pauli strings. It is below the error of
+that truncation, which the larger weights of a smaller bias would only magnify."""
+_BIAS_PER_PRECISION, _RELATIVE_BIAS = 0.1, 0.01
+"""The bias allowed with shots, as a share of the precision and of the most that the derivative can
+be. A tenth adds 1% to the mean squared error. A smaller share takes more shots."""
 _LEAST_TOLERANCE = 1e-12
-"""Below it a series may never be seen to end."""
-_STEPS_OVER_TERMS = 40
-"""Steps are dear, so in an exact run they get most of the error of 1e-5."""
-_LEAST_STEP_ERROR = 1e-9
-_COARSE = 1e-3
-"""The error of a derivative, times its parameter, that is worth a warning in any units."""
+"""The smallest tolerance for a series. Below it, rounding may hide that the series has ended."""
+_TROTTER_ERROR_FACTOR, _LEAST_TROTTER_ERROR = 40, 1e-9
+"""The Trotter error allowed at a node, as a multiple of the series' tolerance, and its floor. Steps
+cost far more than terms do, so in an exact run they get 40 × 2e-7: most of an error of 1e-5."""
+_NOTABLE_ERROR = 1e-3
+"""A derivative's error times its parameter has no units, and earns a warning above this."""
 
 
 def gradient_input(plain: EstimatorInput, target: TargetDescription) -> EstimatorInput:
-    """The PUB whose result is the gradient of this one's, on a last axis of its parameters."""
-    if not len(plain.program.values):
-        # No weights are needed, and none could tell the length of the last axis.
-        circuit = plain.program.circuit
-        values = np.zeros((*plain.program.shape, *[circuit.num_parameters] * 2))
-        return _with_last_axis(plain, circuit, values, target)
-    words = (word for observable in plain.observables for word in observable)
-    rewriting = Rewriting(plain.program, words, target.instructions)
-    table, parameters = rewriting.knobs.table(), list(plain.program.circuit.parameters)
-    stencils = _stencils(rewriting, table, plain.precision, target)
-    count = max((len(stencil.nodes) for stencil in stencils), default=0)
-    weights = _weights(stencils, parameters, count)
-    totals = abs(weights).sum(axis=1).reshape(len(stencils), len(parameters))
-    _check_shots(totals, parameters, plain.precision, target)
-    _warn_of_rounding(stencils, plain.program)
+    """The input whose result is the gradient of a PUB, with a last axis over its parameters.
 
-    allowed = np.reshape(
-        [[s.allowed.get(p, 0) for p in parameters] for s in stencils], totals.shape
-    )
-    # What the value at each node may be off by.
-    margin = float((allowed[totals > 0] / totals[totals > 0]).min(initial=1.0))
-    circuit = rewriting.circuit(max(10.0 ** math.floor(math.log10(margin)), _LEAST_TOLERANCE))
-    columns = [rewriting.knobs.numbers[parameter] for parameter in circuit.parameters]
-    shape = (*plain.program.shape, count)
-    values = _nodes(stencils, table, count)[..., columns].reshape(*shape, len(columns))
-    found = _with_last_axis(plain, circuit, values, target)
-    error = max((error for stencil in stencils for error in stencil.errors.values()), default=0.0)
-    weighted = WeightedPub(found.pub, weights, {"truncation_error": float(error)})
+    Raises:
+        KrausSeriesError: If the gradient does not exist, or takes too many shots or nodes.
+    """
+    program = plain.program
+    parameters = list(program.circuit.parameters)
+    if not len(program.values):
+        # With no binding there are no weights that could tell the length of the last axis.
+        values = np.zeros((*program.shape, len(parameters), len(parameters)))
+        return _with_last_axis(plain, program.circuit, values, target)
+    wires = (frozenset(wire for wire, _ in term) for own in plain.observables for term in own)
+    parametric = ParametricCircuit(program, wires, target.instructions)
+    table = parametric.inner.values()
+    rules = _gradient_rules(parametric, table, plain.precision, target)
+    count = max(len(rule.nodes) for rule in rules)
+    weights = _weight_matrix(rules, parameters, count)
+    totals = abs(weights).sum(axis=1).reshape(len(rules), len(parameters))
+    _check_shots(totals, parameters, plain.precision, target)
+    _warn_of_rounding(rules, program)
+
+    allowed = np.array([[rule.tolerances.get(p, 0) for p in parameters] for rule in rules])
+    # The weights magnify the error at each node, so that must be smaller by their total.
+    node_error = float((allowed[totals > 0] / totals[totals > 0]).min(initial=1.0))
+    circuit = parametric.circuit(max(10.0 ** math.floor(math.log10(node_error)), _LEAST_TOLERANCE))
+    columns = [parametric.inner.index_of[parameter] for parameter in circuit.parameters]
+    values = _node_table(rules, table, count)[..., columns]
+    values = values.reshape(*program.shape, count, len(columns))
+    at_nodes = _with_last_axis(plain, circuit, values, target)
+    error = max((error for rule in rules for error in rule.errors.values()), default=0.0)
+    weighted = WeightedPub(at_nodes.pub, weights, {"truncation_error": float(error)})
     return replace(
-        found,
-        weighing=Weighing.read(weighted, found.pub, plain.precision, target),
-        slope_error=max(_STEPS_OVER_TERMS * margin, _LEAST_STEP_ERROR),
+        at_nodes,
+        weighing=Weighing.read(weighted, at_nodes.pub, plain.precision, target),
+        slope_error=max(_TROTTER_ERROR_FACTOR * node_error, _LEAST_TROTTER_ERROR),
     )
 
 
 def _with_last_axis(
     plain: EstimatorInput, circuit: QuantumCircuit, values: np.ndarray, target: TargetDescription
 ) -> EstimatorInput:
-    """The same observables, for a circuit whose ``values`` have one axis more."""
+    """The input that measures a PUB's observables on a circuit with one more axis of bindings."""
     data = {tuple(circuit.parameters): values} if circuit.parameters else None
     observables = plain.pub.observables.reshape(*plain.pub.observables.shape, 1)
     bindings = BindingsArray(data, values.shape[:-1])
@@ -94,68 +100,85 @@ def _with_last_axis(
     return replace(plain, pub=pub, program=Program.read(pub, target), which=plain.which[..., None])
 
 
-def _stencils(
-    rewriting: Rewriting, table: np.ndarray, precision: float | None, target: TargetDescription
-) -> list[Stencil]:
-    bias = Bias(_OF_PRECISION * precision, _OF_LARGEST) if precision else _EXACT
-    # A simulator's noise model is magnified as shots are, though it leaves no scatter.
-    is_lean = precision != 0 or target.backend is not None
+def _gradient_rules(
+    circuit: ParametricCircuit,
+    table: np.ndarray,
+    precision: float | None,
+    target: TargetDescription,
+) -> list[GradientRule]:
+    """The rule at each binding, given the values ``table[binding, inner parameter]``."""
+    tolerance = _EXACT_BIAS
+    if precision:
+        tolerance = BiasTolerance(_BIAS_PER_PRECISION * precision, _RELATIVE_BIAS)
+    # The weights magnify a simulator's noise model as they do shot noise, though nothing scatters.
+    minimize_weight = precision != 0 or target.backend is not None
     if target == DEFAULT_ESTIMATOR and not precision:
-        # So is the error of the default Estimator where it truncates.
-        for block, request in _wide_steps(rewriting, target):
+        # They also magnify the default Estimator's error where it truncates or samples jumps.
+        for block, request in _wide_trotter_blocks(circuit, target):
             if lowering_for(target).step_precision(block, request):
-                is_lean, bias = True, _TRUNCATED
-            is_lean |= block.num_qubits > limits.STATEVECTOR_QUBITS
-    # A device may take steps from three qubits on.
-    stencils = Stencils(rewriting, bias, Aim(is_lean, np.inf if target.device is None else 2))
-    found = []
-    for place, values in enumerate(table):
-        found.append(stencils.at(place, values))
-        numbers = float(len(found[-1].nodes)) * table.size
+                minimize_weight, tolerance = True, _TRUNCATED_BIAS
+            minimize_weight |= block.num_qubits > limits.STATEVECTOR_QUBITS
+    # On a device, a block of three or more qubits may take Trotter steps.
+    exact_qubits = np.inf if target.device is None else 2
+    rules = []
+    for binding, values in enumerate(table):
+        rule = circuit.gradient_rule(
+            binding, values, tolerance, minimize_weight=minimize_weight, exact_qubits=exact_qubits
+        )
+        numbers = float(len(rule.nodes)) * table.size
         limits.check_table(numbers, "The nodes of the gradient", times=len(table))
-    return found
+        rules.append(rule)
+    return rules
 
 
-def _wide_steps(rewriting: Rewriting, target: TargetDescription) -> Iterator[tuple[Block, Request]]:
-    """The blocks that take steps, and are too wide for a density matrix."""
-    for evolution, _ in rewriting.evolutions:
+def _wide_trotter_blocks(
+    circuit: ParametricCircuit, target: TargetDescription
+) -> Iterator[tuple[Block, Request]]:
+    """The blocks that take Trotter steps and are too wide to simulate as a density matrix."""
+    for evolution, _ in circuit.evolutions:
         request = Request(target=target, options=evolution.options)
-        for block in (equation.block for equation in evolution.equations):
+        for block in (own.block for own in evolution.blocks):
             if block.num_qubits > limits.NOISY_QUBITS and choose(block, request).estimate.bias:
                 yield block, request
 
 
-def _nodes(stencils: list[Stencil], table: np.ndarray, count: int) -> np.ndarray:
-    """By (place, node, knob). A place with fewer nodes repeats one, which then runs only once."""
+def _node_table(rules: list[GradientRule], table: np.ndarray, count: int) -> np.ndarray:
+    """The values to run, by (binding, node, inner parameter), with ``count`` nodes to a binding.
+
+    A binding with fewer nodes repeats its first, which costs nothing, as equal rows run once.
+    """
     found = np.empty((len(table), count, table.shape[1]))
-    for own, stencil, values in zip(found, stencils, table):
-        nodes = stencil.nodes or [values]
-        own[:] = nodes[0]
-        own[: len(nodes)] = nodes[:count] or 0
+    for rows, rule, values in zip(found, rules, table):
+        rows[:] = rule.nodes[0] if rule.nodes else values
+        if rule.nodes:
+            rows[: len(rule.nodes)] = rule.nodes
     return found
 
 
-def _weights(stencils: list[Stencil], parameters: list[Parameter], count: int) -> sparse.csr_array:
-    """By (place and parameter, place and node)."""
+def _weight_matrix(
+    rules: list[GradientRule], parameters: list[Parameter], count: int
+) -> sparse.csr_array:
+    """The weights, with rows for (binding, parameter) and columns for (binding, node)."""
     number_of = {parameter: number for number, parameter in enumerate(parameters)}
-    outputs, bindings, weights = [], [], []
-    for place, stencil in enumerate(stencils):
-        for (parameter, node), weight in stencil.weights.items():
-            outputs.append(place * len(parameters) + number_of[parameter])
-            bindings.append(place * count + node)
+    rows, columns, weights = [], [], []
+    for binding, rule in enumerate(rules):
+        for (parameter, node), weight in rule.weights.items():
+            rows.append(binding * len(parameters) + number_of[parameter])
+            columns.append(binding * count + node)
             weights.append(weight)
-    shape = len(stencils) * len(parameters), len(stencils) * count
-    return sparse.csr_array((weights, (outputs, bindings)), shape, dtype=float)
+    shape = len(rules) * len(parameters), len(rules) * count
+    return sparse.csr_array((weights, (rows, columns)), shape, dtype=float)
 
 
-def _warn_of_rounding(stencils: list[Stencil], program: Program) -> None:
-    for place, stencil in enumerate(stencils):
-        for parameter, error in stencil.errors.items():
-            size = abs(program.columns[parameter][place]) or 1.0
-            if error > 10 * stencil.allowed.get(parameter, 0.0) and error * size > _COARSE:
+def _warn_of_rounding(rules: list[GradientRule], program: Program) -> None:
+    """Warn once if rounding leaves some derivative far less accurate than was asked."""
+    for binding, rule in enumerate(rules):
+        for parameter, error in rule.errors.items():
+            size = abs(program.columns[parameter][binding]) or 1.0
+            if error > 10 * rule.tolerances.get(parameter, 0.0) and error * size > _NOTABLE_ERROR:
                 warnings.warn(
                     f"Rounding leaves the derivative in {parameter} an error of up to {error:.2g}. "
-                    + WAYS_TO_DIGITS,
+                    + ROUNDING_ADVICE,
                     stacklevel=4,
                 )
                 return
@@ -167,7 +190,7 @@ def _check_shots(
     precision: float | None,
     target: TargetDescription,
 ) -> None:
-    """``totals[place, parameter]`` is the sum of absolute weights."""
+    """Refuse a gradient whose total weights, by (binding, parameter), take too many shots."""
     if not (precision and target.takes_shots and totals.size):
         return
     largest = totals.max(axis=0)

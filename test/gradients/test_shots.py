@@ -16,8 +16,8 @@ from qiskit_kraus_series import (
     LindbladSystem,
     models,
 )
-from qiskit_kraus_series.gradients import moves
-from qiskit_kraus_series.gradients.rules import Smoothness, bounded_rule
+from qiskit_kraus_series.gradients import directional
+from qiskit_kraus_series.gradients.rules import DerivativeBound, finite_difference_rule
 
 from ..oracle import X, Z, lowering
 from .truth import a, evolving, g, gradient_of, truth
@@ -59,7 +59,7 @@ def shots_of(pub, precision=0.05):
 @pytest.mark.parametrize("is_fitted", [True, False])
 def test_the_bias_is_far_below_the_precision(name, is_fitted, monkeypatch):
     if not is_fitted:
-        monkeypatch.setattr(moves, "_FITTED_LEVELS", 0)
+        monkeypatch.setattr(directional, "_FITTED_LEVELS", 0)
     circuit, values = CASES[name]
     label = "ZY"[-circuit.num_qubits :]
     found = gradient_of((circuit, label, values), Noiseless(), 0.02)
@@ -113,11 +113,15 @@ def test_a_precision_in_the_wrong_units_is_refused():
 
 @settings(max_examples=30, deadline=None, derandomize=True)
 @given(st.floats(1e-3, 1e3), st.floats(0, 5), st.floats(-10, -1), st.booleans())
-def test_a_rule_holds_for_every_frequency_within_its_bound(speed, room, digits, is_lean):
-    error = 10**digits * speed
-    rule = bounded_rule(Smoothness(speed), room / speed, error, is_lean=is_lean)
-    frequencies = np.linspace(-speed, speed, 101)
+def test_a_rule_holds_for_every_frequency_within_its_bound(
+    frequency, backward, digits, minimize_weight
+):
+    error = 10**digits * frequency
+    rule = finite_difference_rule(
+        DerivativeBound(frequency), backward / frequency, error, minimize_weight=minimize_weight
+    )
+    frequencies = np.linspace(-frequency, frequency, 101)
     slopes = np.exp(1j * np.outer(frequencies, rule.nodes)) @ rule.weights
-    assert np.abs(slopes - 1j * frequencies).max() <= rule.error + 1e-15 * rule.total
+    assert np.abs(slopes - 1j * frequencies).max() <= rule.error + 1e-15 * rule.total_weight
     assert rule.error <= error
-    assert rule.nodes.min() >= -room / speed * (1 + 1e-14)
+    assert rule.nodes.min() >= -backward / frequency * (1 + 1e-14)
