@@ -1,1 +1,1 @@
-"""The evolution instruction, the three gates, and the circuits they decompose into."""
+"""The evolution instruction, the public gates, templates, and reading a user's circuit."""

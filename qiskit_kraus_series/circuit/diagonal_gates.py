@@ -1,4 +1,4 @@
-"""The two diagonal gates: phases, and the dilation of a real contraction."""
+"""The two public diagonal gates: a diagonal unitary, and the dilation of a real contraction."""
 
 from __future__ import annotations
 
@@ -19,7 +19,7 @@ from .sketch import Sketch
 
 
 class DiagonalGateBase(Gate):
-    """A gate with one real entry per basis state of its first qubits."""
+    """A gate with one real parameter for each basis state of its qubits, not counting ancillas."""
 
     _argument: str
 
@@ -34,6 +34,17 @@ class DiagonalGateBase(Gate):
         super().__init__(name, qubits_for(len(entries)) + ancillas, entries, label=label)
 
     def validate_parameter(self, parameter: Any) -> float | ParameterExpression:
+        """Check one diagonal entry, as Qiskit does whenever it sets a parameter.
+
+        Args:
+            parameter: A real number or a ``ParameterExpression``.
+
+        Returns:
+            The expression if it has unbound parameters, and otherwise its value.
+
+        Raises:
+            KrausSeriesError: If the value is not a real number that the gate allows.
+        """
         if isinstance(parameter, ParameterExpression):
             if parameter.parameters:
                 return parameter
@@ -44,24 +55,40 @@ class DiagonalGateBase(Gate):
         return read_real(entry, self._argument, signed=True)
 
     def _table(self) -> np.ndarray:
+        """The entries as a table of one row, which holds objects if any is symbolic."""
         return np.array([self.params], dtype=object if self.is_parameterized() else float)
 
     @abstractmethod
     def _circuit(self, encoding: str) -> QuantumCircuit:
-        """The gate's decomposition."""
+        """The gate's decomposition in the ``"gray"`` or the ``"binary"`` encoding."""
 
     def _define(self) -> None:
         self.definition = self._circuit("gray")
 
 
 class DiagonalPhaseGate(DiagonalGateBase):
-    r"""The diagonal unitary :math:`W = \sum_n e^{i\varphi_n} |n\rangle\langle n|`.
+    r"""A diagonal unitary, with one phase for each basis state.
+
+    .. math::
+
+        W = \sum_n e^{i\varphi_n} |n\rangle\langle n|
 
     Qubit 0 is the least significant bit of :math:`n`.
 
     Args:
-        phases: The :math:`2^N` phases, as numbers or parameters.
+        phases: The :math:`2^N` phases :math:`\varphi_n`, as numbers or parameters.
         label: The text to draw.
+
+    Raises:
+        KrausSeriesError: If a phase is not real, or their number is not a power of two above 1.
+
+    Examples:
+        >>> import numpy as np
+        >>> from qiskit.circuit.library import CZGate
+        >>> from qiskit.quantum_info import Operator
+        >>> from qiskit_kraus_series import DiagonalPhaseGate
+        >>> Operator(DiagonalPhaseGate([0, 0, 0, np.pi])) == Operator(CZGate())
+        True
     """
 
     _argument = "phases"
@@ -78,6 +105,14 @@ class DiagonalPhaseGate(DiagonalGateBase):
         return circuit
 
     def inverse(self, annotated: bool = False) -> DiagonalPhaseGate:
+        """Invert the gate.
+
+        Args:
+            annotated: Ignored, since the inverse is a gate of this class.
+
+        Returns:
+            The gate with every phase negated.
+        """
         return DiagonalPhaseGate([-phase for phase in self.params])
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
@@ -92,12 +127,22 @@ class DiagonalContractionGate(DiagonalGateBase):
         U_\Lambda = \begin{pmatrix} \Lambda & \sqrt{1 - \Lambda^2} \\
         \sqrt{1 - \Lambda^2} & -\Lambda \end{pmatrix}
 
-    The ancilla is the last of the :math:`N + 1` qubits, so :math:`\Lambda` acts where it starts
-    and ends in 0.
+    Qubit 0 is the least significant bit of the index of :math:`\Lambda`. The ancilla is the last of
+    the :math:`N + 1` qubits, and :math:`\Lambda` acts where the ancilla starts and ends in 0.
 
     Args:
         values: The :math:`2^N` diagonal entries, in [-1, 1], as numbers or parameters.
         label: The text to draw.
+
+    Raises:
+        KrausSeriesError: If a value lies outside [-1, 1], or their number is not a power of two
+            above 1.
+
+    Examples:
+        >>> from qiskit.quantum_info import Operator
+        >>> from qiskit_kraus_series import DiagonalContractionGate
+        >>> Operator(DiagonalContractionGate([1.0, 0.6])).data[:2, :2].real.tolist()
+        [[1.0, 0.0], [0.0, 0.6]]
     """
 
     _argument = "values"
@@ -125,6 +170,14 @@ class DiagonalContractionGate(DiagonalGateBase):
         return sketch.circuit()
 
     def inverse(self, annotated: bool = False) -> DiagonalContractionGate:
+        """Invert the gate.
+
+        Args:
+            annotated: Ignored, since the inverse is a gate of this class.
+
+        Returns:
+            An equal gate, because the dilation is its own inverse.
+        """
         return DiagonalContractionGate(self.params)
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
@@ -134,5 +187,5 @@ class DiagonalContractionGate(DiagonalGateBase):
 
 
 def diagonal_circuit(gate: DiagonalGateBase, encoding: str) -> QuantumCircuit:
-    """The gate in the ``"gray"`` or the ``"binary"`` encoding."""
+    """A diagonal gate's decomposition in the ``"gray"`` or the ``"binary"`` encoding."""
     return gate._circuit(encoding)

@@ -33,21 +33,36 @@ class UnboundDefinition(InputError, AttributeError):
 
 
 class LindbladEvolution(Instruction):
-    r"""The channel :math:`e^{t\mathcal{L}}` of a system's Lindblad equation.
+    r"""The channel :math:`e^{t\mathcal{L}}` of a system's Lindblad equation, as an instruction.
 
+    Qubit k of the instruction is qubit k of the system, whose parameters become the instruction's.
     It may stand anywhere in a circuit outside control flow, several times, on any qubits and
     inside nested circuits. Run such a circuit, untranspiled, with :class:`.KrausSeriesEstimator`
     or :class:`.KrausSeriesSampler`.
 
-    The system's parameters are the instruction's too.
-
     Args:
         system: The equation.
         time: A number or any ``ParameterExpression``. ``np.inf`` is the limit of long times. It
-            is negative only for a Pauli channel, whose inverse it then is.
+            may be negative only for a Pauli channel, whose inverse it then is.
         start: When the evolution begins, if the system depends on time. It may be a parameter.
         synthesis: A :class:`.KrausSeriesEvolution`; by default one with its default settings.
         label: The text to draw.
+
+    Raises:
+        KrausSeriesError: If the system cannot evolve for this time or from this start, or has a
+            sampled coefficient without its times.
+
+    Examples:
+        An excited qubit decays at the rate 1, so that ⟨Z⟩ = 1 − 2/e at the time 1.
+
+        >>> from qiskit import QuantumCircuit
+        >>> from qiskit_kraus_series import KrausSeriesEstimator, LindbladEvolution, models
+        >>> circuit = QuantumCircuit(1)
+        >>> _ = circuit.x(0)
+        >>> _ = circuit.append(LindbladEvolution(models.qubit_relaxation([1.0]), 1.0), [0])
+        >>> result = KrausSeriesEstimator().run([(circuit, "Z")]).result()
+        >>> round(float(result[0].data.evs), 3)
+        0.264
     """
 
     # ``None`` if the start is symbolic, and so stands second among the params.
@@ -100,15 +115,27 @@ class LindbladEvolution(Instruction):
 
     @property
     def start(self) -> float | ParameterExpression:
-        """When it begins to."""
+        """The time at which the evolution begins."""
         return self.params[1] if self._start is None else self._start
 
     @property
     def synthesis(self) -> Any:
-        """The :class:`.KrausSeriesEvolution` given, or ``None``."""
+        """The :class:`.KrausSeriesEvolution` that was given, or ``None``."""
         return self._synthesis
 
     def validate_parameter(self, parameter: Any) -> float | ParameterExpression:
+        """Check a time or another parameter's value, as Qiskit does whenever it sets one.
+
+        Args:
+            parameter: A real number or a ``ParameterExpression``.
+
+        Returns:
+            The expression if it has unbound parameters, and otherwise its value.
+
+        Raises:
+            KrausSeriesError: If the value is not one real number, or is a time for which the system
+                cannot evolve.
+        """
         if isinstance(parameter, ParameterExpression):
             if parameter.parameters:
                 return parameter
@@ -121,7 +148,11 @@ class LindbladEvolution(Instruction):
 
     @property
     def definition(self) -> None:
-        """``None``: an evolution is many circuits. With unbound parameters, it is refused."""
+        """Always ``None``, since an evolution stands for a weighted sum of circuits.
+
+        Raises:
+            KrausSeriesError: If the evolution has unbound parameters.
+        """
         # Given None, a gradient would fail with "Failed to translate final block".
         if self.is_parameterized():
             raise UnboundDefinition(
@@ -133,6 +164,14 @@ class LindbladEvolution(Instruction):
             )
 
     def inverse(self, annotated: bool = False) -> NoReturn:
+        """Refuse to invert the evolution, which is not unitary.
+
+        Args:
+            annotated: Ignored.
+
+        Raises:
+            KrausSeriesError: Always.
+        """
         raise KrausSeriesError(
             "A LindbladEvolution is not unitary and has no inverse circuit. To undo a Pauli "
             "channel, append it with a negative time."
@@ -146,6 +185,7 @@ class LindbladEvolution(Instruction):
 
 
 def check_samples_have_times(system: LindbladSystem) -> None:
+    """Refuse a coefficient that is a bare array, as only ``simulate`` has times to pair it with."""
     for coefficient in samples_of(system):
         raise InputError(
             f"{coefficient.name} is an array with no times. Use qutip.QobjEvo(..., tlist=...), "

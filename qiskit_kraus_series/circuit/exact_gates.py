@@ -1,4 +1,8 @@
-"""Gates whose definition is not their matrix, rewritten so that it is."""
+"""Exact circuits for gates whose Qiskit definition only approximates their matrix.
+
+A ``PauliEvolutionGate``, for one, means exp(-iHt) but is defined by a product formula. Qiskit's
+reference primitives use the matrix, so the default primitives must give the same.
+"""
 
 from __future__ import annotations
 
@@ -19,31 +23,32 @@ from qiskit.quantum_info import Operator
 
 from .. import limits
 from ..exceptions import KrausSeriesError
-from ..model.blocks import Block, commute
-from ..model.forms import PauliSum
-from ..model.reading import read_pauli_sum
-from ..model.structure.splitting import split_paulis
+from ..systems.blocks import Block, commute
+from ..systems.forms import PauliSum
+from ..systems.reading import read_pauli_sum
+from ..systems.sites import qubits_for
+from ..systems.structure.splitting import split_paulis
 from .decompositions import gray
 from .decompositions.transforms import walsh
 from .sketch import Sketch
 
 
 def by_matrix(op: Operation) -> Operation:
-    """An operation that every simulator runs as ``op``'s matrix; ``op`` itself if it is one."""
+    """An operation that every simulator runs as the matrix of ``op``, or ``op`` if that is one."""
     if isinstance(op, PauliEvolutionGate):
         return _pauli_evolution(op)
     if isinstance(op, HamiltonianGate):
-        return _evolution(*op.params).to_gate()
+        return _hamiltonian_evolution(*op.params).to_gate()
     if isinstance(op, AnnotatedOperation):
         base = by_matrix(op.base_op)
         return op if base is op.base_op else AnnotatedOperation(base, op.modifiers)
     if isinstance(op, ControlFlowOp):
         blocks = [each_by_matrix(block) for block in op.blocks]
         return op if all(a is b for a, b in zip(blocks, op.blocks)) else op.replace_blocks(blocks)
-    foreign = not getattr(op, "base_class", type(op)).__module__.startswith("qiskit")
-    if foreign and isinstance(op, Gate) and hasattr(op, "__array__"):
-        return _foreign(op)
-    if (foreign or type(op) in (Gate, ControlledGate, Instruction)) and (
+    is_custom = not getattr(op, "base_class", type(op)).__module__.startswith("qiskit")
+    if is_custom and isinstance(op, Gate) and hasattr(op, "__array__"):
+        return _custom_gate(op)
+    if (is_custom or type(op) in (Gate, ControlledGate, Instruction)) and (
         definition := getattr(op, "definition", None)
     ) is not None:
         exact = each_by_matrix(definition)
@@ -53,6 +58,7 @@ def by_matrix(op: Operation) -> Operation:
 
 
 def each_by_matrix(circuit: QuantumCircuit) -> QuantumCircuit:
+    """The circuit with :func:`by_matrix` applied throughout, or itself if that changes nothing."""
     result, changed = circuit.copy_empty_like(), False
     for item in circuit.data:
         op = item.operation
@@ -62,10 +68,10 @@ def each_by_matrix(circuit: QuantumCircuit) -> QuantumCircuit:
     return result if changed else circuit
 
 
-def _evolution(hamiltonian: np.ndarray, time: Any) -> QuantumCircuit:
-    """exp(-iHt) in the eigenbasis, where an unbound time enters only phases."""
+def _hamiltonian_evolution(hamiltonian: np.ndarray, time: Any) -> QuantumCircuit:
+    """The circuit for exp(-iHt), in the eigenbasis, where an unbound time sets only phases."""
     energies, basis = np.linalg.eigh(hamiltonian)
-    circuit = QuantumCircuit(len(basis).bit_length() - 1)
+    circuit = QuantumCircuit(qubits_for(len(basis)))
     if getattr(time, "parameters", None):
         scale = float(np.abs(energies).max()) or 1.0
         circuit.unitary(basis.conj().T, circuit.qubits)
@@ -82,6 +88,7 @@ def _evolution(hamiltonian: np.ndarray, time: Any) -> QuantumCircuit:
 
 
 def _pauli_evolution(gate: PauliEvolutionGate) -> Gate:
+    """An exact gate for exp(-iHt), with each set of coupled qubits exponentiated by itself."""
     parts = gate.operator if isinstance(gate.operator, list) else [gate.operator]
     terms = [term for part in parts for term in read_pauli_sum(part, gate.name).sparse_list()]
     hamiltonian = PauliSum.of(gate.num_qubits, terms)
@@ -95,7 +102,7 @@ def _pauli_evolution(gate: PauliEvolutionGate) -> Gate:
         if commute(list(local.terms), list(local.terms)):
             exact = PauliEvolutionGate(local.pauli_op(), gate.time).definition
         elif block.num_qubits <= limits.OPERATOR_QUBITS:
-            exact = _evolution(local.entries().dense(), gate.time)
+            exact = _hamiltonian_evolution(local.entries().dense(), gate.time)
         else:
             raise KrausSeriesError(
                 f"A PauliEvolutionGate couples {block.num_qubits} qubits by terms that do not "
@@ -106,12 +113,13 @@ def _pauli_evolution(gate: PauliEvolutionGate) -> Gate:
     return circuit.to_gate()
 
 
-def _foreign(gate: Gate) -> Gate:
-    """A user's own class of gate, whose definition may be missing or approximate."""
+def _custom_gate(gate: Gate) -> Gate:
+    """An exact gate for a user's own class of gate, whose definition may be missing or inexact."""
     circuit = QuantumCircuit(gate.num_qubits)
     circuit.append(gate, circuit.qubits)
     if gate.num_qubits > limits.OPERATOR_QUBITS:
         return gate
+    # Any generic values serve to compare the definition with the matrix.
     trial = circuit.assign_parameters(0.7 + 0.13 * np.arange(circuit.num_parameters))
     matrix, definition = Operator(trial), trial.data[0].operation.definition
     if not circuit.parameters:

@@ -1,4 +1,8 @@
-"""A user's circuit as a flat list of statements that the wrapped primitive will run faithfully."""
+"""A user's circuit as a flat list of statements that the wrapped primitive will run faithfully.
+
+A *statement* is one operation with the numbers of its qubits, which are called *wires* here to tell
+them from the qubits of a device.
+"""
 
 from __future__ import annotations
 
@@ -32,7 +36,10 @@ CLASSICAL = -1
 
 
 class Statement(NamedTuple):
-    """An operation as it was when read. ``rewritten`` says that it is not the user's own."""
+    """An operation on some ``wires`` and ``clbits`` of the outermost circuit.
+
+    It is ``rewritten`` if it comes from a nested circuit, or replaces the operation the user gave.
+    """
 
     operation: Operation
     wires: tuple[int, ...]
@@ -41,10 +48,12 @@ class Statement(NamedTuple):
 
     @property
     def is_evolution(self) -> bool:
+        """Whether the operation is a ``LindbladEvolution``."""
         return isinstance(self.operation, LindbladEvolution)
 
     @property
     def is_classical(self) -> bool:
+        """Whether the operation may read or write classical bits or variables."""
         op = self.operation
         return bool(self.clbits) or op.name == "store" or isinstance(op, ControlFlowOp)
 
@@ -55,12 +64,15 @@ class Statement(NamedTuple):
 
     @property
     def is_marker(self) -> bool:
-        """Whether the statement does nothing to the state."""
+        """Whether the statement is a barrier or a box's edge, which leave the state alone."""
         return self.operation.name in ("barrier", BoxEdge.NAME)
 
 
 class BoxEdge(Instruction):
-    """Where a box opens, or with ``None`` closes, so that terms can be put in between."""
+    """The start of a box, or with ``None`` its end, in a flat list of statements.
+
+    Holding the two ends apart lets an evolution inside the box be replaced like any other.
+    """
 
     NAME = "box_edge"
 
@@ -78,8 +90,13 @@ class BoxEdge(Instruction):
 def flatten(circuit: QuantumCircuit, *, matrices: bool, boxes: bool) -> list[Statement]:
     """The circuit's statements, with nested circuits written out.
 
-    With ``matrices``, a gate whose definition only approximates its matrix means the matrix. With
-    ``boxes``, a box that has annotations or a duration stays, as a ``BoxEdge`` at each end.
+    Args:
+        circuit: The user's circuit.
+        matrices: Whether a gate whose definition only approximates its matrix means the matrix.
+        boxes: Whether a box with annotations or a duration stays, as a ``BoxEdge`` at each end.
+
+    Raises:
+        KrausSeriesError: If an evolution stands inside control flow, or has lost its system.
     """
 
     def walk(
@@ -126,6 +143,7 @@ class Writer:
         self._open_boxes: list[Any] = []
 
     def append(self, statement: Statement) -> None:
+        """Add a statement to the circuit, or open or close a box for a ``BoxEdge``."""
         op = statement.operation
         qubits = [self._qubits[wire] for wire in statement.wires]
         if not isinstance(op, BoxEdge):
@@ -142,6 +160,7 @@ class Writer:
 
 
 def as_circuit(statements: Sequence[Statement], like: QuantumCircuit) -> QuantumCircuit:
+    """The statements as a circuit with the registers, variables and global phase of ``like``."""
     writer = Writer(like.copy_empty_like(), range(like.num_qubits))
     for statement in statements:
         writer.append(statement)
@@ -170,9 +189,15 @@ def inner_statements(op: Operation) -> Iterator[Statement]:
 def defer_measurements(
     statements: list[Statement], circuit: QuantumCircuit
 ) -> tuple[list[Statement], int]:
-    """Statements in which new wires stand for the classical bits, and the number of all wires.
+    """Replace each measurement by a CX onto a new wire, and each ``if_test`` by controlled gates.
 
-    An Estimator that simulates would follow one random outcome and call that exact.
+    An Estimator that simulates would otherwise follow one random outcome and call that exact.
+
+    Returns:
+        The new statements, and the number of wires including the new ones.
+
+    Raises:
+        KrausSeriesError: If the circuit uses classical bits in any other way.
     """
     new_wires = count(circuit.num_qubits)
     wire_of_clbit: dict[int, int] = {}
@@ -205,7 +230,10 @@ def defer_measurements(
 
 
 def _uses_clbits(statement: Statement) -> bool:
-    """A condition or a store may name bits that are not among the statement's own ``clbits``."""
+    """Whether a statement reads or writes a classical bit, as opposed to only variables.
+
+    A condition or a store may name bits that are not among the statement's own ``clbits``.
+    """
     if statement.clbits or not statement.is_classical:
         return bool(statement.clbits)
     for name in ("condition", "target", "lvalue", "rvalue"):
@@ -226,7 +254,10 @@ def _clbit_indices(tested: ClassicalRegister | Clbit, circuit: QuantumCircuit) -
 
 
 def _controlled(if_else: Statement, controls: tuple[int, ...], value: int) -> list[Statement]:
-    """The else branch everywhere; then, where the condition holds, its inverse and the body."""
+    """An ``if_test`` as gates that are controlled on some wires reading ``value``.
+
+    The else branch always runs. Where the condition holds, it is undone and the body follows.
+    """
     branches = [_branch(block, if_else.wires) for block in if_else.operation.blocks]
     body = branches[0]
     otherwise = branches[1] if len(branches) > 1 else []
@@ -245,7 +276,7 @@ def _controlled(if_else: Statement, controls: tuple[int, ...], value: int) -> li
 
 
 def _branch(block: QuantumCircuit, wires: tuple[int, ...]) -> list[Statement]:
-    """What a block of control flow does to the state, on the wires that it was given."""
+    """The statements of a block of control flow that change the state, on the circuit's wires."""
     return [
         Statement(inner.operation, tuple(wires[wire] for wire in inner.wires))
         for inner in flatten(block, matrices=False, boxes=False)
@@ -261,7 +292,7 @@ def _random_outcomes_error(what: str) -> InputError:
 
 
 def _is_wrapper(op: Operation) -> bool:
-    """Whether to look inside. Library gates stay whole, for the transpiler to synthesize."""
+    """Whether an operation only wraps a circuit. Library gates stay whole, for the transpiler."""
     is_library_gate = isinstance(op, Gate) and type(op) is not Gate
     if is_library_gate or not isinstance(op, Instruction):
         return False

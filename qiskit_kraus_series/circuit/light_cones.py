@@ -1,7 +1,8 @@
-"""Which operations each observable depends on, found by walking a circuit from its end.
+"""Backward light cones: which operations of a circuit each observable depends on.
 
-A set of observables is a bit mask, with bit n for observable n, so that one walk serves all.
-Every operation must preserve the trace: only then is it lost on an observable that it misses.
+The circuit is crossed from its end to its start. A set of observables is a bit mask, with bit n for
+observable n, so that one pass serves them all. Every operation must preserve the trace, since only
+then does it leave alone an observable on other wires.
 """
 
 from __future__ import annotations
@@ -13,9 +14,10 @@ from ..model.forms import bits_of
 
 
 class LightCones:
-    """The backward light cones of several observables, at one point of the walk.
+    """The light cones of several observables, at one point of the pass backward through a circuit.
 
-    ``bases`` holds, for each observable, the Pauli letter that each of its wires is measured in.
+    Args:
+        bases: For each observable, the Pauli letter that each of its wires is measured in.
     """
 
     def __init__(self, bases: Iterable[Mapping[int, str]]) -> None:
@@ -29,9 +31,10 @@ class LightCones:
                     self._reading_coherence[wire] |= 1 << number
 
     def cross(self, wires: Sequence[int], spreads: bool = True) -> int:
-        """Walk back over one operation, and return the observables that depend on it.
+        """Go back over one operation, and return the mask of the observables that depend on it.
 
-        Without ``spreads`` it only scales each Pauli string, as a Pauli channel does.
+        An operation that only scales each Pauli string, as a Pauli channel does, widens no cone.
+        For one like that, ``spreads`` is false.
         """
         mask = 0
         for wire in wires:
@@ -45,13 +48,13 @@ class LightCones:
     def cross_commuting(
         self, operations: Iterable[tuple[Sequence[int], Collection[int]]]
     ) -> list[int]:
-        """Walk back over operations that commute, and return the observables that depend on each.
+        """Go back over commuting operations, and return for each the observables that depend on it.
 
-        An operation is its wires, and those among them on which it only turns phases. Any one
+        Each operation is given by its wires, and those among them on which it is diagonal. Any one
         could be the last, so none widens the cone for another.
 
-        They must be like the factors of an Ising model. None turns a Z into an X, and one that
-        moves the populations of some wires makes an observable depend on no other wire.
+        The operations must be like the factors of an Ising model: none turns a Z into an X, and
+        one that changes the populations of some wires makes an observable depend on no other wire.
         """
         masks = []
         reached: list[tuple[int, int]] = []

@@ -1,4 +1,4 @@
-"""Rewriting a circuit, exactly, in gates that every simulator knows."""
+"""Rewriting a circuit, exactly, in the gates that every simulator knows."""
 
 from __future__ import annotations
 
@@ -25,9 +25,10 @@ SIMULATOR_GATES = NOISE_INSTRUCTIONS | frozenset(
     | {"measure", "reset", "barrier", "delay"}
     | {"store", "if_else", "for_loop", "while_loop", "switch_case"}
 )
+"""The instructions that Aer and Qiskit's reference primitives run, whatever values are bound."""
 _KNOWN = SIMULATOR_GATES | DENSE_INSTRUCTIONS
 TRANSPILER_LOCK = RLock()
-"""A pass manager keeps state while it runs, and jobs are planned in threads."""
+"""Held while any pass manager runs, since those keep state and jobs are planned in threads."""
 
 
 @cache
@@ -42,10 +43,12 @@ def _pass_manager() -> PassManager:
 
 
 def kraus_operators(noise: Instruction) -> np.ndarray:
+    """The Kraus operators of one of the ``NOISE_INSTRUCTIONS``, by (operator, row, column)."""
     return np.array(Kraus(SuperOp(noise.params[0]) if noise.name == "superop" else noise).data)
 
 
 def may_be_misbound(circuit: QuantumCircuit) -> bool:
+    """Whether a circuit with parameters holds any ``MISBOUND_GATES``, even in control flow."""
     if not circuit.parameters:
         return False
     flows = [item.operation for item in circuit.data] if circuit.has_control_flow_op() else []
@@ -54,6 +57,7 @@ def may_be_misbound(circuit: QuantumCircuit) -> bool:
 
 
 def lower(circuit: QuantumCircuit) -> QuantumCircuit:
+    """The circuit in ``SIMULATOR_GATES`` and dense instructions, or itself if it has no others."""
     if _KNOWN.issuperset(circuit.count_ops()) and not circuit.has_control_flow_op():
         return circuit
     with TRANSPILER_LOCK:

@@ -1,4 +1,8 @@
-"""Which entries of a block's ρ a state occupies, and which others those are linked to."""
+"""Which entries of a block's density matrix can be nonzero, at the start and during an evolution.
+
+A *pattern* is a Boolean matrix that marks such entries. Only patterns are computed here, so that
+circuits need cover no other entries. The values of the state are never evolved.
+"""
 
 from __future__ import annotations
 
@@ -16,15 +20,19 @@ from ..model.structure.charge import pattern_of, waiting_pattern
 from .exact_gates import each_by_matrix
 
 _ROUNDING = 1e-12
+"""A smaller entry of a density matrix is taken to be the rounding of the gates that prepare it."""
 
 
 def occupied_entries(
     state: QuantumCircuit | np.ndarray, qubits: tuple[int, ...]
 ) -> np.ndarray | None:
-    """The pattern on these qubits, of a circuit or of A with ρ = A A†; ``None`` if unknown."""
+    """The pattern of a state on these qubits, or ``None`` if it is too costly to find.
+
+    The state is a circuit that prepares it, or a matrix A with ρ = AA†.
+    """
     if isinstance(state, np.ndarray):
         return _entries_on(state @ state.conj().T, qubits)
-    circuit, wires = _part_with(state, qubits)
+    circuit, wires = _connected_part(state, qubits)
     own = tuple(wires.index(qubit) for qubit in qubits)
     if all(isinstance(item.operation, Gate) for item in circuit.data):
         if len(wires) > limits.OPERATOR_QUBITS:
@@ -39,12 +47,15 @@ def occupied_entries(
 
 
 def linked_entries(block: Block, pattern: np.ndarray, *, backward: bool) -> np.ndarray:
-    """The entries that the evolution can fill from these, or from which it can fill these."""
+    """The pattern that a block's evolution can fill, starting from the given one.
+
+    With ``backward``, it is the pattern from which the evolution can fill the given one.
+    """
     matrices = block.matrices
-    waiting = waiting_pattern(matrices.hamiltonian, matrices.jumps)
-    moves = [pattern_of(jump).T if backward else pattern_of(jump) for jump in matrices.jumps]
+    no_jump = waiting_pattern(matrices.hamiltonian, matrices.jumps)
+    jumps = [pattern_of(jump).T if backward else pattern_of(jump) for jump in matrices.jumps]
     while True:
-        reached = waiting @ pattern + pattern @ waiting + sum(m @ pattern @ m.T for m in moves)
+        reached = no_jump @ pattern + pattern @ no_jump + sum(j @ pattern @ j.T for j in jumps)
         grown = pattern | (reached > 0)
         if np.array_equal(grown, pattern):
             return pattern
@@ -52,17 +63,20 @@ def linked_entries(block: Block, pattern: np.ndarray, *, backward: bool) -> np.n
 
 
 def _entries_on(matrix: np.ndarray, qubits: tuple[int, ...]) -> np.ndarray:
-    """No partial trace, since an observable may read a coherence jointly with other qubits."""
+    """The pattern on some qubits that the nonzero entries of a larger matrix project to.
+
+    This is no partial trace, since an observable may read a coherence jointly with other qubits.
+    """
     rows, cols = np.nonzero(np.abs(matrix) > _ROUNDING)
     pattern = np.zeros((2 ** len(qubits),) * 2, dtype=bool)
     pattern[gather(rows, qubits), gather(cols, qubits)] = True
     return pattern
 
 
-def _part_with(
+def _connected_part(
     circuit: QuantumCircuit, qubits: tuple[int, ...]
 ) -> tuple[QuantumCircuit, list[int]]:
-    """The part of the circuit that is joined to these qubits, and its wires."""
+    """The part of a circuit that gates connect to these qubits, and the wires that it acts on."""
     statements = [
         (item.operation, [circuit.find_bit(qubit).index for qubit in item.qubits])
         for item in circuit.data

@@ -1,4 +1,8 @@
-"""Circuit templates: a fixed list of gates, and a table of angles with one row per use."""
+"""Circuit templates: a fixed list of gates, and a table of angles with one row for each use.
+
+Times, parameter values and Kraus terms change only the row, so one transpilation serves them all.
+A ``Sketch`` collects gates and angles, and gives the finished ``Template``.
+"""
 
 from __future__ import annotations
 
@@ -16,13 +20,15 @@ ROUNDING = 1e-13
 """An angle or amplitude that is zero but for rounding."""
 
 DRAWN_RZ, DRAWN_U = "drawn_rz", "drawn_u"
-"""Rotations whose angles are drawn at random."""
+"""The names of Rz and U rotations whose angles are sampled at random, as for sampled jumps."""
 DRAWN_RESET = "drawn_reset"
-"""A reset where its angle is 1. A circuit holds a barrier there, labelled by that parameter."""
+"""The name of a reset that takes place only if its sampled angle is 1. Until the angles are bound,
+a circuit holds a barrier in its place, labelled by that parameter."""
 
 _CLBITS = "kraus_series_template_"
 """How the name of a register with a template's classical bits begins."""
 
+# The angles that each gate takes. A dense instruction takes one, which selects among its tables.
 _NUM_ANGLES = {
     DRAWN_RZ: 1,
     DRAWN_U: 3,
@@ -39,15 +45,20 @@ _NUM_ANGLES = {
     STINESPRING: 1,
     CHANNELS: 1,
 }
+# The two-qubit gates that each gate takes on a device.
 _CX_COST = {"cx": 1, "cy": 1, "cz": 1, "rzz": 1, "cp": 2, "cry": 2, "rccx": 3, "ccx": 6}
 
 
 class Op(NamedTuple):
-    """A ``QuantumCircuit`` method, or with ``tables`` a dense factor.
+    """One gate of a template.
 
-    A rotation with no ``angle`` takes it from the table. A ``measure`` writes to the template's
-    classical bit ``clbit``. Any other gate with a ``clbit`` is applied only if that bit holds 1; it
-    must be an ``x``, ``y``, ``z``, ``p`` or ``ry``.
+    Attributes:
+        name: The ``QuantumCircuit`` method that adds the gate, or the name of a dense instruction.
+        qubits: The template's qubits that it acts on, in that method's order: controls come first.
+        angle: A fixed angle. A rotation without one takes its angles from the table.
+        tables: The arrays of a dense instruction.
+        clbit: For a ``measure``, the template's classical bit that it writes. For an ``x``, ``y``,
+            ``z``, ``p`` or ``ry``, a bit that must hold 1 for the gate to be applied.
     """
 
     name: str
@@ -59,12 +70,21 @@ class Op(NamedTuple):
 
 @dataclass(frozen=True)
 class Template:
-    """Gates on system qubits followed by ancillas, of which ``filters`` must read 0.
+    """Gates for the map ρ → Tr_ancillas[P·C(ρ ⊗ |0⟩⟨0|)·P], with angles that are left open.
 
-    If ``outcomes`` is set, the template ends early and its system qubits must be measured in Z:
-    reading n then stands for ``outcomes[n]``, and is ``possible[n]`` without noise. If it
-    ``selects``, the other readings occur too, and belong to other terms. A wide template
-    names in ``homes`` the qubit that each ancilla belongs beside.
+    C is the circuit, and P projects the filter qubits on 0. The system's qubits come first, with
+    qubit 0 the least significant, and the ancillas follow.
+
+    Attributes:
+        ops: The gates, in the order in which they act.
+        num_qubits: The number of the system's qubits.
+        num_ancillas: The number of ancillas.
+        filters: The ancillas that must read 0 for a shot to count.
+        outcomes: If set, the template leaves out a last permutation of basis states. The system's
+            qubits must then be measured in Z, and reading n stands for ``outcomes[n]``.
+        possible: For each such reading, whether it can occur in this term without noise.
+        homes: For a template on many qubits, the qubit that each ancilla should be placed beside.
+        selects: Whether the other readings occur too, and belong to other terms.
     """
 
     ops: tuple[Op, ...]
@@ -85,35 +105,38 @@ class Template:
 
     @cached_property
     def gates_only(self) -> Template:
-        """Without what its readings stand for, so that equal gates are transpiled once."""
+        """The template without the meaning of its readings, so that equal gates transpile once."""
         return replace(self, outcomes=(), possible=(), selects=False) if self.outcomes else self
 
     @cached_property
     def num_angles(self) -> int:
+        """The number of columns in the table of angles."""
         return sum(_NUM_ANGLES.get(op.name, 0) for op in self.ops if op.angle is None)
 
     @cached_property
     def is_drawn(self) -> np.ndarray:
-        """For each angle, whether it is drawn at random."""
+        """For each column of the table of angles, whether it is sampled at random."""
         free = [op.name for op in self.ops if op.angle is None]
         drawn = [name in (DRAWN_RZ, DRAWN_U, DRAWN_RESET) for name in free]
         return np.repeat(np.array(drawn, dtype=bool), [_NUM_ANGLES.get(name, 0) for name in free])
 
     @cached_property
     def table_size(self) -> int:
+        """The count of real numbers in the template's dense instructions."""
         return sum(tables.size for tables in {op.tables for op in self.ops} if tables)
 
     @cached_property
     def resets(self) -> bool:
+        """Whether the template resets any qubit."""
         return any(op.name == "reset" for op in self.ops)
 
     @cached_property
     def num_clbits(self) -> int:
-        """The classical bits that the template's measurements write to."""
+        """The number of classical bits that the template's measurements write to."""
         return 1 + max((op.clbit for op in self.ops if op.clbit is not None), default=-1)
 
     def with_deferred_measurements(self) -> Template:
-        """The same channel without classical bits, for a target that has no feed-forward.
+        """An equal channel without classical bits, for a target that has no feed-forward.
 
         Each measurement copies its qubit to a fresh ancilla, which then controls the gates that
         were conditional on the bit.
@@ -167,10 +190,19 @@ class Template:
 
 
 class Sketch:
-    """A template being drawn, with ``num_rows`` sets of angles.
+    """A template under construction, together with its table of angles.
 
-    Rotations below ``threshold`` at every row are left out while their sum stays within
-    ``allowance``; ``error`` collects, by row, a bound on the diamond-norm error of that.
+    Args:
+        num_qubits: The number of the system's qubits. Any higher qubit is an ancilla.
+        num_rows: The number of rows in the table.
+        threshold: A rotation may be left out if its angle is below this in every row.
+        allowance: The most that the angles which are left out may add up to.
+
+    Attributes:
+        ops: The gates so far.
+        columns: Arrays by (row, angle), which side by side make up the table.
+        filters: The ancillas that must read 0.
+        error: For each row, a bound on the diamond-norm error from the rotations left out.
     """
 
     def __init__(
@@ -190,7 +222,7 @@ class Sketch:
         self.ops.append(Op(name, qubits, angle, clbit=when))
 
     def extend(self, ops: Iterable[Op], angles: np.ndarray | None = None) -> None:
-        """Add gates, and the columns of their free angles."""
+        """Add gates, and ``angles[row, angle]`` for those of them that have no fixed angle."""
         self.ops += ops
         if angles is not None:
             self.columns.append(angles.reshape(self.num_rows, -1))
@@ -202,12 +234,16 @@ class Sketch:
         return clbit
 
     def rotate(self, name: str, qubits: Sequence[int], angles: np.ndarray) -> None:
+        """Add one rotation, with its angle or angles for each row of the table."""
         self.extend([Op(name, tuple(qubits))], angles)
 
     def significant(self, angles: np.ndarray) -> np.ndarray:
-        """Which columns of rotation angles must be kept."""
+        """For each column of ``angles[row, rotation]``, whether that rotation must be kept.
+
+        The smallest are dropped first, and their angles are added to ``error``.
+        """
         if angles.dtype == object:
-            return np.array([any(_matters(angle) for angle in column) for column in angles.T])
+            return np.array([any(_is_nonzero(angle) for angle in column) for column in angles.T])
         sizes = np.abs(angles).max(axis=0)
         keep = sizes > ROUNDING
         (small,) = np.nonzero(keep & (sizes < self.threshold))
@@ -220,27 +256,30 @@ class Sketch:
 
     @property
     def cost(self) -> int:
-        """Two-qubit gates, counting each multi-controlled gate as a Toffoli per control."""
+        """The two-qubit gates, counting a multi-controlled gate as a Toffoli per control."""
         return sum(_CX_COST.get(op.name, 6 * (len(op.qubits) - 1)) for op in self.ops)
 
     @property
     def num_ancillas(self) -> int:
+        """The number of qubits beyond the system's that the gates and filters reach."""
         top = max((max(op.qubits) for op in self.ops), default=0)
         return max(top + 1, self.num_qubits, *(q + 1 for q in self.filters)) - self.num_qubits
 
     def angles(self) -> np.ndarray:
+        """The table of angles, by (row, angle)."""
         return np.concatenate(self.columns, axis=1)
 
     def template(self) -> Template:
+        """The gates and filters so far, as a template."""
         return Template(tuple(self.ops), self.num_qubits, self.num_ancillas, tuple(self.filters))
 
     def circuit(self) -> QuantumCircuit:
-        """The circuit with the first row's angles."""
+        """The gates as a Qiskit circuit, with the angles of the table's first row."""
         template = self.template()
         circuit = QuantumCircuit(template.num_qubits + template.num_ancillas)
         template.append_to(circuit, range(circuit.num_qubits), iter(self.angles()[0].tolist()))
         return circuit
 
 
-def _matters(angle: Any) -> bool:
+def _is_nonzero(angle: Any) -> bool:
     return bool(getattr(angle, "parameters", None)) or abs(float(angle)) > ROUNDING

@@ -1,4 +1,4 @@
-"""The gate that subtracts a constant."""
+"""The public gate that subtracts a constant from a register."""
 
 from __future__ import annotations
 
@@ -16,14 +16,28 @@ from .sketch import Sketch
 
 
 class SubtractGate(Gate):
-    r"""The permutation :math:`|n\rangle \mapsto |n - m \bmod 2^N\rangle`, with no phases.
+    r"""Subtraction of a constant, as a permutation of the basis states with no phases.
+
+    .. math::
+
+        |n\rangle \mapsto |n - m \bmod 2^N\rangle
 
     Qubit 0 is the least significant bit of :math:`n`.
 
     Args:
-        num_qubits: :math:`N`.
-        amount: The integer :math:`m`; a negative one adds.
+        num_qubits: The number of qubits :math:`N`.
+        amount: The integer :math:`m`. A negative one adds.
         label: The text to draw.
+
+    Raises:
+        KrausSeriesError: If ``num_qubits`` is not a positive integer, or ``amount`` no integer.
+
+    Examples:
+        >>> from qiskit.quantum_info import Statevector
+        >>> from qiskit_kraus_series import SubtractGate
+        >>> five, three = Statevector.from_label("101"), Statevector.from_label("011")
+        >>> five.evolve(SubtractGate(3, 2)) == three
+        True
     """
 
     def __init__(self, num_qubits: int, amount: int, *, label: str | None = None) -> None:
@@ -42,6 +56,14 @@ class SubtractGate(Gate):
         self.definition = subtract_circuit(self.num_qubits, self.amount, adder, 0)
 
     def inverse(self, annotated: bool = False) -> SubtractGate:
+        """Invert the gate.
+
+        Args:
+            annotated: Ignored, since the inverse is a gate of this class.
+
+        Returns:
+            The gate that adds the same amount.
+        """
         return SubtractGate(self.num_qubits, -self.amount)
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
@@ -51,7 +73,7 @@ class SubtractGate(Gate):
 def subtract_circuit(
     num_qubits: int, amount: int, adder: Adder, num_ancillas: int
 ) -> QuantumCircuit:
-    """The gate by this adder, followed by as many of the clean ancillas as it uses."""
+    """The circuit of a ``SubtractGate`` by this adder. The ancillas that it uses come last."""
     sketch = Sketch(num_qubits)
     adder(sketch, range(num_qubits), amount, range(num_qubits, num_qubits + num_ancillas))
     return sketch.circuit()

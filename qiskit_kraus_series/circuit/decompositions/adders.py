@@ -1,4 +1,7 @@
-"""Exact subtraction of a constant modulo 2^N. Ancillas start and end in |0⟩."""
+"""Circuits for |n⟩ → |n − m mod 2^N⟩, for a constant amount m on N qubits.
+
+The first qubit is the least significant bit of n. Ancillas start and end in |0⟩.
+"""
 
 from __future__ import annotations
 
@@ -8,36 +11,38 @@ import numpy as np
 
 from ...model.forms import bits_of
 from ..sketch import Op, Sketch
+from .permutations import undone
 
 Adder = Callable[[Sketch, Sequence[int], int, Sequence[int]], None]
+"""Adds to a sketch the gates that subtract an amount from some qubits, given clean ancillas."""
 
 
 def _odd_part(qubits: Sequence[int], amount: int) -> tuple[Sequence[int], int]:
-    """Trailing zero bits of the amount leave their qubits alone."""
+    """The qubits and the odd amount that are left once the amount's trailing zeros are dropped."""
     amount %= 1 << len(qubits)
     zeros = next(bits_of(amount), len(qubits))
     return qubits[zeros:], amount >> zeros
 
 
 def fourier(qubits: Sequence[int]) -> tuple[list[Op], list[Op]]:
-    """The Fourier transform without swaps, and its inverse.
+    """The gates of the quantum Fourier transform without its swaps, and those of its inverse.
 
-    Between them, a phase of 2π·m/2^(k+1) on each qubit k adds m.
+    Between them, a phase gate of 2π·m/2^(k+1) on each qubit k adds m.
     """
     forward = []
     for k in reversed(range(len(qubits))):
         forward.append(Op("h", (qubits[k],)))
         forward += [Op("cp", (qubits[j], qubits[k]), np.pi / 2 ** (k - j)) for j in range(k)]
-    return forward, [op._replace(angle=op.angle and -op.angle) for op in reversed(forward)]
+    return forward, undone(forward)
 
 
 def fourier_phase(amount: int, k: int) -> float:
-    """The phase on qubit k that subtracts ``amount``."""
+    """The angle of the phase gate on qubit k that subtracts ``amount`` in the Fourier basis."""
     return 2 * np.pi * (-amount % (2 << k)) / (2 << k)
 
 
 def qft(sketch: Sketch, qubits: Sequence[int], amount: int, ancillas: Sequence[int] = ()) -> None:
-    """Draper's adder: 2N(N-1) two-qubit gates and no ancilla."""
+    """Subtract by Draper's Fourier adder, with 2N(N − 1) two-qubit gates and no ancilla."""
     qubits, amount = _odd_part(qubits, amount)
     forward, backward = fourier(qubits)
     turns = [Op("p", (qubit,), fourier_phase(amount, k)) for k, qubit in enumerate(qubits)]
@@ -45,7 +50,10 @@ def qft(sketch: Sketch, qubits: Sequence[int], amount: int, ancillas: Sequence[i
 
 
 def ripple(sketch: Sketch, qubits: Sequence[int], amount: int, ancillas: Sequence[int]) -> None:
-    """The paper's chain: one decrement for each set bit of the amount."""
+    """Subtract by one decrement for each set bit of the amount, as the method's paper does.
+
+    Where the ancillas are too few, a decrement is a cascade of multi-controlled X gates.
+    """
     for bit in bits_of(amount % (1 << len(qubits))):
         register = qubits[bit:]
         if len(register) - 3 <= len(ancillas):
@@ -56,7 +64,10 @@ def ripple(sketch: Sketch, qubits: Sequence[int], amount: int, ancillas: Sequenc
 
 
 def carry(sketch: Sketch, qubits: Sequence[int], amount: int, ancillas: Sequence[int]) -> None:
-    """One pass of borrows for the whole amount: 7(N-2) two-qubit gates with N-3 ancillas."""
+    """Subtract in one pass of borrows, with 7(N − 2) two-qubit gates and N − 3 ancillas.
+
+    With fewer ancillas it falls back on :func:`ripple`.
+    """
     odd_qubits, odd_amount = _odd_part(qubits, amount)
     if len(odd_qubits) - 3 > len(ancillas):
         ripple(sketch, qubits, amount, ancillas)
@@ -70,7 +81,7 @@ ADDERS: tuple[Adder, ...] = (carry, ripple, qft)
 def _borrow_chain(
     sketch: Sketch, qubits: Sequence[int], amount: int, ancillas: Sequence[int]
 ) -> None:
-    """Subtract an odd amount."""
+    """Subtract an odd amount: compute the borrows upward, then use and uncompute them downward."""
     size = len(qubits)
     # Once the lowest bit is flipped, it is its own borrow. borrows[k] flows into bit k.
     sketch.add("x", qubits[0])

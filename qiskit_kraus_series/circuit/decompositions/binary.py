@@ -1,4 +1,7 @@
-"""The paper's diagonal circuits: one multi-controlled gate per subset of the qubits."""
+"""Diagonal gates in the binary encoding: one multi-controlled gate for each subset of the qubits.
+
+These are the circuits of the method's paper. Those of ``gray`` take fewer two-qubit gates.
+"""
 
 from __future__ import annotations
 
@@ -12,14 +15,20 @@ from .transforms import moebius
 
 
 def phases(sketch: Sketch, qubits: Sequence[int], angles: np.ndarray) -> None:
-    """Apply the phases with this Möbius transform, up to the global phase ``angles[:, 0]``."""
+    """Apply |n⟩ → exp(iφ[n])|n⟩, given ``angles = moebius(φ)``.
+
+    The global phase ``angles[:, 0]`` is left out.
+    """
     for subset in np.flatnonzero(sketch.significant(angles[:, 1:])) + 1:
         wires = [qubits[bit] for bit in bits_of(int(subset))]
         sketch.rotate({1: "p", 2: "cp"}.get(len(wires), "mcp"), wires, angles[:, subset])
 
 
 def contract(sketch: Sketch, qubits: Sequence[int], ancilla: int, arcsines: np.ndarray) -> None:
-    """The dilation [[Λ, S], [S, -Λ]] of Λ = sin(arcsines), with S = cos(arcsines)."""
+    """Apply [[Λ, S], [S, −Λ]] with Λ = diag(sin θ) and S = diag(cos θ), for θ = ``arcsines``.
+
+    The ancilla's state picks the block. It becomes a filter, so that Λ acts on the qubits.
+    """
     angles = -2 * moebius(arcsines)
     sketch.add("x", ancilla)
     for subset in np.flatnonzero(sketch.significant(angles)):

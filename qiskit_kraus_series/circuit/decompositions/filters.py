@@ -1,4 +1,4 @@
-"""Folding many filter ancillas into two, since k filters cost an Estimator 2^k Pauli strings."""
+"""Combining many filter qubits into two, since k filters cost an Estimator 2^k Pauli strings."""
 
 from __future__ import annotations
 
@@ -9,10 +9,11 @@ from qiskit import QuantumCircuit
 
 
 def fold_filters(circuit: QuantumCircuit, filters: Sequence[int], flag: int) -> tuple[int, int]:
-    """Return two qubits that both read 0 exactly when all of four or more filters do.
+    """Add gates, and return two qubits that both read 0 exactly when all the filters would.
 
-    Only ``flag`` must be clean. A pair that reads 0 is clean as well, and what happens when it
-    does not is filtered anyway (Khattar and Gidney, arXiv:2407.17966).
+    There must be four or more filters. Only the ancilla ``flag`` must be clean. A pair of filters
+    that reads 0 is clean as well, and any other shot is discarded anyway (the conditionally clean
+    ancillas of Khattar and Gidney, arXiv:2407.17966).
     """
     pairs = list(zip(filters[::2], filters[1::2]))
     holders = [flag, *(second for _, second in pairs[:-1])]
@@ -26,7 +27,7 @@ def fold_filters(circuit: QuantumCircuit, filters: Sequence[int], flag: int) -> 
 
 
 def _add_or(circuit: QuantumCircuit, first: int, second: int, target: int) -> None:
-    """Flip the target if either control is set, up to signs that no filter sees."""
+    """Apply |a, b, t⟩ → ±|a, b, t ⊕ (a or b)⟩ with three CZ gates. No filter sees the signs."""
     circuit.ry(3 * np.pi / 4, target)
     for control in (first, second, first):
         circuit.cz(control, target)

@@ -1,4 +1,4 @@
-"""Any ZZ rotation from one by 0 to π/2, the range in which devices calibrate ``rzz``."""
+"""Any rotation Rzz(θ) = exp(−iθZZ/2) from one with 0 ≤ θ ≤ π/2, which devices calibrate."""
 
 from __future__ import annotations
 
@@ -8,7 +8,11 @@ import numpy as np
 
 
 class Folded(NamedTuple):
-    """``rzz(angles)``, between two X on one qubit where negated, and then Z on both where odd."""
+    """The gates Rzz(``angles``), with the corrections that make them the rotations asked for.
+
+    Where ``is_negated``, an X on one qubit stands on each side. Where ``is_odd``, a Z on both
+    qubits follows.
+    """
 
     angles: np.ndarray
     is_negated: np.ndarray
@@ -16,7 +20,7 @@ class Folded(NamedTuple):
 
 
 def fold_rzz(angles: np.ndarray) -> Folded:
-    """Up to a global phase."""
+    """Bring each angle of an array into [0, π/2]. The gates are equal up to a global phase."""
     half_turns = np.round(angles / np.pi)
     rest = angles - np.pi * half_turns
     return Folded(np.minimum(np.abs(rest), np.pi / 2), rest < 0, half_turns % 2 == 1)

@@ -1,8 +1,8 @@
-"""The quantum Shannon decomposition (quant-ph/0406176) as a template.
+"""Any unitary as a template, by the quantum Shannon decomposition (quant-ph/0406176).
 
-Qiskit's own picks its gates by the matrix and cannot take parameters. This one has the same
-gates for every matrix, so one transpiled circuit serves all terms and times: 3, 20, 100 and 444
-two-qubit gates on 2 to 5 qubits.
+Qiskit's own decomposition picks its gates by the matrix and cannot take parameters. This one has
+the same gates for every matrix, so one transpiled circuit serves all terms and times. It takes 3,
+20, 100 and 444 two-qubit gates on 2 to 5 qubits.
 """
 
 from __future__ import annotations
@@ -20,17 +20,22 @@ from .two_qubit import one_qubit, two_qubit, two_qubit_up_to_diagonal
 
 
 def cosine_sine(unitaries: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Block pairs and angles with U = (left₀ ⊕ left₁)·Ry(angles)·(right₀ ⊕ right₁)."""
+    """Factor each U as (left₀ ⊕ left₁)·Ry(angles)·(right₀ ⊕ right₁), and return those three.
+
+    The Ry acts on the highest qubit, with an angle for each state of the others. ``left`` and
+    ``right`` have the axes (row, state of the highest qubit, output, input).
+    """
     half = unitaries.shape[-1] // 2
     left, angles, right = zip(*(cossin(u, p=half, q=half, separate=True) for u in unitaries))
     return np.array(left), 2 * np.array(angles), np.array(right)
 
 
 class Shannon:
-    """Writes unitaries on the lowest qubits of a sketch, one after the other.
+    """Adds unitaries on the lowest qubits of a sketch, one after the other.
 
-    Until a call with ``last``, a diagonal on qubits 0 and 1 stays pending, so anything added to
-    the sketch in between must commute with it.
+    To save gates, each is applied only up to a diagonal on qubits 0 and 1, which the next absorbs.
+    That diagonal stays ``pending`` until a call with ``last``, so any gate that is added to the
+    sketch in between must commute with it.
     """
 
     def __init__(self, sketch: Sketch) -> None:
@@ -38,6 +43,7 @@ class Shannon:
         self.pending = np.ones((sketch.num_rows, 4))
 
     def unitary(self, unitaries: np.ndarray, last: bool) -> None:
+        """Apply ``unitaries[row, output, input]``, in whose indices qubit 0 is the lowest bit."""
         top = qubits_for(unitaries.shape[-1]) - 1
         if top == 0:
             one_qubit(self.sketch, 0, unitaries)
@@ -51,12 +57,12 @@ class Shannon:
             multiplex(
                 self.sketch, "ry", top, range(top), walsh(angles), ends="open_end", prune=False
             )
-            # The link left out is a CZ on the two highest qubits.
+            # The open end leaves out a CZ on the two highest qubits, which the left factor absorbs.
             left[:, 1, :, 1 << (top - 1) :] *= -1
             self.multiplexed(left, [top], last)
 
     def multiplexed(self, blocks: np.ndarray, controls: Sequence[int], last: bool) -> None:
-        """Apply ``blocks[row, k]`` where the controls read k."""
+        """Apply Σ_k |k⟩⟨k| ⊗ ``blocks[row, k]``, with the blocks on the lowest qubits."""
         if not controls:
             self.unitary(blocks[:, 0], last)
             return

@@ -1,7 +1,9 @@
-"""Subtraction that is right only up to signs, for a multiplexer to follow and mend.
+"""Circuits for |n⟩ → ±|n − m mod 2^N⟩, whose signs a following multiplexer can correct for free.
 
-Every flip is a Ry multiplexer with 2^k - 1 links for k controls. Borrows are held in ancillas
-every few bits, and one of them may be left for the following multiplexer to clean.
+The first qubit is the least significant bit of n. Each bit is flipped by an Ry multiplexer, which
+takes 2^k − 1 two-qubit gates for k controls. To keep k small, the bits are cut into *chunks*, and
+an ancilla holds the borrow into each. One ancilla may be left *dirty*, still holding its borrow,
+for the following multiplexer to clean.
 """
 
 from __future__ import annotations
@@ -14,13 +16,18 @@ import numpy as np
 
 from ...model.forms import parity_signs
 from ..sketch import Op
-from .gray import gray_path
-from .transforms import walsh
+from .gray import fixed_ry_multiplexer
 
 
 @dataclass(frozen=True, eq=False)
 class SignedAdder:
-    """Gates, and by the number they put out, the sign and the borrow left in the first ancilla."""
+    """The gates of a subtraction up to signs.
+
+    Attributes:
+        ops: The gates, all with fixed angles.
+        signs: For each number that is put out, its sign.
+        leftover: For each number that is put out, the bit that is left in the first ancilla.
+    """
 
     ops: tuple[Op, ...]
     signs: np.ndarray
@@ -29,7 +36,10 @@ class SignedAdder:
 
 @cache
 def best_chunks(size: int, num_ancillas: int, dirty: bool) -> tuple[int, tuple[int, ...]]:
-    """The two-qubit gates of the cheapest cut of bits 1, 2, ... into chunks, and their lengths."""
+    """The two-qubit gates of the cheapest adder on ``size`` qubits, and the lengths of its chunks.
+
+    The chunks cover the bits from 1 upward, since bit 0 is only negated.
+    """
 
     def cost(chunks: tuple[int, ...]) -> int:
         borrows = [(2 << length) - 1 for length in chunks[:-1]]
@@ -49,21 +59,23 @@ def best_chunks(size: int, num_ancillas: int, dirty: bool) -> tuple[int, tuple[i
 def signed_adder(
     qubits: tuple[int, ...], amount: int, ancillas: tuple[int, ...], dirty: bool
 ) -> SignedAdder:
-    """Subtract an odd amount; with ``dirty``, the first ancilla may keep a borrow."""
+    """The gates that subtract an odd amount. With ``dirty``, the first ancilla may keep a borrow."""
     size = len(qubits)
     chunks = best_chunks(size, len(ancillas), dirty)[1]
     starts = list(accumulate(chunks, initial=1))
     numbers = np.arange(1 << size)
     results = (numbers - amount) % (1 << size)
-    # The first ancilla holds the dearest borrow, since that one may stay.
+    # The first ancilla holds the most costly borrow, since that one may stay.
     ranking = sorted(range(len(chunks) - 1), key=lambda index: -chunks[index])
     holders = [qubits[0], *(ancillas[ranking.index(index)] for index in range(len(ranking)))]
+    # By qubit, the bit that it holds for each input number.
     wires = {qubit: numbers >> k & 1 for k, qubit in enumerate(qubits)}
     wires |= {holder: np.zeros_like(numbers) for holder in holders[1:]}
     signs = np.ones(len(numbers))
     ops: list[Op] = []
 
     def write(target: int, wanted: np.ndarray, chunk: int, stop: int) -> None:
+        """Set the target to the wanted bits, controlled by a chunk's borrow and its bits."""
         controls = (holders[chunk], *qubits[starts[chunk] : stop])
         index = np.sum([wires[control] << k for k, control in enumerate(controls)], axis=0)
         flips = wires[target] ^ wanted
@@ -72,16 +84,10 @@ def signed_adder(
         if len(controls) == 1:
             ops.extend([Op("cx", (*controls, target))] + [Op("x", (target,))] * int(table[0]))
         else:
-            terms = walsh(np.pi * table)
-            path, parities = gray_path(
-                "ry", target, controls, (terms != 0).tobytes(), ends="open_end"
-            )
-            angles = iter(terms[parities].tolist())
-            ops.extend(op._replace(angle=next(angles)) if op.name == "ry" else op for op in path)
+            gates, last = fixed_ry_multiplexer(target, controls, np.pi * table, "open_end")
+            ops.extend(gates)
             # Ry(π) negates |1⟩, and the open end leaves a Z.
-            signs[:] *= (1 - 2 * (flips & wires[target])) * parity_signs(
-                index & parities[-1] * wanted
-            )
+            signs[:] *= (1 - 2 * (flips & wires[target])) * parity_signs(index & last * wanted)
         wires[target] = wanted
 
     for chunk, stop in enumerate(starts[1:-1]):
