@@ -23,11 +23,11 @@ from qiskit.quantum_info import Operator
 
 from .. import limits
 from ..exceptions import KrausSeriesError
-from ..systems.blocks import Block, commute
-from ..systems.forms import PauliSum
-from ..systems.reading import read_pauli_sum
-from ..systems.sites import qubits_for
-from ..systems.structure.splitting import split_paulis
+from ..model.blocks import Block, commute
+from ..model.forms import PauliSum
+from ..model.reading import read_pauli_sum
+from ..model.sites import qubits_for
+from ..model.structure.splitting import split_paulis
 from .decompositions import gray
 from .decompositions.transforms import walsh
 from .sketch import Sketch

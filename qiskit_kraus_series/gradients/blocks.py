@@ -13,13 +13,13 @@ from typing import Literal, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from ..series.driven.sampling import values_of
-from ..series.driven.scan import Scan
-from ..series.liouvillian import Matrix, commutator, dissipator, liouvillian
-from ..systems.blocks import Block, pauli_terms
-from ..systems.forms import Form, PauliSum, as_entries
-from ..systems.varying.coefficients import ONE, Coefficient, WeightedRate
-from ..systems.varying.drive import Drive, Sum, combine
+from ..channels.driven.sampling import values_of
+from ..channels.driven.scan import Scan
+from ..channels.liouvillian import Matrix, commutator, dissipator, liouvillian
+from ..model.blocks import Block, pauli_terms
+from ..model.forms import Form, PauliSum, as_entries
+from ..model.varying.coefficients import ONE, Coefficient, WeightedRate
+from ..model.varying.drive import Drive, Sum, combine
 from .parameters import InnerParameters
 
 SMALL_QUBITS = 6

@@ -11,8 +11,8 @@ from qiskit.circuit import Parameter
 
 from ..circuit.flattening import Statement
 from ..circuit.light_cones import LightCones
+from ..device.target.description import Instructions
 from ..planning.program import Program
-from ..target.description import Instructions
 from .blocks import ParametricBlock
 from .directional import DirectionalDerivative, RuleGoal
 from .evolutions import ChainFactors, ParametricEvolution, rewrite_evolution

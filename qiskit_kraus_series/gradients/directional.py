@@ -14,10 +14,10 @@ import numpy as np
 from scipy.linalg import expm, expm_frechet
 
 from .. import limits
+from ..channels.driven.integration import Integrator
 from ..exceptions import KrausSeriesError
-from ..series.driven.integration import Integrator
-from ..systems.numbers import EPS
-from ..systems.structure.charge import used_levels
+from ..model.numbers import EPS
+from ..model.structure.charge import used_levels
 from .blocks import LiouvillianPolynomial, ParameterPoint, ParametricBlock, Role
 from .fitting import ChannelSamples, fitted_rule
 from .rules import DerivativeBound, DerivativeRule, finite_difference_rule

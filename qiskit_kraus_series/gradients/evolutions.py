@@ -13,11 +13,11 @@ from qiskit.circuit import Parameter
 
 from ..circuit.evolution import LindbladEvolution
 from ..circuit.flattening import Statement
-from ..synthesis.evolution import KrausSeriesEvolution, share_out
-from ..systems.memory.checks import check_markovian
-from ..systems.numbers import EPS
-from ..systems.structure.local import why_not_local
-from ..systems.system import LindbladSystem, depends_on_time, memories_of
+from ..methods.evolution import KrausSeriesEvolution, share_out
+from ..model.memory.checks import check_markovian
+from ..model.numbers import EPS
+from ..model.system import LindbladSystem, depends_on_time, memories_of
+from ..trotter.layers import why_not_local
 from .blocks import SMALL_QUBITS, ParameterPoint, ParametricBlock, Role
 from .directional import DirectionalDerivative
 from .expressions import Dual

@@ -14,7 +14,7 @@ import numpy as np
 from qiskit.circuit import Parameter, ParameterExpression
 
 from ..exceptions import InputError
-from ..systems.varying.expressions import evaluate
+from ..model.varying.expressions import evaluate
 
 _FUNCTIONS: dict[str, tuple[Callable[[Any], Any], Callable[[Any], Any]]] = {
     "sin": (np.sin, np.cos),

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import nnls
 
-from ..series.kraus import choi_tensor, diamond_norm_bound
+from ..channels.kraus import choi_tensor, diamond_norm_bound
 from .rules import DerivativeRule
 
 _LOG_PENALTIES, _BISECTIONS = (-10.0, 1.0), 9

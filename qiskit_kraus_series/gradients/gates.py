@@ -23,7 +23,6 @@ from ..circuit.diagonal_gates import DiagonalPhaseGate
 from ..circuit.flattening import Statement, as_circuit, flatten, inner_statements
 from ..device.target.description import Instructions
 from ..exceptions import InputError
-from ..target.description import Instructions
 from .parameters import InnerParameters
 from .rules import DerivativeRule, parameter_shift_rule
 

@@ -18,8 +18,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from ..series.propagation import Exponential
-from ..systems.forms import Form, PauliString, PauliSum, bits_of
+from ..channels.propagation import Exponential
+from ..model.forms import Form, PauliString, PauliSum, bits_of
 from .blocks import ParameterPoint, ParametricBlock
 from .directional import DirectionalDerivative
 from .rules import BiasTolerance, DerivativeBound, DerivativeRule, finite_difference_rule

@@ -17,10 +17,10 @@ import numpy as np
 from qiskit.circuit import Parameter, ParameterExpression
 
 from ..exceptions import InputError
-from ..systems.system import LindbladSystem, drive_of, with_drive
-from ..systems.varying.coefficients import Coefficient
-from ..systems.varying.drive import Drive, combine
-from ..systems.varying.sampled_jumps import with_interpolated_products
+from ..model.system import LindbladSystem, drive_of, with_drive
+from ..model.varying.coefficients import Coefficient
+from ..model.varying.drive import Drive, combine
+from ..model.varying.sampled_jumps import with_interpolated_products
 from .expressions import Dual, differentiate
 
 _NEAR_ZERO = (1e-60, 1e-120)

@@ -25,9 +25,6 @@ from ..planning.pubs.sizes import check_size
 from ..planning.pubs.weighing import Weighing, WeightedPub
 from ..synthesis.lowering import lowering_for
 from ..synthesis.request import Request
-from ..systems.blocks import Block
-from ..target.default import DEFAULT_ESTIMATOR
-from ..target.description import TargetDescription
 from .circuits import GradientRule, ParametricCircuit
 from .directional import ROUNDING_ADVICE
 from .rules import BiasTolerance

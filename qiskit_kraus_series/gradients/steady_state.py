@@ -16,10 +16,10 @@ from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
 
 from .. import limits
+from ..channels.liouvillian import Matrix
 from ..exceptions import KrausSeriesError
+from ..model.numbers import EPS
 from ..results.rows import positions_by_value
-from ..series.liouvillian import Matrix
-from ..systems.numbers import EPS
 from .blocks import LiouvillianPolynomial
 from .fitting import ChannelSamples
 

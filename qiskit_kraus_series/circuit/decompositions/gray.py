@@ -13,7 +13,7 @@ from typing import Literal
 
 import numpy as np
 
-from ...systems.forms import bits_of
+from ...model.forms import bits_of
 from ..sketch import ROUNDING, Op, Sketch
 from .transforms import walsh
 

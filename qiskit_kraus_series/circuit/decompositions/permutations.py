@@ -9,7 +9,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from ...systems.sites import qubits_for
+from ...model.sites import qubits_for
 from ..sketch import Op
 from .gray import fixed_ry_multiplexer
 

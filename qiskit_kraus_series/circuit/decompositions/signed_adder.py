@@ -75,7 +75,7 @@ def signed_adder(
     ops: list[Op] = []
 
     def write(target: int, wanted: np.ndarray, chunk: int, stop: int) -> None:
-        """Set the target to the wanted bits, controlled by a chunk's borrow and its bits."""
+        """Set the target to the wanted bits, controlled by a chunk and its borrow."""
         controls = (holders[chunk], *qubits[starts[chunk] : stop])
         index = np.sum([wires[control] << k for k, control in enumerate(controls)], axis=0)
         flips = wires[target] ^ wanted
