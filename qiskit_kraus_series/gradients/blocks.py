@@ -110,7 +110,7 @@ class ParametricBlock:
             return [(form, LinearCoefficient.read(c, inner)) for form, c in terms]
 
         self.block, self._bound_each_term = block, bound_each_term
-        drive = block.drive or _as_drive(block)
+        self._drive = drive = block.drive or _as_drive(block)
         self.hamiltonian = read(drive.hamiltonian)
         self.jumps = [read(terms) for terms in drive.jumps]
         self.rates = [LinearCoefficient.read(rate, inner) for rate in drive.rates]
@@ -128,6 +128,11 @@ class ParametricBlock:
     def bind(self, drive: Drive, values: np.ndarray) -> Drive:
         """A drive of this block, at these values of all the inner parameters."""
         return drive.at_values(values[self._drive_indices])
+
+    def check_hermitian_along(self, direction: np.ndarray) -> None:
+        """Refuse a shift that makes H non-Hermitian, which the bounds and fits would take for 0."""
+        changes = [[c.along(direction) for _, c in self.hamiltonian]]
+        self._drive.check_hermitian(np.array(changes, dtype=complex), None)
 
     def liouvillian_along(
         self, values: np.ndarray, direction: np.ndarray, levels: np.ndarray, *, dense: bool
@@ -235,8 +240,7 @@ class ParametricBlock:
         if not self._functions or point.time == 0:
             return _Quadrature(np.array([point.time]), {})
         if (key := (point.start, point.time)) not in self._quadratures:
-            assert self.block.drive is not None
-            drive = self.bind(self.block.drive, point.values)
+            drive = self.bind(self._drive, point.values)
             edges = Scan(drive, point.start, np.array([point.start + point.time])).breaks()
             halves = np.diff(edges)[:, None] / 2
             times = (edges[:-1, None] + halves * (1 + _GAUSS_POINTS)).ravel()

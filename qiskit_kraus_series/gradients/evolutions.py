@@ -125,6 +125,9 @@ class ParametricEvolution:
                     direction[index] = component
                 cones = np.unique(in_cone[:, changed], axis=0)
                 blocks = [self.blocks[number] for number in changed]
+                if role == "hamiltonian":
+                    for block in blocks:
+                        block.check_hermitian_along(direction)
                 derivative = DirectionalDerivative(
                     role, point, direction, blocks, cones[cones.any(axis=1)], is_padded
                 )

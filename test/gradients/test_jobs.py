@@ -143,6 +143,7 @@ def while_loop(circuit):
         (evolving(LindbladSystem(None, ["IX"], [g]), 1.0), -0.1, "must not be negative"),
         (evolving(LindbladSystem(None, [["IX", g**0.25]]), 1.0), 0.0, "as a rate"),
         (evolving(LindbladSystem([["IX", 1j * a]], ["IZ"]), 1.0), 0.0, "not Hermitian"),
+        (evolving(LindbladSystem([[lowering(4), a]], ["IZ"]), 1.0), 0.0, "not Hermitian"),
         (evolving(LindbladSystem(np.kron(X, Z))), -1.0, "time is negative"),
     ],
 )

@@ -59,7 +59,7 @@ def best_chunks(size: int, num_ancillas: int, dirty: bool) -> tuple[int, tuple[i
 def signed_adder(
     qubits: tuple[int, ...], amount: int, ancillas: tuple[int, ...], dirty: bool
 ) -> SignedAdder:
-    """The gates that subtract an odd amount. With ``dirty``, the first ancilla may keep a borrow."""
+    """Subtract an odd amount, up to signs. With ``dirty``, the first ancilla may keep a borrow."""
     size = len(qubits)
     chunks = best_chunks(size, len(ancillas), dirty)[1]
     starts = list(accumulate(chunks, initial=1))
