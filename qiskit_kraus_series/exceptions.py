@@ -1,5 +1,8 @@
 """The errors this package raises."""
 
+import inspect
+import warnings
+
 from qiskit.exceptions import QiskitError
 
 
@@ -16,3 +19,16 @@ class TooManyTimes(KrausSeriesError):
 
 class InputError(KrausSeriesError, ValueError):
     """An argument is wrong. Also a ``ValueError``, as Qiskit's primitives raise for bad PUBs."""
+
+
+def warn_caller(message: str) -> None:
+    """Warn at the user's line, at which Python shows a repeated warning once."""
+    package = __name__.partition(".")[0]
+    frame = inspect.currentframe()
+    depth = level = 1
+    while frame is not None:
+        if frame.f_globals.get("__name__", "").partition(".")[0] == package:
+            level = depth + 1
+        frame = frame.f_back
+        depth += 1
+    warnings.warn(message, stacklevel=level)

@@ -10,8 +10,7 @@ import numpy as np
 
 from .. import limits
 from ..exceptions import KrausSeriesError
-from ..model.blocks import Matrices, constant_block
-from ..model.scope import Scope
+from ..model.blocks import Matrices, Scope, constant_block
 from ..model.varying.drive import Drive
 from ..model.varying.points import Points
 from . import fixed_point

@@ -8,7 +8,7 @@ import numpy as np
 from qiskit.circuit import Instruction, ParameterExpression
 
 from ..exceptions import InputError, KrausSeriesError
-from ..model.memory.checks import check_start, check_times
+from ..model.memory.baths import check_start, check_times
 from ..model.numbers import read_real, read_times
 from ..model.system import (
     LindbladSystem,
@@ -19,7 +19,7 @@ from ..model.system import (
     read_system,
     samples_of,
 )
-from ..model.varying.spans import check_covered
+from ..model.varying.coefficients import check_covered
 
 NAME = "lindblad_evolution"
 

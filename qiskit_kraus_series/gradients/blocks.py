@@ -17,9 +17,9 @@ from ..channels.driven.sampling import values_of
 from ..channels.driven.scan import Scan
 from ..channels.liouvillian import Matrix, commutator, dissipator, liouvillian
 from ..model.blocks import Block, pauli_terms
-from ..model.forms import Form, PauliSum, as_entries
+from ..model.forms import Form, PauliSum, as_entries, combine
 from ..model.varying.coefficients import ONE, Coefficient, WeightedRate
-from ..model.varying.drive import Drive, Sum, combine
+from ..model.varying.drive import Drive, DrivenOperator
 from .parameters import InnerParameters
 
 SMALL_QUBITS = 6
@@ -106,7 +106,7 @@ class ParametricBlock:
     """
 
     def __init__(self, block: Block, inner: InnerParameters, *, bound_each_term: bool) -> None:
-        def read(terms: Sum) -> _Operator:
+        def read(terms: DrivenOperator) -> _Operator:
             return [(form, LinearCoefficient.read(c, inner)) for form, c in terms]
 
         self.block, self._bound_each_term = block, bound_each_term

@@ -14,7 +14,7 @@ from qiskit.circuit import Parameter
 from ..circuit.evolution import LindbladEvolution
 from ..circuit.flattening import Statement
 from ..methods.evolution import KrausSeriesEvolution, share_out
-from ..model.memory.checks import check_markovian
+from ..model.memory.baths import check_markovian
 from ..model.numbers import EPS
 from ..model.system import LindbladSystem, depends_on_time, memories_of
 from ..trotter.layers import why_not_local

@@ -17,9 +17,10 @@ import numpy as np
 from qiskit.circuit import Parameter, ParameterExpression
 
 from ..exceptions import InputError
+from ..model.forms import combine
 from ..model.system import LindbladSystem, drive_of, with_drive
 from ..model.varying.coefficients import Coefficient
-from ..model.varying.drive import Drive, combine
+from ..model.varying.drive import Drive
 from ..model.varying.sampled_jumps import with_interpolated_products
 from .expressions import Dual, differentiate
 

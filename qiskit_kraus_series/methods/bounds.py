@@ -9,7 +9,7 @@ import numpy as np
 
 from ..channels.jump_sequences import log_exposures
 from ..exceptions import InputError, KrausSeriesError
-from ..model.memory.checks import check_markovian
+from ..model.memory.baths import check_markovian
 from ..model.numbers import read_count, read_real
 from ..model.structure.commutation import fit
 from ..model.system import LindbladSystem, blocks_of, memories_of, read_system

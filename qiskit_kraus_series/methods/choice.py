@@ -11,9 +11,8 @@ import numpy as np
 from ..channels.operators import SeriesTooLong
 from ..device.target.default import DEFAULT_ESTIMATOR
 from ..exceptions import KrausSeriesError, TooManyTimes
-from ..model.analysis import SystemAnalysis
+from ..model.analysis import SystemAnalysis, measure
 from ..model.blocks import Block, constant_block
-from ..model.relations import measure
 from ..model.varying.points import Points
 from ..synthesis.factors import Expansion
 from ..synthesis.lowering import lowering_for

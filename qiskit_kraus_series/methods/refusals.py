@@ -7,9 +7,9 @@ import math
 import numpy as np
 
 from .. import limits
+from ..model.analysis import measure
 from ..model.blocks import Block
 from ..model.forms import Entries
-from ..model.relations import measure
 from ..model.sites import finest_factors
 from ..model.structure.charge import find_charge, used_levels
 from ..model.structure.commutation import fit

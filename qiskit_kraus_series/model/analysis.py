@@ -2,10 +2,107 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from itertools import combinations
+from typing import Any
 
-from .relations import Relation
+import numpy as np
+
+from .blocks import Block
+from .structure.commutation import fit, norm, project
+
+STATEMENTS = {
+    "i": "[H, L†L] = 0",
+    "ii": "[L†L, L'†L'] = 0",
+    "iii": "[H, L] = νL",
+    "iv": "[Σ γL'†L', L] = λL",
+    "condition 3": "[𝓗, 𝓛] = α𝓛",
+}
+
+
+@dataclass(frozen=True)
+class Relation:
+    """One relation: whether it ``holds``, its relative ``miss``, and its ``constant``.
+
+    ``constant`` is ``None`` where the relation fails or has none. ``miss`` is NaN where a block
+    is too large to tell, or has no Lindblad equation.
+    """
+
+    statement: str
+    holds: bool
+    miss: float
+    constant: complex | None = None
+
+    def __str__(self) -> str:
+        if np.isnan(self.miss):
+            return f"{self.statement} is not checked"
+        if not self.holds:
+            return f"{self.statement} misses by {100 * self.miss:.2g}%"
+        if self.constant is None:
+            return f"{self.statement} holds"
+        value = self.constant.real if not self.constant.imag else self.constant
+        return f"{self.statement} holds with {value:.6g}"
+
+
+_Sample = tuple[complex, float, float]
+"""One jump's constant, its miss, and the scale to judge both by."""
+
+
+def measure(blocks: Sequence[Block], hbar: float = 1.0) -> dict[str, Relation]:
+    """Each relation, with one constant for every jump of every block."""
+    samples: dict[str, list[_Sample]] = {name: [] for name in STATEMENTS}
+    for block in blocks:
+        for name, found in _samples(block).items():
+            samples[name] += found
+    rounding = 256 * max((block.eps for block in blocks), default=0.0)
+    relations = {}
+    for name, statement in STATEMENTS.items():
+        constants, misses, scales = np.array(samples[name] or [(0, 0, 0)]).T
+        scale = np.maximum(scales.real, np.finfo(float).tiny)
+        first = np.argmin(scale)
+        miss = float(np.max((misses.real + np.abs(constants - constants[first])) / scale))
+        holds = miss <= rounding
+        constant = None
+        if holds and name not in ("i", "ii"):
+            parts = np.array([constants[first].real, constants[first].imag])
+            parts[np.abs(parts) <= rounding * scale[first]] = 0
+            constant = complex(*parts) * (hbar if name == "iii" else 1)
+        relations[name] = Relation(statement, holds, miss, constant)
+    return relations
+
+
+def _samples(block: Block) -> dict[str, list[_Sample]]:
+    if block.memory is not None:
+        return {name: [(0, np.nan, 1.0)] for name in STATEMENTS}
+    if not block.jumps:
+        return {}
+    if block.paulis is not None:
+        return {name: [(0, 0, float(np.abs(block.paulis.rates).max()))] for name in STATEMENTS}
+    closest = fit(block)
+    if closest is None:
+        return {name: [(0, np.nan, 1.0)] for name in STATEMENTS}
+    hamiltonian = block.matrices.hamiltonian.matrix()
+    jumps = [jump.matrix() for jump in block.matrices.jumps]
+    squares = [jump.conj().T @ jump for jump in jumps]
+    loss = sum(rate * square for rate, square in zip(block.matrices.rates, squares))
+    return {
+        "i": [_vanishing(hamiltonian, square) for square in squares],
+        "ii": [_vanishing(*pair) for pair in combinations(squares, 2)],
+        "iii": [_eigen(hamiltonian, jump) for jump in jumps],
+        "iv": [_eigen(loss, jump) for jump in jumps],
+        "condition 3": [(alpha, closest.residual, closest.scale) for alpha in closest.alphas],
+    }
+
+
+def _vanishing(first: Any, second: Any) -> _Sample:
+    return 0, norm(first @ second - second @ first), norm(first) * norm(second)
+
+
+def _eigen(generator: Any, jump: Any) -> _Sample:
+    size = float(abs(generator).sum(axis=0).max())
+    return (*project(generator @ jump - jump @ generator, jump), size)
+
 
 DEFAULT_TOLERANCE = 1e-8
 

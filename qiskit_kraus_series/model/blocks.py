@@ -14,12 +14,58 @@ from .. import limits
 from .forms import Entries, Form, PauliString, PauliSum, as_entries, bits_of, parity_signs
 from .memory.baths import Memory
 from .numbers import EPS
-from .scope import UNKNOWN, Scope
-from .sites import Site, finest_factors, sites_of, sites_on
+from .sites import Subsystem, finest_factors, sites_of, sites_on
 from .structure.charge import Charge, Numbering, find_charge, place_levels, used_levels
 from .terms import LocalTerm, local_terms, pauli_form
 from .varying.drive import Drive
 from .varying.sampled_jumps import without_dips
+
+
+@dataclass(frozen=True, eq=False)
+class Scope:
+    """What is known of a block's use; ``None`` rules nothing out.
+
+    Attributes:
+        levels: For each basis state, whether it is a level and not padding.
+        occupied: The entries of ρ that may be nonzero at the start.
+        read: The entries that are read at the end.
+        why_not_steps: If unreachable levels were dropped, why Trotter steps did not fit before.
+    """
+
+    levels: np.ndarray | None = None
+    occupied: np.ndarray | None = None
+    read: np.ndarray | None = None
+    why_not_steps: str = ""
+
+    @classmethod
+    def of_levels(cls, levels: np.ndarray, dim: int) -> Scope:
+        return cls(np.isin(np.arange(dim), levels))
+
+    def at(self, rows: np.ndarray, cols: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Whether each of the entries ρ[rows, cols] is occupied, and whether it is read."""
+        real = np.ones(len(rows), dtype=bool)
+        if self.levels is not None:
+            real = self.levels[rows] & self.levels[cols]
+        occupied = real if self.occupied is None else real & self.occupied[rows, cols]
+        read = real if self.read is None else real & self.read[rows, cols]
+        return occupied, read
+
+    def on(self, levels: np.ndarray, dim: int) -> Scope:
+        """For some of ``dim`` basis states, the last of which stands for all the others too."""
+        place = np.full(dim, len(levels) - 1)
+        place[levels] = np.arange(len(levels))
+
+        def merged(mask: np.ndarray | None) -> np.ndarray | None:
+            if mask is None:
+                return None
+            found = np.zeros((len(levels),) * mask.ndim, dtype=bool)
+            found[tuple(place[index] for index in np.nonzero(mask))] = True
+            return found
+
+        return Scope(merged(self.levels), merged(self.occupied), merged(self.read))
+
+
+UNKNOWN = Scope()
 
 
 @dataclass(frozen=True, eq=False)
@@ -138,7 +184,7 @@ class Block:
     measured: np.ndarray | None = None
     scope: Scope = UNKNOWN
     memory: Memory | None = None
-    sites: tuple[Site, ...] = ()
+    sites: tuple[Subsystem, ...] = ()
 
     def __post_init__(self) -> None:
         if not self.sites:
@@ -182,7 +228,7 @@ class Block:
         qubits: tuple[int, ...],
         change: Callable[[Any], Form],
         numbers: Sequence[int] | None = None,
-        sites: tuple[Site, ...] | None = None,
+        sites: tuple[Subsystem, ...] | None = None,
     ) -> Block:
         """A block with each operator changed, and with only the jumps of these numbers.
 
@@ -212,16 +258,16 @@ class Block:
         """The qubits that an operator acts on. A padded site counts with all of its own."""
         return tuple(sorted({qubit for term in self.terms_of(operator) for qubit in term.qubits}))
 
-    def sites_on(self, qubits: Sequence[int]) -> tuple[Site, ...]:
+    def sites_on(self, qubits: Sequence[int]) -> tuple[Subsystem, ...]:
         """The sites of a smaller block that is made of these qubits of this one."""
         return sites_on({self._site_at[qubit] for qubit in qubits}, qubits)
 
     @cached_property
-    def _site_at(self) -> dict[int, Site]:
+    def _site_at(self) -> dict[int, Subsystem]:
         return {qubit: site for site in self.sites for qubit in site.qubits}
 
     @cached_property
-    def _factor_at(self) -> dict[int, Site]:
+    def _factor_at(self) -> dict[int, Subsystem]:
         return {qubit: factor for factor in finest_factors(self.sites) for qubit in factor.qubits}
 
     @property

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -232,3 +232,17 @@ Form = Entries | PauliSum
 
 def as_entries(operator: Form) -> Entries:
     return operator if isinstance(operator, Entries) else operator.entries()
+
+
+def combine(parts: Iterable[tuple[Form, complex]], like: Form) -> Form:
+    """Σ factor·operator, in the form and size of ``like``."""
+    scaled: list[Any] = [form.scaled(factor) for form, factor in parts]
+    if isinstance(like, PauliSum):
+        terms: dict[Any, complex] = {}
+        for string, value in (item for form in scaled for item in form.terms.items()):
+            terms[string] = terms.get(string, 0) + value
+        return PauliSum(
+            like.num_qubits, {string: value for string, value in terms.items() if value}
+        )
+    columns = zip(*((form.rows, form.cols, form.values) for form in scaled))
+    return Entries.of(like.dim, *map(np.concatenate, columns))

@@ -38,7 +38,7 @@ _SMALL_QUBITS = 8
 
 
 @dataclass(frozen=True)
-class Reading:
+class GivenOperator:
     """An operator, with what its type told about its subsystems and floating-point precision."""
 
     form: Form
@@ -96,7 +96,7 @@ def as_operator_list(value: Any) -> list[Any]:
     return [items] if is_row and all(isinstance(x, Number) for x in items[0]) else items
 
 
-def read_operator(value: Any, name: str) -> Reading:
+def read_operator(value: Any, name: str) -> GivenOperator:
     """Read one operator; ``name`` is what errors call it."""
     if isinstance(value, _CHANNELS) or getattr(value, "issuper", False):
         raise InputError(
@@ -104,7 +104,7 @@ def read_operator(value: Any, name: str) -> Reading:
             "the whole generator to LindbladSystem.from_liouvillian."
         )
     if isinstance(value, PAULI_FORMS):
-        return Reading(read_pauli_sum(value, name))
+        return GivenOperator(read_pauli_sum(value, name))
     if (found := find_pauli_form(value)) is not None:
         if found is value and not isinstance(value, PauliList):
             raise InputError(
@@ -129,7 +129,7 @@ def read_operator(value: Any, name: str) -> Reading:
         dims = None if value.num_qubits else tuple(reversed(value.input_dims()))
         value = value.data
     entries, eps = _read_matrix(value, name)
-    return Reading(entries, dims if dims and len(dims) > 1 else None, eps)
+    return GivenOperator(entries, dims if dims and len(dims) > 1 else None, eps)
 
 
 def read_sparse_observable(value: Any, name: str) -> SparseObservable:
@@ -217,3 +217,70 @@ def _check_square(shape: tuple[int, ...], name: str) -> None:
 def _check_finite(values: Any, name: str) -> None:
     if not np.isfinite(np.asarray(values)).all():
         raise InputError(f"{name} holds NaN or infinity; every entry must be finite.")
+
+
+def all_qubits(dims: tuple[int, ...]) -> bool:
+    return all(dim.bit_count() == 1 for dim in dims)
+
+
+def read_dims(dims: tuple[int, ...] | None, readings: dict[str, GivenOperator]) -> tuple[int, ...]:
+    first_name, first = next(iter(readings.items()), ("", None))
+    for name, reading in readings.items():
+        if first is not None and reading.dim != first.dim:
+            pair = sorted((reading.dim, first.dim))
+            may_be_super = pair[1] == pair[0] ** 2 and "baths" not in name
+            hint = " A superoperator cannot be a jump operator." if may_be_super else ""
+            raise InputError(
+                f"{name} is {reading.describe()}, but {first_name} is {first.describe()}.{hint}"
+            )
+    if dims is not None:
+        levels = dims
+    elif first is None:
+        raise InputError("Give a hamiltonian, jump_operators or dims: the size is unknown.")
+    else:
+        stated = {name: reading.dims for name, reading in readings.items() if reading.dims}
+        if len(set(stated.values())) > 1:
+            raise InputError(f"The operators disagree on their tensor dims: {stated}. Pass dims.")
+        default = (2,) * first.form.num_qubits if isinstance(first.form, PauliSum) else (first.dim,)
+        levels = next(iter(stated.values()), default)
+    if math.prod(levels) < 2:
+        raise InputError(f"dims must describe at least two levels, not {levels}.")
+    if first is not None and math.prod(levels) != first.dim:
+        raise InputError(f"dims is {levels}, but {first_name} is {first.describe()}.")
+    if not all_qubits(levels) and math.prod(levels) > 2**limits.MATRIX_QUBITS:
+        raise KrausSeriesError(f"dims exceeds the limit of {2**limits.MATRIX_QUBITS} levels.")
+    return levels
+
+
+def hermitian_part(
+    operator: Form,
+    eps: float,
+    name: str = "hamiltonian",
+    way_out: str = "Give loss as jump_operators.",
+) -> Form:
+    """The operator with rounding removed from its anti-Hermitian part."""
+    if isinstance(operator, PauliSum):
+        terms, mixing = operator.terms, 0.0
+        miss = max((abs(value.imag) for value in terms.values()), default=0.0)
+        real = {string: complex(value.real) for string, value in terms.items() if value.real}
+        result: Form = PauliSum(operator.num_qubits, real)
+    else:
+        adjoint = operator.adjoint()
+        miss = operator.plus(adjoint.scaled(-1)).size / 2
+        result = operator.plus(adjoint).scaled(0.5)
+        # Single precision excuses only what a change of basis leaves, and that mixes the levels.
+        mixing = np.abs(operator.values[operator.rows != operator.cols]).max(initial=0)
+    if miss > max(1e3 * EPS * operator.size, min(8 * eps * operator.size, mixing / 1e3)):
+        raise InputError(
+            f"{name} is not Hermitian: its anti-Hermitian part is "
+            f"{miss / operator.size:.2g} of its largest entry. {way_out}"
+        )
+    return result
+
+
+def nearly_hermitian(term: Form, eps: float) -> Form:
+    """The term made Hermitian, if it misses that only by rounding."""
+    try:
+        return hermitian_part(term, eps)
+    except InputError:  # Another term may be its conjugate.
+        return term

@@ -16,24 +16,20 @@ from qiskit.quantum_info import PauliLindbladMap, SparseObservable, SparsePauliO
 from .. import limits
 from ..exceptions import InputError
 from .analysis import SystemAnalysis
-from .blocks import Block
-from .dims import all_qubits, read_dims
+from .blocks import Block, Scope
 from .forms import Entries, Form, PauliSum, as_entries
-from .generators import read_generator
-from .hermitian import hermitian_part, nearly_hermitian
+from .generators.reading import read_generator
 from .memory.baths import Memory, read_baths, read_couplings
 from .memory.maps import read_maps
 from .numbers import EPS, read_count, read_real, read_times, without_operators
 from .observables import check_matrix_size, read_measured
-from .reading import read_pauli_sum
-from .scope import Scope
+from .reading import all_qubits, hermitian_part, nearly_hermitian, read_dims, read_pauli_sum
 from .sites import pad, padded_levels, sites_of, total_qubits
 from .structure.splitting import split_matrices, split_paulis
 from .varying.coefficients import Coefficient
-from .varying.drive import Drive, Sum
+from .varying.drive import Drive, DrivenOperator
 from .varying.functions import OperatorFunction
-from .varying.lists import read_sums
-from .varying.rates import read_rates
+from .varying.reading import read_rates, read_sums
 from .varying.sampled_jumps import warn_of_dips, with_interpolated_products
 
 _CACHES = ("_blocks", "_whole", "_content", "_hash", "_acting")
@@ -487,5 +483,5 @@ def _export_factor(coefficient: Coefficient) -> Any:
     return value.real if isinstance(value, complex) and not value.imag else value
 
 
-def _export_sum(terms: Sum) -> list[list[Any]]:
+def _export_sum(terms: DrivenOperator) -> list[list[Any]]:
     return [[_export(form), _export_factor(coefficient)] for form, coefficient in terms]

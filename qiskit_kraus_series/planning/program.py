@@ -23,7 +23,7 @@ from ..circuit.flattening import (
 from ..circuit.lowering import NOISE_INSTRUCTIONS
 from ..device.target.description import TargetDescription
 from ..exceptions import InputError
-from ..model.memory.checks import warn_of_fresh_baths
+from ..model.memory.baths import warn_of_fresh_baths
 from ..model.numbers import read_reals, read_times
 from ..model.system import depends_on_time, memories_of
 from ..model.varying.expressions import evaluate

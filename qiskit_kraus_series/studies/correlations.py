@@ -18,7 +18,7 @@ from ..circuit.evolution import (
 )
 from ..exceptions import InputError
 from ..methods.evolution import KrausSeriesEvolution
-from ..model.memory.checks import NO_REGRESSION, check_markovian
+from ..model.memory.baths import NO_REGRESSION, check_markovian
 from ..model.numbers import read_real, read_times
 from ..model.system import LindbladSystem, depends_on_time, memories_of
 from ..run.execution.job import result_of

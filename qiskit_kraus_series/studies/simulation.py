@@ -16,7 +16,7 @@ from ..circuit.evolution import LindbladEvolution, check_direction, check_span
 from ..exceptions import InputError
 from ..labels import labels_of
 from ..methods.evolution import KrausSeriesEvolution
-from ..model.memory.checks import check_start
+from ..model.memory.baths import check_start
 from ..model.numbers import read_real, read_times
 from ..model.observables import from_sparse, read_measured
 from ..model.reading import as_operator_list
@@ -29,7 +29,7 @@ from ..model.system import (
     on_grid,
     read_system,
 )
-from ..model.varying.spans import check_start_is_not_missing
+from ..model.varying.coefficients import check_start_is_not_missing
 from ..run.execution.job import result_of
 from ..run.primitives.estimator import KrausSeriesEstimator
 from .curves.entries import Operator, Readout

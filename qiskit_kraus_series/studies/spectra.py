@@ -14,7 +14,7 @@ from ..channels.truncation import NEGLIGIBLE
 from ..circuit.evolution import LindbladEvolution, check_samples_have_times
 from ..exceptions import InputError
 from ..methods.evolution import KrausSeriesEvolution
-from ..model.memory.checks import NO_REGRESSION, check_markovian
+from ..model.memory.baths import NO_REGRESSION, check_markovian
 from ..model.numbers import read_reals
 from ..model.system import LindbladSystem, blocks_of, depends_on_time, memories_of
 from ..run.execution.job import result_of

@@ -15,7 +15,8 @@ from scipy import sparse
 from scipy.linalg import expm
 
 from qiskit_kraus_series import KrausSeriesError, LindbladSystem, simulate
-from qiskit_kraus_series.model.generators import opaque, read_rate_matrix
+from qiskit_kraus_series.model.generators import functions as opaque
+from qiskit_kraus_series.model.rate_matrix import read_rate_matrix
 
 from ..oracle import I2, X, Y, Z, evolve, liouvillian, lowering, number, operators_of
 

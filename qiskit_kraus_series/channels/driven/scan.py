@@ -21,7 +21,7 @@ from ...model.blocks import constant_block
 from ...model.forms import PauliSum
 from ...model.numbers import EPS
 from ...model.varying.coefficients import Coefficient
-from ...model.varying.drive import Drive, Sum
+from ...model.varying.drive import Drive, DrivenOperator
 from ...model.varying.points import Points
 from ..propagation import margin, too_fast
 from .pulse_search import PulseSearch
@@ -269,7 +269,7 @@ def _discontinuity(function: Coefficient, fit: ChebyshevFit) -> float | None:
     return high
 
 
-def _squared_amplitude(terms: Sum, values: dict[Coefficient, np.ndarray]) -> np.ndarray:
+def _squared_amplitude(terms: DrivenOperator, values: dict[Coefficient, np.ndarray]) -> np.ndarray:
     """|Σ f·L|² at these values of f, for a jump whose terms are multiples of one Pauli string."""
     leading = [
         (next(iter(form.terms.values())) if isinstance(form, PauliSum) else form.values[0], f)

@@ -12,8 +12,8 @@ from scipy.linalg import eig, get_lapack_funcs
 from scipy.sparse.csgraph import connected_components
 
 from ...exceptions import KrausSeriesError
+from ...model.blocks import Scope
 from ...model.numbers import EPS
-from ...model.scope import Scope
 from ..liouvillian import Sector, mirror_of, on_real_numbers, sector_liouvillian
 from . import kernel
 

@@ -18,9 +18,25 @@ from scipy.sparse.csgraph import connected_components
 
 from ...exceptions import InputError
 from ..numbers import EPS, SINGLE, fits_single
+from ..rate_matrix import Jump, independent_jumps, least_rate, normalized, orthogonal, read_dense
 from ..reading import is_qobj
-from .equation import negative_rate
-from .rates import Jump, independent_jumps, least_rate, normalized, orthogonal, read_dense
+
+
+class SystemArguments(NamedTuple):
+    """A generator as the arguments of a :class:`.LindbladSystem`."""
+
+    hamiltonian: Any
+    jumps: list[Any]
+    rates: Any
+    dims: Any
+    may_be_negative: bool
+
+
+def negative_rate(rate: float, where: str = "", hint: str = "") -> InputError:
+    return InputError(
+        f"superoperator is not of Lindblad's form{where}: it has the negative rate {rate:g}. "
+        f"If that is meant, pass allow_negative_rates=True.{hint}"
+    )
 
 
 class Superoperator(NamedTuple):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from numbers import Number
 from typing import Any
 
@@ -9,16 +10,15 @@ import numpy as np
 
 from ...exceptions import InputError
 from ..numbers import find_pauli_form
+from ..rate_matrix import normalized, read_dense
 from ..reading import is_operator_object
 from ..varying.coefficients import ONE, Coefficient, read_coefficient
-from .constant import Superoperator, read_constant, read_superoperator
-from .eigenbasis import WAY_OUT, in_original_basis
-from .equation import Equation
-from .opaque import read_function
-from .terms import read_terms
+from .constant import Parts, Superoperator, SystemArguments, read_constant, read_superoperator
+from .functions import read_function
+from .sums import read_terms
 
 
-def read_generator(value: Any, allow_negative_rates: bool) -> Equation:
+def read_generator(value: Any, allow_negative_rates: bool) -> SystemArguments:
     if (found := find_pauli_form(value)) is not None:
         raise InputError(
             f"superoperator takes matrices on ρ stacked by columns, not a {type(found).__name__}. "
@@ -53,7 +53,9 @@ def read_generator(value: Any, allow_negative_rates: bool) -> Equation:
     if basis is not None:
         parts = in_original_basis(parts, constant, basis)
     jumps = [jump.vector.reshape(dim, dim) for jump in parts.jumps]
-    return Equation(parts.hamiltonian, jumps, [jump.rate for jump in parts.jumps], dims, True)
+    return SystemArguments(
+        parts.hamiltonian, jumps, [jump.rate for jump in parts.jumps], dims, True
+    )
 
 
 def _is_numbers(value: Any) -> bool:
@@ -109,3 +111,71 @@ def _terms(value: Any, name: str) -> list[tuple[Superoperator, Coefficient]]:
 
 def _is_coefficient(value: Any) -> bool:
     return _is_numbers(value) if isinstance(value, (list, tuple)) else not _size(value)
+
+
+WAY_OUT = "Call bloch_redfield_tensor with fock_basis=True."
+
+
+def in_original_basis(parts: Parts, tensor: Superoperator, basis: Any) -> Parts:
+    """``basis`` has the eigenvectors of H as its columns, by rising energy."""
+    vectors, eps = read_dense(basis, "basis")
+    dim = tensor.dim
+    if vectors.shape != (dim, dim):
+        raise InputError(f"The basis must be {dim} by {dim}, but has shape {vectors.shape}.")
+    if np.abs(vectors.conj().T @ vectors - np.eye(dim)).max() > max(1e-9, 8 * dim * eps):
+        raise InputError("The basis that comes with the superoperator is not unitary.")
+    hamiltonian = vectors @ _own_hamiltonian(parts, tensor, vectors) @ vectors.conj().T
+    jumps = [
+        normalized(rate, (vectors @ vector.reshape(dim, dim) @ vectors.conj().T).ravel())
+        for rate, vector in parts.jumps
+    ]
+    return Parts((hamiltonian + hamiltonian.conj().T) / 2, jumps, parts.doubt)
+
+
+def _own_hamiltonian(parts: Parts, tensor: Superoperator, vectors: np.ndarray) -> np.ndarray:
+    """H in its eigenbasis.
+
+    QuTiP 5.3 puts the terms of the baths into the eigenbasis, but turns H and the ``c_ops`` the
+    opposite way. Such a tensor shows itself by an H that is diagonal after two more turns.
+    """
+    twice = vectors @ vectors
+    turned = twice.conj().T @ parts.hamiltonian @ twice
+    rounding = 64 * tensor.worst_rounding
+    damping = sum(abs(jump.rate) for jump in parts.jumps)
+    if _disorder(parts.hamiltonian) <= _disorder(turned) + rounding:
+        if _coupling(parts.hamiltonian) <= damping + rounding or _is_scalar(twice):
+            return parts.hamiltonian
+    elif _disorder(turned) <= rounding and _is_secular(parts, turned.diagonal().real, rounding):
+        warnings.warn(
+            "The tensor's Hamiltonian is turned out of its eigenbasis, as some QuTiP versions "
+            f"return it. That was undone, but cannot be for c_ops. If you gave any: {WAY_OUT}",
+            stacklevel=6,
+        )
+        return turned
+    raise InputError(
+        "The tensor's Hamiltonian is not diagonal in the basis that comes with it. Some QuTiP "
+        f"versions turn H and the c_ops the wrong way. {WAY_OUT}"
+    )
+
+
+def _coupling(hamiltonian: np.ndarray) -> float:
+    return float(np.abs(np.triu(hamiltonian, 1)).max())
+
+
+def _disorder(hamiltonian: np.ndarray) -> float:
+    """How far it is from diagonal with rising energies."""
+    return max(_coupling(hamiltonian), -np.diff(hamiltonian.diagonal().real).min())
+
+
+def _is_scalar(matrix: np.ndarray) -> bool:
+    return np.allclose(matrix, matrix[0, 0] * np.eye(len(matrix)), rtol=0, atol=1e-12)
+
+
+def _is_secular(parts: Parts, energies: np.ndarray, rounding: float) -> bool:
+    """Whether each jump joins only transitions that differ by less than any gap."""
+    frequencies = np.subtract.outer(energies, energies).ravel()
+    gap = frequencies[frequencies > rounding].min(initial=np.inf)
+    vectors = np.array([jump.vector for jump in parts.jumps]).reshape(-1, len(frequencies))
+    rates = (vectors.T * [jump.rate for jump in parts.jumps]) @ vectors.conj()
+    apart = np.abs(np.subtract.outer(frequencies, frequencies)) > gap / 2
+    return bool(np.abs(rates[apart]).max(initial=0) <= rounding)

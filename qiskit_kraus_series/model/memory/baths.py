@@ -10,12 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from ...exceptions import InputError
-from ..forms import Form, as_entries
-from ..hermitian import hermitian_part
-from ..reading import Reading, is_operator_object, read_operator
-from ..varying.drive import Sum
-from .bohr import bohr_frequencies
+from ...exceptions import InputError, warn_caller
+from ..forms import Form, PauliSum, as_entries, bits_of, combine
+from ..reading import GivenOperator, hermitian_part, is_operator_object, read_operator
+from ..varying.drive import DrivenOperator
 from .environments import (
     Environment,
     Exponentials,
@@ -74,7 +72,7 @@ class Memory:
         return baths, self.maps and self.maps.digest
 
 
-def read_couplings(baths: Any) -> tuple[list[Any], list[tuple[str, Reading]]]:
+def read_couplings(baths: Any) -> tuple[list[Any], list[tuple[str, GivenOperator]]]:
     """The environments as they were given, and each coupling with its name."""
     if baths is None or (isinstance(baths, (list, tuple)) and not baths):
         return [], []
@@ -104,9 +102,9 @@ def read_couplings(baths: Any) -> tuple[list[Any], list[tuple[str, Reading]]]:
 
 def read_baths(
     environments: Sequence[Any],
-    couplings: Sequence[tuple[str, Reading]],
+    couplings: Sequence[tuple[str, GivenOperator]],
     as_matrices: bool,
-    energy: Sum,
+    energy: DrivenOperator,
     hbar: float,
 ) -> Memory | None:
     """The baths that have any strength. ``energy`` holds the terms of the Hamiltonian."""
@@ -157,3 +155,97 @@ def acting_on(memory: Memory, levels: np.ndarray) -> Memory | None:
         return not own.is_diagonal or len(set(own.diagonal().tolist())) > 1
 
     return memory.only(n for n, coupling in enumerate(memory.couplings) if acts(coupling))
+
+
+_QUBITS = 8
+"""A larger part of the Hamiltonian is not diagonalized; the sizes of its terms stand in."""
+_MOST = 64
+"""The frequencies that are kept for one coupling, by the size of its matrix elements."""
+
+
+def bohr_frequencies(energy: DrivenOperator, hbar: float, couplings: Sequence[Form]) -> np.ndarray:
+    """Positive ones: those of the constant terms, and the scale of each term."""
+    found = [[2 * form.size for form, factor in energy if not factor.is_number]]
+    if constant := [(form, complex(f.value)) for form, f in energy if f.is_number]:  # type: ignore[arg-type]
+        hamiltonian = combine(constant, constant[0][0])
+        found.append([2 * hamiltonian.size])
+        found += [_transitions(hamiltonian, coupling) for coupling in couplings]
+    frequencies = np.unique(np.concatenate(found)) / hbar
+    return frequencies[frequencies > 0]
+
+
+def _transitions(hamiltonian: Form, coupling: Form) -> list[float]:
+    """The gaps between the eigenstates that the coupling joins most strongly."""
+    if isinstance(hamiltonian, PauliSum):
+        assert isinstance(coupling, PauliSum)
+        mask, terms = coupling.support, {}
+        for _ in range(_QUBITS):
+            terms = {(x, z): value for (x, z), value in hamiltonian.terms.items() if (x | z) & mask}
+            mask |= PauliSum(hamiltonian.num_qubits, terms).support
+        if not terms or mask.bit_count() > _QUBITS:
+            return []
+        places = {qubit: place for place, qubit in enumerate(bits_of(mask))}
+        hamiltonian = PauliSum(hamiltonian.num_qubits, terms).on(places)
+        coupling = coupling.on(places)
+    elif hamiltonian.dim > 2**_QUBITS:
+        return []
+    energies, states = np.linalg.eigh(as_entries(hamiltonian).dense())
+    elements = np.abs(states.conj().T @ as_entries(coupling).dense() @ states)
+    gaps = np.subtract.outer(energies, energies)
+    is_seen = (gaps > 1e-9 * gaps.max()) & (elements > 1e-9 * elements.max())
+    return gaps[is_seen][np.argsort(-elements[is_seen])[:_MOST]].tolist()
+
+
+NO_REGRESSION = (
+    "such maps do not compose, so the regression theorem fails for them. Describe the bath by "
+    "jump operators, or make its modes part of the system."
+)
+
+
+def check_times(memories: Sequence[Memory], times: Any) -> None:
+    """Refuse the durations for which there is no map."""
+    if not memories or not np.size(times):
+        return
+    if np.min(times) < 0:
+        raise InputError(
+            f"time is negative ({np.min(times):g}), but the system {memories[0].cause} and cannot "
+            "run backward. Use a time of 0 or more."
+        )
+    if memories[0].maps is not None:
+        memories[0].maps.numbers(times)
+    elif np.max(times) == np.inf:
+        raise InputError(
+            "time is infinite, but the system has baths, whose hierarchy is fitted to a finite "
+            "time. Use a long finite time."
+        )
+
+
+def check_start(memories: Sequence[Memory], start: float | None) -> None:
+    """``None`` stands for a parameter."""
+    if start != 0 and any(memory.maps is not None for memory in memories):
+        raise InputError(
+            "start must be 0 for a system made by from_channels: its maps all begin at one start, "
+            "and do not compose. Count its times from there."
+        )
+
+
+def check_markovian(memories: Sequence[Memory], name: str, reason: str) -> None:
+    """Refuse the function of this name, which relies on a Lindblad equation."""
+    if memories:
+        raise InputError(f"{name} cannot take a system that {memories[0].cause}: {reason}")
+
+
+def warn_of_fresh_baths(evolutions: Iterable[tuple[Sequence[Memory], Sequence[int]]]) -> None:
+    """Warn if the same bath or maps act twice on a wire. Each evolution comes with its wires."""
+    earlier: dict[int, set[object]] = defaultdict(set)
+    for memories, wires in evolutions:
+        sources = {source for memory in memories for source in memory.sources}
+        if any(not sources.isdisjoint(earlier[wire]) for wire in wires):
+            warn_caller(
+                f"A system that {memories[0].cause} evolves a second time in this circuit. That "
+                "starts its bath afresh, with no memory of the first evolution, so the two do not "
+                "add up to one longer one. Use one evolution, with any pulses as a drive."
+            )
+            return
+        for wire in wires:
+            earlier[wire] |= sources

@@ -12,8 +12,17 @@ import numpy as np
 
 from ...exceptions import InputError, KrausSeriesError
 from ..numbers import read_real
-from .probes import Function, find_lines, find_range, probes_up_to, resolved_time
-from .tables import Table, digest_of, tabulate, too_rough
+from .tables import (
+    Function,
+    Table,
+    digest_of,
+    find_lines,
+    find_range,
+    probes_up_to,
+    resolved_time,
+    tabulate,
+    too_rough,
+)
 
 Bohr = Callable[[], np.ndarray]
 """Finds the system's Bohr frequencies, for the baths that need them."""

@@ -22,7 +22,7 @@ _NOISE = 32
 
 
 @dataclass(frozen=True, eq=False)
-class Fit:
+class CommutatorFit:
     """The best constants α_n, and the rate ``residual`` at which they miss.
 
     ``scale`` is the size of the block's rates and frequencies. Jumps stop after about
@@ -88,7 +88,7 @@ def frequency_miss(block: Matrices) -> float:
 
 
 @lru_cache(maxsize=256)
-def fit(block: Block) -> Fit | None:
+def fit(block: Block) -> CommutatorFit | None:
     """The closest closed form, or ``None`` where the block varies or is too large to tell."""
     if block.num_qubits > limits.LADDER_QUBITS or not block.is_plain:
         return None
@@ -108,7 +108,7 @@ def fit(block: Block) -> Fit | None:
     return min(fits, key=lambda candidate: candidate.miss, default=None)
 
 
-def _fit_ladder(block: Matrices, eps: float) -> Fit:
+def _fit_ladder(block: Matrices, eps: float) -> CommutatorFit:
     alphas = np.zeros(len(block.jumps))
     residual = frequency_miss(block)
     for number, jump in enumerate(block.jumps):
@@ -119,17 +119,17 @@ def _fit_ladder(block: Matrices, eps: float) -> Fit:
     rate = block.loss_range[1]
     scale = float(np.abs(block.energies).max()) + rate
     if len(alphas) and (alphas > 0).all():
-        return Fit(alphas, residual, scale, eps, rate, 50 / alphas.min(), block.dim)
-    return Fit(alphas, residual, scale, eps, rate)
+        return CommutatorFit(alphas, residual, scale, eps, rate, 50 / alphas.min(), block.dim)
+    return CommutatorFit(alphas, residual, scale, eps, rate)
 
 
-def _fit_dense(block: Matrices, eps: float) -> tuple[Fit, Fit]:
+def _fit_dense(block: Matrices, eps: float) -> tuple[CommutatorFit, CommutatorFit]:
     """The fit with an α for each jump, and the fit with one α for the superoperators."""
     generator = -1j * block.hamiltonian.dense() - block.loss_matrix / 2
     rate = block.loss_range[1]
     scale = float(np.linalg.norm(generator, 2)) * np.sqrt(block.dim)
     if not block.jumps:
-        return (Fit(np.zeros(0), 0.0, scale, eps, 0.0),) * 2
+        return (CommutatorFit(np.zeros(0), 0.0, scale, eps, 0.0),) * 2
     jumps = np.array([jump.dense() for jump in block.jumps])
     images = generator @ jumps - jumps @ generator
     constants, misses = zip(*map(project, images, jumps))
@@ -139,7 +139,7 @@ def _fit_dense(block: Matrices, eps: float) -> tuple[Fit, Fit]:
     def rounded(alphas: np.ndarray) -> np.ndarray:
         return np.where(np.abs(alphas) > _NOISE * EPS * scale, alphas, 0.0)
 
-    each = Fit(rounded(2 * np.real(constants)), max(*misses, floor), scale, eps, rate)
+    each = CommutatorFit(rounded(2 * np.real(constants)), max(*misses, floor), scale, eps, rate)
     # In an orthonormal basis of the jumps and their images, the superoperators are small matrices.
     weights = np.sqrt(block.rates / block.rates.max())[:, None, None]
     columns = np.concatenate([weights * jumps, weights * images]).reshape(2 * len(jumps), -1).T
@@ -147,10 +147,10 @@ def _fit_dense(block: Matrices, eps: float) -> tuple[Fit, Fit]:
     commutator = right @ left.conj().T + left @ right.conj().T
     alpha, miss = project(commutator, left @ left.conj().T)
     alphas = rounded(np.full(len(jumps), alpha.real))
-    return each, Fit(alphas, max(miss, floor), scale, eps, rate)
+    return each, CommutatorFit(alphas, max(miss, floor), scale, eps, rate)
 
 
-def _commuting(candidate: Fit, block: Matrices) -> Fit:
+def _commuting(candidate: CommutatorFit, block: Matrices) -> CommutatorFit:
     """Count it as a miss where two jumps of different α do not commute up to a phase."""
     residual = candidate.residual
     jumps = [jump.matrix() for jump in block.jumps] if len(block.jumps) > 1 else []
@@ -163,4 +163,4 @@ def _commuting(candidate: Fit, block: Matrices) -> Fit:
         miss = norm(forward - np.exp(1j * np.angle(overlap)) * backward)
         if miss > _NOISE * candidate.eps * norm(first) * norm(second):
             residual = max(residual, gap)
-    return Fit(**{**vars(candidate), "residual": residual})
+    return CommutatorFit(**{**vars(candidate), "residual": residual})

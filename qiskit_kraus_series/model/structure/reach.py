@@ -10,12 +10,11 @@ from itertools import product
 
 import numpy as np
 
-from ..blocks import Block
+from ..blocks import Block, Scope
 from ..forms import Entries, Form, bits_of
 from ..memory.baths import acting_on
 from ..numbers import EPS
 from ..observables import PROJECTORS, Word, collect, from_matrix, moved
-from ..scope import Scope
 from ..sites import qubits_for
 from .charge import find_charge, place_levels
 

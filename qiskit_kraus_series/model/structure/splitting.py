@@ -12,10 +12,9 @@ from typing import Any, cast
 import numpy as np
 from scipy.cluster.hierarchy import DisjointSet
 
-from ..blocks import Block
+from ..blocks import Block, Scope
 from ..forms import Entries, PauliString, PauliSum, bits_of
-from ..scope import Scope
-from ..sites import Site, finest_factors, level_states, qubits_of
+from ..sites import Subsystem, finest_factors, level_states, qubits_of
 from ..terms import restricted, varying_part
 
 
@@ -60,7 +59,7 @@ def split_matrices(whole: Block) -> list[Block]:
     """The blocks of a system that is given by matrices on all its sites."""
     hamiltonian, factors = cast(Entries, whole.hamiltonian), finest_factors(whole.sites)
 
-    def support(operator: Any) -> list[Site]:
+    def support(operator: Any) -> list[Subsystem]:
         return [factor for factor in factors if varying_part(operator, [factor]).size]
 
     supports = [support(jump) for jump in whole.jumps]

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import cmath
 import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -14,12 +14,12 @@ from typing import Any
 import numpy as np
 from qiskit.circuit import Parameter, ParameterExpression
 
-from ...exceptions import InputError
+from ...exceptions import InputError, warn_caller
 from ...labels import shortened
 from ..numbers import without_operators
 from .expressions import evaluate
 from .functions import Entry
-from .grids import Grid, Samples, grids_of, same_function
+from .grids import Grid, SampledSpline, grids_of, same_function
 
 
 @dataclass(frozen=True, eq=False)
@@ -130,7 +130,7 @@ class Coefficient:
             )
         if not np.isfinite(times).all():
             raise InputError(f"{self.name} is an array of samples, whose times must be finite.")
-        return Coefficient(Samples(times, self.value), self.name, times)
+        return Coefficient(SampledSpline(times, self.value), self.name, times)
 
 
 ONE = Coefficient(1.0)
@@ -216,3 +216,34 @@ def of_time_alone(function: Any, name: str) -> Any:
 def knots_of(function: Any) -> np.ndarray:
     """The times of any samples behind a function."""
     return np.concatenate([np.zeros(0), *(grid.times for grid in grids_of(function))])
+
+
+def check_covered(functions: Iterable[Coefficient], first: float, last: float) -> None:
+    """Refuse a run from ``first`` to ``last`` that lacks data, and warn if QuTiP fills it in."""
+    held = None
+    for function in functions:
+        for grid in function.grids:
+            if grid.outside == "defined" or (grid.covers(first) and grid.covers(last)):
+                continue
+            if grid.outside == "unknown":
+                raise function.off_grid(grid, last if grid.covers(first) else first)
+            held = held or (
+                f"{function.name} is sampled from t = {grid.first:g} to {grid.last:g}, and the "
+                "evolution reaches outside. Its end values are held there, as in QuTiP. If that "
+                "is not meant, check start and the times, or extend the samples."
+            )
+    if held:
+        warn_caller(held)
+
+
+def check_start_is_not_missing(functions: Iterable[Coefficient], times: np.ndarray) -> None:
+    """Refuse to begin at 0 by default where QuTiP would begin at the first time, on the grid."""
+    for function in functions:
+        for grid in function.grids:
+            is_late = grid.first > 0 and not grid.covers(0.0)
+            if grid.outside == "held" and is_late and grid.covers(times.min()):
+                raise InputError(
+                    f"{function.name} is sampled from t = {grid.first:g}, but start is 0 by "
+                    f"default. Pass start={times.min():g} to begin at the first time, as QuTiP "
+                    "does, or start=0 to hold the first sample until its time."
+                )

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -11,25 +11,11 @@ import numpy as np
 from qiskit.circuit import Parameter
 
 from ...exceptions import InputError
-from ..forms import Entries, Form, PauliSum
+from ..forms import Form, PauliSum, combine
 from ..numbers import SINGLE, fits_single
 from .coefficients import Coefficient, WeightedRate
 
-Sum = tuple[tuple[Form, Coefficient], ...]
-
-
-def combine(parts: Iterable[tuple[Form, complex]], like: Form) -> Form:
-    """Σ factor·operator, in the form and size of ``like``."""
-    scaled: list[Any] = [form.scaled(factor) for form, factor in parts]
-    if isinstance(like, PauliSum):
-        terms: dict[Any, complex] = {}
-        for string, value in (item for form in scaled for item in form.terms.items()):
-            terms[string] = terms.get(string, 0) + value
-        return PauliSum(
-            like.num_qubits, {string: value for string, value in terms.items() if value}
-        )
-    columns = zip(*((form.rows, form.cols, form.values) for form in scaled))
-    return Entries.of(like.dim, *map(np.concatenate, columns))
+DrivenOperator = tuple[tuple[Form, Coefficient], ...]
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,8 +26,8 @@ class Drive:
     With ``only_dips`` as well, that holds for splines between their samples, and for no other rate.
     """
 
-    hamiltonian: Sum
-    jumps: tuple[Sum, ...]
+    hamiltonian: DrivenOperator
+    jumps: tuple[DrivenOperator, ...]
     rates: tuple[Coefficient, ...]
     zero: Form
     signed: bool
@@ -62,7 +48,7 @@ class Drive:
         return all(coefficient.is_number for coefficient in self.coefficients)
 
     def with_operators(self, change: Callable[[Any], Form]) -> Drive:
-        def each(terms: Sum) -> Sum:
+        def each(terms: DrivenOperator) -> DrivenOperator:
             return tuple((new, f) for form, f in terms if (new := change(form)).size)
 
         return replace(
@@ -109,7 +95,7 @@ class Drive:
     def generic(self) -> tuple[Form, tuple[Form, ...]]:
         """H and the jumps with coefficients that cancel nothing: their structure always holds."""
 
-        def mixed(terms: Sum) -> Form:
+        def mixed(terms: DrivenOperator) -> Form:
             factors = np.exp(1j * np.sqrt(2 + np.pi * np.arange(len(terms)))) * np.sqrt(
                 3 + np.arange(len(terms)) % 7
             )

@@ -12,7 +12,7 @@ import numpy as np
 from ...exceptions import InputError
 from ..forms import as_entries
 from ..numbers import EPS, find_pauli_form
-from ..reading import Reading, is_operator_object, is_qobj, read_operator
+from ..reading import GivenOperator, is_operator_object, is_qobj, read_operator
 from .grids import grids_of
 
 _TRIAL_TIMES = (
@@ -47,7 +47,7 @@ def returns_operator(function: Any) -> bool:
     return False
 
 
-def trial_reading(function: Any, name: str) -> Reading | None:
+def trial_reading(function: Any, name: str) -> GivenOperator | None:
     """One of the function's operators, if it gives any at the trial times."""
     for time, value in trial_values(function):
         try:

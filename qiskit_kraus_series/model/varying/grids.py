@@ -35,7 +35,7 @@ class Grid(NamedTuple):
         return first - rounding <= time <= last + rounding
 
 
-class Samples:
+class SampledSpline:
     """The cubic spline that QuTiP would lay through these values."""
 
     def __init__(self, times: np.ndarray, values: Any) -> None:
@@ -50,12 +50,12 @@ class Samples:
         found = self.spline(time)
         return found if found.ndim else complex(found)
 
-    def conj(self) -> Samples:
-        return Samples(self.times, self.values.conj())
+    def conj(self) -> SampledSpline:
+        return SampledSpline(self.times, self.values.conj())
 
-    def __mul__(self, other: Samples) -> Samples:
+    def __mul__(self, other: SampledSpline) -> SampledSpline:
         """The spline through the products of the samples, as in QuTiP."""
-        return Samples(self.times, self.values * other.values)
+        return SampledSpline(self.times, self.values * other.values)
 
 
 def is_qutip_coefficient(function: Any) -> bool:
@@ -68,7 +68,7 @@ def is_qobjevo(value: Any) -> bool:
 
 def pieces_of(function: Any) -> PPoly | None:
     """The polynomials between the samples, if the function is just an array of ours or QuTiP's."""
-    if isinstance(function, Samples):
+    if isinstance(function, SampledSpline):
         return function.spline
     table = _qutip_table(function)
     if table is None or len(table[0]) < 2:
@@ -79,7 +79,7 @@ def pieces_of(function: Any) -> PPoly | None:
 
 def grids_of(function: Any) -> list[Grid]:
     """The grids of all samples that can be seen behind a function."""
-    if isinstance(function, Samples):
+    if isinstance(function, SampledSpline):
         return [Grid(function.times, "unknown")]
     if (table := _qutip_table(function)) is not None:
         return [Grid(table[0], "held")]

@@ -15,15 +15,15 @@ from typing import Any
 import numpy as np
 from scipy.interpolate import PPoly
 
+from ...exceptions import warn_caller
 from .coefficients import ONE, Coefficient, WeightedRate
-from .drive import Drive, Sum
-from .grids import Samples, pieces_of
-from .spans import warn_caller
+from .drive import Drive, DrivenOperator
+from .grids import SampledSpline, pieces_of
 
 _SHALLOW = 1e-10
 """A dip by this share of the largest sample is cut off, which spares the run signed weights."""
 
-_Jump = tuple[Sum, Coefficient]
+_Jump = tuple[DrivenOperator, Coefficient]
 
 
 def with_interpolated_products(drive: Drive) -> Drive:
@@ -79,14 +79,14 @@ def _excusing_dips(rate: Coefficient) -> Coefficient:
     return _weighted(replace(ONE, name=rate.name), rate.value, _dips(pieces), rate.knots)
 
 
-def _rewritten(terms: Sum, rate: Coefficient) -> list[_Jump]:
+def _rewritten(terms: DrivenOperator, rate: Coefficient) -> list[_Jump]:
     """Jumps and rates whose dissipators add up to QuTiP's for this one."""
     coefficients = list(dict.fromkeys(f for _, f in terms))
     squares = {f: square for f in coefficients if (square := _product(f, f)) is not None}
     if not squares:
         return [(terms, rate)]
 
-    def part(coefficient: Coefficient, phase: complex = 1) -> Sum:
+    def part(coefficient: Coefficient, phase: complex = 1) -> DrivenOperator:
         return tuple((form.scaled(phase), ONE) for form, f in terms if f == coefficient)
 
     if len(coefficients) == 1:
@@ -96,7 +96,7 @@ def _rewritten(terms: Sum, rate: Coefficient) -> list[_Jump]:
     # The jump stays, and further ones make up the difference in each product.
     found = [(terms, rate)]
 
-    def add(jump: Sum, difference: _Difference) -> None:
+    def add(jump: DrivenOperator, difference: _Difference) -> None:
         found.append((jump, _weighted(rate, difference, True, difference.first.knots)))
 
     for f, square in squares.items():
@@ -130,7 +130,7 @@ def _product(first: Coefficient, second: Coefficient) -> Any:
     right: Any = second.value
     if pieces_of(left) is None or pieces_of(right) is None:
         return None
-    if isinstance(left, Samples) != isinstance(right, Samples):
+    if isinstance(left, SampledSpline) != isinstance(right, SampledSpline):
         return None
     product = left * right.conj()
     pieces = pieces_of(product)

@@ -18,8 +18,7 @@ from ...device.target.description import TargetDescription
 from ...device.target.device import DEAD, Device
 from ...device.transpiler.fractional import OpenUnboundGates, unbound_rzz, with_rzz_in_range
 from ...device.transpiler.resets import with_best_resets
-from ...exceptions import KrausSeriesError
-from ...model.varying.spans import warn_caller
+from ...exceptions import KrausSeriesError, warn_caller
 
 
 class Placer:

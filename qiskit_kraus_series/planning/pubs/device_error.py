@@ -12,8 +12,8 @@ from ...device.forecast.bias import Bias, expected_bias
 from ...device.forecast.sources import Source
 from ...device.forecast.sums import Entries, Sum
 from ...device.target.description import TargetDescription
+from ...exceptions import warn_caller
 from ...model.observables import Observable, from_sparse, moved, projectors_of, to_sparse
-from ...model.varying.spans import warn_caller
 from ...results.records import EstimatorTally, SamplerTally
 from ..slots import Slots
 from .base import Context, PlannedStage

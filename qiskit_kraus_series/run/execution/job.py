@@ -15,8 +15,7 @@ from typing import Any
 from qiskit.primitives import BasePrimitiveJob, PrimitiveResult
 from qiskit.providers import JobStatus
 
-from ...exceptions import KrausSeriesError
-from ...model.varying.spans import warn_caller
+from ...exceptions import KrausSeriesError, warn_caller
 from ...results.plan import KrausSeriesPlan
 from ...results.reconstruction import lacks_shots
 from .adapters.base import describe_primitive

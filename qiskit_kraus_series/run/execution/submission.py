@@ -11,8 +11,7 @@ from dataclasses import dataclass
 from json import JSONDecodeError
 from typing import Any
 
-from ...exceptions import KrausSeriesError
-from ...model.varying.spans import warn_caller
+from ...exceptions import KrausSeriesError, warn_caller
 from ...results.plan import KrausSeriesPlan
 from .adapters import Adapter
 from .inner_jobs import InnerJobs, PlanSource, RunSettings, incomplete_run_error

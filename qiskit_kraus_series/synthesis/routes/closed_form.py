@@ -12,7 +12,7 @@ from ... import limits
 from ...channels import closed_form
 from ...channels.operators import Family
 from ...model.blocks import Block, Matrices
-from ...model.structure.commutation import Fit, fit
+from ...model.structure.commutation import CommutatorFit, fit
 from ..dilation import (
     as_expansion,
     budget,
@@ -30,7 +30,7 @@ _TERMS_WORTH_TRYING = 512
 """Where the series is abandoned if another route can take over."""
 
 
-def _holding(block: Block, request: Request) -> Fit | None:
+def _holding(block: Block, request: Request) -> CommutatorFit | None:
     if request.options.method == "auto":
         # A weak jump breaks the relations by little, but may be all that fills a level.
         request = keeping_cheap_terms(block, request)

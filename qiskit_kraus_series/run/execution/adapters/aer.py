@@ -15,8 +15,7 @@ from qiskit.providers import BackendV2
 from .... import limits
 from ....device.target.default import LOCAL_JOB_SHOTS
 from ....device.target.description import Instructions, JobRules, TargetDescription
-from ....exceptions import KrausSeriesError
-from ....model.varying.spans import warn_caller
+from ....exceptions import KrausSeriesError, warn_caller
 from ....results.plan import active_qubits
 from ....results.records import Pub
 from .base import LocalAdapter, numeric_option, with_own_options

@@ -11,8 +11,7 @@ from typing import Any
 from qiskit import QuantumCircuit
 from qiskit.transpiler import TranspilerError
 
-from ....exceptions import InputError
-from ....model.varying.spans import warn_caller
+from ....exceptions import InputError, warn_caller
 from ....results.plan import KrausSeriesPlan
 from ....results.records import Forwarded
 from .base import numeric_option, packages_of

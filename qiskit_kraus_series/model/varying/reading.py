@@ -9,20 +9,23 @@ from itertools import product
 from typing import Any
 
 import numpy as np
+from qiskit.circuit import ParameterExpression
 from qiskit.quantum_info import SparsePauliOp
 
 from ...exceptions import InputError
 from ..forms import Entries
-from ..numbers import find_pauli_form
-from ..reading import Reading, as_operator_list, is_operator_object, read_operator
+from ..numbers import find_pauli_form, read_real, read_reals, without_operators
+from ..rate_matrix import read_rate_matrix
+from ..reading import GivenOperator, as_operator_list, is_operator_object, read_operator
 from .coefficients import ONE, Coefficient, is_number, knots_of, of_time_alone, read_coefficient
+from .drive import DrivenOperator
 from .functions import Entry, OperatorFunction, returns_operator, trial_reading
 from .grids import is_qobjevo
 
 _OPAQUE_LEVELS = {"hamiltonian": 32, "jump_operators": 6}
 """The largest operator that may be a function as a whole: each entry is then a term."""
 
-Term = tuple[str, Reading, Coefficient]
+Term = tuple[str, GivenOperator, Coefficient]
 
 
 class _UnknownSize(InputError):
@@ -114,7 +117,7 @@ def _entry_by_entry(function: Any, name: str, dim: int | None) -> list[Term]:
     function = of_time_alone(function, name)
     example = trial_reading(function, name)
     if example is None:
-        example = Reading(Entries.of(dim)) if dim else _reading_at_zero(function, name)
+        example = GivenOperator(Entries.of(dim)) if dim else _reading_at_zero(function, name)
     most = _OPAQUE_LEVELS[name.partition("[")[0]]
     if example.dim > most:
         raise InputError(
@@ -126,14 +129,14 @@ def _entry_by_entry(function: Any, name: str, dim: int | None) -> list[Term]:
     return [
         (
             name,
-            Reading(Entries.of(example.dim, [row], [col], [1]), example.dims),
+            GivenOperator(Entries.of(example.dim, [row], [col], [1]), example.dims),
             Coefficient(Entry(operator, row, col), name, knots),
         )
         for row, col in product(range(example.dim), repeat=2)
     ]
 
 
-def _reading_at_zero(function: Any, name: str) -> Reading:
+def _reading_at_zero(function: Any, name: str) -> GivenOperator:
     """The last try, which tells the user how the function fails."""
     try:
         return read_operator(function(0.0), f"{name} at t = 0")
@@ -145,3 +148,54 @@ def _reading_at_zero(function: Any, name: str) -> Reading:
         if isinstance(error, KeyError):
             message += " Give args through qutip.QobjEvo(..., args=...)."
         raise _UnknownSize(message) from error
+
+
+def read_rates(
+    rates: Any, jumps: list[DrivenOperator]
+) -> tuple[tuple[DrivenOperator, ...], tuple[Coefficient, ...]]:
+    """The jumps, combined anew if the rates are a matrix, and a rate for each."""
+    if is_operator_object(rates) and not isinstance(rates, str):
+        return _mixed(rates, jumps)
+    shape = _shape(without_operators(rates, "rates"))
+    if not shape:
+        rate = 1.0 if rates is None else np.asarray(rates, dtype=object).item()
+        return tuple(jumps), (_read_rate(rate, "rates"),) * len(jumps)
+    # A row of samples for each jump is told from a matrix by not being square.
+    if len(shape) == 2 and (shape[0] == shape[1] or shape[0] != len(jumps)):
+        return _mixed(rates, jumps)
+    if len(shape) > 2 or shape[0] != len(jumps):
+        raise InputError(
+            f"rates has shape {shape}, but there are {len(jumps)} jump_operators. Give a list with "
+            "one rate, or one array of samples, for each."
+        )
+    items = rates if isinstance(rates, (list, tuple)) else np.asarray(rates)
+    return tuple(jumps), tuple(_read_rate(rate, f"rates[{n}]") for n, rate in enumerate(items))
+
+
+def _shape(value: Any) -> tuple[int, ...]:
+    """As for an array, but a list of unlike items has one axis."""
+    if callable(value) or isinstance(value, ParameterExpression):
+        return ()
+    if not isinstance(value, (list, tuple)):
+        return np.shape(value)
+    inner = set(map(_shape, value))
+    return (len(value), *inner.pop()) if len(inner) == 1 else (len(value),)
+
+
+def _read_rate(rate: Any, name: str) -> Coefficient:
+    if callable(rate) or isinstance(rate, ParameterExpression):
+        return read_coefficient(rate, name)
+    if _shape(rate):
+        return read_coefficient(read_reals(rate, name, signed=True), name)
+    return Coefficient(read_real(rate, "rates", signed=True), "rates")
+
+
+def _mixed(
+    matrix: Any, jumps: list[DrivenOperator]
+) -> tuple[tuple[DrivenOperator, ...], tuple[Coefficient, ...]]:
+    pairs = read_rate_matrix(matrix, len(jumps))
+    mixed = (
+        tuple((form.scaled(z), f) for z, terms in zip(vector, jumps) if z for form, f in terms)
+        for _, vector in pairs
+    )
+    return tuple(mixed), tuple(Coefficient(rate, "An eigenvalue of rates") for rate, _ in pairs)

@@ -15,16 +15,22 @@ import numpy as np
 from ...exceptions import InputError
 from ..numbers import EPS
 from ..varying.coefficients import of_time_alone
-from ..varying.lists import read_sum
-from .constant import Superoperator, checked, read_superoperator, separate
-from .equation import Equation, negative_rate
+from ..varying.reading import read_sum
+from .constant import (
+    Superoperator,
+    SystemArguments,
+    checked,
+    negative_rate,
+    read_superoperator,
+    separate,
+)
 
 _LEVELS = 5
 """The jumps grow with the fourth power of the levels."""
-_REMEMBERED = 64
+_CACHED_TABLES = 64
 
 
-def read_function(function: Any, allow_negative_rates: bool) -> Equation:
+def read_function(function: Any, allow_negative_rates: bool) -> SystemArguments:
     table = _Table(of_time_alone(function, "superoperator"), allow_negative_rates)
     first = table.example()
     if first.dim > _LEVELS:
@@ -49,7 +55,7 @@ def read_function(function: Any, allow_negative_rates: bool) -> Equation:
         else:
             jumps.append(units[row] - 1j * units[col])
         rates.append(entry.value)
-    return Equation(hamiltonian, jumps, rates, first.dims or (first.dim,), True)
+    return SystemArguments(hamiltonian, jumps, rates, first.dims or (first.dim,), True)
 
 
 @dataclass(frozen=True)
@@ -91,7 +97,7 @@ class _Table:
         table = self._known.get(key)
         if table is None:
             table = self._table(given._replace(choi=parts.view(complex)), f" at t = {time:g}")
-            if len(self._known) > _REMEMBERED:
+            if len(self._known) > _CACHED_TABLES:
                 self._known.clear()
             self._known[key] = table
         return table

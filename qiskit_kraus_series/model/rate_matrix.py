@@ -13,10 +13,10 @@ from qiskit.quantum_info import Operator, Pauli, SparsePauliOp, SuperOp
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from ... import limits
-from ...exceptions import InputError
-from ..numbers import SINGLE, fits_single
-from ..reading import is_qobj, matrix_if_small, qobj_matrix, read_array
+from .. import limits
+from ..exceptions import InputError
+from .numbers import SINGLE, fits_single
+from .reading import is_qobj, matrix_if_small, qobj_matrix, read_array
 
 _MARGIN = 4
 """An entry counts if it is this many times its rounding."""
