@@ -63,7 +63,7 @@ _TODAY = {
     "trajectory": "studies.trajectory",
     "transpiler.passes": "device.transpiler.passes",
     "transpiler.plugins": "device.transpiler.plugins",
-    "transpiler.stage": "device.transpiler.stage",
+    "transpiler.stage": "device.transpiler.plugins",
 }
 """For every released module that defined a public name or a class within a pickle, its heir."""
 

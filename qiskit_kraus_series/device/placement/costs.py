@@ -27,7 +27,7 @@ _LEAST_ERROR = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
-class Demand:
+class QubitUsage:
     """Two-qubit ``gates`` by (qubit, qubit), and by qubit the measurements and resets.
 
     ``seconds`` is about how long the circuit takes.
@@ -38,7 +38,7 @@ class Demand:
     seconds: float
 
     @classmethod
-    def of(cls, dag: DAGCircuit, device: Device) -> Demand:
+    def of(cls, dag: DAGCircuit, device: Device) -> QubitUsage:
         size = dag.num_qubits()
         gates, readings, clocks = np.zeros((size, size)), np.zeros(size), np.zeros(size)
         is_active = np.zeros(size, dtype=bool)
@@ -71,8 +71,8 @@ class Demand:
     def is_active(self) -> np.ndarray:
         return self.readings > _IDLE_READINGS
 
-    def among(self, qubits: np.ndarray) -> Demand:
-        return Demand(self.gates[np.ix_(qubits, qubits)], self.readings[qubits], self.seconds)
+    def among(self, qubits: np.ndarray) -> QubitUsage:
+        return QubitUsage(self.gates[np.ix_(qubits, qubits)], self.readings[qubits], self.seconds)
 
 
 def _operations(dag: DAGCircuit, outer: Sequence[int]) -> Iterator[tuple[str, list[int]]]:
@@ -88,31 +88,31 @@ def _operations(dag: DAGCircuit, outer: Sequence[int]) -> Iterator[tuple[str, li
 
 
 @dataclass(frozen=True, eq=False)
-class Costs:
+class PlacementCosts:
     """A placement's cost is about the number of errors that a shot suffers.
 
     ``sites`` has that of each of the circuit's qubits on each of the device's, and ``couplers``
     that of one gate by (qubit, qubit): infinite without a live coupler.
     """
 
-    demand: Demand
+    usage: QubitUsage
     sites: np.ndarray
     couplers: np.ndarray
 
     @classmethod
-    def of(cls, demand: Demand, device: Device) -> Costs:
+    def of(cls, usage: QubitUsage, device: Device) -> PlacementCosts:
         errors = device.coupler_errors
         couplers = np.where(errors < DEAD, _faults(errors) + _LEAST_ERROR, np.inf)
         rates = 1 / device.lifetimes
         # The infidelity of waiting, averaged over states.
-        waiting = demand.seconds * (rates[:, 0] / 6 + rates[:, 1] / 3)
-        turns = _TURNS_PER_GATE * (1 + demand.gates.sum(axis=0))
+        waiting = usage.seconds * (rates[:, 0] / 6 + rates[:, 1] / 3)
+        turns = _TURNS_PER_GATE * (1 + usage.gates.sum(axis=0))
         sites = (
-            np.outer(demand.readings, _by_qubit(device, "measure"))
+            np.outer(usage.readings, _by_qubit(device, "measure"))
             + np.outer(turns, _by_qubit(device, "sx"))
-            + np.outer(demand.is_active, waiting)
+            + np.outer(usage.is_active, waiting)
         )
-        return cls(demand, sites, couplers)
+        return cls(usage, sites, couplers)
 
     @cached_property
     def live(self) -> np.ndarray:
@@ -120,8 +120,8 @@ class Costs:
 
     def total(self, layout: np.ndarray) -> float:
         """With qubit q on ``layout[q]``. Infinite if a gate has no live coupler."""
-        first, second = np.nonzero(np.triu(self.demand.links))
-        gates = self.demand.gates[first, second] @ self.couplers[layout[first], layout[second]]
+        first, second = np.nonzero(np.triu(self.usage.links))
+        gates = self.usage.gates[first, second] @ self.couplers[layout[first], layout[second]]
         return float(gates + self.sites[np.arange(len(layout)), layout].sum())
 
 

@@ -5,12 +5,12 @@ from __future__ import annotations
 from dataclasses import replace
 
 import numpy as np
+import rustworkx
+from scipy.optimize import linear_sum_assignment
 
-from .beam import Search, with_lone_qubits
-from .chains import grown_path
-from .costs import Costs, components
-from .pairs import beside_homes, on_matching
-from .paths import cheapest_path, in_line, is_ring, may_have_ring
+from .beam_search import BeamSearch, with_lone_qubits
+from .chains import cheapest_path, grown_path, in_line, is_ring, may_have_ring
+from .costs import PlacementCosts, components
 
 _NARROW, _WIDE = 1500, 20_000
 """The placements that are grown at once: at first, and if those all fail."""
@@ -21,21 +21,21 @@ _FEW_NEIGHBORS = 6
 _MOST_KEPT = 1024
 
 
-Known = dict[bytes, np.ndarray | None]
+PlacementCache = dict[bytes, np.ndarray | None]
 
 
-def embed(costs: Costs, thorough: bool = True) -> np.ndarray | None:
+def embed(costs: PlacementCosts, thorough: bool = True) -> np.ndarray | None:
     """The device's qubit for each of the circuit's, or ``None`` if no such place was found.
 
     A search that is not ``thorough`` takes a tenth of a second, and may miss a long chain.
     """
     if _is_impossible_ring(costs):
         return None
-    search = Search(costs)
+    search = BeamSearch(costs)
     layout, is_exhaustive = search.run(_NARROW)
     if is_exhaustive or not thorough:
         return layout
-    links = costs.demand.links
+    links = costs.usage.links
     largest = components(links)[0]
     if len(largest) == 2:
         layout = _cheapest(costs, layout, on_matching(costs))
@@ -46,12 +46,14 @@ def embed(costs: Costs, thorough: bool = True) -> np.ndarray | None:
     return search.run(_WIDE).layout if layout is None and not is_chain else layout
 
 
-def embed_once(costs: Costs, known: Known, thorough: bool = True) -> np.ndarray | None:
+def embed_once(
+    costs: PlacementCosts, known: PlacementCache, thorough: bool = True
+) -> np.ndarray | None:
     """The same for all circuits that couple the same qubits, however often they do."""
-    demand = costs.demand
+    usage = costs.usage
     # Only a small circuit can put just the qubits that it reads where readout is best.
-    roles = demand.readings >= 1 if demand.size < _LONG else demand.is_active
-    key = demand.links.tobytes() + roles.tobytes() + bytes([thorough])
+    roles = usage.readings >= 1 if usage.size < _LONG else usage.is_active
+    key = usage.links.tobytes() + roles.tobytes() + bytes([thorough])
     if key not in known:
         if len(known) >= _MOST_KEPT:
             known.clear()
@@ -59,29 +61,29 @@ def embed_once(costs: Costs, known: Known, thorough: bool = True) -> np.ndarray 
     return known[key]
 
 
-def embed_around(costs: Costs, homes: dict[int, int]) -> np.ndarray | None:
+def embed_around(costs: PlacementCosts, homes: dict[int, int]) -> np.ndarray | None:
     """With qubit q on ``homes[q]`` where that is given."""
     sites = costs.sites.copy()
     sites[:, list(homes.values())] = np.inf
     for qubit, home in homes.items():
         sites[qubit] = np.inf
         sites[qubit, home] = 0
-    layout = Search(replace(costs, sites=sites)).run(_NARROW).layout
+    layout = BeamSearch(replace(costs, sites=sites)).run(_NARROW).layout
     return beside_homes(costs, homes) if layout is None else layout
 
 
-def _cheapest(costs: Costs, *layouts: np.ndarray | None) -> np.ndarray | None:
+def _cheapest(costs: PlacementCosts, *layouts: np.ndarray | None) -> np.ndarray | None:
     return min((each for each in layouts if each is not None), key=costs.total, default=None)
 
 
-def _is_impossible_ring(costs: Costs) -> bool:
-    rings = (part for part in components(costs.demand.links) if is_ring(costs.demand.links, part))
+def _is_impossible_ring(costs: PlacementCosts) -> bool:
+    rings = (part for part in components(costs.usage.links) if is_ring(costs.usage.links, part))
     return not all(may_have_ring(costs.live, size) for size in set(map(len, rings)))
 
 
-def _along_path(costs: Costs) -> np.ndarray | None:
+def _along_path(costs: PlacementCosts) -> np.ndarray | None:
     """For one ring, or for chains, which are laid end to end."""
-    links, gates = costs.demand.links, costs.demand.gates
+    links, gates = costs.usage.links, costs.usage.gates
     if links.sum(axis=0).max() > 2:
         return None
     lines = [in_line(links, part) for part in components(links) if len(part) > 1]
@@ -99,3 +101,49 @@ def _along_path(costs: Costs) -> np.ndarray | None:
     layouts = np.full((2, len(links)), -1)
     layouts[:, qubits] = path, path[::-1]
     return min((with_lone_qubits(layout, costs) for layout in layouts), key=costs.total)
+
+
+_RESOLUTION = 1e6
+"""The matching takes whole numbers for weights."""
+
+
+def on_matching(costs: PlacementCosts) -> np.ndarray | None:
+    """For separate pairs: the best of as many couplers as share no qubit, if those are enough."""
+    first, second = np.nonzero(np.triu(costs.usage.links))
+    # By (qubit, qubit), for a typical pair.
+    totals = costs.usage.gates[first, second].mean() * costs.couplers
+    totals += np.add.outer(costs.sites[first].mean(axis=0), costs.sites[second].mean(axis=0))
+    either_way = np.minimum(totals, totals.T)
+    gains = np.where(costs.live, either_way[costs.live].max(initial=0) + 1 - either_way, 0)
+    matching = rustworkx.max_weight_matching(
+        rustworkx.PyGraph.from_adjacency_matrix(gains),
+        max_cardinality=True,
+        weight_fn=lambda gain: int(_RESOLUTION * gain),
+    )
+    if len(matching) < len(first):
+        return None
+    couplers = [min(sorted([(a, b), (b, a)]), key=totals.__getitem__) for a, b in matching]
+    best = sorted(sorted(couplers), key=totals.__getitem__)[: len(first)]
+    layout = np.full(costs.usage.size, -1)
+    layout[first], layout[second] = np.transpose(best)
+    return with_lone_qubits(layout, costs)
+
+
+def beside_homes(costs: PlacementCosts, homes: dict[int, int]) -> np.ndarray | None:
+    """With qubit q on ``homes[q]``, and each of the others next to all its partners among those."""
+    layout = np.full(costs.usage.size, -1)
+    layout[list(homes)] = list(homes.values())
+    (others,) = np.nonzero(layout < 0)
+    if costs.usage.links[np.ix_(others, others)].any():
+        return None
+    # By (other qubit, place).
+    totals = costs.sites[others]
+    totals[:, list(homes.values())] = np.inf
+    for row, partner in zip(*np.nonzero(costs.usage.links[others])):
+        totals[row] += costs.usage.gates[others[row], partner] * costs.couplers[layout[partner]]
+    try:
+        layout[others] = linear_sum_assignment(totals)[1]
+    except ValueError:
+        # Some have no neighbor left.
+        return None
+    return layout if np.isfinite(costs.total(layout)) else None

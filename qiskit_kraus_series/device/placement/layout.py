@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -14,14 +15,15 @@ from qiskit.transpiler.passes import (
     FullAncillaAllocation,
     SabreLayout,
 )
-from scipy.sparse.csgraph import connected_components
+from scipy.sparse import csr_array
+from scipy.sparse.csgraph import connected_components, reverse_cuthill_mckee, shortest_path
 
 from ..target.compiler import Compiler
 from ..target.device import Device
-from .costs import Costs, Demand, components
-from .embedding import embed_around, embed_once
-from .routing import coupling_of, run_pass
-from .starts import nearest, starting_layouts
+from .chains import in_line, is_ring
+from .costs import PlacementCosts, QubitUsage, components
+from .embedding import PlacementCache, embed_around, embed_once
+from .routing import coupling_of, lengths, run_pass
 
 _FEW = 12
 """So many qubits can still be moved to the best place after they are routed."""
@@ -44,7 +46,9 @@ class PlaceWithoutSwaps(AnalysisPass):
 
     def run(self, dag: DAGCircuit) -> None:
         """Leave the layout unset otherwise."""
-        places = embed_once(Costs.of(Demand.of(dag, self._device), self._device), self._known)
+        places = embed_once(
+            PlacementCosts.of(QubitUsage.of(dag, self._device), self._device), self._known
+        )
         self.property_set["layout"] = None if places is None else _as_layout(dag, places)
 
 
@@ -57,14 +61,14 @@ class PlaceAround(AnalysisPass):
 
     def run(self, dag: DAGCircuit) -> None:
         """Without swaps if that can be."""
-        costs = Costs.of(Demand.of(dag, self._device), self._device)
+        costs = PlacementCosts.of(QubitUsage.of(dag, self._device), self._device)
         places = embed_around(costs, self._homes)
         if places is None:
             places = nearest(costs, self._homes, self._device)
         self.property_set["layout"] = _as_layout(dag, places)
 
 
-class _Trial(NamedTuple):
+class _RoutedCircuit(NamedTuple):
     """A circuit that was routed within a region, whose qubit k is to be on ``places[k]``.
 
     ``starts`` has the k of each qubit of the original, and ``ends[k]`` is where k's state ends.
@@ -86,7 +90,7 @@ class PlaceWithSwaps(TransformationPass):
 
     def run(self, dag: DAGCircuit) -> DAGCircuit:
         """With the settings of the given pass."""
-        costs = Costs.of(Demand.of(dag, self._device), self._device)
+        costs = PlacementCosts.of(QubitUsage.of(dag, self._device), self._device)
         trials, failure = [], None
         starts = starting_layouts(costs, self._device, self._known)
         for usable in self._couplers_to_try(costs):
@@ -104,15 +108,15 @@ class PlaceWithSwaps(TransformationPass):
         self.property_set["layout"] = _as_layout(dag, best.places[best.starts])
         return dag if self._sabre.skip_routing else self._adopt(dag, best)
 
-    def _couplers_to_try(self, costs: Costs) -> Iterator[np.ndarray]:
+    def _couplers_to_try(self, costs: PlacementCosts) -> Iterator[np.ndarray]:
         """The good ones, the live ones, and then those with one more dead one each time."""
-        demand, usable = costs.demand, costs.live
-        if usable.any() and demand.size > _FEW:
+        usage, usable = costs.usage, costs.live
+        if usable.any() and usage.size > _FEW:
             sites = costs.sites.mean(axis=0)
-            typical = demand.gates.sum() / 2 / demand.size * costs.couplers
+            typical = usage.gates.sum() / 2 / usage.size * costs.couplers
             totals = np.where(usable, typical + np.add.outer(sites, sites) / 2, np.inf)
             good = totals < _POOR * np.median(totals[usable])
-            if len(components(good)[0]) >= _SLACK * demand.size:
+            if len(components(good)[0]) >= _SLACK * usage.size:
                 yield good
         exists = np.isfinite(self._device.coupler_errors)
         while True:
@@ -126,7 +130,9 @@ class PlaceWithSwaps(TransformationPass):
             usable = usable.copy()
             usable[a, b] = usable[b, a] = True
 
-    def _trial(self, dag: DAGCircuit, usable: np.ndarray, starts: list[np.ndarray]) -> _Trial:
+    def _trial(
+        self, dag: DAGCircuit, usable: np.ndarray, starts: list[np.ndarray]
+    ) -> _RoutedCircuit:
         # Sabre misreads a starting layout unless all the qubits that it is given are connected.
         region = components(usable)[0]
         if len(region) < dag.num_qubits():
@@ -147,15 +153,15 @@ class PlaceWithSwaps(TransformationPass):
         routed = run_pass(sabre, dag, properties)
         first = np.array([properties["layout"][qubit] for qubit in dag.qubits])
         ends = np.array([properties["final_layout"][qubit] for qubit in routed.qubits])
-        demand = Demand.of(routed, self._device)
-        taken = np.union1d(first, np.nonzero(demand.links)[0])
-        costs = Costs.of(demand.among(taken), self._device)
+        usage = QubitUsage.of(routed, self._device)
+        taken = np.union1d(first, np.nonzero(usage.links)[0])
+        costs = PlacementCosts.of(usage.among(taken), self._device)
         moved = embed_once(costs, self._known, thorough=False)
         places = np.full(len(region), -1)
         places[taken] = min((p for p in (region[taken], moved) if p is not None), key=costs.total)
-        return _Trial(routed, first, ends, places, costs.total(places[taken]))
+        return _RoutedCircuit(routed, first, ends, places, costs.total(places[taken]))
 
-    def _adopt(self, dag: DAGCircuit, trial: _Trial) -> DAGCircuit:
+    def _adopt(self, dag: DAGCircuit, trial: _RoutedCircuit) -> DAGCircuit:
         """The routed circuit on the whole device, with the record that Qiskit keeps of that."""
         properties, coupling = self.property_set, self._device.coupling
         for task in (FullAncillaAllocation(coupling), EnlargeWithAncilla(), ApplyLayout()):
@@ -172,3 +178,78 @@ class PlaceWithSwaps(TransformationPass):
             final if earlier is None else earlier.compose(final, result.qubits)
         )
         return result
+
+
+_LEAST = 13
+"""For fewer qubits, Sabre's random starts do as well."""
+_MOST_GAPS = 8
+
+
+def starting_layouts(
+    costs: PlacementCosts, device: Device, known: PlacementCache
+) -> list[np.ndarray]:
+    """For what is nearly a chain, a ring or a lattice, which a random start would tangle."""
+    if costs.usage.size < _LEAST or not costs.usage.links.any():
+        return []
+    ways = (_along_line, _around_ring, _ancillas_beside)
+    return [layout for way in ways if (layout := way(costs, device, known)) is not None]
+
+
+def _line(
+    costs: PlacementCosts, device: Device, known: PlacementCache, size: int, is_closed: bool
+) -> np.ndarray | None:
+    """The qubits of a good path or ring, in order."""
+    if size > device.num_qubits:
+        return None
+    links = np.eye(size, k=1) + is_closed * np.eye(size, k=size - 1)
+    gates = costs.usage.gates.sum() / 2 / size * (links + links.T)
+    line = replace(costs.usage, gates=gates, readings=np.ones(size))
+    return embed_once(PlacementCosts.of(line, device), known, thorough=False)
+
+
+def _along_line(costs: PlacementCosts, device: Device, known: PlacementCache) -> np.ndarray | None:
+    """Partners are near each other in this order, as on a ladder."""
+    order = reverse_cuthill_mckee(csr_array(costs.usage.gates), symmetric_mode=True)
+    path = _line(costs, device, known, len(order), False)
+    return None if path is None else path[np.argsort(order)]
+
+
+def _around_ring(costs: PlacementCosts, device: Device, known: PlacementCache) -> np.ndarray | None:
+    """A ring on the next longer one that the device has, with the gaps spread out."""
+    links, size = costs.usage.links, costs.usage.size
+    part = components(links)[0]
+    if len(part) < size or not is_ring(links, part):
+        return None
+    for length in range(size + 1, size + _MOST_GAPS):
+        if (ring := _line(costs, device, known, length, True)) is not None:
+            return ring[np.argsort(in_line(links, part)) * length // size]
+    return None
+
+
+def _ancillas_beside(
+    costs: PlacementCosts, device: Device, known: PlacementCache
+) -> np.ndarray | None:
+    """The qubits that are not reset again and again need no swap, and the others are near."""
+    (sites,) = np.nonzero(costs.usage.readings <= 1)
+    if len(sites) in (0, costs.usage.size):
+        return None
+    homes = embed_once(PlacementCosts.of(costs.usage.among(sites), device), known)
+    return None if homes is None else nearest(costs, dict(zip(sites, homes)), device)
+
+
+def nearest(costs: PlacementCosts, homes: dict[int, int], device: Device) -> np.ndarray:
+    """Put each other qubit on the idle one that is nearest to its partners, the busiest first."""
+    distances = np.minimum(shortest_path(lengths(device)), 1e9)
+    places = np.full(costs.usage.size, -1)
+    places[list(homes)] = list(homes.values())
+    while (places < 0).any():
+        (waiting,), (placed,) = np.nonzero(places < 0), np.nonzero(places >= 0)
+        gates = costs.usage.gates[np.ix_(waiting, placed)]
+        busiest = gates.sum(axis=1).argmax()
+        weights = gates[busiest] if gates[busiest].any() else np.ones(len(placed))
+        # Each hop is a swap of three gates.
+        hop = 3 * max(device.gate.error, 1e-3)
+        totals = hop * weights @ distances[places[placed]] + costs.sites[waiting[busiest]]
+        totals[places[placed]] = np.inf
+        places[waiting[busiest]] = totals.argmin()
+    return places

@@ -35,7 +35,7 @@ class Calibration(NamedTuple):
     seconds: float = 0.0
 
 
-class Figures:
+class StatedValues:
     """One figure of a target's instructions: their ``"error"`` or their ``"duration"``."""
 
     def __init__(self, target: Target | None, figure: str) -> None:

@@ -13,7 +13,7 @@ from ...circuit.lowering import TRANSPILER_LOCK
 from .device import Device
 
 
-class _Outline(NamedTuple):
+class _CircuitShape(NamedTuple):
     num_qubits: int
     instructions: frozenset[tuple[str, tuple[int, ...]]]
 
@@ -28,7 +28,7 @@ class Compiler:
         self.pass_manager, self.is_users = pass_manager, is_users
         self.device = Device.of(pass_manager, backend)
         self.placements: dict[bytes, np.ndarray | None] = {}
-        self._accepted: dict[_Outline, bool] = {}
+        self._accepted: dict[_CircuitShape, bool] = {}
 
     @classmethod
     def of(cls, pass_manager: Any, backend: BackendV2 | None) -> Compiler | None:
@@ -46,7 +46,7 @@ class Compiler:
             (item.name, tuple(circuit.find_bit(qubit).index for qubit in item.qubits))
             for item in circuit.data
         )
-        outline = _Outline(circuit.num_qubits, instructions)
+        outline = _CircuitShape(circuit.num_qubits, instructions)
         if outline not in self._accepted:
             try:
                 with TRANSPILER_LOCK:

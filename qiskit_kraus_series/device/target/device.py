@@ -14,7 +14,7 @@ from qiskit.transpiler import CouplingMap, Target
 from qiskit.transpiler.passes import SetLayout
 from scipy.sparse.csgraph import connected_components
 
-from .calibrations import DEAD, Calibration, Figures, lifetimes_of
+from .calibrations import DEAD, Calibration, StatedValues, lifetimes_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,8 +78,8 @@ class Device:
         return name in self.target.operation_names
 
     @cached_property
-    def _figures(self) -> tuple[Figures, Figures]:
-        return Figures(self.target, "error"), Figures(self.target, "duration")
+    def _figures(self) -> tuple[StatedValues, StatedValues]:
+        return StatedValues(self.target, "error"), StatedValues(self.target, "duration")
 
     def calibration(self, name: str, qubits: tuple[int, ...]) -> Calibration:
         """An instruction's error and duration. A missing figure counts as a bad one."""

@@ -11,7 +11,7 @@ from qiskit.transpiler.passes.utils import control_flow
 from ...circuit.diagonal_gates import DiagonalGateBase
 from ...circuit.subtract_gate import SubtractGate
 from ...model.numbers import read_choice
-from .selection import DIAGONAL_METHODS, SUBTRACT_METHODS, Setting, decompose
+from .decomposition import DIAGONAL_METHODS, SUBTRACT_METHODS, GateSurroundings, decompose
 
 
 class _Decompose(TransformationPass):
@@ -22,7 +22,7 @@ class _Decompose(TransformationPass):
     def run(self, dag: DAGCircuit) -> DAGCircuit:
         """Replace every such gate by its decomposition."""
         for node in dag.op_nodes(self._gate):
-            circuit = decompose(node.op, self._method, Setting())
+            circuit = decompose(node.op, self._method, GateSurroundings())
             dag.substitute_node_with_dag(node, circuit_to_dag(circuit))
         return dag
 

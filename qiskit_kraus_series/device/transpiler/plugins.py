@@ -5,13 +5,19 @@ from __future__ import annotations
 from typing import Any
 
 from qiskit import QuantumCircuit
-from qiskit.transpiler import CouplingMap, TranspilerError
+from qiskit.transpiler import CouplingMap, PassManager, PassManagerConfig, TranspilerError
+from qiskit.transpiler.passes import HighLevelSynthesis
+from qiskit.transpiler.passes.synthesis.high_level_synthesis import HLSConfig
 from qiskit.transpiler.passes.synthesis.plugin import HighLevelSynthesisPlugin
+from qiskit.transpiler.preset_passmanagers.plugin import (
+    PassManagerStagePlugin,
+    PassManagerStagePluginManager,
+)
 
 from ...circuit.diagonal_gates import DiagonalGateBase
 from ...circuit.subtract_gate import SubtractGate
 from ...exceptions import KrausSeriesError
-from .selection import Setting, decompose
+from .decomposition import GateSurroundings, decompose
 
 
 class _GatePlugin(HighLevelSynthesisPlugin):
@@ -30,7 +36,7 @@ class _GatePlugin(HighLevelSynthesisPlugin):
             return None
         # After layout the gate's qubits are fixed, and a trial layout would say nothing.
         coupling_map = coupling_map if qubits is None else None
-        setting = Setting.of(options.get("num_clean_ancillas", 0), coupling_map, target)
+        setting = GateSurroundings.of(options.get("num_clean_ancillas", 0), coupling_map, target)
         return decompose(high_level_object, self.method, setting)
 
 
@@ -90,3 +96,34 @@ class RefuseEvolution(HighLevelSynthesisPlugin):
             "KrausSeriesEstimator(primitive, pass_manager=pass_manager). To get the term circuits "
             "themselves, call KrausSeriesEvolution().synthesize(evolution)."
         )
+
+
+_NAMES = ("diagonal_phase", "diagonal_contraction", "subtract", "lindblad_evolution")
+
+
+class KrausSeriesInit(PassManagerStagePlugin):
+    """Decompose this package's gates at every optimization level, then run Qiskit's init stage."""
+
+    def pass_manager(
+        self, pass_manager_config: PassManagerConfig, optimization_level: int | None = None
+    ) -> PassManager:
+        chosen = pass_manager_config.hls_config or HLSConfig()
+        config = HLSConfig(
+            use_default_on_unspecified=False,
+            plugin_selection=chosen.plugin_selection,
+            plugin_evaluation_fn=chosen.plugin_evaluation_fn,
+            **{name: chosen.methods.get(name, ["default"]) for name in _NAMES},
+        )
+        target = pass_manager_config.target
+        ours = HighLevelSynthesis(
+            config,
+            coupling_map=target.build_coupling_map()
+            if target
+            else pass_manager_config.coupling_map,
+            qubits_initially_zero=pass_manager_config.qubits_initially_zero,
+        )
+        stage = PassManager([ours])
+        default = PassManagerStagePluginManager().get_passmanager_stage(
+            "init", "default", pass_manager_config, optimization_level
+        )
+        return stage if default is None else stage + default

@@ -18,8 +18,7 @@ from ...circuit.flattening import Writer
 from ...circuit.lowering import may_be_misbound
 from ...circuit.sketch import Template
 from ...device.target.description import TargetDescription
-from ...device.transpiler.amplification import amplify
-from ...device.transpiler.borrowing import spare_qubits
+from ...device.transpiler.amplification import amplify, spare_qubits
 from ...model.observables import Word
 from ...results.records import REGISTER
 from ..packing.marked import MarkedCircuit

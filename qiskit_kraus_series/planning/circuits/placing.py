@@ -12,12 +12,16 @@ from qiskit.circuit import CONTROL_FLOW_OP_NAMES, Parameter
 from qiskit.transpiler import TransformationPass, TranspilerError
 
 from ...circuit.lowering import lower, may_be_misbound
-from ...device.placement.checks import dead_gates, dead_links
-from ...device.placement.managers import active, chosen_layout, leaves_layout_open, run_placed
+from ...device.placement.pass_managers import active, chosen_layout, leaves_layout_open, run_placed
+from ...device.placement.routing import dead_gates, dead_links
 from ...device.target.description import TargetDescription
 from ...device.target.device import DEAD, Device
-from ...device.transpiler.fractional import OpenUnboundGates, unbound_rzz, with_rzz_in_range
-from ...device.transpiler.resets import with_best_resets
+from ...device.transpiler.native_instructions import (
+    OpenUnboundGates,
+    unbound_rzz,
+    with_best_resets,
+    with_rzz_in_range,
+)
 from ...exceptions import KrausSeriesError, warn_caller
 
 

@@ -10,7 +10,7 @@ from qiskit import QuantumCircuit
 
 from ...device.target.description import TargetDescription
 from ...device.transpiler.amplification import amplify
-from ...device.transpiler.resets import best_reset
+from ...device.transpiler.native_instructions import best_reset
 from ...results.rows import distinct_rows, positions_by_value
 from ...results.variants import Insertion, Variant
 

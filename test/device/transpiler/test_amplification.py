@@ -14,8 +14,7 @@ from qiskit_aer.noise import NoiseModel, pauli_error
 
 from qiskit_kraus_series import KrausSeriesEstimator
 from qiskit_kraus_series.device.target.device import Device
-from qiskit_kraus_series.device.transpiler.amplification import amplify
-from qiskit_kraus_series.device.transpiler.borrowing import spare_qubits
+from qiskit_kraus_series.device.transpiler.amplification import amplify, spare_qubits
 
 
 def line(size, gate="cz", readout=0.02):

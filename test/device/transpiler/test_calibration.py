@@ -21,9 +21,9 @@ from qiskit_ibm_runtime import SamplerV2 as RuntimeSampler
 from scipy.sparse.csgraph import breadth_first_order
 
 from qiskit_kraus_series import KrausSeriesEstimator, KrausSeriesSampler, models
-from qiskit_kraus_series.device.placement.costs import Costs, Demand
+from qiskit_kraus_series.device.placement.chains import cheapest_path
+from qiskit_kraus_series.device.placement.costs import PlacementCosts, QubitUsage
 from qiskit_kraus_series.device.placement.embedding import embed
-from qiskit_kraus_series.device.placement.paths import cheapest_path
 from qiskit_kraus_series.device.target.device import Device
 
 from ...oracle import final_state
@@ -255,12 +255,12 @@ def random_costs(seed, links):
     for a, b in combinations(range(6), 2):
         if rng.random() < 0.55:
             couplers[a, b] = couplers[b, a] = rng.random()
-    demand = Demand(1.0 * (links + links.T), np.ones(len(links)), 0)
-    return Costs(demand, np.tile(rng.random(6), (len(links), 1)), couplers)
+    usage = QubitUsage(1.0 * (links + links.T), np.ones(len(links)), 0)
+    return PlacementCosts(usage, np.tile(rng.random(6), (len(links), 1)), couplers)
 
 
 def least_cost(costs):
-    return min(costs.total(np.array(p)) for p in permutations(range(6), costs.demand.size))
+    return min(costs.total(np.array(p)) for p in permutations(range(6), costs.usage.size))
 
 
 @settings(max_examples=25, deadline=None, derandomize=True)
@@ -285,7 +285,9 @@ def test_the_integer_program_finds_a_path_or_ring_if_there_is_one(seed, is_close
 
 def test_a_chain_may_fill_the_device():
     device = Device(fake("Miami").coupling_map, fake("Miami").target)
-    costs = Costs.of(Demand(np.eye(120, k=1) + np.eye(120, k=-1), np.ones(120), 1e-6), device)
+    costs = PlacementCosts.of(
+        QubitUsage(np.eye(120, k=1) + np.eye(120, k=-1), np.ones(120), 1e-6), device
+    )
     layout = embed(costs)
     assert len(set(layout)) == 120
     assert np.isfinite(costs.total(layout))

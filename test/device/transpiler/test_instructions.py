@@ -28,7 +28,7 @@ from qiskit_kraus_series import (
     models,
     simulate,
 )
-from qiskit_kraus_series.device.transpiler.fractional import with_rzz_in_range
+from qiskit_kraus_series.device.transpiler.native_instructions import with_rzz_in_range
 
 from ...circuits import DAMPED
 from ...oracle import final_state

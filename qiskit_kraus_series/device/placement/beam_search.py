@@ -13,13 +13,13 @@ from scipy.optimize import linear_sum_assignment
 from scipy.sparse.csgraph import shortest_path
 
 from .chains import neighbor_table
-from .costs import Costs, components
+from .costs import PlacementCosts, components
 
 _STARTS = 40
 """The placements of the earlier parts of a circuit from which the next part is tried."""
 
 
-class Outcome(NamedTuple):
+class SearchResult(NamedTuple):
     """The device's qubit for each of the circuit's. An exhaustive search missed nothing."""
 
     layout: np.ndarray | None
@@ -34,11 +34,11 @@ class _Beam(NamedTuple):
     costs: np.ndarray
 
 
-class Search:
+class BeamSearch:
     """For a placement that needs no swap. A qubit takes no place whose cost is infinite."""
 
-    def __init__(self, costs: Costs) -> None:
-        self._costs, self._links, live = costs, costs.demand.links, costs.live
+    def __init__(self, costs: PlacementCosts) -> None:
+        self._costs, self._links, live = costs, costs.usage.links, costs.live
         self._apart = shortest_path(self._links, unweighted=True)
         self._distances = shortest_path(live, unweighted=True)
         self._neighbors = neighbor_table(live)
@@ -48,10 +48,10 @@ class Search:
             needed = (self._apart <= radius).sum(axis=1)
             self._allowed &= needed[:, None] <= (self._distances <= radius).sum(axis=1)
 
-    def run(self, width: int) -> Outcome:
+    def run(self, width: int) -> SearchResult:
         """With up to ``width`` placements at a time, or fewer on a densely coupled device."""
         if not self._allowed.any(axis=1).all():
-            return Outcome(None, True)
+            return SearchResult(None, True)
         width = max(width * 16 // max(self._neighbors.shape[1], 4) ** 2, 8)
         free = np.append(np.ones(len(self._neighbors), dtype=bool), False)
         beam = _Beam(np.full((1, len(self._links)), -1, dtype=np.int16), free[None], np.zeros(1))
@@ -65,8 +65,10 @@ class Search:
                 beam, is_whole = self._grown(beam, qubit, width)
                 is_exhaustive &= is_whole
                 if not len(beam.costs):
-                    return Outcome(None, is_exhaustive)
-        return Outcome(with_lone_qubits(beam.layouts[0].astype(int), self._costs), is_exhaustive)
+                    return SearchResult(None, is_exhaustive)
+        return SearchResult(
+            with_lone_qubits(beam.layouts[0].astype(int), self._costs), is_exhaustive
+        )
 
     def _order(self, part: np.ndarray) -> list[int]:
         """Rings are closed as early as can be, since that is where wrong guesses end."""
@@ -93,7 +95,7 @@ class Search:
         totals = beam.costs[rows] + costs.sites[qubit, places]
         for partner in partners:
             errors = costs.couplers[beam.layouts[rows, partner], places]
-            totals += costs.demand.gates[qubit, partner] * errors
+            totals += costs.usage.gates[qubit, partner] * errors
         fits = self._allowed[qubit, places] & np.isfinite(totals)
         is_placed[qubit] = True
         missing = links[:, ~is_placed].sum(axis=1)
@@ -128,7 +130,7 @@ def _urgency(qubit: int, neighbors: dict[int, list[int]], placed: set[int]) -> t
     return np.inf, -len(seen)
 
 
-def with_lone_qubits(layout: np.ndarray, costs: Costs) -> np.ndarray:
+def with_lone_qubits(layout: np.ndarray, costs: PlacementCosts) -> np.ndarray:
     """The layout, with the best of the free places for the qubits at -1."""
     (lone,) = np.nonzero(layout < 0)
     free = np.setdiff1d(np.arange(len(costs.couplers)), layout)

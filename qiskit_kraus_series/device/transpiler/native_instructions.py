@@ -3,16 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Set
+from functools import cache, partial
 
 import numpy as np
 from qiskit import QuantumCircuit
-from qiskit.circuit import CircuitInstruction, Parameter, ParameterExpression
+from qiskit.circuit import CircuitInstruction, Instruction, Parameter, ParameterExpression, Reset
 from qiskit.converters import circuit_to_dag
 from qiskit.dagcircuit import DAGCircuit, DAGOpNode
 from qiskit.transpiler import TransformationPass
 from qiskit.transpiler.passes.utils import control_flow
 
 from ...circuit.decompositions.fractional import fold_rzz
+from ..target.description import TargetDescription
 
 
 class OpenUnboundGates(TransformationPass):
@@ -66,3 +68,29 @@ def with_rzz_in_range(circuit: QuantumCircuit) -> QuantumCircuit:
 
 def _is_outside(item: CircuitInstruction) -> bool:
     return not item.is_parameterized() and not 0 <= float(item.params[0]) <= np.pi / 2 + 1e-10
+
+
+def best_reset(target: TargetDescription, qubit: int) -> Instruction:
+    """For a physical qubit. A device's own kinds, such as ``reset_2``, fail in a simulator."""
+    device = target.device
+    if device is None or device.target is None:
+        return Reset()
+    seconds = {}
+    for name in ("reset", *sorted(target.instructions.extra)):
+        if name.startswith("reset") and (known := device.calibrations(name).get((qubit,))):
+            seconds[name] = known.seconds or float("inf")
+    if not seconds:
+        return Reset()
+    return device.target.operation_from_name(min(seconds, key=seconds.__getitem__))
+
+
+def with_best_resets(circuit: QuantumCircuit, target: TargetDescription) -> QuantumCircuit:
+    """Change the resets of a transpiled circuit in place, unless it has been scheduled."""
+    names = circuit.count_ops()
+    if target.instructions.extra and "reset" in names and "delay" not in names:
+        best = cache(partial(best_reset, target))
+        for position, item in enumerate(circuit.data):
+            if item.name == "reset":
+                qubit = circuit.find_bit(item.qubits[0]).index
+                circuit.data[position] = item.replace(operation=best(qubit))
+    return circuit

@@ -22,7 +22,7 @@ _ROUTINGS = 3
 
 
 @dataclass(frozen=True)
-class Setting:
+class GateSurroundings:
     """Where a gate is to run: the clean ancillas offered, and the device's edges and gates."""
 
     num_ancillas: int = 0
@@ -33,7 +33,7 @@ class Setting:
     @classmethod
     def of(
         cls, num_ancillas: int, coupling_map: CouplingMap | None, target: Target | None
-    ) -> Setting:
+    ) -> GateSurroundings:
         pairs = coupling_map.get_edges() if coupling_map and coupling_map.is_connected() else []
         edges = tuple(sorted({pair for a, b in pairs for pair in ((a, b), (b, a))}))
         names = target.operation_names if target is not None else ()
@@ -72,7 +72,7 @@ def _with_plain_parameters(circuit: QuantumCircuit) -> QuantumCircuit:
 
 
 def decompose(
-    gate: DiagonalGateBase | SubtractGate, method: str, setting: Setting
+    gate: DiagonalGateBase | SubtractGate, method: str, setting: GateSurroundings
 ) -> QuantumCircuit:
     """The decomposition, on the gate's qubits and then any of the ancillas."""
     if isinstance(gate, SubtractGate):
@@ -89,7 +89,7 @@ def decompose(
 
 
 @lru_cache(maxsize=1024)
-def _cheapest_adder(num_qubits: int, amount: int, setting: Setting) -> adders.Adder:
+def _cheapest_adder(num_qubits: int, amount: int, setting: GateSurroundings) -> adders.Adder:
     def cost(adder: adders.Adder) -> int:
         return setting.cost(
             subtract_circuit(num_qubits, amount, adder, setting.num_ancillas), num_qubits
