@@ -1,4 +1,4 @@
-"""Growing many placements at once, a qubit at a time, and keeping the cheapest.
+"""A beam search for a placement without swaps: it grows many at once and keeps the cheapest.
 
 Qiskit's ``VF2Layout`` grows one at a time. On a large lattice it gives up before it finds any,
 and it does not weigh lifetimes.
@@ -16,18 +16,25 @@ from .chains import neighbor_table
 from .costs import PlacementCosts, components
 
 _STARTS = 40
-"""The placements of the earlier parts of a circuit from which the next part is tried."""
+"""The placements of one connected part of a circuit from which the next part is tried.
+
+Not tuned: more cost time in proportion, and fewer leave later parts less room to choose.
+"""
 
 
 class SearchResult(NamedTuple):
-    """The device's qubit for each of the circuit's. An exhaustive search missed nothing."""
+    """The best layout found, or ``None``, and whether the search tried every placement."""
 
     layout: np.ndarray | None
     is_exhaustive: bool
 
 
 class _Beam(NamedTuple):
-    """By placement: where each qubit is or -1, which of the device's are free, and the cost."""
+    """Partial placements, the cheapest first.
+
+    ``layouts[placement, qubit]`` is the device's qubit, or -1 while there is none.
+    ``free[placement, device qubit]`` says which are unused, and ``costs`` is the cost so far.
+    """
 
     layouts: np.ndarray
     free: np.ndarray
@@ -35,7 +42,7 @@ class _Beam(NamedTuple):
 
 
 class BeamSearch:
-    """For a placement that needs no swap. A qubit takes no place whose cost is infinite."""
+    """Searches for a placement that needs no swap and has a finite cost."""
 
     def __init__(self, costs: PlacementCosts) -> None:
         self._costs, self._links, live = costs, costs.usage.links, costs.live
@@ -49,7 +56,7 @@ class BeamSearch:
             self._allowed &= needed[:, None] <= (self._distances <= radius).sum(axis=1)
 
     def run(self, width: int) -> SearchResult:
-        """With up to ``width`` placements at a time, or fewer on a densely coupled device."""
+        """Search with up to ``width`` placements at once, or fewer on a densely coupled device."""
         if not self._allowed.any(axis=1).all():
             return SearchResult(None, True)
         width = max(width * 16 // max(self._neighbors.shape[1], 4) ** 2, 8)
@@ -71,7 +78,9 @@ class BeamSearch:
         )
 
     def _order(self, part: np.ndarray) -> list[int]:
-        """Rings are closed as early as can be, since that is where wrong guesses end."""
+        """The order in which to place a connected part. Closing rings early ends wrong guesses
+        early.
+        """
         neighbors = {int(q): np.flatnonzero(self._links[q]).tolist() for q in part}
         first = min(neighbors, key=lambda q: (self._allowed[q].sum(), -len(neighbors[q])))
         order, placed = [first], {first}
@@ -82,7 +91,7 @@ class BeamSearch:
         return order
 
     def _grown(self, beam: _Beam, qubit: int, width: int) -> tuple[_Beam, bool]:
-        """The cheapest ways to add this qubit, in order, and whether those are all."""
+        """The beam with one more qubit placed, and whether no placement had to be dropped."""
         costs, links = self._costs, self._links
         is_placed = beam.layouts[0] >= 0
         partners = np.flatnonzero(links[qubit] & is_placed)
@@ -117,7 +126,7 @@ class BeamSearch:
 
 
 def _urgency(qubit: int, neighbors: dict[int, list[int]], placed: set[int]) -> tuple[float, int]:
-    """Least for the shortest way back to the placed qubits, or else for the largest branch."""
+    """A sort key: first the qubit that closes a ring soonest, or else the largest branch."""
     partners = sum(near in placed for near in neighbors[qubit])
     if partners > 1:
         return 0, -partners
@@ -131,7 +140,7 @@ def _urgency(qubit: int, neighbors: dict[int, list[int]], placed: set[int]) -> t
 
 
 def with_lone_qubits(layout: np.ndarray, costs: PlacementCosts) -> np.ndarray:
-    """The layout, with the best of the free places for the qubits at -1."""
+    """Complete a layout in place, giving the best free qubits to those that are still at -1."""
     (lone,) = np.nonzero(layout < 0)
     free = np.setdiff1d(np.arange(len(costs.couplers)), layout)
     _, chosen = linear_sum_assignment(costs.sites[np.ix_(lone, free)])

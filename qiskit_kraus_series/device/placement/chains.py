@@ -1,4 +1,9 @@
-"""A long path of good qubits, grown with an eye on what it leaves within reach."""
+"""Finding a long path or ring of good qubits on a device.
+
+``grown_path`` is a beam search that looks ahead at the qubits that a path leaves within reach.
+``cheapest_path`` solves an integer program. That takes seconds, but finds rings, and paths that
+fill the device, where a growing path walls itself in.
+"""
 
 from __future__ import annotations
 
@@ -10,14 +15,22 @@ from scipy.sparse.csgraph import breadth_first_order, depth_first_order
 from .costs import components
 
 _WIDTH = 800
+"""The paths that are grown at once. More take longer, and fewer more often wall themselves in.
+
+This and the next two constants serve chains of up to 100 qubits on heavy-hex devices.
+"""
 _WASTE = 1.15
-"""The qubits that must be within reach for each that a path is to take."""
+"""The qubits that must be within reach for each that a path is to take, as none uses them all."""
 _SHORTAGE = 3
-"""Each that is not there counts as this many typical ones."""
+"""The cost, in typical qubits, of each qubit that a path will need but cannot reach."""
 
 
 def grown_path(sites: np.ndarray, couplers: np.ndarray, length: int) -> np.ndarray | None:
-    """Its qubits in order, given the cost of each qubit and of each pair, or ``None``."""
+    """The qubits of a cheap path of this length, in order, or ``None`` if the search finds none.
+
+    ``sites[qubit]`` is the cost of using a qubit, and ``couplers[qubit, qubit]`` that of a coupler,
+    which is infinite where there is none.
+    """
     live, size = np.isfinite(couplers), len(sites)
     neighbors = neighbor_table(live)
     if length > len(components(live)[0]):
@@ -47,7 +60,9 @@ def grown_path(sites: np.ndarray, couplers: np.ndarray, length: int) -> np.ndarr
 
 
 def neighbor_table(live: np.ndarray) -> np.ndarray:
-    """By (qubit, number), filled up with -1: a last qubit that is never free."""
+    """Each qubit's neighbors as a row, filled up with -1, which stands for a qubit that is not
+    free.
+    """
     table = np.full((len(live), max(live.sum(axis=1).max(), 1)), -1)
     for qubit, row in enumerate(live):
         table[qubit, : row.sum()] = np.flatnonzero(row)
@@ -55,7 +70,7 @@ def neighbor_table(live: np.ndarray) -> np.ndarray:
 
 
 def _within_reach(free: np.ndarray, ends: np.ndarray, neighbors: np.ndarray) -> np.ndarray:
-    """By (path, qubit), whether free qubits lead there from the end, and not into a blind alley."""
+    """For each (path, qubit), whether free qubits lead there from the path's end, and onward."""
     # Eight paths share a byte, so that each operation serves them all at little cost.
     is_free = np.packbits(free.T, axis=1)[:-1]
     is_end = np.packbits(np.arange(free.shape[1])[:, None] == ends, axis=1)
@@ -83,6 +98,7 @@ def _outlook(reach: np.ndarray, prices: np.ndarray, left: int) -> np.ndarray:
 
 
 _ROUNDS = 8
+"""How often the integer program is solved again, with more rings forbidden, before it gives up."""
 _OPTIONS = {"mip_rel_gap": 0.04, "node_limit": 200}
 """Limits on work, not on time, so that every machine finds the same path."""
 
@@ -90,7 +106,11 @@ _OPTIONS = {"mip_rel_gap": 0.04, "node_limit": 200}
 def cheapest_path(
     sites: np.ndarray, couplers: np.ndarray, length: int, is_closed: bool = False
 ) -> np.ndarray | None:
-    """Its qubits in order, given the cost of each qubit and of each pair, or ``None``."""
+    """The qubits of the cheapest path, or ring if ``is_closed``, in order; ``None`` if none is
+    found.
+
+    The costs are as for :func:`grown_path`.
+    """
     live = np.isfinite(couplers)
     if length > len(components(live)[0]) or (is_closed and not may_have_ring(live, length)):
         return None
@@ -124,6 +144,7 @@ def may_have_ring(live: np.ndarray, length: int) -> bool:
 
 
 def is_ring(links: np.ndarray, part: np.ndarray) -> bool:
+    """Whether each qubit of a connected part has exactly two neighbors."""
     return bool((links[part].sum(axis=1) == 2).all())
 
 
@@ -134,7 +155,7 @@ def in_line(links: np.ndarray, part: np.ndarray) -> np.ndarray:
 
 
 def _shortest_rings(live: np.ndarray) -> list[np.ndarray]:
-    """The one through each coupler, where there is any."""
+    """The qubits of the shortest ring through each coupler that lies on a ring."""
     rings = set()
     for a, b in np.argwhere(np.triu(live)):
         others = live.copy()
@@ -149,9 +170,10 @@ def _shortest_rings(live: np.ndarray) -> list[np.ndarray]:
 
 
 class _PathProgram:
-    """One unknown for each coupler and then for each qubit: 1 if it is taken.
+    """The integer program for a path: an unknown for each coupler and each qubit, 1 if it is used.
 
-    No qubit has over two couplers. That allows separate rings, which are forbidden as they show.
+    No qubit may have more than two couplers. That still allows separate rings, which are forbidden
+    one by one as they turn up in solutions.
     """
 
     def __init__(
@@ -173,14 +195,16 @@ class _PathProgram:
             self._at_most_zero(np.eye(len(end)), -end)
 
     def forbid_ring(self, part: np.ndarray) -> None:
-        """Fewer couplers among these qubits than are taken of them, unless they may be all."""
+        """Require fewer couplers than qubits within this part, unless it has the length that is
+        wanted.
+        """
         if len(part) != self._length:
             inside = self._qubits[part].any(axis=0)
             within = inside[self._first] & inside[self._second]
             self._at_most_zero(np.tile(within, (len(part), 1)), self._qubits[part] - inside)
 
     def solve(self) -> np.ndarray | None:
-        """The couplers that are taken, by (qubit, qubit)."""
+        """Whether each coupler (qubit, qubit) is used, or ``None`` if there is no solution."""
         found = milp(
             self._costs,
             constraints=self._rules,

@@ -1,4 +1,4 @@
-"""What a circuit asks of its qubits, and the errors that this costs on those of a device."""
+"""How heavily a circuit uses each of its qubits, and the errors that this costs on a device."""
 
 from __future__ import annotations
 
@@ -15,22 +15,29 @@ from scipy.sparse.csgraph import connected_components
 from ..target.device import DEAD, Device
 
 _NATIVE_GATES = {"cx": 1, "cy": 1, "cz": 1, "ecr": 1, "swap": 3, "unitary": 3}
-"""The two-qubit gates that one becomes; 2 for any other."""
+"""The native two-qubit gates that each of these gates becomes. Any other counts as two."""
 _TURNS_PER_GATE = 2
 """About the ``sx`` pulses on a qubit for each of its two-qubit gates."""
 _UNREAD = 0.25
-"""A qubit that is never read must still start in 0, which fails more where readout does."""
+"""The share of its readout error that an unmeasured qubit is charged.
+
+It must still start in 0, which fails more often where readout does. At 1, an ancilla that is never
+measured would take the best readout away from the observed qubit.
+"""
 _IDLE_READINGS = 0.1
-"""A qubit without gates may still be observed, but has the last choice."""
+"""The share for a qubit without gates, which may still be observed but has the last choice."""
 _LEAST_ERROR = 1e-6
-"""So that gates are counted on a device without a calibration too."""
+"""Added to every gate error, so that gates count on a device without a calibration too."""
 
 
 @dataclass(frozen=True, eq=False)
 class QubitUsage:
-    """Two-qubit ``gates`` by (qubit, qubit), and by qubit the measurements and resets.
+    """How heavily a circuit uses its qubits.
 
-    ``seconds`` is about how long the circuit takes.
+    Attributes:
+        gates: The number of native two-qubit gates for each (qubit, qubit).
+        readings: The measurements and resets of each qubit, with a fraction for one that has none.
+        seconds: An estimate of the circuit's duration.
     """
 
     gates: np.ndarray
@@ -65,6 +72,7 @@ class QubitUsage:
 
     @cached_property
     def links(self) -> np.ndarray:
+        """For each (qubit, qubit), whether they share a gate."""
         return self.gates > 0
 
     @property
@@ -72,11 +80,12 @@ class QubitUsage:
         return self.readings > _IDLE_READINGS
 
     def among(self, qubits: np.ndarray) -> QubitUsage:
+        """The usage of some of the qubits alone."""
         return QubitUsage(self.gates[np.ix_(qubits, qubits)], self.readings[qubits], self.seconds)
 
 
 def _operations(dag: DAGCircuit, outer: Sequence[int]) -> Iterator[tuple[str, list[int]]]:
-    """Names and qubits, within control flow too."""
+    """The name and the qubits of each operation, including those within control flow."""
     index = dict(zip(dag.qubits, outer))
     for node in dag.topological_op_nodes():
         qubits = [index[qubit] for qubit in node.qargs]
@@ -89,10 +98,14 @@ def _operations(dag: DAGCircuit, outer: Sequence[int]) -> Iterator[tuple[str, li
 
 @dataclass(frozen=True, eq=False)
 class PlacementCosts:
-    """A placement's cost is about the number of errors that a shot suffers.
+    """The costs from which that of a placement adds up: about the number of errors in one shot.
 
-    ``sites`` has that of each of the circuit's qubits on each of the device's, and ``couplers``
-    that of one gate by (qubit, qubit): infinite without a live coupler.
+    Attributes:
+        usage: How the circuit uses its qubits.
+        sites: The cost of each (circuit qubit, device qubit), from readout, single-qubit gates and
+            relaxation.
+        couplers: The cost of one gate on each (device qubit, device qubit), which is infinite where
+            no coupler works.
     """
 
     usage: QubitUsage
@@ -116,16 +129,18 @@ class PlacementCosts:
 
     @cached_property
     def live(self) -> np.ndarray:
+        """For each (device qubit, device qubit), whether a working coupler joins them."""
         return np.isfinite(self.couplers)
 
     def total(self, layout: np.ndarray) -> float:
-        """With qubit q on ``layout[q]``. Infinite if a gate has no live coupler."""
+        """The cost of a layout, which is infinite if some gate has no working coupler."""
         first, second = np.nonzero(np.triu(self.usage.links))
         gates = self.usage.gates[first, second] @ self.couplers[layout[first], layout[second]]
         return float(gates + self.sites[np.arange(len(layout)), layout].sum())
 
 
 def _faults(errors: np.ndarray) -> np.ndarray:
+    """The mean numbers of faults, which add up, for these chances of at least one fault."""
     return -np.log1p(-np.minimum(errors, 0.99))
 
 

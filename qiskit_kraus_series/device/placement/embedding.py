@@ -1,4 +1,8 @@
-"""The best place on a device at which a circuit needs no swap."""
+"""Finding the best place on a device at which a circuit needs no swap.
+
+A beam search serves any coupling graph. Long chains and many separate pairs defeat it, and have
+searches of their own.
+"""
 
 from __future__ import annotations
 
@@ -13,19 +17,23 @@ from .chains import cheapest_path, grown_path, in_line, is_ring, may_have_ring
 from .costs import PlacementCosts, components
 
 _NARROW, _WIDE = 1500, 20_000
-"""The placements that are grown at once: at first, and if those all fail."""
+"""The widths of the beam search: at first, and once more if that finds nothing.
+
+The narrow search takes about a tenth of a second on a heavy-hex device, and the time is linear.
+"""
 _LONG = 30
-"""The qubits from which a chain must look ahead, or it is led into poor parts of the device."""
+"""The length from which a chain needs a search that looks ahead, or it runs into poor qubits."""
 _FEW_NEIGHBORS = 6
-"""Where qubits have more, no path walls itself in."""
+"""On a device whose qubits have more neighbors than this, no path walls itself in."""
 _MOST_KEPT = 1024
+"""The placements that a primitive remembers. It only bounds the memory of a long loop."""
 
 
 PlacementCache = dict[bytes, np.ndarray | None]
 
 
 def embed(costs: PlacementCosts, thorough: bool = True) -> np.ndarray | None:
-    """The device's qubit for each of the circuit's, or ``None`` if no such place was found.
+    """The cheapest layout that was found to need no swap, or ``None``.
 
     A search that is not ``thorough`` takes a tenth of a second, and may miss a long chain.
     """
@@ -49,7 +57,7 @@ def embed(costs: PlacementCosts, thorough: bool = True) -> np.ndarray | None:
 def embed_once(
     costs: PlacementCosts, known: PlacementCache, thorough: bool = True
 ) -> np.ndarray | None:
-    """The same for all circuits that couple the same qubits, however often they do."""
+    """As :func:`embed`, but circuits that couple the same qubits share one layout."""
     usage = costs.usage
     # Only a small circuit can put just the qubits that it reads where readout is best.
     roles = usage.readings >= 1 if usage.size < _LONG else usage.is_active
@@ -62,7 +70,7 @@ def embed_once(
 
 
 def embed_around(costs: PlacementCosts, homes: dict[int, int]) -> np.ndarray | None:
-    """With qubit q on ``homes[q]`` where that is given."""
+    """A layout without swaps that keeps each qubit q of ``homes`` on ``homes[q]``, or ``None``."""
     sites = costs.sites.copy()
     sites[:, list(homes.values())] = np.inf
     for qubit, home in homes.items():
@@ -82,7 +90,7 @@ def _is_impossible_ring(costs: PlacementCosts) -> bool:
 
 
 def _along_path(costs: PlacementCosts) -> np.ndarray | None:
-    """For one ring, or for chains, which are laid end to end."""
+    """A layout for one ring, or for chains laid end to end; ``None`` for any other circuit."""
     links, gates = costs.usage.links, costs.usage.gates
     if links.sum(axis=0).max() > 2:
         return None
@@ -108,7 +116,11 @@ _RESOLUTION = 1e6
 
 
 def on_matching(costs: PlacementCosts) -> np.ndarray | None:
-    """For separate pairs: the best of as many couplers as share no qubit, if those are enough."""
+    """A layout for separate pairs of qubits, on the best couplers of a maximum matching, or
+    ``None``.
+
+    Taking the best coupler first would strand qubits on a crowded device.
+    """
     first, second = np.nonzero(np.triu(costs.usage.links))
     # By (qubit, qubit), for a typical pair.
     totals = costs.usage.gates[first, second].mean() * costs.couplers
@@ -130,7 +142,11 @@ def on_matching(costs: PlacementCosts) -> np.ndarray | None:
 
 
 def beside_homes(costs: PlacementCosts, homes: dict[int, int]) -> np.ndarray | None:
-    """With qubit q on ``homes[q]``, and each of the others next to all its partners among those."""
+    """A layout that keeps the ``homes`` and puts every other qubit next to its partners, or
+    ``None``.
+
+    It applies only where the other qubits, as a rule ancillas, share no gate with each other.
+    """
     layout = np.full(costs.usage.size, -1)
     layout[list(homes)] = list(homes.values())
     (others,) = np.nonzero(layout < 0)

@@ -1,4 +1,4 @@
-"""The passes that take the place of Qiskit's choice of a layout."""
+"""The transpiler passes that take the place of Qiskit's choice of a layout."""
 
 from __future__ import annotations
 
@@ -26,11 +26,14 @@ from .embedding import PlacementCache, embed_around, embed_once
 from .routing import coupling_of, lengths, run_pass
 
 _FEW = 12
-"""So many qubits can still be moved to the best place after they are routed."""
+"""Up to this many qubits, Sabre needs no help.
+
+Its random starts do as well as ours, and the routed circuit can still be moved to the best qubits.
+"""
 _POOR = 3
-"""A coupler with its qubits is avoided from this multiple of the median cost."""
+"""Routing first avoids couplers that cost, with their qubits, this multiple of the median."""
 _SLACK = 1.25
-"""The qubits that routing is to have, for each of the circuit's."""
+"""The good qubits that routing needs for each of the circuit's, or it uses the poor ones too."""
 
 
 def _as_layout(dag: DAGCircuit, places: np.ndarray) -> Layout:
@@ -45,7 +48,7 @@ class PlaceWithoutSwaps(AnalysisPass):
         self._known, self._device = compiler.placements, device
 
     def run(self, dag: DAGCircuit) -> None:
-        """Leave the layout unset otherwise."""
+        """Set the layout, or leave it unset if the circuit needs swaps."""
         places = embed_once(
             PlacementCosts.of(QubitUsage.of(dag, self._device), self._device), self._known
         )
@@ -60,7 +63,7 @@ class PlaceAround(AnalysisPass):
         self._homes, self._device = homes, device
 
     def run(self, dag: DAGCircuit) -> None:
-        """Without swaps if that can be."""
+        """Set the layout, to one without swaps if there is any."""
         costs = PlacementCosts.of(QubitUsage.of(dag, self._device), self._device)
         places = embed_around(costs, self._homes)
         if places is None:
@@ -69,9 +72,14 @@ class PlaceAround(AnalysisPass):
 
 
 class _RoutedCircuit(NamedTuple):
-    """A circuit that was routed within a region, whose qubit k is to be on ``places[k]``.
+    """A circuit that Sabre routed within a region of the device.
 
-    ``starts`` has the k of each qubit of the original, and ``ends[k]`` is where k's state ends.
+    Attributes:
+        dag: The routed circuit, on the region's qubits.
+        starts: The region's qubit on which each qubit of the original circuit starts.
+        ends: The region's qubit to which the swaps take the state of each of the region's qubits.
+        places: The device's qubit for each of the region's, or -1 if it is unused.
+        cost: The cost of the routed circuit on those places.
     """
 
     dag: DAGCircuit
@@ -82,14 +90,14 @@ class _RoutedCircuit(NamedTuple):
 
 
 class PlaceWithSwaps(TransformationPass):
-    """Sabre's layout on good couplers. What it has routed then moves to where it errs least."""
+    """Route with Sabre on good couplers, then move the result to where it errs least."""
 
     def __init__(self, sabre: SabreLayout, compiler: Compiler, device: Device) -> None:
         super().__init__()
         self._sabre, self._known, self._device = sabre, compiler.placements, device
 
     def run(self, dag: DAGCircuit) -> DAGCircuit:
-        """With the settings of the given pass."""
+        """Place the circuit, and route it if the Sabre pass that this replaces would."""
         costs = PlacementCosts.of(QubitUsage.of(dag, self._device), self._device)
         trials, failure = [], None
         starts = starting_layouts(costs, self._device, self._known)
@@ -109,7 +117,7 @@ class PlaceWithSwaps(TransformationPass):
         return dag if self._sabre.skip_routing else self._adopt(dag, best)
 
     def _couplers_to_try(self, costs: PlacementCosts) -> Iterator[np.ndarray]:
-        """The good ones, the live ones, and then those with one more dead one each time."""
+        """Masks of couplers to route on: the good ones, all that work, then ever more dead ones."""
         usage, usable = costs.usage, costs.live
         if usable.any() and usage.size > _FEW:
             sites = costs.sites.mean(axis=0)
@@ -180,16 +188,18 @@ class PlaceWithSwaps(TransformationPass):
         return result
 
 
-_LEAST = 13
-"""For fewer qubits, Sabre's random starts do as well."""
 _MOST_GAPS = 8
+"""A ring is laid on a ring of the device that is longer by less than this."""
 
 
 def starting_layouts(
     costs: PlacementCosts, device: Device, known: PlacementCache
 ) -> list[np.ndarray]:
-    """For what is nearly a chain, a ring or a lattice, which a random start would tangle."""
-    if costs.usage.size < _LEAST or not costs.usage.links.any():
+    """Layouts from which Sabre should start, if the circuit is nearly a chain, a ring or a lattice.
+
+    A random start would tangle such a circuit.
+    """
+    if costs.usage.size <= _FEW or not costs.usage.links.any():
         return []
     ways = (_along_line, _around_ring, _ancillas_beside)
     return [layout for way in ways if (layout := way(costs, device, known)) is not None]
@@ -208,14 +218,14 @@ def _line(
 
 
 def _along_line(costs: PlacementCosts, device: Device, known: PlacementCache) -> np.ndarray | None:
-    """Partners are near each other in this order, as on a ladder."""
+    """A layout along a path in Cuthill-McKee order, which keeps partners close."""
     order = reverse_cuthill_mckee(csr_array(costs.usage.gates), symmetric_mode=True)
     path = _line(costs, device, known, len(order), False)
     return None if path is None else path[np.argsort(order)]
 
 
 def _around_ring(costs: PlacementCosts, device: Device, known: PlacementCache) -> np.ndarray | None:
-    """A ring on the next longer one that the device has, with the gaps spread out."""
+    """A layout of a ring on the next longer ring of the device, with the gaps spread out."""
     links, size = costs.usage.links, costs.usage.size
     part = components(links)[0]
     if len(part) < size or not is_ring(links, part):
@@ -229,7 +239,7 @@ def _around_ring(costs: PlacementCosts, device: Device, known: PlacementCache) -
 def _ancillas_beside(
     costs: PlacementCosts, device: Device, known: PlacementCache
 ) -> np.ndarray | None:
-    """The qubits that are not reset again and again need no swap, and the others are near."""
+    """A layout in which the sites need no swap, with the often reset ancillas near them."""
     (sites,) = np.nonzero(costs.usage.readings <= 1)
     if len(sites) in (0, costs.usage.size):
         return None

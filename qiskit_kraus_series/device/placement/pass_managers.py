@@ -37,7 +37,7 @@ def chosen_layout(manager: Any, circuit: QuantumCircuit) -> list[int] | None:
 
 
 def leaves_layout_open(manager: Any) -> bool:
-    """Whether it is a preset that names no ``layout_method``."""
+    """Whether the pass manager is a preset for which the user chose no ``layout_method``."""
     # Without one, level 0 takes the trivial layout and every other level tries VF2.
     return _has(manager, VF2Layout) or _is_level_zero(manager)
 
@@ -51,6 +51,7 @@ def _has(manager: Any, kind: Any) -> bool:
 
 
 def active(circuit: QuantumCircuit) -> set[int]:
+    """The qubits on which the circuit has anything but barriers and delays."""
     acting = {
         q for item in circuit.data if item.name not in ("barrier", "delay") for q in item.qubits
     }
@@ -64,10 +65,10 @@ def run_placed(
     needed: Set[int],
     first: Any = None,
 ) -> tuple[QuantumCircuit, list[int]]:
-    """Transpile only the ``needed`` qubits, with qubit q on ``homes[q]`` where that is given.
+    """The transpiled circuit, and the device's qubit on which each of its qubits ends, or -1.
 
-    The pass ``first`` runs just before the layout is chosen. Also gives where each qubit ends,
-    or -1.
+    Only the ``needed`` qubits are placed, and each qubit q of ``homes`` starts on ``homes[q]``. The
+    pass ``first`` runs just before the layout is chosen.
     """
     device = compiler.device
     assert device is not None
@@ -82,7 +83,7 @@ def run_placed(
 
 
 def _only(circuit: QuantumCircuit, number: dict[int, int]) -> QuantumCircuit:
-    """The circuit on these qubits, with their new numbers. The others are idle."""
+    """The circuit on the qubits in ``number`` alone, renumbered by it. The others must be idle."""
     kept = {circuit.qubits[qubit]: k for qubit, k in number.items()}
     compact = QuantumCircuit(
         QuantumRegister(len(kept), circuit.qregs[0].name), circuit.clbits, *circuit.cregs
@@ -101,7 +102,9 @@ def _only(circuit: QuantumCircuit, number: dict[int, int]) -> QuantumCircuit:
 
 
 def _placing(compiler: Compiler, device: Device, homes: dict[int, int], first: Any) -> PassManager:
-    """The compiler's passes, of which only those that place and route are changed."""
+    """A copy of the compiler's pass manager, with our passes in place of those that place and
+    route.
+    """
     manager = compiler.pass_manager
     is_left_to_us = leaves_layout_open(manager)
     lacks_search = _is_level_zero(manager) and not _has(manager, SabreLayout)

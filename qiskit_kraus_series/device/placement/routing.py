@@ -1,4 +1,4 @@
-"""Swaps over live couplers, and over a dead one only where there is no other way."""
+"""Keeping gates and swaps off a device's dead couplers, and finding those that still lie on one."""
 
 from __future__ import annotations
 
@@ -18,10 +18,11 @@ from .costs import QubitUsage
 
 ROUTERS = (SabreSwap, LookaheadSwap, BasicSwap)
 _HOPS_PER_ERROR = 30
-"""A coupler that errs by 3% is as far as two good ones."""
+"""Turns error into distance: a coupler that errs by 3% counts as much as two perfect ones."""
 
 
 def coupling_of(links: np.ndarray) -> CouplingMap:
+    """The coupling map with a coupler wherever ``links[qubit, qubit]`` is true."""
     coupling = CouplingMap()
     for qubit in range(len(links)):
         coupling.add_physical_qubit(qubit)
@@ -31,7 +32,7 @@ def coupling_of(links: np.ndarray) -> CouplingMap:
 
 
 def lengths(device: Device) -> np.ndarray:
-    """Of each coupler, by (qubit, qubit). A dead one is longer than any way around it."""
+    """The routing distance across each (qubit, qubit). A dead coupler is longer than any detour."""
     errors = device.coupler_errors
     return 1 + _HOPS_PER_ERROR * errors + np.where(errors < DEAD, 0, 100 * device.num_qubits)
 
@@ -44,7 +45,7 @@ def run_pass(task: BasePass, dag: DAGCircuit, properties: PropertySet) -> DAGCir
 
 
 class RouteOnLiveCouplers(TransformationPass):
-    """One of :data:`ROUTERS`, with the same settings."""
+    """Route as one of Qiskit's routers would, but over a dead coupler only as a last resort."""
 
     def __init__(self, router: Any, device: Device) -> None:
         super().__init__()
@@ -79,7 +80,7 @@ class RouteOnLiveCouplers(TransformationPass):
 
 
 def dead_gates(circuit: QuantumCircuit, device: Device) -> set[tuple[int, ...]]:
-    """The couplers and single qubits on which it has a gate that does not work."""
+    """The couplers and qubits on which a transpiled circuit has a gate that does not work."""
     found = set()
     for name, qubits in set(_instructions(circuit, range(circuit.num_qubits))):
         is_dead = device.calibrations(name).get(qubits, Calibration()).error >= DEAD
@@ -94,6 +95,7 @@ def dead_gates(circuit: QuantumCircuit, device: Device) -> set[tuple[int, ...]]:
 def _instructions(
     circuit: QuantumCircuit, outer: Sequence[int]
 ) -> Iterator[tuple[str, tuple[int, ...]]]:
+    """The name and the qubits of each instruction, including those within control flow."""
     index = dict(zip(circuit.qubits, outer))
     for item in circuit.data:
         qubits = tuple(index[qubit] for qubit in item.qubits)

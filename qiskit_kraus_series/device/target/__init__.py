@@ -1,1 +1,1 @@
-"""What will run the circuits: its instructions, its jobs and its device."""
+"""A description of the primitive and the device that will run the circuits."""

@@ -1,4 +1,4 @@
-"""The pass manager that writes circuits for the target."""
+"""The pass manager that transpiles circuits for the wrapped primitive, with what it has learned."""
 
 from __future__ import annotations
 
@@ -14,14 +14,21 @@ from .device import Device
 
 
 class _CircuitShape(NamedTuple):
+    """The width of a circuit, and which instructions it has on which qubits."""
+
     num_qubits: int
     instructions: frozenset[tuple[str, tuple[int, ...]]]
 
 
 class Compiler:
-    """A primitive makes one, and keeps it. ``is_users`` is False for the backend's preset.
+    """A pass manager and the device that it transpiles for. Each primitive keeps one for life.
 
-    ``placements`` keeps where circuits were put, so that those of one shape share their qubits.
+    Attributes:
+        pass_manager: The user's pass manager, or Qiskit's preset for the backend.
+        is_users: Whether the user gave the pass manager.
+        device: The device that it transpiles for, or ``None`` if it does not lay circuits out.
+        placements: The qubits that earlier circuits were given. Circuits that couple the same
+            qubits share a placement, so that the runs of one extrapolation see the same noise.
     """
 
     def __init__(self, pass_manager: Any, backend: BackendV2 | None, is_users: bool) -> None:
@@ -41,7 +48,7 @@ class Compiler:
         return cls(preset, backend, is_users=False)
 
     def accepts(self, circuit: QuantumCircuit) -> bool:
-        """Whether it transpiles such instructions on such qubits. Each kind is tried once."""
+        """Whether the pass manager can transpile this circuit. Each shape is tried only once."""
         instructions = frozenset(
             (item.name, tuple(circuit.find_bit(qubit).index for qubit in item.qubits))
             for item in circuit.data

@@ -1,4 +1,4 @@
-"""The primitives that are used when the user names none."""
+"""Descriptions of the simulators that run the circuits when the user wraps no primitive."""
 
 from __future__ import annotations
 

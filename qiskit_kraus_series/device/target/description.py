@@ -1,4 +1,8 @@
-"""All that planning knows of the wrapped primitive. The defaults assume the worst."""
+"""Everything that planning knows about the wrapped primitive.
+
+An adapter fills in one :class:`TargetDescription` for each call. Every default is the cautious
+choice, which is right for a primitive that we know nothing about.
+"""
 
 from __future__ import annotations
 
@@ -13,7 +17,7 @@ from .device import Device
 MAX_EXECUTIONS = 10_000_000
 """The shots of one job, from IBM's "Job limits" guide."""
 MAX_INSTRUCTIONS_PER_QUBIT = 26_800_000
-"""From the same guide."""
+"""The instructions of one job on any one qubit, from IBM's "Job limits" guide."""
 MAX_SECONDS = 3 * 3600
 """The QPU time after which IBM cancels a job, from its "Maximum execution time" guide."""
 MAX_BYTES = 300_000_000
@@ -21,26 +25,30 @@ MAX_BYTES = 300_000_000
 TWIRL_SHOTS = 64
 """The fewest shots that Runtime gives a randomization, if it chooses."""
 _CALIBRATION_SHOTS = 2048
-"""For a job of short rows. They all share its error, so it needs far more shots than one row."""
+"""The shots that calibrate readout in a job of short circuits.
+
+All its circuits share the calibration's error, so that needs far more shots than any one of them.
+"""
 
 
 @dataclass(frozen=True, kw_only=True)
 class Instructions:
-    """What a circuit may hold, if the primitive's results are to be honest.
+    """Which instructions the primitive runs correctly.
 
     Attributes:
-        supports_mid_circuit_measure: True if it takes real shots, and so follows measurements.
-        mid_circuit_refusal: The option that keeps it from running those, if one does.
-        follows_resets: True if its results are honest through the user's resets.
-        follows_noise: The same for noise instructions.
+        supports_mid_circuit_measure: It samples real shots, and so can measure within a circuit.
+        mid_circuit_refusal: The user's option that forbids such measurements, if there is one.
+        follows_resets: Its results are right for circuits with resets.
+        follows_noise: Its results are right for circuits with noise instructions.
         max_width_with_resets: The widest circuit in which an ancilla may be reset and used again.
-        needs_superop: True if Aer uses a density matrix only when the circuit holds a ``superop``.
-        gates_mean_matrices: True if a gate is its matrix, and not what the transpiler makes of it.
-        runs_any_gate: True if no gate needs translating.
-        takes_boxes: True if it is told of boxes.
-        takes_projectors: True if an observable may hold projectors on 0 and 1.
-        cuts_light_cones: True if it simulates each observable on only the qubits that it needs.
-        extra: The names of instructions that only it runs: ours, or a device's faster resets.
+        needs_superop: It is Aer, which uses a density matrix only if the circuit has a ``superop``.
+        gates_mean_matrices: A gate stands for its matrix, and not for its transpiled definition.
+        runs_any_gate: It takes every gate without translation.
+        takes_boxes: ``box`` instructions are passed on to it.
+        takes_projectors: An observable may hold projectors on 0 and 1.
+        cuts_light_cones: It simulates each observable on the qubits of its light cone alone.
+        extra: The names of instructions that only this primitive runs: the default Estimator's
+            dense matrices, or a device's faster resets.
     """
 
     supports_mid_circuit_measure: bool = False
@@ -59,14 +67,16 @@ class Instructions:
 
 @dataclass(frozen=True, kw_only=True)
 class JobRules:
-    """What a job may hold, and what the primitive adds to it.
+    """The limits on one job, and the shots that the primitive adds to those that are asked for.
 
     Attributes:
         max_shots: The most shots that a job should hold.
-        max_repeats: How often a row may be repeated to keep the shots of a job equal.
-        twirls: If it twirls, the randomizations and the shots of each; 0 where it chooses.
-        noise_factors: Those at which it runs each circuit, if it extrapolates.
-        calibration: The randomizations that calibrate readout in each job; 0 for as many as above.
+        max_repeats: How often a circuit may be repeated, so that all in a job get equal shots.
+        twirls: With Pauli twirling, the number of randomizations and the shots of each. A 0 leaves
+            that number to the primitive. ``None`` means no twirling.
+        noise_factors: The noise factors of the primitive's own zero-noise extrapolation, if any.
+        calibration: The randomizations that calibrate readout in each job. A 0 means as many as
+            for twirling, and ``None`` that readout is not calibrated.
         rep_delay: The seconds between shots, if an option sets them.
     """
 
@@ -94,7 +104,7 @@ class JobRules:
         return self.twirls == (0, 0) and 0 < shots < TWIRL_SHOTS
 
     def calibrating(self, shots: int) -> int:
-        """The randomizations that calibrate readout in a job of so many shots a row."""
+        """The randomizations that calibrate readout in a job of this many shots a circuit."""
         if self.calibration is None:
             return 0
         if not self.calibration and self.is_short(shots):
@@ -104,15 +114,18 @@ class JobRules:
 
 @dataclass(frozen=True, kw_only=True)
 class TargetDescription:
-    """The wrapped primitive, with the pass manager that compiles for it.
+    """The wrapped primitive, with the pass manager that transpiles for it.
 
     Attributes:
-        default: Its own precision, or its shots if it is a Sampler.
-        is_local: True if it simulates on this machine, at no price.
-        has_independent_errors: False if a seed may give all its PUBs the same draws.
-        simulates_noise: True if a noise model is known to act, even without shots.
-        backend: The one that it shows.
-        compiler: ``None`` if circuits need no pass manager.
+        is_sampler: It is a Sampler, and not an Estimator.
+        default: Its default precision, or its default shots if it is a Sampler.
+        is_local: It simulates on this machine, at no price.
+        has_independent_errors: Its PUBs have independent shot noise. A fixed seed can break that.
+        simulates_noise: A noise model is known to act, even without shots.
+        instructions: Which instructions it runs correctly.
+        jobs: The limits on its jobs.
+        backend: Its backend, if it shows one.
+        compiler: The pass manager, or ``None`` if circuits need no transpiling.
     """
 
     is_sampler: bool
@@ -126,7 +139,7 @@ class TargetDescription:
     compiler: Compiler | None = None
 
     def compiled_by(self, compiler: Compiler | None) -> TargetDescription:
-        """With a pass manager, whose device may lack what the primitive could follow."""
+        """This description with a pass manager, and without resets if its device has none."""
         target = replace(self, compiler=compiler)
         if target.has("reset"):
             return target
@@ -134,19 +147,19 @@ class TargetDescription:
         return replace(target, instructions=instructions)
 
     def has(self, name: str) -> bool:
-        """False if there is a device, and it lacks this instruction."""
+        """Whether an instruction can be run. It can unless a device is known to lack it."""
         if self.device is not None:
             return self.device.has(name)
         return self.backend is None or name in self.backend.operation_names
 
     @property
     def device_name(self) -> str:
-        """For the start of a message."""
+        """The words that name the device at the start of a message."""
         return "The device" if self.backend is None else f"The device {self.backend.name}"
 
     @property
     def takes_rzz(self) -> bool:
-        """Whether a ZZ rotation is one gate. Runtime cannot twirl it."""
+        """Whether a ZZ rotation is one native gate. Twirling rules it out."""
         return self.device is not None and self.device.has_rzz and self.jobs.twirls is None
 
     @property
@@ -155,11 +168,12 @@ class TargetDescription:
 
     @property
     def takes_shots(self) -> bool:
+        """Whether the primitive samples real shots, and does not compute expectation values."""
         return self.instructions.supports_mid_circuit_measure
 
     @property
     def precision(self) -> float | None:
-        """The default as a precision."""
+        """The default precision, which for a Sampler is the shot noise of its default shots."""
         if self.is_sampler:
             return (self.default or 4096) ** -0.5
         return self.default

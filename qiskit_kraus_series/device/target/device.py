@@ -19,7 +19,13 @@ from .calibrations import DEAD, Calibration, StatedValues, lifetimes_of
 
 @dataclass(frozen=True, eq=False)
 class Device:
-    """``target`` is ``None`` if only the couplers are known, and ``backend`` if none was given."""
+    """The coupling map and the calibration of a quantum computer.
+
+    Attributes:
+        coupling: Which pairs of qubits have a coupler.
+        target: Its instructions and their calibration, or ``None`` if only the couplers are known.
+        backend: The backend that it was read from, if any.
+    """
 
     coupling: CouplingMap
     target: Target | None
@@ -72,7 +78,7 @@ class Device:
             yield from self.calibrations(name).values()
 
     def has(self, name: str) -> bool:
-        """Whether it runs this instruction. A target that names none is taken to run any."""
+        """Whether the device has this instruction. A target that lists none has all."""
         if self.target is None or not self.target.operation_names:
             return True
         return name in self.target.operation_names
@@ -137,9 +143,9 @@ class Device:
 
     @cached_property
     def coupler_errors(self) -> np.ndarray:
-        """By (qubit, qubit); infinite without a coupler.
+        """The two-qubit error for each (qubit, qubit), which is infinite where there is no coupler.
 
-        Of several kinds of gate the worst counts, since the transpiler may write any.
+        Where a coupler has several kinds of gate the worst counts, as the transpiler may use any.
         """
         found = np.full((self.num_qubits, self.num_qubits), np.inf)
         for a, b in self.coupling.get_edges():
@@ -160,7 +166,7 @@ class Device:
 
     @cached_property
     def works(self) -> np.ndarray:
-        """By qubit, whether its own gates do."""
+        """For each qubit, whether its single-qubit gates work."""
         works = np.ones(self.num_qubits, dtype=bool)
         for (qubit,), calibration in self.calibrations("sx").items():
             works[qubit] = calibration.error < DEAD
@@ -172,33 +178,33 @@ class Device:
 
     @cached_property
     def num_usable(self) -> int:
-        """The most qubits that work and are joined by live couplers."""
+        """The size of the largest group of working qubits that working couplers connect."""
         _, parts = connected_components(self._live_among_working, directed=False)
         return int(np.bincount(parts).max(initial=0))
 
     @cached_property
     def num_pairs(self) -> int:
-        """The most live couplers between working qubits of which no two share a qubit."""
+        """The largest number of working couplers of which no two share a qubit."""
         graph = rustworkx.PyGraph.from_adjacency_matrix(self._live_among_working.astype(float))
         return len(rustworkx.max_weight_matching(graph, max_cardinality=True))
 
     @property
     def has_rzz(self) -> bool:
-        """Whether the target names it."""
+        """Whether the device has ``rzz`` as a native gate."""
         return self.target is not None and "rzz" in self.target.operation_names
 
     @cached_property
     def gate(self) -> Calibration:
-        """The median two-qubit gate, among those that work."""
+        """The median error and duration of the two-qubit gates that work."""
         return _median([gate for gate in self.couplers.values() if gate.error < DEAD])
 
     def typical(self, name: str) -> Calibration:
-        """The median of an instruction over the qubits."""
+        """The median error and duration of an instruction over the qubits."""
         return _median(list(self.calibrations(name).values()))
 
     @cached_property
     def reset_seconds(self) -> float:
-        """Those of the median reset, or of the measurement that it would take."""
+        """The median duration of a reset, or of a measurement if no reset is timed."""
         return self.typical("reset").seconds or self.typical("measure").seconds
 
     @cached_property
@@ -214,7 +220,7 @@ def _median(calibrations: list[Calibration]) -> Calibration:
 
 
 def passes_of(task: Any) -> Iterator[Any]:
-    """A pass manager's passes and flow controllers, all the way down."""
+    """Every pass and flow controller in a pass manager, however deeply it is nested."""
     if hasattr(task, "to_flow_controller"):
         task = task.to_flow_controller()
     yield task

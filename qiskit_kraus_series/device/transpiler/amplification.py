@@ -1,7 +1,13 @@
-"""Multiplying the noise of a transpiled circuit, without changing what it does.
+"""Amplifying the noise of a transpiled circuit for zero-noise extrapolation.
 
-Every instruction is replaced by some that take ``factor`` times as long on the same qubits. That
-stretches the whole schedule, whoever makes it, and so every wait of an idle qubit too.
+Every instruction is replaced by a sequence that does the same but takes ``factor`` times as long on
+the same qubits. That stretches the whole schedule, so the noise of idle qubits is amplified along
+with that of the gates.
+
+Repeating a reset would not amplify its error, since the last one erases the errors of the others.
+Instead an idle neighbor is reset too and added to the qubit by a ``cx``, which flips the qubit as
+often as that reset fails. Flips at an assumed rate would bias the result wherever the calibration
+is wrong, but these vanish with the noise.
 
 qiskit-mitigation folds and extrapolates within Runtime's Executor programs, for Pauli observables
 of one circuit. Here the extrapolation is over filtered and weighted sums, on any primitive, which
@@ -30,13 +36,12 @@ _HALF_TURN = RZGate(math.pi)
 def amplify(
     circuit: QuantumCircuit, factor: int, device: Device | None, spare: Collection[int] = ()
 ) -> QuantumCircuit:
-    """The circuit with an odd ``factor`` times its noise. Its qubits are the device's.
+    """A transpiled circuit with its noise multiplied by an odd ``factor``.
 
     A gate G becomes G·(G†·G)…, a delay is repeated, and a reset or a mid-circuit measurement is
     followed by a delay. Barriers stay where they are. Without a device, durations are unknown and
-    only two-qubit gates and delays are repeated.
-
-    A reset's own error grows only if one of the ``spare`` qubits is next to it: see ``borrowing``.
+    only two-qubit gates and delays are repeated. The error of a reset itself is amplified only if
+    one of the ``spare`` qubits is next to it.
     """
     if factor == 1:
         return circuit
@@ -46,6 +51,8 @@ def amplify(
 
 
 class _Amplifier:
+    """Rewrites a circuit, and the blocks of its control flow, at one noise factor."""
+
     def __init__(self, factor: int, device: Device | None) -> None:
         self._factor, self._device = factor, device
         self._target = None if device is None else device.target
@@ -57,7 +64,11 @@ class _Amplifier:
         final: set[int],
         loans: dict[int, Loan],
     ) -> QuantumCircuit:
-        """``places`` are the circuit's qubits on the device, and ``final`` positions to leave."""
+        """The amplified circuit, whose qubits are ``places`` on the device.
+
+        The instructions at the positions ``final`` are left alone. ``loans`` holds, by qubit, the
+        neighbor that amplifies its resets.
+        """
         place_of = dict(zip(circuit.qubits, places))
         result = circuit.copy_empty_like()
         for position, item in enumerate(circuit.data):
@@ -75,6 +86,7 @@ class _Amplifier:
     def _additions(
         self, item: CircuitInstruction, qubits: tuple[int, ...], loans: dict[int, Loan]
     ) -> list[CircuitInstruction]:
+        """The instructions that follow ``item`` to amplify its noise."""
         if item.name == "delay":
             return [item] * (self._factor - 1)
         if item.name.startswith("reset") and (loan := loans.get(qubits[0])):
@@ -136,18 +148,21 @@ def _final_measurements(circuit: QuantumCircuit) -> set[int]:
 
 
 _CHEAP_WIDTH = 12
-"""A circuit that a simulator can hold borrows no further. Each qubit doubles its time."""
+"""A circuit that a simulator can hold borrows neighbors only up to this width.
+
+Each further qubit would double the time of a rehearsal on a fake backend.
+"""
 
 
 class Loan(NamedTuple):
-    """The instructions that add one of a neighbor's errors to a qubit, and how often they run."""
+    """The instructions that add a neighbor's reset error to a qubit, and how often they run."""
 
     copy_error: list[CircuitInstruction]
     repeats: int
 
 
 def spare_qubits(circuit: QuantumCircuit, taken: Iterable[int]) -> set[int]:
-    """Those that have no instruction, not even a delay, and are not ``taken`` by the user."""
+    """The qubits that have no instruction, not even a delay, and are not among those ``taken``."""
     used = {qubit for item in circuit.data if item.name != "barrier" for qubit in item.qubits}
     return {index for index, qubit in enumerate(circuit.qubits) if qubit not in used} - set(taken)
 
@@ -155,7 +170,7 @@ def spare_qubits(circuit: QuantumCircuit, taken: Iterable[int]) -> set[int]:
 def borrow(
     circuit: QuantumCircuit, factor: int, device: Device, spare: Collection[int]
 ) -> dict[int, Loan]:
-    """By qubit, for those that are reset and have a fitting neighbor. Each lends to one only."""
+    """For each qubit that is reset, a loan from a spare neighbor if one fits. Each lends once."""
     if not spare or device.target is None:
         return {}
     resets = Counter(
@@ -177,7 +192,7 @@ def borrow(
 
 
 class _Offer(NamedTuple):
-    """``miss`` is the difference between the flips that it adds and those that are wanted."""
+    """A neighbor that could lend its reset errors, and by how much its flips ``miss`` the aim."""
 
     miss: float
     repeats: int

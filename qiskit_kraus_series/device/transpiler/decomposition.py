@@ -23,7 +23,7 @@ _ROUTINGS = 3
 
 @dataclass(frozen=True)
 class GateSurroundings:
-    """Where a gate is to run: the clean ancillas offered, and the device's edges and gates."""
+    """What a gate's decomposition may use: clean ancillas, and the device's couplers and gates."""
 
     num_ancillas: int = 0
     edges: tuple[tuple[int, int], ...] = ()
@@ -40,7 +40,10 @@ class GateSurroundings:
         return cls(num_ancillas, edges, frozenset(names), target)
 
     def cost(self, circuit: QuantumCircuit, num_qubits: int) -> int:
-        """Two-qubit gates, in trial transpilations, of a decomposition of a gate of this width."""
+        """The two-qubit gates of a decomposition, summed over trial transpilations.
+
+        ``num_qubits`` is the width of the gate that the circuit decomposes.
+        """
         padded = QuantumCircuit(num_qubits + min(self.num_ancillas, num_qubits))
         # Qiskit's own synthesis borrows untouched qubits as clean, which only the ancillas are.
         padded.h(range(num_qubits))
@@ -59,7 +62,7 @@ class GateSurroundings:
 
 
 def _with_plain_parameters(circuit: QuantumCircuit) -> QuantumCircuit:
-    """The same gates. Long expressions change no count, but take the transpiler many seconds."""
+    """The circuit with a fresh parameter for each expression, which transpiles far faster."""
     plain = circuit.copy_empty_like()
     plain.global_phase = 0
     for number, item in enumerate(circuit.data):
@@ -74,7 +77,7 @@ def _with_plain_parameters(circuit: QuantumCircuit) -> QuantumCircuit:
 def decompose(
     gate: DiagonalGateBase | SubtractGate, method: str, setting: GateSurroundings
 ) -> QuantumCircuit:
-    """The decomposition, on the gate's qubits and then any of the ancillas."""
+    """A circuit for the gate, on the gate's qubits followed by any ancillas that it uses."""
     if isinstance(gate, SubtractGate):
         named = {"ripple": adders.ripple, "qft": adders.qft}
         adder = named.get(method) or _cheapest_adder(gate.num_qubits, gate.amount, setting)

@@ -1,4 +1,8 @@
-"""Keeping every ``rzz`` within the angles from 0 to π/2, for which devices calibrate it."""
+"""Fitting a transpiled circuit to a device's optional instructions: ``rzz`` and faster resets.
+
+Devices calibrate ``rzz`` only for angles from 0 to π/2, so other angles are folded into that range.
+A gate whose angle is an unbound parameter of the user's has no known range, and must avoid ``rzz``.
+"""
 
 from __future__ import annotations
 
@@ -18,9 +22,9 @@ from ..target.description import TargetDescription
 
 
 class OpenUnboundGates(TransformationPass):
-    """Write two-qubit gates with parameters by their definitions, so that none becomes ``rzz``.
+    """Replace two-qubit gates with parameters by their definitions, so that none becomes ``rzz``.
 
-    One whose angle is among the ``safe`` parameters stays.
+    An ``rzz`` whose angle is one of the ``safe`` parameters, which we keep in range, is left alone.
     """
 
     def __init__(self, safe: Set[Parameter]) -> None:
@@ -29,7 +33,7 @@ class OpenUnboundGates(TransformationPass):
 
     @control_flow.trivial_recurse
     def run(self, dag: DAGCircuit) -> DAGCircuit:
-        """On a circuit of gates on at most two qubits."""
+        """Rewrite a circuit whose gates act on at most two qubits."""
         while nodes := [node for node in dag.two_qubit_ops() if self._is_unsafe(node)]:
             for node in nodes:
                 dag.substitute_node_with_dag(node, circuit_to_dag(node.op.definition))
@@ -42,12 +46,15 @@ class OpenUnboundGates(TransformationPass):
 
 
 def unbound_rzz(circuit: QuantumCircuit) -> set[ParameterExpression]:
-    """The angles that are not yet numbers."""
+    """The angles of the circuit's ``rzz`` gates that still hold parameters."""
     return {item.params[0] for item in circuit.get_instructions("rzz") if item.is_parameterized()}
 
 
 def with_rzz_in_range(circuit: QuantumCircuit) -> QuantumCircuit:
-    """Fold the fixed angles. Qiskit does so only for a target that states the bounds."""
+    """The circuit with each numeric ``rzz`` angle folded into 0 to π/2.
+
+    Qiskit does this only for a target that states the bounds.
+    """
     if not any(_is_outside(item) for item in circuit.get_instructions("rzz")):
         return circuit
     result = circuit.copy_empty_like()
@@ -71,7 +78,10 @@ def _is_outside(item: CircuitInstruction) -> bool:
 
 
 def best_reset(target: TargetDescription, qubit: int) -> Instruction:
-    """For a physical qubit. A device's own kinds, such as ``reset_2``, fail in a simulator."""
+    """The fastest reset of a physical qubit that the primitive can run.
+
+    A device's own kinds, such as ``reset_2``, fail in a simulator, whose target does not list them.
+    """
     device = target.device
     if device is None or device.target is None:
         return Reset()

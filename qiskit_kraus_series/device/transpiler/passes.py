@@ -1,4 +1,4 @@
-"""Passes for a hand-built ``PassManager``."""
+"""Passes for a ``PassManager`` that the user builds."""
 
 from __future__ import annotations
 
@@ -20,7 +20,14 @@ class _Decompose(TransformationPass):
 
     @control_flow.trivial_recurse
     def run(self, dag: DAGCircuit) -> DAGCircuit:
-        """Replace every such gate by its decomposition."""
+        """Replace each gate of this pass's kind by its decomposition.
+
+        Args:
+            dag: The circuit, which is changed in place.
+
+        Returns:
+            The same circuit.
+        """
         for node in dag.op_nodes(self._gate):
             circuit = decompose(node.op, self._method, GateSurroundings())
             dag.substitute_node_with_dag(node, circuit_to_dag(circuit))
@@ -32,6 +39,17 @@ class DecomposeDiagonalGates(_Decompose):
 
     Args:
         method: ``"gray"``, ``"binary"``, or ``"default"`` for the cheaper of the two.
+
+    Raises:
+        ValueError: If the method is unknown.
+
+    Examples:
+        >>> from qiskit import QuantumCircuit
+        >>> from qiskit_kraus_series import DecomposeDiagonalGates, DiagonalPhaseGate
+        >>> circuit = QuantumCircuit(2)
+        >>> _ = circuit.append(DiagonalPhaseGate([0.0, 0.1, 0.2, 0.7]), [0, 1])
+        >>> DecomposeDiagonalGates()(circuit).num_nonlocal_gates()
+        2
     """
 
     _gate = DiagonalGateBase
@@ -48,6 +66,9 @@ class DecomposeSubtractGates(_Decompose):
 
     Args:
         method: ``"ripple"``, ``"qft"``, or ``"default"`` for the cheapest.
+
+    Raises:
+        ValueError: If the method is unknown.
     """
 
     _gate = SubtractGate

@@ -1,4 +1,4 @@
-"""High-level-synthesis plugins, registered under ``qiskit.synthesis``."""
+"""The plugins that Qiskit finds through entry points: gate synthesis, and an init stage."""
 
 from __future__ import annotations
 
@@ -77,7 +77,9 @@ class EvolutionTranspiled(KrausSeriesError, TranspilerError):
 
 
 class RefuseEvolution(HighLevelSynthesisPlugin):
-    """Replaces Qiskit's "unable to synthesize" by what to do instead."""
+    """Replaces Qiskit's "unable to synthesize" error for an evolution by one that gives the way
+    out.
+    """
 
     def run(
         self,
@@ -98,6 +100,7 @@ class RefuseEvolution(HighLevelSynthesisPlugin):
         )
 
 
+# The instructions of this package that have a synthesis plugin.
 _NAMES = ("diagonal_phase", "diagonal_contraction", "subtract", "lindblad_evolution")
 
 
