@@ -16,7 +16,7 @@ from ..model.blocks import Block, constant_block
 from ..model.varying.points import Points
 from ..synthesis.factors import Expansion
 from ..synthesis.lowering import lowering_for
-from ..synthesis.noise import cost_of_shots, device_error, is_noisy
+from ..synthesis.noise_estimate import cost_of_shots, device_error, is_noisy
 from ..synthesis.request import Request
 from ..synthesis.routes.route import Estimate, Route
 from .routes import Proposal, describe, propose

@@ -8,7 +8,7 @@ from itertools import product
 import numpy as np
 
 from .. import limits
-from ..trotter.drawn import DRAWS_PER_SHOT, Drawn
+from ..trotter.sampled_jumps import DRAWS_PER_SHOT, SampledJumps
 from .selection import Selection, count_terms, totals
 from .slots import Cone, Slots
 
@@ -21,7 +21,7 @@ _GATES_PER_OP = 3
 
 
 def has_drawn_circuits(slots: Slots, cone: Cone) -> bool:
-    return any(isinstance(slots.slots[index].factor, Drawn) for index in cone)
+    return any(isinstance(slots.slots[index].factor, SampledJumps) for index in cone)
 
 
 def draw_in_batches(
@@ -29,7 +29,7 @@ def draw_in_batches(
 ) -> Selection:
     """``precisions`` go by binding. ``copies`` says how many of their samples are held at once."""
     factors, num_bindings = slots.factors(cone), len(slots.values)
-    drawn = [factor for factor, _, _ in factors if isinstance(factor, Drawn)]
+    drawn = [factor for factor, _, _ in factors if isinstance(factor, SampledJumps)]
     # By (arm of the cone, drawn factor).
     arms = np.array(list(product(*(range(len(factor.circuits)) for factor in drawn))))
     weights = np.prod([own.arm_weights[arms[:, n]] for n, own in enumerate(drawn)], axis=0)
@@ -44,7 +44,7 @@ def draw_in_batches(
         # All by (draw, arm).
         columns, signs, arms_left = [], np.ones((count, 1)), iter(arms.T)
         for factor, local, points in factors:
-            if isinstance(factor, Drawn):
+            if isinstance(factor, SampledJumps):
                 options = factor.draw_arms(points[binding], (_BATCHES, size), rng)
                 columns.append(options[:, next(arms_left), None])
             else:
@@ -71,8 +71,10 @@ def draw_in_batches(
 def _batch_sizes(
     slots: Slots, cone: Cone, precisions: np.ndarray, num_arms: int, copies: int
 ) -> np.ndarray:
-    drawn = [factor for factor, _, _ in slots.factors(cone) if isinstance(factor, Drawn)]
-    others = tuple(index for index in cone if not isinstance(slots.slots[index].factor, Drawn))
+    drawn = [factor for factor, _, _ in slots.factors(cone) if isinstance(factor, SampledJumps)]
+    others = tuple(
+        index for index in cone if not isinstance(slots.slots[index].factor, SampledJumps)
+    )
     wanted = precisions**-2.0
     if count_terms(slots, others) > 1:
         # The other factors are sampled plainly, and so need a draw for each shot.

@@ -19,7 +19,7 @@ from ..methods.evolution import share_out
 from ..model.blocks import Block
 from ..model.observables import Word
 from ..model.varying.points import Points
-from ..synthesis.channels import expand_channel
+from ..synthesis.dilation import expand_channel
 from ..synthesis.factors import Expansion
 from ..synthesis.request import ChannelReading, Options, Request
 from .cache import Cache

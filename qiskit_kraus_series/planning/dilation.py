@@ -18,7 +18,13 @@ from ..exceptions import KrausSeriesError, TooManyTimes
 from ..model.observables import Word
 from ..synthesis.factors import Expansion, Factor, PauliNoise, Terms, Unbuilt
 from ..synthesis.lowering import lowering_for
-from ..synthesis.noise import cost_of_shots, dense_exposure, device_error, is_noisy, local_exposure
+from ..synthesis.noise_estimate import (
+    cost_of_shots,
+    dense_exposure,
+    device_error,
+    is_noisy,
+    local_exposure,
+)
 from ..synthesis.request import Request
 from .channels import StageExpander
 from .selection import count_terms, group_cones, totals

@@ -13,7 +13,7 @@ from ..circuit.flattening import CLASSICAL as CLASSICAL
 from ..circuit.light_cones import LightCones, positions_in_cones
 from ..model.observables import Word, basis_of
 from ..synthesis.factors import Expansion, Factor, Terms
-from ..trotter.drawn import Drawn
+from ..trotter.sampled_jumps import SampledJumps
 from .program import Program
 
 Cone = tuple[int, ...]
@@ -64,7 +64,7 @@ class Slots:
         for place, expansion in expansions.items():
             wires = program.statements[place.position].wires
             for factor in expansion.factors:
-                if isinstance(factor, Drawn):
+                if isinstance(factor, SampledJumps):
                     factor = replace(factor, made=[])
                 for local, qubits in enumerate(factor.slots):
                     slots.append(Slot(place, tuple(wires[q] for q in qubits), factor, local))

@@ -9,13 +9,15 @@ from functools import partial
 import numpy as np
 
 from ..channels.choi import Scattered
-from ..channels.operators import Family, SeriesTooLong
-from ..channels.truncation import dropped_probability, prune, prune_signed
+from ..channels.operators import Dense, Family, Ladders, SeriesTooLong
+from ..channels.truncation import NEGLIGIBLE, dropped_probability, prune, prune_signed
 from ..device.target.default import DEFAULT_ESTIMATOR
 from ..exceptions import KrausSeriesError
 from ..model.analysis import DEFAULT_TOLERANCE
 from ..model.blocks import Block
+from ..model.forms import Entries
 from ..model.numbers import EPS
+from ..model.sites import qubits_for
 from .factors import Dilated, Expansion, Terms, Unbuilt
 from .lowering import lowering_for, sz_nagy
 from .request import Request
@@ -77,6 +79,23 @@ def expand_families(
         threshold = options.tolerance / _cost_of_dropping(request)
         request = replace(request, threshold=threshold, allowance=allowance)
     return as_expansion(block, request, dilation_of(block.qubits, families, request), error)
+
+
+def expand_channel(operators: np.ndarray, request: Request) -> Expansion:
+    """One factor at one time, from ``operators[term]``."""
+    qubits = tuple(range(qubits_for(operators.shape[-1])))
+    operators = operators[np.abs(operators).max(axis=(1, 2)) ** 2 > NEGLIGIBLE]
+    families = [_family(operator) for operator in operators]
+    return Expansion([dilation_of(qubits, families, request)], np.zeros(1))
+
+
+def _family(operator: np.ndarray) -> Family:
+    entries = Entries.from_dense(operator * (np.abs(operator) > NEGLIGIBLE))
+    if not entries.is_ladder:
+        return Dense(operator[None, None])
+    targets, values = np.full(entries.dim, -1), np.zeros(entries.dim, dtype=complex)
+    targets[entries.cols], values[entries.cols] = entries.rows, entries.values
+    return Ladders(targets, values[None, None], np.zeros(entries.dim))
 
 
 def dilation_of(

@@ -20,7 +20,7 @@ from ..channels import pauli
 from ..circuit.sketch import Op, Template
 from ..exceptions import KrausSeriesError
 from ..model.forms import PauliString, bits_of
-from ..trotter.drawn import Drawn
+from ..trotter.sampled_jumps import SampledJumps
 
 _PAULI_TEMPLATES = [Template((), 1), *(Template((Op(name, (0,)),), 1) for name in "xzy")]
 _ANY_PAULI = Template((Op("h", (0,)), Op("rz", (0,)), Op("h", (0,)), Op("rz", (0,))), 1)
@@ -42,7 +42,7 @@ class Dilated:
     doubt: float = 0.0
 
 
-class CircuitSize(NamedTuple):
+class TermSize(NamedTuple):
     """That of a factor's largest term. ``gates`` are those on several qubits."""
 
     gates: float
@@ -104,11 +104,11 @@ class Terms(_OneSlot):
         return max(len(option.template.filters) for option in self.options)
 
     @cached_property
-    def size(self) -> CircuitSize:
+    def size(self) -> TermSize:
         templates = {option.template for option in self.options}
         gates = max(sum(len(op.qubits) > 1 for op in template.ops) for template in templates)
         ancillas = max(template.num_ancillas for template in templates)
-        return CircuitSize(gates, ancillas, self.num_filters)
+        return TermSize(gates, ancillas, self.num_filters)
 
     @property
     def template_numbers(self) -> np.ndarray:
@@ -148,7 +148,7 @@ class Unbuilt(_OneSlot):
 
     qubits: tuple[int, ...]
     weights: np.ndarray
-    size: CircuitSize
+    size: TermSize
     template_numbers: np.ndarray
     build: Callable[[], Expansion]
     diagonal: tuple[int, ...] = ()
@@ -303,7 +303,7 @@ class Mixture(_OneSlot):
         raise NotImplementedError("A mixture is made only for a run with shots.")
 
 
-Factor = Terms | Unbuilt | PauliNoise | Mixture | Drawn
+Factor = Terms | Unbuilt | PauliNoise | Mixture | SampledJumps
 
 
 @dataclass(frozen=True, eq=False)

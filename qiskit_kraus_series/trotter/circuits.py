@@ -22,7 +22,7 @@ from ..synthesis.routes.general import GENERAL
 from ..synthesis.routes.pauli import PAULI
 from ..synthesis.routes.shift import SHIFT
 from .layers import content_of
-from .order import Run, intervals, schedule
+from .product_formula import StepRun, intervals, schedule
 
 _SMALL_QUBITS = 20
 """Up to here a simulator is spared: all parts share their ancillas."""
@@ -144,7 +144,7 @@ def _expand_part(part: Block, request: Request) -> Expansion:
 def build_steps(
     block: Block,
     layers: list[list[Block]],
-    runs: SignedSum[Run],
+    runs: SignedSum[StepRun],
     doubts: np.ndarray,
     request: Request,
 ) -> Expansion:

@@ -11,7 +11,7 @@ import numpy as np
 from .. import limits
 from ..exceptions import KrausSeriesError
 from ..synthesis.lowering import lowering_for
-from ..synthesis.noise import (
+from ..synthesis.noise_estimate import (
     Exposure,
     cost_of_shots,
     device_error,
@@ -21,9 +21,9 @@ from ..synthesis.noise import (
     with_ancillas,
 )
 from ..synthesis.request import Request
-from .estimate import Focus, StepError
-from .order import Scheme
-from .ways import Layers
+from .error_estimate import Focus, StepError
+from .product_formula import Scheme
+from .step_layout import StepLayout
 
 _COUNTS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256)
 _NOISES = ((1,), (1, 3), (1, 3, 7), (1, 2, 5), (1, 2, 4, 8))
@@ -52,7 +52,7 @@ def target_error(request: Request) -> float:
     return (reading.precision / 2 or reading.slope_error or _EXACT_TARGET) / reading.magnification
 
 
-def exposure_of(layers: Layers, count: float, request: Request) -> Exposure:
+def exposure_of(layers: StepLayout, count: float, request: Request) -> Exposure:
     """That of a circuit of so many steps."""
     whole = max(round(count), 1)
     gates = layers.gates(whole) * routing_factor(layers.partners, request)
@@ -65,14 +65,14 @@ def exposure_of(layers: Layers, count: float, request: Request) -> Exposure:
     return exposure._replace(resets=exposure.resets + 3 * layers.resets)
 
 
-def choose_counts(layers: Layers, request: Request) -> Counts:
+def choose_counts(layers: StepLayout, request: Request) -> Counts:
     if request.all_points is None:
         return _choose(layers, request)
     key = tuple(map(tuple, layers.layers)), layers.drawn, request.options, request.reading
     return request.cache.once(key, _choose, layers, request.deciding)
 
 
-def _choose(layers: Layers, request: Request) -> Counts:
+def _choose(layers: StepLayout, request: Request) -> Counts:
     given, reading = request.options.steps, request.reading
     if not layers.layers:
         counts = given or (1,)
@@ -139,7 +139,7 @@ def _first_within(errors: StepError, schemes: list[Scheme], target: float) -> tu
 
 
 def _least_with_noise(
-    errors: StepError, schemes: list[Scheme], layers: Layers, request: Request
+    errors: StepError, schemes: list[Scheme], layers: StepLayout, request: Request
 ) -> tuple[Scheme, float]:
     """The scheme with the least error from steps and noise together, and its error from steps.
 

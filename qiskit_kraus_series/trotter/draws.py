@@ -12,12 +12,12 @@ from ..model.blocks import Block
 from ..synthesis.factors import Expansion
 from ..synthesis.request import Request
 from .circuits import Piece, Visits, in_a_row
-from .drawn import Chances, Drawn, DrawnCircuit
 from .generators import Generator
 from .layers import content_of
-from .order import Scheme, schedule
+from .product_formula import Scheme, schedule
+from .sampled_jumps import Chances, DrawnCircuit, SampledJumps
+from .step_layout import StepLayout
 from .unraveling import RESET, Unraveling
-from .ways import Layers
 
 _TOLERANCE = 1e-10
 
@@ -28,7 +28,7 @@ class _Stepped(NamedTuple):
     integration_error: float
 
 
-def build_drawn(block: Block, layers: Layers, scheme: Scheme, request: Request) -> Expansion:
+def build_drawn(block: Block, layers: StepLayout, scheme: Scheme, request: Request) -> Expansion:
     """One template for each count of steps, whichever jumps are drawn."""
     visits, runs = Visits(layers.layers, scheme.counts, request), scheme.runs
     by_count = {
@@ -40,7 +40,7 @@ def build_drawn(block: Block, layers: Layers, scheme: Scheme, request: Request) 
     for run, weight in runs:
         error += abs(weight) * by_count[run.steps].error
         integration_error += abs(weight) * by_count[run.steps].integration_error
-    factor = Drawn(
+    factor = SampledJumps(
         block.qubits,
         [by_count[run.steps].circuit for run in runs.runs],
         [scheme.noises.index(run.noise) for run in runs.runs],
@@ -52,7 +52,7 @@ def build_drawn(block: Block, layers: Layers, scheme: Scheme, request: Request) 
 
 
 def _stepped(
-    block: Block, layers: Layers, visits: Visits, scheme: Scheme, request: Request
+    block: Block, layers: StepLayout, visits: Visits, scheme: Scheme, request: Request
 ) -> _Stepped:
     assert layers.drawn is not None
     (count,), sites, num_points = scheme.counts, layers.layers[layers.drawn], len(request.at)

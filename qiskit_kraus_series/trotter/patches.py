@@ -39,7 +39,7 @@ class Patch(NamedTuple):
         return self.size, tuple((link.layer, link.axes) for link in self.links)
 
 
-class Lattice:
+class PartGraph:
     """A block's parts, with how strong they are at each point and which fail to commute."""
 
     def __init__(self, layers: list[list[Block]], points: Points) -> None:

@@ -18,8 +18,8 @@ from scipy.linalg import expm
 from ..channels.propagation import integrate
 from ..model.varying.points import Points
 from .generators import LETTERS, PAULI_MATRICES, Envelope, inside
-from .order import Run, Scheme, schedule
 from .patches import Link, Patch
+from .product_formula import Scheme, StepRun, schedule
 from .unraveling import Unraveling
 
 _MOST_TURNS = 400
@@ -72,7 +72,7 @@ class Probes:
             self._places.append(defaultdict(list))
             for number, link in enumerate(links):
                 self._places[-1][link].append(number)
-        self._stepped: dict[Run, np.ndarray] = {}
+        self._stepped: dict[StepRun, np.ndarray] = {}
 
     def errors(self, scheme: Scheme) -> np.ndarray:
         """By (case, label): the most that the scheme errs by, in any state."""

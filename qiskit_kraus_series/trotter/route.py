@@ -9,18 +9,18 @@ import numpy as np
 from .. import limits
 from ..model.blocks import Block
 from ..model.varying.points import Points
-from ..synthesis.factors import CircuitSize, Expansion, Unbuilt
+from ..synthesis.factors import Expansion, TermSize, Unbuilt
 from ..synthesis.lowering import lowering_for
-from ..synthesis.noise import is_noisy
+from ..synthesis.noise_estimate import is_noisy
 from ..synthesis.request import Request
 from ..synthesis.routes.route import Estimate, Route
 from .circuits import build_steps
 from .counts import choose_counts, exposure_of, target_error
-from .drawn import DRAWS_PER_SHOT
 from .draws import build_drawn
 from .layers import why_not_local
-from .patches import Lattice
-from .ways import Layers, Way, lay_out, sensitivity
+from .patches import PartGraph
+from .sampled_jumps import DRAWS_PER_SHOT
+from .step_layout import JumpSampling, StepLayout, lay_out, sensitivity
 
 _FEW_STEPS = 4
 _SIGNED_WEIGHT = 2.0
@@ -36,14 +36,14 @@ def why_not_steps(block: Block, request: Request) -> str:
     return why_not_local(block)
 
 
-def _fits(way: Way, block: Block, request: Request) -> bool:
+def _fits(way: JumpSampling, block: Block, request: Request) -> bool:
     # Up to two qubits the exact circuit is no deeper than a few steps, at any time.
     if block.num_qubits <= 2 and request.options.method == "auto" and is_noisy(request):
         return False
     return not why_not_steps(block, request) and lay_out(block, request, way) is not None
 
 
-def _estimate(way: Way, block: Block, request: Request) -> Estimate:
+def _estimate(way: JumpSampling, block: Block, request: Request) -> Estimate:
     layers = lay_out(block, request, way)
     assert layers is not None
     count, precision = _likely_count(layers, request.deciding), request.reading.precision
@@ -56,9 +56,9 @@ def _estimate(way: Way, block: Block, request: Request) -> Estimate:
         if DRAWS_PER_SHOT * draws > most:
             bias += 0.5 / np.sqrt(most)
     excess = layers.excess * sensitivity(request)
-    if way is Way.ALL and request.options.weight_one:
+    if way is JumpSampling.ALL and request.options.weight_one:
         bias += min(excess, 0.25)
-    elif way is Way.ALL:
+    elif way is JumpSampling.ALL:
         weight = _SIGNED_WEIGHT
         bias = max(bias, min(excess**3, 0.05))
     return Estimate(
@@ -71,7 +71,7 @@ def _estimate(way: Way, block: Block, request: Request) -> Estimate:
     )
 
 
-def _likely_count(layers: Layers, request: Request) -> int:
+def _likely_count(layers: StepLayout, request: Request) -> int:
     """The error of s steps is about t³/s² times the nested commutators at a site.
 
     Without noise no choice depends on the count, and those are not worth finding.
@@ -81,13 +81,13 @@ def _likely_count(layers: Layers, request: Request) -> int:
     if not is_noisy(request) or request.points is None or not layers.layers:
         return _FEW_STEPS
     longest = Points(request.at.table[[request.times.argmax()]])
-    lattice = Lattice(layers.layers, longest)
+    lattice = PartGraph(layers.layers, longest)
     commutators = max(map(lattice.commutators, lattice.parts_at))
     count = np.sqrt(commutators * longest.times[0] ** 3 / target_error(request)) / 10
     return int(np.clip(np.ceil(count), 1, limits.STEPS))
 
 
-def _expand(way: Way, block: Block, request: Request) -> Expansion:
+def _expand(way: JumpSampling, block: Block, request: Request) -> Expansion:
     lowering, num_points = lowering_for(request.target), len(request.at)
     layers = lay_out(block, request, way)
     assert layers is not None
@@ -109,7 +109,7 @@ def _expand(way: Way, block: Block, request: Request) -> Expansion:
     factor = Unbuilt(
         block.qubits,
         np.repeat(runs.weights[:, None], num_points, axis=1),
-        CircuitSize(layers.gates(scheme.counts[-1]), int(has_ancillas), 0),
+        TermSize(layers.gates(scheme.counts[-1]), int(has_ancillas), 0),
         np.arange(len(runs.runs)),
         build,
         is_final=bool(block.jumps) and layers.drawn is None,
@@ -124,9 +124,9 @@ def _expand(way: Way, block: Block, request: Request) -> Expansion:
 
 
 _REASONS = {
-    Way.ALL: "Trotter steps with drawn resets, whose added dephasing is extrapolated away",
-    Way.UNSIGNED: "Trotter steps with drawn jumps",
-    Way.NONE: "no exact route was taken, so Trotter steps",
+    JumpSampling.ALL: "Trotter steps with drawn resets, whose added dephasing is extrapolated away",
+    JumpSampling.UNSIGNED: "Trotter steps with drawn jumps",
+    JumpSampling.NONE: "no exact route was taken, so Trotter steps",
 }
 STEP_ROUTES = tuple(
     Route(

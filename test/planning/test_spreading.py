@@ -21,7 +21,7 @@ from qiskit_kraus_series import (
 
 from ..circuits import pauli
 from ..spins import sites, solved
-from ..trotter.test_drawn import on_a_line
+from ..trotter.test_sampled_jumps import on_a_line
 
 CNOT = LindbladSystem(SparsePauliOp(["II", "IZ", "XI", "XZ"], np.pi / 4 * np.array([1, -1, -1, 1])))
 ONE_STEP = KrausSeriesEvolution(method="steps", steps=1)

@@ -13,7 +13,7 @@ from ...circuit.sketch import Template
 from ...device.target.description import TargetDescription
 from ...exceptions import KrausSeriesError
 from ...synthesis.factors import Terms
-from ...trotter.drawn import Drawn
+from ...trotter.sampled_jumps import SampledJumps
 from ..slots import Slot
 
 _STATEVECTOR_QUBITS = 20
@@ -75,7 +75,7 @@ def count_ancillas(slots: Sequence[Slot], target: TargetDescription) -> int:
 def _widest(slot: Slot) -> Template:
     if isinstance(slot.factor, Terms):
         templates = [option.template for option in slot.factor.options]
-    elif isinstance(slot.factor, Drawn):
+    elif isinstance(slot.factor, SampledJumps):
         templates = [circuit.template for circuit in slot.factor.circuits]
     else:
         templates = [slot.factor.circuit(0, False)[0]]

@@ -21,7 +21,7 @@ from ...model.varying.points import Points
 from ...planning.planner import Planner
 from ...planning.pubs.expectations import EstimatorInput
 from ...results.plan import KrausSeriesPlan
-from ...synthesis.noise import is_noisy
+from ...synthesis.noise_estimate import is_noisy
 from ...synthesis.request import ChannelReading, Request
 from ..execution.adapters import Adapter
 from ..execution.job import KrausSeriesJob

@@ -10,9 +10,10 @@ import numpy as np
 from ... import limits
 from ...channels.choi import Choi
 from ...channels.operators import Family
+from ...channels.sectors import Sectors
 from ...circuit.sketch import Template
 from ...model.blocks import Block
-from ..factors import CircuitSize, Dilated, Expansion
+from ..factors import Dilated, Expansion, TermSize
 from ..request import Request
 from . import stinespring
 
@@ -23,6 +24,10 @@ class AlikeParts(NamedTuple):
     qubits: np.ndarray
     template: Template
     angles: np.ndarray
+
+
+def propagators(part: Block) -> Sectors:
+    return Sectors(part.matrices, [np.arange(4**part.num_qubits)], None)
 
 
 class Lowering:
@@ -43,7 +48,7 @@ class Lowering:
     counts_gates = True
     """False if a channel of weight 1 costs no more than one of its terms."""
 
-    def size_together(self, families: list[Family], request: Request) -> CircuitSize:
+    def size_together(self, families: list[Family], request: Request) -> TermSize:
         """That of :meth:`together`, or its refusal."""
         return stinespring.size_of(families, request)
 

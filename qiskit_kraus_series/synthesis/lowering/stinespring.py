@@ -17,13 +17,13 @@ from ...circuit.sketch import ROUNDING, Sketch
 from ...circuit.state_preparation import prepare
 from ...exceptions import KrausSeriesError
 from ...model.sites import qubits_for
-from ..factors import CircuitSize, Dilated
+from ..factors import Dilated, TermSize
 from ..request import Request
 from .ladder import energy_terms
 from .sz_nagy import as_dense
 
 
-def size_of(families: list[Family], request: Request) -> CircuitSize:
+def size_of(families: list[Family], request: Request) -> TermSize:
     """About that of the circuit, which is refused here if it passes a limit."""
     dim, rows = families[0].values.shape[-1], families[0].values.shape[1]
     if (shifted := _by_shift(families)) is not None:
@@ -40,7 +40,7 @@ def size_of(families: list[Family], request: Request) -> CircuitSize:
             f'{limits.STINESPRING_ANGLES}. Use dilation="sz-nagy" or a larger tolerance.'
         )
     limits.check_table(4.0 * angles * rows, "The angles", times=rows)
-    return CircuitSize(gates, ancillas, 0)
+    return TermSize(gates, ancillas, 0)
 
 
 def dilate_together(families: list[Family], times: np.ndarray, request: Request) -> Dilated:

@@ -12,7 +12,7 @@ from ...circuit.decompositions.shannon import Shannon
 from ...circuit.sketch import Op, Sketch, Template
 from ...exceptions import KrausSeriesError
 from ...model.sites import qubits_for
-from ..factors import CircuitSize, Dilated
+from ..factors import Dilated, TermSize
 from ..request import Request
 from .ladder import dilate_ladder
 
@@ -27,15 +27,15 @@ def dense_gates(num_qubits: int) -> float:
     return 0.9 * 4**num_qubits - 2
 
 
-def size_of(families: list[Family], request: Request) -> CircuitSize:
+def size_of(families: list[Family], request: Request) -> TermSize:
     """About that of the largest term."""
     dim = families[0].values.shape[-1]
     are_ladders = all(isinstance(family, Ladders) for family in families)
     gates = (ladder_gates if are_ladders else dense_gates)(qubits_for(dim))
     if all(_is_unitary(family) for family in families):
-        return CircuitSize(gates, 0, 0)
+        return TermSize(gates, 0, 0)
     request.require(1)
-    return CircuitSize(gates, 1, 1)
+    return TermSize(gates, 1, 1)
 
 
 def _is_unitary(family: Family) -> bool:

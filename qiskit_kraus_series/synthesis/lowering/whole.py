@@ -15,10 +15,9 @@ from ...circuit.sketch import Op, Template
 from ...model.blocks import Block
 from ...model.sites import qubits_for
 from ...model.structure.charge import Numbering
-from ...trotter.order import propagators
-from ..factors import CircuitSize, Dilated, Expansion, Terms
+from ..factors import Dilated, Expansion, Terms, TermSize
 from ..request import Request
-from .gates import AlikeParts, Lowering
+from .gates import AlikeParts, Lowering, propagators
 
 _ENTRIES = 2**19
 """Entries of the operators in one circuit. Aer is handed four times as many."""
@@ -37,11 +36,11 @@ class WholeLowering(Lowering):
     joins_parts = True
     counts_gates = False
 
-    def size_together(self, families: list[Family], request: Request) -> CircuitSize:
+    def size_together(self, families: list[Family], request: Request) -> TermSize:
         if qubits_for(families[0].values.shape[-1]) not in _WHOLE_QUBITS:
             return super().size_together(families, request)
         count = sum(len(family.values) for family in families)
-        return CircuitSize(1, qubits_for(count), 0)
+        return TermSize(1, qubits_for(count), 0)
 
     def together(self, families: list[Family], times: np.ndarray, request: Request) -> Dilated:
         if qubits_for(families[0].values.shape[-1]) not in _WHOLE_QUBITS:

@@ -30,10 +30,9 @@ from ...model.blocks import Block
 from ...model.sites import qubits_for
 from ...model.structure.charge import Numbering
 from ..dilation import as_expansion, with_circuits
-from ..factors import CircuitSize, Dilated, Expansion, Unbuilt
+from ..factors import Dilated, Expansion, TermSize, Unbuilt
 from ..lowering import lowering_for
-from ..lowering.ladder import subtract_exactly
-from ..lowering.segments import Segment
+from ..lowering.ladder import Segment, subtract_exactly
 from ..request import Options, Request
 from .general import choi_of, choi_size, expand_general, is_small, with_estimates
 from .route import Estimate, Route, filtered_estimate
@@ -164,7 +163,7 @@ def _expand(block: Block, request: Request) -> Expansion:
     factor = Unbuilt(
         block.qubits,
         np.concatenate([_weights(family, numbering) for family in kept]),
-        CircuitSize(_term_gates(block, request), _num_ancillas(block), 1),
+        TermSize(_term_gates(block, request), _num_ancillas(block), 1),
         np.repeat(np.arange(len(kept)), [len(active) for active in actives]),
         partial(_build, block, request, kept, actives),
     )

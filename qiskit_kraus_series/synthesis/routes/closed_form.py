@@ -21,7 +21,7 @@ from ..dilation import (
     keeping_cheap_terms,
     with_circuits,
 )
-from ..factors import CircuitSize, Expansion, Unbuilt
+from ..factors import Expansion, TermSize, Unbuilt
 from ..lowering.sz_nagy import dense_gates, dilate_chains, ladder_gates
 from ..request import Request
 from .route import Estimate, Route, filtered_estimate
@@ -112,7 +112,7 @@ def _unfused(block: Block, request: Request) -> Expansion:
     factor = Unbuilt(
         block.qubits,
         np.asarray(chains.weights),
-        CircuitSize(stages * one.gates, stages, stages),
+        TermSize(stages * one.gates, stages, stages),
         np.arange(len(families)),
         partial(_build_chains, block, request, chains, families),
     )

@@ -24,7 +24,7 @@ from ...model.terms import colors
 from ..dilation import dilation_of
 from ..factors import Expansion, Factor, Mixture
 from ..lowering import lowering_for
-from ..noise import local_exposure, partners_of, routing_factor, with_ancillas
+from ..noise_estimate import local_exposure, partners_of, routing_factor, with_ancillas
 from ..request import Request
 from .pauli import noise, rotation
 from .route import Estimate, Route

@@ -16,7 +16,7 @@ from ..dilation import expand_families
 from ..factors import Expansion
 from ..lowering import lowering_for
 from ..lowering.sz_nagy import dense_gates
-from ..noise import dense_exposure
+from ..noise_estimate import dense_exposure
 from ..request import Request
 from .route import Estimate, Route
 

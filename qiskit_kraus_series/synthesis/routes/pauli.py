@@ -18,7 +18,7 @@ from ...exceptions import KrausSeriesError
 from ...model.blocks import Block, pauli_terms
 from ...model.forms import PauliString, letters_of, support
 from ..factors import Dilated, Expansion, Factor, PauliNoise, Terms
-from ..noise import local_exposure, partners_of, routing_factor
+from ..noise_estimate import local_exposure, partners_of, routing_factor
 from ..request import Request
 from .route import Estimate, Route
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from ...model.blocks import Block
 from ..factors import Expansion
-from ..noise import Exposure, dense_exposure
+from ..noise_estimate import Exposure, dense_exposure
 from ..request import Request
 
 

@@ -14,9 +14,9 @@ import numpy as np
 
 from ..model.blocks import Block
 from ..model.varying.points import Points
-from .order import Scheme
-from .patches import Lattice, Patch
+from .patches import PartGraph, Patch
 from .probes import Case, Clock, Probes, turns
+from .product_formula import Scheme
 
 _PATCH_QUBITS = {1: (4, 6), 2: (4, 6), 3: (5, 6), 4: (7, 7)}
 """Those of small and large patches, by the widest part: two that overlap must fit."""
@@ -53,7 +53,7 @@ class StepError:
         exact: bool,
         drawn_layer: int | None = None,
     ) -> None:
-        self._lattice = Lattice(layers, points)
+        self._lattice = PartGraph(layers, points)
         self._weight = min(weight, len(self._lattice.parts_at))
         self._clock = Clock(len(layers), points, 1e-10 if exact else 1e-6, drawn_layer)
         small, self._large = _PATCH_QUBITS[max(part.num_qubits for part in self._lattice.parts)]

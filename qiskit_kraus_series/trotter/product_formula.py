@@ -8,7 +8,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..channels.sectors import Sectors
 from ..model.blocks import Block
 from ..model.varying.points import Points
 from ..signed_sums import SignedSum
@@ -40,11 +39,7 @@ def intervals(
     return Points(distinct), inverse.reshape(len(spans), -1)
 
 
-def propagators(part: Block) -> Sectors:
-    return Sectors(part.matrices, [np.arange(4**part.num_qubits)], None)
-
-
-class Run(NamedTuple):
+class StepRun(NamedTuple):
     """A count of steps, and the multiple of the noise that drawn resets add."""
 
     steps: int
@@ -63,14 +58,14 @@ class Scheme(NamedTuple):
     at_finest: bool = False
 
     @property
-    def runs(self) -> SignedSum[Run]:
+    def runs(self) -> SignedSum[StepRun]:
         """Richardson's sum for an error that is a series in 1/steps², corrected for the noise."""
-        weights: dict[Run, float] = defaultdict(float)
+        weights: dict[StepRun, float] = defaultdict(float)
         for count, weight in SignedSum.to_zero(self.counts, [1 / n**2 for n in self.counts]):
-            weights[Run(count, self.noises[0])] += weight
+            weights[StepRun(count, self.noises[0])] += weight
         varied = self.counts[-1] if self.at_finest else self.counts[0]
         for noise, weight in SignedSum.to_zero(self.noises, self.noises):
-            weights[Run(varied, noise)] += weight - (noise == self.noises[0])
+            weights[StepRun(varied, noise)] += weight - (noise == self.noises[0])
         return SignedSum(tuple(weights), np.array(list(weights.values())))
 
     @property

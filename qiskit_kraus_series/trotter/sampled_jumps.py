@@ -39,7 +39,7 @@ class DrawnCircuit(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Drawn:
+class SampledJumps:
     """A signed sum of *arms*: ``circuits[arm]`` at the level of noise ``levels[arm]``.
 
     Its options are the circuits drawn so far, in ``made``. Each stage takes an empty copy.

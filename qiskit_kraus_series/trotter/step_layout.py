@@ -14,19 +14,19 @@ import numpy as np
 from .. import limits
 from ..model.blocks import Block
 from ..synthesis.lowering import lowering_for
-from ..synthesis.noise import have_ancillas_beside, is_noisy, partners_of
+from ..synthesis.noise_estimate import have_ancillas_beside, is_noisy, partners_of
 from ..synthesis.request import Request
 from .circuits import part_gates
 from .generators import Generator
 from .layers import content_of, layers_of
-from .order import schedule
+from .product_formula import schedule
 from .unraveling import Unraveling
 
 _SPANS = np.lib.stride_tricks.sliding_window_view(np.linspace(0, 1, 8), 2)
 """Shares of a run, over which a site's channel shows what kind it is."""
 
 
-class Way(Enum):
+class JumpSampling(Enum):
     """The jumps of single sites that are drawn."""
 
     ALL = "all"
@@ -42,7 +42,7 @@ class Site(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Layers:
+class StepLayout:
     """A step's layers from the outermost in. That numbered ``drawn`` holds the ``sites``."""
 
     layers: list[list[Block]]
@@ -86,21 +86,23 @@ class Layers:
 _layers_of = lru_cache(maxsize=16)(layers_of)
 
 
-def lay_out(block: Block, request: Request, way: Way) -> Layers | None:
+def lay_out(block: Block, request: Request, way: JumpSampling) -> StepLayout | None:
     """``None`` if the way cannot be taken, or draws no more than a plainer one."""
     layers = _layers_of(block)
     if not request.reading.precision or not lowering_for(request.target).counts_gates:
-        return Layers(layers, None, []) if way is Way.NONE else None
-    drawn = {} if way is Way.NONE else _drawn_sites(block, request.deciding, way)
-    if way is not Way.NONE and not drawn:
+        return StepLayout(layers, None, []) if way is JumpSampling.NONE else None
+    drawn = {} if way is JumpSampling.NONE else _drawn_sites(block, request.deciding, way)
+    if way is not JumpSampling.NONE and not drawn:
         return None
     others = [[part for part in layer if part not in drawn] for layer in layers]
     ordered = _ordered([layer for layer in others if layer])
     if not drawn:
-        return Layers(ordered, None, [])
+        return StepLayout(ordered, None, [])
     # Drawn jumps take no gates, so they can stand where a layer is applied twice in a step.
     number = max(len(ordered) - 1, 0)
-    return Layers([*ordered[:number], list(drawn), *ordered[number:]], number, [*drawn.values()])
+    return StepLayout(
+        [*ordered[:number], list(drawn), *ordered[number:]], number, [*drawn.values()]
+    )
 
 
 def sensitivity(request: Request) -> float:
@@ -132,7 +134,7 @@ def _ordered(layers: list[list[Block]]) -> list[list[Block]]:
     return [outer, *(layer for layer in middle if layer), inner]
 
 
-def _drawn_sites(block: Block, request: Request, way: Way) -> dict[Block, Site]:
+def _drawn_sites(block: Block, request: Request, way: JumpSampling) -> dict[Block, Site]:
     target, reading = request.target, request.reading
     if request.options.dilation == "stinespring" or request.points is None:
         return {}
@@ -151,7 +153,7 @@ def _drawn_sites(block: Block, request: Request, way: Way) -> dict[Block, Site]:
     sites = {part: site for part, site in sites.items() if may_reset or not site.resets}
     negligible = reading.precision / 20 / sensitivity(request)
     unsigned = {part: site for part, site in sites.items() if site.excess < negligible}
-    if way is Way.UNSIGNED:
+    if way is JumpSampling.UNSIGNED:
         return unsigned
     signed = [part.qubits[0] for part in sites if part not in unsigned]
     if not signed or not reading.allows_signs:
