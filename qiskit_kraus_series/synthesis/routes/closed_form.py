@@ -31,8 +31,8 @@ _TERMS_WORTH_TRYING = 512
 
 
 def _holding(block: Block, request: Request) -> CommutatorFit | None:
-    if request.options.method == "auto":
-        # A weak jump breaks the relations by little, but may be all that fills a level.
+    if request.options.method == "auto" and len(block.jumps) > 1:
+        # A weak second jump breaks the relations by little, but may be all that fills a level.
         request = keeping_cheap_terms(block, request)
     closest = fit(block) if request.longest != math.inf else None
     return (
