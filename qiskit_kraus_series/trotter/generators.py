@@ -4,8 +4,7 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Iterator
-from functools import cache, cached_property, reduce
-from itertools import product
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -17,14 +16,11 @@ from ..channels.driven.scan import Scan
 from ..channels.liouvillian import driven_terms
 from ..channels.propagation import integrate
 from ..model.blocks import Block
-from ..model.observables import PAULIS
 from ..model.varying.coefficients import ONE, Coefficient
 from ..model.varying.drive import Drive
 from ..model.varying.expressions import evaluate
 from ..model.varying.points import Points
-
-LETTERS = "IXYZ"
-PAULI_MATRICES = np.array([np.eye(2), *(PAULIS[letter] for letter in LETTERS[1:])])
+from ..pauli.transfer import from_superoperator
 
 
 class Envelope(NamedTuple):
@@ -147,19 +143,12 @@ def inside(share: float) -> float:
     return min(max(share, 1e-12), 1 - 1e-12)
 
 
-@cache
-def _strings(num_qubits: int) -> np.ndarray:
-    """The normalized Pauli strings as columns, each stacked by rows."""
-    strings = [reduce(np.kron, factors) for factors in product(PAULI_MATRICES, repeat=num_qubits)]
-    return np.reshape(strings, (len(strings), -1)).T / 2 ** (num_qubits / 2)
-
-
 def _terms(part: Block) -> Iterator[tuple[tuple[Coefficient, ...], np.ndarray]]:
     """Matrices, each with the three coefficients that weigh it as in an :class:`Envelope`."""
-    strings, drive = _strings(part.num_qubits), part.drive
+    drive = part.drive
     if drive is None:
         jumps = tuple(((jump, ONE),) for jump in part.jumps)
         rates = tuple(Coefficient(float(rate)) for rate in part.rates)
         drive = Drive(((part.hamiltonian, ONE),), jumps, rates, part.hamiltonian.scaled(0), True)
     for coefficients, matrix in driven_terms(drive, dense=True):
-        yield coefficients, strings.conj().T @ matrix @ strings
+        yield coefficients, from_superoperator(matrix)

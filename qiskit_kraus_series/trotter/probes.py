@@ -17,7 +17,9 @@ from scipy.linalg import expm
 
 from ..channels.propagation import integrate
 from ..model.varying.points import Points
-from .generators import LETTERS, PAULI_MATRICES, Envelope, inside
+from ..pauli.tensors import PauliTensor, operator_matrices
+from ..pauli.transfer import LETTERS
+from .generators import Envelope, inside
 from .patches import Link, Patch
 from .product_formula import Scheme, StepRun, schedule
 from .unraveling import Unraveling
@@ -29,7 +31,6 @@ _FINE = Scheme((257, 509, 1021))
 _DENSE_QUBITS = 4
 _SERIES_NORM = 10
 """That of the generator over one piece. The series then loses at most four digits."""
-_DIAGONALS = np.diagonal(PAULI_MATRICES, axis1=1, axis2=2).real
 
 
 class Case(NamedTuple):
@@ -62,10 +63,13 @@ class Probes:
     def __init__(self, cases: Sequence[Case], labels: Sequence[str], clock: Clock) -> None:
         self.cases, self.clock, self.size = cases, clock, cases[0].patch.size
         self._rows = np.array([case.point for case in cases])
-        self._start = np.zeros((len(cases), len(labels), *[4] * self.size))
+        # Link.axes lists a part's qubits from the highest digit, and so do the patch's strings.
+        self._qubits = tuple(reversed(range(self.size)))
+        # The observables, by (case, label, string).
+        self._start = np.zeros((len(cases), len(labels), 4**self.size))
         for number, label in enumerate(labels):
-            index = [LETTERS.index(letter) for letter in label.ljust(self.size, "I")[: self.size]]
-            self._start[:, number].T[tuple(reversed(index))] = 1
+            digits = zip(map(LETTERS.index, label), self._qubits)
+            self._start[:, number, sum(digit * 4**place for digit, place in digits)] = 1
         # For each place in the shape, the cases that have each link there.
         self._places: list[dict[Link, list[int]]] = []
         for links in zip(*(case.patch.links for case in cases)):
@@ -76,20 +80,18 @@ class Probes:
 
     def errors(self, scheme: Scheme) -> np.ndarray:
         """By (case, label): the most that the scheme errs by, in any state."""
-        return _norms(self._extrapolated(scheme) - self._exact)
+        return _norms(operator_matrices(self._extrapolated(scheme) - self._exact))
 
     def errors_in_levels(self, scheme: Scheme) -> np.ndarray:
         """The same for basis states. A patch may hide some of that, so it is a third at least."""
-        difference = self._extrapolated(scheme) - self._exact
-        diagonals = difference
-        for _ in range(self.size):
-            diagonals = np.tensordot(diagonals, _DIAGONALS, (2, 0))
-        largest = np.abs(diagonals).reshape(*difference.shape[:2], -1).max(axis=-1)
+        difference = operator_matrices(self._extrapolated(scheme) - self._exact)
+        largest = np.abs(difference.diagonal(axis1=-2, axis2=-1)).max(axis=-1)
         return np.maximum(largest, _norms(difference) / 3)
 
     def changes(self, scheme: Scheme) -> np.ndarray:
         """The same for the change from dropping the coarsest count."""
-        return _norms(self._extrapolated(scheme) - self._extrapolated(scheme.without_coarsest))
+        change = self._extrapolated(scheme) - self._extrapolated(scheme.without_coarsest)
+        return _norms(operator_matrices(change))
 
     def _extrapolated(self, scheme: Scheme) -> np.ndarray:
         runs = scheme.runs
@@ -121,13 +123,14 @@ class Probes:
             channels = sources[0]
             if len(sources) > 1:
                 channels = np.concatenate(sources)[np.argsort(np.concatenate([*place.values()]))]
-            by_layer[link.layer].append((link.axes, channels))
-        observables, left = self._start, {layer: len(own) for layer, own in spans.items()}
+            by_layer[link.layer].append((link.axes[::-1], channels.swapaxes(-1, -2)))
+        observables = PauliTensor(self._start, self._qubits)
+        left = {layer: len(own) for layer, own in spans.items()}
         for layer, _, _ in reversed(order):
             left[layer] -= 1
-            for axes, channels in by_layer[layer]:
-                observables = _apply(observables, axes, channels[:, left[layer]])
-        return observables
+            for qubits, transposes in by_layer[layer]:
+                observables = observables.applied(transposes[:, left[layer], None], qubits)
+        return observables.in_order(self._qubits)
 
     @cached_property
     def _exact(self) -> np.ndarray:
@@ -137,10 +140,8 @@ class Probes:
         if max(turns(case, points) for case in self.cases) > _MOST_TURNS:
             if breaks or self.size > _DENSE_QUBITS:
                 return self._extrapolated(_FINE)
-            dim = 4**self.size
-            strings = np.tile(np.eye(dim), (len(times), 1, 1)).reshape(-1, dim, *[4] * self.size)
-            channels = expm(self._slope(strings, 0.0, times).reshape(-1, dim, dim))
-            return (self._start.reshape(len(times), -1, dim) @ channels).reshape(self._start.shape)
+            strings = np.tile(np.eye(4**self.size), (len(times), 1, 1))
+            return self._start @ expm(self._slope(strings, 0.0, times))
         if not breaks:
             return self._by_series(times)
         starts, observables = points.starts[self._rows], self._start
@@ -161,7 +162,7 @@ class Probes:
             term, order = observables, 0
             while np.abs(term).max() > self.clock.tolerance / 2**self.size / num_pieces:
                 order += 1
-                term = _apply_all(term, generators) / (order * num_pieces)
+                term = self._generated(term, generators) / (order * num_pieces)
                 observables = observables + term
         return observables
 
@@ -175,7 +176,7 @@ class Probes:
         return integrate(slope, observables, max(self.clock.tolerance / 2**self.size, 1e-13))
 
     def _slope(self, observables: np.ndarray, time: float, lengths: np.ndarray) -> np.ndarray:
-        return _apply_all(observables, self._generators_at(time, lengths))
+        return self._generated(observables, self._generators_at(time, lengths))
 
     def _generators_at(self, time: float, lengths: np.ndarray) -> dict[tuple[int, ...], np.ndarray]:
         """By their axes and then by case, each times its length."""
@@ -207,32 +208,17 @@ class Probes:
                     found[host][envelope][members] += link.scale * widened
         return found
 
-
-def _apply_all(
-    observables: np.ndarray, generators: dict[tuple[int, ...], np.ndarray]
-) -> np.ndarray:
-    total = np.zeros(observables.shape)
-    for axes, matrices in generators.items():
-        total += _apply(observables, axes, matrices)
-    return total
-
-
-def _apply(observables: np.ndarray, axes: tuple[int, ...], matrices: np.ndarray) -> np.ndarray:
-    """``observables[case, label, *qubits]``, each taken back through its case's matrix."""
-    order = [axis for axis in range(observables.ndim) if axis - 2 not in axes]
-    order += [axis + 2 for axis in axes]
-    moved = observables.transpose(order)
-    # In small products BLAS starts no threads, which stall on a busy machine.
-    rows = min(4 ** (observables.ndim - 2 - len(axes)), 256)
-    images = moved.reshape(len(matrices), -1, rows, matrices.shape[-1]) @ matrices[:, None]
-    return images.reshape(moved.shape).transpose(sorted(range(len(order)), key=order.__getitem__))
+    def _generated(
+        self, observables: np.ndarray, generators: dict[tuple[int, ...], np.ndarray]
+    ) -> np.ndarray:
+        """Return the adjoint of the summed generators on ``observables[case, label, string]``."""
+        tensor, total = PauliTensor(observables, self._qubits), np.zeros(observables.shape)
+        for axes, matrices in generators.items():
+            transposes = matrices[:, None].swapaxes(-1, -2)
+            total += tensor.applied(transposes, axes[::-1]).in_order(self._qubits)
+        return total
 
 
-def _norms(observables: np.ndarray) -> np.ndarray:
-    """Operator norms by (case, label)."""
-    size, tensor = observables.ndim - 2, observables
-    for _ in range(size):
-        tensor = np.tensordot(tensor, PAULI_MATRICES, (2, 0))
-    rows, columns = range(2, 2 + 2 * size, 2), range(3, 2 + 2 * size, 2)
-    matrices = tensor.transpose(0, 1, *rows, *columns).reshape(*tensor.shape[:2], 2**size, -1)
+def _norms(matrices: np.ndarray) -> np.ndarray:
+    """Return the operator norms of Hermitian ``matrices[..., row, column]``."""
     return np.abs(np.linalg.eigvalsh(matrices)).max(axis=-1)

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from qiskit.circuit import Parameter
 
+from ...pauli.fusion import fuse, fused_matrix
 from .angles import Angles
 from .gates import harmonics, kept_by, relaxation, rotations_of
 from .listing import Listing, Op
@@ -64,6 +65,9 @@ class NoisyCircuit:
         # In the order of time: runs by their numbers, and two-qubit gates as -1 - their steps.
         self._order: list[int] = []
         self._split()
+        self._groups = fuse(
+            (self._runs[n].qubit,) if n >= 0 else self._steps[-1 - n].op.qubits for n in self._order
+        )
         self._angles = Angles([step.angle for step in self._steps], parameters)
         self._tables = _Tables(self._runs, self._steps, self._angles.varying, lifetimes)
 
@@ -149,30 +153,11 @@ class NoisyCircuit:
     def _joined(self, runs: np.ndarray, angles: np.ndarray) -> list[Channel]:
         """All gates in a row on one pair become one channel, with the runs around them."""
         runs = runs.astype(np.float32)
-        channels: list[Channel] = []
-        waiting: dict[int, np.ndarray] = {}
-        last: dict[int, int] = {}
-        for number in self._order:
-            if number >= 0:
-                qubit = self._runs[number].qubit
-                waiting[qubit] = runs[number] @ waiting[qubit] if qubit in waiting else runs[number]
-                continue
-            first, second = qubits = self._steps[-1 - number].op.qubits
-            gate = self._gate(-1 - number, angles)
-            matrices = gate @ _tensor(waiting.pop(first), waiting.pop(second))
-            if first in last and last[first] == last.get(second):
-                channels[last[first]] = _followed(channels[last[first]], qubits, matrices)
-            else:
-                last[first] = last[second] = len(channels)
-                channels.append(Channel(qubits, matrices))
-        for qubit, matrices in waiting.items():
-            if qubit in last:
-                pair, before = channels[last[qubit]]
-                both = [matrices if own == qubit else _IDENTITY for own in pair]
-                channels[last[qubit]] = Channel(pair, _tensor(*both) @ before)
-            else:
-                channels.append(Channel((qubit,), matrices))
-        return channels
+        matrices = [runs[n] if n >= 0 else self._gate(-1 - n, angles) for n in self._order]
+        return [
+            Channel(qubits, fused_matrix(len(qubits), ((matrices[n], at) for n, at in members)))
+            for qubits, members in self._groups
+        ]
 
     def _gate(self, number: int, angles: np.ndarray) -> np.ndarray:
         step, row = self._steps[number], self._tables.angle_of[number]
@@ -214,16 +199,3 @@ class _Tables:
 def _turned(parts: np.ndarray, angles: np.ndarray) -> np.ndarray:
     angles = angles[:, None, None]
     return parts[:, 0] + parts[:, 1] * np.cos(angles) + parts[:, 2] * np.sin(angles)
-
-
-def _tensor(high: np.ndarray, low: np.ndarray) -> np.ndarray:
-    product = high[..., :, None, :, None] * low[..., None, :, None, :]
-    return product.reshape(*product.shape[:-4], 16, 16)
-
-
-def _followed(channel: Channel, qubits: tuple[int, ...], matrices: np.ndarray) -> Channel:
-    before = channel.matrices
-    if qubits != channel.qubits:
-        swapped = np.arange(16).reshape(4, 4).T.ravel()
-        before = before[..., swapped, :][..., swapped]
-    return Channel(qubits, matrices @ before)

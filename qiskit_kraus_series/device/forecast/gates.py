@@ -11,14 +11,12 @@ from typing import Any
 
 import numpy as np
 from qiskit.circuit.library import get_standard_gate_name_mapping
-from qiskit.quantum_info import PTM, Operator
 
+from ...pauli.transfer import ZERO_STATE, from_kraus
 from .listing import COPY, READ, Op
 
 _GATES = get_standard_gate_name_mapping()
 _ROTATIONS = frozenset(["rx", "ry", "rz", "p", "u1", "rxx", "ryy", "rzz", "rzx", "cp"])
-ZERO = np.array([1.0, 0.0, 0.0, 1.0])
-"""The state 0."""
 
 
 @cache
@@ -30,9 +28,9 @@ def harmonics(name: str) -> np.ndarray | None:
         )
         return np.array([none + half, none - half, 2 * quarter - none - half]) / 2
     if name.startswith("reset"):
-        fixed = np.outer(ZERO, [1, 0, 0, 0])
+        fixed = np.outer(ZERO_STATE, [1, 0, 0, 0])
     elif name.startswith("measure"):
-        fixed = np.diag(ZERO)
+        fixed = np.diag(ZERO_STATE)
     elif name in ("delay", READ):
         fixed = np.eye(4)
     elif name == COPY:
@@ -75,14 +73,5 @@ def relaxation(seconds: np.ndarray, lifetimes: np.ndarray) -> np.ndarray:
     return matrices
 
 
-def apply(matrices: np.ndarray, tensor: np.ndarray, axes: list[int], kept: int) -> np.ndarray:
-    """The product on these axes, whose results come first after the ``kept`` leading ones."""
-    others = [axis for axis in range(kept, tensor.ndim) if axis not in axes]
-    leading = tensor.shape[:kept]
-    moved = tensor.transpose(*range(kept), *axes, *others).reshape(*leading, 4 ** len(axes), -1)
-    results = matrices.shape[-2].bit_length() // 2
-    return (matrices @ moved).reshape(*leading, *(4,) * (results + len(others)))
-
-
 def _transfer(gate: Any) -> np.ndarray:
-    return PTM(Operator(gate).reverse_qargs()).data.real
+    return from_kraus(gate.to_matrix()[None])

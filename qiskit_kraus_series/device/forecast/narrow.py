@@ -7,9 +7,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ...pauli.tensors import PauliTensor
+from ...pauli.transfer import ZERO_STATE
 from .channels import Channel
 from .findings import FEWEST_BINDINGS, Finding
-from .gates import ZERO, apply
 from .sources import Outline, Source
 from .sums import Case, Sum, Term, add_up
 from .words import Column
@@ -72,17 +73,15 @@ class _Whole:
 
     def __init__(self, channels: Sequence[Channel]) -> None:
         count = len(channels[0].matrices) if channels else 1
-        # By (row, ideal or noisy), and then by the letter of each qubit in ``order``.
-        state, order = np.ones((count, 2), dtype=np.float32), list[int]()
+        state = PauliTensor(np.ones((count, 2, 1), dtype=np.float32))
         for qubits, matrices in channels:
             for qubit in qubits:
-                if qubit not in order:
-                    state = state[..., None] * ZERO.astype(np.float32)
-                    order.append(qubit)
-            state = apply(matrices, state, [2 + order.index(qubit) for qubit in qubits], 2)
-            order = [*qubits, *(qubit for qubit in order if qubit not in qubits)]
-        self._state = state.reshape(count, 2, -1)
-        self._strides = {qubit: 4**place for place, qubit in enumerate(reversed(order))}
+                if qubit not in state.qubits:
+                    state = state.extended([qubit], ZERO_STATE)
+            state = state.applied(matrices, qubits)
+        # By (row, ideal or noisy, string).
+        self._state = state.array
+        self._strides = {qubit: 4**place for place, qubit in enumerate(state.qubits)}
 
     def read(self, column: Column) -> np.ndarray:
         """By (row, ideal or noisy)."""

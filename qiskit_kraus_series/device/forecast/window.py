@@ -11,11 +11,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...pauli.tensors import PauliTensor
+from ...pauli.transfer import ZERO_STATE, product_vector, reduced_state
 from .channels import Channel
-from .gates import ZERO, apply
 from .words import Factor, Product
 
 _WIDEST_FACTOR = 8
+_IDENTITY = np.array([1.0, 0.0, 0.0, 0.0])
 _NEGLIGIBLE = 1e-4
 """The share of the squared norm below which a qubit leaves at once."""
 
@@ -35,13 +37,12 @@ class Windows:
         self._channels = [Channel(qubits, matrices[0]) for qubits, matrices in channels]
         # For each qubit, its mean field by (ideal or noisy, letter) before and after each channel.
         self._fields: dict[int, list[np.ndarray]] = {}
-        start = np.array([ZERO, ZERO], dtype=np.float32)
+        start = np.array([ZERO_STATE, ZERO_STATE], dtype=np.float32)
         for qubits, matrices in self._channels:
-            first, *rest = (self._fields.setdefault(qubit, [start])[-1] for qubit in qubits)
-            before = first[:, :, None] * rest[0][:, None] if rest else first
-            after = (matrices @ before.reshape(2, -1, 1)).reshape(2, 4, -1)
-            for qubit, field in zip(qubits, (after[:, :, 0], after[:, 0])):
-                self._fields[qubit].append(field)
+            before = product_vector([self._fields.setdefault(q, [start])[-1] for q in qubits])
+            after = (matrices @ before[..., None])[..., 0]
+            for position, qubit in enumerate(qubits):
+                self._fields[qubit].append(reduced_state(after, position))
 
     def mean_field(self, product: Product) -> float:
         """A first guess at the ideal value."""
@@ -64,16 +65,14 @@ class Windows:
                     chances[qubit][number] = np.bincount(own, squares / squares.sum(), 4)
         total = np.zeros(len(products))
         for qubits, (ideal, noisy) in reversed(self._channels):
-            first, *rest = (chances[qubit] for qubit in qubits)
-            after = (first[:, :, None] * rest[0][:, None]).reshape(-1, 16) if rest else first
+            after = product_vector([chances[qubit] for qubit in qubits])
             total += after @ np.linalg.norm(noisy - ideal, axis=1)
             # What a reset or a measurement wipes out feels no more noise.
             mixing = ideal.astype(float) ** 2
             mixing[:, 0] += 1e-12
-            before = (after @ (mixing / mixing.sum(axis=1, keepdims=True))).reshape(
-                len(total), 4, -1
-            )
-            for qubit, own in zip(qubits, (before.sum(axis=2), before.sum(axis=1))):
+            before = after @ (mixing / mixing.sum(axis=1, keepdims=True))
+            for position, qubit in enumerate(qubits):
+                own = before.reshape(len(total), -1, 4, 4**position).sum(axis=(1, 3))
                 chances[qubit] = own / own.sum(axis=1, keepdims=True)
         return -np.expm1(-total)
 
@@ -102,56 +101,51 @@ class Windows:
             while (leaving := window.least_needed(width)) is not None:
                 qubit, share = leaving
                 window.drop(qubit, self._fields[qubit][left[qubit]], share)
-        return Seen(window.tensor.astype(float), 1 - window.kept, window.operations)
+        return Seen(window.tensor.array[:, 0].astype(float), 1 - window.kept, window.operations)
 
 
 class _Window:
     """An operator by (ideal or noisy), and then by the letter on each of its ``qubits``."""
 
     def __init__(self) -> None:
-        self.tensor = np.ones(2, dtype=np.float32)
-        self.qubits: list[int] = []
+        self.tensor = PauliTensor(np.ones((2, 1), dtype=np.float32))
         self.kept = 1.0
         self.operations = 0
 
     def take(self, factor: Factor) -> None:
         dense = np.zeros(4 ** len(factor.qubits), dtype=np.float32)
-        places = factor.letters @ 4 ** np.arange(len(factor.qubits))[::-1]
+        places = factor.letters @ 4 ** np.arange(len(factor.qubits))
         np.add.at(dense, places, factor.coefficients)
-        self.tensor = np.multiply.outer(self.tensor, dense.reshape((4,) * len(factor.qubits)))
-        self.qubits += factor.qubits
+        self.tensor = self.tensor.extended(factor.qubits, dense)
 
     def pass_through(self, qubits: tuple[int, ...], matrices: np.ndarray) -> bool:
         """Go back through a channel. False if it misses the window."""
-        axes = [1 + self.qubits.index(qubit) for qubit in qubits if qubit in self.qubits]
-        if not axes:
+        outside = [qubit for qubit in qubits if qubit not in self.tensor.qubits]
+        if len(outside) == len(qubits):
             return False
-        if len(axes) < len(qubits):
-            # The other qubit holds the identity.
-            matrices = matrices[:, ::4] if qubits[0] in self.qubits else matrices[:, :4]
-        self.tensor = apply(matrices.swapaxes(1, 2), self.tensor, axes, 1)
-        self.qubits = [*qubits, *(qubit for qubit in self.qubits if qubit not in qubits)]
+        for qubit in outside:
+            self.tensor = self.tensor.extended([qubit], _IDENTITY)
+        self.tensor = self.tensor.applied(matrices.swapaxes(1, 2), qubits)
         self.operations += 1
         return True
 
     def least_needed(self, width: int) -> tuple[int, float] | None:
         """A qubit that should leave, and the share of the operator that is on it."""
-        if not self.qubits:
+        qubits = self.tensor.qubits[::-1]
+        if not qubits:
             return None
-        squares, on_identity = np.square(self.tensor[0]).ravel(), []
-        for _ in self.qubits:
+        squares, on_identity = np.square(self.tensor.array[0]).ravel(), []
+        for _ in qubits:
             by_letter = squares.reshape(4, -1)
             on_identity.append(by_letter[0].sum())
             squares = by_letter.sum(axis=0)
         place = int(np.argmax(on_identity))
         share = 1 - float(on_identity[place] / squares[0]) if squares[0] > 0 else 0.0
-        if len(self.qubits) <= width and share > _NEGLIGIBLE:
+        if len(qubits) <= width and share > _NEGLIGIBLE:
             return None
-        return self.qubits[place], share
+        return qubits[place], share
 
     def drop(self, qubit: int, field: np.ndarray, share: float) -> None:
-        axis = 1 + self.qubits.index(qubit)
-        self.tensor = apply(field[:, None], self.tensor, [axis], 1)
-        self.qubits.remove(qubit)
+        self.tensor = self.tensor.contracted(qubit, field)
         # A qubit in a pure state is correlated with nothing, so its mean field is all there is.
         self.kept *= 1 - max(share, 0) * max(1 - float(field[0, 1:] @ field[0, 1:]), 0)

@@ -14,8 +14,8 @@ from ....results.rows import distinct_rows, positions_by_value
 from ..actions import Action
 from ..work import Watch
 from .convergence import Tolerance, propagate, propagation_work
-from .dense import Sweep
-from .network import Outline, in_light_cone
+from .dense import DenseSimulation
+from .network import FusedCircuit, in_light_cone
 from .walk import Course, find_long_words, is_quench
 
 TRANSFERS = "transfers"
@@ -47,22 +47,22 @@ class PauliRun:
         observed = sorted({wire for word in words for wire, _ in word})
         actions = in_light_cone(actions, observed)
         _check_widths(actions)
-        self._outline = Outline(actions, observed)
+        self._circuit = FusedCircuit(actions, observed)
         self._long_words = find_long_words(actions, words) if method == PROPAGATION else set()
         self._is_quench = method == PROPAGATION and is_quench(actions)
-        self._cases = _cases(columns, self._outline.parameters)
+        self._cases = _cases(columns, self._circuit.parameters)
 
     def values(self, watch: Watch) -> Iterator[tuple[np.ndarray | slice, np.ndarray, float]]:
         """Some rows, their values by (row, word) and the error of those, until all are done."""
-        sweep = None
+        dense = None
         for rows, parameter_values in self._cases:
-            with watch.doing(self._outline.work):
-                network = self._outline.network(parameter_values)
+            with watch.doing(self._circuit.work):
+                transfers = self._circuit.transfers(parameter_values)
             if self._method == TRANSFERS:
-                sweep = sweep or Sweep(network, self._words)
-                values, error = sweep.values(network, watch), 0.0
+                dense = dense or DenseSimulation(transfers, self._words)
+                values, error = dense.values(transfers, watch), 0.0
             else:
-                course = Course(network, self._long_words, self._is_quench)
+                course = Course(transfers, self._long_words, self._is_quench)
                 values, error = propagate(course, self._words, self._tolerance, watch)
             yield rows, values[None], error
 
@@ -70,13 +70,13 @@ class PauliRun:
         """An estimate from one case. Trials may take work of ``patience``."""
         # Work rises steeply with time, so its mean is about that at two thirds of the way.
         typical = self._cases[len(self._cases) // 3]
-        network = self._outline.network(typical.values)
+        transfers = self._circuit.transfers(typical.values)
         if self._method == TRANSFERS:
-            work = Sweep(network, self._words).work
+            work = DenseSimulation(transfers, self._words).work
         else:
-            course = Course(network, self._long_words, self._is_quench)
+            course = Course(transfers, self._long_words, self._is_quench)
             work = propagation_work(course, self._words, self._tolerance, patience)
-        return (work + self._outline.work) * len(self._cases)
+        return (work + self._circuit.work) * len(self._cases)
 
 
 def _cases(columns: dict[Any, np.ndarray], parameters: set[Any]) -> list[_Case]:

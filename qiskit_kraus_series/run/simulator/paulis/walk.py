@@ -12,10 +12,11 @@ import numpy as np
 from scipy.cluster.hierarchy import DisjointSet
 
 from ....model.observables import Word
+from ....pauli.strings import Strings, TooManyStrings
+from ....pauli.transfer import ZERO_STATE, product_vector, reduced_state
 from ..actions import Action, wires_of
 from ..work import Watch
-from .network import COMPONENTS, Network, in_light_cone, tensor
-from .strings import Strings, TooManyStrings
+from .network import COMPONENTS, Transfer, in_light_cone
 
 _DISCOUNT = 0.7
 """A string counts this much less for each letter, as long ones seldom have large values."""
@@ -90,29 +91,30 @@ class Course:
     :func:`is_quench` says.
     """
 
-    def __init__(self, network: Network, long_words: Collection[Word], is_quench: bool) -> None:
+    def __init__(
+        self, transfers: list[Transfer], long_words: Collection[Word], is_quench: bool
+    ) -> None:
         self._long_words = long_words
         self.is_quench = is_quench
-        self.transfers = network.transfers
+        self.transfers = transfers
         self.last: dict[int, int] = {}
-        self.final_states = dict(network.starts)
+        self.final_states: dict[int, np.ndarray] = {}
         # By transfer and then by its wire: the transfer before it or -1, and the state there.
         self.before: list[list[int]] = []
         self.states: list[list[np.ndarray]] = []
         self.kinds: list[Hashable] = []
         self._matrices: dict[Hashable, np.ndarray] = {}
         for number, (wires, matrix, kind) in enumerate(self.transfers):
-            states = [self.final_states[wire] for wire in wires]
+            states = [self.final_states.get(wire, ZERO_STATE) for wire in wires]
             before = [self.last.get(wire, -1) for wire in wires]
-            starts = (state.tobytes() if n < 0 else None for state, n in zip(states, before))
             self.states.append(states)
             self.before.append(before)
-            self.kinds.append((kind, *starts))
-            after = matrix @ tensor(states)
+            self.kinds.append((kind, *[earlier < 0 for earlier in before]))
+            after = matrix @ product_vector(states)
             # In a product of states, rounding would otherwise double at every transfer.
             after = np.minimum(np.maximum(after / after[0], -1.0), 1.0)
             for position, wire in enumerate(wires):
-                self.final_states[wire] = after[: 4 ** (position + 1) : 4**position].copy()
+                self.final_states[wire] = reduced_state(after, position).copy()
                 self.last[wire] = number
 
     def likeness(self, word: Word) -> Hashable:
@@ -217,7 +219,7 @@ class Course:
                     started = np.zeros(parts.shape)
                     started[:, :, 0] = states[position] @ parts
                     matrix = started.reshape(matrix.shape)
-            scales = tensor([_scales(discount)] * len(states))
+            scales = product_vector([_scales(discount)] * len(states))
             self._matrices[key] = matrix * scales / scales[:, None]
         return self._matrices[key]
 

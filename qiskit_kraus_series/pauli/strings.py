@@ -14,8 +14,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from .... import limits
-from .network import tensor
+from .. import limits
+from .transfer import product_vector
 
 _SLOTS_PER_KEY = 32
 _SLOTS_PER_BYTE = 4
@@ -114,7 +114,7 @@ class Strings:
         if len(touched) > _MANY_STRINGS:
             self.coefficients = self.coefficients.astype(np.float32, copy=False)
         table = _as_table(self.coefficients.take(touched), family_of, members, shape)
-        local_state = tensor([self._states[slot] for slot in slots])
+        local_state = product_vector([self._states[slot] for slot in slots])
         room = limits.STRINGS - len(untouched)
         mixed = _mix(table, matrix, local_state, threshold, room, discount=discount)
 
@@ -153,7 +153,9 @@ class Strings:
     def _table(self, byte: int) -> np.ndarray:
         if byte not in self._tables:
             slots = range(_SLOTS_PER_BYTE * byte, _SLOTS_PER_BYTE * (byte + 1))
-            self._tables[byte] = tensor([self._states.get(slot, _NO_STATE) for slot in slots])
+            self._tables[byte] = product_vector(
+                [self._states.get(slot, _NO_STATE) for slot in slots]
+            )
         return self._tables[byte]
 
 
