@@ -10,8 +10,8 @@ from qiskit import QuantumCircuit
 from qiskit.circuit import Parameter
 
 from ..circuit.flattening import Statement
-from ..circuit.light_cones import LightCones
 from ..device.target.description import Instructions
+from ..pauli.light_cones import LightCones
 from ..planning.program import Program
 from .blocks import ParametricBlock
 from .directional import DirectionalDerivative, RuleGoal

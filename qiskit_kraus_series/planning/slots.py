@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..circuit.flattening import CLASSICAL as CLASSICAL
-from ..circuit.light_cones import LightCones, positions_in_cones
 from ..model.observables import Word, basis_of
+from ..pauli.light_cones import LightCones, positions_in_cones
 from ..synthesis.factors import Expansion, Factor, Terms
 from ..trotter.sampled_jumps import SampledJumps
 from .program import Program

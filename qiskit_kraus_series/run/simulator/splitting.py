@@ -5,8 +5,8 @@ from __future__ import annotations
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
-from ...circuit.light_cones import LightCones, positions_in_cones
 from ...model.observables import Word
+from ...pauli.light_cones import LightCones, positions_in_cones
 from .actions import Action, wires_of
 from .narrowing import narrowed
 from .subcircuit import SMALL_STATEVECTOR_QUBITS, Subcircuit

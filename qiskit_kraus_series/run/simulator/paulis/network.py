@@ -10,9 +10,9 @@ import numpy as np
 from qiskit.circuit import ParameterExpression
 from scipy.linalg import block_diag
 
-from ....circuit.light_cones import LightCones
 from ....model.observables import letter_matrix
 from ....pauli.fusion import fuse, fused_matrix
+from ....pauli.light_cones import LightCones
 from ....pauli.transfer import PAULI_MATRICES, from_kraus
 from ..actions import Action, OpenChoice, wires_of
 

@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from qiskit.quantum_info import Kraus, Operator, SparsePauliOp, SuperOp, random_quantum_channel
 
-from qiskit_kraus_series.circuit.light_cones import LightCones, positions_in_cones
+from qiskit_kraus_series.pauli.light_cones import LightCones, positions_in_cones
 
 from .. import oracle
 
