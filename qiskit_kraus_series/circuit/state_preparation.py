@@ -1,4 +1,4 @@
-"""Circuits that prepare amplitudes, and with them initial states."""
+"""Circuits that prepare given amplitudes, and initial states from labels, kets and mixtures."""
 
 from __future__ import annotations
 
@@ -21,9 +21,11 @@ from .lowering import lower
 from .sketch import ROUNDING, Sketch
 
 _LABEL_GATES = {"0": "", "1": "x", "+": "h", "-": "x h", "r": "h s", "l": "h sdg"}
-_WHOLE_QUBITS = range(3, 8)
-"""The states that a simulator prepares faster by one matrix than by gates."""
+_MATRIX_QUBITS = range(3, 8)
+"""The sizes of state that the default simulator prepares faster by one matrix than by gates.
+Smaller states take few gates anyway, and the matrix of a larger one costs more than its gates."""
 _FEW_AMPLITUDES = 4
+"""A state with no more nonzero amplitudes takes few gates, and so gains nothing by a matrix."""
 
 
 def prepare(
@@ -33,9 +35,15 @@ def prepare(
     controls: Sequence[int] = (),
     settled: np.ndarray | None = None,
 ) -> None:
-    """Take the targets from |0⟩ to ``amplitudes[row, :, n]``, normalized, for controls at n.
+    """Apply |0⟩|n⟩ → Σ_k amplitudes[row, k, n]·|k⟩|n⟩, normalized for each n, up to a global phase.
 
-    ``settled[k]`` says that once the highest targets read k, the state of the others is free.
+    Args:
+        sketch: Where the gates go.
+        amplitudes: By (row of the sketch, state of the targets, state of the controls).
+        targets: The qubits that start in |0⟩ and end in k, from the least significant on.
+        controls: The qubits that hold n, from the least significant on.
+        settled: For each reading of the few highest targets, whether the state of the other
+            targets then does not matter, which saves gates.
     """
     rows, _, columns = amplitudes.shape
     is_real = np.abs(amplitudes.imag).max() <= ROUNDING
@@ -58,7 +66,7 @@ def prepare(
 
 
 def checked_circuit(state: QuantumCircuit, dims: tuple[int, ...]) -> QuantumCircuit:
-    """A copy of the user's circuit for the state."""
+    """A copy of the user's circuit for the initial state, once it is found to fit the system."""
     size = total_qubits(dims)
     if state.num_qubits != size or state.parameters:
         raise InputError(
@@ -71,30 +79,35 @@ def checked_circuit(state: QuantumCircuit, dims: tuple[int, ...]) -> QuantumCirc
 
 
 def purified_circuit(columns: np.ndarray, keeps_unitaries: bool = False) -> QuantumCircuit:
-    """A circuit that prepares ρ = A A† on its first qubits; any others purify it.
+    """A circuit that prepares ρ = AA† on its first qubits. Any further qubits purify it.
 
-    The columns are orthogonal. With ``keeps_unitaries``, a matrix costs no more than a gate.
+    Args:
+        columns: The matrix A, whose columns must be orthogonal.
+        keeps_unitaries: Whether the circuit is for a simulator that runs a matrix as one gate.
     """
     dim, rank = columns.shape
     is_dense = keeps_unitaries and np.count_nonzero(columns) > _FEW_AMPLITUDES
-    is_whole = is_dense and qubits_for(dim) in _WHOLE_QUBITS
+    by_matrix = is_dense and qubits_for(dim) in _MATRIX_QUBITS
     if rank == 1:
         ket = columns[:, 0].astype(complex)
-        return _in_basis(columns) if is_whole else _ket_circuit(ket, keeps_unitaries)
+        return _basis_change(columns) if by_matrix else _ket_circuit(ket, keeps_unitaries)
     if np.count_nonzero(columns) == rank:
         circuit = _mixture_of_levels(np.abs(columns).sum(axis=1), keeps_unitaries)
         if circuit.num_qubits <= qubits_for(dim) + qubits_for(rank):
             return circuit
-    elif is_dense and qubits_for(dim) >= _WHOLE_QUBITS.start:
+    elif is_dense and qubits_for(dim) >= _MATRIX_QUBITS.start:
         weights = np.pad(np.linalg.norm(columns, axis=0), (0, dim - rank))
-        return _mixture_of_levels(weights, keeps_unitaries).compose(_in_basis(columns))
+        return _mixture_of_levels(weights, keeps_unitaries).compose(_basis_change(columns))
     vector = np.zeros(dim << qubits_for(rank), dtype=complex)
     vector[: columns.size] = columns.T.ravel()
     return _ket_circuit(vector, keeps_unitaries)
 
 
 def _mixture_of_levels(amplitudes: np.ndarray, keeps_unitaries: bool) -> QuantumCircuit:
-    """Each further qubit only records one of the system's, so ρ need hold one at a time."""
+    """A circuit for the diagonal ρ = Σ |amplitudes[n]|²·|n⟩⟨n|.
+
+    Each further qubit only copies one of the system's, so a simulator can trace it out at once.
+    """
     size, (levels,) = qubits_for(len(amplitudes)), np.nonzero(amplitudes)
     varying = np.bitwise_or.reduce(levels ^ levels[0])
     recorded = [qubit for qubit in range(size) if varying >> qubit & 1]
@@ -104,8 +117,8 @@ def _mixture_of_levels(amplitudes: np.ndarray, keeps_unitaries: bool) -> Quantum
     return circuit
 
 
-def _in_basis(columns: np.ndarray) -> QuantumCircuit:
-    """One unitary that takes the first levels to the directions of these orthogonal columns."""
+def _basis_change(columns: np.ndarray) -> QuantumCircuit:
+    """One unitary that takes level k to the direction of column k, for orthogonal columns."""
     dim, rank = columns.shape
     # Rounding spoils the lightest columns most, and a QR changes the first ones least.
     order = np.argsort(-np.linalg.norm(columns, axis=0), kind="stable")
@@ -116,7 +129,7 @@ def _in_basis(columns: np.ndarray) -> QuantumCircuit:
 
 
 def _check_levels(circuit: QuantumCircuit, dims: tuple[int, ...]) -> None:
-    """Refuse a circuit that reaches the padding, where it can be simulated to tell."""
+    """Refuse a circuit that populates the padding, if Qiskit can simulate it to tell."""
     try:
         vector = Statevector(circuit)
     except QiskitError:
@@ -125,11 +138,12 @@ def _check_levels(circuit: QuantumCircuit, dims: tuple[int, ...]) -> None:
 
 
 def _ket_circuit(vector: np.ndarray, is_simulated: bool) -> QuantumCircuit:
+    """A circuit for a ket, up to a global phase. For a device it is the cheaper of two."""
     size = qubits_for(len(vector))
     vector = vector / np.exp(1j * np.angle(vector[np.argmax(np.abs(vector))]))
     sketch = Sketch(size)
     prepare(sketch, vector[None, :, None], range(size))
-    # Qiskit's circuit has d - N - 1 links for any state, which beats ours on generic complex
+    # Qiskit's circuit has 2^N - N - 1 CX gates for any state, which beats ours on generic complex
     # ones. It fails or loses digits on some states, hence the check, and is slow on large ones.
     # A simulator gains little from fewer gates, and keeps the digits of small amplitudes with ours.
     if not is_simulated and size <= 10 and sketch.cost > len(vector) - size - 1:
@@ -145,7 +159,7 @@ def _ket_circuit(vector: np.ndarray, is_simulated: bool) -> QuantumCircuit:
 
 
 def read_label(label: str, dims: tuple[int, ...]) -> str:
-    """The label with one letter for each qubit."""
+    """A state's label with one letter for each qubit, from one that may name each site's level."""
     size = total_qubits(dims)
     if len(label) == len(dims) != size and label.isdecimal():
         levels = [int(digit) for digit in label]
@@ -166,6 +180,7 @@ def read_label(label: str, dims: tuple[int, ...]) -> str:
 
 
 def label_circuit(label: str) -> QuantumCircuit:
+    """The circuit for a product state, whose label has its letter for qubit 0 last."""
     circuit = QuantumCircuit(len(label))
     for qubit, letter in enumerate(reversed(label)):
         for name in _LABEL_GATES[letter].split():

@@ -17,13 +17,12 @@ from ..channels.driven.sampling import values_of
 from ..channels.driven.scan import Scan
 from ..channels.liouvillian import Matrix, commutator, dissipator, liouvillian
 from ..model.blocks import Block, pauli_terms
-from ..model.forms import Form, PauliSum, as_entries, combine
+from ..model.forms import Form, as_entries, combine
+from ..model.norms import SPECTRUM_QUBITS, energy_range, operator_norm
 from ..model.varying.coefficients import ONE, Coefficient, WeightedRate
 from ..model.varying.drive import Drive, DrivenOperator
 from .parameters import InnerParameters
 
-SMALL_QUBITS = 6
-"""Up to this size a block's norms come from its spectrum, and it is taken as one light cone."""
 _GAUSS_POINTS, _GAUSS_WEIGHTS = np.polynomial.legendre.leggauss(24)
 _QUADRATURE_MARGIN = 1.1
 """The safety factor on an integral of |f(t)|, which has kinks that the quadrature does not resolve.
@@ -219,7 +218,7 @@ class ParametricBlock:
     @cached_property
     def _term_norms(self) -> list[list[tuple[float, LinearCoefficient]]]:
         """The terms of each jump operator, with each matrix replaced by a bound on its norm."""
-        return [[(_norm(form), c) for form, c in terms] for terms in self.jumps]
+        return [[(operator_norm(form), c) for form, c in terms] for terms in self.jumps]
 
     def _jump_norm(self, jump: int, point: ParameterPoint) -> np.ndarray | float:
         """A bound on the norm of one jump operator, at the times of the quadrature."""
@@ -230,7 +229,7 @@ class ParametricBlock:
     def _functions(self) -> set[Coefficient]:
         """The functions of time that the bounds need the values of."""
         coefficients = [*self.rates, *(c for terms in self.jumps for _, c in terms)]
-        if self.block.num_qubits > SMALL_QUBITS:
+        if self.block.num_qubits > SPECTRUM_QUBITS:
             # Only the Lieb-Robinson bound of a large block reads the Hamiltonian's functions.
             coefficients += [c for _, c in self.hamiltonian]
         return {c.fixed for c in coefficients if c.fixed.is_function}
@@ -255,15 +254,9 @@ class ParametricBlock:
         if not parts:
             return 0.0
         total = combine(parts, parts[0][0])
-        is_small = self.block.num_qubits <= SMALL_QUBITS
-        if self._bound_each_term or (isinstance(total, PauliSum) and not is_small):
-            terms = pauli_terms(total)
-            if terms is not None:
-                return 2 * sum(abs(value) for string, value in terms.items() if any(string))
-        entries = as_entries(total)
-        if is_small:
-            return float(np.ptp(np.linalg.eigvalsh(entries.dense())))
-        return entries.spread_bound()
+        if self._bound_each_term and (terms := pauli_terms(total)) is not None:
+            return 2 * sum(abs(value) for string, value in terms.items() if any(string))
+        return energy_range(total)
 
 
 def _as_drive(block: Block) -> Drive:
@@ -275,11 +268,3 @@ def _as_drive(block: Block) -> Drive:
         block.hamiltonian,
         signed=not block.is_plain,
     )
-
-
-def _norm(form: Form) -> float:
-    if isinstance(form, PauliSum):
-        return sum(map(abs, form.terms.values()))
-    if form.dim <= 2**SMALL_QUBITS:
-        return float(np.linalg.norm(form.dense(), 2))
-    return form.norm_bound()

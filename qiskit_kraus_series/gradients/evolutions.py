@@ -15,10 +15,11 @@ from ..circuit.evolution import LindbladEvolution
 from ..circuit.flattening import Statement
 from ..methods.evolution import KrausSeriesEvolution, share_out
 from ..model.memory.baths import check_markovian
+from ..model.norms import SPECTRUM_QUBITS
 from ..model.numbers import EPS
 from ..model.system import LindbladSystem, depends_on_time, memories_of
 from ..trotter.layers import why_not_local
-from .blocks import SMALL_QUBITS, ParameterPoint, ParametricBlock, Role
+from .blocks import ParameterPoint, ParametricBlock, Role
 from .directional import DirectionalDerivative
 from .expressions import Dual
 from .lieb_robinson import BlockSupport, LiebRobinsonBound, spread_fully
@@ -74,13 +75,16 @@ class ParametricEvolution:
 
     @cached_property
     def lieb_robinson_bounds(self) -> dict[ParametricBlock, LiebRobinsonBound]:
-        """A bound for each large block that has local terms and no negative rate."""
+        """A bound for each large block that has local terms and no negative rate.
+
+        A small block gets none: its norms are exact, and a light cone would leave out little.
+        """
         return {
             own: LiebRobinsonBound(
                 ParametricBlock(own.block.in_pauli_form, self._inner, bound_each_term=True)
             )
             for own in self.blocks
-            if own.block.num_qubits > SMALL_QUBITS
+            if own.block.num_qubits > SPECTRUM_QUBITS
             and not (own.is_signed or own.block.memory or why_not_local(own.block))
         }
 
