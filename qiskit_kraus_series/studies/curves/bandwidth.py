@@ -18,7 +18,8 @@ from scipy import sparse
 from ...channels.driven.sampling import values_of
 from ...channels.driven.scan import Scan
 from ...model.blocks import Block
-from ...model.forms import Form, PauliSum, as_entries
+from ...model.forms import PauliSum
+from ...model.norms import energy_range, operator_norm
 from ...model.varying.coefficients import Coefficient
 from ...trotter.layers import layers_of, why_not_local
 
@@ -131,15 +132,17 @@ class Bandwidth:
     def _norm(self, part: Block) -> float:
         """A bound on what its generator makes of an observable of norm 1."""
         if part.drive is None:
-            losses = (abs(rate) * _size(op) ** 2 for op, rate in zip(part.jumps, part.rates))
-            return _range(part.hamiltonian) + 2 * sum(losses)
+            losses = (
+                abs(rate) * operator_norm(op) ** 2 for op, rate in zip(part.jumps, part.rates)
+            )
+            return energy_range(part.hamiltonian) + 2 * sum(losses)
 
         def peak(f: Coefficient) -> float:
             return self._peaks[f] if f.is_function else abs(f.value)  # type: ignore[arg-type]
 
-        norm = sum(2 * _size(form) * peak(f) for form, f in part.drive.hamiltonian)
+        norm = sum(2 * operator_norm(form) * peak(f) for form, f in part.drive.hamiltonian)
         for terms, rate in zip(part.drive.jumps, part.drive.rates):
-            norm += 2 * peak(rate) * sum(_size(form) * peak(f) for form, f in terms) ** 2
+            norm += 2 * peak(rate) * sum(operator_norm(form) * peak(f) for form, f in terms) ** 2
         return norm
 
 
@@ -155,32 +158,6 @@ def _parts(block: Block, may_cut: bool) -> Iterator[tuple[tuple[int, ...], Block
         for layer in layers_of(block):
             for part in layer:
                 yield tuple(block.qubits[q] for q in part.qubits), part
-
-
-def _is_wide(form: Form) -> bool:
-    return (form.num_qubits if isinstance(form, PauliSum) else np.log2(form.dim)) > _EXACT_QUBITS
-
-
-def _size(form: Form) -> float:
-    """A bound on an operator's norm."""
-    if not form.size:
-        return 0.0
-    if not _is_wide(form):
-        return float(np.linalg.norm(as_entries(form).dense(), 2))
-    if isinstance(form, PauliSum):
-        return sum(map(abs, form.terms.values()))
-    return form.norm_bound()
-
-
-def _range(hamiltonian: Form) -> float:
-    """A bound on the largest difference of two energies."""
-    if not hamiltonian.size:
-        return 0.0
-    if not _is_wide(hamiltonian):
-        return float(np.ptp(np.linalg.eigvalsh(as_entries(hamiltonian).dense())))
-    if isinstance(hamiltonian, PauliSum):
-        return 2 * sum(abs(value) for string, value in hamiltonian.terms.items() if any(string))
-    return hamiltonian.spread_bound()
 
 
 def _shells(
