@@ -105,6 +105,15 @@ def antibunching():
     return correlated(h, c_ops, None, delays, number, b=a, left=a.dag())
 
 
+def cascaded_light():
+    """A thermal cavity drives one atom, and both drive a second one, whose light is counted."""
+    a, first, second = modes(10, 2, 2)
+    coupling = a.dag() * first + (a + first).dag() * second
+    h, c_ops = 0.5j * (coupling - coupling.dag()), [a + first + second, *thermal(a, 1, 0.5)]
+    delays, number = np.linspace(0, 8, 200), second.dag() * second
+    return correlated(h, c_ops, None, delays, number, b=second, left=second.dag())
+
+
 def two_times():
     a, times = qutip.destroy(10), np.linspace(0, 10, 200)
     x, state = a + a.dag(), qutip.coherent_dm(10, 2.5)
@@ -149,6 +158,7 @@ PROBLEMS = {
     "the same, thermal state": (thermal_coherence, qutip.thermal_dm),
     "g2, thermal light": (thermal_light,),
     "g2, driven cavity and atom": (antibunching,),
+    "g2, cascaded atoms": (cascaded_light,),
     "two-time map, oscillator": (two_times,),
     "ultrastrong Rabi model": (rabi,),
     "double well, thermal bath": (double_well,),

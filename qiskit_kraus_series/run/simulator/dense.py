@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 from qiskit.circuit import Instruction, Operation
@@ -34,6 +35,53 @@ def purified(kraus: np.ndarray) -> UnitaryGate:
     unitary = np.linalg.qr(isometry, mode="complete").Q.astype(complex)
     unitary[:, :dim] = isometry
     return UnitaryGate(unitary, check_input=False)
+
+
+class PostselectedDilations(NamedTuple):
+    """What a ``dilations`` instruction does to its system qubits where its filter qubit reads 0.
+
+    With the selecting qubits in equal superposition and then discarded, that is a sum over Kraus
+    operators. Level n of the system has the place ``places[n]`` in the order by (charge, index).
+    Each of the ``families`` is (rows, columns, values by (term, entry)) in that order, and shifts
+    the charge by a fixed amount. Every operator is multiplied by ``amplitude``.
+    """
+
+    num_indices: int
+    places: np.ndarray
+    families: list[tuple[np.ndarray, np.ndarray, np.ndarray]]
+    amplitude: float
+
+    @classmethod
+    def read(cls, instruction: Instruction) -> PostselectedDilations:
+        (index_bits, width, scale), places, *tables = instruction.params
+        families = [(rows, cols, values) for (rows, cols), values in zip(tables[::2], tables[1::2])]
+        num_selecting = instruction.num_qubits - int(width) - 1
+        return cls(1 << int(index_bits), places, families, (scale * 2**num_selecting) ** -0.5)
+
+    @property
+    def num_terms(self) -> int:
+        return sum(len(values) for _, _, values in self.families)
+
+    def apply(self, vectors: np.ndarray) -> np.ndarray:
+        """Return Kψ by (operator K, level, vector ψ), given ``vectors[level, vector]``."""
+        side, num_charges = self.num_indices, len(vectors) // self.num_indices
+        before = np.empty_like(vectors)
+        before[self.places] = self.amplitude * vectors
+        before = before.reshape(num_charges, side, -1)
+        levels = np.argsort(self.places)
+        # The levels come first in RAM, where the mixture wants them.
+        after = np.empty((len(vectors), self.num_terms, vectors.shape[1]), dtype=complex)
+        start = 0
+        for rows, cols, values in self.families:
+            blocks = np.zeros((num_charges, side, len(values), side), dtype=complex)
+            blocks[rows // side, rows % side, :, cols % side] = values.T
+            shifted = np.roll(before, rows[0] // side - cols[0] // side, axis=0)
+            product = blocks.reshape(num_charges, -1, side) @ shifted
+            after[levels, start : start + len(values)] = product.reshape(
+                len(vectors), len(values), -1
+            )
+            start += len(values)
+        return after.swapaxes(0, 1)
 
 
 def dilations(instruction: Instruction) -> Iterator[tuple[Operation, list[int]]]:

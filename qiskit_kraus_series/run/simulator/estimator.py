@@ -21,7 +21,8 @@ from ...circuit.dense import CHANNELS, DILATIONS, STINESPRING, Channels
 from ...model.observables import Word, collect, in_paulis, moved, to_sparse, words_of
 from ...results.rows import distinct_rows, positions_by_value
 from .actions import read_actions
-from .aer import DENSITY_MATRIX, MPS, run_aer
+from .aer import DENSITY_MATRIX, MPS, run_aer, too_entangled
+from .mixtures import MIXTURE, run_mixture, without_filters
 from .paulis.convergence import Tolerance
 from .paulis.rows import PROPAGATION, TRANSFERS, PauliRun
 from .splitting import Share, split
@@ -118,7 +119,7 @@ def _num_rows(columns: _Columns) -> int:
     return max(map(len, columns.values()), default=1)
 
 
-def _at_rows(columns: _Columns, rows: np.ndarray | slice) -> _Columns:
+def _at_rows(columns: _Columns, rows: np.ndarray | slice | int) -> _Columns:
     return {parameter: column[rows] for parameter, column in columns.items()}
 
 
@@ -146,6 +147,8 @@ def _expectations(
             if method.name in (TRANSFERS, PROPAGATION):
                 run = _pauli_run(method, share, group_columns, pub)
                 batches = run.values(watch)
+            elif method.name == MIXTURE:
+                batches = _as_mixture(method, share, group_columns, watch)
             else:
                 batches = _on_aer(method, share, group_columns, watch, len(groups))
             for batch, values, error in batches:
@@ -191,11 +194,27 @@ def _groups(
 
 def _whole(circuit: QuantumCircuit, choices: dict[Any, float], words: list[Word]) -> Share:
     qubits = {qubit for word in words for qubit, _ in word}
-    actions, final_wires = read_actions(circuit, choices, qubits)
+    postselected = _postselected(words) if _may_run_as_mixture(circuit) else []
+    actions, final_wires = read_actions(circuit, choices, qubits, postselected)
     on_wires = [tuple((final_wires[qubit], letter) for qubit, letter in word) for word in words]
     observed = sorted({wire for word in on_wires for wire, _ in word})
     subcircuit = Subcircuit(actions, observed, circuit.num_qubits)
     return Share(subcircuit, on_wires, list(range(len(words))))
+
+
+def _postselected(words: list[Word]) -> list[int]:
+    """Return the qubits that every one of the words projects on 0."""
+    candidates = [qubit for word in words[:1] for qubit, letter in word if letter == "0"]
+    return [qubit for qubit in candidates if all((qubit, "0") in word for word in words)]
+
+
+def _may_run_as_mixture(circuit: QuantumCircuit) -> bool:
+    """Whether the circuit needs neither Aer's classical bits nor Pauli propagation."""
+    return (
+        circuit.num_qubits <= limits.STATEVECTOR_QUBITS
+        and not circuit.has_control_flow_op()
+        and {CHANNELS, "measure", "store"}.isdisjoint(circuit.count_ops())
+    )
 
 
 def _shares(whole: Share, method_for_all: _Method | None) -> list[Share]:
@@ -264,9 +283,13 @@ def _choose(subcircuit: Subcircuit, columns: _Columns, watch: Watch, patience: f
             return _Method(PROPAGATION)
         best = fallbacks[0]
     if sizes[best] > max(2**limits.STATEVECTOR_QUBITS, 4**limits.NOISY_QUBITS):
+        if best == MIXTURE:
+            raise too_entangled(subcircuit.pure_width)
         return _Method(PROPAGATION)
     if best == DENSITY_MATRIX and subcircuit.suits_transfers:
         return _Method(TRANSFERS)
+    if subcircuit.is_quicker_as_mixture(best):
+        best = MIXTURE
     return _Method(best, subcircuit.work(best))
 
 
@@ -274,6 +297,26 @@ def _pauli_run(method: _Method, share: Share, columns: _Columns, pub: EstimatorP
     error_share = math.prod(steps.error_share for steps in _steps(pub.circuit))
     tolerance = Tolerance.of(pub.precision or 0.0, error_share)
     return PauliRun(method.name, share.subcircuit.actions, share.words, columns, tolerance)
+
+
+def _as_mixture(
+    method: _Method, share: Share, columns: _Columns, watch: Watch
+) -> Iterator[tuple[slice, np.ndarray, float]]:
+    """Yield each row, its values by (row, word) and no error, from a mixture of state vectors."""
+    actions, observed = without_filters(share.subcircuit.actions, share.subcircuit.observed)
+    bit_of = {wire: bit for bit, wire in enumerate(observed)}
+    meter = Meter(
+        [tuple(pair for pair in word if pair[0] in bit_of) for word in share.words], bit_of
+    )
+    columns = {
+        parameter: columns[parameter] for action in actions for parameter in action.parameters
+    }
+    for row in range(_num_rows(columns)):
+        with watch.doing(method.row_work):
+            amplitudes = run_mixture(actions, observed, _at_rows(columns, row))
+            values = meter.read_mixtures(amplitudes[None])
+        # A circuit without parameters runs once for all rows.
+        yield slice(row, row + 1) if columns else slice(None), values, 0.0
 
 
 def _on_aer(

@@ -6,13 +6,15 @@ from dataclasses import dataclass
 from functools import cached_property
 
 from qiskit import QuantumCircuit
+from qiskit.circuit import Gate
 
 from ... import limits
 from ...model.sites import qubits_for
 from .actions import Action, wires_of
 from .aer import DENSITY_MATRIX, MPS, STATEVECTOR
-from .dense import purified, superop
+from .dense import PostselectedDilations, purified, superop
 from .layouts import Layout, bond_bits, mixed_layout, pure_layout
+from .mixtures import MIXTURE, MixtureCost, mixture_cost, without_filters
 from .work import OVERHEAD, density_work, run_overhead, statevector_work, transfer_work
 
 SMALL_STATEVECTOR_QUBITS = 8
@@ -21,6 +23,8 @@ SMALL_DENSITY_QUBITS = 6
 """The same for a density matrix."""
 _LARGEST_DILATION = 2**9
 """The size of the largest unitary that a channel is turned into."""
+_LARGEST_MIXTURE = 2**22
+"""The most amplitudes (64 MB) of a mixture that runs in place of one of Aer's methods."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,8 +58,14 @@ class Subcircuit:
         return bond_bits(self._pure_layout)
 
     @cached_property
+    def _mixture_cost(self) -> MixtureCost:
+        return mixture_cost(*without_filters(self.actions, self.observed))
+
+    @cached_property
     def size_by_method(self) -> dict[str, float]:
         """For each of Aer's methods that may serve: about the numbers that a gate works through."""
+        if any(isinstance(action.operation, PostselectedDilations) for action in self.actions):
+            return {MIXTURE: self._mixture_cost.size}
         has_multiplexer = any(action.name == "multiplexer" for action in self.actions)
         if has_multiplexer or self.pure_width <= SMALL_STATEVECTOR_QUBITS:
             return {STATEVECTOR: 2.0**self.pure_width}
@@ -69,6 +79,14 @@ class Subcircuit:
         if mixed_width <= limits.NOISY_QUBITS:
             sizes[DENSITY_MATRIX] = 4.0**mixed_width
         return sizes
+
+    def is_quicker_as_mixture(self, rival: str) -> bool:
+        """Whether a mixture of state vectors fits, and is less work than Aer's method ``rival``."""
+        gates = [action.operation for action in self.actions if not action.is_channel]
+        if len(gates) == len(self.actions) or not all(isinstance(gate, Gate) for gate in gates):
+            return False
+        size, work = self._mixture_cost
+        return size <= _LARGEST_MIXTURE and work < self.work(rival)
 
     @property
     def is_small(self) -> bool:
@@ -91,7 +109,9 @@ class Subcircuit:
         return run_overhead(len(self.actions)) * (1 + smallest / OVERHEAD)
 
     def work(self, method: str) -> float:
-        """The work of one run as a statevector or a density matrix."""
+        """The work of one run as a statevector, a density matrix or a mixture."""
+        if method == MIXTURE:
+            return self._mixture_cost.work
         total = run_overhead(len(self.actions))
         if method == DENSITY_MATRIX and self.suits_transfers:
             # Actions on one wire join the others.

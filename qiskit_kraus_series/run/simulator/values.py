@@ -75,10 +75,18 @@ class Meter:
         tensor = np.moveaxis(tensor, observed_axes, range(1, self._num_bits + 1))
         # By (row, observed bits, other bits).
         states = np.ascontiguousarray(tensor).reshape(len(vectors), 1 << self._num_bits, -1)
+        return self.read_mixtures(states)
+
+    def read_mixtures(self, states: np.ndarray) -> np.ndarray:
+        """Values by (row, word) in ρ = Σ|ψ⟩⟨ψ|, given amplitudes by (row, basis state, ψ)."""
         num_rows, num_levels, num_other_levels = states.shape
         reducing_pays = num_other_levels * len(self._words_by_flip) >= num_levels
         if self._num_bits <= DENSE_QUBITS and reducing_pays:
-            return self.read_density_matrices(states @ states.conj().swapaxes(1, 2))
+            (occupied,) = np.nonzero(states.any(axis=(0, 2)))
+            states = states[:, occupied] if len(occupied) < num_levels else states
+            reduced = np.zeros((num_rows, num_levels, num_levels), dtype=complex)
+            reduced[:, occupied[:, None], occupied] = states @ states.conj().swapaxes(1, 2)
+            return self.read_density_matrices(reduced)
         values = np.zeros((num_rows, self._num_words))
         levels = np.arange(num_levels)
         for flip, numbers, entries in self._entries():
