@@ -14,7 +14,7 @@ import numpy as np
 
 from .actions import Action
 from .dense import PostselectedDilations
-from .work import OVERHEAD
+from .work import OVERHEAD, run_overhead
 
 MIXTURE = "mixture"
 
@@ -56,7 +56,7 @@ def run_mixture(
 def mixture_cost(actions: list[Action], observed: Sequence[int]) -> MixtureCost:
     """Estimate what :func:`run_mixture` takes, along with reading the observables."""
     live: set[int] = set()
-    num_vectors, largest, work = 1.0, 1.0, 0.0
+    num_vectors, largest, work = 1.0, 1.0, run_overhead(len(actions))
     for action, ended in _with_ended_wires(actions, observed):
         if _num_operators(action) > 1 and num_vectors > 2.0 ** len(live):
             work += 4.0 ** len(live) * num_vectors
@@ -67,8 +67,8 @@ def mixture_cost(actions: list[Action], observed: Sequence[int]) -> MixtureCost:
         num_vectors *= _num_operators(action)
         size = 2.0 ** len(live) * num_vectors
         largest = max(largest, size)
-        # Copying an amplitude takes about as long as ten products within a matrix product.
-        work += 2 * OVERHEAD + size * (10 + 2 ** len(action.wires)) / 2
+        # NumPy takes twice Aer's overhead for a gate, and copies the state beside multiplying it.
+        work += OVERHEAD + size * (10 + 2 ** len(action.wires)) / 2
         live.difference_update(ended)
         num_vectors *= 2 ** len(ended)
     size = 2.0 ** min(len(observed), np.finfo(float).nmant) * num_vectors
