@@ -25,7 +25,7 @@ from ..packing.marked import MarkedCircuit
 from ..program import Program
 from ..slots import Slot
 from .ancillas import adapted_to_target, arrange
-from .placing import Placer
+from .transpiling import Placer
 
 _ANGLES = "_kraus_series"
 _MOST_KEPT = 4096

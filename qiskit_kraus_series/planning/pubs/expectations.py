@@ -20,7 +20,7 @@ from ...results.rows import positions_by_value
 from ...signed_sums import SignedSum
 from ...synthesis.request import ChannelReading
 from ..batches import draw_in_batches, has_drawn_circuits
-from ..circuits.crowding import Crowd, form_crowds
+from ..circuits.cone_groups import Crowd, form_crowds
 from ..metadata import describe_stage, merge_metadata
 from ..program import Program
 from ..selection import Selection, group_cones, select

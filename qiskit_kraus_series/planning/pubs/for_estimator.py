@@ -17,7 +17,7 @@ from ...device.target.description import Instructions
 from ...model.observables import Observable, Word, moved, projectors_of, to_sparse
 from ...results.records import EstimatorTally
 from ..circuits.assembly import Blueprint, Built
-from ..circuits.fanout import Sweep, fan_out
+from ..circuits.sweeps import Sweep, fan_out
 from ..packing.draft import Demand
 from ..packing.marked import MarkedCircuit
 from ..selection import Selection

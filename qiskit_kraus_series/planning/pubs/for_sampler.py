@@ -12,7 +12,7 @@ from ...model.observables import PROJECTORS, Observable, basis_of, commuting_gro
 from ...results.records import SamplerTally
 from ...synthesis.factors import Terms
 from ..circuits.assembly import Blueprint, Measurement
-from ..circuits.fanout import fan_out
+from ..circuits.sweeps import fan_out
 from ..packing.draft import Demand
 from ..selection import Selection
 from ..slots import Slots

@@ -19,7 +19,7 @@ from ...results.reconstruction import passing
 from ...results.records import REGISTER, Forwarded, PubRecord, Samples
 from ...synthesis.request import ChannelReading
 from ..circuits.assembly import Blueprint, Measurement
-from ..circuits.fanout import fan_out
+from ..circuits.sweeps import fan_out
 from ..metadata import describe_stage, merge_metadata
 from ..packing.draft import Demand
 from ..program import Program
