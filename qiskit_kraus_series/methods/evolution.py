@@ -18,7 +18,7 @@ from ..model.system import LindbladSystem, blocks_of
 from ..model.varying.points import Points
 from ..synthesis.request import Options, Request
 from .choice import expand
-from .dips import usable
+from .refusals import granted
 from .series import KrausSeries
 
 _ANY_SIMULATOR = TargetDescription(is_sampler=False)
@@ -106,7 +106,7 @@ class KrausSeriesEvolution:
         points = Points(np.array([[evolution.start, evolution.time]], dtype=float))
         blocks, options = share_out(self, evolution.system)
         request = Request(options=options, target=_ANY_SIMULATOR, points=points)
-        expansions = [expand(usable(block, request), request).built for block in blocks]
+        expansions = [granted(expand(block, request)).built for block in blocks]
         return KrausSeries(expansions, evolution.num_qubits)
 
 

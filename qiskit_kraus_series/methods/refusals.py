@@ -3,10 +3,14 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import ParamSpec, TypeVar
 
 import numpy as np
 
 from .. import limits
+from ..exceptions import KrausSeriesError
 from ..model.analysis import measure
 from ..model.blocks import Block
 from ..model.forms import Entries
@@ -37,8 +41,43 @@ _WAY_OUT = (
 )
 
 
-def refusal(block: Block, request: Request) -> str:
+_Arguments = ParamSpec("_Arguments")
+_Result = TypeVar("_Result")
+
+
+@dataclass(frozen=True)
+class Refusal:
+    """The answer that something cannot be done, with the error to raise if nothing else can."""
+
+    error: KrausSeriesError
+
+
+def attempt(
+    function: Callable[_Arguments, _Result], *args: _Arguments.args, **kwargs: _Arguments.kwargs
+) -> _Result | Refusal:
+    """Return the function's result, or a refusal if it meets one of the package's limits.
+
+    Numerical work finds out only on the way whether it stays within its limits, and then raises.
+    This is where such an error becomes a value, for a caller that has another way to try.
+    """
+    try:
+        return function(*args, **kwargs)
+    except KrausSeriesError as error:
+        return Refusal(error)
+
+
+def granted(outcome: _Result | Refusal) -> _Result:
+    """Return a result that the run cannot do without, or raise its refusal for the user."""
+    if isinstance(outcome, Refusal):
+        raise outcome.error
+    return outcome
+
+
+def why_no_route(block: Block, request: Request) -> str:
+    """Return the message for a block that no route takes: the cause, and the way out."""
     method = request.options.method
+    if request.runs_backward:
+        return 'A negative time needs method="pauli" or "auto".'
     if block.memory is not None:
         return why_not_memory(block, request)
     if method == "pauli":

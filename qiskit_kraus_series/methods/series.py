@@ -16,7 +16,7 @@ from .. import limits
 from ..circuit.sketch import Template
 from ..exceptions import KrausSeriesError
 from ..synthesis.factors import Expansion, multiply_out
-from .routes import describe
+from .choice import describe
 
 
 @dataclass(frozen=True, eq=False)

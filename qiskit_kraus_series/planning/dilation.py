@@ -14,7 +14,6 @@ import numpy as np
 
 from .. import limits
 from ..device.target.description import TargetDescription
-from ..exceptions import KrausSeriesError, TooManyTimes
 from ..model.observables import Word
 from ..synthesis.factors import Expansion, Factor, PauliNoise, Terms, Unbuilt
 from ..synthesis.lowering import lowering_for
@@ -26,9 +25,9 @@ from ..synthesis.noise_estimate import (
     local_exposure,
 )
 from ..synthesis.request import Request
-from .channels import StageExpander
 from .selection import count_terms, group_cones, totals
 from .slots import CLASSICAL, Cone, Place, Slots
+from .stages import StageExpander
 
 _WEIGHT = 4.5
 """Up to here, multiplying weights is cheaper than the deeper circuits."""
@@ -41,50 +40,47 @@ _FRESH_QUBITS = 22
 
 
 def choose_dilations(
-    channels: StageExpander, expansions: dict[Place, Expansion], words: Sequence[Word]
+    expander: StageExpander, expansions: dict[Place, Expansion]
 ) -> dict[Place, Expansion]:
-    """The expansions, with weight 1 for the blocks whose terms pile up, if that pays."""
-    filtered = Slots.place(channels.program, channels.bindings, expansions, channels.point_of)
+    """Return the expansions, with Stinespring dilations where terms multiply and those pay."""
+    filtered, words = expander.slots(expansions), expander.words
     if filtered.truncated:
         return expansions
     cones = set(filtered.cones(words))
-    places = {place for cone in cones for place in _piling_up(filtered, cone, channels)}
-    crowding = _crowding(filtered, words, channels)
-    changed: dict[Place, Expansion] = {}
-    for place in filter(channels.has_free_dilation, sorted(places | crowding)):
-        try:
-            changed |= channels.expand(weight_one=place)
-        except TooManyTimes:
-            raise
-        except KrausSeriesError:
-            continue
+    places = {place for cone in cones for place in _multiplying_blocks(filtered, cone, expander)}
+    crowding = _blocks_short_of_ancillas(filtered, words, expander)
+    changed = {
+        place: expansion
+        for place in sorted(places | crowding)
+        if (expansion := expander.with_weight_one(place)) is not None
+    }
     if not changed:
         return expansions
     changed = expansions | changed
-    traced = Slots.place(channels.program, channels.bindings, changed, channels.point_of)
-    if not _fits(traced, filtered, channels.target):
+    traced = expander.slots(changed)
+    if not _fits(traced, filtered, expander.target):
         return expansions
-    if crowding or _must_leave(filtered, cones, channels):
+    if crowding or _needs_weight_one(filtered, cones, expander):
         return changed
-    request = Request(target=channels.target, reading=channels.reading)
+    request = Request(target=expander.target, reading=expander.reading)
     if is_noisy(request):
         before = max(_expected_error(filtered, cone, request) for cone in cones)
         after = max(_expected_error(traced, cone, request) for cone in set(traced.cones(words)))
         return changed if after < before else expansions
-    power = 1 if channels.target.is_sampler else 2
+    power = 1 if expander.target.is_sampler else 2
     before = max(_gates_run(filtered, cone, power) for cone in cones)
     after = max(_gates_run(traced, cone, power) for cone in set(traced.cones(words)))
     return changed if before > _SHALLOW_BONUS * after else expansions
 
 
-def _piling_up(slots: Slots, cone: Cone, channels: StageExpander) -> set[Place]:
+def _multiplying_blocks(slots: Slots, cone: Cone, expander: StageExpander) -> set[Place]:
     """The blocks of a light cone whose terms are too many together, or too heavy."""
-    precision, factors = channels.reading.precision, slots.factors(cone)
+    precision, factors = expander.reading.precision, slots.factors(cone)
     # Lists, since a channel that is repeated has the same factor in each of its slots.
     listed = [factor for factor, _, _ in factors if _num_operators(factor) > 1]
     counts = [_num_operators(factor) for factor in listed]
     count, largest = math.prod(counts), max(counts, default=1)
-    many = count > lowering_for(channels.target).max_listed_terms * max(largest / 8, 1)
+    many = count > lowering_for(expander.target).max_listed_terms * max(largest / 8, 1)
     heaviest = max((factor.totals(())[0].max() for factor in listed), default=1.0)
     heavy = precision > 0 and totals(slots, cone)[0].max() > max(_WEIGHT, 2.5 * heaviest)
     piling: set[Factor] = set(listed) if many or heavy else set()
@@ -97,20 +93,22 @@ def _piling_up(slots: Slots, cone: Cone, channels: StageExpander) -> set[Place]:
     return {slots.slots[index].place for index in cone if slots.slots[index].factor in piling}
 
 
-def _crowding(slots: Slots, words: Sequence[Word], channels: StageExpander) -> set[Place]:
+def _blocks_short_of_ancillas(
+    slots: Slots, words: Sequence[Word], expander: StageExpander
+) -> set[Place]:
     """The blocks with filters, in each cone whose filters outnumber a device's idle qubits.
 
     With weight 1 they can share ancillas.
     """
-    device, program = channels.target.device, slots.program
-    if device is None or not channels.target.has("reset"):
+    device, program = expander.target.device, slots.program
+    if device is None or not expander.target.has("reset"):
         return set()
     every_slot = tuple(range(len(slots.slots)))
     if slots.num_filters(every_slot) <= device.num_usable - len(program.active_wires):
         return set()
     observed: dict[Cone, set[int]] = defaultdict(set)
     for word, cone in zip(
-        words, group_cones(slots, slots.cones(words), channels.reading.precision)
+        words, group_cones(slots, slots.cones(words), expander.reading.precision)
     ):
         observed[cone].update(wire for wire, _ in word)
     crowding = set()
@@ -147,10 +145,10 @@ def _ancillas(slots: Slots) -> list[int]:
     return [factor.size.ancillas for factor in factors if isinstance(factor, (Terms, Unbuilt))]
 
 
-def _must_leave(filtered: Slots, cones: set[Cone], channels: StageExpander) -> bool:
+def _needs_weight_one(filtered: Slots, cones: set[Cone], expander: StageExpander) -> bool:
     """Whether there is nothing to weigh. With shots, terms that multiply can be sampled."""
-    precision = channels.reading.precision
-    if not precision or not lowering_for(channels.target).counts_gates:
+    precision = expander.reading.precision
+    if not precision or not lowering_for(expander.target).counts_gates:
         return True
     return any(
         filtered.num_filters(cone) > _FILTERS or not _can_be_sampled(filtered, cone, precision)

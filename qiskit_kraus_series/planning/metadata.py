@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from ..methods.routes import describe
+from ..methods.choice import describe
 from ..results.reconstruction import COARSE_STEPS
 from .magnification import magnification_in
 from .slots import Cone, Slots

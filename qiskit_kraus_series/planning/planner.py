@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import uuid
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -13,16 +13,16 @@ from ..circuit.dense import count_numbers
 from ..circuit.lowering import TRANSPILER_LOCK
 from ..device.target.description import TargetDescription
 from ..exceptions import KrausSeriesError, TooManyTimes
+from ..methods.choice import Choice
+from ..model.blocks import Block
 from ..results.plan import KrausSeriesPlan
 from ..results.records import Pub
 from .cache import Cache
-from .channels import StageExpander
 from .dilation import choose_dilations
 from .packing.draft import Draft
 from .pubs.base import Context, PlannedStage, PubInput
 from .pubs.device_error import warn_of_noise
-from .slots import Slots
-from .stages import Stages
+from .stages import StageExpander, Stages
 
 _LEAST_CALIBRATION_SHOTS = 256
 
@@ -36,6 +36,7 @@ class Planner:
     target: TargetDescription
     cache: Cache
     seed: int
+    choices: Mapping[Block, Choice] = field(default_factory=dict)
     base: KrausSeriesPlan | None = None
     name: str = field(default_factory=lambda: uuid.uuid4().hex[:12])
 
@@ -61,7 +62,14 @@ class Planner:
             first_row, planned = draft.num_rows, []
             reading = replace(pub.reading, mitigate=self.mitigate)
             for bindings in pub.groups(context):
-                stages = Stages(pub.program, bindings, reading, self.target)
+                stages = Stages(
+                    pub.program,
+                    bindings,
+                    pub.words(bindings),
+                    reading=reading,
+                    target=self.target,
+                    choices=self.choices,
+                )
                 planned.append(_plan_stage(pub, stages, context))
                 while stages.are_left:
                     _check_size(draft.size)
@@ -103,12 +111,9 @@ def _plan_stage(pub: PubInput, stages: Stages, context: Context) -> PlannedStage
         bindings = stages.next_bindings()
         try:
             with TRANSPILER_LOCK, context.draft.all_or_nothing():
-                words = pub.words(bindings)
-                channels = StageExpander(stages, bindings, words, context.cache)
-                expansions = channels.expand()
-                expansions = choose_dilations(channels, expansions, words)
-                built = {place: expansion.built for place, expansion in expansions.items()}
-                slots = Slots.place(pub.program, bindings, built, channels.point_of)
+                expander = StageExpander(stages, bindings, context.cache)
+                expansions = choose_dilations(expander, expander.expansions())
+                slots = expander.slots({place: own.built for place, own in expansions.items()})
                 planned = pub.request_runs(bindings, slots, context)
         except TooManyTimes:
             if len(bindings) == 1:

@@ -18,9 +18,9 @@ from ..circuit.exact_gates import each_by_matrix
 from ..circuit.occupation import linked_entries, occupied_entries
 from ..circuit.state_preparation import checked_circuit, label_circuit, purified_circuit, read_label
 from ..device.target.default import DEFAULT_ESTIMATOR
-from ..exceptions import KrausSeriesError
-from ..methods.choice import choose, expected_error
+from ..methods.choice import best_route, expected_error
 from ..methods.evolution import KrausSeriesEvolution
+from ..methods.refusals import Refusal
 from ..model.blocks import Block
 from ..model.forms import Entries, Form
 from ..model.observables import Word, as_words, to_sparse
@@ -231,7 +231,9 @@ def _must_keep(circuit: QuantumCircuit, system: LindbladSystem) -> bool:
     if any(block.memory and block.num_qubits > 2 for block in blocks_of(system)):
         # A hierarchy on all the levels may pass its limit, which is known only once it is tried.
         return False
-    estimates = (_best(block, Request(target=DEFAULT_ESTIMATOR)) for block in blocks_of(system))
+    estimates = (
+        _best_estimate(block, Request(target=DEFAULT_ESTIMATOR)) for block in blocks_of(system)
+    )
     return all(estimate is not None and not estimate.bias for estimate in estimates)
 
 
@@ -267,10 +269,10 @@ def _restrict(
 
 
 def _is_better_by_steps(block: Block, packed: Block, request: Request) -> bool:
-    best = _best(packed, request)
+    best = _best_estimate(packed, request)
     if best is not None and expected_error(best, request) == 0:
         return False
-    whole = _best(block, request)
+    whole = _best_estimate(block, request)
     if whole is None:
         return False
     if best is None or best.bias:
@@ -278,11 +280,9 @@ def _is_better_by_steps(block: Block, packed: Block, request: Request) -> bool:
     return whole.bias > 0 and expected_error(whole, request) < expected_error(best, request)
 
 
-def _best(block: Block, request: Request) -> Estimate | None:
-    try:
-        return choose(block, request).estimate
-    except KrausSeriesError:
-        return None
+def _best_estimate(block: Block, request: Request) -> Estimate | None:
+    choice = best_route(block, request)
+    return None if isinstance(choice, Refusal) else choice.estimate
 
 
 def _pattern(block: Block, operators: Sequence[dict[Word, complex]]) -> np.ndarray:

@@ -31,7 +31,7 @@ from ..model.system import (
 )
 from ..model.varying.coefficients import check_start_is_not_missing
 from ..run.execution.job import result_of
-from ..run.primitives.estimator import KrausSeriesEstimator
+from ..run.primitives.estimator import EstimatorCall
 from .curves.entries import Operator, Readout
 from .curves.experiments import Experiment, Measured
 from .curves.interpolation import Interpolator
@@ -92,9 +92,9 @@ def simulate(
     if not isinstance(observables, Mapping):
         observables = as_operator_list(observables)
     named = read_named(system, observables)
-    estimator = wrapped(estimator)
-    request = estimator._request(precision, start, times.max() - start)
-    interpolator = Interpolator.read(interpolate, synthesis, estimator, precision)
+    call = EstimatorCall(estimator)
+    request = call.request_for(precision, start, times.max() - start)
+    interpolator = Interpolator.read(interpolate, synthesis, call, precision)
     interpolator = interpolator.starting_from(state)
     problem = Problem.read(system, state, synthesis, request, dry_run=dry_run)
     size = problem.system.num_qubits
@@ -119,7 +119,7 @@ def simulate(
 
     def run(experiments: list[Experiment]) -> Measured:
         (experiment,) = experiments
-        (result,) = result_of(estimator.run([experiment.pub], precision=precision))
+        (result,) = result_of(call.run([experiment.pub], precision=precision))
         return experiment.read(result)
 
     def plan_again(rows: np.ndarray, finer: Interpolator) -> list[Experiment]:
@@ -128,7 +128,7 @@ def simulate(
 
     experiment = experiment_for(operators, interpolator)
     if dry_run:
-        return estimator._plan_of_run([experiment.pub], precision)
+        return call.dry_run_plan([experiment.pub], precision)
     found = run([experiment])
     if named:
         counts = [as_count(operator) or {} for operator in operators]
@@ -171,9 +171,3 @@ def read_named(system: LindbladSystem, observables: Any) -> list[tuple[str, Any]
     items = observables.items() if isinstance(observables, Mapping) else enumerate(observables)
     names = ((f"observables[{key!r}]", operator) for key, operator in items)
     return [(name, read_measured(operator, system.dims, name)) for name, operator in names]
-
-
-def wrapped(estimator: Any) -> KrausSeriesEstimator:
-    if isinstance(estimator, KrausSeriesEstimator):
-        return estimator
-    return KrausSeriesEstimator(estimator)

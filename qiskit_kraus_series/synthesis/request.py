@@ -124,6 +124,12 @@ class Request:
         return replace(self, reading=replace(self.reading, **changes))
 
     @property
+    def key(self) -> Hashable:
+        """Everything in the request that a block's expansion can depend on."""
+        points = self.at.table.tobytes(), self.deciding.at.table.tobytes()
+        return points, self.options, self.reading, self.target, self.reusable, self.room
+
+    @property
     def deciding(self) -> Request:
         """The request by which steps are chosen."""
         return self if self.all_points is None else replace(self, points=self.all_points)
@@ -140,6 +146,11 @@ class Request:
     @property
     def longest(self) -> float | None:
         return None if self.points is None else float(np.abs(self.times).max())
+
+    @property
+    def runs_backward(self) -> bool:
+        """Whether the channel is wanted at a negative time."""
+        return self.points is not None and bool(self.times.min() < 0)
 
     @property
     def max_ancillas(self) -> float:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
 from concurrent.futures import Executor
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import dill
@@ -15,6 +15,8 @@ from qiskit.transpiler import PassManager
 
 from ...device.target.description import TargetDescription
 from ...exceptions import InputError
+from ...methods.choice import Choice
+from ...model.blocks import Block
 from ...model.numbers import read_count
 from ...planning.cache import Cache
 from ...planning.planner import Planner
@@ -149,20 +151,44 @@ class Wrapper:
             return adapter_for(own.primitive, bool(own.mitigate))
         return DefaultAdapter(own.is_sampler, own.seed, portable or own.pass_manager is not None)
 
-    def _describe(self, adapter: Adapter) -> TargetDescription:
-        """The adapter's primitive, with our pass manager."""
+    def _begin_call(self, portable: bool = False) -> PrimitiveCall:
+        """Describe the wrapped primitive as its options stand now, for one call.
+
+        With ``portable``, the default Estimator is held to circuits that any other could run.
+        """
+        adapter = self._adapter(portable)
         compiler = self._cache.compiler(self._arguments.pass_manager, adapter.target.backend)
-        return adapter.target.compiled_by(compiler)
+        target = adapter.target.compiled_by(compiler)
+        return PrimitiveCall(self._arguments, self._cache, adapter, target)
 
-    def _planner(self, pubs: Sequence[PubInput], target: TargetDescription) -> Planner:
-        own = self._arguments
+
+@dataclass(frozen=True, eq=False)
+class PrimitiveCall:
+    """One call of the Estimator or the Sampler, with the one description of its target.
+
+    ``choices`` holds the routes that were chosen before the call's circuits existed.
+    """
+
+    arguments: Arguments
+    cache: Cache
+    adapter: Adapter
+    target: TargetDescription
+    choices: dict[Block, Choice] = field(default_factory=dict)
+
+    def planner(self, pubs: Sequence[PubInput]) -> Planner:
+        """Return the planner of these PUBs, with a seed drawn from the user's."""
+        own = self.arguments
         seed = int(np.random.default_rng(own.seed).integers(2**63))
-        return Planner(pubs, own.mitigate, target, self._cache, seed)
+        return Planner(pubs, own.mitigate, self.target, self.cache, seed, dict(self.choices))
 
-    def _start(
-        self, adapter: Adapter, planner: Planner, top_up: Any = None, shown: Any = None
-    ) -> KrausSeriesJob:
-        own = self._arguments
-        return KrausSeriesJob(
-            RunSettings(adapter, planner, own.executor, own.progress, top_up, shown=shown), {}
-        )
+    def plan(self, pubs: Sequence[PubInput]) -> KrausSeriesPlan:
+        """Return the whole plan of these PUBs, checked against the wrapped primitive."""
+        plan = self.planner(pubs).plan()
+        self.adapter.check(plan)
+        return plan
+
+    def start(self, planner: Planner, **settings: Any) -> KrausSeriesJob:
+        """Start the planner's job. ``settings`` are further fields of :class:`.RunSettings`."""
+        own = self.arguments
+        run = RunSettings(self.adapter, planner, own.executor, own.progress, **settings)
+        return KrausSeriesJob(run, {})

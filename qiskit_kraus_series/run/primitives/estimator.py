@@ -13,9 +13,11 @@ from qiskit.primitives import BaseEstimatorV2, BaseSamplerV2
 from qiskit.transpiler import PassManager
 
 from ...device.target.default import DEFAULT_ESTIMATOR, PORTABLE_ESTIMATOR
-from ...device.target.description import TargetDescription
-from ...exceptions import InputError, KrausSeriesError
+from ...exceptions import InputError
 from ...gradients.pubs import gradient_input
+from ...methods.choice import Choice, best_route
+from ...methods.refusals import Refusal, attempt
+from ...model.blocks import Block
 from ...model.numbers import read_choice, read_real
 from ...model.varying.points import Points
 from ...planning.planner import Planner
@@ -23,9 +25,8 @@ from ...planning.pubs.expectations import EstimatorInput
 from ...results.plan import KrausSeriesPlan
 from ...synthesis.noise_estimate import is_noisy
 from ...synthesis.request import ChannelReading, Request
-from ..execution.adapters import Adapter
 from ..execution.job import KrausSeriesJob
-from .base import Arguments, Wrapper, way_to_wrap
+from .base import Arguments, PrimitiveCall, Wrapper, way_to_wrap
 
 
 class KrausSeriesEstimator(Wrapper, BaseEstimatorV2):
@@ -91,26 +92,9 @@ class KrausSeriesEstimator(Wrapper, BaseEstimatorV2):
         """The precision used when none is given, if the wrapped primitive shows it."""
         return self._adapter(portable=True).target.precision
 
-    def _target(self) -> TargetDescription:
-        """That of a run."""
-        return self._describe(self._adapter(portable=False))
-
-    def _request(self, precision: Any, start: float, duration: float) -> Request:
-        """About what a run will ask of each block, for choices that come before its circuit."""
-        target = self._target()
-        precision = target.precision if precision is None else read_real(precision, "precision")
-        reading = ChannelReading(precision=precision or 0.0, mitigate=self._arguments.mitigate)
-        request = Request(target=target, reading=reading)
-        if not is_noisy(request):
-            return Request(target=target)
-        return replace(request, points=Points(np.array([[start, duration]])))
-
     def run(self, pubs: Iterable[Any], *, precision: float | None = None) -> KrausSeriesJob:
         """Check the PUBs and return a job. Jobs for a device are submitted by then."""
-        adapter = self._adapter(portable=False)
-        target = self._describe(adapter)
-        inputs = [EstimatorInput.read(pub, precision, target) for pub in pubs]
-        return self._run(inputs, adapter, target)
+        return EstimatorCall(self).run(pubs, precision=precision)
 
     def gradient(self, pubs: Iterable[Any], *, precision: float | None = None) -> KrausSeriesJob:
         """As :meth:`run`, but ``evs`` and ``stds`` gain a last axis over ``circuit.parameters``.
@@ -121,17 +105,9 @@ class KrausSeriesEstimator(Wrapper, BaseEstimatorV2):
         own units, for an observable of norm 1. ``truncation_error`` includes the bias of the rule.
         See :doc:`/how_to/gradients`.
         """
-        adapter = self._adapter(portable=False)
-        target = self._describe(adapter)
-        inputs = [EstimatorInput.read(pub, precision, target) for pub in pubs]
-        return self._run([gradient_input(plain, target) for plain in inputs], adapter, target)
-
-    def _run(
-        self, inputs: list[EstimatorInput], adapter: Adapter, target: TargetDescription
-    ) -> KrausSeriesJob:
-        planner = self._planner(inputs, target)
-        shown = partial(_plan_in_gates, planner, inputs) if target == DEFAULT_ESTIMATOR else None
-        return self._start(adapter, planner, shown=shown)
+        call = self._begin_call()
+        inputs = _read(pubs, precision, call)
+        return _start(call, [gradient_input(plain, call.target) for plain in inputs])
 
     def plan(self, pubs: Iterable[Any], *, precision: float | None = None) -> KrausSeriesPlan:
         """What :meth:`run` would send to the primitive, without sending anything.
@@ -139,23 +115,72 @@ class KrausSeriesEstimator(Wrapper, BaseEstimatorV2):
         For the default primitive the plan is in gates and Pauli strings, whereas its run keeps
         dense factors and projectors whole.
         """
-        adapter = self._adapter(portable=True)
-        target = self._describe(adapter)
-        inputs = [EstimatorInput.read(pub, precision, target) for pub in pubs]
-        plan = self._planner(inputs, target).plan()
-        adapter.check(plan)
-        return plan
+        call = self._begin_call(portable=True)
+        return call.plan(_read(pubs, precision, call))
 
-    def _plan_of_run(self, pubs: list[Any], precision: float | None) -> KrausSeriesPlan:
-        """What the job of such a run would have as its plan."""
-        try:
-            return self.plan(pubs, precision=precision)
-        except KrausSeriesError:
-            if self._target() != DEFAULT_ESTIMATOR:
-                raise
+
+class EstimatorCall:
+    """The Estimator as ``simulate``, ``correlation`` and ``spectrum`` see it, for one call.
+
+    The target is described once, here. A route that a study needs to know before its circuit
+    exists is chosen by :meth:`route_of`, and handed on to the planning of the run.
+
+    Args:
+        estimator: A :class:`KrausSeriesEstimator`, or a primitive for one to wrap.
+    """
+
+    def __init__(self, estimator: BaseEstimatorV2 | BaseSamplerV2 | None) -> None:
+        if not isinstance(estimator, KrausSeriesEstimator):
+            estimator = KrausSeriesEstimator(estimator)
+        self._estimator, self._call = estimator, estimator._begin_call()
+        self.target, self.mitigate = self._call.target, self._call.arguments.mitigate
+
+    def read_precision(self, precision: float | None) -> float | None:
+        """Return the precision given, checked, or else the primitive's default if it shows one."""
+        return self.target.precision if precision is None else read_real(precision, "precision")
+
+    def request_for(self, precision: float | None, start: float, duration: float) -> Request:
+        """Return about what the run will ask of each block, for comparing encodings of a system."""
+        known = self.read_precision(precision) or 0.0
+        reading = ChannelReading(precision=known, mitigate=self.mitigate)
+        request = Request(target=self.target, reading=reading)
+        if not is_noisy(request):
+            return Request(target=self.target)
+        return replace(request, points=Points(np.array([[start, duration]])))
+
+    def route_of(self, block: Block, request: Request) -> Choice | Refusal:
+        """Choose a block's route, and keep the choice for the run."""
+        choice = best_route(block, request, self._call.choices.get(block))
+        if isinstance(choice, Choice):
+            self._call.choices[block] = choice
+        return choice
+
+    def run(self, pubs: Iterable[Any], *, precision: float | None) -> KrausSeriesJob:
+        """Check the PUBs and start their job."""
+        return _start(self._call, _read(pubs, precision, self._call))
+
+    def dry_run_plan(self, pubs: list[Any], precision: float | None) -> KrausSeriesPlan:
+        """Return the plan that the job of :meth:`run` would show, without running anything."""
+        if self.target != DEFAULT_ESTIMATOR:
+            return self._call.plan(_read(pubs, precision, self._call))
+        in_gates = attempt(self._estimator.plan, pubs, precision=precision)
+        if not isinstance(in_gates, Refusal):
+            return in_gates
         # The default Estimator runs larger blocks than can be written in gates.
-        inputs = [EstimatorInput.read(pub, precision, DEFAULT_ESTIMATOR) for pub in pubs]
-        return self._planner(inputs, DEFAULT_ESTIMATOR).plan()
+        return self._call.planner(_read(pubs, precision, self._call)).plan()
+
+
+def _read(
+    pubs: Iterable[Any], precision: float | None, call: PrimitiveCall
+) -> list[EstimatorInput]:
+    return [EstimatorInput.read(pub, precision, call.target) for pub in pubs]
+
+
+def _start(call: PrimitiveCall, inputs: list[EstimatorInput]) -> KrausSeriesJob:
+    """Start a job. The default Estimator's job shows a plan in gates, made only on demand."""
+    planner = call.planner(inputs)
+    shown = partial(_plan_in_gates, planner, inputs) if call.target == DEFAULT_ESTIMATOR else None
+    return call.start(planner, shown=shown)
 
 
 def _plan_in_gates(planner: Planner, inputs: list[EstimatorInput]) -> KrausSeriesPlan:

@@ -62,20 +62,15 @@ class KrausSeriesSampler(Wrapper, BaseSamplerV2):
 
     def run(self, pubs: Iterable[Any], *, shots: int | None = None) -> KrausSeriesJob:
         """Check the PUBs and return a job. Jobs for a device are submitted by then."""
-        adapter = self._adapter(portable=False)
-        target = self._describe(adapter)
-        inputs = [SamplerInput.read(pub, shots, target) for pub in pubs]
-        planner = self._planner(inputs, target)
-        return self._start(adapter, planner, partial(_top_up, planner, inputs))
+        call = self._begin_call()
+        inputs = [SamplerInput.read(pub, shots, call.target) for pub in pubs]
+        planner = call.planner(inputs)
+        return call.start(planner, top_up=partial(_top_up, planner, inputs))
 
     def plan(self, pubs: Iterable[Any], *, shots: int | None = None) -> KrausSeriesPlan:
         """What :meth:`run` would send to the sampler at first, without sending anything."""
-        adapter = self._adapter(portable=True)
-        target = self._describe(adapter)
-        inputs = [SamplerInput.read(pub, shots, target) for pub in pubs]
-        plan = self._planner(inputs, target).plan()
-        adapter.check(plan)
-        return plan
+        call = self._begin_call(portable=True)
+        return call.plan([SamplerInput.read(pub, shots, call.target) for pub in pubs])
 
 
 def _top_up(

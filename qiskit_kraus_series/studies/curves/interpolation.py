@@ -18,13 +18,12 @@ from ...device.target.default import DEFAULT_ESTIMATOR
 from ...device.target.description import TargetDescription
 from ...exceptions import InputError, KrausSeriesError
 from ...labels import shortened
-from ...methods.choice import choose
 from ...methods.evolution import KrausSeriesEvolution, share_out
+from ...methods.refusals import Refusal, attempt
 from ...model.blocks import Block
-from ...model.numbers import read_real
 from ...model.system import LindbladSystem, blocks_of, memories_of, system_of
 from ...model.varying.points import Points
-from ...run.primitives.estimator import KrausSeriesEstimator
+from ...run.primitives.estimator import EstimatorCall
 from ...signed_sums import Kronecker, Weights, magnification, shared_needs
 from ...synthesis.request import ChannelReading, Request
 from .bandwidth import Bandwidth
@@ -100,13 +99,12 @@ class Interpolator:
 
     wish: bool | None
     synthesis: KrausSeriesEvolution
-    target: TargetDescription
+    call: EstimatorCall
     precision: float | None
-    mitigate: bool | str
 
     @classmethod
     def read(
-        cls, interpolate: Any, synthesis: Any, estimator: KrausSeriesEstimator, precision: Any
+        cls, interpolate: Any, synthesis: Any, call: EstimatorCall, precision: Any
     ) -> Interpolator:
         if interpolate is not None and not isinstance(interpolate, (bool, np.bool_)):
             raise InputError(
@@ -114,10 +112,13 @@ class Interpolator:
             )
         if synthesis is not None and not isinstance(synthesis, KrausSeriesEvolution):
             raise InputError(f"synthesis must be a KrausSeriesEvolution, not {synthesis!r}.")
-        target, mitigate = estimator._target(), estimator._arguments.mitigate
-        precision = target.precision if precision is None else read_real(precision, "precision")
         wish = None if interpolate is None else bool(interpolate)
-        return cls(wish, synthesis or KrausSeriesEvolution(), target, precision, mitigate)
+        return cls(wish, synthesis or KrausSeriesEvolution(), call, call.read_precision(precision))
+
+    @property
+    def target(self) -> TargetDescription:
+        """The primitive that will run the circuits."""
+        return self.call.target
 
     def starting_from(self, state: Any) -> Interpolator:
         """Every time is run if the state's circuit has a channel at a negative time or rate.
@@ -152,12 +153,10 @@ class Interpolator:
         distinct, position = np.unique(durations, return_inverse=True)
         # A negative time magnifies every error, and the limit need not be near any finite time.
         is_regular = (distinct >= 0) & np.isfinite(distinct)
-        try:
-            found = self._of_regular(system, readout, start, distinct[is_regular], share)
-        except KrausSeriesError:
-            # The run says what is wrong, unless a route can do it, as a fast drive in closed form.
-            return everything
-        if found is None:
+        found = attempt(self._of_regular, system, readout, start, distinct[is_regular], share)
+        # After a refusal the run says what is wrong, unless a route copes, as with a fast drive
+        # that has a closed form.
+        if found is None or isinstance(found, Refusal):
             return everything
         weights, others = found.matrix, distinct[~is_regular]
         if len(others):
@@ -185,13 +184,16 @@ class Interpolator:
         # Under Pauli noise alone, the same circuits serve all times and share their shots.
         if self.precision and all(b.paulis and not b.paulis.hamiltonian for b in blocks):
             return None
-        request = Request(
-            options=options,
-            target=self.target,
-            reading=ChannelReading(precision=self.precision or 0.0, mitigate=self.mitigate),
-            points=Points(np.array([[start, times[-1]]])),
-        )
-        bias = max((choose(block, request).estimate.bias for block in blocks), default=0.0)
+        bias = 0.0
+        # With shots, the routes matter here only if the user has fixed the Trotter steps.
+        if not self.precision or options.steps is not None:
+            reading = ChannelReading(precision=self.precision or 0.0, mitigate=self.call.mitigate)
+            last = Points(np.array([[start, times[-1]]]))
+            request = Request(options=options, target=self.target, reading=reading, points=last)
+            for block in blocks:
+                if isinstance(choice := self.call.route_of(block, request), Refusal):
+                    return None
+                bias = max(bias, choice.estimate.bias)
         if (is_driven or bias) and len(times) < _LEAST_COSTLY_TIMES and not self.wish:
             return None
         is_wide = any(block.num_qubits > limits.NOISY_QUBITS for block in blocks)
@@ -217,9 +219,7 @@ class Interpolator:
             angle = Bandwidth(blocks, None, start, times).speed * times[-1]
             if angle > _MOST_ANGLE * len(times):
                 return None
-        try:
-            sketch = sketch_channels(blocks, readout, start, times, patience)
-        except (TooCostly, KrausSeriesError):
+        if (sketch := _sketch(blocks, readout, start, times, patience)) is None:
             return self._by_polynomials(Bandwidth(blocks, readout.supports, start, times), goal)
         return self._by_rank(sketch, goal)
 
@@ -309,6 +309,16 @@ def side_by_side(heads: np.ndarray, parts: Sequence[Interpolation]) -> Interpola
         errors |= {name: max(error, errors.get(name, 0.0)) for name, error in part.errors.items()}
         breaks |= {key: np.union1d(own, breaks.get(key, [])) for key, own in part.breaks.items()}
     return Interpolation(nodes, weights, errors, breaks)
+
+
+def _sketch(
+    blocks: list[Block], readout: Readout, start: float, times: np.ndarray, patience: float
+) -> Sketch | None:
+    """Return the sketch of the channels, or ``None`` if it would cost more than it can save."""
+    try:
+        return sketch_channels(blocks, readout, start, times, patience)
+    except (TooCostly, KrausSeriesError):
+        return None
 
 
 def _is_signed(evolution: LindbladEvolution) -> bool:

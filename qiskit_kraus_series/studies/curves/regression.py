@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -12,7 +11,7 @@ from qiskit.quantum_info import SparsePauliOp
 
 from ... import limits
 from ...circuit.evolution import LindbladEvolution
-from ...exceptions import KrausSeriesError
+from ...methods.refusals import Refusal, attempt
 from ...model.forms import Entries, Form, PauliSum
 from ...model.numbers import EPS
 from ...model.observables import read_measured, to_sparse
@@ -75,9 +74,10 @@ class Regression:
             steady[np.ix_(places[kept], places[kept])] = whole[np.ix_(kept, kept)]
         if settles and steady is None and problem.may_drop_levels and size <= limits.MIXED_QUBITS:
             # With several steady states, it takes the channel to find the one that is reached.
-            with suppress(KrausSeriesError):
-                found = joined(only_steady_states(problem.system), size)
-                problem, steady = problem.starting_from(read_state(found, (2,) * size)), found
+            reached = attempt(only_steady_states, problem.system)
+            if not isinstance(reached, Refusal):
+                steady = joined(reached, size)
+                problem = problem.starting_from(read_state(steady, (2,) * size))
         words = {name: problem.observable(op, name) for name, op in given.items()}
         return cls(problem, words["a"], words["b"], words.get("left"), steady)
 

@@ -14,7 +14,7 @@ from qiskit_kraus_series import KrausSeriesEstimator
 
 def test_a_device_is_read_from_its_target():
     backend = FakeFez()
-    device = KrausSeriesEstimator(RuntimeSampler(backend))._target().device
+    device = KrausSeriesEstimator(RuntimeSampler(backend))._begin_call().target.device
     assert device.num_qubits == 156
     assert device.has("reset")
     assert not device.has("cx")
@@ -29,16 +29,16 @@ def test_a_coupling_map_alone_has_no_errors_but_those_of_the_backend():
     manager = generate_preset_pass_manager(
         1, coupling_map=CouplingMap.from_line(5), basis_gates=["cx", "rz", "sx", "x"]
     )
-    device = KrausSeriesEstimator(AerSampler(), pass_manager=manager)._target().device
+    device = KrausSeriesEstimator(AerSampler(), pass_manager=manager)._begin_call().target.device
     assert len(device.couplers) == 4
     assert not device.is_noisy
     estimator = KrausSeriesEstimator(RuntimeSampler(backend), pass_manager=manager)
-    assert estimator._target().device.is_noisy
+    assert estimator._begin_call().target.device.is_noisy
 
 
 def test_a_simulator_has_no_device():
-    assert KrausSeriesEstimator()._target().device is None
-    assert KrausSeriesEstimator(pass_manager=PassManager())._target().device is None
+    assert KrausSeriesEstimator()._begin_call().target.device is None
+    assert KrausSeriesEstimator(pass_manager=PassManager())._begin_call().target.device is None
 
 
 def test_a_noise_instruction_is_tried_on_the_pass_manager_once():

@@ -39,7 +39,7 @@ from qiskit_kraus_series import (
     models,
     simulate,
 )
-from qiskit_kraus_series.planning import channels
+from qiskit_kraus_series.planning import stages
 
 from ... import cases
 from ...cases import BEYOND, OSCILLATOR, series_of
@@ -255,8 +255,8 @@ def test_an_optimizer_loop_transpiles_once(case):
 
 
 def test_an_optimizer_loop_synthesizes_once_but_sees_a_changed_circuit(monkeypatch):
-    calls, expand = [], channels.expand
-    monkeypatch.setattr(channels, "expand", lambda *args: calls.append(args) or expand(*args))
+    calls, expand = [], stages.expand
+    monkeypatch.setattr(stages, "expand", lambda *args: calls.append(args) or expand(*args))
     estimator, circuit = KrausSeriesEstimator(), oscillator_circuit(1.3)
     for angle in (0.0, 1e-11, 0.4):
         circuit.unitary(np.diag([1, np.exp(1j * angle)]), 0)
