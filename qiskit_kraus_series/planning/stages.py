@@ -2,7 +2,7 @@
 
 A binding is one row of a PUB's parameter values, and a stage is as many bindings as fit in memory
 together. :class:`Stages` says once what each block is asked for, chooses its route, and sizes the
-stages by that route's tables. A :class:`StageExpander` gives the blocks' expansions at its own bindings.
+stages by that route's tables. A :class:`StageExpander` gives the expansions of one stage.
 """
 
 from __future__ import annotations

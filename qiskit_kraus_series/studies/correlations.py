@@ -22,12 +22,13 @@ from ..model.memory.baths import NO_REGRESSION, check_markovian
 from ..model.numbers import read_real, read_times
 from ..model.system import LindbladSystem, depends_on_time, memories_of
 from ..run.execution.job import result_of
+from ..run.primitives.estimator import EstimatorCall
 from .curves.entries import Readout
 from .curves.experiments import Experiment, Measured, total_of
 from .curves.interpolation import Interpolator, on_grid_of, side_by_side
 from .curves.regression import Regression
 from .curves.small_values import SecondRun, norm_bound, resolve_small_values
-from .simulation import read_bound, read_grid, wrapped
+from .simulation import read_bound, read_grid
 from .trajectory import Trajectory
 
 _NUMBERS_PER_VALUE = 16
@@ -85,7 +86,7 @@ def correlation(
     check_span(system, start, np.array([times.max() + waits.max() - start]))
     # How long the state evolves before b acts.
     durations = np.array([np.inf]) if state is None else waits - start
-    estimator = wrapped(estimator)
+    estimator = EstimatorCall(estimator)
     interpolator = Interpolator.read(interpolate, synthesis, estimator, precision)
     interpolator = interpolator.starting_from(state)
     regression = Regression.read(
@@ -93,7 +94,7 @@ def correlation(
         state,
         {"a": a, "b": b} | ({} if left is None else {"left": left}),
         synthesis=synthesis,
-        request=estimator._request(precision, start, times.max() + durations.max()),
+        request=estimator.request_for(precision, start, times.max() + durations.max()),
         settles=bool(np.isinf(durations).all()),
         dry_run=dry_run,
     )
@@ -105,7 +106,7 @@ def correlation(
         interpolator = replace(interpolator, synthesis=KrausSeriesEvolution(dilation="stinespring"))
     experiments = _experiments(regression, interpolator, start, durations, times)
     if dry_run:
-        return estimator._plan_of_run([own.pub for own in experiments], precision)
+        return estimator.dry_run_plan([own.pub for own in experiments], precision)
 
     def run(experiments: list[Experiment]) -> Measured:
         results = result_of(estimator.run([own.pub for own in experiments], precision=precision))

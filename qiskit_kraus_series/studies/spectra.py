@@ -18,13 +18,14 @@ from ..model.memory.baths import NO_REGRESSION, check_markovian
 from ..model.numbers import read_reals
 from ..model.system import LindbladSystem, blocks_of, depends_on_time, memories_of
 from ..run.execution.job import result_of
+from ..run.primitives.estimator import EstimatorCall
 from ..visualization.curves import plot_curves
 from .curves.experiments import Experiment, total_of
 from .curves.interpolation import Interpolation, Interpolator
 from .curves.regression import Regression
 from .curves.resolvent import Transform, transform
 from .curves.small_values import aims_to_be_exact, warn_if_hidden
-from .simulation import read_bound, wrapped
+from .simulation import read_bound
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -123,7 +124,7 @@ def spectrum(
             "The system depends on time, so it has no steady state and no spectrum. Move to a "
             "frame in which it is constant, or transform a correlation yourself."
         )
-    estimator = wrapped(estimator)
+    estimator = EstimatorCall(estimator)
     asked = Interpolator.read(True, synthesis, estimator, precision)
     if asked.synthesis.order is not None or asked.synthesis.method == "steps":
         raise InputError('A spectrum needs exact channels. Leave out order and method="steps".')
@@ -132,7 +133,7 @@ def spectrum(
         state,
         {"a": a, "b": b},
         synthesis=synthesis,
-        request=estimator._request(precision, 0.0, np.inf),
+        request=estimator.request_for(precision, 0.0, np.inf),
         settles=True,
         dry_run=dry_run,
     )
@@ -154,7 +155,7 @@ def spectrum(
     experiments = [replace(own, keeps_projectors=keeps_projectors) for own in experiments]
     pubs = [experiment.pub for experiment in experiments]
     if dry_run:
-        return estimator._plan_of_run(pubs, precision)
+        return estimator.dry_run_plan(pubs, precision)
     results = result_of(estimator.run(pubs, precision=precision))
     (values,), (variances,), metadata, _ = total_of([*map(Experiment.read, experiments, results)])
 
