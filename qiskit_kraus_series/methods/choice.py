@@ -142,38 +142,46 @@ def _fits(route: Route, block: Block, request: Request) -> bool:
     )
 
 
+def with_usable_rates(block: Block, request: Request) -> Block:
+    """Return the block, with the negative dips of its sampled rates cut off where they must be.
+
+    The spline through a sampled rate may dip below 0. The dips are cut off, with a warning, if the
+    block has no route with them, or if they take signed weights that the run cannot use.
+    """
+    if not block.may_dip:
+        return block
+    if not _has_route(block, request):
+        if not _has_route(block.without_dips, request):
+            return block
+        method = request.options.method
+        warn_of_dips("a coupled system of this size" if method == "auto" else method)
+        return block.without_dips
+    if request.reading.allows_signs and not request.options.weight_one:
+        return block
+    # A dip needs signed weights only if the channel as a whole is not completely positive.
+    expansion = expand(block, request)
+    if not isinstance(expansion, Refusal) and not expansion.is_signed:
+        return block
+    warn_of_dips('a Sampler or dilation="stinespring"')
+    return block.without_dips
+
+
+def _has_route(block: Block, request: Request) -> bool:
+    return any(_fits(route, block, request) for route in ROUTES)
+
+
 def expand(block: Block, request: Request, earlier: Choice | None = None) -> Expansion | Refusal:
     """Return the block's terms at all the request's points, or the reason why there are none.
 
-    The spline through a sampled rate may dip below 0. Such dips are cut off, with a warning, if
-    the block has no route with them or if they take signed weights that the run cannot use.
+    The best route is taken, or the next best where only the attempt shows that it does not work.
 
     Raises:
         TooManyTimes: If the tables are too large. The planner then takes fewer points at once.
     """
-    choice = best_route(block, request, earlier)
-    if isinstance(choice, Refusal):
-        clipped = best_route(block.without_dips, request) if block.may_dip else choice
-        if isinstance(clipped, Refusal):
-            return choice
-        method = request.options.method
-        warn_of_dips("a coupled system of this size" if method == "auto" else method)
-        return _expand_with_fallback(clipped, request)
-    expansion = _expand_with_fallback(choice, request)
-    takes_signs = request.reading.allows_signs and not request.options.weight_one
-    if takes_signs or not block.may_dip:
-        return expansion
-    # A dip needs signed weights only if the channel as a whole is not completely positive.
-    if not isinstance(expansion, Refusal) and not expansion.is_signed:
-        return expansion
-    warn_of_dips('a Sampler or dilation="stinespring"')
-    return expand(block.without_dips, request)
-
-
-def _expand_with_fallback(chosen: Choice, request: Request) -> Expansion | Refusal:
-    """Expand by the chosen route, or by the next best where only the attempt shows it unfit."""
-    block, choice = chosen.block, chosen
-    others = (own for own in _ranked(block, request) if own.route.reason != chosen.route.reason)
+    if isinstance(choice := best_route(block, request, earlier), Refusal):
+        return choice
+    first = choice.route
+    others = (own for own in _ranked(block, request) if own.route.reason != first.reason)
     while True:
         outcome = _expand_by(choice.route, block, replace(request, is_last=False))
         if not isinstance(outcome, Refusal):
@@ -195,17 +203,18 @@ def _expand_with_fallback(chosen: Choice, request: Request) -> Expansion | Refus
 
 def _expand_by(route: Route, block: Block, request: Request) -> Expansion | Refusal:
     """Expand by one route, with templates that fit any time where those are wanted."""
-    outcome: Expansion | Refusal | None = None
+    taken = [(route.method, route.reason)]
     if _should_fit_any_time(route, block, request):
-        outcome = attempt(lambda: route.expand(block, _with_typical_point(block, request)))
-    # A limit that only the extra point passes is no reason to refuse.
-    if not isinstance(outcome, Expansion):
-        outcome = attempt(route.expand, block, request)
-    if isinstance(outcome, Expansion):
-        return replace(outcome, routes=[(route.method, route.reason)])
-    if isinstance(outcome.error, TooManyTimes):
-        raise outcome.error
-    return outcome
+        reusable = attempt(lambda: route.expand(block, _with_typical_point(block, request)))
+        # A limit that only the extra point passes is no reason to refuse.
+        if not isinstance(reusable, Refusal):
+            return replace(reusable, routes=taken)
+    try:
+        return replace(route.expand(block, request), routes=taken)
+    except TooManyTimes:
+        raise
+    except KrausSeriesError as error:
+        return Refusal(error)
 
 
 def _should_fit_any_time(route: Route, block: Block, request: Request) -> bool:

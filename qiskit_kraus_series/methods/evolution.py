@@ -17,7 +17,7 @@ from ..model.numbers import read_choice, read_count, read_real, without_operator
 from ..model.system import LindbladSystem, blocks_of
 from ..model.varying.points import Points
 from ..synthesis.request import Options, Request
-from .choice import expand
+from .choice import expand, with_usable_rates
 from .refusals import granted
 from .series import KrausSeries
 
@@ -106,7 +106,9 @@ class KrausSeriesEvolution:
         points = Points(np.array([[evolution.start, evolution.time]], dtype=float))
         blocks, options = share_out(self, evolution.system)
         request = Request(options=options, target=_ANY_SIMULATOR, points=points)
-        expansions = [granted(expand(block, request)).built for block in blocks]
+        expansions = [
+            granted(expand(with_usable_rates(block, request), request)).built for block in blocks
+        ]
         return KrausSeries(expansions, evolution.num_qubits)
 
 

@@ -49,11 +49,10 @@ def choose_dilations(
     cones = set(filtered.cones(words))
     places = {place for cone in cones for place in _multiplying_blocks(filtered, cone, expander)}
     crowding = _blocks_short_of_ancillas(filtered, words, expander)
-    changed = {
-        place: expansion
-        for place in sorted(places | crowding)
-        if (expansion := expander.with_weight_one(place)) is not None
-    }
+    changed = {}
+    for place in sorted(places | crowding):
+        if (expansion := expander.with_weight_one(place)) is not None:
+            changed[place] = expansion
     if not changed:
         return expansions
     changed = expansions | changed

@@ -17,7 +17,7 @@ import numpy as np
 from .. import limits
 from ..circuit.lowering import kraus_operators
 from ..device.target.description import TargetDescription
-from ..methods.choice import Choice, best_route, choose, expand
+from ..methods.choice import Choice, best_route, choose, expand, with_usable_rates
 from ..methods.evolution import share_out
 from ..methods.refusals import Refusal, attempt, granted
 from ..model.blocks import Block
@@ -231,7 +231,7 @@ class StageExpander:
         if key in self._known:
             return self._known[key]
         if isinstance(source, Block):
-            expansion = expand(source, request, choice)
+            expansion = expand(with_usable_rates(source, request), request, choice)
         else:
             expansion = attempt(expand_channel, source, request)
         if isinstance(expansion, Refusal):

@@ -181,9 +181,8 @@ class PrimitiveCall:
         seed = int(np.random.default_rng(own.seed).integers(2**63))
         return Planner(pubs, own.mitigate, self.target, self.cache, seed, dict(self.choices))
 
-    def plan(self, pubs: Sequence[PubInput]) -> KrausSeriesPlan:
-        """Return the whole plan of these PUBs, checked against the wrapped primitive."""
-        plan = self.planner(pubs).plan()
+    def checked(self, plan: KrausSeriesPlan) -> KrausSeriesPlan:
+        """Return the plan, or raise if the wrapped primitive could not run it."""
         self.adapter.check(plan)
         return plan
 

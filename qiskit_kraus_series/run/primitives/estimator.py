@@ -116,7 +116,7 @@ class KrausSeriesEstimator(Wrapper, BaseEstimatorV2):
         dense factors and projectors whole.
         """
         call = self._begin_call(portable=True)
-        return call.plan(_read(pubs, precision, call))
+        return call.checked(call.planner(_read(pubs, precision, call)).plan())
 
 
 class EstimatorCall:
@@ -161,13 +161,13 @@ class EstimatorCall:
 
     def dry_run_plan(self, pubs: list[Any], precision: float | None) -> KrausSeriesPlan:
         """Return the plan that the job of :meth:`run` would show, without running anything."""
-        if self.target != DEFAULT_ESTIMATOR:
-            return self._call.plan(_read(pubs, precision, self._call))
-        in_gates = attempt(self._estimator.plan, pubs, precision=precision)
-        if not isinstance(in_gates, Refusal):
-            return in_gates
-        # The default Estimator runs larger blocks than can be written in gates.
-        return self._call.planner(_read(pubs, precision, self._call)).plan()
+        call = self._call
+        if self.target == DEFAULT_ESTIMATOR:
+            in_gates = attempt(self._estimator.plan, pubs, precision=precision)
+            # It runs larger blocks than can be written in gates, and then shows its own plan.
+            if not isinstance(in_gates, Refusal):
+                return in_gates
+        return call.checked(call.planner(_read(pubs, precision, call)).plan())
 
 
 def _read(

@@ -70,7 +70,8 @@ class KrausSeriesSampler(Wrapper, BaseSamplerV2):
     def plan(self, pubs: Iterable[Any], *, shots: int | None = None) -> KrausSeriesPlan:
         """What :meth:`run` would send to the sampler at first, without sending anything."""
         call = self._begin_call(portable=True)
-        return call.plan([SamplerInput.read(pub, shots, call.target) for pub in pubs])
+        inputs = [SamplerInput.read(pub, shots, call.target) for pub in pubs]
+        return call.checked(call.planner(inputs).plan())
 
 
 def _top_up(
