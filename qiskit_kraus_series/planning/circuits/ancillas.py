@@ -1,4 +1,4 @@
-"""Which qubits the ancillas of a circuit's terms take, and which are reset and used again."""
+"""Allocating qubits for the ancillas of a circuit, and reusing them after a reset."""
 
 from __future__ import annotations
 
@@ -17,41 +17,55 @@ from ...trotter.sampled_jumps import SampledJumps
 from ..slots import Slot
 
 _STATEVECTOR_QUBITS = 20
+"""The width past which a simulator's ancillas are reused as far as possible.
+
+A statevector of this width takes 16 MB, and each further qubit doubles its time and RAM.
+"""
 _DENSITY_QUBITS = 6
-"""Up to here a density matrix is simulated at once."""
+"""The width up to which a density matrix (4096 entries) is too cheap to be worth avoiding."""
 
 
-class Arrangement(NamedTuple):
-    """The qubit of each wire, the ancillas of each slot, and those that were used before."""
+FilledSlots = dict[int, tuple[Slot, Template]]
+"""The slots that a circuit fills, by their number, each with its template."""
+
+
+class QubitAllocation(NamedTuple):
+    """The qubits of a circuit before transpilation.
+
+    Attributes:
+        wires: The qubit of each wire.
+        ancillas: The ancilla qubits of each slot.
+        reused: Those ancillas of each slot that an earlier slot used, and that need a reset first.
+        width: The number of all qubits.
+    """
 
     wires: list[int]
     ancillas: dict[int, list[int]]
-    used: dict[int, list[int]]
+    reused: dict[int, list[int]]
     width: int
 
 
-def arrange(
-    num_wires: int,
-    present: dict[int, tuple[Slot, Template]],
-    target: TargetDescription,
-    room: float,
-) -> Arrangement:
-    """An ancilla that no filter reads is used again by a term that has to wait for it anyway.
+def allocate_qubits(
+    num_wires: int, filled: FilledSlots, target: TargetDescription, max_width: float
+) -> QubitAllocation:
+    """Return the qubits for a circuit's wires and ancillas.
 
-    Terms side by side share ancillas only if there is no more ``room``, or to spare a simulator.
+    An ancilla that is not a filter is reused by a later slot on the same wires, which has to wait
+    for it anyway. Slots that could run in parallel share ancillas only if the circuit would be
+    wider than ``max_width``, or to spare a simulator.
     """
     allowed = target.instructions
     if not target.has("reset"):
-        return _all_fresh(num_wires, present, target, room)
-    found = _arrange(num_wires, present, room - num_wires)
-    crowded = found.width > _STATEVECTOR_QUBITS or any(found.used.values())
+        return _allocate_without_resets(num_wires, filled, target, max_width)
+    found = _allocate(num_wires, filled, max_width - num_wires)
+    is_costly = found.width > _STATEVECTOR_QUBITS or any(found.reused.values())
     holds_every_qubit = target.is_local and not allowed.cuts_light_cones
-    if holds_every_qubit and num_wires <= _STATEVECTOR_QUBITS and crowded:
-        found = _arrange(num_wires, present, 0)
-    resets = any(template.resets for _, template in present.values())
+    if holds_every_qubit and num_wires <= _STATEVECTOR_QUBITS and is_costly:
+        found = _allocate(num_wires, filled, 0)
+    resets = any(template.resets for _, template in filled.values())
     if allowed.needs_superop and not resets and found.width > _DENSITY_QUBITS:
         # A reset takes a density matrix, which costs as much as twice the qubits.
-        fresh = _arrange(num_wires, present, None)
+        fresh = _allocate(num_wires, filled, None)
         if fresh.width < min(2 * found.width, _STATEVECTOR_QUBITS):
             return fresh
     if found.width > allowed.max_width_with_resets and resets:
@@ -60,19 +74,19 @@ def arrange(
             f"{found.width} qubits. Use the default Estimator, or wrap Aer's Sampler or a device's."
         )
     if found.width > allowed.max_width_with_resets:
-        return _arrange(num_wires, present, None)
+        return _allocate(num_wires, filled, None)
     return found
 
 
 def count_ancillas(slots: Sequence[Slot], target: TargetDescription) -> int:
-    """Those that the widest terms of these slots take, where there is room."""
-    present = {number: (slot, _widest(slot)) for number, slot in enumerate(slots)}
-    present = adapted_to_target(present, target)
+    """Return how many ancillas the widest terms of these slots take, given unlimited qubits."""
+    filled = {number: (slot, _widest_template(slot)) for number, slot in enumerate(slots)}
+    filled = adapted_to_target(filled, target)
     num_wires = 1 + max(max(slot.wires) for slot in slots)
-    return _arrange(num_wires, present, math.inf if target.has("reset") else None).width - num_wires
+    return _allocate(num_wires, filled, math.inf if target.has("reset") else None).width - num_wires
 
 
-def _widest(slot: Slot) -> Template:
+def _widest_template(slot: Slot) -> Template:
     if isinstance(slot.factor, Terms):
         templates = [option.template for option in slot.factor.options]
     elif isinstance(slot.factor, SampledJumps):
@@ -82,14 +96,12 @@ def _widest(slot: Slot) -> Template:
     return max(templates, key=lambda template: template.num_ancillas)
 
 
-def adapted_to_target(
-    present: dict[int, tuple[Slot, Template]], target: TargetDescription
-) -> dict[int, tuple[Slot, Template]]:
-    """The templates with fresh ancillas in place of resets and classical bits that cannot run."""
+def adapted_to_target(filled: FilledSlots, target: TargetDescription) -> FilledSlots:
+    """Replace resets and feed-forward that the target cannot run by fresh ancillas and gates."""
     has_reset = target.has("reset")
     has_feed_forward = target.instructions.supports_mid_circuit_measure and target.has("if_else")
     adapted = {}
-    for number, (slot, template) in present.items():
+    for number, (slot, template) in filled.items():
         if template.num_clbits and not has_feed_forward:
             template = template.with_deferred_measurements()
         if template.resets and not has_reset:
@@ -99,6 +111,7 @@ def adapted_to_target(
 
 
 def _with_fresh_ancillas(template: Template) -> Template:
+    """Return the template with a new ancilla wherever it would reset one."""
     size, ops, homes = template.num_qubits, [], list(template.homes)
     wires = list(range(size + template.num_ancillas))
     width = len(wires)
@@ -120,45 +133,47 @@ def _with_fresh_ancillas(template: Template) -> Template:
     )
 
 
-def _all_fresh(
-    num_wires: int,
-    present: dict[int, tuple[Slot, Template]],
-    target: TargetDescription,
-    room: float,
-) -> Arrangement:
-    found = _arrange(num_wires, present, None)
-    if found.width > room >= num_wires:
+def _allocate_without_resets(
+    num_wires: int, filled: FilledSlots, target: TargetDescription, max_width: float
+) -> QubitAllocation:
+    found = _allocate(num_wires, filled, None)
+    if found.width > max_width >= num_wires:
         raise KrausSeriesError(
             f"{target.device_name} has no reset, so each ancilla can be used only once. A circuit "
-            f"needs {found.width - num_wires:,} of them, and there are {int(room) - num_wires} "
-            "idle qubits. Use a device with a reset, or fewer sites, jumps or steps."
+            f"needs {found.width - num_wires:,} of them, and there are "
+            f"{int(max_width) - num_wires} idle qubits. Use a device with a reset, or fewer sites, "
+            "jumps or steps."
         )
     return found
 
 
-def _arrange(
-    num_wires: int, present: dict[int, tuple[Slot, Template]], most: float | None
-) -> Arrangement:
-    """With at ``most`` so many ancillas if that can be; with ``None``, all fresh."""
-    dilated = {number: pair for number, pair in present.items() if pair[1].num_ancillas}
+def _allocate(num_wires: int, filled: FilledSlots, max_ancillas: float | None) -> QubitAllocation:
+    """Allocate qubits, with no more than ``max_ancillas`` ancillas if resets can achieve that.
+
+    With ``None``, no ancilla is reused. Each ancilla is numbered right after its *home*, the wire
+    that it serves first.
+    """
+    with_ancillas = {number: pair for number, pair in filled.items() if pair[1].num_ancillas}
     homes: list[int] = []
     last_use: dict[int, tuple[int, ...]] = {}
     by_wire: dict[int, set[int]] = defaultdict(set)
     taken: dict[int, list[int]] = {}
-    used: dict[int, list[int]] = {}
-    for number, (slot, template) in dilated.items():
-        wanted, used[number] = template.num_ancillas, []
-        if most is not None and not template.filters:
+    reused: dict[int, list[int]] = {}
+    for number, (slot, template) in with_ancillas.items():
+        wanted, reused[number] = template.num_ancillas, []
+        if max_ancillas is not None and not template.filters:
             near = {a for wire in slot.wires for a in by_wire[wire] if wire in last_use[a]}
-            used[number] = sorted(near)[:wanted]
-            if (short := len(homes) + wanted - len(used[number]) - most) > 0:
+            reused[number] = sorted(near)[:wanted]
+            if (short := len(homes) + wanted - len(reused[number]) - max_ancillas) > 0:
                 others = sorted(set(last_use) - near, key=lambda a: abs(homes[a] - slot.wires[0]))
-                used[number] += others[: min(int(short), wanted - len(used[number]))]
-        fresh = range(len(homes), len(homes) + wanted - len(used[number]))
+                reused[number] += others[: min(int(short), wanted - len(reused[number]))]
+        fresh = range(len(homes), len(homes) + wanted - len(reused[number]))
         # Far from their own qubits, ancillas would make a matrix product state exponentially large.
-        beside = [slot.wires[qubit] for qubit in template.homes[len(used[number]) :]]
-        homes += beside or [max(slot.wires) if len(dilated) > 1 else num_wires - 1] * len(fresh)
-        taken[number] = [*used[number], *fresh]
+        beside = [slot.wires[qubit] for qubit in template.homes[len(reused[number]) :]]
+        homes += beside or [max(slot.wires) if len(with_ancillas) > 1 else num_wires - 1] * len(
+            fresh
+        )
+        taken[number] = [*reused[number], *fresh]
         for ancilla in () if template.filters else taken[number]:
             last_use[ancilla] = slot.wires
             for wire in slot.wires:
@@ -171,5 +186,5 @@ def _arrange(
         wires.append(next(free))
         qubit_of |= {ancilla: next(free) for ancilla in after.get(wire, ())}
     ancillas = {number: [qubit_of[a] for a in own] for number, own in taken.items()}
-    used_before = {number: [qubit_of[a] for a in own] for number, own in used.items()}
-    return Arrangement(wires, ancillas, used_before, next(free))
+    used_before = {number: [qubit_of[a] for a in own] for number, own in reused.items()}
+    return QubitAllocation(wires, ancillas, used_before, next(free))

@@ -1,12 +1,13 @@
-"""Building a program's circuit for one choice of templates, once."""
+"""Building the circuit of a program for one choice of templates, and caching it."""
 
 from __future__ import annotations
 
 from collections import defaultdict
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import count
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from qiskit import ClassicalRegister, QuantumCircuit, QuantumRegister
@@ -24,19 +25,30 @@ from ...results.records import REGISTER
 from ..packing.marked import MarkedCircuit
 from ..program import Program
 from ..slots import Slot
-from .ancillas import adapted_to_target, arrange
-from .transpiling import Placer
+from .ancillas import adapted_to_target, allocate_qubits
+from .transpiling import ProgramTranspiler
 
 _ANGLES = "_kraus_series"
-_MOST_KEPT = 4096
+"""The name of the parameter vector that holds the templates' angles."""
+_MAX_CACHED = 4096
+"""The number of circuits at which a program's cache is emptied, to bound its RAM."""
 _FEW_ANGLES = 256
+"""The most angles of a template that are all treated as sampled, in a circuit with sampled jumps.
+
+Sampled angles are bound anew in each copy of the circuit, which would be slow for a large
+template.
+"""
 _TO_ZERO = {"0": "", "1": "x", "+": "h", "-": "h x", "r": "sx", "l": "sxdg"}
+"""For each projector's letter, the gates that take its state to 0."""
 
 
 class Measurement(NamedTuple):
-    """What is read into :data:`REGISTER`: the wires, then ``widths[slot]`` filters for each slot.
+    """What a Sampler's circuit reads into :data:`REGISTER`: first wires, and then filters.
 
-    Each wire has the Pauli letter it is read in, or ``?`` for a basis given by two more values.
+    Attributes:
+        wires: Each wire with the Pauli letter of its basis. The letter ``?`` stands for a basis
+            that varies, and is chosen by two more parameters of the circuit.
+        widths: The number of bits that are set aside for the filters of each slot.
     """
 
     wires: tuple[tuple[int, str], ...]
@@ -44,33 +56,36 @@ class Measurement(NamedTuple):
 
 
 class Blueprint(NamedTuple):
-    """A template or ``None`` for each slot, and how the circuit ends.
+    """All that distinguishes one circuit of a program from another.
 
-    ``folded`` are projectors to fold with the filters, and ``observed`` the wires that an
-    Estimator will read. With ``only``, the circuit holds no gates but those in these wires' past.
+    Attributes:
+        templates: The template in each slot, or ``None`` to leave the slot empty.
+        folded: Unless ``None``, gates fold the filters and these projectors of an observable into
+            two qubits, which are 0 only if all of them pass.
+        measurement: What is measured, if a Sampler runs the circuit.
+        observed: The wires that are read, if an Estimator runs it.
+        restricted_to: If given, only the gates in the light cone of these wires are kept.
     """
 
     templates: tuple[Template | None, ...]
     folded: Word | None = None
     measurement: Measurement | None = None
     observed: frozenset[int] = frozenset()
-    only: frozenset[int] | None = None
-
-
-class _Key(NamedTuple):
-    positions: tuple[int, ...]
-    wires: tuple[tuple[int, ...], ...]
-    blueprint: Blueprint
+    restricted_to: frozenset[int] | None = None
 
 
 @dataclass(frozen=True, eq=False)
-class Built:
-    """A circuit for the primitive, with the columns of a sweep's values that it takes.
+class AssembledCircuit:
+    """A transpiled circuit, and where the program's wires and filters are in it.
 
-    ``wires`` and ``filters[slot]`` say on which of its qubits the program's wires and each slot's
-    filters end. Where filters and projectors are folded, the qubits ``folded`` stand for them all.
-    If angles are drawn, ``is_drawn`` tells their parameters, and the last columns are those of the
-    resets with the ``markers`` for labels.
+    Attributes:
+        circuit: The circuit.
+        columns: For each of its parameters, and then each marker, the column of a sweep's values.
+        wires: The qubit on which each wire ends.
+        filters: The qubits on which the filters of each slot end.
+        folded: If filters and projectors were folded, the qubits that stand for them all.
+        is_drawn: If jumps are sampled, whether each parameter differs between the samples.
+        markers: The labels of the barriers that mark where a sampled jump may put a reset.
     """
 
     circuit: QuantumCircuit
@@ -84,6 +99,7 @@ class Built:
     def runnable(
         self, target: TargetDescription, noise_factor: int = 1
     ) -> QuantumCircuit | MarkedCircuit:
+        """Return the circuit with its noise amplified by this factor, ready to add to a draft."""
         spare = spare_qubits(self.circuit, self.wires) if noise_factor > 1 else set()
         circuit = amplify(self.circuit, noise_factor, target.device, spare)
         if self.is_drawn is None:
@@ -92,7 +108,7 @@ class Built:
 
     @cached_property
     def read_qubits(self) -> np.ndarray:
-        """The qubit measured into each bit of :data:`REGISTER`, or -1."""
+        """The qubit that is measured into each bit of :data:`REGISTER`, or -1 for an unused bit."""
         register = next(r for r in self.circuit.cregs if r.name == REGISTER)
         index = {bit: k for k, bit in enumerate(register)}
         qubits = np.full(len(register), -1)
@@ -103,21 +119,23 @@ class Built:
 
 
 class Assembler:
-    """Keeps the circuits of one program, so that later runs transpile nothing again.
+    """Builds and caches the circuits of one program, so that later runs transpile nothing again.
 
-    Unless the user has chosen the pass manager, a circuit that is already transpiled and has
-    no evolution stays on its qubits.
+    A circuit that is already transpiled and has no evolution stays on its qubits, unless the user
+    has chosen the pass manager.
     """
 
     def __init__(self, program: Program, target: TargetDescription) -> None:
         self.program, self.target = program, target
-        self._placer = Placer(program.circuit, target)
-        self._built: dict[_Key, Built] = {}
+        self._transpiler = ProgramTranspiler(program.circuit, target)
+        self._assembled: dict[
+            tuple[Blueprint, tuple[tuple[int, tuple[int, ...]], ...]], AssembledCircuit
+        ] = {}
 
     @property
-    def homes(self) -> list[int] | None:
-        """The device's qubit for each of the user's, if they have chosen."""
-        return self._placer.homes
+    def user_layout(self) -> list[int] | None:
+        """The device's qubit for each of the user's qubits, if they have chosen a layout."""
+        return self._transpiler.user_layout
 
     @cached_property
     def _unchanged(self) -> tuple[QuantumCircuit, list[int]]:
@@ -126,10 +144,13 @@ class Assembler:
         is_chosen = self.target.compiler is not None and self.target.compiler.is_users
         if circuit.layout is not None and not is_chosen and not may_be_misbound(circuit):
             return circuit, list(range(circuit.num_qubits))
-        return self._placer.forward(circuit)
+        return self._transpiler.transpile_plain(circuit)
 
     def unchanged(self, program: Program) -> tuple[QuantumCircuit, list[int], BindingsArray]:
-        """For a program without evolutions: its circuit, where its qubits end, and its values."""
+        """Return a program without evolutions as a circuit, its final layout and its values.
+
+        ``program`` has the gates of this assembler's program, but may have other parameter values.
+        """
         (circuit, positions), values, shape = self._unchanged, program.values, program.shape
         circuit = circuit.copy()
         circuit.metadata, circuit.global_phase = program.circuit.metadata, 0
@@ -142,44 +163,47 @@ class Assembler:
             names, table = (_ANGLES,), np.zeros((*shape, 1))
         return circuit, positions, BindingsArray({names: table} if names else None, shape)
 
-    def build(self, slots: list[Slot], blueprint: Blueprint) -> Built:
+    def build(self, slots: list[Slot], blueprint: Blueprint) -> AssembledCircuit:
+        """Return the circuit for a blueprint. It is cached unless it holds large matrices."""
         if self.target.device is None:
             blueprint = blueprint._replace(observed=frozenset())
         if any(template.table_size for template in blueprint.templates if template):
             return self._assemble(slots, blueprint)
-        positions = tuple(slot.place.position for slot in slots)
-        key = _Key(positions, tuple(slot.wires for slot in slots), blueprint)
-        if key not in self._built:
-            if len(self._built) >= _MOST_KEPT:
-                self._built.clear()
-            self._built[key] = self._assemble(slots, blueprint)
-        return self._built[key]
+        key = blueprint, tuple((slot.place.position, slot.wires) for slot in slots)
+        if key not in self._assembled:
+            if len(self._assembled) >= _MAX_CACHED:
+                self._assembled.clear()
+            self._assembled[key] = self._assemble(slots, blueprint)
+        return self._assembled[key]
 
-    def _assemble(self, slots: list[Slot], blueprint: Blueprint) -> Built:
-        program, (templates, folded, measurement, observed, only) = self.program, blueprint
-        present = {n: (slots[n], t) for n, t in enumerate(templates) if t is not None}
-        present = adapted_to_target(present, self.target)
-        past = None if only is None else program.past(only)
-        room = self._placer.room(observed, past and past.wires)
-        wires, ancillas, used, width = arrange(program.num_wires, present, self.target, room)
+    def _assemble(self, slots: list[Slot], blueprint: Blueprint) -> AssembledCircuit:
+        program, (templates, folded, measurement, observed, restricted_to) = self.program, blueprint
+        filled = {n: (slots[n], t) for n, t in enumerate(templates) if t is not None}
+        filled = adapted_to_target(filled, self.target)
+        past = None if restricted_to is None else program.past(restricted_to)
+        max_width = self._transpiler.max_width(observed, past and past.wires)
+        wires, ancillas, reused, width = allocate_qubits(
+            program.num_wires, filled, self.target, max_width
+        )
         filters: list[list[int]] = [[] for _ in slots]
         by_position = defaultdict(list)
-        for number, (slot, template) in present.items():
+        for number, (slot, template) in filled.items():
             qubits = [*(wires[wire] for wire in slot.wires), *ancillas.get(number, ())]
             filters[number] = [qubits[qubit] for qubit in template.filters]
-            by_position[slot.place.position].append((template, qubits, used.get(number, ())))
+            by_position[slot.place.position].append((template, qubits, reused.get(number, ())))
         every_filter = [qubit for qubits in filters for qubit in qubits]
+        # Folding leaves two qubits to filter on, so it is not worth its gates for three.
         must_fold = folded is not None and len(every_filter) + len(folded) > 3
 
         circuit = _empty_like(program.circuit, width + must_fold)
-        turned = sum(letter == "?" for _, letter in measurement.wires) if measurement else 0
-        size = sum(template.num_angles for _, template in present.values()) + 2 * turned
+        num_rotated = sum(letter == "?" for _, letter in measurement.wires) if measurement else 0
+        size = sum(template.num_angles for _, template in filled.values()) + 2 * num_rotated
         parameters = ParameterVector(_ANGLES, size)
         angles = iter(parameters)
         writer, channels = Writer(circuit, wires), set(program.channels)
         for position, statement in enumerate(program.statements):
-            for template, qubits, dirty in by_position.get(position, ()):
-                for qubit in dirty:
+            for template, qubits, to_reset in by_position.get(position, ()):
+                for qubit in to_reset:
                     circuit.reset(qubit)
                 template.append_to(circuit, qubits, angles)
             if position not in channels and (past is None or position in past.positions):
@@ -191,9 +215,11 @@ class Assembler:
         if must_fold:
             every_filter = list(fold_filters(circuit, every_filter, width))
         if measurement is not None:
-            _measure(circuit, measurement, wires, filters, angles)
+            _append_measurement(circuit, measurement, wires, filters, angles)
 
-        circuit, ends = self._placer.finish(circuit, wires, observed, is_part=past is not None)
+        circuit, ends = self._transpiler.transpile(
+            circuit, wires, observed, is_partial=past is not None
+        )
         if self.target.instructions.needs_superop and (resets := circuit.get_instructions("reset")):
             # Aer picks its method by the instructions, and only a density matrix takes this one.
             identity = Instruction("superop", 1, 0, [np.eye(4, dtype=complex)])
@@ -204,8 +230,10 @@ class Assembler:
         columns = [column[parameter.name] for parameter in circuit.parameters]
         labels = (item.label for item in circuit.get_instructions("barrier"))
         markers = [label for label in labels if label and label.startswith(_ANGLES)]
-        is_drawn = _is_drawn(program, [template for _, template in present.values()], turned)
-        return Built(
+        is_drawn = _sampled_columns(
+            program, [template for _, template in filled.values()], num_rotated
+        )
+        return AssembledCircuit(
             circuit,
             columns + [column[label] for label in markers],
             [ends[wire] for wire in wires],
@@ -216,19 +244,25 @@ class Assembler:
         )
 
 
-def _is_drawn(program: Program, templates: list[Template], turned: int) -> np.ndarray | None:
-    """By column, whether it differs among the rows of one binding; ``None`` if nothing is drawn."""
+def _sampled_columns(
+    program: Program, templates: list[Template], num_rotated: int
+) -> np.ndarray | None:
+    """Return whether each column of a sweep differs between samples of the jumps at one binding.
+
+    The result is ``None`` if no jumps are sampled. ``num_rotated`` wires have a basis that varies.
+    """
     if not any(template.is_drawn.any() for template in templates):
         return None
     parts = [np.zeros(len(program.gate_parameters), dtype=bool)]
     for template in templates:
-        # Other factors of a drawn circuit may be drawn too, as whole options.
+        # The terms of a factor without sampled jumps may still be sampled, as whole options.
         is_own = template.is_drawn.any() or template.num_angles > _FEW_ANGLES
         parts.append(template.is_drawn if is_own else np.ones(template.num_angles, dtype=bool))
-    return np.concatenate([*parts, np.ones(2 * turned, dtype=bool)])
+    return np.concatenate([*parts, np.ones(2 * num_rotated, dtype=bool)])
 
 
 def _empty_like(source: QuantumCircuit, width: int) -> QuantumCircuit:
+    """Return an empty circuit of this width, with the classical bits and variables of another."""
     name = next(
         f"q{n or ''}" for n in count() if all(r.name != f"q{n or ''}" for r in source.cregs)
     )
@@ -240,13 +274,14 @@ def _empty_like(source: QuantumCircuit, width: int) -> QuantumCircuit:
     return circuit
 
 
-def _measure(
+def _append_measurement(
     circuit: QuantumCircuit,
     measurement: Measurement,
     wires: list[int],
     filters: list[list[int]],
-    angles: Any,
+    angles: Iterator[Parameter],
 ) -> None:
+    """Measure the wires in their bases, and then the filters, into a new register."""
     register = ClassicalRegister(max(len(measurement.wires) + sum(measurement.widths), 1), REGISTER)
     circuit.add_register(register)
     reads = []

@@ -1,4 +1,4 @@
-"""From an assembled circuit to one that the primitive runs, on the device's qubits."""
+"""Transpiling a plan's circuits, on the user's layout if there is one."""
 
 from __future__ import annotations
 
@@ -25,16 +25,19 @@ from ...device.transpiler.native_instructions import (
 from ...exceptions import KrausSeriesError, warn_caller
 
 
-class Placer:
-    """Transpiles the circuits that stand for the user's ``source``."""
+class ProgramTranspiler:
+    """Transpiles the circuits that stand for one circuit of the user's, the ``source``.
+
+    It warns once of each dead qubit or coupler that any of them uses.
+    """
 
     def __init__(self, source: QuantumCircuit, target: TargetDescription) -> None:
         self._source, self._target = source, target
         self._warned: dict[str, set[tuple[int, ...]]] = defaultdict(set)
 
     @cached_property
-    def homes(self) -> list[int] | None:
-        """The device's qubit for each of the user's, if they have chosen."""
+    def user_layout(self) -> list[int] | None:
+        """The device's qubit for each qubit of the source, if the user has chosen a layout."""
         circuit, compiler = self._source, self._target.compiler
         if compiler is None or compiler.device is None:
             return None
@@ -46,54 +49,72 @@ class Placer:
         return None
 
     @cached_property
-    def _calibrated(self) -> Device | None:
-        """The device, even where the pass manager takes no layout from us."""
+    def _calibrated_device(self) -> Device | None:
+        """The device with its calibration, even if the pass manager accepts no layout from us."""
         device, backend = self._target.device, self._target.backend
         if device is None and backend is not None and backend.coupling_map is not None:
             return Device(backend.coupling_map, backend.target)
         return device
 
     @cached_property
-    def _way_off_dead_parts(self) -> str:
+    def _advice_on_dead_parts(self) -> str:
         compiler = self._target.compiler
-        if self.homes:
+        if self.user_layout:
             return "Choose other qubits, or leave the layout to the primitive."
         if compiler is not None and compiler.device and leaves_layout_open(compiler.pass_manager):
             return "Use fewer qubits, or another device."
         return "The pass manager chose them: give none, or a preset without a layout_method."
 
-    def forward(self, circuit: QuantumCircuit) -> tuple[QuantumCircuit, list[int]]:
-        """For a circuit without evolutions, whose angles and resets are the user's to choose."""
+    def transpile_plain(self, circuit: QuantumCircuit) -> tuple[QuantumCircuit, list[int]]:
+        """Return a circuit without evolutions transpiled, and the final position of each qubit.
+
+        Its angles and resets are left as the user chose them.
+        """
         qubits = range(circuit.num_qubits)
-        return self._checked(*self._transpile(circuit, qubits, qubits))
+        result, ends = self._run_pass_manager(circuit, qubits, qubits)
+        self._warn_of_dead_gates(result)
+        return result, ends
 
-    def finish(
-        self, circuit: QuantumCircuit, wires: Sequence[int], observed: Iterable[int], is_part: bool
+    def transpile(
+        self,
+        circuit: QuantumCircuit,
+        wires: Sequence[int],
+        observed: Iterable[int],
+        is_partial: bool,
     ) -> tuple[QuantumCircuit, list[int]]:
-        """The circuit for the primitive, and where its qubits end. ``wires`` are the user's.
+        """Return an assembled circuit transpiled, and the final position of each of its qubits.
 
-        If it ``is_part`` of the user's circuit, ancillas may take the places of the other qubits.
+        Args:
+            circuit: The circuit with its ancillas.
+            wires: Its qubit for each wire of the program.
+            observed: The wires that an Estimator will read, which need a qubit even if idle.
+            is_partial: Whether it holds only a part of the source. Ancillas may then take the
+                places of the qubits that are left out.
         """
         device = self._target.device
-        transpile = partial(self._transpile, circuit, wires, observed, is_part=is_part)
+        run = partial(self._run_pass_manager, circuit, wires, observed, is_partial=is_partial)
         if device is None or not device.has_rzz:
-            result, ends = transpile()
+            result, ends = run()
         else:
-            # The templates keep their own angles in range; of other parameters nothing is known.
+            # A native rzz takes angles in 0..π/2 only. The templates keep theirs in that range,
+            # but the user's parameters may take any value, so their gates are decomposed.
             safe = {angle for angle in unbound_rzz(circuit) if isinstance(angle, Parameter)}
             safe -= set(self._source.parameters)
-            result, ends = transpile(OpenUnboundGates(safe))
+            result, ends = run(OpenUnboundGates(safe))
             if not unbound_rzz(result) <= safe:
-                # The transpiler has merged some.
-                result, ends = transpile(OpenUnboundGates(set()))
+                # The transpiler has merged gates, and the sum of their angles may be out of range.
+                result, ends = run(OpenUnboundGates(set()))
             result = with_rzz_in_range(result)
-        return self._checked(with_best_resets(result, self._target), ends)
+        result = with_best_resets(result, self._target)
+        self._warn_of_dead_gates(result)
+        return result, ends
 
-    def room(self, observed: frozenset[int], part: frozenset[int] | None) -> float:
-        """The widest circuit that fits, where the user's idle qubits take no place.
+    def max_width(self, observed: frozenset[int], part: frozenset[int] | None) -> float:
+        """Return the width of the widest circuit that fits on the device.
 
-        So do those outside the ``part`` of the wires that it holds, if that is given.
-        Where ancillas can be used again, that is better than to take a dead part of the device.
+        The source's idle qubits count toward the width but take no place on the device. Nor do
+        those outside ``part``, if the circuit holds only these wires. If the device has a reset,
+        its dead qubits do not count, since reusing an ancilla is better than taking one of those.
         """
         circuit, device = self._source, self._target.device
         if device is None:
@@ -104,29 +125,30 @@ class Placer:
         )
         return size + circuit.num_qubits - len(taken)
 
-    def _transpile(
+    def _run_pass_manager(
         self,
         circuit: QuantumCircuit,
         wires: Sequence[int],
         observed: Iterable[int],
         first: TransformationPass | None = None,
         *,
-        is_part: bool = False,
+        is_partial: bool = False,
     ) -> tuple[QuantumCircuit, list[int]]:
+        """Transpile, with the pass ``first`` ahead of the others, and track the qubits."""
         ends, compiler = list(range(circuit.num_qubits)), self._target.compiler
         if compiler is None:
             return circuit if self._target.instructions.runs_any_gate else lower(circuit), ends
         try:
             if (device := compiler.device) is not None:
-                homes, needed = dict(zip(wires, self.homes or ())), set(ends)
-                if homes or is_part or circuit.num_qubits > device.num_qubits:
+                fixed, needed = dict(zip(wires, self.user_layout or ())), set(ends)
+                if fixed or is_partial or circuit.num_qubits > device.num_qubits:
                     needed = active(circuit) | {wires[wire] for wire in observed}
-                if not is_part and len(homes) < device.num_qubits >= len(needed | set(homes)):
+                if not is_partial and len(fixed) < device.num_qubits >= len(needed | set(fixed)):
                     # While there is room, even an idle qubit of the user's keeps its place.
-                    needed |= set(homes)
-                result, ends = run_placed(compiler, circuit, homes, needed, first)
-                if homes and device.has_dead_couplers:
-                    self._warn_of_layout(dead_links(circuit, homes, device))
+                    needed |= set(fixed)
+                result, ends = run_placed(compiler, circuit, fixed, needed, first)
+                if fixed and device.has_dead_couplers:
+                    self._warn_of_layout(dead_links(circuit, fixed, device))
             elif (result := compiler.pass_manager.run(circuit)).layout is not None:
                 ends = result.layout.final_index_layout()
         except TranspilerError as error:
@@ -135,6 +157,7 @@ class Placer:
         return lower(result) if may_be_misbound(result) else result, ends
 
     def _refusal(self, circuit: QuantumCircuit, error: TranspilerError) -> KrausSeriesError:
+        """Return an error that says why a circuit could not be transpiled, and what would help."""
         names = set(circuit.count_ops())
         if "initialize" in names:
             names.add("reset")
@@ -158,13 +181,11 @@ class Placer:
             "primitive.",
         )
 
-    def _checked(
-        self, circuit: QuantumCircuit, ends: list[int]
-    ) -> tuple[QuantumCircuit, list[int]]:
+    def _warn_of_dead_gates(self, circuit: QuantumCircuit) -> None:
         """Warn of gates that the calibration says will fail."""
-        device = self._calibrated
+        device = self._calibrated_device
         if device is None or not device.is_noisy or circuit.num_qubits > device.num_qubits:
-            return circuit, ends
+            return
         dead = dead_gates(circuit, device)
         for size, kind in ((2, "coupler"), (1, "qubit")):
             self._warn_once(
@@ -172,9 +193,8 @@ class Placer:
                 {qubits for qubits in dead if len(qubits) == size},
                 f"A circuit has gates on the dead {kind}(s) {{}}, whose calibrated error is "
                 f"{DEAD:.0%} or more. Results there will be noise, which stds do not show. "
-                + self._way_off_dead_parts,
+                + self._advice_on_dead_parts,
             )
-        return circuit, ends
 
     def _warn_once(self, kind: str, places: set[tuple[int, ...]], message: str) -> None:
         if new := places - self._warned[kind]:

@@ -1,4 +1,8 @@
-"""What the planner asks of a PUB, and what it gives it to work with."""
+"""The interface between the planner and the kinds of PUB.
+
+A *stage* is a set of a PUB's bindings that are planned together, because they are paired with the
+same observables and their circuits fit in RAM at once.
+"""
 
 from __future__ import annotations
 
@@ -18,9 +22,15 @@ from ..slots import Slots
 
 
 class Context(NamedTuple):
-    """The user's option, the target and scratch memory; and the draft with its random numbers.
+    """What all PUBs of one plan share while it is written.
 
-    ``ruined`` collects the bias of each PUB that would be mostly noise, with what would help.
+    Attributes:
+        mitigate: The user's choice of error mitigation.
+        target: What the wrapped primitive can run.
+        cache: The expansions and circuits of earlier runs.
+        draft: The plan so far.
+        rng: The source of all random choices.
+        ruined: The bias of each PUB that would be mostly noise, with advice on what would help.
     """
 
     mitigate: bool | str
@@ -32,7 +42,13 @@ class Context(NamedTuple):
 
 
 class PlannedStage(NamedTuple):
-    """A stage's ``part`` of its PUB's record, and of its metadata, and its ``bias`` on a device."""
+    """The outcome of planning one stage.
+
+    Attributes:
+        part: The stage's part of the record from which its PUB's result is reconstructed.
+        metadata: The stage's part of the result's metadata.
+        bias: The error that a device's noise is forecast to cause.
+    """
 
     part: Any
     metadata: dict[str, Any]
@@ -40,7 +56,7 @@ class PlannedStage(NamedTuple):
 
 
 class PubInput(Protocol):
-    """A checked PUB. A *binding* is the number of one set of its parameter values."""
+    """A user's PUB after validation. A *binding* numbers one set of its parameter values."""
 
     @property
     def program(self) -> Program: ...
@@ -49,13 +65,13 @@ class PubInput(Protocol):
     def reading(self) -> ChannelReading: ...
 
     def groups(self, context: Context) -> list[np.ndarray]:
-        """The bindings that can share stages; none if the PUB is forwarded as it is."""
+        """Return the sets of bindings that can share a stage; none if the PUB is forwarded."""
 
     def words(self, bindings: np.ndarray) -> list[Word]:
-        """What is measured at these bindings."""
+        """Return the operator strings that are measured at these bindings."""
 
     def request_runs(self, bindings: np.ndarray, slots: Slots, context: Context) -> PlannedStage:
         """Add the rows of one stage to the draft."""
 
     def record(self, stages: list[PlannedStage], first_row: int, context: Context) -> PubRecord:
-        """How the result is made from the draft's rows since ``first_row``."""
+        """Return the recipe for the PUB's result. Its rows in the draft start at ``first_row``."""

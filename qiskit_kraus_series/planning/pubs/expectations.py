@@ -1,4 +1,4 @@
-"""Planning Estimator PUBs: observables into light cones, and cones into rows."""
+"""Planning an Estimator PUB: from its observables to light cones, and from their terms to rows."""
 
 from __future__ import annotations
 
@@ -20,7 +20,7 @@ from ...results.rows import positions_by_value
 from ...signed_sums import SignedSum
 from ...synthesis.request import ChannelReading
 from ..batches import draw_in_batches, has_drawn_circuits
-from ..circuits.cone_groups import Crowd, form_crowds
+from ..circuits.cone_groups import split_to_fit_device
 from ..metadata import describe_stage, merge_metadata
 from ..program import Program
 from ..selection import Selection, group_cones, select
@@ -29,19 +29,28 @@ from . import device_error
 from .base import Context, PlannedStage
 from .for_estimator import request_estimates
 from .for_sampler import request_shots
-from .observables import read_observables
+from .observables import read_observables, split_observables
+from .runs import MeasuredCone, RunRequester
 from .sizes import check_precision, check_size
 from .weighing import Weighing, WeightedPub
 
 _NOISE_FACTORS = (1, 3)
-
-_Cones = list[tuple[Selection, dict[int, Observable]]]
-"""The terms of each light cone, and its words by the number of their observable."""
+"""The noise factors of zero-noise extrapolation. Folding gates gives odd factors only."""
 
 
 @dataclass(frozen=True, eq=False)
 class EstimatorInput:
-    """A checked PUB. ``which`` numbers the observable at each place of the PUB's array of them."""
+    """A validated Estimator PUB, which the planner uses as a ``PubInput``.
+
+    Attributes:
+        pub: The user's PUB.
+        program: Its circuit and parameter values.
+        observables: Its distinct observables.
+        which: The number of the observable at each place of the PUB's array of them.
+        precision: The standard error asked for: 0 for exact values, ``None`` if it is unknown.
+        weighing: The weights, if the results are weighted sums over the bindings.
+        slope_error: For a gradient, the Trotter error that an exact run aims for; else 0.
+    """
 
     pub: EstimatorPub
     program: Program
@@ -55,6 +64,7 @@ class EstimatorInput:
     def read(
         cls, pub_like: Any, precision: float | None, target: TargetDescription
     ) -> EstimatorInput:
+        """Validate a user's PUB, or a weighted one. ``precision`` applies unless it has its own."""
         if isinstance(pub_like, WeightedPub):
             plain = cls.read(pub_like.pub, precision, target)
             weighing = Weighing.read(pub_like, plain.pub, plain.precision, target)
@@ -82,7 +92,7 @@ class EstimatorInput:
         return cls(pub, program, observables, which, precision)
 
     def read_again(self, target: TargetDescription) -> EstimatorInput:
-        """The PUB for another target, from our copies: the user's objects may have changed."""
+        """Return the PUB for another target, from our copies, as the user's may have changed."""
         circuit, shape = self.program.circuit, self.program.shape
         values = self.program.values.reshape(*shape, circuit.num_parameters)
         data = {tuple(circuit.parameters): values} if circuit.parameters else None
@@ -96,11 +106,11 @@ class EstimatorInput:
 
     @property
     def _run_precision(self) -> float | None:
-        """That of the bindings; weights magnify their errors."""
+        """The precision of each binding, which is finer if weights magnify its error."""
         return self.precision if self.weighing is None else self.weighing.precision
 
     def groups(self, context: Context) -> list[np.ndarray]:
-        """The bindings that are paired with the same observables."""
+        """Return the sets of bindings that are paired with the same observables."""
         if self._is_forwarded(context):
             return []
         by_observables = defaultdict(list)
@@ -110,59 +120,68 @@ class EstimatorInput:
 
     def words(self, bindings: np.ndarray) -> list[Word]:
         observables = self._observables_at(bindings)
-        return list(dict.fromkeys(word for terms in observables for word in terms))
+        return list(dict.fromkeys(string for terms in observables for string in terms))
 
     def request_runs(self, bindings: np.ndarray, slots: Slots, context: Context) -> PlannedStage:
+        """Select the terms for each light cone of a stage, and add their rows to the draft."""
         stage, precision = self._empty_stage(bindings), self.reading.precision
-        words = self.words(bindings)
-        own_cones = slots.cones(words)
-        cone_of = dict(zip(words, group_cones(slots, own_cones, precision)))
-        by_cone: dict[Cone, dict[int, Observable]] = defaultdict(lambda: defaultdict(dict))
-        for number, terms in enumerate(self._observables_at(bindings)):
-            for word, coefficient in terms.items():
-                if word or slots.truncated:
-                    by_cone[cone_of[word]][number][word] = coefficient
-                else:
-                    stage.constants[number] = coefficient
+        strings, observables = self.words(bindings), self._observables_at(bindings)
+        own_cones = slots.cones(strings)
+        cone_of = dict(zip(strings, group_cones(slots, own_cones, precision)))
+        to_measure = dict(enumerate(observables))
+        if not slots.truncated:
+            # The trace is 1, so the identity needs no circuit.
+            stage.constants[:] = [terms.get((), 0.0) for terms in observables]
+            to_measure = {n: {s: c for s, c in own.items() if s} for n, own in to_measure.items()}
+        by_cone = split_observables(to_measure, cone_of.__getitem__)
 
-        # With a Sampler each drawn term is a shot. An Estimator adds an error of its own.
-        is_sampler = context.target.is_sampler
-        share = 1.0 if is_sampler else 0.5
-        slack = np.ones(len(bindings)) if self.weighing is None else self.weighing.slack[bindings]
         first_row = context.draft.num_rows
-        factors = _NOISE_FACTORS if context.mitigate == "zne" else (1,)
-        cones = []
-        for cone in sorted(by_cone):
-            if has_drawn_circuits(slots, cone):
-                # A simulator holds one stage at a time. An amplified circuit is larger.
-                held = len(bindings) if context.target.is_local else len(self.program.values)
-                copies = held * sum(factors)
-                precisions = precision * slack**0.5
-                selection = draw_in_batches(slots, cone, precisions, copies, context.rng)
-            else:
-                selection = select(slots, cone, precision, share * slack, context.rng)
-            cones.append((replace(selection, slack=slack), by_cone[cone]))
-        crowds = _crowds(context, slots, cones)
-        runs = SignedSum.to_zero(factors, factors)
-        bias = Bias()
+        cones = [
+            MeasuredCone(number, self._select(cone, bindings, slots, context), by_cone[cone])
+            for number, cone in enumerate(sorted(by_cone))
+        ]
+        layout = context.cache.assembler(slots.program, context.target).user_layout
+        selected, observed = [own.selection.cone for own in cones], [own.wires for own in cones]
+        groups = split_to_fit_device(slots, selected, observed, context.target, layout)
+        is_sampler, factors, bias = context.target.is_sampler, _noise_factors(context), Bias()
+        request: Any = request_shots if is_sampler else request_estimates
+        extrapolation = SignedSum.to_zero(factors, factors)
         # An Estimator's tallies are added as if their errors were correlated.
-        for (factor, weight), need in zip(runs, runs.needs(independent=is_sampler)):
-            sharper = self._run_precision and precision / need**0.5
-            tallies = _request(
-                context, slots, cones, crowds, precision=sharper, noise_factor=factor
-            )
+        for (factor, weight), need in zip(
+            extrapolation, extrapolation.needs(independent=is_sampler)
+        ):
+            finer, tallies = self._run_precision and precision / need**0.5, []
+            for numbers, wires in groups:
+                runs = RunRequester(context, slots, factor, wires)
+                tallies += request(runs, [cones[number] for number in numbers], finer)
             if is_sampler:
                 stage.shots.extend(replace(own, matrix=weight * own.matrix) for own in tallies)
             else:
                 stage.estimates.extend(replace(own, scales=weight * own.scales) for own in tallies)
             sources = context.draft.take_sources()
             if factor == 1 and device_error.is_noisy(context.target):
-                observables = self._observables_at(bindings)
                 bias = device_error.of_tallies(tallies, sources, observables, slots, bindings)
         if self.weighing is not None:
             context.draft.scale_needs(first_row, self.weighing.cost_of_sharing(stage, bindings))
-        skipped = np.max([selection.skipped for selection, _ in cones], axis=0, initial=0.0)
+        skipped = np.max([cone.selection.skipped for cone in cones], axis=0, initial=0.0)
         return PlannedStage(stage, describe_stage(slots, precision, skipped, own_cones), bias)
+
+    def _select(
+        self, cone: Cone, bindings: np.ndarray, slots: Slots, context: Context
+    ) -> Selection:
+        """Return the terms of a light cone that run at these bindings."""
+        precision = self.reading.precision
+        slack = np.ones(len(bindings)) if self.weighing is None else self.weighing.slack[bindings]
+        if has_drawn_circuits(slots, cone):
+            # A simulator holds one stage at a time. An amplified circuit is larger.
+            held = len(bindings) if context.target.is_local else len(self.program.values)
+            copies = held * sum(_noise_factors(context))
+            selection = draw_in_batches(slots, cone, precision * slack**0.5, copies, context.rng)
+        else:
+            # With a Sampler each sampled term is a shot. An Estimator adds an error of its own.
+            share = 1.0 if context.target.is_sampler else 0.5
+            selection = select(slots, cone, precision, share * slack, context.rng)
+        return replace(selection, slack=slack)
 
     def record(self, stages: list[PlannedStage], first_row: int, context: Context) -> PubRecord:
         metadata = {
@@ -188,15 +207,17 @@ class EstimatorInput:
         return PubRecord(recipe, [[first_row, context.draft.num_rows]], metadata)
 
     def _is_forwarded(self, context: Context) -> bool:
+        """Return whether the PUB needs no planning, and goes to the wrapped Estimator as it is."""
         if self.weighing is not None:
             return False
         if self.program.plain is None or context.target.is_sampler or context.mitigate == "zne":
             return False
         # Qiskit would drop tiny coefficients, and few Estimators take projectors.
         terms = (term for observable in self.observables for term in observable.items())
-        return not any(abs(value) < 1e-7 or projectors_of(word) for word, value in terms)
+        return not any(abs(value) < 1e-7 or projectors_of(string) for string, value in terms)
 
     def _unchanged(self, context: Context) -> EstimatorPub:
+        """Return a PUB without evolutions, transpiled and with its observables laid out."""
         assembler = context.cache.assembler(self.program, context.target)
         circuit, ends, bindings = assembler.unchanged(self.program)
         mapped = (to_sparse(moved(terms, ends), circuit.num_qubits) for terms in self.observables)
@@ -206,20 +227,22 @@ class EstimatorInput:
 
     @cached_property
     def _binding_at(self) -> np.ndarray:
-        """By place in the flattened result."""
+        """The binding at each place of the flattened result."""
         numbers = np.arange(len(self.program.values)).reshape(self.program.shape)
         return np.broadcast_to(numbers, self.pub.shape).ravel()
 
     @cached_property
     def _observable_at(self) -> np.ndarray:
+        """The number of the observable at each place of the flattened result."""
         return np.broadcast_to(self.which, self.pub.shape).ravel()
 
     @cached_property
     def _places_of(self) -> dict[int, np.ndarray]:
+        """The places of each binding in the flattened result."""
         return positions_by_value(self._binding_at)
 
     def _observables_at(self, bindings: np.ndarray) -> list[Observable]:
-        """Those that these bindings, all of one group, are paired with; on the program's wires."""
+        """Return the observables of one group of bindings, on the program's wires."""
         numbers = np.unique(self._observable_at[self._places_of[bindings[0]]])
         observables = [self.observables[number] for number in numbers]
         if self.program.num_wires > len(self.program.outputs):
@@ -233,38 +256,14 @@ class EstimatorInput:
         return Stage(places, binding_at, observable_at, np.zeros(len(numbers)), [], [])
 
 
-def _crowds(context: Context, slots: Slots, cones: _Cones) -> list[Crowd]:
-    observed = [
-        {wire for terms in pieces.values() for word in terms for wire, _ in word}
-        for _, pieces in cones
-    ]
-    homes = context.cache.assembler(slots.program, context.target).homes
-    own_cones = [selection.cone for selection, _ in cones]
-    return form_crowds(slots, own_cones, observed, context.target, homes)
-
-
-def _request(
-    context: Context,
-    slots: Slots,
-    cones: _Cones,
-    crowds: list[Crowd],
-    *,
-    precision: float | None,
-    noise_factor: int,
-) -> list[Any]:
-    """The tallies of all the cones, with circuits of its own for each crowd."""
-    request: Any = request_shots if context.target.is_sampler else request_estimates
-    tallies = []
-    for numbers, wires in crowds:
-        own = [cones[number] for number in numbers]
-        for tally in request(context, slots, own, precision, noise_factor, only=wires):
-            tallies.append(replace(tally, cone=numbers[tally.cone]))
-    return tallies
+def _noise_factors(context: Context) -> tuple[int, ...]:
+    return _NOISE_FACTORS if context.mitigate == "zne" else (1,)
 
 
 def _check_measurements(
     program: Program, precision: float | None, target: TargetDescription
 ) -> None:
+    """Refuse measurements in the user's circuit that the wrapped Estimator cannot run."""
     refusal = target.instructions.mid_circuit_refusal
     if refusal and any(statement.is_classical for statement in program.statements):
         raise InputError(

@@ -1,4 +1,9 @@
-"""Expectation values through an Estimator, which applies the filter as part of each observable."""
+"""Expectation values through a wrapped Estimator.
+
+The ancilla filter becomes part of each observable, as a projector on 0. For k filters that is a
+factor of 2^k in Pauli strings, so a few gates *fold* many filters, and an observable's own
+projectors, into two qubits that are 0 only if all of them pass.
+"""
 
 from __future__ import annotations
 
@@ -8,7 +13,6 @@ from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
-from qiskit import QuantumCircuit
 from qiskit.primitives import ObservablesArray
 from qiskit.quantum_info import SparseObservable
 
@@ -16,210 +20,192 @@ from ... import signed_sums
 from ...device.target.description import Instructions
 from ...model.observables import Observable, Word, moved, projectors_of, to_sparse
 from ...results.records import EstimatorTally
-from ..circuits.assembly import Blueprint, Built
-from ..circuits.sweeps import Sweep, fan_out
+from ..circuits.assembly import AssembledCircuit, Blueprint
 from ..packing.draft import Demand
-from ..packing.marked import MarkedCircuit
 from ..selection import Selection
-from ..slots import Cone, Slots
-from .base import Context
-from .observables import mixed_value
+from ..slots import Cone
+from .observables import mixed_value, split_observables
+from .runs import EntryDemand, MeasuredCone, RunRequester
 
 _MOST_FILTERS = 6
-"""More filters than this are folded into two."""
+"""The most filters that are left unfolded, at 64 Pauli strings for each string of an observable.
+
+Folding fewer would add two-qubit gates to more circuits. Leaving more would slow the Estimator.
+"""
 _MOST_PROJECTORS = 12
+"""The most projectors that ever stay in a string, which then stands for 4096 Pauli strings."""
 _EXACT_STRINGS = 512
-"""Pauli strings per cone in one exact PUB; Aer's time grows with their square."""
+"""The most Pauli strings of a light cone in one exact PUB. Aer's time grows with their square."""
 
 
-class _Placement(NamedTuple):
-    """Where a circuit has the qubits that some observables read."""
-
-    num_qubits: int
-    filters: tuple[int, ...]
-    wires: tuple[int, ...]
-
-
-class _Chunk:
-    """Observables that are sent together, and the tally of their values."""
+class _ObservableBatch:
+    """Observables of one light cone that are sent in one PUB, and the tally of their values."""
 
     def __init__(self, tally: EstimatorTally, observables: list[Observable]) -> None:
         self.tally, self._observables = tally, observables
-        self._wires = sorted({wire for terms in observables for word in terms for wire, _ in word})
-        self._placed: dict[_Placement, list[SparseObservable]] = {}
+        self._wires = sorted({wire for terms in observables for s in terms for wire, _ in s})
+        # By the circuit's width, its filter qubits, and the qubits of the wires that are read.
+        self._cache: dict[tuple[int, tuple[int, ...], tuple[int, ...]], list[SparseObservable]] = {}
 
-    def filtered(self, built: Built, cone: Cone, allowed: Instructions) -> list[SparseObservable]:
-        """Each times the projector on the filters; in Paulis, unless projectors are taken."""
+    def filtered(
+        self, built: AssembledCircuit, cone: Cone, allowed: Instructions
+    ) -> list[SparseObservable]:
+        """Return the observables on a circuit's qubits, times the projector on 0 of each filter.
+
+        They are expanded in Pauli strings unless the Estimator takes their projectors.
+        """
         filters, width = built.folded, built.circuit.num_qubits
         if filters is None:
             filters = [qubit for slot in cone for qubit in built.filters[slot]]
-        place = _Placement(width, tuple(filters), tuple(built.wires[w] for w in self._wires))
-        if place not in self._placed:
-            self._placed[place], tail = [], [(qubit, "0") for qubit in filters]
+        key = width, tuple(filters), tuple(built.wires[wire] for wire in self._wires)
+        if key not in self._cache:
+            self._cache[key], passed = [], [(qubit, "0") for qubit in filters]
             for terms in self._observables:
-                whole = {(*word, *tail): c for word, c in moved(terms, built.wires).items()}
+                whole = {(*string, *passed): c for string, c in moved(terms, built.wires).items()}
                 sparse = to_sparse(whole, width)
-                if not allowed.takes_projectors or any(p in "+-rl" for w in terms for _, p in w):
+                if not allowed.takes_projectors or any(p in "+-rl" for s in terms for _, p in s):
                     sparse = sparse.as_paulis().simplify(0)
-                self._placed[place].append(sparse)
-        return self._placed[place]
+                self._cache[key].append(sparse)
+        return self._cache[key]
 
 
-class _Ending(NamedTuple):
-    """The circuits of a cone that end alike: with the projectors ``folded``, or with none."""
+class _FoldedCone(NamedTuple):
+    """The observables of a light cone that share circuits, since the same projectors are folded.
+
+    ``folded`` is as in a ``Blueprint``, and ``needs`` is 1/precision² for each entry.
+    """
 
     selection: Selection
     folded: Word | None
-    chunks: list[_Chunk]
+    batches: list[_ObservableBatch]
     needs: np.ndarray
 
 
 def request_estimates(
-    context: Context,
-    slots: Slots,
-    cones: list[tuple[Selection, dict[int, Observable]]],
-    precision: float | None,
-    noise_factor: int,
-    *,
-    only: frozenset[int] | None,
+    runs: RunRequester, cones: list[MeasuredCone], precision: float | None
 ) -> list[EstimatorTally]:
-    """Ask for the runs of each cone's terms. ``only`` is the blueprint's."""
-    endings: list[_Ending] = []
-    for number, (selection, pieces) in enumerate(cones):
-        endings += _endings(context, slots, selection, pieces, number=number, precision=precision)
-    words = (word for _, pieces in cones for terms in pieces.values() for word in terms)
-    observed = frozenset(wire for word in words for wire, _ in word)
-    assembler = context.cache.assembler(slots.program, context.target)
-    selections, folded = [e.selection for e in endings], [e.folded for e in endings]
-    for sweep in fan_out(slots, selections, folded, context.target.compiler is not None):
-        blueprint = Blueprint(sweep.templates, sweep.folded, observed=observed, only=only)
-        built = assembler.build(slots.slots, blueprint)
-        circuit = built.runnable(context.target, noise_factor)
-        for index in range(max((len(endings[n].chunks) for n in sweep.served), default=0)):
-            _request_chunk(context, sweep, built, endings, circuit=circuit, index=index)
-    return [chunk.tally for ending in endings for chunk in ending.chunks]
+    """Add the runs of each light cone's terms to the draft, and return how to sum their values."""
+    target = runs.context.target
+    parts = [part for cone in cones for part in _split_by_folding(runs, cone, precision)]
+    observed = frozenset(wire for cone in cones for wire in cone.wires)
+    for sweep in runs.sweeps([part.selection for part in parts], [part.folded for part in parts]):
+        built = runs.build(Blueprint(sweep.templates, sweep.folded, observed=observed))
+        # PUB number k holds batch k of every light cone that the sweep serves.
+        observables: dict[int, list[SparseObservable]] = defaultdict(list)
+        demands: dict[int, list[EntryDemand]] = defaultdict(list)
+        for number, (entries, rows) in sweep.entries_and_rows.items():
+            selection, _, batches, needs = parts[number]
+            pools = selection.pools(entries) if target.has_independent_errors else None
+            demand = Demand(rows, needs[entries], pools)
+            for k, batch in enumerate(batches):
+                batch.tally.columns[entries] = len(observables[k])
+                observables[k] += batch.filtered(built, selection.cone, target.instructions)
+                demands[k].append(EntryDemand(demand, batch.tally.rows, entries))
+        for k, own in observables.items():
+            array = ObservablesArray(np.fromiter(own, dtype=object), validate=False)
+            runs.request(built, sweep.values, demands[k], array)
+    return [batch.tally for part in parts for batch in part.batches]
 
 
-def _request_chunk(
-    context: Context,
-    sweep: Sweep,
-    built: Built,
-    endings: list[_Ending],
-    *,
-    circuit: QuantumCircuit | MarkedCircuit,
-    index: int,
-) -> None:
-    """One PUB, with the chunk of this number from every ending that the sweep serves."""
-    target, observables, demands, served = context.target, list[SparseObservable](), [], []
-    for number, (entries, rows) in sweep.served.items():
-        selection, _, chunks, needs = endings[number]
-        if index >= len(chunks):
-            continue
-        chunks[index].tally.columns[entries] = len(observables)
-        observables += chunks[index].filtered(built, selection.cone, target.instructions)
-        pools = selection.pools(entries) if target.has_independent_errors else None
-        demands.append(Demand(rows, needs[entries], pools))
-        served.append((chunks[index].tally, entries))
-    array = ObservablesArray(np.fromiter(observables, dtype=object), validate=False)
-    numbers = context.draft.add(circuit, sweep.values[:, built.columns], demands, array)
-    for (tally, entries), rows in zip(served, numbers):
-        tally.rows[entries] = rows
-
-
-def _endings(
-    context: Context,
-    slots: Slots,
-    selection: Selection,
-    pieces: dict[int, Observable],
-    *,
-    number: int,
-    precision: float | None,
-) -> Iterator[_Ending]:
-    allowed, filters = context.target.instructions, slots.num_filters(selection.cone)
-    needs = _needs(selection, precision, context.target.has_independent_errors)
+def _split_by_folding(
+    runs: RunRequester, cone: MeasuredCone, precision: float | None
+) -> Iterator[_FoldedCone]:
+    """Split a light cone's observables by the projectors that are folded, and then into batches."""
+    slots, target, selection = runs.slots, runs.context.target, cone.selection
+    allowed, filters = target.instructions, slots.num_filters(selection.cone)
+    needs = _needs(selection, precision, target.has_independent_errors)
     doubts = slots.doubts(selection.cone, selection.options)[selection.terms]
     # With no filter the trace is known, and Runtime has nothing to measure for it.
-    needs_trace = bool(context.mitigate) and not slots.truncated and filters > 0
-    # Packed together, commuting factors would widen each other's cones in the simulator.
+    needs_trace = bool(runs.context.mitigate) and not slots.truncated and filters > 0
+    # In one circuit, commuting factors would widen each other's light cones in the simulator.
+    # Folding, even of nothing, gives each light cone circuits of its own.
     alone = allowed.cuts_light_cones and any(e.commuting for e in slots.expansions.values())
-    most_words = None
+    max_strings = None
     if precision == 0 and not allowed.takes_projectors:
-        most_words = _EXACT_STRINGS >> min(filters, _MOST_FILTERS)
-    for folded, own in _by_folded_projectors(pieces, filters, allowed, needs_trace).items():
-        renormalize, chunks = needs_trace and not folded, []
-        for observables, scales, sent in _chunks(own, most_words):
+        max_strings = _EXACT_STRINGS >> min(filters, _MOST_FILTERS)
+    for folded, own in _by_folded_projectors(cone, filters, allowed, needs_trace).items():
+        renormalize, batches = needs_trace and not folded, []
+        for observables, scales, sent in _in_batches(own, max_strings):
             tally = EstimatorTally(
-                cone=number,
-                observables=observables,
-                rows=np.zeros(len(selection.terms), dtype=int),
-                bindings=selection.bindings,
-                coefficients=selection.coefficients,
-                totals=selection.totals,
-                draws=selection.draws,
-                renormalize=renormalize,
+                **vars(cone.tally(observables, renormalize)),
                 columns=np.zeros(len(selection.terms), dtype=int),
                 scales=scales,
-                batches=selection.batches,
                 doubts=selection.coefficients * doubts if doubts.any() else None,
                 mixed=np.array([mixed_value(terms) for terms in sent]) if renormalize else None,
             )
-            chunks.append(_Chunk(tally, [*sent, {(): 1.0}] if renormalize else sent))
-        yield _Ending(selection, () if folded is None and alone else folded, chunks, needs)
+            batches.append(_ObservableBatch(tally, [*sent, {(): 1.0}] if renormalize else sent))
+        yield _FoldedCone(selection, () if folded is None and alone else folded, batches, needs)
 
 
 def _by_folded_projectors(
-    pieces: dict[int, Observable], filters: int, allowed: Instructions, needs_trace: bool
+    cone: MeasuredCone, filters: int, allowed: Instructions, needs_trace: bool
 ) -> dict[Word | None, dict[int, Observable]]:
-    """A cone's words by the projectors to fold with its filters; ``None`` for no folding.
+    """Split the observables by the projectors to fold with the filters, and take those out.
 
-    Each projector or filter that is left in an observable doubles its Pauli strings.
+    The key ``None`` stands for no folding. Each projector or filter that stays in an observable
+    doubles its Pauli strings, while each set of projectors that is folded needs its own circuits.
     """
-    kinds = {projectors_of(word) for terms in pieces.values() for word in terms} - {()}
+    kinds = set(map(projectors_of, cone.strings)) - {()}
     filters_left = filters if filters <= _MOST_FILTERS else 2
-    found: dict[Word | None, dict[int, Observable]] = defaultdict(lambda: defaultdict(dict))
-    for number, terms in pieces.items():
-        for word, coefficient in terms.items():
-            projectors = projectors_of(word)
-            is_taken = allowed.takes_projectors and all(p in "01" for _, p in projectors)
-            # The trace cannot be read once projectors are folded with the filters.
-            stays = (is_taken or needs_trace) and len(projectors) <= _MOST_PROJECTORS
-            is_cheap = 2 ** (len(projectors) + filters_left) <= 64 * len(kinds)
-            if not projectors or stays or is_cheap:
-                found[() if filters > _MOST_FILTERS else None][number][word] = coefficient
-            else:
-                rest = tuple(factor for factor in word if factor not in projectors)
-                found[projectors][number][rest] = coefficient
+
+    def to_fold(string: Word) -> Word | None:
+        projectors = projectors_of(string)
+        is_taken = allowed.takes_projectors and all(p in "01" for _, p in projectors)
+        # The trace cannot be read once projectors are folded with the filters.
+        stays = (is_taken or needs_trace) and len(projectors) <= _MOST_PROJECTORS
+        is_cheap = 2 ** (len(projectors) + filters_left) <= 2**_MOST_FILTERS * len(kinds)
+        if not projectors or stays or is_cheap:
+            return () if filters > _MOST_FILTERS else None
+        return projectors
+
+    found = split_observables(cone.observables, to_fold)
+    for folded in filter(None, found):
+        for number, terms in found[folded].items():
+            found[folded][number] = {
+                tuple(factor for factor in string if factor not in folded): coefficient
+                for string, coefficient in terms.items()
+            }
     return found
 
 
-def _chunks(
-    pieces: dict[int, Observable], most_words: int | None
+def _in_batches(
+    observables: dict[int, Observable], max_strings: int | None
 ) -> Iterator[tuple[np.ndarray, np.ndarray, list[Observable]]]:
-    """The numbers of some observables, their scales, and what is sent for them, of norm 1 at most.
+    """Yield for each batch the numbers of its observables, a tally's ``scales``, and what is sent.
 
-    With ``most_words``, an exact Estimator is sent each word once, and so many at a time.
+    Usually there is one batch, of the observables scaled to a norm of at most 1. If they have more
+    than ``max_strings`` strings, or repeat many, each distinct string is sent once instead.
     """
-    words = list(dict.fromkeys(chain(*pieces.values())))
-    if most_words is None or (
-        len(words) <= most_words and sum(map(len, pieces.values())) <= 2 * len(words)
+    strings = list(dict.fromkeys(chain(*observables.values())))
+    if max_strings is None or (
+        len(strings) <= max_strings and sum(map(len, observables.values())) <= 2 * len(strings)
     ):
-        scales = np.array([sum(map(abs, terms.values())) for terms in pieces.values()])
-        sent = [{w: c / n for w, c in terms.items()} for terms, n in zip(pieces.values(), scales)]
-        yield np.array(list(pieces)), scales, sent
+        scales = np.array([sum(map(abs, terms.values())) for terms in observables.values()])
+        sent = [
+            {w: c / n for w, c in terms.items()} for terms, n in zip(observables.values(), scales)
+        ]
+        yield np.array(list(observables)), scales, sent
         return
     users = defaultdict(list)
-    for number, terms in pieces.items():
-        for word in terms:
-            users[word].append(number)
-    for start in range(0, len(words), most_words):
-        chunk = words[start : start + most_words]
-        numbers = sorted({number for word in chunk for number in users[word]})
-        matrix = np.array([[pieces[number].get(word, 0.0) for number in numbers] for word in chunk])
-        yield np.array(numbers), matrix, [{word: 1.0} for word in chunk]
+    for number, terms in observables.items():
+        for string in terms:
+            users[string].append(number)
+    for start in range(0, len(strings), max_strings):
+        batch = strings[start : start + max_strings]
+        numbers = sorted({number for string in batch for number in users[string]})
+        matrix = np.array(
+            [[observables[number].get(string, 0.0) for number in numbers] for string in batch]
+        )
+        yield np.array(numbers), matrix, [{string: 1.0} for string in batch]
 
 
 def _needs(selection: Selection, precision: float | None, independent: bool) -> np.ndarray:
-    """For each entry, 1 over the square of the precision to ask for."""
+    """Return 1/precision² for each entry: infinite for exact values, and NaN for the default.
+
+    With weights w, the entries' precisions ε_i meet Σ w²ε_i² ≤ ε² if their errors are
+    ``independent``. Those of a seeded or unknown Estimator may add linearly, so there Σ |w| ε_i ≤
+    ε.
+    """
     if not precision:
         return np.full(len(selection.terms), np.nan if precision is None else np.inf)
     # Sampling the terms has used half of the variance.

@@ -1,4 +1,8 @@
-"""Asking a Sampler for the shots behind expectation values."""
+"""Expectation values from the shots of a wrapped Sampler.
+
+The operator strings are grouped into bases in which they commute qubit by qubit. The basis of a
+qubit is set by parameters, so that one transpiled circuit serves all bases.
+"""
 
 from __future__ import annotations
 
@@ -12,97 +16,83 @@ from ...model.observables import PROJECTORS, Observable, basis_of, commuting_gro
 from ...results.records import SamplerTally
 from ...synthesis.factors import Terms
 from ..circuits.assembly import Blueprint, Measurement
-from ..circuits.sweeps import fan_out
+from ..circuits.sweeps import ParameterSweep
 from ..packing.draft import Demand
 from ..selection import Selection
 from ..slots import Slots
-from .base import Context
-from .observables import mixed_value
+from .observables import mixed_value, split_observables
+from .runs import EntryDemand, MeasuredCone, RunRequester
 
-_TURNS = {"X": (0.0, -np.pi / 2), "Y": (-np.pi / 2, -np.pi / 2), "Z": (0.0, 0.0)}
+_BASIS_ANGLES = {"X": (0.0, -np.pi / 2), "Y": (-np.pi / 2, -np.pi / 2), "Z": (0.0, 0.0)}
+"""The angles of an rz and then an ry that turn each Pauli operator's eigenbasis into that of Z."""
 _LEAST_SHARE = 0.87
-"""So that even in the worst state the error stays within 1.07 times the precision."""
+"""The least that a term keeps of its shots when they are moved toward other terms.
+
+Even in the worst state, the error then stays within 1/√0.87 = 1.07 times the precision.
+"""
 _LEAST_SHOTS = 16
-"""Fewer would too often show no variance where there is some."""
+"""The fewest shots of an entry. Fewer would too often show no variance where there is some."""
 
 
 def request_shots(
-    context: Context,
-    slots: Slots,
-    cones: list[tuple[Selection, dict[int, Observable]]],
-    precision: float,
-    noise_factor: int,
-    *,
-    only: frozenset[int] | None,
+    runs: RunRequester, cones: list[MeasuredCone], precision: float
 ) -> list[SamplerTally]:
-    """Ask for the runs of each cone's terms in each basis. ``only`` is the blueprint's."""
-    target, mitigate = context.target, bool(context.mitigate)
-    selections = [selection for selection, _ in cones]
-    words = list(dict.fromkeys(w for _, pieces in cones for own in pieces.values() for w in own))
-    bases, numbers = commuting_groups([basis_of(word) for word in words])
-    basis_number = dict(zip(words, numbers))
-    sweeps = fan_out(slots, selections, [None] * len(cones), target.compiler is not None)
-    renamed = {n for s in sweeps for n, t in enumerate(s.templates) if t is not None and t.outcomes}
-    measurement = _measurement(slots, bases, renamed)
-    selecting = {n for s in sweeps for n in renamed if (t := s.templates[n]) and t.selects}
-    layout = _Layout(slots, measurement, renamed, selecting)
-    # By cone and basis.
-    tallies: list[dict[int, SamplerTally]] = []
-    for number, (selection, pieces) in enumerate(cones):
-        by_basis: dict[int, dict[int, Observable]] = defaultdict(lambda: defaultdict(dict))
-        for observable, terms in pieces.items():
-            for word, coefficient in terms.items():
-                by_basis[basis_number[word]][observable][word] = coefficient
-        tallies.append(
-            {b: layout.tally(number, selection, own, mitigate) for b, own in by_basis.items()}
-        )
-    needs = [_needs(slots, selection, precision) for selection in selections]
-    turns = _turns(bases, measurement)
+    """Add the runs of each light cone's terms in each basis to the draft, and return their sums."""
+    slots, mitigate = runs.slots, bool(runs.context.mitigate)
+    strings = list(dict.fromkeys(string for cone in cones for string in cone.strings))
+    bases, numbers = commuting_groups([basis_of(string) for string in strings])
+    basis_number = dict(zip(strings, numbers))
+    sweeps = runs.sweeps([cone.selection for cone in cones])
+    layout = _BitLayout(slots, bases, sweeps)
+    # By light cone and basis.
+    tallies = [
+        {
+            basis: layout.tally(cone, own, mitigate)
+            for basis, own in split_observables(cone.observables, basis_number.__getitem__).items()
+        }
+        for cone in cones
+    ]
+    needs = [_shots_of_entries(slots, cone.selection, precision) for cone in cones]
+    angles = _basis_angles(bases, layout.measurement)
 
-    assembler = context.cache.assembler(slots.program, target)
     for sweep in sweeps:
         templates = tuple(template and template.gates_only for template in sweep.templates)
-        blueprint = Blueprint(templates, measurement=measurement, only=only)
-        built = assembler.build(slots.slots, blueprint)
-        if not sweep.served:
+        built = runs.build(Blueprint(templates, measurement=layout.measurement))
+        if not sweep.entries_and_rows:
             continue
         # The sweep's rows are repeated for each basis that is read.
         first_row: dict[int, int] = {}
-        demands, served = [], []
-        for number, (entries, rows) in sweep.served.items():
-            selection = selections[number]
+        demands = []
+        for number, (entries, rows) in sweep.entries_and_rows.items():
+            selection = cones[number].selection
             for basis, tally in tallies[number].items():
-                layout.note_tables(tally, selection, entries, sweep.templates)
+                layout.note_permutations(tally, selection, entries, sweep.templates)
                 first = first_row.setdefault(basis, len(first_row) * len(sweep.values))
                 demand = Demand(first + rows, needs[number][entries], selection.pools(entries))
-                demands.append(demand)
-                served.append((tally, entries))
+                demands.append(EntryDemand(demand, tally.rows, entries))
         values = np.hstack(
             [
                 np.tile(sweep.values, (len(first_row), 1)),
-                np.repeat(turns[list(first_row)], len(sweep.values), axis=0),
+                np.repeat(angles[list(first_row)], len(sweep.values), axis=0),
             ]
         )
-        circuit = built.runnable(target, noise_factor)
-        read_qubits = built.read_qubits if mitigate else None
-        found = context.draft.add(circuit, values[:, built.columns], demands, None, read_qubits)
-        for (tally, entries), rows in zip(served, found):
-            tally.rows[entries] = rows
+        runs.request(built, values, demands, read_qubits=built.read_qubits if mitigate else None)
     return [tally for by_basis in tallies for tally in by_basis.values()]
 
 
-def _turns(bases: list[dict[int, str]], measurement: Measurement) -> np.ndarray:
-    """By basis, the two angles for each wire that is read in several."""
-    turned = [wire for wire, letter in measurement.wires if letter == "?"]
-    angles = [[_TURNS[basis.get(wire, "Z")] for wire in turned] for basis in bases]
-    return np.reshape(angles, (len(bases), 2 * len(turned)))
+def _basis_angles(bases: list[dict[int, str]], measurement: Measurement) -> np.ndarray:
+    """Return by (basis, column) the two angles of each wire that is read in several bases."""
+    rotated = [wire for wire, letter in measurement.wires if letter == "?"]
+    angles = [[_BASIS_ANGLES[basis.get(wire, "Z")] for wire in rotated] for basis in bases]
+    return np.reshape(angles, (len(bases), 2 * len(rotated)))
 
 
-def _needs(slots: Slots, selection: Selection, precision: float) -> np.ndarray:
-    """Shots in proportion to weight, which by the trace would bound the variance by precision².
+def _shots_of_entries(slots: Slots, selection: Selection, precision: float) -> np.ndarray:
+    """Return the shots that each entry needs for its binding to reach the precision.
 
-    They are then moved toward the terms that deviate most in a random state: those whose filter
-    lets most through.
+    Shots in proportion to the weights would bound the variance by precision², since the filtered
+    probabilities add up to 1. They are then moved toward the terms that deviate most in a random
+    state: those whose filter lets most through.
     """
     if selection.draws.any():
         return np.maximum(np.rint(selection.shots(precision)), 1)
@@ -123,44 +113,42 @@ def _needs(slots: Slots, selection: Selection, precision: float) -> np.ndarray:
     return np.maximum(needs * selection.efforts / precision**2, _LEAST_SHOTS)
 
 
-def _measurement(slots: Slots, bases: list[dict[int, str]], renamed: set[int]) -> Measurement:
-    letters: dict[int, set[str]] = defaultdict(set)
-    for basis in [*bases, *(dict.fromkeys(slots.slots[n].wires, "Z") for n in renamed)]:
-        for wire, letter in basis.items():
-            letters[wire].add(letter)
-    wires = tuple(
-        (w, min(found) if len(found) == 1 else "?") for w, found in sorted(letters.items())
-    )
-    return Measurement(wires, tuple(slot.factor.num_filters for slot in slots.slots))
+class _BitLayout:
+    """The measurement that all of a stage's circuits share, and the meaning of its bits.
 
-
-class _Layout:
-    """Where a measurement puts each wire and filter among its bits."""
+    A template that ends in a permutation of basis states leaves it out. Its slot's wires are read
+    in Z, and the permutation is applied to the outcomes instead.
+    """
 
     def __init__(
-        self, slots: Slots, measurement: Measurement, renamed: set[int], selecting: set[int]
+        self, slots: Slots, bases: list[dict[int, str]], sweeps: list[ParameterSweep]
     ) -> None:
-        self.slots, self.renamed, self.selecting = slots, renamed, selecting
-        self.bit_of = {wire: bit for bit, (wire, _) in enumerate(measurement.wires)}
-        self.starts = (len(self.bit_of) + np.cumsum([0, *measurement.widths])).tolist()
-        self.numbers: dict[SamplerTally, dict[Template | None, int]] = defaultdict(dict)
+        filled = [(n, t) for sweep in sweeps for n, t in enumerate(sweep.templates) if t]
+        self.slots, self.permuted = slots, {n for n, template in filled if template.outcomes}
+        # In these slots, discarding some outcomes is a part of the term and not a mitigation.
+        self.selecting = self.permuted & {n for n, template in filled if template.selects}
+        letters: dict[int, set[str]] = defaultdict(set)
+        for basis in [*bases, *(dict.fromkeys(slots.slots[n].wires, "Z") for n in self.permuted)]:
+            for wire, letter in basis.items():
+                letters[wire].add(letter)
+        wires = tuple((w, min(own) if len(own) == 1 else "?") for w, own in sorted(letters.items()))
+        widths = tuple(slot.factor.num_filters for slot in slots.slots)
+        self.measurement = Measurement(wires, widths)
+        self.bit_of = {wire: bit for bit, (wire, _) in enumerate(wires)}
+        self.filter_starts = (len(wires) + np.cumsum([0, *widths])).tolist()
+        self.table_numbers: dict[SamplerTally, dict[Template, int]] = defaultdict(dict)
 
     def tally(
-        self, number: int, selection: Selection, pieces: dict[int, Observable], mitigate: bool
+        self, cone: MeasuredCone, observables: dict[int, Observable], mitigate: bool
     ) -> SamplerTally:
-        strings = list(dict.fromkeys(s for terms in pieces.values() for s in terms))
-        blocks = [self.slots.slots[n].wires for n in selection.cone if n in self.renamed]
+        """Return the sum for the parts of a light cone's observables that are read in one basis."""
+        selection = cone.selection
+        strings = list(dict.fromkeys(s for terms in observables.values() for s in terms))
+        blocks = [self.slots.slots[n].wires for n in selection.cone if n in self.permuted]
         renormalize = mitigate and not self.slots.truncated
-        mixed = np.array([mixed_value(terms) for terms in pieces.values()])
+        mixed = np.array([mixed_value(terms) for terms in observables.values()])
         return SamplerTally(
-            cone=number,
-            observables=np.array(list(pieces)),
-            rows=np.zeros(len(selection.terms), dtype=int),
-            bindings=selection.bindings,
-            coefficients=selection.coefficients,
-            totals=selection.totals,
-            draws=selection.draws,
-            renormalize=renormalize,
+            **vars(cone.tally(np.array(list(observables)), renormalize)),
             strings=[[self.bit_of[wire] for wire, p in string if p in "XYZ"] for string in strings],
             projectors=[
                 [
@@ -169,8 +157,10 @@ class _Layout:
                 ]
                 for string in strings
             ],
-            matrix=np.array([[terms.get(s, 0.0) for s in strings] for terms in pieces.values()]),
-            filters=[bit for n in selection.cone for bit in range(*self.starts[n : n + 2])],
+            matrix=np.array(
+                [[terms.get(s, 0.0) for s in strings] for terms in observables.values()]
+            ),
+            filters=[bit for n in selection.cone for bit in range(*self.filter_starts[n : n + 2])],
             blocks=[[self.bit_of[wire] for wire in wires] for wires in blocks],
             tables=[],
             table_of=np.zeros((len(selection.terms), len(blocks)), dtype=int),
@@ -178,19 +168,19 @@ class _Layout:
             control=not (self.slots.truncated or selection.draws.any()),
             least_counts=6,
             counts_switch=True,
-            batches=selection.batches,
             mixed=mixed if renormalize else None,
         )
 
-    def note_tables(
+    def note_permutations(
         self,
         tally: SamplerTally,
         selection: Selection,
         entries: np.ndarray,
         templates: tuple[Template | None, ...],
     ) -> None:
-        numbers = self.numbers[tally]
-        for block, slot in enumerate(n for n in selection.cone if n in self.renamed):
+        """Record in the tally which permutations of outcomes these entries' templates leave out."""
+        numbers = self.table_numbers[tally]
+        for block, slot in enumerate(n for n in selection.cone if n in self.permuted):
             template = templates[slot]
             assert template is not None
             if template not in numbers:

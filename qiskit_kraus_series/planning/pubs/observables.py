@@ -1,30 +1,34 @@
-"""Reading a PUB's observables at any scale."""
+"""Reading a PUB's observables as sums of operator strings, however small their coefficients."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections import defaultdict
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from qiskit.primitives import ObservablesArray
 from qiskit.quantum_info import Pauli, PauliList, SparseObservable, SparsePauliOp
 
 from ...exceptions import InputError
-from ...model.observables import Observable, collect, from_sparse, projectors_of, words_of
+from ...model.observables import Observable, Word, collect, from_sparse, projectors_of, words_of
+
+_Group = TypeVar("_Group")
 
 
 @dataclass(frozen=True)
 class InProjectors:
-    """An observable whose projectors are measured as they stand, and not as Pauli strings."""
+    """An observable whose projectors are measured as they stand, not expanded in Pauli strings."""
 
     observable: SparseObservable
 
 
 def read_observables(value: Any) -> tuple[list[Observable], ObservablesArray, np.ndarray]:
-    """The distinct observables, the array of all, and the number of the one at each place.
+    """Return a PUB's distinct observables, the array of all, and the number of each in that array.
 
-    Qiskit's own coercion drops coefficients below 1e-8, which is all of an energy in joules.
+    Qiskit's own coercion is avoided because it drops coefficients below 1e-8, which is all of an
+    energy in joules.
     """
     leaves: list[SparseObservable] = []
     terms_of_leaves: list[Observable] = []
@@ -38,7 +42,7 @@ def read_observables(value: Any) -> tuple[list[Observable], ObservablesArray, np
             return [walk(inner) for inner in item]
         keeps_projectors = isinstance(item, InProjectors)
         leaves.append(item.observable if keeps_projectors else _as_sparse(item))
-        terms_of_leaves.append(_real(leaves[-1], keeps_projectors))
+        terms_of_leaves.append(_hermitian_terms(leaves[-1], keeps_projectors))
         return len(leaves) - 1
 
     places = np.array(walk(value), dtype=int)
@@ -65,7 +69,8 @@ def _as_sparse(item: Any) -> SparseObservable:
     return item if isinstance(item, SparseObservable) else SparseObservable(item)
 
 
-def _real(observable: SparseObservable, keeps_projectors: bool) -> Observable:
+def _hermitian_terms(observable: SparseObservable, keeps_projectors: bool) -> Observable:
+    """Return an observable's real coefficients, and refuse one that is zero or not Hermitian."""
     if not np.isfinite(np.asarray(observable.coeffs)).all():
         raise InputError("observables holds NaN or infinity; every coefficient must be finite.")
     terms = collect(words_of(observable)) if keeps_projectors else from_sparse(observable)
@@ -74,10 +79,21 @@ def _real(observable: SparseObservable, keeps_projectors: bool) -> Observable:
     size, skew = max(map(abs, terms.values())), max(abs(c.imag) for c in terms.values())
     if skew > 1e-8 * size:
         raise InputError("Non-Hermitian input observable. Measure its two parts, or use simulate.")
-    return {word: c.real for word, c in terms.items() if c.real}
+    return {string: c.real for string, c in terms.items() if c.real}
+
+
+def split_observables(
+    observables: Mapping[int, Observable], group_of: Callable[[Word], _Group]
+) -> dict[_Group, dict[int, Observable]]:
+    """Split numbered observables by the group of each operator string, keeping their numbers."""
+    groups: dict[_Group, dict[int, Observable]] = defaultdict(lambda: defaultdict(dict))
+    for number, terms in observables.items():
+        for string, coefficient in terms.items():
+            groups[group_of(string)][number][string] = coefficient
+    return groups
 
 
 def mixed_value(terms: Observable) -> float:
-    """The observable's value in the fully mixed state."""
-    diagonal = (word for word in terms if len(projectors_of(word)) == len(word))
-    return float(sum(terms[word] * 0.5 ** len(word) for word in diagonal))
+    """Return the expectation value of an observable in the fully mixed state."""
+    diagonal = (string for string in terms if len(projectors_of(string)) == len(string))
+    return float(sum(terms[string] * 0.5 ** len(string) for string in diagonal))

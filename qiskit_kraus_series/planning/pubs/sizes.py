@@ -9,10 +9,11 @@ from ...device.target.description import TargetDescription
 from ...exceptions import InputError, KrausSeriesError
 
 _COPIES = 4
-"""The numbers that a plan and its result hold for each expectation value."""
+"""How many numbers a plan and its result hold for each expectation value."""
 
 
 def check_size(pub: Any) -> None:
+    """Refuse a PUB with too many rows of parameter values, or whose result would not fit in RAM."""
     rows = pub.parameter_values.size
     if rows > limits.BINDINGS:
         raise KrausSeriesError(
@@ -23,6 +24,7 @@ def check_size(pub: Any) -> None:
 
 
 def check_precision(precision: float | None, target: TargetDescription) -> None:
+    """Refuse a precision that the target cannot reach. 0 means exact, and ``None`` the default."""
     if precision == 0 and target.takes_shots:
         raise InputError(
             "precision=0 asks for exact values, which shots cannot give. Ask for a positive "
@@ -44,6 +46,7 @@ def check_precision(precision: float | None, target: TargetDescription) -> None:
 
 
 def check_shots(shots: int, rows: int) -> None:
+    """Refuse too many shots, counted over all ``rows`` of parameter values."""
     if shots * max(rows, 1) > limits.SHOTS:
         raise InputError(
             f"shots asks for more than the limit of {limits.SHOTS:,}, counted over all rows of "

@@ -1,4 +1,7 @@
-"""A PUB whose results are weighted sums of its bindings: curves, spectra and gradients."""
+"""PUBs whose results are weighted sums over their bindings: curves, spectra and gradients.
+
+The weights magnify the bindings' errors, and so decide how precisely each binding must run.
+"""
 
 from __future__ import annotations
 
@@ -17,19 +20,21 @@ from ..metadata import MAGNIFICATION
 from .sizes import check_precision
 
 _LEAST_SHOTS = 100
-"""Those of a binding that hardly counts: its trace and its scatter must still be measured."""
+"""The fewest shots of a binding with little weight, whose trace and variance are still needed."""
 
 
 @dataclass(frozen=True, eq=False)
 class WeightedPub:
-    """Given to the Estimator in place of ``pub``, it yields sums of that PUB's values.
+    """A request to the Estimator for weighted sums of a PUB's values, which are called *outputs*.
 
-    The parameter values have the shape (*batch, n), and the observables do not vary along the last
-    axis. ``weights[output, binding]`` is real, dense or sparse, with both indices flattened: k
-    outputs for each place in the batch, which weigh only that place's bindings. The result has the
-    PUB's shape with k for n. Each output meets the precision, times ``unit``.
-
-    ``metadata`` joins the result's. Its errors are added to those that the weights magnify.
+    Attributes:
+        pub: The PUB. Its parameter values have the shape (*batch, n), and its observables do not
+            vary along the last axis.
+        weights: A real, dense or sparse matrix by (output, binding), both flattened. Each place in
+            the batch has k outputs, which weigh only its own bindings. The result has the PUB's
+            shape with k in place of n.
+        metadata: Joins the result's. Its errors are added to those that the weights magnify.
+        unit: Each output's standard error is to be the precision times this.
     """
 
     pub: Any
@@ -40,9 +45,16 @@ class WeightedPub:
 
 @dataclass(frozen=True, eq=False)
 class Weighing:
-    """Checked weights, and the variance of each binding: ``slack`` times ``precision`` squared.
+    """The validated weights of a :class:`WeightedPub`, and the precision that they call for.
 
-    That precision is fine enough for a bias of its size at every binding.
+    Attributes:
+        weights: The matrix by (output, binding).
+        outputs: The weights in the form in which a plan saves them.
+        metadata: The metadata of the weighted PUB.
+        precision: A precision so fine that the outputs could bear a bias of its size at every
+            binding.
+        slack: The variance allowed for each binding, in units of ``precision`` squared.
+        independent: Whether the statistical errors of different rows are independent.
     """
 
     weights: Weights
@@ -60,7 +72,8 @@ class Weighing:
         precision: float | None,
         target: TargetDescription,
     ) -> Weighing:
-        weights = _checked(given.weights, pub)
+        """Share the variance that ``precision`` allows each output among the PUB's bindings."""
+        weights = _checked_weights(given.weights, pub)
         independent = target.is_sampler or target.has_independent_errors
         slack = np.ones(weights.shape[1])
         largest = magnification(weights) / given.unit
@@ -74,7 +87,7 @@ class Weighing:
         return cls(weights, outputs, given.metadata, precision, slack, independent)
 
     def magnified(self, metadata: dict[str, Any]) -> dict[str, Any]:
-        """The outputs' metadata, from that of the bindings."""
+        """Return the outputs' metadata, given the bindings', with each error times the weights."""
         factor, found = magnification(self.weights), metadata | self.metadata
         # The weights were fitted to one evolution, without the signed channels around it.
         signed = metadata.get(MAGNIFICATION, 1.0)
@@ -84,11 +97,16 @@ class Weighing:
         return found
 
     def cost_of_sharing(self, stage: Stage, bindings: np.ndarray) -> float:
-        """The factor on a stage's shots that makes up for bindings whose errors are the same.
+        """Return the factor on a stage's shots that makes up for bindings that share rows.
 
-        Equal rows run once, with the most shots that any binding needs, and so do not average out.
+        Equal rows run once, with the most shots that any binding needs, so their errors do not
+        average out.
         """
-        tallies = [t for t in map(_pooled, (*stage.estimates, *stage.shots)) if _shares_rows(t)]
+        tallies = [
+            t
+            for t in map(_with_equal_samples_merged, (*stage.estimates, *stage.shots))
+            if _shares_rows(t)
+        ]
         if not (self.precision and self.independent and tallies):
             return 1.0
         squares = self.weights**2
@@ -103,7 +121,7 @@ class Weighing:
         return float(factor)
 
 
-def _checked(weights: Any, pub: EstimatorPub) -> Weights:
+def _checked_weights(weights: Any, pub: EstimatorPub) -> Weights:
     if sparse.issparse(weights):
         weights = sparse.csr_array(weights, dtype=float, copy=True)
     elif not isinstance(weights, Kronecker):
@@ -120,8 +138,8 @@ def _checked(weights: Any, pub: EstimatorPub) -> Weights:
     return weights
 
 
-def _pooled(tally: Tally) -> Tally:
-    """Equal draws of one binding add up their shots, and so count as one heavier entry."""
+def _with_equal_samples_merged(tally: Tally) -> Tally:
+    """Merge the sampled entries of a binding that run as one row, since their shots add up."""
     if not tally.draws.any():
         return tally
     pairs = np.column_stack([tally.rows, tally.bindings])
@@ -135,7 +153,7 @@ def _shares_rows(tally: Tally) -> bool:
 
 
 def _errors_by_row(tally: Tally, bindings: np.ndarray, slack: np.ndarray) -> sparse.csr_array:
-    """By (binding, row), what one standard error of the row moves the binding by."""
+    """Return by (binding, row) how far one standard error of the row moves the binding's value."""
     rows = np.unique(tally.rows, return_inverse=True)[1]
     sizes, owners = np.abs(tally.coefficients), bindings[tally.bindings]
     totals = np.bincount(owners, sizes, len(slack))
