@@ -40,6 +40,11 @@ def keeping_cheap_terms(block: Block, request: Request) -> Request:
     return request
 
 
+def takes_signs(request: Request) -> bool:
+    """Return whether terms may have negative weights, which samples and Stinespring forbid."""
+    return request.reading.allows_signs and not request.options.weight_one
+
+
 def budget(request: Request, error: np.ndarray | float = 0.0) -> float:
     """The probability that may be dropped, when the operators already err by ``error``."""
     tolerance = request.options.tolerance / _cost_of_dropping(request)

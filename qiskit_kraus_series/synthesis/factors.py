@@ -8,7 +8,7 @@ may be asked for: the others are summed over. A factor's ``numbers`` are about t
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -17,10 +17,14 @@ import numpy as np
 from qiskit.quantum_info import Pauli
 
 from ..channels import pauli
-from ..circuit.sketch import Op, Template
+from ..circuit.sketch import Op, Sketch, Template
 from ..exceptions import KrausSeriesError
 from ..model.forms import PauliString, bits_of
-from ..trotter.sampled_jumps import SampledJumps
+
+NUMBERS_PER_GATE = 16
+"""About the RAM that one gate of a template takes, in floating-point numbers."""
+UNCOUNTABLE = 2**32
+"""The number of terms that a factor reports if it can only be sampled. It passes every limit."""
 
 _PAULI_TEMPLATES = [Template((), 1), *(Template((Op(name, (0,)),), 1) for name in "xzy")]
 _ANY_PAULI = Template((Op("h", (0,)), Op("rz", (0,)), Op("h", (0,)), Op("rz", (0,))), 1)
@@ -50,15 +54,66 @@ class TermSize(NamedTuple):
     filters: int
 
 
-class _OneSlot:
-    """A factor whose options are listed, with ``weights[option, time]``."""
+def two_qubit_gates(ops: Iterable[Op]) -> int:
+    """Return the number of a device's two-qubit gates that these gates take, before routing."""
+    sketch = Sketch(0)
+    sketch.extend(ops)
+    return sketch.cost
+
+
+class Factor:
+    """One independent factor of a channel: a weighted choice among circuits, its options.
+
+    This is all that planning needs to know of a factor. The defaults are those of a factor with one
+    slot, whose options are the rows of ``weights``. An argument ``slots`` holds the indices of the
+    slots that matter, and the other slots are summed over.
+
+    Attributes:
+        qubits: The system's qubits that the factor acts on.
+        weights: The signed weights, with axes (option, point).
+        diagonal: The qubits on which the factor only turns phases.
+        spreads: Whether an observable on one of the qubits can come to depend on the others.
+    """
 
     qubits: tuple[int, ...]
     weights: np.ndarray
+    diagonal: tuple[int, ...] = ()
+    spreads: bool = True
 
     @property
     def slots(self) -> list[tuple[int, ...]]:
+        """The qubits of each slot."""
         return [self.qubits]
+
+    @property
+    def num_filters(self) -> int:
+        """The largest number of ancillas that an option post-selects."""
+        return 0
+
+    @property
+    def is_signed(self) -> bool:
+        """Whether any weight is negative."""
+        return bool((self.weights < 0).any())
+
+    @property
+    def numbers(self) -> float:
+        """About the RAM that the factor takes, in floating-point numbers."""
+        raise NotImplementedError
+
+    def count(self, slots: Sequence[int]) -> int:
+        """Return the number of terms on these slots."""
+        return len(self.weights)
+
+    def circuit(self, option: int, shared: bool) -> tuple[Template, np.ndarray]:
+        """Return an option's template and its angles[point, angle].
+
+        ``shared`` asks for one template for all the options, if the factor has one.
+        """
+        raise NotImplementedError("The expansion must be built first.")
+
+    def matrices(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return the Kraus operators at the first point, and their signs."""
+        raise KrausSeriesError("These terms are circuits only. Use those, or a smaller system.")
 
     def terms(self, slots: Sequence[int]) -> tuple[np.ndarray, np.ndarray]:
         """The options by (term, slot), and the weights by (term, time)."""
@@ -70,16 +125,16 @@ class _OneSlot:
         return total, np.where(self.weights.min(axis=0) < 0, total, 1.0)
 
     def draw(
-        self, slots: Sequence[int], time: int, count: int, rng: np.random.Generator
+        self, slots: Sequence[int], point: int, count: int, rng: np.random.Generator
     ) -> tuple[np.ndarray, np.ndarray]:
         """Options drawn by weight at the time with this index, and their signs."""
-        weights = self.weights[:, time]
+        weights = self.weights[:, point]
         options = rng.choice(len(weights), count, p=np.abs(weights) / np.abs(weights).sum())
         return options[:, None], np.sign(weights[options])
 
 
 @dataclass(frozen=True, eq=False)
-class Terms(_OneSlot):
+class Terms(Factor):
     """A factor with one slot, and a list of dilated terms to choose from.
 
     ``operators`` gives the Kraus operators at the first time, and their signs. ``spreads``
@@ -119,26 +174,19 @@ class Terms(_OneSlot):
     @property
     def numbers(self) -> float:
         return sum(
-            term.angles.size + term.template.table_size + 16 * len(term.template.ops)
+            term.angles.size + term.template.table_size + NUMBERS_PER_GATE * len(term.template.ops)
             for term in self.options
         )
 
-    def count(self, slots: Sequence[int]) -> int:
-        return len(self.options)
-
     def circuit(self, option: int, shared: bool) -> tuple[Template, np.ndarray]:
-        """An option's template, and its angles by time."""
         return self.options[option].template, self.options[option].angles
 
     def matrices(self) -> tuple[np.ndarray, np.ndarray]:
-        """The Kraus operators at the first time, and their signs."""
-        if self.operators is None:
-            raise KrausSeriesError("These terms are circuits only. Use those, or a smaller system.")
-        return self.operators()
+        return super().matrices() if self.operators is None else self.operators()
 
 
 @dataclass(frozen=True, eq=False)
-class Unbuilt(_OneSlot):
+class Unbuilt(Factor):
     """Terms whose ``weights[option, time]`` are known, and whose circuits are only estimated.
 
     That is enough to choose between dilations. ``build`` gives the factor with its circuits, and
@@ -153,7 +201,6 @@ class Unbuilt(_OneSlot):
     build: Callable[[], Expansion]
     diagonal: tuple[int, ...] = ()
     is_final: bool = False
-    spreads = True
     rank = 0
 
     @property
@@ -165,18 +212,9 @@ class Unbuilt(_OneSlot):
         # There are about three rotations to a gate.
         return 3 * (self.size.gates + 1) * (self.weights.size + 20 * len(self.weights))
 
-    def count(self, slots: Sequence[int]) -> int:
-        return len(self.weights)
-
-    def circuit(self, option: int, shared: bool) -> tuple[Template, np.ndarray]:
-        raise NotImplementedError("The expansion must be built first.")
-
-    def matrices(self) -> tuple[np.ndarray, np.ndarray]:
-        raise NotImplementedError("The expansion must be built first.")
-
 
 @dataclass(frozen=True, eq=False)
-class PauliNoise:
+class PauliNoise(Factor):
     """A Pauli channel, with a slot per qubit whose options 0 to 3 are I, X, Z, Y.
 
     ``exposures[string, time]`` is the integral of the string's rate.
@@ -188,7 +226,10 @@ class PauliNoise:
     order: int | None
     diagonal: tuple[int, ...] = ()
     spreads = False
-    num_filters = 0
+
+    @property
+    def is_signed(self) -> bool:
+        return bool((self.exposures < 0).any())
 
     @property
     def slots(self) -> list[tuple[int, ...]]:
@@ -244,10 +285,10 @@ class PauliNoise:
         return total, total
 
     def draw(
-        self, slots: Sequence[int], time: int, count: int, rng: np.random.Generator
+        self, slots: Sequence[int], point: int, count: int, rng: np.random.Generator
     ) -> tuple[np.ndarray, np.ndarray]:
         rates = self._restricted(slots)
-        flips = pauli.flip_probabilities(np.array([own[time] for own in rates.values()]))
+        flips = pauli.flip_probabilities(np.array([own[point] for own in rates.values()]))
         options, signs = np.zeros((count, len(slots)), dtype=np.int32), np.ones(count)
         for row, flip in zip(_options(list(rates), len(slots)), flips):
             hits = rng.choice(count, rng.binomial(count, abs(flip) / (abs(flip) + 1 - flip)), False)
@@ -275,7 +316,7 @@ def _options(strings: Sequence[int], num_slots: int) -> np.ndarray:
 
 
 @dataclass(frozen=True, eq=False)
-class Mixture(_OneSlot):
+class Mixture(Factor):
     """A factor with one slot and one template, whose ``angles[option, time]`` are drawn at random.
 
     The ``weights[option, time]`` add up to 1. It is always sampled, and counts as many terms.
@@ -286,24 +327,16 @@ class Mixture(_OneSlot):
     angles: np.ndarray
     weights: np.ndarray
     diagonal: tuple[int, ...]
-    spreads = True
-    num_filters = 0
 
     @property
     def numbers(self) -> float:
         return self.angles.size
 
     def count(self, slots: Sequence[int]) -> int:
-        return 2**32
+        return UNCOUNTABLE
 
     def circuit(self, option: int, shared: bool) -> tuple[Template, np.ndarray]:
         return self.template, self.angles[option]
-
-    def matrices(self) -> tuple[np.ndarray, np.ndarray]:
-        raise NotImplementedError("A mixture is made only for a run with shots.")
-
-
-Factor = Terms | Unbuilt | PauliNoise | Mixture | SampledJumps
 
 
 @dataclass(frozen=True, eq=False)
@@ -326,8 +359,7 @@ class Expansion:
     @property
     def is_signed(self) -> bool:
         """Whether any term has a negative weight."""
-        tables = (f.exposures if isinstance(f, PauliNoise) else f.weights for f in self.factors)
-        return any((table < 0).any() for table in tables)
+        return any(factor.is_signed for factor in self.factors)
 
     @property
     def numbers(self) -> float:

@@ -1,11 +1,9 @@
-"""The circuits of steps: each part's channel of weight 1, one after the other."""
+"""The circuits of Trotter steps: the parts' circuits one after the other, with shared ancillas."""
 
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Hashable
-from dataclasses import replace
-from functools import cached_property
+from collections.abc import Iterator
 from itertools import count
 from typing import NamedTuple
 
@@ -13,197 +11,206 @@ import numpy as np
 
 from ..circuit.sketch import Op, Template
 from ..model.blocks import Block
-from ..signed_sums import SignedSum
-from ..synthesis.factors import Dilated, Expansion, Terms
+from ..model.varying.points import Points
+from ..synthesis.factors import Dilated, Expansion, Factor, Terms
 from ..synthesis.lowering import lowering_for
 from ..synthesis.lowering.gates import AlikeParts
-from ..synthesis.request import Request, RouteCache
-from ..synthesis.routes.general import GENERAL
-from ..synthesis.routes.pauli import PAULI
-from ..synthesis.routes.shift import SHIFT
-from .layers import content_of
-from .product_formula import StepRun, intervals, schedule
+from ..synthesis.request import Request
+from .parts import PartCircuit, Piece
+from .product_formula import Scheme, schedule
+from .sampled_jumps import CHANNEL_TOLERANCE, SampledCircuit, SampledJumps, sample_site
+from .step_layout import StepLayout
 
-_SMALL_QUBITS = 20
-"""Up to here a simulator is spared: all parts share their ancillas."""
+_SHARED_ANCILLAS_UP_TO = 20
+"""The largest block whose parts all share their ancillas on a simulator.
 
+Each ancilla doubles a statevector. A wider block is beyond statevectors anyway, and there ancillas
+beside their sites keep the circuit shallow and its entanglement local.
+"""
 
-class Piece(NamedTuple):
-    """A template on some of the block's qubits, with its angles by point."""
-
-    qubits: tuple[int, ...]
-    template: Template
-    angles: np.ndarray
+_Span = tuple[float, float]
+"""The beginning and the end of a stretch of time, as fractions of the whole evolution."""
 
 
-class Visit(NamedTuple):
-    """A part over one span of the time: its pieces, their error by point, and the integrator's."""
+class _Steps(NamedTuple):
+    """The circuit for one number of steps, with the errors of its parts added up."""
 
-    pieces: list[Piece]
+    circuit: SampledCircuit
     error: np.ndarray
     integration_error: float
 
 
-def part_gates(part: Block) -> float:
-    """About the two-qubit gates of a part's channel."""
-    size = part.num_qubits
-    if part.jumps:
-        return 2 if size == 1 else 3 * 4**size
-    if _is_rotations(part):
-        assert part.paulis is not None
-        return sum(2 * (x | z).bit_count() - 2 for x, z in part.paulis.hamiltonian)
-    return {1: 0, 2: 3}.get(size, 4**size / 2.5)
-
-
-def _is_rotations(part: Block) -> bool:
-    # One rotation beats the three gates of a general pair, and two do not.
-    return part.paulis is not None and (len(part.paulis.hamiltonian) < 2 or part.num_qubits != 2)
-
-
-class Visits:
-    """The circuits of all the parts, over every span that these counts of steps need."""
-
-    def __init__(
-        self, layers: list[list[Block]], counts: tuple[int, ...], request: Request
-    ) -> None:
-        self._layers = layers
-        # For each layer, the number of each span, which is given as shares of the whole time.
-        self._spans: dict[int, dict[tuple[float, float], int]] = defaultdict(dict)
-        for steps in counts:
-            for layer, begin, end in schedule(len(layers), steps):
-                spans = self._spans[layer]
-                spans.setdefault((begin / 2 / steps, end / 2 / steps), len(spans))
-        self._request = replace(
-            request.with_options(weight_one=True, max_ancillas=None).with_reading(in_z=False),
-            reusable=False,
-            room=np.inf,
-        )
-        self._alike: dict[Hashable, tuple[Expansion, np.ndarray]] = {}
-        self._channels: dict[Block, tuple[Expansion, np.ndarray]] = {}
-
-    def of(self, part: Block, layer: int, span: tuple[float, float]) -> Visit:
-        if part not in self._channels:
-            self._channels[part] = self._channel(part, layer)
-        expansion, rows_by_span = self._channels[part]
-        rows = rows_by_span[self._spans[layer][span]]
-        pieces = []
-        for factor in expansion.factors:
-            template, angles = factor.circuit(0, shared=False)
-            qubits = tuple(part.qubits[qubit] for qubit in factor.qubits)
-            pieces.append(Piece(qubits, template, angles[rows]))
-        integration_error = expansion.estimates.get("integration_error", 0.0)
-        return Visit(pieces, expansion.error[rows], integration_error)
-
-    def in_order(self, steps: int) -> list[Visit]:
-        return [
-            self.of(part, layer, (begin / 2 / steps, end / 2 / steps))
-            for layer, begin, end in schedule(len(self._layers), steps)
-            for part in self._layers[layer]
-        ]
-
-    def alike_in_order(self, steps: int) -> list[tuple[Visit, np.ndarray]]:
-        """The same with one visit for all equal parts of a layer, and their qubits by part."""
-        return [
-            (self.of(part, layer, (begin / 2 / steps, end / 2 / steps)), qubits)
-            for layer, begin, end in schedule(len(self._layers), steps)
-            for part, qubits in self._kinds[layer]
-        ]
-
-    @cached_property
-    def _kinds(self) -> list[list[tuple[Block, np.ndarray]]]:
-        """By layer, a part of each kind and the qubits of all that equal it."""
-        kinds = []
-        for layer in self._layers:
-            by_content = defaultdict(list)
-            for part in layer:
-                by_content[content_of(part)].append(part)
-            groups = by_content.values()
-            kinds.append([(own[0], np.array([part.qubits for part in own])) for own in groups])
-        return kinds
-
-    def _channel(self, part: Block, layer: int) -> tuple[Expansion, np.ndarray]:
-        """On the part's own qubits, with the number of its point by (span, point of the run)."""
-        content = layer, content_of(part)
-        if content not in self._alike:
-            points, rows = intervals(part, self._request.at, list(self._spans[layer]))
-            alone = replace(part, qubits=tuple(range(part.num_qubits)))
-            request = replace(self._request, points=points, cache=RouteCache())
-            self._alike[content] = _expand_part(alone, request), rows
-        return self._alike[content]
-
-
-def _expand_part(part: Block, request: Request) -> Expansion:
-    if (whole := lowering_for(request.target).part(part, request)) is not None:
-        return whole
-    if _is_rotations(part):
-        return PAULI.expand(part, request)
-    route = SHIFT if part.matrices.is_shift else GENERAL
-    return route.expand(part, request).built
-
-
 def build_steps(
     block: Block,
-    layers: list[list[Block]],
-    runs: SignedSum[StepRun],
-    doubts: np.ndarray,
+    layout: StepLayout,
+    scheme: Scheme,
+    error_estimate_weights: np.ndarray,
     request: Request,
 ) -> Expansion:
-    """One term for each count of steps."""
-    counts, num_points = tuple(run.steps for run in runs.runs), len(request.at)
-    visits = Visits(layers, counts, request)
-    terms, integration_error = [], 0.0
-    lowering = lowering_for(request.target)
-    for (run, weight), doubt, error_share in zip(runs, doubts, runs.error_shares):
-        if lowering.joins_parts and layers:
-            alike = visits.alike_in_order(run.steps)
-            repeated = [(visit, len(qubits)) for visit, qubits in alike]
-            parts = [
-                AlikeParts(qubits, piece.template, piece.angles)
-                for visit, qubits in alike
-                for piece in visit.pieces
-            ]
-            template, angles = lowering.joined(parts, block, request, error_share)
-        else:
-            repeated = [(visit, 1) for visit in visits.in_order(run.steps)]
-            pieces = [piece for visit, _ in repeated for piece in visit.pieces]
-            template, angles = in_a_row(pieces, block.num_qubits, request)
-        error = abs(weight) * sum((n * visit.error for visit, n in repeated), np.zeros(num_points))
-        terms.append(Dilated(template, angles, np.full(num_points, weight), error, doubt=doubt))
-        integration_error += abs(weight) * sum(n * visit.integration_error for visit, n in repeated)
-    request.require(terms[0].template.num_ancillas)
+    """Return the factor that holds a circuit for each of the scheme's runs."""
+    builder, runs = _StepBuilder(block, layout, scheme, request), scheme.runs
+    if lowering_for(request.target).joins_parts and layout.layers:
+        steps = list(map(builder.as_one_instruction, scheme.counts, runs.error_shares))
+    else:
+        by_count = {num_steps: builder.in_gates(num_steps) for num_steps in scheme.counts}
+        steps = [by_count[run.steps] for run in runs.runs]
+    circuits, sizes = [own.circuit for own in steps], np.abs(runs.weights)
+    request.require(circuits[0].template.num_ancillas)
+    errors = sizes[:, None] * [own.error for own in steps]
+    factor: Factor
+    if layout.sampled_layer is None:
+        terms = [
+            Dilated(own.template, own.angles, np.full(len(error), weight), error, doubt=check)
+            for own, weight, error, check in zip(
+                circuits, runs.weights, errors, error_estimate_weights
+            )
+        ]
+        factor = Terms(block.qubits, terms, None)
+    else:
+        levels = [scheme.noises.index(run.noise) for run in runs.runs]
+        factor = SampledJumps(block.qubits, circuits, levels, runs.weights)
     estimates = {}
     if block.drive and block.drive.functions:
-        estimates["integration_error"] = integration_error
-    error = np.sum([term.error for term in terms], axis=0)
-    return Expansion([Terms(block.qubits, terms, None)], error, estimates=estimates)
+        estimates["integration_error"] = float(sizes @ [own.integration_error for own in steps])
+    return Expansion([factor], errors.sum(axis=0), estimates=estimates)
 
 
-def in_a_row(pieces: list[Piece], size: int, request: Request) -> tuple[Template, np.ndarray]:
-    """The pieces one after the other, and their angles. The qubits of a lane share ancillas."""
-    lane = _lane(max((piece.template.num_ancillas for piece in pieces), default=0), size, request)
+class _StepBuilder:
+    """Builds a scheme's circuits. A part is synthesized once, for all the spans of its layer."""
+
+    def __init__(self, block: Block, layout: StepLayout, scheme: Scheme, request: Request) -> None:
+        self._block, self._layout, self._scheme, self._request = block, layout, scheme, request
+        # For each layer, its distinct spans with their indices.
+        self._spans: dict[int, dict[_Span, int]] = defaultdict(dict)
+        for steps in scheme.counts:
+            for layer, span in self._schedule(steps):
+                self._spans[layer].setdefault(span, len(self._spans[layer]))
+        # For each layer, its distinct parts, each with all the parts that equal it.
+        self._equal: list[dict[Block, list[Block]]] = [defaultdict(list) for _ in layout.layers]
+        for equal, parts in zip(self._equal, layout.layers):
+            for part in parts:
+                equal[layout.parts.first_equal[part]].append(part)
+        self._circuits: dict[tuple[int, Block], tuple[PartCircuit, np.ndarray]] = {}
+        for layer in layout.synthesized_layers:
+            for part in self._equal[layer]:
+                points, rows = _points_of_spans(part, request.at, list(self._spans[layer]))
+                self._circuits[layer, part] = layout.parts.synthesize(part, points, request), rows
+
+    def in_gates(self, steps: int) -> _Steps:
+        """Return the circuit of this many steps, with the angles of any sampled jumps left at 0."""
+        layout, request, first_equal = self._layout, self._request, self._layout.parts.first_equal
+        sampled, order = layout.sampled_layer, list(self._schedule(steps))
+        spans = np.array([span for layer, span in order if layer == sampled])
+        sites = {
+            part: sample_site(part, spans, self._scheme.noises, request.at)
+            for part in (() if sampled is None else self._equal[sampled])
+        }
+        pieces, num_angles = [], 0
+        # For each sampled site, the column of its first angle in each span.
+        starts: dict[Block, list[int]] = defaultdict(list)
+        for layer, span in order:
+            if layer == sampled:
+                circuits = {part: site.blank_circuit() for part, site in sites.items()}
+            else:
+                circuits = self._layer_over(layer, span)
+            for part in layout.layers[layer]:
+                if layer == sampled:
+                    starts[part].append(num_angles)
+                for qubits, template, angles in circuits[first_equal[part]].pieces:
+                    pieces.append(Piece(tuple(part.qubits[q] for q in qubits), template, angles))
+                    num_angles += template.num_angles
+        template, angles = _concatenate(pieces, self._block.num_qubits, request)
+        outcomes = [sites[first_equal[part]] for part in starts]
+        circuit = SampledCircuit(template, angles, outcomes, np.array([*starts.values()]))
+        error, integration_error = self._errors(steps)
+        return _Steps(circuit, error, integration_error + CHANNEL_TOLERANCE * len(spans))
+
+    def as_one_instruction(self, steps: int, error_share: float) -> _Steps:
+        """Return this many steps as a single instruction, which only our simulator takes."""
+        qubits = [
+            {part: np.array([one.qubits for one in own]) for part, own in equal.items()}
+            for equal in self._equal
+        ]
+        parts = [
+            AlikeParts(qubits[layer][part], piece.template, piece.angles)
+            for layer, span in self._schedule(steps)
+            for part, circuit in self._layer_over(layer, span).items()
+            for piece in circuit.pieces
+        ]
+        lowering = lowering_for(self._request.target)
+        template, angles = lowering.joined(parts, self._block, self._request, error_share)
+        return _Steps(SampledCircuit(template, angles, [], np.zeros(0)), *self._errors(steps))
+
+    def _schedule(self, steps: int) -> Iterator[tuple[int, _Span]]:
+        for layer, begin, end in schedule(len(self._layout.layers), steps):
+            yield layer, (begin / 2 / steps, end / 2 / steps)
+
+    def _layer_over(self, layer: int, span: _Span) -> dict[Block, PartCircuit]:
+        """Return the circuit of each distinct part of a layer, over one span."""
+        found = {part: self._circuits[layer, part] for part in self._equal[layer]}
+        index = self._spans[layer][span]
+        return {part: circuit.at(rows[index]) for part, (circuit, rows) in found.items()}
+
+    def _errors(self, steps: int) -> tuple[np.ndarray, float]:
+        """Return the parts' errors at each point, and their integration errors, each summed."""
+        indices = defaultdict(list)
+        for layer, span in self._schedule(steps):
+            indices[layer].append(self._spans[layer][span])
+        error, integration_error = np.zeros(len(self._request.at)), 0.0
+        for (layer, part), (circuit, rows) in self._circuits.items():
+            copies = len(self._equal[layer][part])
+            error += copies * circuit.error[rows[indices[layer]]].sum(axis=0)
+            integration_error += copies * len(indices[layer]) * circuit.integration_error
+        return error, integration_error
+
+
+def _points_of_spans(part: Block, points: Points, spans: list[_Span]) -> tuple[Points, np.ndarray]:
+    """Return the distinct points that the spans of a part need, and their indices[span, point].
+
+    Unless the part depends on time, all spans of one length share a point.
+    """
+    begin, end = np.array(spans).T[:, :, None]
+    table = np.tile(points.table, (len(spans), 1, 1))
+    table[..., -1] = np.round(end - begin, 14) * points.times
+    table[..., 0] = (
+        points.starts + begin * points.times if part.drive and part.drive.functions else 0
+    )
+    if part.drive is None:
+        table = table[..., [0, -1]]
+    distinct, inverse = np.unique(table.reshape(-1, table.shape[-1]), axis=0, return_inverse=True)
+    return Points(distinct), inverse.reshape(len(spans), -1)
+
+
+def _concatenate(pieces: list[Piece], size: int, request: Request) -> tuple[Template, np.ndarray]:
+    """Return one template on ``size`` qubits for the pieces in order, and its angles.
+
+    Each group of neighboring qubits has ancillas of its own, which are reset between uses.
+    """
+    most = max((piece.template.num_ancillas for piece in pieces), default=0)
+    width = _qubits_sharing_ancillas(most, size, request)
     ops, columns, fresh = [], [np.zeros((len(request.at), 0))], count(size)
-    # By (lane, number within a piece).
-    ancilla_of: dict[tuple[int, int], int] = {}
+    # The wire of each ancilla, by its group and its index within a piece.
+    wire_of: dict[tuple[int, int], int] = {}
     for qubits, template, angles in pieces:
         wires = list(qubits)
-        for number in range(template.num_ancillas):
-            place = qubits[0] // lane, number
-            if place in ancilla_of:
-                ops.append(Op("reset", (ancilla_of[place],)))
+        for index in range(template.num_ancillas):
+            ancilla = qubits[0] // width, index
+            if ancilla in wire_of:
+                ops.append(Op("reset", (wire_of[ancilla],)))
             else:
-                ancilla_of[place] = next(fresh)
-            wires.append(ancilla_of[place])
+                wire_of[ancilla] = next(fresh)
+            wires.append(wire_of[ancilla])
         ops += [op._replace(qubits=tuple(wires[q] for q in op.qubits)) for op in template.ops]
         columns.append(angles)
-    homes = tuple(min(number * lane + (lane - 1) // 2, size - 1) for number, _ in ancilla_of)
-    return Template(tuple(ops), size, len(ancilla_of), homes=homes), np.hstack(columns)
+    homes = tuple(min(group * width + (width - 1) // 2, size - 1) for group, _ in wire_of)
+    return Template(tuple(ops), size, len(wire_of), homes=homes), np.hstack(columns)
 
 
-def _lane(ancillas: int, size: int, request: Request) -> int:
-    """How many neighboring qubits share ancillas, if a piece takes up to so many."""
+def _qubits_sharing_ancillas(ancillas: int, size: int, request: Request) -> int:
+    """Return how many neighboring qubits form a group, if a piece takes up to ``ancillas``."""
     target = request.target
-    is_small_simulation = size <= _SMALL_QUBITS and target.compiler is None
+    is_small_simulation = size <= _SHARED_ANCILLAS_UP_TO and target.compiler is None
     if not ancillas or is_small_simulation or target.instructions.cuts_light_cones:
         return size
-    most_lanes = max(min(request.max_ancillas, size * ancillas) // ancillas, 1)
-    return max(2 * ancillas, int(np.ceil(size / most_lanes)))
+    most_groups = max(min(request.max_ancillas, size * ancillas) // ancillas, 1)
+    return max(2 * ancillas, int(np.ceil(size / most_groups)))

@@ -10,15 +10,12 @@ import numpy as np
 
 from .. import limits
 from ..exceptions import KrausSeriesError
+from ..synthesis.dilation import takes_signs
 from ..synthesis.lowering import lowering_for
 from ..synthesis.noise_estimate import (
-    Exposure,
     cost_of_shots,
     device_error,
     is_noisy,
-    local_exposure,
-    routing_factor,
-    with_ancillas,
 )
 from ..synthesis.request import Request
 from .error_estimate import Focus, StepError
@@ -30,20 +27,20 @@ _NOISES = ((1,), (1, 3), (1, 3, 7), (1, 2, 5), (1, 2, 4, 8))
 """Multiples of the noise that drawn resets add, in the order of their total weight."""
 _EXACT_TARGET = 3e-5
 """The step error that an exact run aims for."""
-_MOST_TRADED = 0.1
+_LARGEST_ERROR = 0.1
 """The largest step error that is accepted for the sake of less noise."""
 
 
-class Counts(NamedTuple):
+class StepChoice(NamedTuple):
     """The scheme, its error, and the ``doubt`` of each run.
 
-    ``is_traded`` says that more steps would have erred more, by a device's noise.
+    ``steps_limited_by_noise`` says that more steps would have erred more, by a device's noise.
     """
 
     scheme: Scheme
     error: float
-    doubts: np.ndarray
-    is_traded: bool = False
+    error_estimate_weights: np.ndarray
+    steps_limited_by_noise: bool = False
 
 
 def target_error(request: Request) -> float:
@@ -52,65 +49,53 @@ def target_error(request: Request) -> float:
     return (reading.precision / 2 or reading.slope_error or _EXACT_TARGET) / reading.magnification
 
 
-def exposure_of(layers: StepLayout, count: float, request: Request) -> Exposure:
-    """That of a circuit of so many steps."""
-    whole = max(round(count), 1)
-    gates = layers.gates(whole) * routing_factor(layers.partners, request)
-    sites = [site for own in layers.with_ancillas.values() for site in own]
-    passes = layers.passes(whole)
-    resets = sum(passes[number] for number, own in layers.with_ancillas.items() if own)
-    exposure = local_exposure(gates, max(len(layers.partners), 1), resets)
-    exposure = with_ancillas(exposure, sites, layers.partners, request)
-    # A drawn reset holds up the few sites around it.
-    return exposure._replace(resets=exposure.resets + 3 * layers.resets)
-
-
-def choose_counts(layers: StepLayout, request: Request) -> Counts:
+def choose_counts(layout: StepLayout, request: Request) -> StepChoice:
     if request.all_points is None:
-        return _choose(layers, request)
-    key = tuple(map(tuple, layers.layers)), layers.drawn, request.options, request.reading
-    return request.cache.once(key, _choose, layers, request.deciding)
+        return _choose(layout, request)
+    key = tuple(map(tuple, layout.layers)), layout.sampled_layer, request.options, request.reading
+    return request.cache.once(key, _choose, layout, request.deciding)
 
 
-def _choose(layers: StepLayout, request: Request) -> Counts:
+def _choose(layout: StepLayout, request: Request) -> StepChoice:
     given, reading = request.options.steps, request.reading
-    if not layers.layers:
+    if not layout.layers:
         counts = given or (1,)
-        return Counts(Scheme(counts), 0.0, np.zeros(len(counts)))
+        return StepChoice(Scheme(counts), 0.0, np.zeros(len(counts)))
     exact, target = not reading.precision, target_error(request)
-    signed = reading.allows_signs and not request.options.weight_one
-    options = [given] if given else list(_candidates(exact, signed))
+    options = [given] if given else list(_candidates(exact, takes_signs(request)))
     most_parts = lowering_for(request.target).max_step_parts
-    fitting = [counts for counts in options if layers.visits(counts) <= most_parts]
+    fitting = [counts for counts in options if layout.applications(counts) <= most_parts]
     if not fitting:
         raise _too_much_work(
-            f"The steps apply {layers.visits(options[0]):,} small channels", most_parts
+            f"The steps apply {layout.applications(options[0]):,} small channels", most_parts
         )
-    errors = StepError(layers.layers, request.at, reading.string_weight, exact, layers.drawn)
+    errors = StepError(
+        layout.layers, request.at, reading.string_weight, exact, layout.sampled_layer
+    )
     schemes = [Scheme(counts) for counts in fitting]
     if is_noisy(request) and not given:
-        scheme, error = _least_with_noise(errors, schemes, layers, request)
+        scheme, error = _least_with_noise(errors, schemes, layout, request)
     else:
         scheme, error = _first_within(errors, schemes, target)
-    most_traded = _MOST_TRADED / reading.magnification
-    is_traded = is_noisy(request) and not given and error <= most_traded
+    largest = _LARGEST_ERROR / reading.magnification
+    steps_limited_by_noise = is_noisy(request) and not given and error <= largest
     too_large = reading.precision or 30 * _EXACT_TARGET
-    if len(fitting) < len(options) and error > too_large and not is_traded:
+    if len(fitting) < len(options) and error > too_large and not steps_limited_by_noise:
         raise _too_much_work(
             f"{scheme.counts[-1]} steps leave an error of about {error:.2g}", most_parts
         )
-    if not given and error > max(30 * target, _MOST_TRADED):
+    if not given and error > max(30 * target, _LARGEST_ERROR):
         raise KrausSeriesError(
             f"{limits.STEPS} steps, the limit, leave an error of about {error:.2g}. Use a "
             "shorter time, or move fast frequencies into a rotating frame."
         )
-    if layers.drawn is not None:
+    if layout.sampled_layer is not None:
         scheme, with_noise = _with_added_noise(errors, scheme, request)
         error = max(error, with_noise)
-    doubts = np.zeros(len(scheme.runs.runs))
+    weights = np.zeros(len(scheme.runs.runs))
     if exact and len(scheme.counts) > 1:
-        doubts = _doubts(errors, scheme, error)
-    return Counts(scheme, error, doubts, is_traded and error <= most_traded)
+        weights = _error_estimate_weights(errors, scheme, error)
+    return StepChoice(scheme, error, weights, steps_limited_by_noise and error <= largest)
 
 
 def _candidates(exact: bool, signed: bool) -> Iterator[tuple[int, ...]]:
@@ -139,7 +124,7 @@ def _first_within(errors: StepError, schemes: list[Scheme], target: float) -> tu
 
 
 def _least_with_noise(
-    errors: StepError, schemes: list[Scheme], layers: StepLayout, request: Request
+    errors: StepError, schemes: list[Scheme], layout: StepLayout, request: Request
 ) -> tuple[Scheme, float]:
     """The scheme with the least error from steps and noise together, and its error from steps.
 
@@ -150,14 +135,14 @@ def _least_with_noise(
     for scheme in schemes:
         if best is not None and best_error <= target and scheme.counts[-1] > best.counts[-1]:
             break
-        if device_error(exposure_of(layers, scheme.counts[-1], request), request) > least:
+        if device_error(layout.exposure(scheme.counts[-1], request), request) > least:
             break
         # Noise grows with the count, so the signed sum magnifies it.
         runs = scheme.runs
         count = sum(weight * run.steps for run, weight in runs)
-        others = device_error(exposure_of(layers, count, request), request)
+        others = device_error(layout.exposure(count, request), request)
         others += cost_of_shots(runs.total, request)
-        allowed = min(least - others, max(_MOST_TRADED / request.reading.magnification, target))
+        allowed = min(least - others, max(_LARGEST_ERROR / request.reading.magnification, target))
         if errors.at_least(scheme, allowed) > allowed:
             continue
         if (error := errors.estimate(scheme)) <= allowed:
@@ -170,11 +155,12 @@ def _least_with_noise(
 def _with_added_noise(errors: StepError, scheme: Scheme, request: Request) -> tuple[Scheme, float]:
     """The scheme with as many multiples of the added noise as are worth their shots."""
     reading = request.reading
-    signed = reading.allows_signs and not request.options.weight_one
     # This noise does far less to populations than to coherences.
     focus = Focus(reading.only_z, reading.from_level)
     best, best_error, least = scheme, np.inf, np.inf
-    for noises, at_finest in product(_NOISES if signed else _NOISES[:1], (False, True)):
+    for noises, at_finest in product(
+        _NOISES if takes_signs(request) else _NOISES[:1], (False, True)
+    ):
         noisy = Scheme(scheme.counts, noises, at_finest)
         # Each further run also takes as many circuits as the first.
         cost = cost_of_shots(noisy.runs.total, request) + len(noises) * reading.precision / 20
@@ -186,7 +172,7 @@ def _with_added_noise(errors: StepError, scheme: Scheme, request: Request) -> tu
     return best, best_error
 
 
-def _doubts(errors: StepError, scheme: Scheme, error: float) -> np.ndarray:
+def _error_estimate_weights(errors: StepError, scheme: Scheme, error: float) -> np.ndarray:
     """The user's values change when the coarsest count is dropped.
 
     The patches say how much of such a change is still left as an error, unless they see none.

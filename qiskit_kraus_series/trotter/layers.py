@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
-from functools import partial
+from functools import lru_cache, partial
 from itertools import chain
 
 import numpy as np
@@ -71,6 +71,7 @@ def content_of(part: Block) -> Hashable:
     return operators, part.rates.tobytes()
 
 
+@lru_cache(maxsize=16)
 def layers_of(block: Block) -> list[list[Block]]:
     """Layers of small parts that commute within a layer: couplings, fields, and then jumps.
 

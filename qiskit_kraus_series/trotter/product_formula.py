@@ -3,13 +3,10 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from ..model.blocks import Block
-from ..model.varying.points import Points
 from ..signed_sums import SignedSum
 
 
@@ -21,22 +18,6 @@ def schedule(num_layers: int, steps: int) -> list[tuple[int, int, int]]:
             begin = order.pop()[1] if order and order[-1][0] == layer else half
             order.append((layer, begin, half + 1))
     return order
-
-
-def intervals(
-    part: Block, points: Points, spans: Sequence[tuple[float, float]]
-) -> tuple[Points, np.ndarray]:
-    """The distinct points for these shares of each run, and their numbers by (span, point)."""
-    begin, end = np.array(spans).T[:, :, None]
-    table = np.tile(points.table, (len(spans), 1, 1))
-    table[..., -1] = np.round(end - begin, 14) * points.times
-    table[..., 0] = (
-        points.starts + begin * points.times if part.drive and part.drive.functions else 0
-    )
-    if part.drive is None:
-        table = table[..., [0, -1]]
-    distinct, inverse = np.unique(table.reshape(-1, table.shape[-1]), axis=0, return_inverse=True)
-    return Points(distinct), inverse.reshape(len(spans), -1)
 
 
 class StepRun(NamedTuple):

@@ -1,4 +1,4 @@
-"""The routes by steps, one for each way to apply the jumps."""
+"""The routes by Trotter steps, one for each choice of the jumps that are sampled."""
 
 from __future__ import annotations
 
@@ -15,19 +15,18 @@ from ..synthesis.noise_estimate import is_noisy
 from ..synthesis.request import Request
 from ..synthesis.routes.route import Estimate, Route
 from .circuits import build_steps
-from .counts import choose_counts, exposure_of, target_error
-from .draws import build_drawn
+from .counts import choose_counts, target_error
 from .layers import why_not_local
 from .patches import PartGraph
 from .sampled_jumps import DRAWS_PER_SHOT
-from .step_layout import JumpSampling, StepLayout, lay_out, sensitivity
+from .step_layout import JumpSampling, StepLayout, dephasing_sensitivity, lay_out
 
-_FEW_STEPS = 4
 _SIGNED_WEIGHT = 2.0
-"""About what it takes to extrapolate the added noise away."""
+"""The total weight of extrapolating the added dephasing from 1 and 3 times its value: 3/2 + 1/2."""
 
 
 def why_not_steps(block: Block, request: Request) -> str:
+    """Return why the block cannot be run by Trotter steps, or an empty string if it can."""
     options = request.options
     if options.order is not None or options.paper or request.longest == np.inf:
         return 'they take no order, construction="paper" or infinite time'
@@ -36,90 +35,89 @@ def why_not_steps(block: Block, request: Request) -> str:
     return why_not_local(block)
 
 
-def _fits(way: JumpSampling, block: Block, request: Request) -> bool:
+def _fits(sampling: JumpSampling, block: Block, request: Request) -> bool:
     # Up to two qubits the exact circuit is no deeper than a few steps, at any time.
     if block.num_qubits <= 2 and request.options.method == "auto" and is_noisy(request):
         return False
-    return not why_not_steps(block, request) and lay_out(block, request, way) is not None
+    return not why_not_steps(block, request) and lay_out(block, request, sampling) is not None
 
 
-def _estimate(way: JumpSampling, block: Block, request: Request) -> Estimate:
-    layers = lay_out(block, request, way)
-    assert layers is not None
-    count, precision = _likely_count(layers, request.deciding), request.reading.precision
+def _estimate(sampling: JumpSampling, block: Block, request: Request) -> Estimate:
+    layout = lay_out(block, request, sampling)
+    assert layout is not None
+    steps = _likely_steps(layout, request.deciding)
     # Routes are compared by their errors in the result, after any magnification.
     bias = target_error(request) * request.reading.magnification
     weight, numbers = 1.0, 4000.0 * block.num_qubits
-    if layers.drawn is not None:
-        draws, most = precision**-2, limits.DRAWS if layers.resets else limits.TERMS / 4
-        numbers *= max(min(draws, most) / 10, 1)
-        if DRAWS_PER_SHOT * draws > most:
-            bias += 0.5 / np.sqrt(most)
-    excess = layers.excess * sensitivity(request)
-    if way is JumpSampling.ALL and request.options.weight_one:
-        bias += min(excess, 0.25)
-    elif way is JumpSampling.ALL:
-        weight = _SIGNED_WEIGHT
-        bias = max(bias, min(excess**3, 0.05))
+    if layout.sampled_layer is not None:
+        draws = request.reading.precision**-2
+        most_draws = limits.DRAWS if layout.sampling.resets else limits.TERMS / 4
+        numbers *= max(min(draws, most_draws) / 10, 1)
+        if DRAWS_PER_SHOT * draws > most_draws:
+            # Too few trajectories fit in a plan, and their scatter stays in the result.
+            bias += 0.5 / np.sqrt(most_draws)
+    dephasing = layout.sampling.added_noise * dephasing_sensitivity(request)
+    if sampling is JumpSampling.ALL and request.options.weight_one:
+        bias += min(dephasing, 0.25)
+    elif sampling is JumpSampling.ALL:
+        # Extrapolation from three multiples of the dephasing leaves its third order.
+        weight, bias = _SIGNED_WEIGHT, max(bias, min(dephasing**3, 0.05))
     return Estimate(
-        gates=layers.gates(count),
-        ancillas=sum(map(len, layers.with_ancillas.values())),
+        gates=layout.gates(steps),
         numbers=numbers,
-        exposure=exposure_of(layers, count, request),
+        exposure=layout.exposure(steps, request),
         weight=weight,
         bias=bias,
     )
 
 
-def _likely_count(layers: StepLayout, request: Request) -> int:
-    """The error of s steps is about t³/s² times the nested commutators at a site.
+def _likely_steps(layout: StepLayout, request: Request) -> int:
+    """Guess the number of steps, from an error of t³/steps² times a site's nested commutators.
 
-    Without noise no choice depends on the count, and those are not worth finding.
+    The guess only ranks routes by their noise. Without noise any number will do, and the
+    commutators are not worth finding.
     """
     if request.options.steps:
         return max(request.options.steps)
-    if not is_noisy(request) or request.points is None or not layers.layers:
-        return _FEW_STEPS
+    if not is_noisy(request) or request.points is None or not layout.layers:
+        return 4
     longest = Points(request.at.table[[request.times.argmax()]])
-    lattice = PartGraph(layers.layers, longest)
-    commutators = max(map(lattice.commutators, lattice.parts_at))
-    count = np.sqrt(commutators * longest.times[0] ** 3 / target_error(request)) / 10
-    return int(np.clip(np.ceil(count), 1, limits.STEPS))
+    graph = PartGraph(layout.layers, longest)
+    commutators = max(map(graph.commutators, graph.parts_at))
+    # The bound is loose, and extrapolation helps, so far fewer steps are needed than it says.
+    steps = np.sqrt(commutators * longest.times[0] ** 3 / target_error(request)) / 10
+    return int(np.clip(np.ceil(steps), 1, limits.STEPS))
 
 
-def _expand(way: JumpSampling, block: Block, request: Request) -> Expansion:
+def _expand(sampling: JumpSampling, block: Block, request: Request) -> Expansion:
     lowering, num_points = lowering_for(request.target), len(request.at)
-    layers = lay_out(block, request, way)
-    assert layers is not None
-    counting = request.with_reading(precision=lowering.step_precision(block, request))
-    scheme, step_error, doubts, is_traded = choose_counts(layers, counting)
-    visits, runs = layers.visits(scheme.counts), scheme.runs
+    layout = lay_out(block, request, sampling)
+    assert layout is not None
+    precision = lowering.step_precision(block, request)
+    choice = choose_counts(layout, request.with_reading(precision=precision))
+    scheme = choice.scheme
+    applications, weights = layout.applications(scheme.counts), scheme.runs.weights
     limits.check_table(
-        visits * num_points * lowering.numbers_per_part,
+        applications * num_points * lowering.numbers_per_part,
         "The angles of the steps",
         "Use fewer steps.",
         times=num_points,
     )
-    own = request.with_options(tolerance=request.options.tolerance / max(visits, 1))
-    if layers.drawn is None:
-        build = partial(build_steps, block, layers.layers, runs, doubts, own)
-    else:
-        build = partial(build_drawn, block, layers, scheme, own)
-    has_ancillas = any(layers.with_ancillas.values())
+    per_part = request.with_options(tolerance=request.options.tolerance / max(applications, 1))
     factor = Unbuilt(
         block.qubits,
-        np.repeat(runs.weights[:, None], num_points, axis=1),
-        TermSize(layers.gates(scheme.counts[-1]), int(has_ancillas), 0),
-        np.arange(len(runs.runs)),
-        build,
-        is_final=bool(block.jumps) and layers.drawn is None,
+        np.repeat(weights[:, None], num_points, axis=1),
+        TermSize(layout.gates(scheme.counts[-1]), int(any(layout.ancilla_sites.values())), 0),
+        np.arange(len(weights)),
+        partial(build_steps, block, layout, scheme, choice.error_estimate_weights, per_part),
+        is_final=bool(block.jumps) and layout.sampled_layer is None,
     )
     return Expansion(
         [factor],
         np.zeros(num_points),
-        estimates={"step_error": step_error},
+        estimates={"step_error": choice.error},
         steps=scheme.counts,
-        is_traded=is_traded,
+        is_traded=choice.steps_limited_by_noise,
     )
 
 
@@ -132,9 +130,9 @@ STEP_ROUTES = tuple(
     Route(
         "steps",
         f"{reason}; depth grows with time: see step_error",
-        partial(_fits, way),
-        partial(_estimate, way),
-        partial(_expand, way),
+        partial(_fits, sampling),
+        partial(_estimate, sampling),
+        partial(_expand, sampling),
     )
-    for way, reason in _REASONS.items()
+    for sampling, reason in _REASONS.items()
 )

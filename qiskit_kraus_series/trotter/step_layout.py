@@ -1,128 +1,161 @@
-"""Which jumps are drawn at random in place of ancillas, and the order of the layers."""
+"""The layout of a Trotter step: the order of its layers, and which jumps are sampled."""
 
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from enum import Enum
-from functools import cached_property, lru_cache
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from .. import limits
 from ..model.blocks import Block
+from ..model.varying.points import Points
 from ..synthesis.lowering import lowering_for
-from ..synthesis.noise_estimate import have_ancillas_beside, is_noisy, partners_of
+from ..synthesis.noise_estimate import (
+    Exposure,
+    have_ancillas_beside,
+    is_noisy,
+    local_exposure,
+    partners_of,
+    routing_factor,
+    with_ancillas,
+)
 from ..synthesis.request import Request
-from .circuits import part_gates
 from .generators import Generator
-from .layers import content_of, layers_of
+from .parts import Parts, parts_of
 from .product_formula import schedule
 from .unraveling import Unraveling
 
-_SPANS = np.lib.stride_tricks.sliding_window_view(np.linspace(0, 1, 8), 2)
-"""Shares of a run, over which a site's channel shows what kind it is."""
+_TRIAL_SPANS = np.lib.stride_tricks.sliding_window_view(np.linspace(0, 1, 8), 2)
+"""Seven equal spans, which stand for the steps before their number is known."""
 
 
 class JumpSampling(Enum):
-    """The jumps of single sites that are drawn."""
+    """Which single-site jumps are sampled, in place of being applied through ancillas."""
 
     ALL = "all"
     UNSIGNED = "those that need no signed weights"
     NONE = "none"
 
 
-class Site(NamedTuple):
-    """Over a whole run, at most: the resets that a site's jumps need, and the noise they add."""
+class SamplingCost(NamedTuple):
+    """What it costs to sample one site's jumps over the whole evolution, at the worst point.
 
-    resets: float
-    excess: float
+    Attributes:
+        resets: The expected number of resets.
+        added_noise: The fraction of the Bloch vector that is lost to the added dephasing.
+    """
+
+    resets: float = 0.0
+    added_noise: float = 0.0
 
 
 @dataclass(frozen=True, eq=False)
 class StepLayout:
-    """A step's layers from the outermost in. That numbered ``drawn`` holds the ``sites``."""
+    """The layers of a symmetric Trotter step, and what they cost.
 
+    Attributes:
+        parts: The source of the parts' circuits.
+        layers: The parts of each layer, from the outermost layer to the innermost.
+        sampled_layer: The index of the layer whose jumps are sampled, if there is one.
+        sampling: The largest costs among the sites of that layer.
+    """
+
+    parts: Parts
     layers: list[list[Block]]
-    drawn: int | None
-    sites: list[Site]
+    sampled_layer: int | None = None
+    sampling: SamplingCost = field(default_factory=SamplingCost)
 
     @property
-    def resets(self) -> float:
-        return max((site.resets for site in self.sites), default=0.0)
-
-    @property
-    def excess(self) -> float:
-        return max((site.excess for site in self.sites), default=0.0)
+    def synthesized_layers(self) -> list[int]:
+        """The indices of the layers that are not sampled."""
+        return [index for index in range(len(self.layers)) if index != self.sampled_layer]
 
     @cached_property
-    def partners(self) -> Counter[int]:
-        return partners_of(part.qubits for layer in self.layers for part in layer)
-
-    @cached_property
-    def with_ancillas(self) -> dict[int, list[int]]:
-        """By layer, the first qubit of each part that takes ancillas."""
+    def ancilla_sites(self) -> dict[int, list[int]]:
+        """For each synthesized layer, the first qubit of each part that takes ancillas."""
+        trial = self.parts.trial
         return {
-            number: [part.qubits[0] for part in layer if part.jumps]
-            for number, layer in enumerate(self.layers)
-            if number != self.drawn
+            index: [part.qubits[0] for part in self.layers[index] if trial(part).ancillas]
+            for index in self.synthesized_layers
         }
 
-    def passes(self, count: int) -> Counter[int]:
-        """How often each layer is applied in so many steps."""
-        return Counter(layer for layer, _, _ in schedule(len(self.layers), count))
+    def gates(self, steps: int) -> int:
+        """Return the number of two-qubit gates in this many steps, before routing."""
+        repeats = self._repeats(steps)
+        return sum(repeats[index] * gates for index, gates in self._layer_gates.items())
 
-    def gates(self, count: int) -> float:
-        passes = self.passes(count)
-        return sum(passes[n] * sum(map(part_gates, self.layers[n])) for n in self.with_ancillas)
+    def applications(self, counts: tuple[int, ...]) -> int:
+        """Return how many parts are applied in the circuits of all these numbers of steps."""
+        repeats = sum(map(self._repeats, counts), Counter[int]())
+        return sum(len(self.layers[index]) * times for index, times in repeats.items())
 
-    def visits(self, counts: tuple[int, ...]) -> int:
-        """How often a part is applied, in the circuits of all these counts."""
-        return sum(len(self.layers[n]) * k for c in counts for n, k in self.passes(c).items())
+    def exposure(self, steps: float, request: Request) -> Exposure:
+        """Return the device noise that an observable is exposed to in about this many steps."""
+        whole, partners = max(round(steps), 1), self._partners
+        gates = self.gates(whole) * routing_factor(partners, request)
+        sites = [site for own in self.ancilla_sites.values() for site in own]
+        repeats = self._repeats(whole)
+        resets = sum(repeats[index] for index, own in self.ancilla_sites.items() if own)
+        exposure = local_exposure(gates, max(len(partners), 1), resets)
+        exposure = with_ancillas(exposure, sites, partners, request)
+        # A sampled reset holds up its own site and both neighbors.
+        return exposure._replace(resets=exposure.resets + 3 * self.sampling.resets)
+
+    @cached_property
+    def _layer_gates(self) -> dict[int, int]:
+        return {n: _gates_of(self.layers[n], self.parts) for n in self.synthesized_layers}
+
+    @cached_property
+    def _partners(self) -> Counter[int]:
+        return partners_of(part.qubits for layer in self.layers for part in layer)
+
+    def _repeats(self, steps: int) -> Counter[int]:
+        return Counter(layer for layer, _, _ in schedule(len(self.layers), steps))
 
 
-_layers_of = lru_cache(maxsize=16)(layers_of)
-
-
-def lay_out(block: Block, request: Request, way: JumpSampling) -> StepLayout | None:
-    """``None`` if the way cannot be taken, or draws no more than a plainer one."""
-    layers = _layers_of(block)
+def lay_out(block: Block, request: Request, sampling: JumpSampling) -> StepLayout | None:
+    """Return the layout, or ``None`` if this sampling is impossible or adds no site to the next."""
+    parts = parts_of(block, request.target)
     if not request.reading.precision or not lowering_for(request.target).counts_gates:
-        return StepLayout(layers, None, []) if way is JumpSampling.NONE else None
-    drawn = {} if way is JumpSampling.NONE else _drawn_sites(block, request.deciding, way)
-    if way is not JumpSampling.NONE and not drawn:
+        return StepLayout(parts, parts.layers) if sampling is JumpSampling.NONE else None
+    if sampling is JumpSampling.NONE:
+        return StepLayout(parts, _ordered(parts.layers, parts))
+    if not (sampled := _sampled_sites(block, request.deciding, sampling)):
         return None
-    others = [[part for part in layer if part not in drawn] for layer in layers]
-    ordered = _ordered([layer for layer in others if layer])
-    if not drawn:
-        return StepLayout(ordered, None, [])
-    # Drawn jumps take no gates, so they can stand where a layer is applied twice in a step.
-    number = max(len(ordered) - 1, 0)
-    return StepLayout(
-        [*ordered[:number], list(drawn), *ordered[number:]], number, [*drawn.values()]
-    )
+    others = [[part for part in layer if part not in sampled] for layer in parts.layers]
+    layers = _ordered([layer for layer in others if layer], parts)
+    # Sampled jumps take no gates, so they can stand where a layer is applied twice in a step.
+    index = max(len(layers) - 1, 0)
+    layers.insert(index, list(sampled))
+    return StepLayout(parts, layers, index, SamplingCost(*map(max, zip(*sampled.values()))))
 
 
-def sensitivity(request: Request) -> float:
-    """How much more the dephasing of drawn resets counts here than for a string on two sites.
+def dephasing_sensitivity(request: Request) -> float:
+    """Return how much more the added dephasing matters here than for a string on two sites.
 
-    It adds up over a string's sites, which speaks for ancillas. Where there can be none, the draws
-    must stay, and ``step_error`` tells what they cost.
+    It adds up over the sites of a Pauli string, which favors ancillas for long strings. Where there
+    can be no ancilla the jumps must be sampled anyway, and ``step_error`` reports the price.
     """
     if request.room <= 0 or request.options.max_ancillas == 0:
         return 1.0
     return max(request.reading.string_weight / 2, 1.0) * request.reading.magnification
 
 
-def _ordered(layers: list[list[Block]]) -> list[list[Block]]:
-    """The two dearest layers innermost and outermost, where each is applied once in a step."""
-    layers = sorted(layers, key=lambda layer: sum(map(part_gates, layer)), reverse=True)
+def _gates_of(layer: list[Block], parts: Parts) -> int:
+    return sum(parts.trial(part).two_qubit_gates for part in layer)
+
+
+def _ordered(layers: list[list[Block]], parts: Parts) -> list[list[Block]]:
+    """Put the two dearest layers innermost and outermost, where each is applied once in a step."""
+    layers = sorted(layers, key=lambda layer: _gates_of(layer, parts), reverse=True)
     if len(layers) < 3:
         return layers[::-1]
     inner, outer, *middle = (list(layer) for layer in layers)
-    # So is a site's ancilla, in a layer that leaves the site alone. Its reset then holds up less.
+    # A site's jumps join one of those two if it leaves the site idle, which halves their resets.
     busy = [{qubit for part in layer for qubit in part.qubits} for layer in (inner, outer)]
     for layer in middle:
         for part in [part for part in layer if part.jumps and part.num_qubits == 1]:
@@ -134,52 +167,49 @@ def _ordered(layers: list[list[Block]]) -> list[list[Block]]:
     return [outer, *(layer for layer in middle if layer), inner]
 
 
-def _drawn_sites(block: Block, request: Request, way: JumpSampling) -> dict[Block, Site]:
+def _sampled_sites(
+    block: Block, request: Request, sampling: JumpSampling
+) -> dict[Block, SamplingCost]:
+    """Return the parts whose jumps are to be sampled, with the cost of each."""
     target, reading = request.target, request.reading
     if request.options.dilation == "stinespring" or request.points is None:
         return {}
     if not target.takes_shots and not is_noisy(request):
         return {}
-    # Samples need a draw for every shot.
+    # A Sampler needs a trajectory of its own for every shot.
     draws = 0 if reading.allows_signs else reading.precision**-2
-    # A simulator does better with one circuit and its ancillas than with many that have resets.
-    saves_gates = target.device is not None or request.options.max_ancillas == 0
-    may_reset = saves_gates and target.instructions.follows_resets and draws <= limits.DRAWS
-    if target.device is not None and not target.device.has("reset"):
-        may_reset = False
     if draws > limits.TERMS or draws * block.num_qubits > limits.TABLE_ENTRIES / 1000:
         return {}
-    sites = _sites(block, request)
-    sites = {part: site for part, site in sites.items() if may_reset or not site.resets}
-    negligible = reading.precision / 20 / sensitivity(request)
-    unsigned = {part: site for part, site in sites.items() if site.excess < negligible}
-    if way is JumpSampling.UNSIGNED:
+    # A simulator does better with one circuit and its ancillas than with many that have resets.
+    wants_resets = (
+        target.device.has("reset") if target.device else request.options.max_ancillas == 0
+    )
+    may_reset = wants_resets and target.instructions.follows_resets and draws <= limits.DRAWS
+    parts, points = parts_of(block, target), request.at
+    costs = request.cache.once((parts, points.table.tobytes()), _sampling_costs, parts, points)
+    sites = {part: cost for part, cost in costs.items() if may_reset or not cost.resets}
+    negligible = reading.precision / 20 / dephasing_sensitivity(request)
+    unsigned = {part: cost for part, cost in sites.items() if cost.added_noise < negligible}
+    if sampling is JumpSampling.UNSIGNED:
         return unsigned
     signed = [part.qubits[0] for part in sites if part not in unsigned]
     if not signed or not reading.allows_signs:
         return {}
-    partners = partners_of(part.qubits for layer in _layers_of(block) for part in layer)
-    # There an ancilla takes no swap, and saves most of the shots and circuits.
-    are_beside = 2 * len(signed) < block.num_qubits and have_ancillas_beside(
-        signed, partners, request
-    )
-    return {} if are_beside and request.max_ancillas >= len(signed) else sites
+    # An ancilla beside its site takes no swap, and saves most of the shots and circuits.
+    partners = partners_of(part.qubits for part in parts.first_equal)
+    are_few = 2 * len(signed) < block.num_qubits and len(signed) <= request.max_ancillas
+    return {} if are_few and have_ancillas_beside(signed, partners, request) else sites
 
 
-def _sites(block: Block, request: Request) -> dict[Block, Site]:
-    """The parts that hold the jumps of a single site."""
-    return request.cache.once((block, request.at.table.tobytes()), _find_sites, block, request)
-
-
-def _find_sites(block: Block, request: Request) -> dict[Block, Site]:
-    rows = np.arange(len(request.at))
-    alike: dict[Hashable, Site] = {}
-    sites = {}
-    for part in (part for layer in _layers_of(block) for part in layer):
-        if part.num_qubits > 1 or not part.jumps:
-            continue
-        if (content := content_of(part)) not in alike:
-            found = Unraveling.of(Generator(part, request.at).channels(rows, _SPANS, 1.0, 1e-9))
-            alike[content] = Site(found.resets.sum(axis=1).max(), found.excess.sum(axis=1).max())
-        sites[part] = alike[content]
-    return sites
+def _sampling_costs(parts: Parts, points: Points) -> dict[Block, SamplingCost]:
+    """Return the cost of sampling each part that holds the jumps of a single qubit."""
+    rows, costs = np.arange(len(points)), dict[Block, SamplingCost]()
+    for part, first in parts.first_equal.items():
+        if first in costs:
+            costs[part] = costs[first]
+        elif part.num_qubits == 1 and part.jumps:
+            found = Unraveling.of(Generator(part, points).channels(rows, _TRIAL_SPANS, 1.0, 1e-9))
+            costs[part] = SamplingCost(
+                found.resets.sum(axis=1).max(), found.excess.sum(axis=1).max()
+            )
+    return costs

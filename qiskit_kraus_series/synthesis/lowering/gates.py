@@ -67,9 +67,9 @@ class Lowering:
         """Whether a channel need only be right on the entries of ρ that are read."""
         return False
 
-    def part(self, part: Block, request: Request) -> Expansion | None:
+    def part(self, part: Block, request: Request) -> Expansion:
         """A small channel within a step, if it needs no route."""
-        return None
+        raise NotImplementedError
 
     def step_precision(self, block: Block, request: Request) -> float:
         """The precision that the block's counts of steps are chosen for; 0 to be nearly exact."""

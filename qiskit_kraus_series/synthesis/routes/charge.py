@@ -121,7 +121,7 @@ def _estimate(block: Block, request: Request) -> Estimate:
     estimate = filtered_estimate(block, request, _term_gates(block, request), choi_size(block))
     selected = _selected_bits(block, request)
     parts = _count_parts(block, selected) if selected else 1
-    return replace(estimate, ancillas=_num_ancillas(block), weight=parts * estimate.weight)
+    return replace(estimate, weight=parts * estimate.weight)
 
 
 def _cut(family: Scattered, block: Block, selected: int) -> Iterator[Scattered]:

@@ -22,15 +22,15 @@ from ...model.blocks import Block, constant_block
 from ...model.forms import PauliString, bits_of, support
 from ...model.terms import colors
 from ..dilation import dilation_of
-from ..factors import Expansion, Factor, Mixture
+from ..factors import Expansion, Factor, Mixture, two_qubit_gates
 from ..lowering import lowering_for
 from ..noise_estimate import local_exposure, partners_of, routing_factor, with_ancillas
 from ..request import Request
-from .pauli import noise, rotation
+from .pauli import noise, rotation, rotation_gates
 from .route import Estimate, Route
 
 
-class _Model(NamedTuple):
+class _IsingModel(NamedTuple):
     """The coefficient of each string of Z, and by site the rates of gain, loss and dephasing."""
 
     energies: dict[PauliString, float]
@@ -38,7 +38,7 @@ class _Model(NamedTuple):
 
 
 @lru_cache(maxsize=16)
-def _model(block: Block) -> _Model | None:
+def _model(block: Block) -> _IsingModel | None:
     local = block.in_pauli_form
     if local is None or any(x or z.bit_count() > 2 for x, z in local.hamiltonian.terms):
         return None
@@ -60,13 +60,13 @@ def _model(block: Block) -> _Model | None:
     for site in np.flatnonzero(products[:, 0, 3].imag).tolist():
         energies[0, 1 << site] -= products[site, 0, 3].imag / 2
     dephasing = (products[:, 0, 0] + products[:, 3, 3] - 2 * products[:, 0, 3]).real / 4
-    return _Model(
+    return _IsingModel(
         dict(energies),
         np.array([products[:, 2, 2].real, products[:, 1, 1].real, dephasing.clip(0)]),
     )
 
 
-def _neighbors(model: _Model) -> dict[int, list[int]]:
+def _neighbors(model: _IsingModel) -> dict[int, list[int]]:
     """Those of each site that jumps."""
     found: dict[int, list[int]] = {
         site: [] for site in np.flatnonzero(model.rates[:2].any(axis=0)).tolist()
@@ -77,22 +77,22 @@ def _neighbors(model: _Model) -> dict[int, list[int]]:
     return found
 
 
-def _is_drawn(model: _Model, request: Request) -> bool:
+def _samples_jumps(model: _IsingModel, request: Request) -> bool:
     """Whether the times of jumps are drawn at random, in place of exact Kraus operators."""
     if not request.reading.precision or request.options.weight_one:
         return False
     return lowering_for(request.target).counts_gates or not _is_sparse(model)
 
 
-def _most_neighbors(model: _Model) -> int:
+def _most_neighbors(model: _IsingModel) -> int:
     return max(map(len, _neighbors(model).values()), default=0)
 
 
-def _is_sparse(model: _Model) -> bool:
+def _is_sparse(model: _IsingModel) -> bool:
     return _most_neighbors(model) <= limits.STAR_PARTNERS
 
 
-def _model_for(block: Block, request: Request) -> _Model | None:
+def _model_for(block: Block, request: Request) -> _IsingModel | None:
     constant = block.is_plain or (
         block.drive is not None and not block.drive.functions and not block.drive.signed
     )
@@ -121,20 +121,25 @@ def _fits(block: Block, request: Request) -> bool:
     # Listed one by one, the terms of a few sites are more than those of their whole block.
     few = 6 if request.target.instructions.max_width_with_resets else limits.SHIFT_QUBITS
     listed = lowering_for(request.target).counts_gates and block.num_qubits <= few
-    return _is_drawn(model, request) or (_is_sparse(model) and not listed)
+    return _samples_jumps(model, request) or (_is_sparse(model) and not listed)
 
 
 def _estimate(block: Block, request: Request) -> Estimate:
     model = _model(block)
     assert model is not None
     neighbors = _neighbors(model)
-    gates = 2 * sum(len(support(string)) == 2 for string in model.energies)
-    for others in neighbors.values():
-        gates += 2 + 2 * len(others) if _is_drawn(model, request) else 4 * 2 ** len(others)
+    gates = rotation_gates(model.energies, request)
+    is_sampled = _samples_jumps(model, request)
+    for site, others in neighbors.items():
+        if is_sampled:
+            gates += two_qubit_gates(_jump_template(len(others), _states_left(model, site)).ops)
+        else:
+            # This template needs the Kraus operators, so it is only estimated.
+            gates += 4 * 2 ** len(others)
     partners, size = partners_of(map(support, model.energies)), block.num_qubits
     exposure = local_exposure(routing_factor(partners, request) * gates, size)
     exposure = with_ancillas(exposure, list(neighbors), partners, request)
-    return Estimate(gates=gates, ancillas=len(neighbors), numbers=2000 * size, exposure=exposure)
+    return Estimate(gates=gates, numbers=2000 * size, exposure=exposure)
 
 
 def _expand(block: Block, request: Request) -> Expansion:
@@ -154,7 +159,7 @@ def _expand(block: Block, request: Request) -> Expansion:
         for _, s in sorted(zip(colors(map(support, strings)), strings))
     ]
     dephased = {site: (0, 1 << site) for site in np.flatnonzero(shape.rates[2]).tolist()}
-    drawn = _is_drawn(shape, request)
+    is_sampled = _samples_jumps(shape, request)
     if not lowering_for(request.target).counts_gates:
         request = request.with_options(weight_one=True)
     factors += noise(block, dephased, rates[2] * times, request.with_options(max_ancillas=None))
@@ -168,10 +173,8 @@ def _expand(block: Block, request: Request) -> Expansion:
         couplings = np.array([energies[0, 1 << site | 1 << other] for other in neighbors[site]])
         star = Star(times, rates[:2, site], couplings.reshape(-1, len(times)))
         qubits = tuple(block.qubits[q] for q in (*neighbors[site], site))
-        if drawn:
-            factors.append(
-                _drawn(star, qubits, np.flatnonzero(shape.rates[:2, site]).tolist(), request)
-            )
+        if is_sampled:
+            factors.append(_sampled_jumps(star, qubits, _states_left(shape, site), request))
         else:
             factor, own_error = _exact(star, qubits, request)
             factors.append(factor)
@@ -184,37 +187,50 @@ def _exact(star: Star, qubits: tuple[int, ...], request: Request) -> tuple[Facto
     return dilation_of(qubits, families, request, qubits[:-1]), 2 * dropped_probability(families)
 
 
-def _drawn(star: Star, qubits: tuple[int, ...], states: list[int], request: Request) -> Factor:
-    """For each state that can be left, an ancilla notes a jump and then applies a drawn history."""
-    request.require(len(states))
-    site, found = len(qubits) - 1, [histories(star, state) for state in states]
-    weights, nodes = paired([probabilities for probabilities, _, _ in found])
-    ops, columns = [], []
+def _states_left(model: _IsingModel, site: int) -> list[int]:
+    """Return the states that the site can jump out of: 0 by gain, and 1 by loss."""
+    return np.flatnonzero(model.rates[:2, site]).tolist()
+
+
+def _jump_template(num_neighbors: int, states: list[int]) -> Template:
+    """Return the gates of a site's sampled jumps, on its neighbors, itself, and its ancillas.
+
+    For each state that can be left, an ancilla records whether a jump happened. It then flips the
+    site, and gives the neighbors the phases that follow from the sampled times of the jumps.
+    """
+    site, ops = num_neighbors, list[Op]()
     for ancilla, state in enumerate(states, site + 1):
-        turn = np.arcsin(np.sqrt(-np.expm1(-star.rates[state] * star.times)))
         flip = [Op("x", (site,))] * (1 - state)
         ops += [*flip, Op("ry", (ancilla,)), Op("cz", (site, ancilla)), Op("ry", (ancilla,)), *flip]
-        columns += [turn, -turn]
-    for ancilla, state, (_, away, flipped), own in zip(
-        range(site + 1, site + 3), states, found, nodes
-    ):
+    for ancilla, _ in enumerate(states, site + 1):
         if len(states) == 1:
             ops.append(Op("cx", (ancilla, site)))
         else:
             ops += [Op("h", (site,)), *_controlled_rz(ancilla, site), Op("h", (site,))]
-            columns += [sign * np.pi / 2 * np.take_along_axis(flipped, own, 0) for sign in (1, -1)]
-        for neighbor, coupling in enumerate(star.couplings):
-            half = (4 * state - 2) * coupling * np.take_along_axis(away, own, 0)
+        for neighbor in range(num_neighbors):
             ops += _controlled_rz(ancilla, neighbor)
+    return Template(tuple(ops), site + 1, len(states), homes=(site,) * len(states))
+
+
+def _sampled_jumps(
+    star: Star, qubits: tuple[int, ...], states: list[int], request: Request
+) -> Factor:
+    """Return a site's channel as a mixture over its jump histories, of weight 1 and no filter."""
+    request.require(len(states))
+    found = [histories(star, state) for state in states]
+    weights, nodes = paired([probabilities for probabilities, _, _ in found])
+    columns = []
+    for state in states:
+        turn = np.arcsin(np.sqrt(-np.expm1(-star.rates[state] * star.times)))
+        columns += [turn, -turn]
+    for state, (_, away, flipped), own in zip(states, found, nodes):
+        if len(states) > 1:
+            columns += [sign * np.pi / 2 * np.take_along_axis(flipped, own, 0) for sign in (1, -1)]
+        for coupling in star.couplings:
+            half = (4 * state - 2) * coupling * np.take_along_axis(away, own, 0)
             columns += [half, -half]
     angles = np.stack([np.broadcast_to(column, weights.shape) for column in columns], axis=-1)
-    return Mixture(
-        qubits,
-        Template(tuple(ops), site + 1, len(states), homes=(site,) * len(states)),
-        angles,
-        weights,
-        qubits[:-1],
-    )
+    return Mixture(qubits, _jump_template(len(qubits) - 1, states), angles, weights, qubits[:-1])
 
 
 def _controlled_rz(control: int, target: int) -> list[Op]:

@@ -12,7 +12,7 @@ from ...channels.memory.maps import BathMaps, content_of, kraus_operators
 from ...channels.operators import Family
 from ...exceptions import InputError
 from ...model.blocks import Block
-from ..dilation import expand_families
+from ..dilation import expand_families, takes_signs
 from ..factors import Expansion
 from ..lowering import lowering_for
 from ..lowering.sz_nagy import dense_gates
@@ -70,7 +70,7 @@ def _estimate(block: Block, request: Request) -> Estimate:
     numbers = 16.0 * len(block.real_levels) ** 2 * 4**size
     gates = dense_gates(size)
     exposure = dense_exposure(gates, size + 1, 1, request)
-    return Estimate(gates=gates, ancillas=1, numbers=numbers, exposure=exposure, weight=1.0 + size)
+    return Estimate(gates=gates, numbers=numbers, exposure=exposure, weight=1.0 + size)
 
 
 def _tolerance(block: Block, request: Request) -> float:
@@ -84,10 +84,6 @@ def _tolerance(block: Block, request: Request) -> float:
     return max(min(whole, _COARSEST) / together / request.reading.magnification, _FINEST)
 
 
-def _takes_signs(request: Request) -> bool:
-    return request.reading.allows_signs and not request.options.weight_one
-
-
 def _expand_baths(block: Block, request: Request) -> Expansion:
     tolerance = _tolerance(block, request)
     key, aim = (content_of(block), tolerance), (1 - _FOR_POSITIVITY) * tolerance
@@ -95,7 +91,7 @@ def _expand_baths(block: Block, request: Request) -> Expansion:
     solver = request.cache.once(key, BathMaps, block, aim, request.expected_points, shared)
     maps, error = solver(request.at)
     # Negative terms within the maps' own error say nothing of the bath.
-    allowed = tolerance - error if _takes_signs(request) else 2 * tolerance
+    allowed = tolerance - error if takes_signs(request) else 2 * tolerance
     families, change = _operators(block, request, maps, allowed)
     expansion = _dilated(block, request, families, 0.0)
     return replace(expansion, estimates={"bath_error": error + float(change.max())})
@@ -107,7 +103,7 @@ def _expand_maps(block: Block, request: Request) -> Expansion:
     assert given is not None
     hidden = min(request.reading.precision / 10, 1e-3) / request.reading.magnification
     allowed = max(request.options.tolerance / 2, hidden)
-    if not _takes_signs(request):
+    if not takes_signs(request):
         allowed = max(allowed, _SOLVER_ERROR)
     maps = given.maps[given.numbers(request.times)]
     limits.check_table(16.0 * maps.size, "The maps", times=len(maps))
@@ -121,7 +117,7 @@ def _operators(
     dim = 2**block.num_qubits
     limits.check_table(8.0 * maps[:, 0].size * dim**2, "The Kraus operators", times=len(maps))
     families, change, negative = kraus_operators(maps, block.real_levels, dim, allowed)
-    if any(family.sign < 0 for family in families) and not _takes_signs(request):
+    if any(family.sign < 0 for family in families) and not takes_signs(request):
         worst = np.argmax(negative)
         raise InputError(
             f"The map to the time {request.times[worst]:g} is not completely positive: its "

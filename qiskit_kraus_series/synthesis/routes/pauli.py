@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections import defaultdict
+from collections import Counter, defaultdict
+from collections.abc import Iterable
 from dataclasses import replace
 from functools import partial
 from itertools import pairwise
@@ -34,20 +35,29 @@ def _fits(block: Block, request: Request) -> bool:
 
 def _is_cheap(block: Block, request: Request) -> bool:
     """Whether one rotation per Hamiltonian term costs no more than a generic diagonal."""
-    return _fits(block, request) and _gates(block) <= 2**block.num_qubits
+    return _fits(block, request) and _gates(block, request) <= 2**block.num_qubits
 
 
-def _gates(block: Block) -> int:
+def _gates(block: Block, request: Request) -> int:
     assert block.paulis is not None
-    return sum(2 * (x | z).bit_count() - 2 for x, z in block.paulis.hamiltonian)
+    return rotation_gates(block.paulis.hamiltonian, request)
+
+
+def rotation_gates(strings: Iterable[PauliString], request: Request) -> int:
+    """Return the two-qubit gates of a rotation about each string, counted on their templates."""
+    lengths = Counter((x | z).bit_count() for x, z in strings)
+    return sum(
+        count * _rotation_sketch("Z" * length, np.ones(1), request).cost
+        for length, count in lengths.items()
+    )
 
 
 def _estimate(block: Block, request: Request) -> Estimate:
     assert block.paulis is not None
-    gates, size = _gates(block), block.num_qubits
+    gates, size = _gates(block, request), block.num_qubits
     routing = routing_factor(partners_of(map(support, block.paulis.hamiltonian)), request)
     exposure = local_exposure(routing * gates, size)
-    return Estimate(gates=gates, ancillas=0, numbers=16 * size, exposure=exposure)
+    return Estimate(gates=gates, numbers=16 * size, exposure=exposure)
 
 
 def _expand(block: Block, request: Request) -> Expansion:
@@ -90,14 +100,15 @@ def noise(
     if request.options.weight_one:
         request.require(len(strings))
         return [
-            _coin(block, *pair) for pair in zip(strings.values(), flip_probabilities(exposures))
+            _controlled_flip(block, *pair)
+            for pair in zip(strings.values(), flip_probabilities(exposures))
         ]
     if not strings:
         return []
     return [PauliNoise(block.qubits, tuple(strings.values()), exposures, request.options.order)]
 
 
-def _single(
+def _single_term(
     block: Block,
     letters: dict[int, str],
     sketch: Sketch,
@@ -112,7 +123,15 @@ def _single(
 
 def rotation(block: Block, string: PauliString, phases: np.ndarray, request: Request) -> Terms:
     letters = letters_of(string)
-    wires = list(enumerate(letters.values()))
+    sketch = _rotation_sketch("".join(letters.values()), phases, request)
+    return _single_term(
+        block, letters, sketch, [[np.cos(phases[0]), -1j * np.sin(phases[0])]], True
+    )
+
+
+def _rotation_sketch(letters: str, phases: np.ndarray, request: Request) -> Sketch:
+    """Return the gates of exp(-i·phase·P), for the string P whose letter k is on qubit k."""
+    wires = list(enumerate(letters))
     last = len(wires) - 1
     ends_in_rzz = last > 0 and request.target.takes_rzz
     ladder = [Op("cx", pair) for pair in pairwise(range(last if ends_in_rzz else last + 1))]
@@ -125,7 +144,7 @@ def rotation(block: Block, string: PauliString, phases: np.ndarray, request: Req
     sketch.extend(
         ladder[::-1] + [Op(name, (q,)) for q, letter in wires for name in _FROM_Z[letter]]
     )
-    return _single(block, letters, sketch, [[np.cos(phases[0]), -1j * np.sin(phases[0])]], True)
+    return sketch
 
 
 def _add_rzz(sketch: Sketch, pair: tuple[int, int], angles: np.ndarray, reusable: bool) -> None:
@@ -148,7 +167,7 @@ def _add_rzz(sketch: Sketch, pair: tuple[int, int], angles: np.ndarray, reusable
             sketch.rotate("rz", [qubit], np.pi * folded.is_odd)
 
 
-def _coin(block: Block, string: PauliString, flips: np.ndarray) -> Terms:
+def _controlled_flip(block: Block, string: PauliString, flips: np.ndarray) -> Terms:
     """An ancilla that applies the string with the given probability."""
     letters = letters_of(string)
     ancilla = len(letters)
@@ -156,7 +175,7 @@ def _coin(block: Block, string: PauliString, flips: np.ndarray) -> Terms:
     sketch.rotate("ry", [ancilla], 2 * np.arcsin(np.sqrt(flips)))
     for qubit, letter in enumerate(letters.values()):
         sketch.add("c" + letter.lower(), ancilla, qubit)
-    return _single(
+    return _single_term(
         block, letters, sketch, [[np.sqrt(1 - flips[0]), 0], [0, np.sqrt(flips[0])]], False
     )
 

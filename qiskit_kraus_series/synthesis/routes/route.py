@@ -19,7 +19,6 @@ class Estimate:
 
     Attributes:
         gates: The two-qubit gates of a term, before routing.
-        ancillas: Those of a term.
         numbers: The size of its tables for each point, which sets the size of a stage.
         exposure: What a device's noise can reach an observable through.
         weight: The sum of the terms' absolute weights.
@@ -27,7 +26,6 @@ class Estimate:
     """
 
     gates: float
-    ancillas: int
     numbers: float
     exposure: Exposure
     weight: float = 1.0
@@ -68,9 +66,9 @@ def filtered_estimate(block: Block, request: Request, gates: float, numbers: flo
     if not block.jumps:
         # A unitary needs neither the filter nor a second basis.
         exposure = dense_exposure(gates / 2, size, 0, request)
-        return Estimate(gates=gates / 2, ancillas=0, numbers=numbers, exposure=exposure)
+        return Estimate(gates=gates / 2, numbers=numbers, exposure=exposure)
     rate = sum(abs(rate) * jump.size**2 for jump, rate in zip(block.jumps, block.rates))
     time = np.inf if request.longest is None else request.longest
     weight = float(1 + min(rate * time, size)) if rate else 1.0
     exposure = dense_exposure(gates, size + 1, 1, request)
-    return Estimate(gates=gates, ancillas=1, numbers=numbers, exposure=exposure, weight=weight)
+    return Estimate(gates=gates, numbers=numbers, exposure=exposure, weight=weight)
