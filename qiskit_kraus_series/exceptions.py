@@ -21,6 +21,10 @@ class InputError(KrausSeriesError, ValueError):
     """An argument is wrong. Also a ``ValueError``, as Qiskit's primitives raise for bad PUBs."""
 
 
+class NotFinite(InputError):
+    """An array or an operator holds NaN or infinity."""
+
+
 def warn_caller(message: str) -> None:
     """Warn at the user's line, at which Python shows a repeated warning once."""
     package = __name__.partition(".")[0]

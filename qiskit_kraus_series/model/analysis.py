@@ -45,20 +45,20 @@ class Relation:
         return f"{self.statement} holds with {value:.6g}"
 
 
-_Sample = tuple[complex, float, float]
+_Measurement = tuple[complex, float, float]
 """One jump's constant, its miss, and the scale to judge both by."""
 
 
 def measure(blocks: Sequence[Block], hbar: float = 1.0) -> dict[str, Relation]:
     """Each relation, with one constant for every jump of every block."""
-    samples: dict[str, list[_Sample]] = {name: [] for name in STATEMENTS}
+    measurements: dict[str, list[_Measurement]] = {name: [] for name in STATEMENTS}
     for block in blocks:
-        for name, found in _samples(block).items():
-            samples[name] += found
+        for name, found in _measure_block(block).items():
+            measurements[name] += found
     rounding = 256 * max((block.eps for block in blocks), default=0.0)
     relations = {}
     for name, statement in STATEMENTS.items():
-        constants, misses, scales = np.array(samples[name] or [(0, 0, 0)]).T
+        constants, misses, scales = np.array(measurements[name] or [(0, 0, 0)]).T
         scale = np.maximum(scales.real, np.finfo(float).tiny)
         first = np.argmin(scale)
         miss = float(np.max((misses.real + np.abs(constants - constants[first])) / scale))
@@ -72,7 +72,7 @@ def measure(blocks: Sequence[Block], hbar: float = 1.0) -> dict[str, Relation]:
     return relations
 
 
-def _samples(block: Block) -> dict[str, list[_Sample]]:
+def _measure_block(block: Block) -> dict[str, list[_Measurement]]:
     if block.memory is not None:
         return {name: [(0, np.nan, 1.0)] for name in STATEMENTS}
     if not block.jumps:
@@ -95,11 +95,11 @@ def _samples(block: Block) -> dict[str, list[_Sample]]:
     }
 
 
-def _vanishing(first: Any, second: Any) -> _Sample:
+def _vanishing(first: Any, second: Any) -> _Measurement:
     return 0, norm(first @ second - second @ first), norm(first) * norm(second)
 
 
-def _eigen(generator: Any, jump: Any) -> _Sample:
+def _eigen(generator: Any, jump: Any) -> _Measurement:
     size = float(abs(generator).sum(axis=0).max())
     return (*project(generator @ jump - jump @ generator, jump), size)
 

@@ -361,13 +361,7 @@ def pauli_terms(hamiltonian: Form) -> dict[PauliString, complex] | None:
         return hamiltonian.terms
     if not hamiltonian.size:
         return {}
-    if hamiltonian.dim > 2**limits.DENSE_QUBITS:
-        return None
-    expansion = hamiltonian.pauli_op()
-    terms = PauliSum.of(expansion.num_qubits, expansion.to_sparse_list()).terms
-    # A coupling far below the largest entry is lost in the expansion, but acts at long times.
-    complete = {x for x, _ in terms} >= set((hamiltonian.rows ^ hamiltonian.cols).tolist())
-    return terms if complete else None
+    return dict(hamiltonian.pauli_strings()) if hamiltonian.dim <= 2**limits.DENSE_QUBITS else None
 
 
 def commute(strings: list[PauliString], others: list[PauliString]) -> bool:

@@ -10,9 +10,13 @@ from typing import Any
 import numpy as np
 from qiskit.quantum_info import Operator, SparsePauliOp
 from scipy import sparse
+from scipy.linalg import hadamard
 
 from .. import limits
 from .numbers import EPS
+
+ROUNDING = 8 * EPS
+"""What a few sums and differences of equal entries can leave, relative to those entries."""
 
 PauliString = tuple[int, int]
 """The bit masks (x, z) of a Hermitian Pauli string."""
@@ -141,6 +145,21 @@ class Entries:
             return self.dense()
         return sparse.csr_array((self.values, (self.rows, self.cols)), shape=(self.dim, self.dim))
 
+    def pauli_strings(self) -> Iterator[tuple[PauliString, complex]]:
+        """Yield the Pauli strings of a matrix on whole qubits, with their coefficients.
+
+        Each set of flipped qubits takes one Walsh-Hadamard transform, with a cutoff of its own. So
+        a coupling that is far smaller than the largest entry is kept, as it acts at long times.
+        """
+        size, flips = self.dim.bit_length() - 1, self.rows ^ self.cols
+        high, low = hadamard(1 << size // 2), hadamard(1 << size - size // 2)
+        for x in np.unique(flips).tolist():
+            column = np.zeros(self.dim, dtype=complex)
+            column[self.cols[flips == x]] = self.values[flips == x]
+            walsh = (high @ column.reshape(len(high), -1) @ low).ravel() / self.dim
+            for z in np.flatnonzero(np.abs(walsh) > ROUNDING * np.abs(column).max()).tolist():
+                yield (x, z), complex(walsh[z] / 1j ** ((x & z).bit_count() % 4))
+
     def pauli_op(self) -> SparsePauliOp:
         """The Pauli expansion, for a dimension that is a power of two."""
         # Qiskit's cutoff is absolute, so expand at unit scale.
@@ -206,12 +225,21 @@ class PauliSum:
     def pauli_op(self) -> SparsePauliOp:
         return SparsePauliOp.from_sparse_list(self.sparse_list(), self.num_qubits)
 
-    def entries(self) -> Entries:
-        """The matrix. Entries that cancel to rounding are dropped, so its structure shows."""
-        dim = 2**self.num_qubits
+    def pauli_strings(self) -> Iterator[tuple[PauliString, complex]]:
+        """Yield the Pauli strings with their coefficients."""
+        return iter(self.terms.items())
+
+    def by_flip(self) -> dict[int, list[tuple[int, complex]]]:
+        """The operator as Σ c·XˣZᶻ: for each mask x of flipped qubits, the pairs (z, c)."""
         by_flip = defaultdict(list)
         for (x, z), value in self.terms.items():
             by_flip[x].append((z, value * 1j ** ((x & z).bit_count() % 4)))
+        return by_flip
+
+    def entries(self) -> Entries:
+        """The matrix. Entries that cancel to rounding are dropped, so its structure shows."""
+        dim = 2**self.num_qubits
+        by_flip = self.by_flip()
         limits.check_table(
             4.0 * dim * len(by_flip), "An operator's matrix", "Use fewer coupled qubits."
         )

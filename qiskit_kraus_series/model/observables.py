@@ -36,7 +36,7 @@ PAULIS = {
     "Y": np.array([[0, -1j], [1j, 0]]),
     "Z": np.diag([1, -1]),
 }
-_FEW = 3
+_MOST_EXPANDED_PROJECTORS = 3
 """Up to this many projectors are written in Paulis, whose identity part needs no circuit."""
 
 
@@ -98,7 +98,11 @@ def from_sparse(observable: SparseObservable) -> dict[Word, complex]:
     return collect(
         (new, coefficient * weight)
         for word, coefficient in terms
-        for new, weight in (in_paulis(word) if len(projectors_of(word)) <= _FEW else [(word, 1.0)])
+        for new, weight in (
+            in_paulis(word)
+            if len(projectors_of(word)) <= _MOST_EXPANDED_PROJECTORS
+            else [(word, 1.0)]
+        )
     )
 
 
@@ -119,7 +123,7 @@ def from_matrix(operator: Entries) -> dict[Word, complex]:
         else:
             factored.append((qubit, letter))
             matrix = trace.reshape(high * low, -1)
-    if len(factored) <= _FEW:
+    if len(factored) <= _MOST_EXPANDED_PROJECTORS:
         return from_sparse(SparseObservable(operator.pauli_op()))
     others: dict[Word, complex] = {(): complex(matrix[0, 0])}
     if rest:

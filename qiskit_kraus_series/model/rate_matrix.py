@@ -26,7 +26,7 @@ _ELIMINATION_WORK = 1e8
 """Rank times entries, above which the eigensolver alone decides."""
 
 
-class Jump(NamedTuple):
+class WeightedJump(NamedTuple):
     """A rate, and a unit vector of the operators that its jump combines."""
 
     rate: float
@@ -48,7 +48,7 @@ def read_dense(value: Any, name: str) -> tuple[np.ndarray, float]:
     return matrix.astype(complex), eps
 
 
-def read_rate_matrix(rates: Any, count: int) -> list[Jump]:
+def read_rate_matrix(rates: Any, count: int) -> list[WeightedJump]:
     """The rates of independent jumps, and each of those as a combination of the given ones."""
     if isinstance(rates, (Pauli, SparsePauliOp)) and 2**rates.num_qubits != count:
         raise InputError(
@@ -80,11 +80,11 @@ def read_rate_matrix(rates: Any, count: int) -> list[Jump]:
     return orthogonal(jumps)
 
 
-def least_rate(jumps: list[Jump]) -> float:
+def least_rate(jumps: list[WeightedJump]) -> float:
     return min((jump.rate for jump in jumps), default=0.0)
 
 
-def independent_jumps(matrix: np.ndarray, noise: np.ndarray, eps: float) -> list[Jump]:
+def independent_jumps(matrix: np.ndarray, noise: np.ndarray, eps: float) -> list[WeightedJump]:
     """Jumps whose Σ rate·vv† is the matrix, up to the ``noise`` of each entry.
 
     They mix no separate blocks, and as many rates are negative as eigenvalues are.
@@ -96,13 +96,15 @@ def independent_jumps(matrix: np.ndarray, noise: np.ndarray, eps: float) -> list
         floor = 8 * len(own) * eps * np.abs(values).max()
         clear = np.abs(values) > floor + _MARGIN * block_noise.sum(axis=1).max()
         if clear.sum() * block.size > _ELIMINATION_WORK:
-            jumps = [Jump(float(rate), v) for rate, v in zip(values[clear], vectors.T[clear])]
+            jumps = [
+                WeightedJump(float(rate), v) for rate, v in zip(values[clear], vectors.T[clear])
+            ]
         else:
             jumps = _without_residue(_eliminate(block, block_noise), floor)
         for rate, vector in jumps:
             whole = np.zeros(len(matrix), dtype=complex)
             whole[own] = vector
-            found.append(Jump(rate, whole))
+            found.append(WeightedJump(rate, whole))
     return found
 
 
@@ -112,7 +114,7 @@ def _blocks(links: Any) -> list[np.ndarray]:
     return [np.flatnonzero(labels == label) for label in np.unique(labels[links.nonzero()[0]])]
 
 
-def _eliminate(matrix: np.ndarray, noise: np.ndarray) -> list[Jump]:
+def _eliminate(matrix: np.ndarray, noise: np.ndarray) -> list[WeightedJump]:
     """Bunch and Parlett's factorization, until only rounding is left."""
     rest, grown = matrix.copy(), noise.copy()
     jumps = []
@@ -136,18 +138,20 @@ def _eliminate(matrix: np.ndarray, noise: np.ndarray) -> list[Jump]:
     return jumps
 
 
-def _without_residue(jumps: list[Jump], floor: float) -> list[Jump]:
+def _without_residue(jumps: list[WeightedJump], floor: float) -> list[WeightedJump]:
     """A change of basis leaves small rates of both signs, and the negative ones show how small."""
     residue = max((-jump.rate for jump in jumps if -floor <= jump.rate < 0), default=0.0)
     return [jump for jump in jumps if abs(jump.rate) > min(floor, _MARGIN * residue)]
 
 
-def normalized(rate: float, vector: np.ndarray) -> Jump:
+def normalized(rate: float, vector: np.ndarray) -> WeightedJump:
     norm = np.linalg.norm(vector)
-    return Jump(float(rate * norm**2), np.where(np.abs(vector) > 1e-14 * norm, vector / norm, 0))
+    return WeightedJump(
+        float(rate * norm**2), np.where(np.abs(vector) > 1e-14 * norm, vector / norm, 0)
+    )
 
 
-def orthogonal(jumps: list[Jump]) -> list[Jump]:
+def orthogonal(jumps: list[WeightedJump]) -> list[WeightedJump]:
     """The same equation by eigenvectors, except where those would lose a small rate."""
     if not jumps:
         return []

@@ -27,8 +27,8 @@ from qiskit.quantum_info import (
 from scipy import sparse
 
 from .. import limits
-from ..exceptions import InputError, KrausSeriesError
-from .forms import Entries, Form, PauliSum
+from ..exceptions import InputError, KrausSeriesError, NotFinite
+from .forms import Entries, Form, PauliSum, combine
 from .numbers import EPS, find_pauli_form, without_operators
 
 PAULI_FORMS = (str, Pauli, SparsePauliOp, SparseObservable)
@@ -216,7 +216,7 @@ def _check_square(shape: tuple[int, ...], name: str) -> None:
 
 def _check_finite(values: Any, name: str) -> None:
     if not np.isfinite(np.asarray(values)).all():
-        raise InputError(f"{name} holds NaN or infinity; every entry must be finite.")
+        raise NotFinite(f"{name} holds NaN or infinity; every entry must be finite.")
 
 
 def all_qubits(dims: tuple[int, ...]) -> bool:
@@ -258,29 +258,29 @@ def hermitian_part(
     name: str = "hamiltonian",
     way_out: str = "Give loss as jump_operators.",
 ) -> Form:
-    """The operator with rounding removed from its anti-Hermitian part."""
-    if isinstance(operator, PauliSum):
-        terms, mixing = operator.terms, 0.0
-        miss = max((abs(value.imag) for value in terms.values()), default=0.0)
-        real = {string: complex(value.real) for string, value in terms.items() if value.real}
-        result: Form = PauliSum(operator.num_qubits, real)
-    else:
-        adjoint = operator.adjoint()
-        miss = operator.plus(adjoint.scaled(-1)).size / 2
-        result = operator.plus(adjoint).scaled(0.5)
-        # Single precision excuses only what a change of basis leaves, and that mixes the levels.
-        mixing = np.abs(operator.values[operator.rows != operator.cols]).max(initial=0)
-    if miss > max(1e3 * EPS * operator.size, min(8 * eps * operator.size, mixing / 1e3)):
+    """Return (A + A†)/2, and refuse an operator A that differs from it by more than rounding."""
+    if miss := _anti_hermitian_share(operator, eps):
         raise InputError(
-            f"{name} is not Hermitian: its anti-Hermitian part is "
-            f"{miss / operator.size:.2g} of its largest entry. {way_out}"
+            f"{name} is not Hermitian: its anti-Hermitian part is {miss:.2g} of its largest "
+            f"entry. {way_out}"
         )
-    return result
+    return combine([(operator, 1), (operator.adjoint(), 1)], operator).scaled(0.5)
 
 
 def nearly_hermitian(term: Form, eps: float) -> Form:
-    """The term made Hermitian, if it misses that only by rounding."""
-    try:
-        return hermitian_part(term, eps)
-    except InputError:  # Another term may be its conjugate.
-        return term
+    """Make a term of H Hermitian if it misses that only by rounding, and else leave it as it is.
+
+    A term that is not Hermitian is no fault, since another term may be its conjugate.
+    """
+    return term if _anti_hermitian_share(term, eps) else hermitian_part(term, eps)
+
+
+def _anti_hermitian_share(operator: Form, eps: float) -> float:
+    """The size of (A - A†)/2 relative to that of A, or 0 where rounding explains it."""
+    miss = combine([(operator, 1), (operator.adjoint(), -1)], operator).size / 2
+    mixing = 0.0
+    if isinstance(operator, Entries):
+        # Single precision excuses only what a change of basis leaves, and that mixes the levels.
+        mixing = np.abs(operator.values[operator.rows != operator.cols]).max(initial=0)
+    rounding = max(1e3 * EPS * operator.size, min(8 * eps * operator.size, mixing / 1e3))
+    return miss / operator.size if miss > rounding else 0.0

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import warnings
 from typing import Any
 
 import numpy as np
@@ -11,7 +10,7 @@ from qiskit.quantum_info import DensityMatrix, Pauli, SparsePauliOp, Statevector
 from scipy import sparse
 
 from .. import limits
-from ..exceptions import InputError, KrausSeriesError
+from ..exceptions import InputError, KrausSeriesError, warn_caller
 from .reading import check_tensor_order, is_qobj, matrix_if_small, read_array, read_pauli_sum
 from .sites import padded_levels, total_qubits
 
@@ -86,8 +85,7 @@ def _repair(miss: float, fault: str) -> None:
     if miss > _REPAIRABLE:
         raise InputError(f"state {fault}.")
     if miss > _SLACK:
-        message = f"state {fault}. It misses by only {miss:.2g}, and was repaired."
-        warnings.warn(message, stacklevel=5)
+        warn_caller(f"state {fault}. It misses by only {miss:.2g}, and was repaired.")
 
 
 def _factor(matrix: np.ndarray, num_qubits: int) -> np.ndarray:

@@ -119,14 +119,15 @@ class LindbladSystem:
             energy = tuple((nearly_hermitian(form, eps), f) for form, f in energy)
         memory = read_baths(environments, couplings, matrices, energy, hbar)
         vars(self).update(_dims=levels, _hbar=hbar, _eps=eps, _memory=memory)
-        self._settle(Drive(energy, *read_rates(rates, jumps), zero, bool(allow_negative_rates)))
+        self._set_equation(
+            Drive(energy, *read_rates(rates, jumps), zero, bool(allow_negative_rates))
+        )
 
-    def _settle(self, drive: Drive) -> None:
+    def _set_equation(self, drive: Drive) -> None:
         if not drive.is_constant:
-            for rate in (rate for rate in drive.rates if rate.is_number):
-                drive.check_rate(rate, np.array([rate.value]), None)
-            for rate in (rate for rate in drive.rates if isinstance(rate.value, tuple)):
-                drive.check_rate(rate, np.array(rate.value), None)
+            for rate in drive.rates:
+                if rate.is_number or isinstance(rate.value, tuple):
+                    drive.check_rate(rate, np.atleast_1d(np.array(rate.value)), None)
             found = {parameter for f in drive.coefficients for parameter in f.parameters}
             drive = replace(drive, parameters=tuple(sorted(found, key=_as_qiskit_sorts)))
             hamiltonian, jumps = drive.generic()
@@ -230,9 +231,9 @@ class LindbladSystem:
             else read_real(v, f"The value of {p}", signed=True)
             for p, v in values.items()
         }
-        return self._with(lambda coefficient: coefficient.bound(checked))
+        return self._with_coefficients(lambda coefficient: coefficient.bound(checked))
 
-    def _with(self, change: Callable[[Coefficient], Coefficient]) -> LindbladSystem:
+    def _with_coefficients(self, change: Callable[[Coefficient], Coefficient]) -> LindbladSystem:
         if self._drive is None:
             return self
         return with_drive(self, self._drive.with_coefficients(change))
@@ -316,21 +317,18 @@ class LindbladSystem:
         if self._restricted is not None:
             return list(self._restricted)
         blocks = self._split()
-        if self._drive is None or len(self._dims) == 1 or not any(map(_cannot_dip, blocks)):
+        if self._drive is None or len(self._dims) == 1 or not any(map(_must_cut_dips, blocks)):
             return blocks
         warn_of_dips("a coupled system of this size")
-        return [block.without_dips if _cannot_dip(block) else block for block in blocks]
+        return [block.without_dips if _must_cut_dips(block) else block for block in blocks]
 
     def _split(self) -> list[Block]:
         whole = self._whole
         if whole.memory is not None and whole.memory.maps is not None:
             scope = Scope.of_levels(padded_levels(self._dims), 2**self.num_qubits)
             return [replace(whole, scope=scope)]
-        return (
-            split_paulis(whole)
-            if isinstance(whole.hamiltonian, PauliSum)
-            else split_matrices(whole)
-        )
+        split = split_paulis if isinstance(whole.hamiltonian, PauliSum) else split_matrices
+        return split(whole)
 
     @cached_property
     def _content(self) -> tuple[Any, ...]:
@@ -395,25 +393,20 @@ def with_drive(like: LindbladSystem, drive: Drive) -> LindbladSystem:
     """A system on the same levels, in the same units and with the same baths."""
     system = object.__new__(LindbladSystem)
     vars(system).update(_dims=like._dims, _hbar=like._hbar, _eps=like._eps, _memory=like._memory)
-    system._settle(drive)
+    system._set_equation(drive)
     return system
 
 
 def on_grid(system: LindbladSystem, times: np.ndarray) -> LindbladSystem:
     """The system with its arrays of coefficients taken as samples at these times."""
-    return (
-        system._with(lambda coefficient: coefficient.on_grid(times))
-        if samples_of(system)
-        else system
-    )
+    if not samples_of(system):
+        return system
+    return system._with_coefficients(lambda coefficient: coefficient.on_grid(times))
 
 
 def samples_of(system: LindbladSystem) -> list[Coefficient]:
-    return (
-        [f for f in system._drive.coefficients if isinstance(f.value, tuple)]
-        if system._drive
-        else []
-    )
+    coefficients = system._drive.coefficients if system._drive else []
+    return [f for f in coefficients if isinstance(f.value, tuple)]
 
 
 def functions_of(system: LindbladSystem) -> list[Coefficient]:
@@ -422,9 +415,7 @@ def functions_of(system: LindbladSystem) -> list[Coefficient]:
 
 
 def depends_on_time(system: LindbladSystem) -> bool:
-    return (system._drive is not None and bool(system._drive.functions)) or any(
-        b.drive for b in system._restricted or ()
-    )
+    return bool(functions_of(system)) or any(block.drive for block in system._restricted or ())
 
 
 def memories_of(system: LindbladSystem) -> list[Memory]:
@@ -440,7 +431,7 @@ def blocks_of(system: LindbladSystem, split: bool = True) -> list[Block]:
     return system._blocks if split else [system._whole]
 
 
-def _cannot_dip(block: Block) -> bool:
+def _must_cut_dips(block: Block) -> bool:
     """Whether its interpolated rates turn negative, but it is too large for signed terms."""
     return block.may_dip and block.num_levels > limits.GENERAL_LEVELS and not block.paulis
 

@@ -13,10 +13,8 @@ from dataclasses import dataclass
 from itertools import islice
 
 import numpy as np
-from scipy.linalg import hadamard
 
-from .forms import Entries, Form, PauliString, PauliSum, bits_of
-from .numbers import EPS
+from .forms import ROUNDING, Entries, Form, PauliString, PauliSum, bits_of
 from .sites import Subsystem, gather, level_states, qubits_of, scatter
 
 _MOST_STRINGS = 4096
@@ -24,9 +22,6 @@ _MOST_STRINGS = 4096
 
 A matrix has at most 16 qubits, and a chain of those with every term on four neighbors has 2,559.
 """
-
-_ROUNDING = 8 * EPS
-"""What a few sums and differences of equal entries can leave, relative to those entries."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,8 +44,7 @@ class LocalTerm:
         ``register`` lists the system's qubits that it is made of; by default it is the system's.
         """
         places = self.qubits if register is None else [register.index(q) for q in self.qubits]
-        own = self.operator
-        for (x, z), value in own.terms.items() if isinstance(own, PauliSum) else _expanded(own):
+        for (x, z), value in self.operator.pauli_strings():
             yield (scatter(x, places), scatter(z, places)), value
 
 
@@ -173,20 +167,5 @@ def _without_rounding(operator: Entries, reference: Entries) -> Entries:
     is_diagonal, sizes = reference.rows == reference.cols, np.abs(reference.values)
     energy, coupling = sizes[is_diagonal].max(initial=0), sizes[~is_diagonal].max(initial=0)
     scale = np.where(operator.rows == operator.cols, energy, coupling)
-    keep = np.abs(operator.values) > _ROUNDING * scale
+    keep = np.abs(operator.values) > ROUNDING * scale
     return Entries(operator.dim, operator.rows[keep], operator.cols[keep], operator.values[keep])
-
-
-def _expanded(matrix: Entries) -> Iterator[tuple[PauliString, complex]]:
-    """A matrix in Pauli strings, by one Walsh-Hadamard transform for each set of flipped qubits.
-
-    Unlike a dense expansion, this keeps a coupling that is far smaller than the largest entry.
-    """
-    size, flips = matrix.dim.bit_length() - 1, matrix.rows ^ matrix.cols
-    high, low = hadamard(1 << size // 2), hadamard(1 << size - size // 2)
-    for x in np.unique(flips).tolist():
-        column = np.zeros(matrix.dim, dtype=complex)
-        column[matrix.cols[flips == x]] = matrix.values[flips == x]
-        walsh = (high @ column.reshape(len(high), -1) @ low).ravel() / matrix.dim
-        for z in np.flatnonzero(np.abs(walsh) > _ROUNDING * np.abs(column).max()).tolist():
-            yield (x, z), complex(walsh[z] / 1j ** ((x & z).bit_count() % 4))

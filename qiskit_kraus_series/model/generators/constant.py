@@ -9,16 +9,22 @@ which is kept here as the same part of a complex number.
 from __future__ import annotations
 
 import math
-import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from ...exceptions import InputError
+from ...exceptions import InputError, warn_caller
 from ..numbers import EPS, SINGLE, fits_single
-from ..rate_matrix import Jump, independent_jumps, least_rate, normalized, orthogonal, read_dense
+from ..rate_matrix import (
+    WeightedJump,
+    independent_jumps,
+    least_rate,
+    normalized,
+    orthogonal,
+    read_dense,
+)
 from ..reading import is_qobj
 
 
@@ -64,12 +70,12 @@ class Superoperator(NamedTuple):
         return 8 * self.dim * self.eps * self.size
 
 
-class Parts(NamedTuple):
-    """H and the jumps. A rate as large as ``doubt`` may have been lost in rounding."""
+class LindbladForm(NamedTuple):
+    """H and the jumps. A rate as large as ``hidden_rate`` may have been lost in rounding."""
 
     hamiltonian: np.ndarray
-    jumps: list[Jump]
-    doubt: float
+    jumps: list[WeightedJump]
+    hidden_rate: float
 
 
 def read_superoperator(value: Any, name: str = "superoperator") -> Superoperator:
@@ -101,10 +107,18 @@ def no_generator(fault: str, share: float, where: str = "") -> InputError:
 
 
 def checked(given: Superoperator, where: str = "") -> Superoperator:
+    """Return the generator with its rounding set, and refuse a matrix that is no generator."""
+    if (generator := with_rounding(given)) is not None:
+        return generator
+    sizes = {fault: np.abs(entries).max() for fault, entries in misses(given.choi).items()}
+    fault = max(sizes, key=sizes.__getitem__)
+    raise no_generator(fault, sizes[fault] / given.size, where)
+
+
+def with_rounding(given: Superoperator) -> Superoperator | None:
     """The generator, with the rounding that its misses show it to have."""
     found = misses(given.choi)
-    fault = max(found, key=lambda key: np.abs(found[key]).max())
-    miss = np.abs(found[fault]).max()
+    miss = max(np.abs(entries).max() for entries in found.values())
     sizes = _sizes(given.choi)
     # The terms of dephasing cancel in the entries that the trace adds up.
     losses = np.abs(given.choi[:: given.dim + 1, :: given.dim + 1].real).max()
@@ -122,17 +136,17 @@ def checked(given: Superoperator, where: str = "") -> Superoperator:
     floor = 2 * unexplained(single.eps)
     if not floor or (fits_single(given.choi) and miss <= single.worst_rounding):
         return single._replace(floor=floor)
-    raise no_generator(fault, miss / given.size, where)
+    return None
 
 
-def read_constant(given: Superoperator, allow_negative_rates: bool) -> Parts:
+def read_constant(given: Superoperator, allow_negative_rates: bool) -> LindbladForm:
     """H and the jumps of a whole generator."""
     given = checked(given)
     parts = decompose(given)
     if least_rate(parts.jumps) < 0 and given.eps < SINGLE and fits_single(given.choi):
         single = checked(given._replace(eps=SINGLE))
         coarse = decompose(single)
-        if least_rate(coarse.jumps) >= 0 and coarse.doubt <= _negligible(coarse, SINGLE):
+        if least_rate(coarse.jumps) >= 0 and coarse.hidden_rate <= _negligible(coarse, SINGLE):
             given, parts = single, coarse
     if not allow_negative_rates:
         parts = without_negative_rounding(parts, given)
@@ -142,11 +156,11 @@ def read_constant(given: Superoperator, allow_negative_rates: bool) -> Parts:
         if -least <= given.dim * given.worst_rounding:
             hint = " It may be rounding of far larger entries: then give H and the jumps apart."
         raise negative_rate(least, hint=hint)
-    warn_of_doubt(parts, given)
+    warn_of_hidden_rates(parts, given)
     return parts
 
 
-def without_negative_rounding(parts: Parts, given: Superoperator) -> Parts:
+def without_negative_rounding(parts: LindbladForm, given: Superoperator) -> LindbladForm:
     """The parts without the negative rates that a change of basis leaves beside the real ones."""
     rounding = min(given.worst_rounding, _negligible(parts, given.eps))
     return parts._replace(jumps=[jump for jump in parts.jumps if not -rounding <= jump.rate < 0])
@@ -176,18 +190,17 @@ def is_lindblad_in_blocks(given: Superoperator) -> bool:
     return bool(np.linalg.eigvalsh(rates)[0] >= -rounding)
 
 
-def warn_of_doubt(parts: Parts, given: Superoperator) -> None:
-    if parts.doubt > _negligible(parts, given.eps):
-        warnings.warn(
+def warn_of_hidden_rates(parts: LindbladForm, given: Superoperator) -> None:
+    if parts.hidden_rate > _negligible(parts, given.eps):
+        warn_caller(
             f"superoperator has entries of {given.size:.2g}, whose rounding hides rates of up to "
-            f"about {parts.doubt:.2g}. Such rates are lost or inexact. Give H and the jumps to "
+            f"about {parts.hidden_rate:.2g}. Such rates are lost or inexact. Give H and the jumps to "
             "LindbladSystem apart, or build the superoperator in the eigenbasis of H and in double "
-            "precision.",
-            stacklevel=6,
+            "precision."
         )
 
 
-def _negligible(parts: Parts, eps: float) -> float:
+def _negligible(parts: LindbladForm, eps: float) -> float:
     """An error in the rates that is too small to speak of."""
     largest = max((abs(jump.rate) for jump in parts.jumps), default=0.0)
     return max(1e-8, 1e3 * eps) * largest
@@ -216,7 +229,7 @@ def separate(given: Superoperator, level: int) -> tuple[np.ndarray, np.ndarray, 
     return hamiltonian, rates, noise
 
 
-def decompose(given: Superoperator) -> Parts:
+def decompose(given: Superoperator) -> LindbladForm:
     """H and traceless jumps. Of a matrix that is no generator, a part that is linear in it."""
     dim = given.dim
     flows = np.abs(given.choi.diagonal()).reshape(dim, dim) * (1 - np.eye(dim))
@@ -241,7 +254,7 @@ def decompose(given: Superoperator) -> Parts:
     lost[diagonal] = lost[diagonal].real
     # An entry that joins no two rates, and is within its own rounding, belongs to H.
     beside = np.abs(_above(lost, np.where(possible > 0, 0, 2 * (noise - given.floor))))
-    doubt = max(beside.max(), uncertain.max(), abs(given.floor))
+    hidden_rate = max(beside.max(), uncertain.max(), abs(given.floor))
 
     jumps, shifts = [], np.zeros((dim, dim))
     for rate, vector in found:
@@ -252,7 +265,7 @@ def decompose(given: Superoperator) -> Parts:
         shifts += np.abs(shift) + np.abs(shift.T)
         jumps.append(normalized(rate, traceless.ravel()))
     hamiltonian = _above(hamiltonian, 16 * max(given.eps, 4 * EPS) * shifts * (1 + 1j))
-    return Parts(hamiltonian, orthogonal(jumps), float(doubt))
+    return LindbladForm(hamiltonian, orthogonal(jumps), float(hidden_rate))
 
 
 def _traced(choi: np.ndarray) -> np.ndarray:

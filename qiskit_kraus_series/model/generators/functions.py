@@ -25,7 +25,7 @@ from .constant import (
     separate,
 )
 
-_LEVELS = 5
+_MOST_LEVELS = 5
 """The jumps grow with the fourth power of the levels."""
 _CACHED_TABLES = 64
 
@@ -33,10 +33,10 @@ _CACHED_TABLES = 64
 def read_function(function: Any, allow_negative_rates: bool) -> SystemArguments:
     table = _Table(of_time_alone(function, "superoperator"), allow_negative_rates)
     first = table.example()
-    if first.dim > _LEVELS:
+    if first.dim > _MOST_LEVELS:
         raise InputError(
             f"superoperator is a function of t on {first.dim} levels; the limit for that is "
-            f"{_LEVELS}. Write it in the list form [L0, [L1, f], ...]."
+            f"{_MOST_LEVELS}. Write it in the list form [L0, [L1, f], ...]."
         )
     units = np.eye(first.dim**2).reshape(-1, first.dim, first.dim)
     hamiltonian, jumps, rates = [], [], []

@@ -2,18 +2,24 @@
 
 from __future__ import annotations
 
-import warnings
 from numbers import Number
 from typing import Any
 
 import numpy as np
 
-from ...exceptions import InputError
+from ...exceptions import InputError, warn_caller
 from ..numbers import find_pauli_form
 from ..rate_matrix import normalized, read_dense
 from ..reading import is_operator_object
 from ..varying.coefficients import ONE, Coefficient, read_coefficient
-from .constant import Parts, Superoperator, SystemArguments, read_constant, read_superoperator
+from ..varying.reading import has_fixed_terms
+from .constant import (
+    LindbladForm,
+    Superoperator,
+    SystemArguments,
+    read_constant,
+    read_superoperator,
+)
 from .functions import read_function
 from .sums import read_terms
 
@@ -29,7 +35,7 @@ def read_generator(value: Any, allow_negative_rates: bool) -> SystemArguments:
         value, basis = value
         if not (_is_matrix(value) and _is_matrix(basis)):
             raise InputError(f"A tensor that depends on time cannot come with a basis. {WAY_OUT}")
-    if _is_opaque(value):
+    if _is_whole_function(value):
         return read_function(value, allow_negative_rates)
     terms = _terms(value, "superoperator")
     if len({term.dim for term, _ in terms}) > 1:
@@ -85,16 +91,13 @@ def _comes_with_basis(value: Any) -> bool:
     return _size(value[1]) > 1 and _size(value[0]) == _size(value[1]) ** 2
 
 
-def _is_opaque(value: Any) -> bool:
+def _is_whole_function(value: Any) -> bool:
     """Whether it is a function of time that shows no fixed terms."""
-    if hasattr(value, "to_list") and callable(value):
-        heads = (item[0] if isinstance(item, list) else item for item in value.to_list())
-        return not all(map(is_operator_object, heads))
-    return callable(value) and not is_operator_object(value)
+    return callable(value) and not is_operator_object(value) and not has_fixed_terms(value)
 
 
 def _terms(value: Any, name: str) -> list[tuple[Superoperator, Coefficient]]:
-    if _is_opaque(value):
+    if _is_whole_function(value):
         raise InputError(
             f"{name} is a function of t as a whole. Write it as [superoperator, coefficient], or "
             "give the whole sum as one function."
@@ -116,7 +119,7 @@ def _is_coefficient(value: Any) -> bool:
 WAY_OUT = "Call bloch_redfield_tensor with fock_basis=True."
 
 
-def in_original_basis(parts: Parts, tensor: Superoperator, basis: Any) -> Parts:
+def in_original_basis(parts: LindbladForm, tensor: Superoperator, basis: Any) -> LindbladForm:
     """``basis`` has the eigenvectors of H as its columns, by rising energy."""
     vectors, eps = read_dense(basis, "basis")
     dim = tensor.dim
@@ -129,10 +132,10 @@ def in_original_basis(parts: Parts, tensor: Superoperator, basis: Any) -> Parts:
         normalized(rate, (vectors @ vector.reshape(dim, dim) @ vectors.conj().T).ravel())
         for rate, vector in parts.jumps
     ]
-    return Parts((hamiltonian + hamiltonian.conj().T) / 2, jumps, parts.doubt)
+    return LindbladForm((hamiltonian + hamiltonian.conj().T) / 2, jumps, parts.hidden_rate)
 
 
-def _own_hamiltonian(parts: Parts, tensor: Superoperator, vectors: np.ndarray) -> np.ndarray:
+def _own_hamiltonian(parts: LindbladForm, tensor: Superoperator, vectors: np.ndarray) -> np.ndarray:
     """H in its eigenbasis.
 
     QuTiP 5.3 puts the terms of the baths into the eigenbasis, but turns H and the ``c_ops`` the
@@ -146,10 +149,9 @@ def _own_hamiltonian(parts: Parts, tensor: Superoperator, vectors: np.ndarray) -
         if _coupling(parts.hamiltonian) <= damping + rounding or _is_scalar(twice):
             return parts.hamiltonian
     elif _disorder(turned) <= rounding and _is_secular(parts, turned.diagonal().real, rounding):
-        warnings.warn(
+        warn_caller(
             "The tensor's Hamiltonian is turned out of its eigenbasis, as some QuTiP versions "
-            f"return it. That was undone, but cannot be for c_ops. If you gave any: {WAY_OUT}",
-            stacklevel=6,
+            f"return it. That was undone, but cannot be for c_ops. If you gave any: {WAY_OUT}"
         )
         return turned
     raise InputError(
@@ -171,7 +173,7 @@ def _is_scalar(matrix: np.ndarray) -> bool:
     return np.allclose(matrix, matrix[0, 0] * np.eye(len(matrix)), rtol=0, atol=1e-12)
 
 
-def _is_secular(parts: Parts, energies: np.ndarray, rounding: float) -> bool:
+def _is_secular(parts: LindbladForm, energies: np.ndarray, rounding: float) -> bool:
     """Whether each jump joins only transitions that differ by less than any gap."""
     frequencies = np.subtract.outer(energies, energies).ravel()
     gap = frequencies[frequencies > rounding].min(initial=np.inf)

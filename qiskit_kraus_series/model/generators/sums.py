@@ -21,16 +21,16 @@ from ..varying.coefficients import Coefficient
 from ..varying.expressions import evaluate
 from ..varying.grids import pieces_of
 from .constant import (
-    Parts,
+    LindbladForm,
     Superoperator,
     SystemArguments,
-    checked,
     decompose,
     is_lindblad_in_blocks,
     misses,
     negative_rate,
     no_generator,
-    warn_of_doubt,
+    warn_of_hidden_rates,
+    with_rounding,
     without_negative_rounding,
 )
 
@@ -57,10 +57,11 @@ def read_terms(
     check_total = overlapping and kinds in (["function"], ["samples"]) and not allow_negative_rates
     conditions = Conditions.of(pieces, faults, vectors if check_total else vectors[:0], rates)
 
-    groups: list[Weights] = []
+    classes = {"function": _Functions, "parameter": _ParameterWeights, "samples": _SampledWeights}
+    groups: list[CoefficientWeights] = []
     for kind in kinds:
         numbers = [k for k, f in enumerate(coefficients) if kind_of(f) == kind]
-        groups.append(weights_of(coefficients, numbers, conditions))
+        groups.append(classes[kind](coefficients, numbers, conditions))
     hamiltonian: list[Any] = [parts[0].hamiltonian]
     for kind, group in zip(kinds, groups):
         for piece in group.pieces:
@@ -91,25 +92,23 @@ def read_terms(
     )
 
 
-def _acts(parts: Parts) -> bool:
+def _acts(parts: LindbladForm) -> bool:
     return bool(parts.jumps or parts.hamiltonian.any())
 
 
-def _take_apart(piece: Superoperator) -> tuple[Parts, dict[str, np.ndarray] | None]:
+def _take_apart(piece: Superoperator) -> tuple[LindbladForm, dict[str, np.ndarray] | None]:
     """Its parts, and what it misses if it is no generator by itself."""
-    try:
-        piece = checked(piece)
-    except InputError:
-        if np.abs(piece.choi + piece.choi.conj().T).max() <= piece.worst_rounding:
-            # It is i times a generator, and all else is rounding.
-            return Parts(np.zeros((piece.dim, piece.dim)), [], 0.0), misses(piece.choi)
-        return decompose(piece), misses(piece.choi)
-    parts = without_negative_rounding(decompose(piece), piece)
-    warn_of_doubt(parts, piece)
-    return parts, None
+    if (generator := with_rounding(piece)) is not None:
+        parts = without_negative_rounding(decompose(generator), generator)
+        warn_of_hidden_rates(parts, generator)
+        return parts, None
+    if np.abs(piece.choi + piece.choi.conj().T).max() <= piece.worst_rounding:
+        # It is i times a generator, and all else is rounding.
+        return LindbladForm(np.zeros((piece.dim, piece.dim)), [], 0.0), misses(piece.choi)
+    return decompose(piece), misses(piece.choi)
 
 
-def _shared_jumps(parts: Sequence[Parts]) -> tuple[np.ndarray, np.ndarray]:
+def _shared_jumps(parts: Sequence[LindbladForm]) -> tuple[np.ndarray, np.ndarray]:
     """The distinct jumps as rows, and their rates by (jump, piece)."""
     vectors: list[np.ndarray] = []
     rates: list[np.ndarray] = []
@@ -187,7 +186,7 @@ def kind_of(coefficient: Coefficient) -> str:
     return "parameter" if coefficient.parameters else "samples"
 
 
-class Weights:
+class CoefficientWeights:
     """The coefficients of one kind, which stand at ``numbers`` among all."""
 
     def __init__(
@@ -212,20 +211,13 @@ class Weights:
         raise NotImplementedError
 
 
-def weights_of(
-    coefficients: Sequence[Coefficient], numbers: list[int], conditions: Conditions
-) -> Weights:
-    classes = {"function": _Functions, "parameter": _Parameters, "samples": _Samples}
-    return classes[kind_of(coefficients[numbers[0]])](coefficients, numbers, conditions)
-
-
 def _total(weights: np.ndarray, factors: np.ndarray) -> float:
     """Their product, which is exactly zero where the terms cancel."""
     total = float(weights @ factors)
     return total if abs(total) > 64 * EPS * (np.abs(weights) @ np.abs(factors)) else 0.0
 
 
-class _Functions(Weights):
+class _Functions(CoefficientWeights):
     """Checked at each time that is asked for."""
 
     def __init__(self, *arguments: Any) -> None:
@@ -298,7 +290,7 @@ class _Combination:
         return _total(self.functions.at(time), self.factors)
 
 
-class _Samples(Weights):
+class _SampledWeights(CoefficientWeights):
     """Checked at each sample."""
 
     def __init__(self, *arguments: Any) -> None:
@@ -316,7 +308,7 @@ class _Samples(Weights):
         return np.array([_total(weights, factors) for weights in self._rows])
 
 
-class _Parameters(Weights):
+class _ParameterWeights(CoefficientWeights):
     """Checked at a few values in no special relation, where an identity cannot hold by chance."""
 
     def __init__(self, *arguments: Any) -> None:

@@ -157,9 +157,9 @@ def acting_on(memory: Memory, levels: np.ndarray) -> Memory | None:
     return memory.only(n for n, coupling in enumerate(memory.couplings) if acts(coupling))
 
 
-_QUBITS = 8
+_BOHR_QUBITS = 8
 """A larger part of the Hamiltonian is not diagonalized; the sizes of its terms stand in."""
-_MOST = 64
+_MOST_FREQUENCIES = 64
 """The frequencies that are kept for one coupling, by the size of its matrix elements."""
 
 
@@ -179,21 +179,21 @@ def _transitions(hamiltonian: Form, coupling: Form) -> list[float]:
     if isinstance(hamiltonian, PauliSum):
         assert isinstance(coupling, PauliSum)
         mask, terms = coupling.support, {}
-        for _ in range(_QUBITS):
+        for _ in range(_BOHR_QUBITS):
             terms = {(x, z): value for (x, z), value in hamiltonian.terms.items() if (x | z) & mask}
             mask |= PauliSum(hamiltonian.num_qubits, terms).support
-        if not terms or mask.bit_count() > _QUBITS:
+        if not terms or mask.bit_count() > _BOHR_QUBITS:
             return []
         places = {qubit: place for place, qubit in enumerate(bits_of(mask))}
         hamiltonian = PauliSum(hamiltonian.num_qubits, terms).on(places)
         coupling = coupling.on(places)
-    elif hamiltonian.dim > 2**_QUBITS:
+    elif hamiltonian.dim > 2**_BOHR_QUBITS:
         return []
     energies, states = np.linalg.eigh(as_entries(hamiltonian).dense())
     elements = np.abs(states.conj().T @ as_entries(coupling).dense() @ states)
     gaps = np.subtract.outer(energies, energies)
     is_seen = (gaps > 1e-9 * gaps.max()) & (elements > 1e-9 * elements.max())
-    return gaps[is_seen][np.argsort(-elements[is_seen])[:_MOST]].tolist()
+    return gaps[is_seen][np.argsort(-elements[is_seen])[:_MOST_FREQUENCIES]].tolist()
 
 
 NO_REGRESSION = (

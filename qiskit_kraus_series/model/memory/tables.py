@@ -228,14 +228,14 @@ def find_lines(spectrum: Function, end: float | None, bohr: np.ndarray) -> np.nd
     own = coarse[_middle(coarse, sizes)] * np.array([1, 1e3])
     scales = [*bohr, *(own if sizes.any() else np.logspace(-12, 15, 10)), *([end] if end else [])]
     decades = np.unique(np.add.outer(np.rint(np.log10(scales)), np.arange(-3, 3)))
-    lattice = np.outer(10**decades, np.logspace(0, 1, _PER_DECADE, endpoint=False))
+    grid = np.outer(10**decades, np.logspace(0, 1, _PER_DECADE, endpoint=False))
     detunings = np.geomspace(1e-8, 0.5, _NEAR_RESONANCE // (2 * len(bohr) or 1))
     near = np.outer(bohr, 1 + np.concatenate([-detunings, [0], detunings]))
     lines = []
     for sign in (1, -1):
         excess = _excess(partial(finite, sign), coarse)
-        found, nearer = (_peaks(excess, np.unique(own), coarse) for own in (lattice, near))
-        # Where the lattice is enough, the table is the same for every Hamiltonian.
+        found, nearer = (_peaks(excess, np.unique(own), coarse) for own in (grid, near))
+        # Where the grid is enough, the table is the same for every Hamiltonian.
         low, high = np.searchsorted(np.sort(found), np.outer([1 - 1e-9, 1 + 1e-9], nearer))
         lines.append(sign * np.concatenate([found, nearer[low == high]]))
     return np.concatenate(lines)

@@ -6,7 +6,7 @@ or else [𝓗, 𝓛_n] = α_n 𝓛_n for each jump, where jumps of different α_
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from itertools import combinations
 from typing import Any
@@ -17,7 +17,7 @@ from ... import limits
 from ..blocks import Block, Matrices
 from ..numbers import EPS
 
-_NOISE = 32
+_ROUNDINGS = 32
 """Roundings that building an operator and a commutator may pile up."""
 
 
@@ -43,11 +43,11 @@ class CommutatorFit:
 
     def error(self, times: Any) -> np.ndarray:
         """An estimate of the channel's error from treating the relation as exact."""
-        return self._drift(times) * (self.miss > _NOISE * EPS)
+        return self._drift(times) * (self.miss > _ROUNDINGS * EPS)
 
     def holds(self, time: float | None, tolerance: float) -> bool:
         """Whether the miss is only rounding, or cannot grow to the tolerance by ``time``."""
-        rounding = self.miss <= _NOISE * self.eps
+        rounding = self.miss <= _ROUNDINGS * self.eps
         if time is None:
             return rounding
         if rounding:
@@ -113,7 +113,7 @@ def _fit_ladder(block: Matrices, eps: float) -> CommutatorFit:
     residual = frequency_miss(block)
     for number, jump in enumerate(block.jumps):
         alpha, misses = differences(block.losses, block, number)
-        noise = _NOISE * EPS * (block.losses[jump.cols] + block.losses[jump.rows])
+        noise = _ROUNDINGS * EPS * (block.losses[jump.cols] + block.losses[jump.rows])
         alphas[number] = alpha if abs(alpha) > noise.min() else 0.0
         residual = max(residual, float(misses[misses > noise].max(initial=0.0)))
     rate = block.loss_range[1]
@@ -137,7 +137,7 @@ def _fit_dense(block: Matrices, eps: float) -> tuple[CommutatorFit, CommutatorFi
     floor = EPS * rate
 
     def rounded(alphas: np.ndarray) -> np.ndarray:
-        return np.where(np.abs(alphas) > _NOISE * EPS * scale, alphas, 0.0)
+        return np.where(np.abs(alphas) > _ROUNDINGS * EPS * scale, alphas, 0.0)
 
     each = CommutatorFit(rounded(2 * np.real(constants)), max(*misses, floor), scale, eps, rate)
     # In an orthonormal basis of the jumps and their images, the superoperators are small matrices.
@@ -156,11 +156,11 @@ def _commuting(candidate: CommutatorFit, block: Matrices) -> CommutatorFit:
     jumps = [jump.matrix() for jump in block.jumps] if len(block.jumps) > 1 else []
     for (first, alpha), (second, beta) in combinations(zip(jumps, candidate.alphas), 2):
         gap = abs(alpha - beta)
-        if gap <= _NOISE * EPS * candidate.jump_rate and gap <= 1e-6 * abs(alpha):
+        if gap <= _ROUNDINGS * EPS * candidate.jump_rate and gap <= 1e-6 * abs(alpha):
             continue
         forward, backward = first @ second, second @ first
         overlap = complex((backward.conj() * forward).sum())
         miss = norm(forward - np.exp(1j * np.angle(overlap)) * backward)
-        if miss > _NOISE * candidate.eps * norm(first) * norm(second):
+        if miss > _ROUNDINGS * candidate.eps * norm(first) * norm(second):
             residual = max(residual, gap)
-    return CommutatorFit(**{**vars(candidate), "residual": residual})
+    return replace(candidate, residual=residual)

@@ -31,9 +31,7 @@ def _columns(operator: Form) -> Column:
         starts = np.searchsorted(operator.cols[order], np.arange(operator.dim + 1))
         rows, values = operator.rows[order].tolist(), operator.values[order].tolist()
         return lambda n: zip(rows[starts[n] : starts[n + 1]], values[starts[n] : starts[n + 1]])
-    by_flip = defaultdict(list)
-    for (x, z), value in operator.terms.items():
-        by_flip[x].append((z, value * 1j ** ((x & z).bit_count() % 4)))
+    by_flip = operator.by_flip()
 
     def column(level: int) -> Iterator[tuple[int, complex]]:
         for flip, terms in by_flip.items():

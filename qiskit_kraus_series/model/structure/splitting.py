@@ -23,8 +23,10 @@ def split_paulis(whole: Block) -> list[Block]:
     hamiltonian, jumps = cast(PauliSum, whole.hamiltonian), cast(list[PauliSum], whole.jumps)
     supports = [list(bits_of(jump.support)) for jump in jumps]
     couplings = cast(list[PauliSum], whole.memory.couplings if whole.memory else [])
-    bathed = [list(bits_of(coupling.support)) for coupling in couplings]
-    groups = _connect([*(list(bits_of(x | z)) for x, z in hamiltonian.terms), *supports, *bathed])
+    bath_supports = [list(bits_of(coupling.support)) for coupling in couplings]
+    groups = _connect(
+        [*(list(bits_of(x | z)) for x, z in hamiltonian.terms), *supports, *bath_supports]
+    )
     home = {qubit: index for index, group in enumerate(groups) for qubit in group}
 
     def shares(operator: Any) -> dict[int, PauliSum]:
@@ -34,17 +36,18 @@ def split_paulis(whole: Block) -> list[Block]:
                 terms[home[next(bits_of(x | z))]][x, z] = value
         return {index: PauliSum(operator.num_qubits, own) for index, own in terms.items()}
 
-    own_terms, own_drives, own_jumps = shares(hamiltonian), defaultdict(list), defaultdict(list)
+    def by_block(supports: list[list[int]]) -> dict[int, list[int]]:
+        numbers = defaultdict(list)
+        for number, support in enumerate(supports):
+            if support:
+                numbers[home[support[0]]].append(number)
+        return numbers
+
+    own_terms, own_drives = shares(hamiltonian), defaultdict(list)
     for form, coefficient in whole.drive.hamiltonian if whole.drive else ():
         for index, share in shares(form).items():
             own_drives[index].append((share, coefficient))
-    for number, support in enumerate(supports):
-        if support:
-            own_jumps[home[support[0]]].append(number)
-    own_baths = defaultdict(list)
-    for number, support in enumerate(bathed):
-        if support:
-            own_baths[home[support[0]]].append(number)
+    own_jumps, own_baths = by_block(supports), by_block(bath_supports)
     blocks, zero = [], PauliSum(hamiltonian.num_qubits, {})
     for index, group in enumerate(groups):
         drive = whole.drive and replace(whole.drive, hamiltonian=tuple(own_drives[index]))
@@ -63,9 +66,11 @@ def split_matrices(whole: Block) -> list[Block]:
         return [factor for factor in factors if varying_part(operator, [factor]).size]
 
     supports = [support(jump) for jump in whole.jumps]
-    bathed = [support(coupling) for coupling in (whole.memory.couplings if whole.memory else [])]
+    bath_supports = [
+        support(coupling) for coupling in (whole.memory.couplings if whole.memory else [])
+    ]
     flips = np.unique(hamiltonian.rows ^ hamiltonian.cols).tolist()
-    links = [*supports, *bathed, *([factor] for factor in factors)]
+    links = [*supports, *bath_supports, *([factor] for factor in factors)]
     links += [[factor for factor in factors if flip & factor.mask] for flip in flips]
     # What is left to find are couplings that leave the level of a site as it is, such as ZZ.
     parts = _connect(links)
@@ -76,7 +81,7 @@ def split_matrices(whole: Block) -> list[Block]:
     blocks = []
     for group in _connect(links):
         numbers = [n for n, sites in enumerate(supports) if sites and sites[0] in group]
-        baths = [n for n, sites in enumerate(bathed) if sites and sites[0] in group]
+        baths = [n for n, sites in enumerate(bath_supports) if sites and sites[0] in group]
         if not (numbers or baths or varying_part(hamiltonian, group).size):
             continue
         own = replace(whole, memory=whole.memory and whole.memory.only(baths))

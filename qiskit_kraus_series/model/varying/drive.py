@@ -96,12 +96,11 @@ class Drive:
         """H and the jumps with coefficients that cancel nothing: their structure always holds."""
 
         def mixed(terms: DrivenOperator) -> Form:
-            factors = np.exp(1j * np.sqrt(2 + np.pi * np.arange(len(terms)))) * np.sqrt(
-                3 + np.arange(len(terms)) % 7
-            )
-            return combine(
-                ((form, f / form.size) for (form, _), f in zip(terms, factors)), self.zero
-            )
+            # Irrational phases and sizes, so that no sum or product of terms vanishes by chance.
+            k = np.arange(len(terms))
+            factors = np.exp(1j * np.sqrt(2 + np.pi * k)) * np.sqrt(3 + k % 7)
+            parts = ((form, factor / form.size) for (form, _), factor in zip(terms, factors))
+            return combine(parts, self.zero)
 
         half = mixed(self.hamiltonian)
         return combine([(half, 1), (half.adjoint(), 1)], self.zero), tuple(map(mixed, self.jumps))
@@ -112,22 +111,16 @@ class Drive:
             self.check_rate(weighted.rate, own, times)
             return
         floor = 0 if times is None else 1e-12 * np.abs(values).max()
-        faults = [(np.abs(values.imag) > floor, "must be real, but is {:g}{}.")]
+        faults = [(np.abs(values.imag) > floor, "must be real", "")]
         if self.only_dips or not self.signed:
-            advice = (
-                "must not be negative, but is {:g}{}. If that is meant, pass "
-                "allow_negative_rates=True."
-            )
-            faults.append((values.real < -floor, advice))
-        for wrong, message in faults:
-            if wrong.any():
-                value, when = (
-                    values[wrong][0],
-                    "" if times is None else f" at t = {times[wrong][0]:g}",
-                )
-                raise InputError(
-                    f"{rate.name} " + message.format(value if value.imag else value.real, when)
-                )
+            way_out = " If that is meant, pass allow_negative_rates=True."
+            faults.append((values.real < -floor, "must not be negative", way_out))
+        for is_wrong, rule, way_out in faults:
+            if is_wrong.any():
+                value = values[is_wrong][0]
+                shown = value if value.imag else value.real
+                when = "" if times is None else f" at t = {times[is_wrong][0]:g}"
+                raise InputError(f"{rate.name} {rule}, but is {shown:g}{when}.{way_out}")
 
     @cached_property
     def _has_hermitian_terms(self) -> bool:

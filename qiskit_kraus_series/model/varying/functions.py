@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ...exceptions import InputError
+from ...exceptions import InputError, NotFinite
 from ..forms import as_entries
 from ..numbers import EPS, find_pauli_form
 from ..reading import GivenOperator, is_operator_object, is_qobj, read_operator
@@ -50,11 +50,9 @@ def returns_operator(function: Any) -> bool:
 def trial_reading(function: Any, name: str) -> GivenOperator | None:
     """One of the function's operators, if it gives any at the trial times."""
     for time, value in trial_values(function):
-        try:
+        # A function such as 1/t is singular at some times, which the run need not reach.
+        with suppress(NotFinite):
             return read_operator(value, f"{name} at t = {time:g}")
-        except InputError as error:
-            if "NaN or infinity" not in str(error):
-                raise
     return None
 
 

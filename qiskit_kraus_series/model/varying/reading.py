@@ -22,23 +22,23 @@ from .drive import DrivenOperator
 from .functions import Entry, OperatorFunction, returns_operator, trial_reading
 from .grids import is_qobjevo
 
-_OPAQUE_LEVELS = {"hamiltonian": 32, "jump_operators": 6}
+_MOST_FUNCTION_LEVELS = {"hamiltonian": 32, "jump_operators": 6}
 """The largest operator that may be a function as a whole: each entry is then a term."""
 
-Term = tuple[str, GivenOperator, Coefficient]
+_NamedTerm = tuple[str, GivenOperator, Coefficient]
 
 
 class _UnknownSize(InputError):
     """A function gave no operator at any trial time."""
 
 
-def read_sums(hamiltonian: Any, jumps: Any, dims: tuple[int, ...] | None) -> list[list[Term]]:
+def read_sums(hamiltonian: Any, jumps: Any, dims: tuple[int, ...] | None) -> list[list[_NamedTerm]]:
     """The terms of the Hamiltonian, and then those of each jump."""
     items = [jumps] if _is_pair(jumps) else as_operator_list(jumps)
     named = {f"jump_operators[{n}]": item for n, item in enumerate(items)}
     if hamiltonian is not None:
         named = {"hamiltonian": hamiltonian} | named
-    sums: dict[str, list[Term]] = {"hamiltonian": []}
+    sums: dict[str, list[_NamedTerm]] = {"hamiltonian": []}
     waiting = []
     for name, value in named.items():
         try:
@@ -80,12 +80,10 @@ def _is_pair(value: Any) -> bool:
     return True
 
 
-def read_sum(value: Any, name: str, dim: int | None = None) -> list[Term]:
+def read_sum(value: Any, name: str, dim: int | None = None) -> list[_NamedTerm]:
     """The terms of one operator, each with its name. ``dim`` is its size, if that is known."""
-    if is_qobjevo(value):
-        items = value.to_list()
-        if all(is_operator_object(item[0] if isinstance(item, list) else item) for item in items):
-            return [term for n, item in enumerate(items) for term in read_sum(item, f"{name}[{n}]")]
+    if has_fixed_terms(value):
+        return _read_items(value.to_list(), name, dim)
     if isinstance(value, SparsePauliOp) and value.coeffs.dtype == object:
         return [
             (
@@ -100,9 +98,7 @@ def read_sum(value: Any, name: str, dim: int | None = None) -> list[Term]:
     if callable(value):
         return _entry_by_entry(value, name, dim)
     if not _is_pair(value):
-        return [
-            term for n, item in enumerate(value) for term in read_sum(item, f"{name}[{n}]", dim)
-        ]
+        return _read_items(value, name, dim)
     terms = read_sum(value[0], name, dim)
     if any(coefficient is not ONE for _, _, coefficient in terms):
         raise InputError(
@@ -112,13 +108,24 @@ def read_sum(value: Any, name: str, dim: int | None = None) -> list[Term]:
     return [(own, reading, coefficient) for own, reading, _ in terms]
 
 
-def _entry_by_entry(function: Any, name: str, dim: int | None) -> list[Term]:
+def has_fixed_terms(value: Any) -> bool:
+    """Whether the value is a ``QobjEvo`` made only of constant operators with coefficients."""
+    return is_qobjevo(value) and all(
+        is_operator_object(item[0] if isinstance(item, list) else item) for item in value.to_list()
+    )
+
+
+def _read_items(items: Any, name: str, dim: int | None) -> list[_NamedTerm]:
+    return [term for n, item in enumerate(items) for term in read_sum(item, f"{name}[{n}]", dim)]
+
+
+def _entry_by_entry(function: Any, name: str, dim: int | None) -> list[_NamedTerm]:
     """An operator that is a function of time as a whole shows no structure."""
     function = of_time_alone(function, name)
     example = trial_reading(function, name)
     if example is None:
         example = GivenOperator(Entries.of(dim)) if dim else _reading_at_zero(function, name)
-    most = _OPAQUE_LEVELS[name.partition("[")[0]]
+    most = _MOST_FUNCTION_LEVELS[name.partition("[")[0]]
     if example.dim > most:
         raise InputError(
             f"{name} is a function that returns a {example.describe()} operator; the limit for "
@@ -155,14 +162,14 @@ def read_rates(
 ) -> tuple[tuple[DrivenOperator, ...], tuple[Coefficient, ...]]:
     """The jumps, combined anew if the rates are a matrix, and a rate for each."""
     if is_operator_object(rates) and not isinstance(rates, str):
-        return _mixed(rates, jumps)
+        return _diagonalized(rates, jumps)
     shape = _shape(without_operators(rates, "rates"))
     if not shape:
         rate = 1.0 if rates is None else np.asarray(rates, dtype=object).item()
         return tuple(jumps), (_read_rate(rate, "rates"),) * len(jumps)
     # A row of samples for each jump is told from a matrix by not being square.
     if len(shape) == 2 and (shape[0] == shape[1] or shape[0] != len(jumps)):
-        return _mixed(rates, jumps)
+        return _diagonalized(rates, jumps)
     if len(shape) > 2 or shape[0] != len(jumps):
         raise InputError(
             f"rates has shape {shape}, but there are {len(jumps)} jump_operators. Give a list with "
@@ -190,7 +197,7 @@ def _read_rate(rate: Any, name: str) -> Coefficient:
     return Coefficient(read_real(rate, "rates", signed=True), "rates")
 
 
-def _mixed(
+def _diagonalized(
     matrix: Any, jumps: list[DrivenOperator]
 ) -> tuple[tuple[DrivenOperator, ...], tuple[Coefficient, ...]]:
     pairs = read_rate_matrix(matrix, len(jumps))
