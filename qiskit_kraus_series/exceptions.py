@@ -1,4 +1,4 @@
-"""The errors this package raises."""
+"""The errors that this package raises, and the way in which it warns."""
 
 import inspect
 import warnings
@@ -7,14 +7,18 @@ from qiskit.exceptions import QiskitError
 
 
 class KrausSeriesError(QiskitError):
-    """A refusal by this package. The message names the cause and the way out."""
+    """The base class of this package's errors. The message names the cause and the way out.
+
+    It is raised for a request that is past a limit, or that a method or a primitive cannot serve.
+    The errors for a wrong argument derive from it and from ``ValueError``.
+    """
 
     def __str__(self) -> str:
         return str(self.message)
 
 
 class TooManyTimes(KrausSeriesError):
-    """A table is too large, and may fit if the times are taken in smaller stages."""
+    """A table of numbers would be too large. It may fit if fewer times are taken at once."""
 
 
 class InputError(KrausSeriesError, ValueError):
@@ -26,7 +30,10 @@ class NotFinite(InputError):
 
 
 def warn_caller(message: str) -> None:
-    """Warn at the user's line, at which Python shows a repeated warning once."""
+    """Issue a warning that points at the user's line which called into this package.
+
+    Python shows a warning only once for each line, so a loop of the user's does not repeat it.
+    """
     package = __name__.partition(".")[0]
     frame = inspect.currentframe()
     depth = level = 1

@@ -12,7 +12,7 @@ _TERMS_SHOWN, _FACTORS_SHOWN = 3, 6
 
 
 def shortened(text: str, width: int = 60) -> str:
-    """The text in at most ``width`` characters. An ellipsis marks a cut, which splits no number."""
+    """Cut a text to at most ``width`` characters, with an ellipsis and never inside a number."""
     if len(text) <= width:
         return text
     start = text[: width - 1]
@@ -22,7 +22,11 @@ def shortened(text: str, width: int = 60) -> str:
 
 
 def labels_of(observables: Mapping[Any, Any] | Sequence[Any]) -> tuple[str, ...]:
-    """The user's own names and strings; else Paulis by their qubits, as in ``"X0 Z3"``."""
+    """Name each observable, for the rows of a result.
+
+    The keys of a mapping and labels given as strings are kept. An operator in Pauli form is written
+    by its qubits, as in ``"X0 Z3"``, and any other is numbered. A repeated name gets its number.
+    """
     if isinstance(observables, Mapping):
         return tuple(map(str, observables))
     labels: dict[str, None] = {}
@@ -37,13 +41,14 @@ def labels_of(observables: Mapping[Any, Any] | Sequence[Any]) -> tuple[str, ...]
 
 
 def by_qubits(label: str) -> str:
-    """A dense Pauli string by its qubits. Any other label stays as it is."""
+    """Write a label such as ``"ZIIX"`` as ``"X0 Z3"``. Any other text is returned as it is."""
     if not re.fullmatch("[IXYZ]+", label):
         return label
     return _sum(SparseObservable(label))
 
 
 def _sum(operator: SparseObservable) -> str:
+    """Write an operator as a sum of its first few terms."""
     terms = operator.to_sparse_list()
     text = " + ".join(_term(*term) for term in terms[:_TERMS_SHOWN]).replace("+ -", "- ")
     if len(terms) > _TERMS_SHOWN:

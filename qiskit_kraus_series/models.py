@@ -1,14 +1,16 @@
-"""Common systems. Each is a plain :class:`.LindbladSystem`, with :math:`\\hbar = 1`.
+r"""Common open systems. Each function returns a plain :class:`.LindbladSystem`, with :math:`\hbar =
+1`.
 
-Frequencies are angular. Any frequency, rate, coupling, field or time may be a ``Parameter``, an
-expression of parameters, or a function of :math:`t`, in a list for each site too.
+Frequencies are angular. Any frequency, rate, coupling, field or time may be a number, a
+``Parameter``, an expression of parameters, or a function of :math:`t`. That also holds for the
+items of a list with one for each site.
 """
 
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from numbers import Real
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from qiskit.quantum_info import SparseObservable
@@ -42,18 +44,57 @@ __all__ = [
 ]
 
 
+_PerSite: TypeAlias = Quantity | Sequence[Quantity] | np.ndarray
+_PerBond: TypeAlias = _PerSite | Mapping[tuple[int, int], Quantity]
+
+
 def damped_oscillator(num_qubits: int, frequency: Quantity, rate: Quantity) -> LindbladSystem:
-    r""":math:`H = \omega(a^\dagger a + 1/2)` on :math:`2^N` levels, with the jump :math:`a`."""
+    r"""A harmonic oscillator that loses quanta.
+
+    :math:`H = \omega(a^\dagger a + 1/2)`, and the jump :math:`a` has the rate :math:`\gamma`.
+
+    Args:
+        num_qubits: The number :math:`N` of qubits, which hold the lowest :math:`2^N` levels.
+        frequency: The angular frequency :math:`\omega`.
+        rate: The rate :math:`\gamma` at which the energy decays.
+
+    Returns:
+        The system, in which level :math:`n` is the basis state :math:`n`.
+
+    Raises:
+        KrausSeriesError: If the rate is negative, or ``num_qubits`` is not from 1 to 16.
+
+    Examples:
+        >>> damped_oscillator(3, frequency=1.0, rate=0.1)
+        <LindbladSystem on 3 qubit(s), 1 jump operator(s)>
+    """
     return kerr_oscillator(num_qubits, frequency, rate, kerr=0.0)
 
 
 def thermal_oscillator(
     num_qubits: int, frequency: Quantity, rate: Quantity, occupation: Quantity
 ) -> LindbladSystem:
-    r"""The oscillator in a bath of mean ``occupation`` :math:`\bar n`.
+    r"""A harmonic oscillator in a thermal bath.
 
-    :math:`a` has the rate :math:`\gamma(\bar n + 1)`, and :math:`a^\dagger` has
-    :math:`\gamma\bar n`.
+    :math:`H = \omega(a^\dagger a + 1/2)`. The jump :math:`a` has the rate :math:`\gamma(\bar n +
+    1)`, and :math:`a^\dagger` has the rate :math:`\gamma\bar n`.
+
+    Args:
+        num_qubits: The number :math:`N` of qubits, which hold the lowest :math:`2^N` levels.
+        frequency: The angular frequency :math:`\omega`.
+        rate: The rate :math:`\gamma` at which the energy relaxes.
+        occupation: The bath's mean number of quanta :math:`\bar n`.
+
+    Returns:
+        The system, in which level :math:`n` is the basis state :math:`n`.
+
+    Raises:
+        KrausSeriesError: If the rate or the occupation is negative, or ``num_qubits`` is not from 1
+            to 16.
+
+    Examples:
+        >>> thermal_oscillator(3, frequency=1.0, rate=0.5, occupation=2.0).rates
+        (1.5, 1.0)
     """
     return kerr_oscillator(num_qubits, frequency, rate, kerr=0.0, occupation=occupation)
 
@@ -61,7 +102,30 @@ def thermal_oscillator(
 def kerr_oscillator(
     num_qubits: int, frequency: Quantity, rate: Quantity, kerr: Quantity, occupation: Quantity = 0.0
 ) -> LindbladSystem:
-    r"""The thermal oscillator with :math:`\frac{K}{2} a^{\dagger 2} a^2` added to :math:`H`."""
+    r"""An anharmonic oscillator in a thermal bath.
+
+    :math:`H = \omega(a^\dagger a + 1/2) + \frac{K}{2} a^{\dagger 2} a^2`, with the jumps of
+    :func:`thermal_oscillator`.
+
+    Args:
+        num_qubits: The number :math:`N` of qubits, which hold the lowest :math:`2^N` levels.
+        frequency: The angular frequency :math:`\omega`.
+        rate: The rate :math:`\gamma` at which the energy relaxes.
+        kerr: The Kerr coefficient :math:`K`, of either sign.
+        occupation: The bath's mean number of quanta. At 0 the only jump is :math:`a`.
+
+    Returns:
+        The system, in which level :math:`n` is the basis state :math:`n`.
+
+    Raises:
+        KrausSeriesError: If the rate or the occupation is negative, or ``num_qubits`` is not from 1
+            to 16.
+
+    Examples:
+        >>> system = kerr_oscillator(2, frequency=1.0, rate=0.1, kerr=-0.25)
+        >>> system.hamiltonian.diagonal().real
+        array([0.5 , 1.5 , 2.25, 2.75])
+    """
     lowering = _lowering(num_qubits, 1)
     n = np.arange(lowering.shape[0])
     frequency = read_quantity(frequency, "frequency", signed=True)
@@ -84,10 +148,27 @@ def kerr_oscillator(
 def schwinger_modes(
     num_qubits: int, frequencies: Sequence[Quantity], rate: Quantity, coupling: Quantity = 0.0
 ) -> LindbladSystem:
-    r"""Two modes :math:`a` and :math:`b`, of ``num_qubits`` each, damped as a Schwinger spin.
+    r"""Two modes :math:`a` and :math:`b` that are damped as a spin in Schwinger's representation.
 
-    :math:`H = \omega_a a^\dagger a + \omega_b b^\dagger b + g(a^\dagger b + b^\dagger a)`, and
-    the jump is :math:`J_- = b^\dagger a`. Mode :math:`a` has the more significant qubits.
+    :math:`H = \omega_a a^\dagger a + \omega_b b^\dagger b + g(a^\dagger b + b^\dagger a)`, and the
+    jump is :math:`J_- = b^\dagger a`.
+
+    Args:
+        num_qubits: The number of qubits for each mode.
+        frequencies: The pair :math:`(\omega_a, \omega_b)`.
+        rate: The rate of the jump.
+        coupling: The coupling :math:`g` between the modes.
+
+    Returns:
+        The system, in which mode :math:`a` has the more significant qubits.
+
+    Raises:
+        KrausSeriesError: If there are not two frequencies, the rate is negative, or ``num_qubits``
+            is not from 1 to 8.
+
+    Examples:
+        >>> schwinger_modes(2, frequencies=(1.0, 1.5), rate=0.1).dims
+        (4, 4)
     """
     lowering = _lowering(num_qubits, 2)
     omegas = read_quantities(frequencies, "frequencies", signed=True)
@@ -107,7 +188,22 @@ def schwinger_modes(
 
 
 def pauli_channel(rates: Mapping[str, Quantity]) -> LindbladSystem:
-    """Pauli jumps with no Hamiltonian, from labels and rates such as ``{"XI": 0.1, "ZZ": 0.2}``."""
+    """Pauli jumps with no Hamiltonian.
+
+    Args:
+        rates: The rate of each jump, by its Pauli label. Qubit 0 is the rightmost letter.
+
+    Returns:
+        The system, on as many qubits as a label has letters.
+
+    Raises:
+        KrausSeriesError: If ``rates`` is empty, a key is no Pauli label, the labels differ in
+            length, or a rate is negative.
+
+    Examples:
+        >>> pauli_channel({"XI": 0.1, "ZZ": 0.2})
+        <LindbladSystem on 2 qubit(s), 2 jump operator(s)>
+    """
     if not isinstance(rates, Mapping) or not rates:
         raise InputError('rates must map at least one Pauli label to its rate, as in {"XI": 0.1}.')
     for label in rates:
@@ -119,11 +215,24 @@ def pauli_channel(rates: Mapping[str, Quantity]) -> LindbladSystem:
 def qubit_relaxation(
     t1: Quantity | Sequence[Quantity], t2: Quantity | Sequence[Quantity] | None = None
 ) -> LindbladSystem:
-    """Independent qubits that decay to 0, listed from qubit 0.
+    r"""Independent qubits that decay to :math:`|0\rangle` and dephase, with no Hamiltonian.
 
     Args:
-        t1: The time in which each population falls by 1/e; may be infinite.
-        t2: The same for each coherence, at most ``2 * t1``, which is the default.
+        t1: The time in which a population falls to 1/e, which may be infinite. Give one for all
+            qubits, or a list from qubit 0 on.
+        t2: The time in which a coherence falls to 1/e, given in the same way. It is at most ``2 *
+            t1``, which is the default.
+
+    Returns:
+        The system, with the jumps :math:`|0\rangle\langle 1|` and :math:`Z` for each qubit in turn.
+
+    Raises:
+        KrausSeriesError: If a time is not positive, ``t2`` exceeds ``2 * t1``, or the two lists
+            differ in length.
+
+    Examples:
+        >>> qubit_relaxation(t1=2.0, t2=1.0).rates
+        (0.5, 0.375)
     """
     first = _times(t1, "t1")
     second = [None] if t2 is None else _times(t2, "t2")
@@ -145,13 +254,24 @@ def qubit_relaxation(
 def qubit_relaxation_from_target(
     target: Target, qubits: Sequence[int] | None = None
 ) -> LindbladSystem:
-    """:func:`qubit_relaxation` with the times, in seconds, that a backend's ``Target`` reports.
+    """:func:`qubit_relaxation` with the times that a backend's ``Target`` reports.
 
     A reported T2 above 2·T1 is lowered to that, as in Aer's noise models.
 
     Args:
         target: The target, as in ``backend.target``.
         qubits: The device qubit for each qubit of the system; by default all.
+
+    Returns:
+        The system, whose unit of time is the second.
+
+    Raises:
+        KrausSeriesError: If ``target`` is no ``Target``, or has no T1 and T2 for one of the qubits.
+
+    Examples:
+        >>> from qiskit.providers.fake_provider import GenericBackendV2
+        >>> qubit_relaxation_from_target(GenericBackendV2(5).target, qubits=[0, 3])
+        <LindbladSystem on 2 qubit(s), 4 jump operator(s)>
     """
     if not isinstance(target, Target):
         raise InputError(
@@ -169,23 +289,36 @@ def qubit_relaxation_from_target(
 
 def ising_model(
     num_qubits: int,
-    couplings: Any,
-    fields: Any = 0.0,
+    couplings: _PerBond,
+    fields: _PerSite = 0.0,
     *,
-    loss: Any = 0.0,
-    gain: Any = 0.0,
-    dephasing: Any = 0.0,
+    loss: _PerSite = 0.0,
+    gain: _PerSite = 0.0,
+    dephasing: _PerSite = 0.0,
 ) -> LindbladSystem:
-    r""":math:`H = \sum J_{ij} Z_i Z_j + \sum h_i Z_i`, which needs no steps at any size.
+    r"""Ising spins in longitudinal fields, with loss, gain and dephasing on each site.
+
+    :math:`H = \sum J_{ij} Z_i Z_j + \sum h_i Z_i`. This needs no Trotter steps at any size.
 
     Args:
-        num_qubits: The sites.
-        couplings: For a chain, one :math:`J` or one for each bond. For any graph, a mapping
+        num_qubits: The number of sites.
+        couplings: For an open chain, one :math:`J` or one for each bond. For any graph, a mapping
             from pairs of sites to their :math:`J`.
         fields: One :math:`h`, or one for each site. The rates are given in the same way.
-        loss: The rate of :math:`|0\rangle\langle 1|`.
-        gain: The rate of :math:`|1\rangle\langle 0|`.
+        loss: The rate of the jump :math:`|0\rangle\langle 1|`.
+        gain: The rate of the jump :math:`|1\rangle\langle 0|`.
         dephasing: The rate of the jump :math:`Z`.
+
+    Returns:
+        The system in Pauli form, with site :math:`i` on qubit :math:`i`. It has no jumps of rate 0.
+
+    Raises:
+        KrausSeriesError: If a list has the wrong length, a key is no pair of sites, or a rate is
+            negative.
+
+    Examples:
+        >>> ising_model(3, {(0, 1): 1.0, (1, 2): 1.0, (2, 0): -1.0}, loss=0.1)
+        <LindbladSystem on 3 qubit(s), 3 jump operator(s)>
     """
     size = read_count(num_qubits, "num_qubits", 1)
     terms = [(("ZZ", pair), {"couplings": j}) for pair, j in _bonds(couplings, size, "couplings")]
@@ -194,18 +327,40 @@ def ising_model(
 
 def xxz_chain(
     num_qubits: int,
-    coupling: Any = 1.0,
+    coupling: _PerBond = 1.0,
     anisotropy: Quantity = 1.0,
-    fields: Any = 0.0,
+    fields: _PerSite = 0.0,
     *,
-    loss: Any = 0.0,
-    gain: Any = 0.0,
-    dephasing: Any = 0.0,
+    loss: _PerSite = 0.0,
+    gain: _PerSite = 0.0,
+    dephasing: _PerSite = 0.0,
 ) -> LindbladSystem:
-    r""":math:`H = \sum J (XX + YY + \Delta ZZ) + \sum h_i Z_i`, with ``anisotropy`` :math:`\Delta`.
+    r"""The XXZ spin chain, with loss, gain and dephasing on each site.
 
-    The other arguments are as for :func:`ising_model`. To drive the ends, give rates that are 0
-    elsewhere.
+    :math:`H = \sum J_{ij} (X_i X_j + Y_i Y_j + \Delta Z_i Z_j) + \sum h_i Z_i`.
+
+    Args:
+        num_qubits: The number of sites.
+        coupling: For an open chain, one :math:`J` or one for each bond. For any graph, a mapping
+            from pairs of sites to their :math:`J`.
+        anisotropy: The anisotropy :math:`\Delta`.
+        fields: One :math:`h`, or one for each site. The rates are given in the same way.
+        loss: The rate of the jump :math:`|0\rangle\langle 1|`.
+        gain: The rate of the jump :math:`|1\rangle\langle 0|`.
+        dephasing: The rate of the jump :math:`Z`.
+
+    Returns:
+        The system in Pauli form, with site :math:`i` on qubit :math:`i`. It has no jumps of rate 0.
+
+    Raises:
+        KrausSeriesError: If a list has the wrong length, a key is no pair of sites, or a rate is
+            negative.
+
+    Examples:
+        A chain that is pumped at one end and drained at the other:
+
+        >>> xxz_chain(4, anisotropy=0.5, gain=[1, 0, 0, 0], loss=[0, 0, 0, 1])
+        <LindbladSystem on 4 qubit(s), 2 jump operator(s)>
     """
     size = read_count(num_qubits, "num_qubits", 1)
     delta = read_quantity(anisotropy, "anisotropy", signed=True)
@@ -218,6 +373,7 @@ def xxz_chain(
 
 
 def _bonds(couplings: Any, size: int, name: str) -> list[tuple[list[int], Any]]:
+    """Read couplings as pairs of two sites and their strength."""
     if not isinstance(couplings, Mapping):
         return [
             ([q, q + 1], j) for q, j in enumerate(_each(couplings, size - 1, name, signed=True))
@@ -230,6 +386,7 @@ def _bonds(couplings: Any, size: int, name: str) -> list[tuple[list[int], Any]]:
 
 
 def _each(value: Any, count: int, name: str, *, signed: bool = False) -> list[Any]:
+    """Read one quantity for all, or ``count`` of them, as a list of ``count``."""
     values = read_quantities(value, name, signed=signed)
     if values.ndim and values.shape != (count,):
         raise InputError(f"{name} must be one number or {count}, but has shape {values.shape}.")
@@ -237,6 +394,10 @@ def _each(value: Any, count: int, name: str, *, signed: bool = False) -> list[An
 
 
 def _spins(size: int, terms: list[Any], fields: Any, rates: tuple[Any, Any, Any]) -> LindbladSystem:
+    """Build a spin system from its couplings, its fields, and the rates (loss, gain, dephasing).
+
+    Each of ``terms`` is ((letters, qubits), the named quantities that multiply that string).
+    """
     for q, field in enumerate(_each(fields, size, "fields", signed=True)):
         terms.append((("Z", [q]), {"fields": field}))
     kinds: dict[str, dict[str, complex]] = {
@@ -260,6 +421,7 @@ def _spins(size: int, terms: list[Any], fields: Any, rates: tuple[Any, Any, Any]
 
 
 def _lowering(num_qubits: int, num_modes: int) -> Any:
+    """The lowering operator of one mode, after a check that all the modes fit in a matrix."""
     if read_count(num_qubits, "num_qubits", 1) * num_modes > limits.MATRIX_QUBITS:
         raise KrausSeriesError(
             f"num_qubits={num_qubits} passes the limit of {limits.MATRIX_QUBITS} qubits for "
@@ -269,6 +431,8 @@ def _lowering(num_qubits: int, num_modes: int) -> Any:
 
 
 def _matrix_sum(dim: int, terms: list[Any]) -> list[Any]:
+    """The list form of a Hamiltonian, from sparse matrices with their named factors."""
+
     def add(members: list[Any]) -> Any:
         return sum((number * matrix for matrix, number in members), sparse.csr_array((dim, dim)))
 
@@ -280,6 +444,7 @@ def _is_zero(value: Any) -> bool:
 
 
 def _times(times: Any, name: str) -> list[Any]:
+    """Read T1 or T2 as a list of positive quantities, which may be infinite."""
     given = np.atleast_1d(as_objects(times, name))
     found = [
         time if isinstance(time, Real) and time == np.inf else read_quantity(time, name)

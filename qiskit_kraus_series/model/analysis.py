@@ -1,4 +1,9 @@
-"""The report of :meth:`.LindbladSystem.analyze`."""
+"""The report of :meth:`.LindbladSystem.analyze`, and the commutation relations in it.
+
+Relations (i) to (iv) and condition 3 are numbered as in the paper on the Kraus series. Where they
+hold, the series has a closed form. In condition 3, 𝓗 is the generator of the evolution between
+jumps, and 𝓛 is the jump superoperator ρ → Σ γ·LρL†.
+"""
 
 from __future__ import annotations
 
@@ -23,10 +28,14 @@ STATEMENTS = {
 
 @dataclass(frozen=True)
 class Relation:
-    """One relation: whether it ``holds``, its relative ``miss``, and its ``constant``.
+    """How well a system satisfies one commutation relation.
 
-    ``constant`` is ``None`` where the relation fails or has none. ``miss`` is NaN where a block
-    is too large to tell, or has no Lindblad equation.
+    Attributes:
+        statement: The relation as a formula.
+        holds: Whether it misses by no more than the rounding of the input.
+        miss: By how much it misses, relative to the size of the operators. It is NaN where a block
+            is too large to tell, varies, or has no Lindblad equation.
+        constant: Its ν, λ or α, or ``None`` where the relation fails or has no constant.
     """
 
     statement: str
@@ -46,11 +55,11 @@ class Relation:
 
 
 _Measurement = tuple[complex, float, float]
-"""One jump's constant, its miss, and the scale to judge both by."""
+"""For one jump: the constant that fits best, the miss, and the scale to judge both by."""
 
 
 def measure(blocks: Sequence[Block], hbar: float = 1.0) -> dict[str, Relation]:
-    """Each relation, with one constant for every jump of every block."""
+    """Test each relation, which holds only if one constant serves every jump of every block."""
     measurements: dict[str, list[_Measurement]] = {name: [] for name in STATEMENTS}
     for block in blocks:
         for name, found in _measure_block(block).items():
@@ -73,6 +82,7 @@ def measure(blocks: Sequence[Block], hbar: float = 1.0) -> dict[str, Relation]:
 
 
 def _measure_block(block: Block) -> dict[str, list[_Measurement]]:
+    """The measurements of each relation on one block, by the relation's name."""
     if block.memory is not None:
         return {name: [(0, np.nan, 1.0)] for name in STATEMENTS}
     if not block.jumps:
@@ -96,15 +106,18 @@ def _measure_block(block: Block) -> dict[str, list[_Measurement]]:
 
 
 def _vanishing(first: Any, second: Any) -> _Measurement:
+    """Measure the relation [first, second] = 0."""
     return 0, norm(first @ second - second @ first), norm(first) * norm(second)
 
 
 def _eigen(generator: Any, jump: Any) -> _Measurement:
+    """Measure the relation [generator, jump] = c·jump."""
     size = float(abs(generator).sum(axis=0).max())
     return (*project(generator @ jump - jump @ generator, jump), size)
 
 
 DEFAULT_TOLERANCE = 1e-8
+"""The error of a channel that is accepted unless the user gives a ``tolerance``."""
 
 
 @dataclass(frozen=True, repr=False)

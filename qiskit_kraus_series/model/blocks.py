@@ -1,4 +1,9 @@
-"""A part of a system that shares no qubit with the rest."""
+"""Blocks: the independent parts of a system, each a Lindblad equation on its own qubits.
+
+The channel of a system is the tensor product of those of its blocks, so a route is chosen and a
+circuit is built for each block alone. ``Matrices`` and ``Paulis`` are views of a block for the
+routes that need it in one form.
+"""
 
 from __future__ import annotations
 
@@ -23,12 +28,15 @@ from .varying.sampled_jumps import without_dips
 
 @dataclass(frozen=True, eq=False)
 class Scope:
-    """What is known of a block's use; ``None`` rules nothing out.
+    """Which entries of a block's ρ matter in a run. A field that is ``None`` rules nothing out.
+
+    This decides whether there is a limit at t = ∞: an undamped oscillation does no harm if the
+    initial state does not excite it, or if no observable reads it.
 
     Attributes:
-        levels: For each basis state, whether it is a level and not padding.
-        occupied: The entries of ρ that may be nonzero at the start.
-        read: The entries that are read at the end.
+        levels: For each basis state, whether it is a level of the system and not padding.
+        occupied: For each entry of ρ, whether it may be nonzero at the start.
+        read: For each entry of ρ, whether it is read at the end.
         why_not_steps: If unreachable levels were dropped, why Trotter steps did not fit before.
     """
 
@@ -39,6 +47,7 @@ class Scope:
 
     @classmethod
     def of_levels(cls, levels: np.ndarray, dim: int) -> Scope:
+        """The scope in which, of ``dim`` basis states, only ``levels`` are no padding."""
         return cls(np.isin(np.arange(dim), levels))
 
     def at(self, rows: np.ndarray, cols: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -51,7 +60,7 @@ class Scope:
         return occupied, read
 
     def on(self, levels: np.ndarray, dim: int) -> Scope:
-        """For some of ``dim`` basis states, the last of which stands for all the others too."""
+        """The scope on some of ``dim`` basis states, the last of which stands for all others too."""
         place = np.full(dim, len(levels) - 1)
         place[levels] = np.arange(len(levels))
 
@@ -70,7 +79,16 @@ UNKNOWN = Scope()
 
 @dataclass(frozen=True, eq=False)
 class Matrices:
-    """A block as matrices: H/ħ, and jumps whose largest entry is 1, with the scale in the rates."""
+    """A block's Lindblad equation as sparse matrices.
+
+    Attributes:
+        hamiltonian: H/ħ.
+        jumps: The jump operators, each scaled so that its largest entry has the size 1.
+        rates: The rate of each jump, which takes up that scale.
+        drive: The block's drive, with its operators as matrices that are not scaled.
+        eps: The relative rounding error of the input.
+        scope: Which entries of ρ matter.
+    """
 
     hamiltonian: Entries
     jumps: tuple[Entries, ...]
@@ -83,6 +101,7 @@ class Matrices:
     def of(
         cls, hamiltonian: Form, jumps: Sequence[Form], rates: np.ndarray, drive: Drive | None = None
     ) -> Matrices:
+        """Convert and scale the operators, and leave out the jumps that are zero."""
         entries = [(as_entries(jump), rate) for jump, rate in zip(jumps, rates) if jump.size]
         scaled = tuple(jump.scaled(1 / jump.size) for jump, _ in entries)
         rates = np.array([rate * jump.size**2 for jump, rate in entries])
@@ -100,7 +119,7 @@ class Matrices:
         return self.hamiltonian.dim
 
     def on(self, levels: np.ndarray) -> Matrices:
-        """The same equation on some levels, which it must keep among themselves."""
+        """Restrict the equation to some levels, which it must keep among themselves."""
         jumps = tuple(jump.renumbered(levels) for jump in self.jumps)
         drive = self.drive and self.drive.with_operators(lambda op: op.renumbered(levels))
         scope = self.scope.on(levels, self.dim)
@@ -153,7 +172,11 @@ class Matrices:
 
 @dataclass(frozen=True, eq=False)
 class Paulis:
-    """A block whose jumps are Pauli strings, under Hamiltonian terms that commute with all."""
+    """A block that is a Pauli channel after rotations.
+
+    Each jump is one Pauli string, and each string of H commutes with all the others and with the
+    jumps. ``hamiltonian`` holds the coefficients of H/ħ, without the identity.
+    """
 
     hamiltonian: dict[PauliString, float]
     jumps: tuple[PauliString, ...]
@@ -162,15 +185,28 @@ class Paulis:
 
 @dataclass(frozen=True, eq=False)
 class Block:
-    """Operators on a few of a system's qubits. ``eps`` is the rounding of the input.
+    """A part of a system that shares no qubit with the rest.
 
-    With a ``drive``, the operators here are a generic instance that only shows its structure.
-    ``charges`` is given if the basis states are already numbered by a charge: its value for each,
-    its modulus, and the number of index bits. With ``band``, nothing that is
-    measured afterwards joins charges that lie further apart. With ``measured``, only those entries
-    of ρ are read. ``scope`` says which oscillations do not count at t = ∞. With ``memory``, the
-    operators do not describe the evolution, and only a route that knows of it may be taken.
-    ``sites`` are the subsystems, on the block's own qubits; by default each qubit is one.
+    Its operators act on a register of its own, whose qubit k is ``qubits[k]`` of the system.
+
+    Attributes:
+        qubits: The qubits of the system that the block acts on.
+        hamiltonian: H/ħ.
+        jumps: The jump operators.
+        rates: The rate of each jump.
+        eps: The relative rounding error of the input, which is larger for single precision.
+        drive: The equation with its coefficients, if any depends on time or on a parameter. The
+            three fields above are then placeholders that only show which entries can be nonzero.
+        charges: Given if the basis states are already numbered by a conserved charge. It holds the
+            charge of each basis state, the charge's modulus, and the number of low bits that tell
+            states of equal charge apart.
+        band: If given, nothing that is measured later joins two charges that differ by more, so the
+            coherences between those need not be right.
+        measured: If given, a mask of the only entries of ρ that are measured later.
+        scope: Which entries of ρ matter, for the limit at t = ∞.
+        memory: The block's baths or given maps. With these the operators alone do not describe the
+            evolution, and only a route that knows of non-Markovian memory may be taken.
+        sites: The subsystems, on the block's own register. By default each qubit is one.
     """
 
     qubits: tuple[int, ...]
@@ -196,11 +232,12 @@ class Block:
 
     @property
     def acts(self) -> bool:
+        """Whether the block has any operator, bath or map that could change a state."""
         return bool(self.jumps or self.hamiltonian.size or self.memory)
 
     @property
     def is_plain(self) -> bool:
-        """Whether all is constant and without memory, and no rate is negative."""
+        """Whether it is a constant Lindblad equation, with no bath and no negative rate."""
         return self.drive is None and self.memory is None and not (self.rates < 0).any()
 
     @property
@@ -212,12 +249,12 @@ class Block:
 
     @property
     def may_dip(self) -> bool:
-        """Whether its rates turn negative, but only by interpolation between samples."""
+        """Whether a rate turns negative, but only where a spline dips between its samples."""
         return self.drive is not None and self.drive.only_dips
 
     @cached_property
     def without_dips(self) -> Block:
-        """Such a block with those rates cut off at 0."""
+        """The block with the rates that dip between their samples cut off at 0."""
         assert self.drive is not None
         drive, kept = without_dips(self.drive)
         jumps = tuple(self.jumps[number] for number in kept)
@@ -230,9 +267,11 @@ class Block:
         numbers: Sequence[int] | None = None,
         sites: tuple[Subsystem, ...] | None = None,
     ) -> Block:
-        """A block with each operator changed, and with only the jumps of these numbers.
+        """Build a block on ``qubits`` by applying ``change`` to every operator of this one.
 
-        ``sites`` are those of the new block, if they differ from this one's.
+        Only the jumps with these ``numbers`` are kept, by default all. ``sites`` are those of the
+        new block, if they differ. What is known of charges, measurements and scope is not carried
+        over.
         """
         sites = self.sites if sites is None else sites
         numbers = list(range(len(self.jumps)) if numbers is None else numbers)
@@ -291,20 +330,20 @@ class Block:
 
     @cached_property
     def matrices(self) -> Matrices:
-        """The matrix form; callers check the block's size first."""
+        """The block as sparse matrices. Callers check its size first."""
         matrices = Matrices.of(self.hamiltonian, self.jumps, self.rates, self.drive)
         return replace(matrices, eps=self.eps, scope=self.scope)
 
     @cached_property
     def num_levels(self) -> float:
-        """The levels that a numeric route computes; infinite where that is far too many."""
+        """The number of levels that a numeric route computes, or ∞ for a block far too large."""
         if self.num_qubits > limits.CHARGE_QUBITS:
             return np.inf
         return len(used_levels((self.matrices.hamiltonian, *self.matrices.jumps))[0])
 
     @cached_property
     def numbering(self) -> Numbering:
-        """The basis states by their charge; callers check ``num_levels`` first."""
+        """An order of the basis states by conserved charge. Callers check ``num_levels`` first."""
         levels, idle = used_levels((self.matrices.hamiltonian, *self.matrices.jumps))
         if self.charges is not None:
             values, modulus, index_bits = self.charges
@@ -322,7 +361,7 @@ class Block:
 
     @cached_property
     def paulis(self) -> Paulis | None:
-        """The Pauli form, if the block has one."""
+        """The block as a Pauli channel after rotations, or ``None`` if it is not one."""
         if self.memory is not None:
             return None
         jumps = [string for jump in self.jumps if (string := _single_string(jump)) is not None]
@@ -336,7 +375,7 @@ class Block:
 
 
 def constant_block(qubits: tuple[int, ...], drive: Drive, eps: float) -> Block:
-    """The block of a drive whose coefficients are all numbers."""
+    """Build the block of a drive whose coefficients are all numbers."""
     drive.check_hermitian(np.array([[f.value for _, f in drive.hamiltonian]], dtype=complex), None)
     hamiltonian, jumps, rates = drive.constant()
     acting = [n for n, jump in enumerate(jumps) if rates[n] * jump.size**2]
@@ -357,6 +396,7 @@ def _single_string(jump: Form) -> PauliString | None:
 
 
 def pauli_terms(hamiltonian: Form) -> dict[PauliString, complex] | None:
+    """The coefficient of each Pauli string in H, or ``None`` for a matrix too large to expand."""
     if isinstance(hamiltonian, PauliSum):
         return hamiltonian.terms
     if not hamiltonian.size:

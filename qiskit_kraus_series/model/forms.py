@@ -1,4 +1,9 @@
-"""The two forms an operator is held in: nonzero matrix entries, or a sum of Pauli strings."""
+"""The two forms in which an operator is held: nonzero matrix entries, or a sum of Pauli strings.
+
+A system that was given wholly in Pauli form stays in it, so that no matrix is built for many
+qubits. Both forms have ``size``, ``scaled``, ``adjoint``, ``pauli_strings``, ``pauli_op`` and
+``content``, and ``combine`` adds either.
+"""
 
 from __future__ import annotations
 
@@ -19,7 +24,7 @@ ROUNDING = 8 * EPS
 """What a few sums and differences of equal entries can leave, relative to those entries."""
 
 PauliString = tuple[int, int]
-"""The bit masks (x, z) of a Hermitian Pauli string."""
+"""A Hermitian Pauli string as the bit masks (x, z). Bit q is qubit q, and Y sets both masks."""
 
 
 def bits_of(mask: int) -> Iterator[int]:
@@ -31,7 +36,7 @@ def bits_of(mask: int) -> Iterator[int]:
 
 
 def parity_signs(masks: np.ndarray) -> np.ndarray:
-    """-1 where an odd number of bits is set, else +1."""
+    """For each mask, -1 if an odd number of its bits is set, and else +1."""
     return 1.0 - 2.0 * (np.bitwise_count(masks) & 1)
 
 
@@ -88,7 +93,7 @@ class Entries:
 
     @property
     def is_shift(self) -> bool:
-        """Whether a single diagonal holds every entry."""
+        """Whether all entries lie on one diagonal, so that it shifts every level by as much."""
         return len(np.unique(self.cols - self.rows)) <= 1
 
     @property
@@ -109,7 +114,11 @@ class Entries:
     def renumbered(
         self, levels: np.ndarray, places: np.ndarray | None = None, dim: int = 0
     ) -> Entries:
-        """The entries among the levels, with level k at ``places[k]`` of ``dim``, or else at k."""
+        """Keep the entries among ``levels``, and number those levels anew.
+
+        ``levels[k]`` becomes basis state ``places[k]`` of a matrix of size ``dim``. By default it
+        becomes state k of a matrix with just those levels.
+        """
         place = np.full(self.dim, -1)
         place[levels] = np.arange(len(levels)) if places is None else places
         rows, cols = place[self.rows], place[self.cols]
@@ -129,7 +138,7 @@ class Entries:
         return float(np.sqrt(by_row.max() * by_column.max()))
 
     def spread_bound(self) -> float:
-        """A bound on the distance between a Hermitian one's eigenvalues, by Gershgorin's discs."""
+        """Bound the width of a Hermitian matrix's spectrum, by Gershgorin's discs."""
         centers = self.diagonal().real
         radii = np.bincount(self.rows, np.abs(self.values) * (self.rows != self.cols), self.dim)
         return float((centers + radii).max() - (centers - radii).min())
@@ -140,7 +149,7 @@ class Entries:
         return matrix
 
     def matrix(self) -> Any:
-        """Dense when small and sparse when large; both support the same arithmetic."""
+        """A dense array if it is small and a sparse one if it is large, for the same arithmetic."""
         if self.dim <= 2**limits.DENSE_QUBITS:
             return self.dense()
         return sparse.csr_array((self.values, (self.rows, self.cols)), shape=(self.dim, self.dim))
@@ -161,7 +170,7 @@ class Entries:
                 yield (x, z), complex(walsh[z] / 1j ** ((x & z).bit_count() % 4))
 
     def pauli_op(self) -> SparsePauliOp:
-        """The Pauli expansion, for a dimension that is a power of two."""
+        """The matrix on whole qubits as a ``SparsePauliOp``, to the rounding of its largest entry."""
         # Qiskit's cutoff is absolute, so expand at unit scale.
         scale = self.size or 1.0
         expansion = SparsePauliOp.from_operator(
@@ -172,12 +181,13 @@ class Entries:
         return SparsePauliOp(expansion.paulis, expansion.coeffs * scale)
 
     def content(self) -> tuple[Any, ...]:
+        """A hashable value that is equal for equal matrices. Adding 0 turns -0.0 into 0.0."""
         return self.dim, self.rows.tobytes(), self.cols.tobytes(), (self.values + 0).tobytes()
 
 
 @dataclass(frozen=True, eq=False)
 class PauliSum:
-    """Nonzero coefficients of distinct Pauli strings."""
+    """An operator as a sum of Pauli strings. ``terms`` holds the nonzero coefficient of each."""
 
     num_qubits: int
     terms: dict[PauliString, complex]
@@ -210,7 +220,7 @@ class PauliSum:
         return PauliSum(self.num_qubits, {s: value.conjugate() for s, value in self.terms.items()})
 
     def on(self, positions: dict[int, int]) -> PauliSum:
-        """The same operator on a register in which qubit q stands at ``positions[q]``."""
+        """Move the operator to a register in which qubit q stands at ``positions[q]``."""
 
         def move(mask: int) -> int:
             return sum(1 << positions[q] for q in bits_of(mask))
@@ -219,6 +229,7 @@ class PauliSum:
         return PauliSum(len(positions), terms)
 
     def sparse_list(self) -> list[tuple[str, list[int], complex]]:
+        """The terms as (letters, qubits, coefficient), which ``from_sparse_list`` takes."""
         factors = ((letters_of(string), value) for string, value in self.terms.items())
         return [("".join(f.values()), list(f), value) for f, value in factors]
 
@@ -237,7 +248,7 @@ class PauliSum:
         return by_flip
 
     def entries(self) -> Entries:
-        """The matrix. Entries that cancel to rounding are dropped, so its structure shows."""
+        """Build the matrix. Entries that cancel to rounding are dropped, so its structure shows."""
         dim = 2**self.num_qubits
         by_flip = self.by_flip()
         limits.check_table(
@@ -252,6 +263,7 @@ class PauliSum:
         return Entries.of(dim, *map(np.concatenate, zip(*parts)))
 
     def content(self) -> tuple[Any, ...]:
+        """A hashable value that is equal for equal operators."""
         return self.num_qubits, frozenset(self.terms.items())
 
 
@@ -259,11 +271,12 @@ Form = Entries | PauliSum
 
 
 def as_entries(operator: Form) -> Entries:
+    """The operator as a sparse matrix, whichever form it is in."""
     return operator if isinstance(operator, Entries) else operator.entries()
 
 
 def combine(parts: Iterable[tuple[Form, complex]], like: Form) -> Form:
-    """Σ factor·operator, in the form and size of ``like``."""
+    """Return Σ factor·operator. ``like`` gives the form and the size, since there may be no parts."""
     scaled: list[Any] = [form.scaled(factor) for form, factor in parts]
     if isinstance(like, PauliSum):
         terms: dict[Any, complex] = {}

@@ -1,4 +1,8 @@
-"""Checks of plain numbers given as arguments."""
+"""Reading the arguments that are plain numbers, and the rounding of floating-point input.
+
+Each ``read_`` function takes what the user gave and the argument's ``name``. It returns a checked
+value, or raises an ``InputError`` that uses the name.
+"""
 
 from __future__ import annotations
 
@@ -21,16 +25,18 @@ from ..exceptions import InputError
 from ..labels import shortened
 
 EPS = float(np.finfo(float).eps)
+"""The relative rounding error of double precision."""
 SINGLE = float(np.finfo(np.float32).eps)
+"""The relative rounding error of single precision."""
 _PAULI_TYPES = (Pauli, PauliList, SparsePauliOp, SparseObservable)
 _GATE_TYPES = (PauliGate, PauliEvolutionGate, Clifford, ScalarOp)
 _GATE_QUBITS = 12
-"""Up to this width, where it takes 270 MB, the matrix of such a gate may stand for it."""
+"""The widest of the ``_GATE_TYPES`` that is read as a matrix, which then takes 270 MB."""
 _NUMBER_TYPES = frozenset({int, float, complex, np.float64, np.complex128})
 
 
 def find_pauli_form(value: Any) -> Any:
-    """An operator in Pauli form that the value is, or holds at any depth; or else ``None``.
+    """Find an operator in Pauli form that the value is or holds at any depth, or return ``None``.
 
     Ask this before NumPy sees a user's value. Even ``np.shape`` builds the dense matrix of every
     such operator in it, which takes gigabytes from 13 qubits on.
@@ -58,7 +64,7 @@ def find_pauli_form(value: Any) -> Any:
 
 
 def without_operators(value: Any, name: str) -> Any:
-    """The value of an argument that takes numbers, once it is safe to hand to NumPy."""
+    """Refuse Pauli operators in an argument that takes numbers, and return it safe for NumPy."""
     if (found := find_pauli_form(value)) is not None:
         verb = "is" if found is value else "holds"
         raise InputError(
@@ -68,7 +74,7 @@ def without_operators(value: Any, name: str) -> Any:
 
 
 def read_reals(value: Any, name: str, *, signed: bool = False) -> np.ndarray:
-    """Finite real numbers of any shape, which may be negative only if ``signed``."""
+    """Read finite real numbers of any shape, which may be negative only if ``signed``."""
     without_operators(value, name)
     try:
         array = np.asarray(value)
@@ -87,7 +93,7 @@ def read_reals(value: Any, name: str, *, signed: bool = False) -> np.ndarray:
 
 
 def read_times(value: Any, name: str) -> np.ndarray:
-    """Real numbers of any shape, of which some may be +∞."""
+    """Read real numbers of any shape and sign, of which some may be +∞."""
     array = np.asarray(without_operators(value, name))
     endless = array == np.inf if array.dtype.kind in "fcO" else np.zeros(array.shape, dtype=bool)
     finite = read_reals(
@@ -97,7 +103,7 @@ def read_times(value: Any, name: str) -> np.ndarray:
 
 
 def read_real(value: Any, name: str, *, signed: bool = False) -> float:
-    """One finite real number."""
+    """Read one finite real number, which may be negative only if ``signed``."""
     array = read_reals(value, name, signed=signed)
     if array.ndim:
         raise InputError(f"{name} must be one number, but has shape {array.shape}.")
@@ -105,20 +111,20 @@ def read_real(value: Any, name: str, *, signed: bool = False) -> float:
 
 
 def read_count(value: Any, name: str, least: int = 0) -> int:
-    """An integer of at least ``least``."""
+    """Read an integer of at least ``least``."""
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise InputError(f"{name} must be an integer of at least {least}, not {value!r}.")
     return int(value)
 
 
 def read_choice(value: Any, name: str, choices: tuple[str, ...]) -> str:
-    """One of a few strings."""
+    """Read a string that must be one of ``choices``."""
     if not isinstance(value, str) or value not in choices:
         raise InputError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
     return value
 
 
 def fits_single(matrix: np.ndarray) -> bool:
-    """Whether it may have been in single precision, which a ``Qobj`` or a list does not keep."""
+    """Whether the numbers may have been in single precision, which a ``Qobj`` or a list hides."""
     with np.errstate(over="ignore"):
         return bool((matrix.astype(np.complex64) == matrix).all())

@@ -1,4 +1,9 @@
-"""Observables as sums of words, in which a projector stays one letter."""
+"""Observables as sums of Pauli words, whose letters may also be projectors.
+
+The letters are those of Qiskit's ``SparseObservable``: X, Y and Z, and 0, 1, +, -, r and l for the
+projectors on their eigenstates. A projector on n qubits is one word and is read from one
+measurement, where it would take 2ⁿ Pauli strings.
+"""
 
 from __future__ import annotations
 
@@ -18,8 +23,9 @@ from .reading import PAULI_FORMS, check_tensor_order, read_operator, read_sparse
 from .sites import pad, qubits_for, total_qubits
 
 Word = tuple[tuple[int, str], ...]
-"""The factors of a tensor product, as (qubit, letter) in the order of the qubits."""
+"""A tensor product of letters, as pairs (qubit, letter) by ascending qubit. () is the identity."""
 Observable = dict[Word, float]
+"""A Hermitian operator, as the coefficient of each word."""
 Number = TypeVar("Number", float, complex)
 
 PROJECTORS = {
@@ -37,10 +43,14 @@ PAULIS = {
     "Z": np.diag([1, -1]),
 }
 _MOST_EXPANDED_PROJECTORS = 3
-"""Up to this many projectors are written in Paulis, whose identity part needs no circuit."""
+"""A word with up to this many projectors is expanded in Pauli strings.
+
+The identity among those needs no circuit, but each further projector doubles their number.
+"""
 
 
 def letter_matrix(letter: str) -> np.ndarray:
+    """The 2 by 2 matrix of a Pauli or a projector."""
     if letter in PAULIS:
         return PAULIS[letter]
     pauli, sign = PROJECTORS[letter]
@@ -53,6 +63,7 @@ def basis_of(word: Word) -> dict[int, str]:
 
 
 def projectors_of(word: Word) -> Word:
+    """The factors of a word that are projectors."""
     return tuple(factor for factor in word if factor[1] in PROJECTORS)
 
 
@@ -65,6 +76,7 @@ def collect(terms: Iterable[tuple[Word, Number]]) -> dict[Word, Number]:
 
 
 def in_paulis(word: Word) -> list[tuple[Word, float]]:
+    """Expand the projectors of a word, and return the Pauli words with their coefficients."""
     choices = [
         [((), 0.5), (((qubit, PROJECTORS[letter][0]),), PROJECTORS[letter][1] / 2)]
         if letter in PROJECTORS
@@ -83,15 +95,18 @@ def moved(observable: Mapping[Word, Number], positions: Any) -> dict[Word, Numbe
 
 
 def to_sparse(observable: Mapping[Word, Any], num_qubits: int) -> SparseObservable:
+    """Convert a sum of words to a ``SparseObservable``."""
     terms = [("".join(p for _, p in w), [q for q, _ in w], c) for w, c in observable.items()]
     return SparseObservable.from_sparse_list(terms, num_qubits)
 
 
 def words_of(observable: SparseObservable) -> list[tuple[Word, complex]]:
+    """The terms of a ``SparseObservable`` as they stand, each as (word, coefficient)."""
     return [(tuple(zip(qubits, letters)), c) for letters, qubits, c in observable.to_sparse_list()]
 
 
 def from_sparse(observable: SparseObservable) -> dict[Word, complex]:
+    """Convert a ``SparseObservable`` to a sum of words, expanding those with few projectors."""
     terms = words_of(observable)
     if set(np.unique(observable.bit_terms).tolist()) <= {1, 2, 3}:
         return collect(terms)
@@ -107,7 +122,7 @@ def from_sparse(observable: SparseObservable) -> dict[Word, complex]:
 
 
 def from_matrix(operator: Entries) -> dict[Word, complex]:
-    """The words of a matrix on whole qubits, with any projectors that factor out of it."""
+    """Convert a matrix on whole qubits to a sum of words, keeping projectors that factor out."""
     matrix, factored = operator.dense(), []
     rest: list[int] = []
     for qubit in reversed(range(qubits_for(operator.dim))):
@@ -134,6 +149,10 @@ def from_matrix(operator: Entries) -> dict[Word, complex]:
 def _is_product(
     corners: list[list[np.ndarray]], letter: str, trace: np.ndarray, size: float
 ) -> bool:
+    """Whether a matrix is this projector on one qubit, times ``trace`` on the others.
+
+    ``corners[a][b]`` is the matrix's block ⟨a|·|b⟩ on that qubit, and ``size`` its largest entry.
+    """
     factor = letter_matrix(letter)
     return all(
         np.abs(corners[a][b] - factor[a, b] * trace).max() <= 1e-15 * size
@@ -142,7 +161,11 @@ def _is_product(
 
 
 def read_measured(value: Any, dims: tuple[int, ...], name: str) -> Entries | dict[Word, complex]:
-    """An operator on a system's levels or on its qubits: a matrix on the qubits, or words."""
+    """Read an operator that is to be measured on a system with these ``dims``.
+
+    A matrix may be on the system's levels or on its qubits, and is returned on the qubits. An
+    operator in Pauli form is returned as a sum of words.
+    """
     size, levels = total_qubits(dims), math.prod(dims)
     if isinstance(value, PAULI_FORMS):
         observable = read_sparse_observable(value, name)
@@ -159,6 +182,7 @@ def read_measured(value: Any, dims: tuple[int, ...], name: str) -> Entries | dic
 
 
 def check_matrix_size(operator: Entries, name: str) -> Entries:
+    """Return the matrix, unless it is too large to be expanded in Pauli strings."""
     if (size := qubits_for(operator.dim)) > limits.OPERATOR_QUBITS:
         raise KrausSeriesError(
             f"{name} is a matrix on {size} qubits; the limit is {limits.OPERATOR_QUBITS}. "
@@ -168,15 +192,18 @@ def check_matrix_size(operator: Entries, name: str) -> Entries:
 
 
 def as_words(operator: Entries | dict[Word, complex], name: str) -> dict[Word, complex]:
+    """Convert either result of ``read_measured`` to a sum of words."""
     if isinstance(operator, Entries):
         return from_matrix(check_matrix_size(operator, name)) if operator.size else {}
     return operator
 
 
 def commuting_groups(strings: list[dict[int, str]]) -> tuple[list[dict[int, str]], list[int]]:
-    """Measurement bases that cover the strings qubit by qubit, and the basis of each string.
+    """Group Pauli strings that commute qubit by qubit, so that they share a measurement.
 
-    Qiskit's grouping builds a graph over all pairs of dense strings, quadratic in the qubits.
+    A string is a letter for each of its qubits. Returns the measurement bases in that form, and for
+    each string the number of its basis. Qiskit's own grouping builds a graph over all pairs of
+    dense strings, which is too slow on many qubits.
     """
     bases: list[dict[int, str]] = []
     homes = [0] * len(strings)

@@ -1,7 +1,9 @@
-"""A Hermitian matrix of rates as independent jumps, however far apart their scales lie.
+"""Diagonalizing a Hermitian matrix of rates (a Kossakowski matrix) into independent jumps.
 
-An eigensolver rounds every eigenvalue by a share of the largest. Elimination from the largest
-entry down does not, so it decides which rates there are.
+Rates may lie many orders of magnitude apart. An eigensolver rounds every eigenvalue by a share of
+the largest, so it loses small rates and invents others. Elimination from the largest entry down
+keeps the rounding of each entry, and so decides which rates there are. The jumps are made
+orthogonal afterwards, where that loses nothing.
 """
 
 from __future__ import annotations
@@ -19,22 +21,25 @@ from .numbers import SINGLE, fits_single
 from .reading import is_qobj, matrix_if_small, qobj_matrix, read_array
 
 _MARGIN = 4
-"""An entry counts if it is this many times its rounding."""
+"""An entry counts if it is this many times its estimated rounding error.
+
+With less, rounding turns into spurious jumps; with more, small true rates are lost.
+"""
 _SPREAD = 1e6
-"""Rates within this ratio lose nothing that matters to an eigensolver."""
+"""The ratio of rates up to which an eigensolver is used. The least then keeps about ten digits."""
 _ELIMINATION_WORK = 1e8
-"""Rank times entries, above which the eigensolver alone decides."""
+"""The rank times the entries, above which elimination is too slow and the eigensolver decides."""
 
 
 class WeightedJump(NamedTuple):
-    """A rate, and a unit vector of the operators that its jump combines."""
+    """A jump with its rate. ``vector`` holds its unit-norm coefficients in a set of operators."""
 
     rate: float
     vector: np.ndarray
 
 
 def read_dense(value: Any, name: str) -> tuple[np.ndarray, float]:
-    """A matrix of any type as a complex array, and the rounding of the type it came in."""
+    """Read a matrix of any type as a complex array, with the rounding of the type it came in."""
     value = matrix_if_small(value)
     if is_qobj(value):
         value = qobj_matrix(value)
@@ -49,7 +54,7 @@ def read_dense(value: Any, name: str) -> tuple[np.ndarray, float]:
 
 
 def read_rate_matrix(rates: Any, count: int) -> list[WeightedJump]:
-    """The rates of independent jumps, and each of those as a combination of the given ones."""
+    """Read a matrix of rates for ``count`` operators, as independent jumps that combine them."""
     if isinstance(rates, (Pauli, SparsePauliOp)) and 2**rates.num_qubits != count:
         raise InputError(
             f"rates is an operator on {rates.num_qubits} qubit(s), but there are {count} "
@@ -85,9 +90,10 @@ def least_rate(jumps: list[WeightedJump]) -> float:
 
 
 def independent_jumps(matrix: np.ndarray, noise: np.ndarray, eps: float) -> list[WeightedJump]:
-    """Jumps whose Σ rate·vv† is the matrix, up to the ``noise`` of each entry.
+    """Find jumps whose Σ rate·vv† is the matrix, up to the rounding ``noise`` of each entry.
 
-    They mix no separate blocks, and as many rates are negative as eigenvalues are.
+    No jump mixes two diagonal blocks of the matrix, and as many rates are negative as eigenvalues
+    are. ``eps`` is the relative rounding of the input.
     """
     found = []
     for own in _blocks(sparse.csr_array(matrix != 0)):
@@ -115,7 +121,7 @@ def _blocks(links: Any) -> list[np.ndarray]:
 
 
 def _eliminate(matrix: np.ndarray, noise: np.ndarray) -> list[WeightedJump]:
-    """Bunch and Parlett's factorization, until only rounding is left."""
+    """Factorize by Bunch and Parlett's pivoted LDL†, until only rounding errors are left."""
     rest, grown = matrix.copy(), noise.copy()
     jumps = []
     while (sizes := np.where(np.abs(rest) > _MARGIN * grown, np.abs(rest), 0)).any():
@@ -139,12 +145,16 @@ def _eliminate(matrix: np.ndarray, noise: np.ndarray) -> list[WeightedJump]:
 
 
 def _without_residue(jumps: list[WeightedJump], floor: float) -> list[WeightedJump]:
-    """A change of basis leaves small rates of both signs, and the negative ones show how small."""
+    """Drop the jumps that are rounding errors of a change of basis, all below ``floor``.
+
+    Such errors leave small rates of both signs, so the negative ones show how large they are.
+    """
     residue = max((-jump.rate for jump in jumps if -floor <= jump.rate < 0), default=0.0)
     return [jump for jump in jumps if abs(jump.rate) > min(floor, _MARGIN * residue)]
 
 
 def normalized(rate: float, vector: np.ndarray) -> WeightedJump:
+    """The jump with its vector scaled to unit norm, and the scale taken into the rate."""
     norm = np.linalg.norm(vector)
     return WeightedJump(
         float(rate * norm**2), np.where(np.abs(vector) > 1e-14 * norm, vector / norm, 0)
@@ -152,7 +162,7 @@ def normalized(rate: float, vector: np.ndarray) -> WeightedJump:
 
 
 def orthogonal(jumps: list[WeightedJump]) -> list[WeightedJump]:
-    """The same equation by eigenvectors, except where those would lose a small rate."""
+    """Rewrite the dissipator in orthogonal jumps, except where that would lose a small rate."""
     if not jumps:
         return []
     vectors = np.array([jump.vector for jump in jumps])

@@ -1,4 +1,9 @@
-"""Reading operators in every form that people write them."""
+"""Reading constant operators in every form that people write them, and checking them.
+
+The forms are arrays, nested lists, SciPy's sparse matrices, Qiskit's operators and labels, and
+QuTiP's ``Qobj``. QuTiP is optional, so its objects are known by their attributes. Throughout,
+``name`` is what an error calls the value.
+"""
 
 from __future__ import annotations
 
@@ -34,12 +39,18 @@ from .numbers import EPS, find_pauli_form, without_operators
 PAULI_FORMS = (str, Pauli, SparsePauliOp, SparseObservable)
 _CHANNELS = (SuperOp, Choi, Kraus, PTM, Chi, Stinespring)
 _SMALL_QUBITS = 8
-"""The dense matrix of an operator on so many qubits takes 1 MB."""
+"""The widest Pauli operator that may stand for a dense matrix, which then takes 1 MB."""
 
 
 @dataclass(frozen=True)
 class GivenOperator:
-    """An operator, with what its type told about its subsystems and floating-point precision."""
+    """An operator that was read, with what its type told about it.
+
+    Attributes:
+        form: The operator.
+        dims: The levels of each tensor factor, if the type states two or more factors.
+        eps: The relative rounding error of the precision that it came in.
+    """
 
     form: Form
     dims: tuple[int, ...] | None = None
@@ -50,6 +61,7 @@ class GivenOperator:
         return self.form.dim if isinstance(self.form, Entries) else 2**self.form.num_qubits
 
     def describe(self) -> str:
+        """The operator's size, as an error states it."""
         if isinstance(self.form, PauliSum):
             return f"on {self.form.num_qubits} qubit(s)"
         return f"{self.dim}x{self.dim}"
@@ -60,7 +72,7 @@ def is_qobj(value: Any) -> bool:
 
 
 def tensor_dims(qobj: Any) -> tuple[int, ...]:
-    """A ``Qobj``'s subsystems. With restricted excitations they are no tensor factors."""
+    """The levels of each tensor factor of a ``Qobj``. An excitation-restricted space is one."""
     dims = tuple(int(dim) for dim in np.ravel(qobj.dims[0]))
     size = (getattr(qobj, "shape", None) or qobj.full().shape)[0]
     return dims if math.prod(dims) == size else (size,)
@@ -73,6 +85,7 @@ def check_tensor_order(value: Any, dims: tuple[int, ...], name: str) -> None:
 
 
 def is_operator_object(value: Any) -> bool:
+    """Whether the value is an operator by its type, as opposed to an array, list or function."""
     return (
         isinstance(value, (*PAULI_FORMS, *_CHANNELS, Operator, PauliList))
         or is_qobj(value)
@@ -81,7 +94,7 @@ def is_operator_object(value: Any) -> bool:
 
 
 def as_operator_list(value: Any) -> list[Any]:
-    """A list of operators, from any iterable of them or from one operator alone."""
+    """Make a list of operators from any iterable of them, or from one operator alone."""
     if value is None:
         return []
     if isinstance(value, PauliList):
@@ -97,7 +110,7 @@ def as_operator_list(value: Any) -> list[Any]:
 
 
 def read_operator(value: Any, name: str) -> GivenOperator:
-    """Read one operator; ``name`` is what errors call it."""
+    """Read one constant operator. One in Pauli form stays in that form."""
     if isinstance(value, _CHANNELS) or getattr(value, "issuper", False):
         raise InputError(
             f"{name} is a superoperator. Give the operator L of the dissipator L ρ L† itself, or "
@@ -133,7 +146,7 @@ def read_operator(value: Any, name: str) -> GivenOperator:
 
 
 def read_sparse_observable(value: Any, name: str) -> SparseObservable:
-    """A label, ``Pauli``, ``SparsePauliOp`` or ``SparseObservable``, with finite coefficients."""
+    """Read a label, ``Pauli``, ``SparsePauliOp`` or ``SparseObservable`` with finite numbers."""
     try:
         # A leading sign belongs to a Pauli if one can be read, and is a projector otherwise.
         if isinstance(value, str) and re.fullmatch("([+-][ij]?|[ij])[IXYZ]+", value):
@@ -146,7 +159,7 @@ def read_sparse_observable(value: Any, name: str) -> SparseObservable:
 
 
 def read_pauli_sum(value: Any, name: str) -> PauliSum:
-    """Any of those forms, expanded in Pauli strings."""
+    """Read an operator in any Pauli form, and expand its projectors in Pauli strings."""
     observable = read_sparse_observable(value, name)
     terms = observable.to_sparse_list()
     projectors = [sum(letter not in "XYZ" for letter in letters) for letters, _, _ in terms]
@@ -170,7 +183,7 @@ def matrix_if_small(value: Any) -> Any:
 
 
 def read_array(value: Any, name: str) -> tuple[np.ndarray, float]:
-    """A finite numeric array, and the rounding of the precision it came in."""
+    """Read a finite numeric array. Also returns the rounding of the precision that it came in."""
     without_operators(value, name)
     try:
         array = np.asarray(value)
@@ -197,6 +210,7 @@ def _read_matrix(value: Any, name: str) -> tuple[Entries, float]:
 
 
 def qobj_matrix(value: Any) -> Any:
+    """The matrix of a ``Qobj``, which stays sparse if it is large."""
     # Converting between QuTiP's formats drops entries below 1e-14, so take the one it is in.
     # A small matrix is far quicker to read dense, which counts where a function returns it.
     is_large = hasattr(value, "data_as") and value.shape[0] > 32
@@ -220,10 +234,15 @@ def _check_finite(values: Any, name: str) -> None:
 
 
 def all_qubits(dims: tuple[int, ...]) -> bool:
+    """Whether every subsystem fills its qubits, so that there is no padding."""
     return all(dim.bit_count() == 1 for dim in dims)
 
 
 def read_dims(dims: tuple[int, ...] | None, readings: dict[str, GivenOperator]) -> tuple[int, ...]:
+    """The levels of each subsystem, from the user's ``dims`` or else from the operators.
+
+    ``readings`` holds every operator of the system by its name. They must all have the same size.
+    """
     first_name, first = next(iter(readings.items()), ("", None))
     for name, reading in readings.items():
         if first is not None and reading.dim != first.dim:

@@ -15,13 +15,14 @@ from .reading import check_tensor_order, is_qobj, matrix_if_small, read_array, r
 from .sites import padded_levels, total_qubits
 
 _SLACK = 1e-6
-"""How far a state may miss without a word: enough for single precision."""
+"""A state that misses being one by this little is repaired silently. Single precision passes."""
 _REPAIRABLE = 0.0101
-"""How far it may miss, by truncation or a solver's error, and be repaired with a warning."""
+"""A state that misses by up to 1%, by truncation or a solver's error, is repaired with a warning.
+"""
 
 
 def state_array(state: Any) -> np.ndarray:
-    """A ket or matrix of any supported type as a complex array."""
+    """Read a ket or a density matrix of any supported type as a complex array."""
     if isinstance(state, (Statevector, DensityMatrix)):
         state = state.data
     elif is_qobj(state):
@@ -32,7 +33,10 @@ def state_array(state: Any) -> np.ndarray:
 
 
 def read_state(state: Any, dims: tuple[int, ...]) -> np.ndarray:
-    """A matrix A on the padded levels with ρ = A A†, and as few columns as ρ's rank."""
+    """Read an initial state as a matrix A with ρ = A A†.
+
+    Its axes are (basis state of the qubits, eigenvector of ρ), so a ket has one column.
+    """
     size, levels = total_qubits(dims), math.prod(dims)
     if size > limits.OPERATOR_QUBITS:
         raise KrausSeriesError(
@@ -82,6 +86,7 @@ def _check_pauli_sum(state: Pauli | SparsePauliOp, num_qubits: int) -> None:
 
 
 def _repair(miss: float, fault: str) -> None:
+    """Refuse a state with this fault, or warn that it is repaired, by how large the miss is."""
     if miss > _REPAIRABLE:
         raise InputError(f"state {fault}.")
     if miss > _SLACK:
@@ -89,6 +94,7 @@ def _repair(miss: float, fault: str) -> None:
 
 
 def _factor(matrix: np.ndarray, num_qubits: int) -> np.ndarray:
+    """Check a density matrix, and return its eigenvectors times the roots of their weights."""
     skew = float(np.abs(matrix - matrix.conj().T).max())
     _repair(skew, "is not Hermitian, so it is no density matrix")
     matrix = (matrix + matrix.conj().T) / 2

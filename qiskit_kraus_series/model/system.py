@@ -1,4 +1,8 @@
-"""The system whose Lindblad equation is simulated."""
+"""The system whose Lindblad equation is simulated.
+
+The functions after the class are how the rest of the package looks inside a system, which keeps its
+public interface small. Most of them need only ``blocks_of``.
+"""
 
 from __future__ import annotations
 
@@ -29,14 +33,16 @@ from .structure.splitting import split_matrices, split_paulis
 from .varying.coefficients import Coefficient
 from .varying.drive import Drive, DrivenOperator
 from .varying.functions import OperatorFunction
+from .varying.quantities import Quantity
 from .varying.reading import read_rates, read_sums
 from .varying.sampled_jumps import warn_of_dips, with_interpolated_products
 
 _CACHES = ("_blocks", "_whole", "_content", "_hash", "_acting")
+"""Attributes that are left out of a pickle, and ignored in one from an earlier release."""
 
 
 class LindbladSystem:
-    r"""An immutable Lindblad equation.
+    r"""An open quantum system, given by its Lindblad equation. It is immutable.
 
     .. math::
 
@@ -70,6 +76,27 @@ class LindbladSystem:
             thermal and uncorrelated with the system. As in QuTiP, its frequencies and
             temperature are in units of 1/time, whatever ``hbar`` is. This needs the extra
             ``baths``; see :doc:`/tutorials/baths`.
+
+    Raises:
+        KrausSeriesError: If the operators differ in size or do not match ``dims``, the Hamiltonian
+            is not Hermitian, a number is not finite, a rate is negative where that is not allowed,
+            or a matrix is too large. A function of time is checked when a run evaluates it.
+
+    Examples:
+        A driven qubit that decays:
+
+        >>> lowering = [[0, 1], [0, 0]]
+        >>> LindbladSystem("X", [lowering], [0.1])
+        <LindbladSystem on 1 qubit(s), 1 jump operator(s)>
+
+        A qutrit and a qubit, with a drive that depends on time:
+
+        >>> import numpy as np
+        >>> a = np.kron(np.diag(np.sqrt([1, 2]), 1), np.eye(2))
+        >>> b = np.kron(np.eye(3), lowering)
+        >>> hamiltonian = [a.T @ b + b.T @ a, [b + b.T, np.cos]]
+        >>> LindbladSystem(hamiltonian, [a, b], [0.2, 0.05], dims=[3, 2]).num_qubits
+        3
     """
 
     _dims: tuple[int, ...]
@@ -78,8 +105,9 @@ class LindbladSystem:
     _rates: tuple[float, ...]
     _hbar: float
     _eps: float
-    # With a drive, the operators above are a generic instance that only shows its structure.
+    # With a drive, the operators above are placeholders that only show its structure.
     _drive: Drive | None = None
+    # The blocks of a system from system_of, which has no operators of its own.
     _restricted: tuple[Block, ...] | None = None
     _memory: Memory | None = None
 
@@ -124,6 +152,7 @@ class LindbladSystem:
         )
 
     def _set_equation(self, drive: Drive) -> None:
+        """Check and store the equation. The drive is kept only if a coefficient varies."""
         if not drive.is_constant:
             for rate in drive.rates:
                 if rate.is_number or isinstance(rate.value, tuple):
@@ -144,7 +173,23 @@ class LindbladSystem:
 
     @classmethod
     def from_pauli_lindblad_map(cls, m: PauliLindbladMap) -> LindbladSystem:
-        """The Pauli channel that equals the map at time 1. An inverse map is taken as it is."""
+        """Build the system whose channel at time 1 is a Pauli-Lindblad map, such as learned noise.
+
+        Args:
+            m: The map. Its rates may be negative, as those of an inverse map are.
+
+        Returns:
+            A system with no Hamiltonian, and a Pauli jump for each generator of the map.
+
+        Raises:
+            KrausSeriesError: If ``m`` is no ``PauliLindbladMap``.
+
+        Examples:
+            >>> from qiskit.quantum_info import PauliLindbladMap
+            >>> noise = PauliLindbladMap.from_list([("XI", 0.01), ("ZZ", 0.02)])
+            >>> LindbladSystem.from_pauli_lindblad_map(noise).rates
+            (0.01, 0.02)
+        """
         if not isinstance(m, PauliLindbladMap):
             raise InputError(f"m must be a PauliLindbladMap, not {type(m).__name__}.")
         terms = m.to_sparse_list()
@@ -163,15 +208,29 @@ class LindbladSystem:
         dims: Sequence[int] | None = None,
         allow_negative_rates: bool = False,
     ) -> LindbladSystem:
-        """The system with this generator, which acts on ρ stacked by columns.
+        """Build the system that has a given Liouvillian, which acts on ρ stacked by columns.
 
         Args:
-            superoperator: An array, ``SuperOp`` or QuTiP superoperator, in units of 1/time. It
-                may depend on time, as a ``QobjEvo`` or a list ``[L0, [L1, f], ...]``. The tuple
-                that QuTiP's ``bloch_redfield_tensor`` returns is taken as it is.
-            dims: As for the constructor.
-            allow_negative_rates: Needed unless the generator has Lindblad's form. A
-                Bloch-Redfield tensor without the secular approximation has not.
+            superoperator: An array, ``SuperOp`` or QuTiP superoperator, in units of 1/time. It may
+                depend on time, as a ``QobjEvo`` or a list ``[L0, [L1, f], ...]``. The tuple that
+                QuTiP's ``bloch_redfield_tensor`` returns is taken as it is.
+            dims: Levels of each subsystem, most significant first. By default they are read from
+                the superoperator.
+            allow_negative_rates: Whether to accept a generator that is not of Lindblad's form, such
+                as a Bloch-Redfield tensor without the secular approximation.
+
+        Returns:
+            A system with a Hamiltonian and jump operators that give this Liouvillian.
+
+        Raises:
+            KrausSeriesError: If the superoperator does not keep the trace or keep ρ Hermitian, or
+                has a negative rate that is not allowed.
+
+        Examples:
+            >>> import numpy as np
+            >>> dephasing = np.diag([0, -0.5, -0.5, 0])
+            >>> LindbladSystem.from_liouvillian(dephasing)
+            <LindbladSystem on 1 qubit(s), 1 jump operator(s)>
         """
         equation = read_generator(superoperator, allow_negative_rates)
         return cls(
@@ -186,16 +245,30 @@ class LindbladSystem:
     def from_channels(
         cls, times: Any, channels: Any, *, dims: Sequence[int] | None = None
     ) -> LindbladSystem:
-        """The system with these maps from time 0, which can be run at these times only.
+        """Build a system from its dynamical maps, which can be run at the given times only.
 
         It has no Hamiltonian or jumps. A map that is not completely positive gets signed weights,
         which the Sampler and ``dilation="stinespring"`` refuse.
 
         Args:
-            times: In any order. At 0 the map is the identity unless one is given.
-            channels: One for each time: a Qiskit channel, a QuTiP superoperator, or an array
-                that acts on ρ stacked by columns. Each must keep the trace to 1e-5.
-            dims: As for the constructor.
+            times: The times, in any order. At 0 the map is the identity unless one is given.
+            channels: The map from time 0 to each time: a Qiskit channel, a QuTiP superoperator, or
+                an array that acts on ρ stacked by columns. Each must keep the trace to 1e-5.
+            dims: Levels of each subsystem, most significant first. By default they are read from
+                the channels.
+
+        Returns:
+            A system whose evolution to each of the times is the given map.
+
+        Raises:
+            KrausSeriesError: If a time is negative or repeated, if the channels differ in size or
+                have too many levels, or if one does not keep the trace or keep ρ Hermitian.
+
+        Examples:
+            >>> import numpy as np
+            >>> revival = [np.diag([1, c, c, 1]) for c in (0.2, 0.7)]
+            >>> LindbladSystem.from_channels([1.0, 2.0], revival)
+            <LindbladSystem on 1 qubit(s), maps at 3 time(s)>
         """
         maps, stated = read_maps(times, channels)
         system = cls(None, dims=(stated or (maps.dim,)) if dims is None else dims)
@@ -210,9 +283,25 @@ class LindbladSystem:
         return self._drive.parameters if self._drive else ()
 
     def assign_parameters(self, values: Any) -> LindbladSystem:
-        """A system with values for some parameters, as a mapping, or for all, as a sequence.
+        """Build a system in which parameters are replaced by values.
 
-        A key is a ``Parameter``, its name, or a ``ParameterVector`` with a sequence for its value.
+        Args:
+            values: A sequence with a value for each of :attr:`parameters`, or a mapping for some of
+                them. A key is a ``Parameter``, its name, or a ``ParameterVector`` with a sequence
+                for its value. A value is a real number or a ``ParameterExpression``.
+
+        Returns:
+            The new system. This one is unchanged.
+
+        Raises:
+            KrausSeriesError: If a parameter is unknown, the number of values is wrong, or the
+                values make a rate negative or the Hamiltonian not Hermitian.
+
+        Examples:
+            >>> from qiskit.circuit import Parameter
+            >>> system = LindbladSystem("X", ["Z"], [Parameter("gamma")])
+            >>> system.assign_parameters({"gamma": 0.25}).rates
+            (0.25,)
         """
         without_operators(values, "values")
         if not isinstance(values, Mapping):
@@ -240,12 +329,12 @@ class LindbladSystem:
 
     @property
     def dims(self) -> tuple[int, ...]:
-        """Levels of each subsystem, most significant first."""
+        """The levels of each subsystem, most significant first."""
         return self._dims
 
     @property
     def num_qubits(self) -> int:
-        """Qubits that hold the system, without ancillas."""
+        """The number of qubits that hold the system, without ancillas."""
         return total_qubits(self._dims)
 
     @property
@@ -254,38 +343,72 @@ class LindbladSystem:
         return self._hbar
 
     @property
-    def rates(self) -> tuple[Any, ...]:
-        """The rate of each jump operator."""
+    def rates(self) -> tuple[Quantity | tuple[float, ...], ...]:
+        """The rate of each jump operator: a number, expression, function or tuple of samples."""
         return tuple(map(_export_factor, self._drive.rates)) if self._drive else self._rates
 
     @property
-    def hamiltonian(self) -> Any:
-        """A copy of the Hamiltonian: in Pauli form if all input was, else an unpadded matrix.
+    def hamiltonian(self) -> np.ndarray | SparsePauliOp | list[list[Any]]:
+        """A copy of the Hamiltonian.
 
-        In a system that varies, it is a list of [operator, coefficient] pairs.
+        It is a ``SparsePauliOp`` if all input was in Pauli form, and else an array on the system's
+        levels. In a system that varies, it is a list of ``[operator, coefficient]`` pairs.
         """
         return _export_sum(self._drive.hamiltonian) if self._drive else _export(self._hamiltonian)
 
     @property
-    def jump_operators(self) -> tuple[Any, ...]:
+    def jump_operators(self) -> tuple[np.ndarray | SparsePauliOp | list[list[Any]], ...]:
         """Copies of the jump operators, in the same form as :attr:`hamiltonian`."""
-        return tuple(
-            map(_export_sum, self._drive.jumps) if self._drive else map(_export, self._jumps)
-        )
+        if self._drive:
+            return tuple(map(_export_sum, self._drive.jumps))
+        return tuple(map(_export, self._jumps))
 
     def observable(self, op: Any) -> SparsePauliOp:
-        """An operator on the system's levels as a ``SparsePauliOp`` on its qubits."""
+        """Write an operator on the system's levels as an observable on its qubits.
+
+        Args:
+            op: A constant operator in any form that the constructor takes. A matrix may be on the
+                system's levels or on its qubits.
+
+        Returns:
+            The observable for an Estimator. A matrix on the levels gives 0 on the basis states that
+            stand for no level.
+
+        Raises:
+            KrausSeriesError: If the operator has the wrong size, or is too large to be expanded in
+                Pauli strings.
+
+        Examples:
+            The number operator of three levels, on two qubits:
+
+            >>> import numpy as np
+            >>> number = LindbladSystem(None, dims=[3]).observable(np.diag([0, 1, 2]))
+            >>> number.to_matrix().diagonal().real
+            array([0., 1., 2., 0.])
+        """
         operator = read_measured(op, self._dims, "op")
         if isinstance(operator, Entries):
             return check_matrix_size(operator, "op").pauli_op()
         return read_pauli_sum(op, "op").pauli_op()
 
     def analyze(self, time: float | None = None) -> SystemAnalysis:
-        """Report which relations hold, their constants, and the method that ``"auto"`` picks.
+        """Report which commutation relations hold, and the method that ``"auto"`` picks.
 
         Args:
-            time: The longest time of interest. Without it a relation must hold to rounding;
-                with it, a miss that cannot reach the default tolerance by then is accepted.
+            time: The longest time of interest. Without it a relation must hold to rounding; with
+                it, a miss that cannot reach the default tolerance by then is accepted.
+
+        Returns:
+            The method with its reason, the independent blocks, and the relations with their
+            constants. Print it for a summary.
+
+        Raises:
+            KrausSeriesError: If ``time`` is not a real number.
+
+        Examples:
+            >>> analysis = LindbladSystem("ZI", ["ZI", "IX"]).analyze()
+            >>> analysis.method, analysis.blocks
+            ('pauli', ((0,), (1,)))
         """
         longest = None if time is None else abs(float(read_times(time, "time")))
         # The routes are built on systems, so they are looked up here and not imported.
@@ -314,6 +437,7 @@ class LindbladSystem:
 
     @cached_property
     def _blocks(self) -> list[Block]:
+        """The independent blocks, with the dips of sampled rates cut off where they must be."""
         if self._restricted is not None:
             return list(self._restricted)
         blocks = self._split()
@@ -332,6 +456,7 @@ class LindbladSystem:
 
     @cached_property
     def _content(self) -> tuple[Any, ...]:
+        """All that two equal systems have in common, as a hashable value."""
         operators = tuple(op.content() for op in (self._hamiltonian, *self._jumps))
         varying = self._drive and (self._drive.content(), self._drive.signed)
         numbers = self._dims, self._rates, self._hbar, self._eps
@@ -372,13 +497,14 @@ class LindbladSystem:
 
 
 def read_system(system: Any) -> LindbladSystem:
+    """Check that the argument ``system`` is a ``LindbladSystem``, and return it."""
     if not isinstance(system, LindbladSystem):
         raise InputError(f"system must be a LindbladSystem, not {type(system).__name__}.")
     return system
 
 
 def system_of(blocks: Sequence[Block], num_qubits: int) -> LindbladSystem:
-    """A system for internal use, that is known only by its blocks."""
+    """Build a system for internal use that is known only by its blocks, and has no operators."""
     system = LindbladSystem(None, dims=(2,) * num_qubits)
     vars(system).update(_restricted=tuple(blocks))
     return system
@@ -390,7 +516,7 @@ def drive_of(system: LindbladSystem) -> Drive | None:
 
 
 def with_drive(like: LindbladSystem, drive: Drive) -> LindbladSystem:
-    """A system on the same levels, in the same units and with the same baths."""
+    """Build a system with this equation, and with the levels, units and baths of ``like``."""
     system = object.__new__(LindbladSystem)
     vars(system).update(_dims=like._dims, _hbar=like._hbar, _eps=like._eps, _memory=like._memory)
     system._set_equation(drive)
@@ -405,34 +531,36 @@ def on_grid(system: LindbladSystem, times: np.ndarray) -> LindbladSystem:
 
 
 def samples_of(system: LindbladSystem) -> list[Coefficient]:
+    """The coefficients that are arrays of samples, and still need their times from ``on_grid``."""
     coefficients = system._drive.coefficients if system._drive else []
     return [f for f in coefficients if isinstance(f.value, tuple)]
 
 
 def functions_of(system: LindbladSystem) -> list[Coefficient]:
-    """The functions of time, as the user gave them."""
+    """The coefficients that are functions of time."""
     return system._drive.functions if system._drive else []
 
 
 def depends_on_time(system: LindbladSystem) -> bool:
+    """Whether any coefficient of the system is a function of time."""
     return bool(functions_of(system)) or any(block.drive for block in system._restricted or ())
 
 
 def memories_of(system: LindbladSystem) -> list[Memory]:
-    """Its baths or given maps; empty if a Lindblad equation describes it."""
+    """The system's baths or given maps. The list is empty if a Lindblad equation describes it."""
     found = [system._memory, *(block.memory for block in system._restricted or ())]
     return [memory for memory in found if memory is not None]
 
 
 def blocks_of(system: LindbladSystem, split: bool = True) -> list[Block]:
-    """The independent blocks, or the whole system as one block."""
+    """The system's independent blocks, or without ``split`` the whole system as one block."""
     # Whatever evolves a system, by a primitive, a synthesis or a pass, first asks for its blocks.
     OperatorFunction.begin_run()
     return system._blocks if split else [system._whole]
 
 
 def _must_cut_dips(block: Block) -> bool:
-    """Whether its interpolated rates turn negative, but it is too large for signed terms."""
+    """Whether a block's rates dip below 0 between samples, but it is too large for signed terms."""
     return block.may_dip and block.num_levels > limits.GENERAL_LEVELS and not block.paulis
 
 
@@ -458,11 +586,13 @@ def _by_parameter(values: Mapping[Any, Any], parameters: Sequence[Parameter]) ->
 
 
 def _as_qiskit_sorts(parameter: Parameter) -> tuple[str, int]:
+    """The key by which a ``QuantumCircuit`` orders its parameters."""
     vector = getattr(parameter, "vector", None)
     return (parameter.name, -1) if vector is None else (vector.name, parameter.index)
 
 
 def _export(operator: Form) -> np.ndarray | SparsePauliOp:
+    """A copy of an operator in a type that users know."""
     if isinstance(operator, PauliSum):
         return operator.pauli_op()
     limits.check_table(operator.dim**2, "The dense matrix", "Keep your own sparse copy.")

@@ -18,7 +18,7 @@ from .forms import ROUNDING, Entries, Form, PauliString, PauliSum, bits_of
 from .sites import Subsystem, gather, level_states, qubits_of, scatter
 
 _MOST_STRINGS = 4096
-"""A matrix with more Pauli strings than this is taken not to be local, and is not expanded further.
+"""A matrix with more Pauli strings than this is taken not to be local, and is not expanded.
 
 A matrix has at most 16 qubits, and a chain of those with every term on four neighbors has 2,559.
 """
@@ -84,7 +84,7 @@ def pauli_form(operator: Form, factor_at: Mapping[int, Subsystem]) -> PauliSum |
 
 
 def colors(supports: Iterable[Sequence[int]]) -> list[int]:
-    """For each set of qubits, the first layer in which it meets no earlier one."""
+    """Sort sets of qubits greedily into layers of disjoint sets, and return the layer of each."""
     taken: dict[int, set[int]] = defaultdict(set)
     found = []
     for qubits in supports:

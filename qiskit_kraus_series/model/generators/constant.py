@@ -1,9 +1,10 @@
-"""A constant superoperator as a Hamiltonian and jumps.
+"""Taking a constant Liouvillian apart into a Hamiltonian and jumps.
 
-The Choi matrix of a generator is Σ γ·aa† + g·e† + e·g†, where a is a jump, e the identity and g
-the operator -iH - ½Σ γ·a†a, each as a vector. H stands only in the entries that e reaches, and
-often only in their imaginary parts. So every real and imaginary part has a rounding of its own,
-which is kept here as the same part of a complex number.
+The Choi matrix of a generator is Σ γ·aa† + g·e† + e·g†, where a is a jump, e the identity and g the
+operator -iH - ½Σ γ·a†a, each as a vector. The difficulty is rounding: frequencies may exceed the
+rates by many orders of magnitude. But H stands only in the entries that e reaches, and often only
+in their imaginary parts. So the real and the imaginary part of each entry have a rounding error
+each, and the arrays named ``noise`` hold those as the two parts of a complex number.
 """
 
 from __future__ import annotations
@@ -29,7 +30,7 @@ from ..reading import is_qobj
 
 
 class SystemArguments(NamedTuple):
-    """A generator as the arguments of a :class:`.LindbladSystem`."""
+    """The arguments of the :class:`.LindbladSystem` that has a given generator."""
 
     hamiltonian: Any
     jumps: list[Any]
@@ -39,6 +40,7 @@ class SystemArguments(NamedTuple):
 
 
 def negative_rate(rate: float, where: str = "", hint: str = "") -> InputError:
+    """The error for a generator that is not of Lindblad's form. ``where`` names a time or sample."""
     return InputError(
         f"superoperator is not of Lindblad's form{where}: it has the negative rate {rate:g}. "
         f"If that is meant, pass allow_negative_rates=True.{hint}"
@@ -46,9 +48,14 @@ def negative_rate(rate: float, where: str = "", hint: str = "") -> InputError:
 
 
 class Superoperator(NamedTuple):
-    """A Choi matrix, by ((row after, row before), (column after, column before)).
+    """A superoperator that was read, as its Choi matrix.
 
-    ``eps`` is the rounding of each entry. ``floor`` is rounding that was spread over all entries.
+    Attributes:
+        choi: Its axes are ((row after, row before), (column after, column before)) of ρ.
+        eps: The relative rounding error of each entry.
+        dims: The levels of each subsystem, if its type states them.
+        floor: An absolute error in the real and imaginary part of every entry, such as a change of
+            basis spreads over them.
     """
 
     choi: np.ndarray
@@ -66,12 +73,15 @@ class Superoperator(NamedTuple):
 
     @property
     def worst_rounding(self) -> float:
-        """What a change of basis may leave in any entry."""
+        """The largest rounding error that a change of basis may leave in any entry."""
         return 8 * self.dim * self.eps * self.size
 
 
 class LindbladForm(NamedTuple):
-    """H and the jumps. A rate as large as ``hidden_rate`` may have been lost in rounding."""
+    """A generator as H and jumps, whose vectors are their matrices row by row.
+
+    A rate as large as ``hidden_rate`` may have been lost in the rounding of larger entries.
+    """
 
     hamiltonian: np.ndarray
     jumps: list[WeightedJump]
@@ -79,6 +89,7 @@ class LindbladForm(NamedTuple):
 
 
 def read_superoperator(value: Any, name: str = "superoperator") -> Superoperator:
+    """Read a matrix, ``SuperOp`` or ``Qobj`` that acts on ρ stacked by columns."""
     if getattr(value, "superrep", "super") not in ("super", None):
         raise InputError(f"{name} must be a generator that acts on ρ stacked by columns.")
     matrix, eps = read_dense(value, name)
@@ -95,11 +106,12 @@ def read_superoperator(value: Any, name: str = "superoperator") -> Superoperator
 
 
 def misses(choi: np.ndarray) -> dict[str, np.ndarray]:
-    """What a generator must do, and entries that are zero if it does."""
+    """For each property of a generator, as errors name it, entries that vanish if it holds."""
     return {"keep the trace": _traced(choi), "keep ρ Hermitian": choi - choi.conj().T}
 
 
 def no_generator(fault: str, share: float, where: str = "") -> InputError:
+    """The error for a superoperator that lacks one of the properties in ``misses``."""
     return InputError(
         f"superoperator does not {fault}{where}: it misses by {share:.2g} of its largest entry. "
         "Give the generator, not a channel, on ρ stacked by columns."
@@ -116,7 +128,7 @@ def checked(given: Superoperator, where: str = "") -> Superoperator:
 
 
 def with_rounding(given: Superoperator) -> Superoperator | None:
-    """The generator, with the rounding that its misses show it to have."""
+    """Set the rounding errors that explain the ``misses``, or return ``None`` if none can."""
     found = misses(given.choi)
     miss = max(np.abs(entries).max() for entries in found.values())
     sizes = _sizes(given.choi)
@@ -140,7 +152,10 @@ def with_rounding(given: Superoperator) -> Superoperator | None:
 
 
 def read_constant(given: Superoperator, allow_negative_rates: bool) -> LindbladForm:
-    """H and the jumps of a whole generator."""
+    """Check a constant generator, and take it apart into H and jumps.
+
+    Negative rates are refused unless they are allowed, or rounding explains them.
+    """
     given = checked(given)
     parts = decompose(given)
     if least_rate(parts.jumps) < 0 and given.eps < SINGLE and fits_single(given.choi):
@@ -161,16 +176,16 @@ def read_constant(given: Superoperator, allow_negative_rates: bool) -> LindbladF
 
 
 def without_negative_rounding(parts: LindbladForm, given: Superoperator) -> LindbladForm:
-    """The parts without the negative rates that a change of basis leaves beside the real ones."""
+    """Drop the tiny negative rates that a change of basis leaves beside the true ones."""
     rounding = min(given.worst_rounding, _negligible(parts, given.eps))
     return parts._replace(jumps=[jump for jump in parts.jumps if not -rounding <= jump.rate < 0])
 
 
 def is_lindblad_in_blocks(given: Superoperator) -> bool:
-    """Whether it has Lindblad's form for a ρ of blocks, and leaves what is between them undamped.
+    """Whether it has Lindblad's form on a block-diagonal ρ, and damps nothing between blocks.
 
-    The Dicke basis is such: no state has coherence between total spins, so the generator omits
-    it. That shows as negative rates, which the user neither meant nor can avoid.
+    The Dicke basis is an example: no state has coherence between total spins, so the generator
+    omits it. That shows as negative rates, which the user neither meant nor can avoid.
     """
     dim = given.dim
     damped = given.choi[:: dim + 1, :: dim + 1].real != 0
@@ -191,6 +206,7 @@ def is_lindblad_in_blocks(given: Superoperator) -> bool:
 
 
 def warn_of_hidden_rates(parts: LindbladForm, given: Superoperator) -> None:
+    """Warn if the rounding of large entries may hide rates that would matter."""
     if parts.hidden_rate > _negligible(parts, given.eps):
         warn_caller(
             f"superoperator has entries of {given.size:.2g}, whose rounding hides rates of up to "
@@ -201,15 +217,17 @@ def warn_of_hidden_rates(parts: LindbladForm, given: Superoperator) -> None:
 
 
 def _negligible(parts: LindbladForm, eps: float) -> float:
-    """An error in the rates that is too small to speak of."""
+    """The error in the rates that is too small, beside the largest rate, to warn of."""
     largest = max((abs(jump.rate) for jump in parts.jumps), default=0.0)
     return max(1e-8, 1e3 * eps) * largest
 
 
 def separate(given: Superoperator, level: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """H, the matrix of rates and its rounding, for jumps that are zero at [level, level].
+    """Return H, the matrix of rates in the basis |i⟩⟨j|, and that matrix's rounding errors.
 
-    That choice takes only differences of entries, so whatever H contributes cancels exactly.
+    A multiple of the identity can be added to any jump if H makes up for it. Here the jumps are
+    taken to vanish at [level, level]. That choice takes only differences of entries, so whatever H
+    contributes cancels exactly.
     """
     dim, corner = given.dim, level * (given.dim + 1)
     identity = np.eye(dim).ravel()
@@ -230,7 +248,10 @@ def separate(given: Superoperator, level: int) -> tuple[np.ndarray, np.ndarray, 
 
 
 def decompose(given: Superoperator) -> LindbladForm:
-    """H and traceless jumps. Of a matrix that is no generator, a part that is linear in it."""
+    """Find H and traceless, orthogonal jumps.
+
+    A superoperator that is no generator gives the part of it that is one, which is linear in it.
+    """
     dim = given.dim
     flows = np.abs(given.choi.diagonal()).reshape(dim, dim) * (1 - np.eye(dim))
     # The level that decays least brings the least rounding to the others.
@@ -269,11 +290,13 @@ def decompose(given: Superoperator) -> LindbladForm:
 
 
 def _traced(choi: np.ndarray) -> np.ndarray:
+    """The partial trace of a Choi matrix over the output, which vanishes if the trace is kept."""
     dim = math.isqrt(len(choi))
     return np.einsum("ikil->kl", choi.reshape((dim,) * 4))
 
 
 def _sizes(values: np.ndarray) -> np.ndarray:
+    """The absolute values of the real and imaginary parts, as complex numbers."""
     return np.abs(values.real) + 1j * np.abs(values.imag)
 
 

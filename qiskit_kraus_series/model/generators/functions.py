@@ -1,7 +1,8 @@
-"""A generator that is a function of time as a whole.
+"""Reading a Liouvillian that is a function of time as a whole, and so shows no fixed terms.
 
-Its own jumps would turn abruptly where two rates cross. So the jumps are fixed, one for each real
-number in the matrix of rates, and have rates of either sign that are linear in the generator.
+The eigenvectors of its matrix of rates would turn abruptly where two rates cross. So the jumps are
+fixed instead, one for each real number in that matrix. Their rates are linear in the generator, and
+may have either sign.
 """
 
 from __future__ import annotations
@@ -26,11 +27,13 @@ from .constant import (
 )
 
 _MOST_LEVELS = 5
-"""The jumps grow with the fourth power of the levels."""
+"""The levels of such a generator. Its fixed jumps number d⁴, which is about 600 at this limit."""
 _CACHED_TABLES = 64
+"""The cache of tables is emptied past this size. It serves a generator that is idle at times."""
 
 
 def read_function(function: Any, allow_negative_rates: bool) -> SystemArguments:
+    """Write a function of time that returns a generator as fixed operators with coefficients."""
     table = _Table(of_time_alone(function, "superoperator"), allow_negative_rates)
     first = table.example()
     if first.dim > _MOST_LEVELS:
@@ -60,7 +63,11 @@ def read_function(function: Any, allow_negative_rates: bool) -> SystemArguments:
 
 @dataclass(frozen=True)
 class _Table:
-    """At each time, H in the first row, and the rates of the fixed jumps below it."""
+    """A function of time that gives all the coefficients of a generator as one d² by d² table.
+
+    Row 0 holds the entries of H. With E_k for the matrix whose k-th entry is 1, the entry [j, k] is
+    the rate of the jump E_j if j = k, of E_j + E_k if j < k, and of E_j - iE_k if j > k.
+    """
 
     function: Any
     allow_negative_rates: bool
@@ -69,7 +76,7 @@ class _Table:
 
     @property
     def inner_functions(self) -> list[Any]:
-        """Where to look for the times of any samples behind it."""
+        """The functions behind this one, in which ``grids_of`` looks for samples."""
         return [self.function]
 
     def superoperator(self, time: float) -> Superoperator:
@@ -80,7 +87,7 @@ class _Table:
         return read_superoperator(value, f"superoperator at t = {time:g}")
 
     def example(self) -> Superoperator:
-        """Its value at some time, for its size. A run need not start at 0."""
+        """The generator at some time, which shows its size. It need not be defined at t = 0."""
         for time in (0.0, 1.0, 10.0):
             with suppress(InputError), np.errstate(all="ignore"):
                 return self.superoperator(time)

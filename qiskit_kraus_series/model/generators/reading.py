@@ -1,4 +1,8 @@
-"""Telling apart the forms in which a generator is given."""
+"""Telling apart the forms in which a Liouvillian is given.
+
+It may be one matrix, a sum of matrices with coefficients, a function of time, or the pair that
+``qutip.bloch_redfield_tensor`` returns: a tensor, and the eigenbasis of H that it is written in.
+"""
 
 from __future__ import annotations
 
@@ -25,6 +29,7 @@ from .sums import read_terms
 
 
 def read_generator(value: Any, allow_negative_rates: bool) -> SystemArguments:
+    """Read the argument of ``LindbladSystem.from_liouvillian``."""
     if (found := find_pauli_form(value)) is not None:
         raise InputError(
             f"superoperator takes matrices on ρ stacked by columns, not a {type(found).__name__}. "
@@ -71,14 +76,14 @@ def _is_numbers(value: Any) -> bool:
 
 
 def _is_matrix(value: Any) -> bool:
-    """Whether it is one constant matrix, or is at least meant to be."""
+    """Whether the value is one constant matrix, or is at least meant to be."""
     if isinstance(value, (list, tuple)):
         return all(_is_numbers(row) or isinstance(row, Number) for row in value)
     return is_operator_object(value) or not callable(value)
 
 
 def _size(value: Any) -> int:
-    """The rows of a matrix, constant or not; 0 for anything else."""
+    """The number of rows of a matrix, constant or not, and 0 for any other value."""
     shape = getattr(value, "shape", None) or np.shape(getattr(value, "data", 0))
     if isinstance(value, (list, tuple)) and value and all(map(_is_numbers, value)):
         return len(value)
@@ -86,17 +91,19 @@ def _size(value: Any) -> int:
 
 
 def _comes_with_basis(value: Any) -> bool:
+    """Whether the value is a pair of a d² by d² tensor and a d by d basis."""
     if not isinstance(value, (list, tuple)) or len(value) != 2:
         return False
     return _size(value[1]) > 1 and _size(value[0]) == _size(value[1]) ** 2
 
 
 def _is_whole_function(value: Any) -> bool:
-    """Whether it is a function of time that shows no fixed terms."""
+    """Whether the value is a function of time that shows no fixed terms."""
     return callable(value) and not is_operator_object(value) and not has_fixed_terms(value)
 
 
 def _terms(value: Any, name: str) -> list[tuple[Superoperator, Coefficient]]:
+    """Flatten a matrix, a list form or a ``QobjEvo`` into superoperators with coefficients."""
     if _is_whole_function(value):
         raise InputError(
             f"{name} is a function of t as a whole. Write it as [superoperator, coefficient], or "
@@ -120,7 +127,10 @@ WAY_OUT = "Call bloch_redfield_tensor with fock_basis=True."
 
 
 def in_original_basis(parts: LindbladForm, tensor: Superoperator, basis: Any) -> LindbladForm:
-    """``basis`` has the eigenvectors of H as its columns, by rising energy."""
+    """Transform H and the jumps of a Bloch-Redfield tensor back from the eigenbasis of H.
+
+    ``basis`` has the eigenvectors as its columns, by rising energy.
+    """
     vectors, eps = read_dense(basis, "basis")
     dim = tensor.dim
     if vectors.shape != (dim, dim):
@@ -136,10 +146,10 @@ def in_original_basis(parts: LindbladForm, tensor: Superoperator, basis: Any) ->
 
 
 def _own_hamiltonian(parts: LindbladForm, tensor: Superoperator, vectors: np.ndarray) -> np.ndarray:
-    """H in its eigenbasis.
+    """The Hamiltonian of a Bloch-Redfield tensor, in its eigenbasis.
 
-    QuTiP 5.3 puts the terms of the baths into the eigenbasis, but turns H and the ``c_ops`` the
-    opposite way. Such a tensor shows itself by an H that is diagonal after two more turns.
+    QuTiP 5.3 transforms the terms of the baths into the eigenbasis, but H and the ``c_ops`` the
+    opposite way. Such a tensor is known by an H that is diagonal after two more transformations.
     """
     twice = vectors @ vectors
     turned = twice.conj().T @ parts.hamiltonian @ twice
@@ -161,11 +171,12 @@ def _own_hamiltonian(parts: LindbladForm, tensor: Superoperator, vectors: np.nda
 
 
 def _coupling(hamiltonian: np.ndarray) -> float:
+    """The size of the largest entry off the diagonal."""
     return float(np.abs(np.triu(hamiltonian, 1)).max())
 
 
 def _disorder(hamiltonian: np.ndarray) -> float:
-    """How far it is from diagonal with rising energies."""
+    """How far a Hamiltonian is from being diagonal with rising energies."""
     return max(_coupling(hamiltonian), -np.diff(hamiltonian.diagonal().real).min())
 
 

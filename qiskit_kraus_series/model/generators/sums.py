@@ -1,7 +1,9 @@
-"""A generator L₀ + Σ f·L, whose terms need not be generators each.
+"""Reading a Liouvillian L₀ + Σ f·L with varying coefficients, whose terms need not be generators.
 
-H and the matrix of rates are linear in the real and imaginary parts of the coefficients. So L and
-iL are taken apart once, and only the sum is held to be a generator.
+H and the matrix of rates are linear in the real and imaginary parts of the coefficients. So the
+pieces L₀, and L and iL of each term, are taken apart once, and only their sum must be a generator.
+The weights of the pieces are 1 for piece 0, which is L₀, and Re f and Im f of term k for the pieces
+2k + 1 and 2k + 2. Each coefficient of H, and each rate, is a real combination of the weights.
 """
 
 from __future__ import annotations
@@ -40,7 +42,7 @@ def read_terms(
     terms: Sequence[tuple[Superoperator, Coefficient]],
     allow_negative_rates: bool,
 ) -> SystemArguments:
-    """Piece 0 is the constant. Pieces 2k + 1 and 2k + 2 go with Re f and Im f of term k."""
+    """Write a constant superoperator plus terms with varying coefficients as H and jumps."""
     pieces = [constant]
     for term, _ in terms:
         pieces += [term, term._replace(choi=1j * term.choi)]
@@ -97,7 +99,7 @@ def _acts(parts: LindbladForm) -> bool:
 
 
 def _take_apart(piece: Superoperator) -> tuple[LindbladForm, dict[str, np.ndarray] | None]:
-    """Its parts, and what it misses if it is no generator by itself."""
+    """Return a piece's H and jumps, and its ``misses`` if it is no generator by itself."""
     if (generator := with_rounding(piece)) is not None:
         parts = without_negative_rounding(decompose(generator), generator)
         warn_of_hidden_rates(parts, generator)
@@ -109,7 +111,7 @@ def _take_apart(piece: Superoperator) -> tuple[LindbladForm, dict[str, np.ndarra
 
 
 def _shared_jumps(parts: Sequence[LindbladForm]) -> tuple[np.ndarray, np.ndarray]:
-    """The distinct jumps as rows, and their rates by (jump, piece)."""
+    """Return the distinct jumps of all pieces as rows, and their rates by (jump, piece)."""
     vectors: list[np.ndarray] = []
     rates: list[np.ndarray] = []
     for piece, own in enumerate(parts):
@@ -128,12 +130,20 @@ def _shared_jumps(parts: Sequence[LindbladForm]) -> tuple[np.ndarray, np.ndarray
 
 
 _CACHED_WEIGHTS = 2**14
-"""Values of the coefficients that are known to meet the conditions."""
+"""The cache of values that are known to meet the conditions is emptied past this size."""
 
 
 @dataclass(frozen=True, eq=False)
 class Conditions:
-    """Linear maps from the weights to what the sum misses, and to its matrix of rates."""
+    """What the weights of the pieces must satisfy for their sum to be a generator.
+
+    Attributes:
+        sizes: The largest entry of each piece that is no generator by itself, and else 0.
+        eps: The relative rounding error of the pieces.
+        misses: For each property of a generator, a matrix that takes the weights to 0 if it holds.
+        rates: By (row, column, piece), a matrix of rates whose weighted sum must be positive
+            semidefinite. It is empty if that is not to be checked here.
+    """
 
     sizes: np.ndarray
     eps: float
@@ -148,7 +158,10 @@ class Conditions:
         vectors: np.ndarray,
         rates: np.ndarray,
     ) -> Conditions:
-        """``vectors`` are the jumps whose total is to be checked, with ``rates[jump, piece]``."""
+        """Build the conditions from the pieces, and the ``misses`` of each as ``faults``.
+
+        ``vectors`` are the jumps whose total is to be checked, with ``rates[jump, piece]``.
+        """
         faulty = {number: fault for number, fault in enumerate(faults) if fault}
         misses = {}
         for name in next(iter(faulty.values()), {}):
@@ -164,6 +177,7 @@ class Conditions:
         return cls(sizes, max(piece.eps for piece in pieces), misses, matrices)
 
     def check(self, weights: np.ndarray, where: str) -> None:
+        """Refuse weights at which the sum is no generator. ``where`` names the time or sample."""
         eps = max(self.eps, SINGLE) if fits_single(weights) else self.eps
         share = max(1e-9, 64 * eps)
         for fault, table in self.misses.items():
@@ -180,14 +194,14 @@ class Conditions:
 
 
 def kind_of(coefficient: Coefficient) -> str:
-    """Only coefficients of one kind can be added up."""
+    """Whether it is a function, a parameter or samples. Only those of one kind can be added up."""
     if coefficient.is_function:
         return "function"
     return "parameter" if coefficient.parameters else "samples"
 
 
 class CoefficientWeights:
-    """The coefficients of one kind, which stand at ``numbers`` among all."""
+    """The weights that come from the coefficients of one kind, at ``numbers`` among all."""
 
     def __init__(
         self, coefficients: Sequence[Coefficient], numbers: list[int], conditions: Conditions
@@ -197,7 +211,7 @@ class CoefficientWeights:
         self.conditions = conditions
 
     def row(self, values: Any) -> np.ndarray:
-        """The weights at these values of the coefficients."""
+        """The weight of every piece at these values of the coefficients; 0 for other kinds."""
         values = np.array(values, dtype=complex)
         parts = np.column_stack([values.real, values.imag])
         parts[np.abs(parts) <= 4 * EPS * np.abs(values)[:, None]] = 0
@@ -207,18 +221,18 @@ class CoefficientWeights:
         return weights
 
     def combination(self, factors: np.ndarray) -> Any:
-        """Σ factor·weight, as a coefficient of the same kind."""
+        """Return Σ factor·weight over the pieces, as a coefficient of this kind."""
         raise NotImplementedError
 
 
 def _total(weights: np.ndarray, factors: np.ndarray) -> float:
-    """Their product, which is exactly zero where the terms cancel."""
+    """Return Σ weight·factor, which is exactly zero where the terms cancel to rounding."""
     total = float(weights @ factors)
     return total if abs(total) > 64 * EPS * (np.abs(weights) @ np.abs(factors)) else 0.0
 
 
 class _Functions(CoefficientWeights):
-    """Checked at each time that is asked for."""
+    """Weights from functions of time. The conditions are checked at each time that is asked for."""
 
     def __init__(self, *arguments: Any) -> None:
         super().__init__(*arguments)
@@ -242,12 +256,14 @@ class _Functions(CoefficientWeights):
 
 @dataclass(frozen=True, eq=False)
 class _Combination:
+    """The function of time Σ factor·weight, with one of the ``factors`` for each piece."""
+
     functions: _Functions
     factors: np.ndarray
 
     @property
     def inner_functions(self) -> list[Any]:
-        """Where to look for the times of any samples behind it."""
+        """The functions behind this one, in which ``grids_of`` looks for samples."""
         return [f.value for f in self.functions.coefficients]
 
     @cached_property
@@ -261,7 +277,7 @@ class _Combination:
         ]
 
     def unchecked(self, time: float) -> float:
-        """Its value without the conditions, which are too slow for the search for pulses."""
+        """The value without a check of the conditions, which would slow the search for pulses."""
         total = float(self.factors[0])
         size = abs(total)
         for f, of_real, of_imag in self._terms:
@@ -272,7 +288,7 @@ class _Combination:
 
     @property
     def spline(self) -> PPoly | None:
-        """The same function, if all that it combines are samples on one grid."""
+        """This function as one spline, if all that it combines are samples on one grid."""
         total = None
         for f, of_real, of_imag in self._terms:
             pieces = pieces_of(f.value)
@@ -291,7 +307,7 @@ class _Combination:
 
 
 class _SampledWeights(CoefficientWeights):
-    """Checked at each sample."""
+    """Weights from arrays of samples. The conditions are checked at each sample."""
 
     def __init__(self, *arguments: Any) -> None:
         super().__init__(*arguments)
@@ -309,7 +325,10 @@ class _SampledWeights(CoefficientWeights):
 
 
 class _ParameterWeights(CoefficientWeights):
-    """Checked at a few values in no special relation, where an identity cannot hold by chance."""
+    """Weights from parameter expressions.
+
+    The conditions are checked at a few random values, where an identity does not hold by chance.
+    """
 
     def __init__(self, *arguments: Any) -> None:
         super().__init__(*arguments)

@@ -1,4 +1,8 @@
-"""A system's baths or its given maps, as the blocks carry them."""
+"""Reading a system's baths, and refusing what cannot be asked of an evolution with memory.
+
+Non-Markovian maps do not compose: the map to time s + t is not the map to t after the map to s. So
+there is no running backward, no later start for given maps, and no quantum regression theorem.
+"""
 
 from __future__ import annotations
 
@@ -27,15 +31,20 @@ from .maps import GivenMaps
 
 @dataclass(frozen=True, eq=False)
 class Bath:
+    """A bosonic environment, and the Hermitian operator by which the system couples to it."""
+
     environment: Environment
     coupling: Form
 
 
 @dataclass(frozen=True, eq=False)
 class Memory:
-    """Why no Lindblad equation describes a block: it has ``baths``, or its ``maps`` are given.
+    """The non-Markovian part of a system or a block, for which no Lindblad equation describes it.
 
-    ``peers`` counts the system's blocks with baths, whose errors can add up.
+    Attributes:
+        baths: Its baths, which are independent of each other.
+        maps: Its dynamical maps, if those were given in place of an equation.
+        peers: The number of the system's blocks that have baths, whose errors can add up.
     """
 
     baths: tuple[Bath, ...] = ()
@@ -48,32 +57,34 @@ class Memory:
 
     @property
     def cause(self) -> str:
-        """As errors name it."""
+        """The words that complete "the system ..." in an error."""
         return "has baths" if self.baths else "was made by from_channels"
 
     @property
     def sources(self) -> set[object]:
-        """What two evolutions have in common if the second would remember the first."""
+        """Digests of the environments or maps, by which two evolutions are seen to share one."""
         if self.maps is not None:
             return {self.maps.digest}
         return {bath.environment.digest for bath in self.baths}
 
     def only(self, numbers: Iterable[int]) -> Memory | None:
-        """With the baths of these numbers."""
+        """Keep the baths with these numbers. Returns ``None`` if that leaves none."""
         baths = tuple(self.baths[number] for number in numbers)
         return replace(self, baths=baths) if baths else None
 
     def mapped(self, change: Callable[[Any], Form]) -> Memory:
+        """Apply ``change`` to the coupling of each bath."""
         baths = tuple(Bath(bath.environment, change(bath.coupling)) for bath in self.baths)
         return replace(self, baths=baths)
 
     def content(self) -> tuple[Any, ...]:
+        """A hashable value that is equal for equal baths or maps."""
         baths = tuple((bath.environment.digest, bath.coupling.content()) for bath in self.baths)
         return baths, self.maps and self.maps.digest
 
 
 def read_couplings(baths: Any) -> tuple[list[Any], list[tuple[str, GivenOperator]]]:
-    """The environments as they were given, and each coupling with its name."""
+    """Split the argument ``baths`` into the environments, still unread, and named couplings."""
     if baths is None or (isinstance(baths, (list, tuple)) and not baths):
         return [], []
     qutip = require_qutip()
@@ -107,7 +118,11 @@ def read_baths(
     energy: DrivenOperator,
     hbar: float,
 ) -> Memory | None:
-    """The baths that have any strength. ``energy`` holds the terms of the Hamiltonian."""
+    """Read the environments and pair them with their couplings, leaving out any of no strength.
+
+    ``as_matrices`` tells the form of the system's other operators. ``energy`` holds the terms of
+    the Hamiltonian, near whose Bohr frequencies a spectrum is searched for narrow lines.
+    """
     way_out = "Couple by L + L†, or give a loss without memory as jump_operators."
     forms = [hermitian_part(own.form, own.eps, name, way_out) for name, own in couplings]
     if as_matrices:
@@ -134,7 +149,7 @@ def read_baths(
 
 
 def _parts_of_baths(environments: Sequence[Any], couplings: Sequence[Form]) -> list[list[int]]:
-    """The numbers of the pairs that are read as one bath, since their correlation functions add.
+    """Group the numbers of the pairs that are one bath, since their correlation functions add.
 
     These are sums of exponentials with one coupling, and the halves of a shifted Drude-Lorentz
     bath, neither of which is a bath alone.
@@ -148,7 +163,7 @@ def _parts_of_baths(environments: Sequence[Any], couplings: Sequence[Form]) -> l
 
 
 def acting_on(memory: Memory, levels: np.ndarray) -> Memory | None:
-    """Without the baths that cannot tell these basis states apart, and so leave them alone."""
+    """Drop the baths that cannot tell these basis states apart, and so leave them alone."""
 
     def acts(coupling: Form) -> bool:
         own = as_entries(coupling).renumbered(levels)
@@ -158,13 +173,17 @@ def acting_on(memory: Memory, levels: np.ndarray) -> Memory | None:
 
 
 _BOHR_QUBITS = 8
-"""A larger part of the Hamiltonian is not diagonalized; the sizes of its terms stand in."""
+"""A wider Hamiltonian is not diagonalized for its Bohr frequencies; its largest term stands in."""
 _MOST_FREQUENCIES = 64
-"""The frequencies that are kept for one coupling, by the size of its matrix elements."""
+"""Bohr frequencies kept for one coupling. They share a fixed number of probes, so more get fewer.
+"""
 
 
 def bohr_frequencies(energy: DrivenOperator, hbar: float, couplings: Sequence[Form]) -> np.ndarray:
-    """Positive ones: those of the constant terms, and the scale of each term."""
+    """Estimate the positive frequencies at which the system exchanges energy with a bath.
+
+    They are the transition frequencies of the constant part of H, and the scale of each term.
+    """
     found = [[2 * form.size for form, factor in energy if not factor.is_number]]
     if constant := [(form, complex(f.value)) for form, f in energy if f.is_number]:  # type: ignore[arg-type]
         hamiltonian = combine(constant, constant[0][0])
@@ -200,6 +219,7 @@ NO_REGRESSION = (
     "such maps do not compose, so the regression theorem fails for them. Describe the bath by "
     "jump operators, or make its modes part of the system."
 )
+"""Why correlations and spectra are refused, as the ``reason`` for ``check_markovian``."""
 
 
 def check_times(memories: Sequence[Memory], times: Any) -> None:
@@ -221,7 +241,7 @@ def check_times(memories: Sequence[Memory], times: Any) -> None:
 
 
 def check_start(memories: Sequence[Memory], start: float | None) -> None:
-    """``None`` stands for a parameter."""
+    """Refuse a start other than 0 for given maps. ``None`` stands for a parameter."""
     if start != 0 and any(memory.maps is not None for memory in memories):
         raise InputError(
             "start must be 0 for a system made by from_channels: its maps all begin at one start, "
@@ -230,7 +250,7 @@ def check_start(memories: Sequence[Memory], start: float | None) -> None:
 
 
 def check_markovian(memories: Sequence[Memory], name: str, reason: str) -> None:
-    """Refuse the function of this name, which relies on a Lindblad equation."""
+    """Refuse a system with memory in the function ``name``, which needs a Lindblad equation."""
     if memories:
         raise InputError(f"{name} cannot take a system that {memories[0].cause}: {reason}")
 

@@ -1,4 +1,9 @@
-"""Reading QuTiP's bosonic environments into values, which can be compared and pickled."""
+"""Reading QuTiP's bosonic environments into plain values, which can be compared and pickled.
+
+An environment that is a sum of exponentials is kept as ``Exponentials``. Any other becomes a
+``Table`` of its power spectrum or its correlation function, and is fitted when a run's times are
+known.
+"""
 
 from __future__ import annotations
 
@@ -28,16 +33,22 @@ Bohr = Callable[[], np.ndarray]
 """Finds the system's Bohr frequencies, for the baths that need them."""
 
 _RINGING = 16
-"""A table reaches this much further than the probes resolve: about 200 periods."""
+"""A ringing C(t) is tabulated to this multiple of ``resolved_time``, or about 200 periods."""
 _NEGLIGIBLE = 1e-12
+"""An exponent's real part may be negative by this share of its size, as a fit's rounding leaves."""
 
 
 @dataclass(frozen=True, eq=False)
 class Exponentials:
-    """C(t) = Σ (real + i·imag) exp(-rate·t), and a part ``instant`` that has no memory.
+    """A bath's correlation function, as C(t) = Σ (real + i·imag)·exp(-rate·t).
 
-    The sums over ``real`` and over ``imag`` are real functions: term ``partners[k]`` is the
-    conjugate of term k. ``instant`` is the integral of its part over positive times.
+    Attributes:
+        rates: The complex decay rate of each term. With each, its conjugate is among them.
+        real: The coefficients of the terms in the real part of C(t).
+        imag: The coefficients of the terms in the imaginary part of C(t).
+        partners: For each term, the number of its complex conjugate.
+        instant: The integral over positive times of a further part that decays at once. This is the
+            Markovian terminator of the HEOM.
     """
 
     rates: np.ndarray
@@ -48,7 +59,7 @@ class Exponentials:
 
     @classmethod
     def of(cls, coefficients: Any, rates: Any, instant: complex = 0.0) -> Exponentials:
-        """From C(t) = Σ coefficient·exp(-rate·t), with each rate held once."""
+        """Build it from C(t) = Σ coefficient·exp(-rate·t), merging equal rates."""
         distinct: list[complex] = []
 
         def number_of(rate: complex) -> int:
@@ -103,7 +114,7 @@ class MissingQutip(KrausSeriesError, ImportError):
 
 
 def read_environment(value: Any, name: str, bohr: Bohr) -> Environment | None:
-    """``None`` if it has no strength."""
+    """Read a QuTiP ``BosonicEnvironment``. Returns ``None`` if it has no strength."""
     qutip = require_qutip()
     if not isinstance(value, qutip.BosonicEnvironment):
         hint = " Of the pair that approximate returns, give the first."
@@ -131,15 +142,15 @@ def read_environment(value: Any, name: str, bohr: Bohr) -> Environment | None:
 
 
 def is_shifted(value: Any) -> bool:
-    """Whether it is half of a shifted Drude-Lorentz bath, which has complex parameters."""
+    """Whether an environment is half of a shifted Drude-Lorentz bath, with complex parameters."""
     is_drude = isinstance(value, require_qutip().DrudeLorentzEnvironment)
     return is_drude and (np.iscomplexobj(value.gamma) or np.iscomplexobj(value.lam))
 
 
 def read_shifted(halves: Sequence[Any], name: str) -> Environment | None:
-    """The sum of Drude-Lorentz baths with complex parameters, which must be real.
+    """Read Drude-Lorentz baths with complex parameters as one bath, whose spectrum must be real.
 
-    QuTiP's own functions drop the imaginary part of each, or fail on it.
+    QuTiP's own functions drop the imaginary part of each half, or fail on it.
     """
     terms = [
         (read_real(half.T, f"The temperature of {name}"), half.lam, half.gamma) for half in halves
@@ -163,7 +174,10 @@ def read_shifted(halves: Sequence[Any], name: str) -> Environment | None:
 
 
 def _thermal_spectrum(density: Function, temperature: float, frequencies: np.ndarray) -> np.ndarray:
-    """QuTiP's own loses its digits far below the temperature, where a sub-Ohmic one is large."""
+    """The power spectrum S(ω) of a spectral density at a temperature.
+
+    QuTiP's formula loses its digits far below the temperature, where a sub-Ohmic spectrum is large.
+    """
     return 2 * density(np.abs(frequencies)) / np.abs(np.expm1(-frequencies / temperature))
 
 
@@ -182,7 +196,10 @@ def _read_exponentials(environment: Any, name: str) -> Exponentials | None:
 
 
 def _read_spectrum(spectrum: Any, end: Any, name: str, bohr: Bohr | None) -> Table | None:
-    """It is searched for narrow lines, unless ``bohr`` is ``None``."""
+    """Tabulate a power spectrum up to the frequency ``end``, or as far as it matters.
+
+    It is searched for narrow lines, unless ``bohr`` is ``None``.
+    """
     name = f"The power spectrum of {name}"
     values, end = partial(_values, spectrum, name), _read_end(end, name, "wMax")
     lines = np.zeros(0) if bohr is None else find_lines(values, end, bohr())
@@ -208,7 +225,10 @@ def _read_spectrum(spectrum: Any, end: Any, name: str, bohr: Bohr | None) -> Tab
 
 
 def _read_correlation(correlation: Any, end: Any, name: str) -> Table | None:
-    """One that rings for longer than a table can hold is read as far as that reaches."""
+    """Tabulate a correlation function up to the time ``end``, or as far as it matters.
+
+    If it rings for longer than a table can hold, the table is cut short and says so.
+    """
     name = f"The correlation function of {name}"
     values, end = partial(_values, correlation, name), _read_end(end, name, "tMax")
     checked = partial(_finite_values, correlation, name)
@@ -241,6 +261,7 @@ def _read_end(end: Any, name: str, bound: str) -> float | None:
 
 
 def _check_positive(frequencies: np.ndarray, values: np.ndarray, name: str) -> None:
+    """Refuse a spectrum whose negative area is over 1% of its positive area."""
     if _area(frequencies, -values) > 0.01 * _area(frequencies, values):
         raise InputError(
             f"{name} is negative at ω = {frequencies[np.argmin(values * np.abs(frequencies))]:g}, "
@@ -256,10 +277,12 @@ def _finite_values(function: Any, name: str, points: np.ndarray) -> np.ndarray:
 
 
 def _area(points: np.ndarray, values: np.ndarray) -> float:
+    """The area under the positive part of a function."""
     return float(np.trapezoid(np.maximum(values, 0), points))
 
 
 def _values(function: Any, name: str, points: np.ndarray) -> np.ndarray:
+    """Evaluate a user's function on an array, and name it in any error."""
     try:
         with np.errstate(all="ignore"):
             return np.broadcast_to(function(points), points.shape) + 0.0

@@ -1,4 +1,4 @@
-"""Maps over time that were found elsewhere."""
+"""Reading the dynamical maps that are given to ``LindbladSystem.from_channels``."""
 
 from __future__ import annotations
 
@@ -18,13 +18,19 @@ from ..reading import is_operator_object, is_qobj, read_array
 from .tables import digest_of
 
 _SOLVER_ERROR = 1e-5
-"""By this much a map may fail to keep the trace, or to keep ρ Hermitian."""
+"""By this much a map may fail to keep the trace or to keep ρ Hermitian, as an ODE solver's do."""
 _SAME_TIME = 1e-9
+"""Times that differ by this relative amount are equal, so that rounding in a grid does no harm."""
 
 
 @dataclass(frozen=True, eq=False)
 class GivenMaps:
-    """``maps[time]`` acts on ρ stacked by rows, without padding. The ``times`` rise from 0."""
+    """The dynamical maps of a system from time 0, known at some times only.
+
+    Attributes:
+        times: The times, which rise from 0.
+        maps: For each time, the superoperator on ρ stacked by rows, without padding.
+    """
 
     times: np.ndarray
     maps: np.ndarray
@@ -38,7 +44,7 @@ class GivenMaps:
         return digest_of(self.times, self.maps)
 
     def numbers(self, times: Any) -> np.ndarray:
-        """Which maps are those of these times."""
+        """The index in ``maps`` for each of these times. A time that was not given is refused."""
         times = np.atleast_1d(times).ravel()
         nearest = np.searchsorted((self.times[:-1] + self.times[1:]) / 2, times, "right")
         is_given = np.isclose(times, self.times[nearest], rtol=_SAME_TIME, atol=0)
@@ -53,7 +59,7 @@ class GivenMaps:
 
 
 def read_maps(times: Any, channels: Any) -> tuple[GivenMaps, tuple[int, ...] | None]:
-    """The maps, and the subsystems that their types tell of."""
+    """Read a channel for each time. Also returns the subsystems, if the channels' types state any."""
     times = np.atleast_1d(read_times(times, "times"))
     if times.ndim != 1 or not times.size or times.min() < 0:
         raise InputError("times must be a list of one or more times, none of them negative.")
@@ -87,7 +93,7 @@ def read_maps(times: Any, channels: Any) -> tuple[GivenMaps, tuple[int, ...] | N
 
 
 def _read_map(channel: Any, name: str) -> tuple[np.ndarray, tuple[int, ...]]:
-    """On ρ stacked by rows, with its subsystems."""
+    """Check one channel, and return its matrix on ρ stacked by rows, and its subsystems."""
     given, dims = _stacked_by_columns(channel, name)
     matrix = read_array(given, name)[0]
     dim = math.isqrt(len(matrix)) if matrix.ndim else 0
@@ -114,6 +120,7 @@ def _read_map(channel: Any, name: str) -> tuple[np.ndarray, tuple[int, ...]]:
 
 
 def _stacked_by_columns(channel: Any, name: str) -> tuple[Any, tuple[int, ...]]:
+    """A channel of any type as a matrix on ρ stacked by columns, and its subsystems."""
     if is_qobj(channel):
         if not channel.issuper:
             raise InputError(f"{name} is no superoperator. For a unitary, give qutip.to_super(U).")

@@ -1,4 +1,12 @@
-"""A bath's power spectrum or correlation function, as a table that is linear between its nodes."""
+"""Tabulating a bath's power spectrum or correlation function, from a function in unknown units.
+
+The function is first evaluated at probes: many points over many decades, which find its range and
+any narrow lines. ``tabulate`` then halves the panels between a few nodes until straight lines agree
+with every probe. Such a table has a Laplace transform in closed form, to which exponentials are
+fitted.
+
+The constants here trade the time of reading a bath against the finest feature that is noticed.
+"""
 
 from __future__ import annotations
 
@@ -15,20 +23,27 @@ from ... import limits
 from ...exceptions import KrausSeriesError
 
 _ACCURACY = 2e-5
-"""Relative, of a straight line over a panel. With its midpoint, the table is far better."""
+"""The relative error of a straight line over a panel. With its midpoint, the table is far better.
+"""
 _FLOOR = 1e-9
 """The share of the function's typical size below which it counts as zero."""
 _UNRESOLVED = 1e-4
-"""The share of its area that a table may miss once it has reached its limit."""
+"""The share of the function's area that a table may miss once it has as many nodes as it may."""
 _HALVINGS = 40
+"""How often a panel may be halved, which shrinks it to about 1e-12 of its width."""
 _FEATURES = 400
+"""The number of frequencies in ``Table.features``."""
 
 
 @dataclass(frozen=True, eq=False)
 class Table:
-    """S(ω) if it ``is_spectrum``, else C(t) for t ≥ 0.
+    """A bath's power spectrum or correlation function, which is linear between its nodes.
 
-    Outside its nodes it is zero, unless it ``is_cut``: then C(t) goes on, but is not known.
+    Attributes:
+        nodes: Rising frequencies of both signs, or rising times from 0.
+        values: The function at the nodes. Outside them it is zero.
+        is_spectrum: Whether it is the spectrum S(ω), and not the correlation function C(t).
+        is_cut: Whether C(t) goes on past the last node, where it is then unknown and not zero.
     """
 
     nodes: np.ndarray
@@ -52,9 +67,9 @@ class Table:
         return Table(nodes, np.interp(nodes, self.nodes, self.values), is_spectrum=False)
 
     def transform(self, points: np.ndarray) -> np.ndarray:
-        """∫ C(t) exp(-zt) dt over positive times, and the integral for the conjugate of C.
+        """The Laplace transforms ∫ C(t) exp(-zt) dt of C and of its complex conjugate.
 
-        They are by (point, function), at points z with a positive real part.
+        The ``points`` z have a positive real part. The result's axes are (point, function).
         """
         if not self.is_spectrum:
             return self._from_correlation(points)
@@ -63,7 +78,7 @@ class Table:
 
     @cached_property
     def features(self) -> np.ndarray:
-        """Positive frequencies, which crowd where the spectrum has peaks or edges."""
+        """Positive frequencies for a fit, which lie densest where the spectrum has peaks or edges."""
         if self.is_spectrum:
             return np.abs(self.nodes[:: len(self.nodes) // _FEATURES + 1])
         times, step = np.linspace(0, self.nodes[-1], limits.BATH_SAMPLES, retstep=True)
@@ -100,11 +115,12 @@ class Table:
 
 
 def digest_of(*arrays: np.ndarray) -> bytes:
-    """What stands for large arrays where systems are compared."""
+    """A hash that stands for large arrays where systems are compared."""
     return hashlib.sha256(b"".join((array + 0).tobytes() for array in arrays)).digest()
 
 
 def too_rough(name: str) -> KrausSeriesError:
+    """The error for a function that ``tabulate`` could not follow."""
     return KrausSeriesError(
         f"{name} is too rough for a table within the limit of {limits.BATH_SAMPLES:,} nodes. "
         "Smooth it, or give a fit of your own from environment.approximate."
@@ -117,9 +133,10 @@ def tabulate(
     seen: np.ndarray,
     lines: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray] | None:
-    """Few nodes, and values, for a function that has the values ``seen`` at rising ``probes``.
+    """Choose few nodes for a function that has the values ``seen`` at the rising ``probes``.
 
-    It has narrow peaks or dips at the ``lines``. ``None`` if it is too rough for the limit.
+    ``lines`` are the places of its narrow peaks and dips. Returns the nodes and their values, or
+    ``None`` if the function is too rough for the limit on nodes.
     """
     # A spectrum may be infinite at 0, so its typical size is where it has most of its area.
     areas = np.abs(probes * seen)
@@ -167,13 +184,15 @@ Function = Callable[[np.ndarray], np.ndarray]
 _DECADES = 24
 """How far a function is followed toward 0, and toward infinity if its range is not stated."""
 _EVEN_PROBES = 2**14
+"""Evenly spaced probes over the function's main range, beside the logarithmic ones."""
 _NEGLIGIBLE = 1e-12
+"""The function's range ends where it stays below this share of its typical size."""
 _SHALLOW = 1e-4
 """A line that is lower than this share of its background is about as small as a table's error."""
 _PER_DECADE = 2**15
-"""Probes in the search for lines. A Gaussian shows if its σ is a tenth of their spacing."""
+"""Probes in each decade of the search for lines. A Gaussian shows if σ is a tenth of their gap."""
 _NEAR_RESONANCE = 2**17
-"""Further probes, which crowd toward the Bohr frequencies."""
+"""Further probes in that search, which lie ever denser toward the Bohr frequencies."""
 
 
 def probes_up_to(end: float) -> np.ndarray:
@@ -190,7 +209,7 @@ def probes_in_any_units() -> np.ndarray:
 def find_range(function: Function, lines: np.ndarray) -> np.ndarray | None:
     """Positive probes that reach as far as the function matters, and past its ``lines``.
 
-    ``None`` if it does not fall off.
+    Returns ``None`` if the function does not fall off.
     """
     probes = probes_in_any_units()
     sizes = np.maximum(np.abs(function(probes)), np.abs(function(-probes)))
@@ -242,7 +261,10 @@ def find_lines(spectrum: Function, end: float | None, bohr: np.ndarray) -> np.nd
 
 
 def _excess(function: Function, coarse: np.ndarray) -> Function:
-    """By how much the function leaves its chords between the probes, more than a smooth one can."""
+    """A function that is positive where this one leaves its chords more than a smooth one can.
+
+    The chords are the straight lines between the probes ``coarse``.
+    """
     seen = function(coarse)
     bends = np.abs(function((coarse[:-1] + coarse[1:]) / 2) - (seen[:-1] + seen[1:]) / 2)
     # A line may bend its own panel, so the neighbours tell what is smooth.
@@ -283,6 +305,6 @@ def resolved_time(correlation: Function) -> float:
 
 
 def _middle(probes: np.ndarray, sizes: np.ndarray) -> int:
-    """The first probe at which the function has much of its area."""
+    """The index of the first probe around which the function has much of its area."""
     areas = sizes * probes
     return int(np.argmax(areas >= areas.max() / 2))

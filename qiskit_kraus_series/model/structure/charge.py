@@ -1,4 +1,10 @@
-"""A conserved charge, found from the nonzero entries, and a numbering of levels by it."""
+"""Finding a conserved charge from the nonzero entries, and numbering the levels by it.
+
+A charge, such as the number of excitations, is kept by H and shifted by a fixed amount by each jump
+(a weak symmetry). The Choi matrix is then block diagonal, and each Kraus operator shifts the charge
+by a fixed amount. With the charge in the high bits of a basis state, that shift is an addition, and
+only the low bits need a dense unitary.
+"""
 
 from __future__ import annotations
 
@@ -16,32 +22,36 @@ from ..forms import Entries
 from ..sites import qubits_for
 
 _MOST_JUMPS = 48
-"""Past this, solving for the shifts takes longer than it could save."""
+"""With more jumps, solving for their shifts in exact fractions takes longer than it could save."""
 
 
 @dataclass(frozen=True, eq=False)
 class Charge:
-    """An integer for each level, that H keeps and each jump shifts by a constant.
+    """An integer for each level, which H keeps and each jump shifts by a constant.
 
-    With a ``modulus`` that holds only for the remainder; a modulus of 1 says nothing.
+    A nonzero ``modulus`` means that this holds only for the remainder, as for a parity. A modulus
+    of 1 thus stands for no conserved charge.
     """
 
     values: np.ndarray
     modulus: int = 0
 
     def reduced(self, differences: np.ndarray) -> np.ndarray:
+        """Differences of charge, taken by the modulus if there is one."""
         return differences % self.modulus if self.modulus else differences
 
     @cached_property
     def choi_entries(self) -> int:
-        """Entries in the blocks of the Choi matrix, one block for each shift."""
+        """The number of entries in the Choi matrix's diagonal blocks, one for each shift."""
         shifts = self.reduced(np.subtract.outer(self.values, self.values))
         return int((np.unique(shifts, return_counts=True)[1] ** 2).sum())
 
     def split(self, least: int = 0) -> tuple[int, int]:
-        """The cheapest numbers of charge and index bits, ``least`` or more together.
+        """Choose the numbers of charge bits and index bits, ``least`` or more together.
 
-        The charge bits hold the remainder, which is conserved as well.
+        The charge bits hold the charge modulo a power of two, which is conserved as well. The index
+        bits tell the levels with one remainder apart. The split with the least estimated gates is
+        returned.
         """
         most = qubits_for(self.modulus or int(self.values.max()) + 1)
         options = []
@@ -52,17 +62,23 @@ class Charge:
 
 
 def waiting_pattern(hamiltonian: Entries, jumps: tuple[Entries, ...]) -> sparse.csr_array:
-    """Where H - iΣL†L/2 can have entries."""
+    """Where the effective Hamiltonian H - iΣL†L/2, which acts between jumps, can be nonzero."""
     return sum((jump.T @ jump for jump in map(pattern_of, jumps)), pattern_of(hamiltonian))
 
 
 def pattern_of(operator: Entries) -> sparse.csr_array:
+    """A sparse matrix with a 1 wherever the operator has an entry."""
     ones = np.ones(len(operator.rows))
     return sparse.csr_array((ones, (operator.rows, operator.cols)), shape=(operator.dim,) * 2)
 
 
 def find_charge(hamiltonian: Entries, jumps: tuple[Entries, ...]) -> Charge:
-    """The charge that splits the Choi matrix best."""
+    """Find the conserved charge that leaves the fewest entries in the Choi matrix.
+
+    Levels that the effective Hamiltonian joins form a group of equal charge. The jumps link the
+    groups into a graph, and around each of its loops the shifts must add up to 0. A few integer
+    solutions of those equations are tried, and parities where there is none.
+    """
     count, group = connected_components(waiting_pattern(hamiltonian, jumps), directed=False)
     links: list[set[tuple[int, int, int]]] = [set() for _ in range(count)]
     for number, jump in enumerate(jumps):
@@ -94,7 +110,10 @@ def find_charge(hamiltonian: Entries, jumps: tuple[Entries, ...]) -> Charge:
 
 
 def _side_by_side(charges: np.ndarray, island: np.ndarray) -> np.ndarray:
-    """Levels that nothing joins may be offset freely; apart, they make the smallest blocks."""
+    """Offset the charges of each island of connected levels, so that no two islands overlap.
+
+    Nothing joins two islands, so any offset is allowed, and this one gives the smallest blocks.
+    """
     charges, top = charges // (np.gcd.reduce(charges) or 1), 0
     for members in (island == root for root in np.unique(island)):
         charges[members] += top - charges[members].min()
@@ -124,10 +143,16 @@ def _null_space(rows: list[tuple[int, ...]], width: int) -> list[np.ndarray]:
 
 @dataclass(frozen=True, eq=False)
 class Numbering:
-    """Basis state n is to stand at ``places[n]``, whose high bits are its charge's remainder.
+    """An order of a block's basis states in which the high bits hold the charge.
 
-    ``charge`` is given for the ``levels``. The basis states ``idle`` are touched by no operator,
-    and the last of the levels stands for them all.
+    Attributes:
+        levels: The basis states whose evolution must be computed.
+        idle: The basis states that no operator touches. If there are any, the last of ``levels``
+            stands for them all.
+        charge: The charge of each of ``levels``.
+        charge_bits: The number of high bits, which hold the charge's remainder.
+        index_bits: The number of low bits, which tell states of equal remainder apart.
+        places: For each basis state, the basis state at which it is to stand.
     """
 
     levels: np.ndarray
@@ -139,11 +164,16 @@ class Numbering:
 
     @property
     def is_plain(self) -> bool:
+        """Whether every basis state stays where it is."""
         return bool((self.places == np.arange(len(self.places))).all())
 
 
 def used_levels(operators: tuple[Entries, ...]) -> tuple[np.ndarray, np.ndarray]:
-    """The levels that need computing, and the idle ones, for which the last of those stands."""
+    """Return the levels that need computing, and the idle ones that no operator touches.
+
+    The idle levels all evolve alike, so one of them is appended to the first array to stand for
+    all.
+    """
     touched = np.unique(np.concatenate([index for op in operators for index in (op.rows, op.cols)]))
     idle = np.setdiff1d(np.arange(operators[0].dim), touched)
     return np.append(touched, idle[:1]), idle
@@ -152,7 +182,11 @@ def used_levels(operators: tuple[Entries, ...]) -> tuple[np.ndarray, np.ndarray]
 def place_levels(
     charge: Charge, levels: np.ndarray, charge_bits: int, index_bits: int
 ) -> np.ndarray:
-    """A place for each level. Bits of its own number serve as the index if any can."""
+    """Give each level a basis state, with its charge's remainder in the high bits.
+
+    A run of the level's own bits serves as the index if that tells the levels apart, since the
+    reordering then takes fewer gates. Otherwise the levels of each remainder are counted off.
+    """
     residues = charge.values % 2**charge_bits
     for low in range(max(qubits_for(int(levels.max()) + 1) - index_bits, 0) + 1):
         places = residues << index_bits | (levels >> low) % 2**index_bits

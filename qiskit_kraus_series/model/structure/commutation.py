@@ -1,7 +1,9 @@
 """Whether a block has a closed-form Kraus series, found from its matrices.
 
-With 𝓗 the no-jump generator and 𝓛_n the jump superoperators, the series needs [𝓗, 𝓛] = α𝓛,
-or else [𝓗, 𝓛_n] = α_n 𝓛_n for each jump, where jumps of different α_n commute.
+Let 𝓗 generate the evolution between jumps, and let 𝓛_n be the jump superoperators with the sum 𝓛.
+The series needs [𝓗, 𝓛] = α𝓛, or else [𝓗, 𝓛_n] = α_n 𝓛_n for each jump, where jumps of different α_n
+commute. A relation counts as exact if it misses only by rounding, or by too little to reach the
+tolerance in the time that is asked for.
 """
 
 from __future__ import annotations
@@ -18,15 +20,24 @@ from ..blocks import Block, Matrices
 from ..numbers import EPS
 
 _ROUNDINGS = 32
-"""Roundings that building an operator and a commutator may pile up."""
+"""How many rounding errors may pile up in building an operator and then a commutator.
+
+With fewer, exact relations would be missed; with more, a weak true anharmonicity would be.
+"""
 
 
 @dataclass(frozen=True, eq=False)
 class CommutatorFit:
-    """The best constants α_n, and the rate ``residual`` at which they miss.
+    """The constants α_n that best satisfy [𝓗, 𝓛_n] = α_n 𝓛_n, and how well they do.
 
-    ``scale`` is the size of the block's rates and frequencies. Jumps stop after about
-    ``horizon``, and there are at most ``most_jumps`` of them at ``jump_rate`` each.
+    Attributes:
+        alphas: The constant of each jump.
+        residual: By how much the relation misses, as a rate.
+        scale: The size of the block's rates and frequencies.
+        eps: The relative rounding error of the input.
+        jump_rate: The largest rate at which any state jumps.
+        horizon: The time after which there are practically no more jumps.
+        most_jumps: The largest number of jumps that can happen.
     """
 
     alphas: np.ndarray
@@ -39,6 +50,7 @@ class CommutatorFit:
 
     @property
     def miss(self) -> float:
+        """The residual relative to the block's rates and frequencies."""
         return self.residual / self.scale if self.residual else 0.0
 
     def error(self, times: Any) -> np.ndarray:
@@ -55,6 +67,7 @@ class CommutatorFit:
         return self.miss <= 1e-6 and bool(self._drift(time) <= tolerance / 4)
 
     def _drift(self, times: Any) -> np.ndarray:
+        """The error that the residual can build up by these times, once for each jump."""
         times = np.minimum(times, self.horizon)
         return self.residual * times * np.minimum(1 + self.jump_rate * times, self.most_jumps)
 
@@ -65,14 +78,17 @@ def norm(matrix: Any) -> float:
 
 
 def project(image: Any, operator: Any) -> tuple[complex, float]:
-    """The c that best gives image = c·operator, and the miss per unit of operator."""
+    """Return the c that best gives image = c·operator, and the miss relative to the operator."""
     size = norm(operator)
     constant = complex((operator.conj() * image).sum()) / size**2
     return constant, norm(image - constant * operator) / size
 
 
 def differences(values: np.ndarray, block: Matrices, number: int) -> tuple[float, np.ndarray]:
-    """The drop in ``values`` along a ladder jump, and each entry's departure from it."""
+    """Find by how much ``values``, one for each level, drop along the ladder jump ``number``.
+
+    Returns the drop, and for each entry of the jump how far its own drop is from that.
+    """
     jump = block.jumps[number]
     before, after = values[jump.cols], values[jump.rows]
     # The smallest values carry the least rounding.
@@ -89,7 +105,7 @@ def frequency_miss(block: Matrices) -> float:
 
 @lru_cache(maxsize=256)
 def fit(block: Block) -> CommutatorFit | None:
-    """The closest closed form, or ``None`` where the block varies or is too large to tell."""
+    """Fit the relation to a block. Returns ``None`` if the block varies or is too large to tell."""
     if block.num_qubits > limits.LADDER_QUBITS or not block.is_plain:
         return None
     matrices = block.matrices
@@ -109,6 +125,7 @@ def fit(block: Block) -> CommutatorFit | None:
 
 
 def _fit_ladder(block: Matrices, eps: float) -> CommutatorFit:
+    """Fit a block whose H is diagonal and whose jumps take basis states to basis states."""
     alphas = np.zeros(len(block.jumps))
     residual = frequency_miss(block)
     for number, jump in enumerate(block.jumps):
@@ -124,7 +141,7 @@ def _fit_ladder(block: Matrices, eps: float) -> CommutatorFit:
 
 
 def _fit_dense(block: Matrices, eps: float) -> tuple[CommutatorFit, CommutatorFit]:
-    """The fit with an α for each jump, and the fit with one α for the superoperators."""
+    """Return the fit with an α for each jump, and the fit with one α for their sum."""
     generator = -1j * block.hamiltonian.dense() - block.loss_matrix / 2
     rate = block.loss_range[1]
     scale = float(np.linalg.norm(generator, 2)) * np.sqrt(block.dim)
@@ -151,7 +168,7 @@ def _fit_dense(block: Matrices, eps: float) -> tuple[CommutatorFit, CommutatorFi
 
 
 def _commuting(candidate: CommutatorFit, block: Matrices) -> CommutatorFit:
-    """Count it as a miss where two jumps of different α do not commute up to a phase."""
+    """Raise the residual where two jumps of different α do not commute up to a phase."""
     residual = candidate.residual
     jumps = [jump.matrix() for jump in block.jumps] if len(block.jumps) > 1 else []
     for (first, alpha), (second, beta) in combinations(zip(jumps, candidate.alphas), 2):

@@ -1,4 +1,8 @@
-"""Restricting a system, exactly, to the levels that its initial state can reach."""
+"""Restricting a block, exactly, to the levels that its initial state can reach.
+
+One excitation on a lossy chain of 50 spins, for example, reaches only 51 levels. Those are put on a
+few new qubits, and the operators and observables are rewritten to match.
+"""
 
 from __future__ import annotations
 
@@ -19,13 +23,14 @@ from ..sites import qubits_for
 from .charge import find_charge, place_levels
 
 MOST_LEVELS = 256
-"""Where the search gives up: no route that gains from it takes more."""
+"""The search gives up past this many levels, since no route that gains from it takes more."""
 
 Column = Callable[[int], Iterable[tuple[int, complex]]]
-"""The entries of an operator's column, as (row, value). Levels may pass 64 bits."""
+"""Gives the entries of an operator's column as (row, value), in integers that may pass 64 bits."""
 
 
 def _columns(operator: Form) -> Column:
+    """Look up an operator's columns one at a time, without building the matrix of a Pauli sum."""
     if isinstance(operator, Entries):
         order = np.argsort(operator.cols, kind="stable")
         starts = np.searchsorted(operator.cols[order], np.arange(operator.dim + 1))
@@ -43,7 +48,10 @@ def _columns(operator: Form) -> Column:
 
 
 def reachable(block: Block, occupied: Iterable[int]) -> list[int] | None:
-    """The levels that H, baths, the jumps and L†L connect to those occupied, if they are few."""
+    """Find the levels that H, the baths, the jumps and L†L connect to the ``occupied`` ones.
+
+    Returns ``None`` if there are more than ``MOST_LEVELS``.
+    """
     couplings = block.memory.couplings if block.memory else ()
     hermitian = [_columns(operator) for operator in (block.hamiltonian, *couplings)]
     jumps = [(_columns(jump), _columns(jump.adjoint())) for jump in block.jumps]
@@ -63,7 +71,14 @@ def reachable(block: Block, occupied: Iterable[int]) -> list[int] | None:
 
 @dataclass(frozen=True, eq=False)
 class Encoding:
-    """The basis states ``levels`` of some ``qubits`` stand at ``places`` of the ``new`` qubits."""
+    """Where some basis states of a block stand on a new register.
+
+    Attributes:
+        qubits: The qubits of the original block.
+        levels: The basis states of those qubits that are kept.
+        places: For each of these, the basis state of the new register.
+        new: The qubits of the new register.
+    """
 
     qubits: tuple[int, ...]
     levels: list[int]
@@ -75,6 +90,7 @@ class Encoding:
         return dict(zip(self.levels, self.places.tolist()))
 
     def restrict(self, operator: Form) -> Entries:
+        """The matrix, on the new register, of an operator of the original block."""
         column, place_of = _columns(operator), self.place_of
         entries = [
             (place_of[r], p, v) for n, p in place_of.items() for r, v in column(n) if r in place_of
@@ -82,7 +98,7 @@ class Encoding:
         return Entries.of(1 << len(self.new), *zip(*entries))
 
     def words(self, terms: dict[Word, complex]) -> dict[Word, complex]:
-        """An operator on the old qubits, on the new ones."""
+        """Rewrite a sum of words on the original qubits as one on the new qubits."""
         position, entries = {qubit: k for k, qubit in enumerate(self.qubits)}, []
         for (word, coefficient), (level, place) in product(terms.items(), self.place_of.items()):
             images = [(level, coefficient)]
@@ -96,6 +112,7 @@ class Encoding:
 
 
 def _apply(letter: str, bit: int, level: int, value: complex) -> list[tuple[int, complex]]:
+    """Apply a Pauli or a projector on ``bit`` to value·|level⟩, and return (level, value) pairs."""
     pauli, sign = PROJECTORS.get(letter, (letter, 0))
     factor = {"X": 1, "Y": 1j, "Z": 1}[pauli] * (-1 if pauli != "X" and level & bit else 1)
     image = level if pauli == "Z" else level ^ bit
@@ -109,7 +126,10 @@ def _apply(letter: str, bit: int, level: int, value: complex) -> list[tuple[int,
 
 
 def encode(block: Block, levels: list[int], first: int) -> tuple[Encoding, Block] | None:
-    """A cheaper block for these levels, on qubits from ``first`` on; ``None`` if there is none."""
+    """Put these levels of a block on new qubits, which are numbered from ``first`` on.
+
+    Returns the encoding and the new block, or ``None`` if that would be no cheaper.
+    """
     plain = Encoding(
         block.qubits, levels, np.arange(len(levels)), tuple(range(qubits_for(len(levels))))
     )
@@ -167,7 +187,10 @@ def encode(block: Block, levels: list[int], first: int) -> tuple[Encoding, Block
 def encode_words(
     terms: dict[Word, complex], encodings: list[Encoding], qubit_of: dict[int, int]
 ) -> dict[Word, complex]:
-    """An operator on the new qubits. ``qubit_of`` gives those outside the encodings."""
+    """Rewrite an observable under several encodings.
+
+    ``qubit_of`` gives the new number of each qubit that belongs to none of them.
+    """
     home = {qubit: n for n, encoding in enumerate(encodings) for qubit in encoding.qubits}
     # Old qubits are marked by negative numbers until their encoding is applied.
     terms = moved(terms, {q: qubit_of.get(q, -1 - q) for word in terms for q, _ in word})

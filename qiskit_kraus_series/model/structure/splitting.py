@@ -19,7 +19,7 @@ from ..terms import restricted, varying_part
 
 
 def split_paulis(whole: Block) -> list[Block]:
-    """The blocks of a system in Pauli form. No matrix is built."""
+    """Split a system in Pauli form into its independent blocks, without building a matrix."""
     hamiltonian, jumps = cast(PauliSum, whole.hamiltonian), cast(list[PauliSum], whole.jumps)
     supports = [list(bits_of(jump.support)) for jump in jumps]
     couplings = cast(list[PauliSum], whole.memory.couplings if whole.memory else [])
@@ -59,7 +59,7 @@ def split_paulis(whole: Block) -> list[Block]:
 
 
 def split_matrices(whole: Block) -> list[Block]:
-    """The blocks of a system that is given by matrices on all its sites."""
+    """Split a system that is given by matrices on all its sites into its independent blocks."""
     hamiltonian, factors = cast(Entries, whole.hamiltonian), finest_factors(whole.sites)
 
     def support(operator: Any) -> list[Subsystem]:
@@ -101,7 +101,7 @@ def split_matrices(whole: Block) -> list[Block]:
 
 
 def _acting(blocks: list[Block]) -> list[Block]:
-    """The blocks that do anything. Those with baths are told how many they are."""
+    """Keep the blocks that do anything, and tell those with baths how many such blocks there are."""
     peers = sum(block.memory is not None for block in blocks)
     return [
         replace(block, memory=replace(block.memory, peers=peers)) if block.memory else block

@@ -1,4 +1,4 @@
-"""A factor of an operator, or a rate: a number, a parameter expression or a function of time."""
+"""Coefficients: the factor of an operator, or a rate, which may depend on time or on parameters."""
 
 from __future__ import annotations
 
@@ -24,9 +24,13 @@ from .grids import Grid, SampledSpline, grids_of, same_function
 
 @dataclass(frozen=True, eq=False)
 class Coefficient:
-    """``name`` is what errors call it. ``knots`` are the times at which a function was sampled.
+    """A scalar factor in a Lindblad equation.
 
-    A tuple as the ``value`` holds samples that still wait for their times.
+    Attributes:
+        value: A number, a parameter expression or a function of time. A tuple holds samples whose
+            times are not known yet; ``on_grid`` turns those into a function.
+        name: What errors call it.
+        knots: The times of any samples behind a function, at which it may not be smooth.
     """
 
     value: complex | ParameterExpression | Callable[[float], Any] | tuple[complex, ...]
@@ -57,14 +61,16 @@ class Coefficient:
 
     @property
     def may_dip(self) -> bool:
-        """Whether it is a rate that interpolation can make negative."""
+        """Whether it is a rate that a spline can make negative between its samples."""
         return isinstance(self.value, WeightedRate) and self.value.is_signed
 
     @cached_property
     def grids(self) -> list[Grid]:
+        """The grids of all the samples behind a function."""
         return grids_of(self.value) if self.is_function else []
 
     def off_grid(self, grid: Grid, time: float) -> InputError:
+        """The error for an evolution that reaches a time for which there are no samples."""
         if time < grid.first:
             way_out = f"Begin at start={grid.first:g} or later, or give earlier samples."
         else:
@@ -75,7 +81,7 @@ class Coefficient:
         )
 
     def at(self, time: float) -> complex:
-        """A function's value."""
+        """Evaluate a function of time, and check that it gives one finite number."""
         for grid in self.grids:
             if grid.outside == "unknown" and not grid.first <= time <= grid.last:
                 if not grid.covers(time):
@@ -101,7 +107,7 @@ class Coefficient:
         return found
 
     def bound(self, values: Mapping[Parameter, Any]) -> Coefficient:
-        """With its parameters replaced by these numbers or expressions, all at once."""
+        """Replace the parameters by these numbers or expressions, all at once."""
         if isinstance(self.value, WeightedRate):
             return replace(self, value=replace(self.value, rate=self.value.rate.bound(values)))
         own = {p: values.get(p, p) for p in self.parameters}
@@ -120,7 +126,7 @@ class Coefficient:
         return replace(self, value=value)
 
     def on_grid(self, times: np.ndarray) -> Coefficient:
-        """Samples as a cubic spline through these times, as in QuTiP."""
+        """Turn samples into a cubic spline through these times, as QuTiP does."""
         if not isinstance(self.value, tuple):
             return self
         if len(self.value) != len(times) or len(times) < 2 or not (np.diff(times) > 0).all():
@@ -138,9 +144,9 @@ ONE = Coefficient(1.0)
 
 @dataclass(frozen=True, eq=False)
 class WeightedRate:
-    """A user's rate times the real part of a weight that comes from interpolation.
+    """A user's rate times the real part of a ``weight``, which is a spline through samples.
 
-    Unless it ``is_signed``, the weight is cut off at 0.
+    Unless it ``is_signed``, the weight is cut off at 0. See ``sampled_jumps`` for its use.
     """
 
     rate: Coefficient
@@ -148,6 +154,7 @@ class WeightedRate:
     is_signed: bool
 
     def rate_at(self, time: float) -> Any:
+        """The user's own rate, without the weight."""
         return self.rate.at(time) if self.rate.is_function else self.rate.value
 
     def __call__(self, time: float) -> complex:
@@ -160,6 +167,7 @@ def is_number(value: Any) -> bool:
 
 
 def read_coefficient(value: Any, name: str) -> Coefficient:
+    """Read a number, a parameter expression, a function of time or an array of samples."""
     # Qiskit's operators are callable, and would pass for functions of time.
     without_operators(value, name)
     if isinstance(value, str):
@@ -198,6 +206,7 @@ class _WithoutArgs:
 
 
 def of_time_alone(function: Any, name: str) -> Any:
+    """Check that a function can be called as f(t), and wrap it if it has the form f(t, args)."""
     try:
         signature = inspect.signature(function)
     except (TypeError, ValueError):
@@ -219,7 +228,7 @@ def knots_of(function: Any) -> np.ndarray:
 
 
 def check_covered(functions: Iterable[Coefficient], first: float, last: float) -> None:
-    """Refuse a run from ``first`` to ``last`` that lacks data, and warn if QuTiP fills it in."""
+    """Refuse a run from ``first`` to ``last`` that lacks samples; warn if QuTiP fills them in."""
     held = None
     for function in functions:
         for grid in function.grids:

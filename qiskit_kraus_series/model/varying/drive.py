@@ -1,4 +1,4 @@
-"""An equation whose operators are sums of fixed ones with coefficients."""
+"""A Lindblad equation whose operators are sums of constant ones with varying coefficients."""
 
 from __future__ import annotations
 
@@ -16,14 +16,22 @@ from ..numbers import SINGLE, fits_single
 from .coefficients import Coefficient, WeightedRate
 
 DrivenOperator = tuple[tuple[Form, Coefficient], ...]
+"""The operator Σ f·A, as pairs of a constant operator A and its coefficient f."""
 
 
 @dataclass(frozen=True, eq=False)
 class Drive:
-    """H = Σ f·H_k, and jumps Σ f·L_k with their rates. ``zero`` shows their form and size.
+    """A Lindblad equation with coefficients that may depend on time or on parameters.
 
-    ``parameters`` are those of the whole system. With ``signed``, rates may be negative.
-    With ``only_dips`` as well, that holds for splines between their samples, and for no other rate.
+    Attributes:
+        hamiltonian: The terms of H. They need not be Hermitian each, but their sum must be.
+        jumps: The terms of each jump operator.
+        rates: The rate of each jump.
+        zero: The zero operator, which shows the form and size even where a sum has no terms.
+        signed: Whether rates may be negative.
+        parameters: The parameters of the whole system, in the order in which values are given.
+        only_dips: Whether ``signed`` is set only because a spline dips below 0 between its samples.
+            The user's own rates must then not be negative.
     """
 
     hamiltonian: DrivenOperator
@@ -36,6 +44,7 @@ class Drive:
 
     @cached_property
     def coefficients(self) -> list[Coefficient]:
+        """The distinct coefficients of H, of the jumps and of the rates."""
         sums = (self.hamiltonian, *self.jumps)
         return list(dict.fromkeys([*(f for terms in sums for _, f in terms), *self.rates]))
 
@@ -48,6 +57,8 @@ class Drive:
         return all(coefficient.is_number for coefficient in self.coefficients)
 
     def with_operators(self, change: Callable[[Any], Form]) -> Drive:
+        """Apply ``change`` to every constant operator, and drop the terms that become zero."""
+
         def each(terms: DrivenOperator) -> DrivenOperator:
             return tuple((new, f) for form, f in terms if (new := change(form)).size)
 
@@ -59,6 +70,7 @@ class Drive:
         )
 
     def with_coefficients(self, change: Callable[[Coefficient], Coefficient]) -> Drive:
+        """Apply ``change`` to every coefficient, once for each distinct one."""
         new = {coefficient: change(coefficient) for coefficient in self.coefficients}
         hamiltonian, *jumps = (
             tuple((form, new[f]) for form, f in terms) for terms in (self.hamiltonian, *self.jumps)
@@ -71,6 +83,7 @@ class Drive:
         )
 
     def with_jumps(self, numbers: Sequence[int]) -> Drive:
+        """Keep only the jumps with these numbers."""
         jumps = tuple(self.jumps[n] for n in numbers)
         rates = tuple(self.rates[n] for n in numbers)
         if self.only_dips and not any(rate.may_dip for rate in rates):
@@ -78,12 +91,12 @@ class Drive:
         return replace(self, jumps=jumps, rates=rates)
 
     def at_values(self, values: np.ndarray) -> Drive:
-        """With the system's parameters bound, in their order."""
+        """Bind the system's parameters to these values, which are in the order of ``parameters``."""
         bound: Mapping[Parameter, float] = dict(zip(self.parameters, values.tolist()))
         return self.with_coefficients(lambda coefficient: coefficient.bound(bound))
 
     def constant(self) -> tuple[Form, tuple[Form, ...], np.ndarray]:
-        """H, the jumps and the rates, once every coefficient is a number."""
+        """Return H, the jumps and the checked rates, once every coefficient is a number."""
         hamiltonian, *jumps = (
             combine(((form, f.value) for form, f in terms), self.zero)  # type: ignore[misc]
             for terms in (self.hamiltonian, *self.jumps)
@@ -93,7 +106,11 @@ class Drive:
         return hamiltonian, tuple(jumps), np.array([rate.value for rate in self.rates]).real
 
     def generic(self) -> tuple[Form, tuple[Form, ...]]:
-        """H and the jumps with coefficients that cancel nothing: their structure always holds."""
+        """Return H and the jumps at generic coefficients, with which no terms cancel.
+
+        Whatever structure these have, such as independent blocks or a conserved charge, holds at
+        every time and for all values of the parameters.
+        """
 
         def mixed(terms: DrivenOperator) -> Form:
             # Irrational phases and sizes, so that no sum or product of terms vanishes by chance.
@@ -106,6 +123,10 @@ class Drive:
         return combine([(half, 1), (half.adjoint(), 1)], self.zero), tuple(map(mixed, self.jumps))
 
     def check_rate(self, rate: Coefficient, values: np.ndarray, times: np.ndarray | None) -> None:
+        """Refuse a rate whose ``values`` are complex, or negative where that is not allowed.
+
+        ``times`` are the times of the values, or ``None`` for a rate that is no function.
+        """
         if isinstance(weighted := rate.value, WeightedRate) and times is not None:
             own = np.array([weighted.rate_at(time) for time in times.tolist()], dtype=complex)
             self.check_rate(weighted.rate, own, times)
@@ -128,7 +149,11 @@ class Drive:
 
     @cached_property
     def _skews(self) -> tuple[np.ndarray, np.ndarray]:
-        """The anti-Hermitian part of each term times 1 and i, and the same in fewer columns."""
+        """The anti-Hermitian parts of H's terms times 1, and then times i, by (part, entry).
+
+        Also returns a table with fewer columns, in which each combination of rows has the same
+        norm.
+        """
         forms = [form for form, _ in self.hamiltonian]
         # The anti-Hermitian part is linear in the real and imaginary parts of the factors.
         skews = [
@@ -146,7 +171,10 @@ class Drive:
         return table, np.asarray(np.linalg.qr(table.T, mode="r")).T
 
     def check_hermitian(self, factors: np.ndarray, times: np.ndarray | None) -> None:
-        """``factors[sample, term]`` are the coefficients of the Hamiltonian's terms."""
+        """Refuse an H that is not Hermitian at the coefficients ``factors[sample, term]``.
+
+        ``times`` are the times of the samples, if they have any.
+        """
         forms = [form for form, _ in self.hamiltonian]
         if not forms or (not factors.imag.any() and self._has_hermitian_terms):
             return
@@ -182,11 +210,13 @@ class Drive:
         return float(32 * SINGLE * skews[is_single].sum())
 
     def content(self) -> tuple[Any, ...]:
+        """A hashable value that is equal for equal operators and coefficients."""
         sums = (self.hamiltonian, *self.jumps)
         return *(tuple((form.content(), f) for form, f in terms) for terms in sums), self.rates
 
 
 def _items(form: Form) -> dict[Any, complex]:
+    """The nonzero numbers of an operator, by Pauli string or by place in the matrix."""
     if isinstance(form, PauliSum):
         return form.terms
     return dict(zip((form.rows * form.dim + form.cols).tolist(), form.values.tolist()))

@@ -1,6 +1,8 @@
-"""The values of a ``ParameterExpression`` for many bindings at once, at any scale.
+"""Evaluating a ``ParameterExpression`` for many values at once, and at any scale.
 
-Qiskit's own binding takes a number below 2e-16 for zero, so that ``2 * t`` is 1e-18 at t = 1e-18.
+Qiskit's own binding takes one set of values at a time, and takes a number below 2e-16 for zero, so
+that ``2 * t`` is 1e-18 at t = 1e-18. So the expression's text is parsed and evaluated by NumPy.
+Qiskit's binding remains for an expression whose text is not understood.
 """
 
 from __future__ import annotations
@@ -26,7 +28,10 @@ _FUNCTIONS = {name: getattr(np, name) for name in ("sin", "cos", "tan", "exp", "
 
 
 def evaluate(expression: Any, values: Mapping[Parameter, np.ndarray], count: int) -> np.ndarray:
-    """A number's or an expression's ``count`` values; NaN or infinity where it has none."""
+    """Evaluate a number or an expression at ``count`` values of each parameter.
+
+    The result is NaN or infinite where the expression is not defined.
+    """
     if isinstance(expression, Parameter):
         return values[expression]
     if not isinstance(expression, ParameterExpression):
@@ -42,6 +47,7 @@ def evaluate(expression: Any, values: Mapping[Parameter, np.ndarray], count: int
 def _from_text(
     expression: ParameterExpression, columns: dict[Parameter, np.ndarray], count: int
 ) -> np.ndarray:
+    """Evaluate by the expression's text. A ``SyntaxError`` or ``KeyError`` says that this fails."""
     names = {parameter: Parameter(f"_x{k}") for k, parameter in enumerate(columns)}
     tree = ast.parse(str(expression.subs(names)).replace("i)", "j)"), mode="eval").body
     # The text is not a documented form, so it must agree with Qiskit at ordinary numbers.
@@ -69,6 +75,7 @@ def _walk(node: ast.expr, values: dict[str, np.ndarray]) -> Any:
 
 
 def _bound(expression: ParameterExpression, values: dict[Parameter, Any]) -> complex:
+    """Evaluate at one set of values by Qiskit's binding."""
     try:
         return expression.bind_all({p: float(value) for p, value in values.items()})
     except (ZeroDivisionError, RuntimeError, ValueError):

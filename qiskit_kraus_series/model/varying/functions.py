@@ -1,4 +1,8 @@
-"""An operator that is a function of time as a whole, and so shows no structure."""
+"""Operators that are given as a function of time that returns a matrix.
+
+Such a function shows no fixed terms. So each entry of its matrix becomes a term of its own, with an
+``Entry`` as the coefficient.
+"""
 
 from __future__ import annotations
 
@@ -20,14 +24,17 @@ _TRIAL_TIMES = (
     *(digit * 10.0**power for power in (-1, 1, 2, 3, -3, -6, -9) for digit in (1.5, 5)),
     -1.0,
 )
+"""Times at which a function is tried for its size, spread widely since the units are unknown."""
 _KEPT_TIMES = 2**13
 _KEPT_NUMBERS = 2**18
+"""The cache of one function is emptied once it passes both ``_KEPT_TIMES`` and this many entries.
+"""
 
 
 def trial_values(function: Any) -> Iterator[tuple[float, Any]]:
-    """Some times and values, to tell what a function returns before the times of a run are known.
+    """Yield some times and values, to tell what a function returns before a run's times are known.
 
-    It need not be defined at any of them.
+    The function need not be defined at any of them.
     """
     for time in (*(grid.first for grid in grids_of(function)), *_TRIAL_TIMES):
         value = None
@@ -38,6 +45,7 @@ def trial_values(function: Any) -> Iterator[tuple[float, Any]]:
 
 
 def returns_operator(function: Any) -> bool:
+    """Whether a function of time returns an operator, as opposed to a coefficient."""
     for _, value in trial_values(function):
         if find_pauli_form(value) is not None:
             return True
@@ -48,7 +56,7 @@ def returns_operator(function: Any) -> bool:
 
 
 def trial_reading(function: Any, name: str) -> GivenOperator | None:
-    """One of the function's operators, if it gives any at the trial times."""
+    """Read the function's first finite operator at the trial times, or return ``None``."""
     for time, value in trial_values(function):
         # A function such as 1/t is singular at some times, which the run need not reach.
         with suppress(NotFinite):
@@ -57,13 +65,16 @@ def trial_reading(function: Any, name: str) -> GivenOperator | None:
 
 
 class OperatorFunction:
-    """Keeps the matrices of one run, so that their entries share a call of the user's function."""
+    """A user's function of time that returns an operator on ``dim`` levels.
+
+    Its matrices are cached during a run, so that all their entries share one call of the function.
+    """
 
     _current_run = object()
 
     @classmethod
     def begin_run(cls) -> None:
-        """Outdate every kept matrix: a function may read variables that have changed since."""
+        """Outdate every cached matrix, since a function may read variables that have changed."""
         cls._current_run = object()
 
     def __init__(self, function: Any, name: str, dim: int) -> None:
@@ -77,6 +88,7 @@ class OperatorFunction:
         return OperatorFunction, (self.function, self.name, self.dim)
 
     def matrix(self, time: float) -> np.ndarray:
+        """The dense matrix at this time."""
         is_full = len(self._known) > max(_KEPT_TIMES, _KEPT_NUMBERS // self.dim**2)
         if is_full or self._run is not self._current_run:
             self._known = {}
@@ -108,7 +120,7 @@ class OperatorFunction:
 
 @dataclass(frozen=True, eq=False)
 class Entry:
-    """One entry of such an operator, as a function of time."""
+    """One entry of an ``OperatorFunction``'s matrix, as a function of time."""
 
     operator: OperatorFunction
     row: int
@@ -116,6 +128,7 @@ class Entry:
 
     @property
     def inner_functions(self) -> list[Any]:
+        """The functions behind this one, in which ``grids_of`` looks for samples."""
         return [self.operator.function]
 
     def __call__(self, time: float) -> complex:
@@ -123,7 +136,7 @@ class Entry:
 
 
 def _is_plain(value: Any, dim: int) -> bool:
-    """Whether it is a finite array of this size in double precision."""
+    """Whether the value is a finite array of this size in double precision."""
     if type(value) is not np.ndarray or value.shape != (dim, dim):
         return False
     return value.dtype in (float, complex) and bool(np.isfinite(value).all())

@@ -1,4 +1,8 @@
-"""Functions that stand on samples: our own, SciPy's splines and QuTiP's coefficients."""
+"""Functions of time that interpolate samples: ours, SciPy's splines and QuTiP's coefficients.
+
+The times of the samples tell the integrator where a function may not be smooth, and tell whether a
+run stays within the data. A function of ours that wraps others lists them as ``inner_functions``.
+"""
 
 from __future__ import annotations
 
@@ -12,9 +16,10 @@ from ..numbers import EPS
 
 
 class Grid(NamedTuple):
-    """The times of some samples, and the function ``outside`` them.
+    """The rising times of some samples, and what their function does outside them.
 
-    It is unknown, held at its end values by QuTiP, or defined in a way that the user chose.
+    ``outside`` is ``"unknown"`` if it only extrapolates or fails, ``"held"`` if QuTiP keeps the end
+    values, and ``"defined"`` if the user chose what it does.
     """
 
     times: np.ndarray
@@ -29,7 +34,7 @@ class Grid(NamedTuple):
         return float(self.times[-1])
 
     def covers(self, time: float) -> bool:
-        """Whether the time lies on the grid, but for rounding."""
+        """Whether the time lies between the first and the last sample, but for rounding."""
         first, last = self.first, self.last
         rounding = 1e-7 * (last - first) + 8 * EPS * max(abs(first), abs(last))
         return first - rounding <= time <= last + rounding
@@ -67,7 +72,7 @@ def is_qobjevo(value: Any) -> bool:
 
 
 def pieces_of(function: Any) -> PPoly | None:
-    """The polynomials between the samples, if the function is just an array of ours or QuTiP's."""
+    """The piecewise polynomial of a ``SampledSpline`` or a QuTiP array, and else ``None``."""
     if isinstance(function, SampledSpline):
         return function.spline
     table = _qutip_table(function)
@@ -89,7 +94,7 @@ def grids_of(function: Any) -> list[Grid]:
 
 
 def same_function(first: Any, second: Any) -> bool:
-    """Exact equality. QuTiP takes samples and times within 1e-8 of each other for equal."""
+    """Whether two functions are exactly equal. QuTiP's own test lets samples differ by 1e-8."""
     if first is second:
         return True
     if not is_qutip_coefficient(first):
@@ -107,6 +112,7 @@ def same_function(first: Any, second: Any) -> bool:
 
 
 def _scipy_grid(function: Any) -> Grid | None:
+    """The grid of one of SciPy's interpolators, or ``None`` for any other function."""
     if isinstance(function, (PPoly, BPoly)):
         times, defined = function.x, function.extrapolate == "periodic"
     elif isinstance(function, BSpline):
@@ -125,6 +131,7 @@ def _scipy_grid(function: Any) -> Grid | None:
 
 
 def _inner_functions(function: Any) -> list[Any]:
+    """The functions that this one is made of, as far as they can be seen."""
     if is_qobjevo(function):
         parts = [part for item in function.to_list() if isinstance(item, list) for part in item]
     elif is_qutip_coefficient(function):
@@ -135,13 +142,13 @@ def _inner_functions(function: Any) -> list[Any]:
 
 
 def _qutip_state(coefficient: Any) -> list[Any]:
-    """QuTiP shows what a coefficient is made of only to pickle."""
+    """The parts of a QuTiP coefficient, which it shows only in order to be pickled."""
     parts = coefficient.__reduce__()[1:]
     return [item for part in parts if isinstance(part, tuple) for item in part]
 
 
 def _qutip_table(function: Any) -> tuple[np.ndarray, np.ndarray] | None:
-    """The times and the polynomials of a sampled coefficient."""
+    """The times and polynomials of a sampled QuTiP coefficient, or ``None`` for another function."""
     state = _qutip_state(function)[:2] if is_qutip_coefficient(function) else []
     if [item.ndim for item in state if isinstance(item, np.ndarray)] != [1, 2]:
         return None

@@ -1,4 +1,4 @@
-"""Arguments of the models, each a number, a parameter expression or a function of time."""
+"""Quantities: the arguments of ``models``, each a number, a parameter or a function of time."""
 
 from __future__ import annotations
 
@@ -18,18 +18,19 @@ Quantity: TypeAlias = float | ParameterExpression | Callable[[float], float]
 
 
 def varies(value: Any) -> bool:
+    """Whether a quantity is a function of time or a parameter expression, and not a number."""
     return callable(value) or isinstance(value, ParameterExpression)
 
 
 def read_quantity(value: Any, name: str, *, signed: bool = False) -> Any:
-    """A number is checked here. Anything else is checked by the system, once it has a value."""
+    """Read one quantity. A number is checked here, and any other by the system once it has a value."""
     if varies(value):
         value = read_coefficient(value, name).value
     return value if varies(value) else read_real(value, name, signed=signed)
 
 
 def read_quantities(value: Any, name: str, *, signed: bool = False) -> np.ndarray:
-    """An object array of them, of any shape."""
+    """Read quantities of any shape into an array of objects."""
     given = as_objects(value, name)
     found = np.empty(given.shape, dtype=object)
     for index in np.ndindex(given.shape):
@@ -38,6 +39,7 @@ def read_quantities(value: Any, name: str, *, signed: bool = False) -> np.ndarra
 
 
 def as_objects(value: Any, name: str) -> np.ndarray:
+    """Make an array of objects, in which a function or an expression is one element."""
     if not varies(without_operators(value, name)):
         return np.asarray(value, dtype=object)
     single = np.empty((), dtype=object)
@@ -46,7 +48,10 @@ def as_objects(value: Any, name: str) -> np.ndarray:
 
 
 def derived(formula: Callable[..., Any], **arguments: Any) -> Any:
-    """The formula of these quantities, which it takes by keyword."""
+    """Combine quantities into a new one by a formula, which takes them by keyword.
+
+    The result is a function of time if any argument is.
+    """
     values = arguments.values()
     if not any(map(callable, values)):
         return formula(**arguments)
@@ -60,12 +65,14 @@ def derived(formula: Callable[..., Any], **arguments: Any) -> Any:
 
 @dataclass(frozen=True, eq=False)
 class _Derived:
+    """A formula of several coefficients as a function of time. Unlike a closure, it pickles."""
+
     formula: Callable[..., Any]
     arguments: tuple[Coefficient, ...]
 
     @property
     def inner_functions(self) -> list[Any]:
-        """Where to look for the times of any samples behind it."""
+        """The functions behind this one, in which ``grids_of`` looks for samples."""
         return [f.value for f in self.arguments if f.is_function]
 
     def __call__(self, time: float) -> Any:
@@ -78,10 +85,11 @@ def _product(**factors: Any) -> Any:
 
 
 def list_form(terms: Iterable[tuple[Any, dict[str, Any]]], add: Callable[[list], Any]) -> list[Any]:
-    """[H0, [H1, f], ...] from operators with named factors, with one term for each coefficient.
+    """Build the list ``[H0, [H1, f], ...]``, with one term for each distinct coefficient.
 
-    ``add`` sums pairs of an operator and a number. Numbers go into the operators, since Qiskit
-    drops small constants from an expression.
+    Each of ``terms`` is an operator and the named quantities that multiply it. ``add`` sums pairs
+    of an operator and a number. Numbers go into the operators, since Qiskit drops small constants
+    from an expression.
     """
     constant: list[tuple[Any, float]] = []
     groups: dict[tuple[int, ...], tuple[dict[str, Any], list[tuple[Any, float]]]] = {}

@@ -1,4 +1,8 @@
-"""Reading QuTiP's list form, a ``QobjEvo``, and Pauli sums with parameters."""
+"""Reading a system's Hamiltonian, jumps and rates as constant operators with coefficients.
+
+An operator may be constant, QuTiP's list ``[H0, [H1, f], ...]``, a ``QobjEvo``, a Pauli sum with
+parameters, or a function of time. The rates are one for all jumps, one for each, or a matrix.
+"""
 
 from __future__ import annotations
 
@@ -23,9 +27,13 @@ from .functions import Entry, OperatorFunction, returns_operator, trial_reading
 from .grids import is_qobjevo
 
 _MOST_FUNCTION_LEVELS = {"hamiltonian": 32, "jump_operators": 6}
-"""The largest operator that may be a function as a whole: each entry is then a term."""
+"""The levels of an operator that is a function as a whole, of which each entry becomes a term.
+
+A dissipator holds every product of two terms, so either limit gives about a thousand.
+"""
 
 _NamedTerm = tuple[str, GivenOperator, Coefficient]
+"""A term's name in errors, its constant operator, and its coefficient."""
 
 
 class _UnknownSize(InputError):
@@ -33,7 +41,7 @@ class _UnknownSize(InputError):
 
 
 def read_sums(hamiltonian: Any, jumps: Any, dims: tuple[int, ...] | None) -> list[list[_NamedTerm]]:
-    """The terms of the Hamiltonian, and then those of each jump."""
+    """Read the terms of the Hamiltonian, and then those of each jump, as one list for each."""
     items = [jumps] if _is_pair(jumps) else as_operator_list(jumps)
     named = {f"jump_operators[{n}]": item for n, item in enumerate(items)}
     if hamiltonian is not None:
@@ -55,7 +63,7 @@ def read_sums(hamiltonian: Any, jumps: Any, dims: tuple[int, ...] | None) -> lis
 
 
 def _is_matrix(value: Any) -> bool:
-    """Whether it is one operator, or is at least meant to be."""
+    """Whether the value is one constant operator, or is at least meant to be."""
     if is_operator_object(value) or not isinstance(value, (list, tuple)):
         return not callable(value) or is_operator_object(value) or find_pauli_form(value) is value
     rows = (row if isinstance(row, (list, tuple, np.ndarray)) else [row] for row in value)
@@ -63,7 +71,7 @@ def _is_matrix(value: Any) -> bool:
 
 
 def _is_pair(value: Any) -> bool:
-    """Whether it is [operator, coefficient]."""
+    """Whether the value is ``[operator, coefficient]``, as opposed to a list of two operators."""
     if not isinstance(value, (list, tuple)) or len(value) != 2 or _is_matrix(value):
         return False
     second = value[1]
@@ -81,7 +89,7 @@ def _is_pair(value: Any) -> bool:
 
 
 def read_sum(value: Any, name: str, dim: int | None = None) -> list[_NamedTerm]:
-    """The terms of one operator, each with its name. ``dim`` is its size, if that is known."""
+    """Read the terms of one operator. ``dim`` is its number of levels, if that is known."""
     if has_fixed_terms(value):
         return _read_items(value.to_list(), name, dim)
     if isinstance(value, SparsePauliOp) and value.coeffs.dtype == object:
@@ -120,7 +128,7 @@ def _read_items(items: Any, name: str, dim: int | None) -> list[_NamedTerm]:
 
 
 def _entry_by_entry(function: Any, name: str, dim: int | None) -> list[_NamedTerm]:
-    """An operator that is a function of time as a whole shows no structure."""
+    """Read a function that returns an operator, with a term for each entry of its matrix."""
     function = of_time_alone(function, name)
     example = trial_reading(function, name)
     if example is None:
@@ -144,7 +152,7 @@ def _entry_by_entry(function: Any, name: str, dim: int | None) -> list[_NamedTer
 
 
 def _reading_at_zero(function: Any, name: str) -> GivenOperator:
-    """The last try, which tells the user how the function fails."""
+    """Read a function's operator at t = 0 as a last try, to tell the user how it fails."""
     try:
         return read_operator(function(0.0), f"{name} at t = 0")
     except Exception as error:
@@ -160,7 +168,7 @@ def _reading_at_zero(function: Any, name: str) -> GivenOperator:
 def read_rates(
     rates: Any, jumps: list[DrivenOperator]
 ) -> tuple[tuple[DrivenOperator, ...], tuple[Coefficient, ...]]:
-    """The jumps, combined anew if the rates are a matrix, and a rate for each."""
+    """Return the jumps and a rate for each. A matrix of rates combines the jumps into new ones."""
     if is_operator_object(rates) and not isinstance(rates, str):
         return _diagonalized(rates, jumps)
     shape = _shape(without_operators(rates, "rates"))
@@ -180,7 +188,7 @@ def read_rates(
 
 
 def _shape(value: Any) -> tuple[int, ...]:
-    """As for an array, but a list of unlike items has one axis."""
+    """The shape as for an array, except that a list of unlike items has one axis."""
     if callable(value) or isinstance(value, ParameterExpression):
         return ()
     if not isinstance(value, (list, tuple)):
@@ -200,6 +208,7 @@ def _read_rate(rate: Any, name: str) -> Coefficient:
 def _diagonalized(
     matrix: Any, jumps: list[DrivenOperator]
 ) -> tuple[tuple[DrivenOperator, ...], tuple[Coefficient, ...]]:
+    """Return the eigenvectors of a matrix of rates as jumps, and its eigenvalues as their rates."""
     pairs = read_rate_matrix(matrix, len(jumps))
     mixed = (
         tuple((form.scaled(z), f) for z, terms in zip(vector, jumps) if z for form, f in terms)

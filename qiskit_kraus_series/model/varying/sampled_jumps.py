@@ -1,9 +1,9 @@
-"""Jumps with sampled coefficients, between their samples.
+"""Interpolating jump operators and rates whose coefficients are arrays of samples.
 
 The dissipator of Σ f_a·L_a holds the products f_a·conj(f_b). QuTiP lays a spline through the
 samples of each product, which is not the product of the splines. The same input must give the same
 number here, so such jumps are rewritten with rates that follow those splines. A spline through
-samples of |f|² may dip below 0, and the rates are then signed.
+samples of |f|² may fall below 0 between them. We call that a dip, and the rates are then signed.
 """
 
 from __future__ import annotations
@@ -21,13 +21,13 @@ from .drive import Drive, DrivenOperator
 from .grids import SampledSpline, pieces_of
 
 _SHALLOW = 1e-10
-"""A dip by this share of the largest sample is cut off, which spares the run signed weights."""
+"""A dip by less than this share of the largest value is cut off, which spares signed weights."""
 
 _Jump = tuple[DrivenOperator, Coefficient]
 
 
 def with_interpolated_products(drive: Drive) -> Drive:
-    """The drive with its sampled jumps and rates rewritten; the same object if it has none."""
+    """Rewrite the jumps and rates that have samples. A drive with none is returned itself."""
     found: list[_Jump] = []
     for terms, rate in zip(drive.jumps, drive.rates):
         found += _rewritten(terms, _excusing_dips(rate))
@@ -40,9 +40,10 @@ def with_interpolated_products(drive: Drive) -> Drive:
 
 
 def without_dips(drive: Drive) -> tuple[Drive, list[int]]:
-    """Such a drive with its splines cut off at 0, and with the plain products in a sum of terms.
+    """Undo the dips of a drive from ``with_interpolated_products``, so that no rate is negative.
 
-    Also gives the numbers of the jumps that are left.
+    The splines are cut off at 0, and a jump of several terms goes back to the plain products of its
+    coefficients. Also returns the numbers of the jumps that are left.
     """
     kept = [
         n
@@ -53,6 +54,7 @@ def without_dips(drive: Drive) -> tuple[Drive, list[int]]:
 
 
 def warn_of_dips(unable: str) -> None:
+    """Warn that the dips are cut off. ``unable`` names what cannot take a negative rate."""
     warn_caller(
         "Between the samples of a jump or a rate, QuTiP's interpolation gives a negative rate, "
         f"which {unable} cannot take. That part is left out, so results differ from mesolve's "
@@ -68,7 +70,7 @@ def _cut_off(rate: Coefficient) -> Coefficient:
 
 
 def _excusing_dips(rate: Coefficient) -> Coefficient:
-    """A sampled rate is not negative by the user's fault if none of its samples is."""
+    """Let a rate dip below 0 between its samples, if none of the samples is negative."""
     # A rate that was read from a generator shows the spline that it follows.
     pieces = pieces_of(rate.value) or getattr(rate.value, "spline", None)
     if pieces is None or pieces.c.imag.any():
@@ -80,7 +82,7 @@ def _excusing_dips(rate: Coefficient) -> Coefficient:
 
 
 def _rewritten(terms: DrivenOperator, rate: Coefficient) -> list[_Jump]:
-    """Jumps and rates whose dissipators add up to QuTiP's for this one."""
+    """Return jumps and rates whose dissipators add up to QuTiP's dissipator of this jump."""
     coefficients = list(dict.fromkeys(f for _, f in terms))
     squares = {f: square for f in coefficients if (square := _product(f, f)) is not None}
     if not squares:
@@ -139,6 +141,7 @@ def _product(first: Coefficient, second: Coefficient) -> Any:
 
 
 def _dips(pieces: Any) -> bool:
+    """Whether the real part of a piecewise polynomial falls below 0 by more than ``_SHALLOW``."""
     real = PPoly(pieces.c.real, pieces.x)
     turns = real.derivative().roots(extrapolate=False)
     values = real(np.concatenate([real.x, turns[np.isfinite(turns)]]))
