@@ -1,5 +1,4 @@
-r"""Common open systems. Each function returns a plain :class:`.LindbladSystem`, with :math:`\hbar =
-1`.
+r"""Common open systems, each as a plain :class:`.LindbladSystem` with :math:`\hbar = 1`.
 
 Frequencies are angular. Any frequency, rate, coupling, field or time may be a number, a
 ``Parameter``, an expression of parameters, or a function of :math:`t`. That also holds for the

@@ -60,7 +60,7 @@ class Scope:
         return occupied, read
 
     def on(self, levels: np.ndarray, dim: int) -> Scope:
-        """The scope on some of ``dim`` basis states, the last of which stands for all others too."""
+        """The scope on some of ``dim`` basis states, the last of which stands for all the rest."""
         place = np.full(dim, len(levels) - 1)
         place[levels] = np.arange(len(levels))
 

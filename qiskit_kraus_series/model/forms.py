@@ -170,7 +170,7 @@ class Entries:
                 yield (x, z), complex(walsh[z] / 1j ** ((x & z).bit_count() % 4))
 
     def pauli_op(self) -> SparsePauliOp:
-        """The matrix on whole qubits as a ``SparsePauliOp``, to the rounding of its largest entry."""
+        """The matrix on whole qubits as a ``SparsePauliOp``, rounded by its largest entry."""
         # Qiskit's cutoff is absolute, so expand at unit scale.
         scale = self.size or 1.0
         expansion = SparsePauliOp.from_operator(
@@ -276,7 +276,7 @@ def as_entries(operator: Form) -> Entries:
 
 
 def combine(parts: Iterable[tuple[Form, complex]], like: Form) -> Form:
-    """Return Σ factor·operator. ``like`` gives the form and the size, since there may be no parts."""
+    """Return Σ factor·operator. ``like`` gives the form and the size, as there may be no parts."""
     scaled: list[Any] = [form.scaled(factor) for form, factor in parts]
     if isinstance(like, PauliSum):
         terms: dict[Any, complex] = {}

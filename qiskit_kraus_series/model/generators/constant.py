@@ -40,7 +40,7 @@ class SystemArguments(NamedTuple):
 
 
 def negative_rate(rate: float, where: str = "", hint: str = "") -> InputError:
-    """The error for a generator that is not of Lindblad's form. ``where`` names a time or sample."""
+    """The error for a generator not of Lindblad's form. ``where`` names a time or sample."""
     return InputError(
         f"superoperator is not of Lindblad's form{where}: it has the negative rate {rate:g}. "
         f"If that is meant, pass allow_negative_rates=True.{hint}"
@@ -210,9 +210,9 @@ def warn_of_hidden_rates(parts: LindbladForm, given: Superoperator) -> None:
     if parts.hidden_rate > _negligible(parts, given.eps):
         warn_caller(
             f"superoperator has entries of {given.size:.2g}, whose rounding hides rates of up to "
-            f"about {parts.hidden_rate:.2g}. Such rates are lost or inexact. Give H and the jumps to "
-            "LindbladSystem apart, or build the superoperator in the eigenbasis of H and in double "
-            "precision."
+            f"about {parts.hidden_rate:.2g}. Such rates are lost or inexact. Give H and the jumps "
+            "to LindbladSystem apart, or build the superoperator in the eigenbasis of H and in "
+            "double precision."
         )
 
 

@@ -59,7 +59,7 @@ class GivenMaps:
 
 
 def read_maps(times: Any, channels: Any) -> tuple[GivenMaps, tuple[int, ...] | None]:
-    """Read a channel for each time. Also returns the subsystems, if the channels' types state any."""
+    """Read a channel for each time. Also returns the subsystems, if their types state any."""
     times = np.atleast_1d(read_times(times, "times"))
     if times.ndim != 1 or not times.size or times.min() < 0:
         raise InputError("times must be a list of one or more times, none of them negative.")

@@ -78,7 +78,7 @@ class Table:
 
     @cached_property
     def features(self) -> np.ndarray:
-        """Positive frequencies for a fit, which lie densest where the spectrum has peaks or edges."""
+        """Positive frequencies for a fit, densest where the spectrum has peaks or edges."""
         if self.is_spectrum:
             return np.abs(self.nodes[:: len(self.nodes) // _FEATURES + 1])
         times, step = np.linspace(0, self.nodes[-1], limits.BATH_SAMPLES, retstep=True)

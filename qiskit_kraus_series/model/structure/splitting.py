@@ -101,7 +101,7 @@ def split_matrices(whole: Block) -> list[Block]:
 
 
 def _acting(blocks: list[Block]) -> list[Block]:
-    """Keep the blocks that do anything, and tell those with baths how many such blocks there are."""
+    """Keep the blocks that do anything, and tell those with baths how many have baths."""
     peers = sum(block.memory is not None for block in blocks)
     return [
         replace(block, memory=replace(block.memory, peers=peers)) if block.memory else block

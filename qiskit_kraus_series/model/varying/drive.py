@@ -91,7 +91,7 @@ class Drive:
         return replace(self, jumps=jumps, rates=rates)
 
     def at_values(self, values: np.ndarray) -> Drive:
-        """Bind the system's parameters to these values, which are in the order of ``parameters``."""
+        """Bind the system's parameters to these values, given in the order of ``parameters``."""
         bound: Mapping[Parameter, float] = dict(zip(self.parameters, values.tolist()))
         return self.with_coefficients(lambda coefficient: coefficient.bound(bound))
 

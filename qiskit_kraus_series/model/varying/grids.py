@@ -148,7 +148,7 @@ def _qutip_state(coefficient: Any) -> list[Any]:
 
 
 def _qutip_table(function: Any) -> tuple[np.ndarray, np.ndarray] | None:
-    """The times and polynomials of a sampled QuTiP coefficient, or ``None`` for another function."""
+    """The times and polynomials of a sampled QuTiP coefficient, or ``None`` for any other."""
     state = _qutip_state(function)[:2] if is_qutip_coefficient(function) else []
     if [item.ndim for item in state if isinstance(item, np.ndarray)] != [1, 2]:
         return None

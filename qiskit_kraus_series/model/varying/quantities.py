@@ -23,7 +23,7 @@ def varies(value: Any) -> bool:
 
 
 def read_quantity(value: Any, name: str, *, signed: bool = False) -> Any:
-    """Read one quantity. A number is checked here, and any other by the system once it has a value."""
+    """Read one quantity. A number is checked here, and anything else by the system later."""
     if varies(value):
         value = read_coefficient(value, name).value
     return value if varies(value) else read_real(value, name, signed=signed)
