@@ -116,3 +116,9 @@ def test_parameters_by_name_and_by_vector():
             system.assign_parameters(values)
     with pytest.raises(KrausSeriesError, match="Several parameters are named g"):
         LindbladSystem([X, g], SM, Parameter("g")).assign_parameters({"g": 1})
+
+
+def test_an_operator_function_may_be_singular_before_the_start():
+    system = LindbladSystem(lambda t: np.array([[0, 1], [1, 0]]) / t)
+    result = simulate(system, "0", [2.0], ["Z"], start=1.0)
+    np.testing.assert_allclose(np.ravel(result.evs), np.cos(2 * np.log(2)), atol=1e-6)

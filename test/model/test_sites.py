@@ -80,3 +80,14 @@ def test_a_bond_of_too_many_levels_is_refused_for_its_width():
     system, number = LindbladSystem(hamiltonian, a), a[0].dag() * a[0]
     with pytest.raises(KrausSeriesError, match=r"Steps do not fit: .* 6 qubits"):
         simulate(system, qutip.basis([5] * 3), [1], [number], synthesis=BY_STEPS)
+
+
+@pytest.mark.parametrize(("jump", "is_pauli_channel"), [("ZZ", True), ("ZI", False)])
+def test_a_coupling_below_the_rounding_of_the_energies_is_kept(jump, is_pauli_channel):
+    hamiltonian = np.diag([1.0, -1, -1, 1]) + 1e-20 * np.fliplr(np.eye(4))
+    (block,) = blocks_of(LindbladSystem(hamiltonian, [jump]))
+    if is_pauli_channel:
+        expected = {(0, 3): 1, (3, 0): 1e-20}
+        assert block.paulis.hamiltonian == pytest.approx(expected, rel=1e-12, abs=0)
+    else:
+        assert block.paulis is None
