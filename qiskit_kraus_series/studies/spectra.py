@@ -23,7 +23,7 @@ from ..visualization.curves import plot_curves
 from .curves.experiments import Experiment, total_of
 from .curves.interpolation import Interpolation, Interpolator
 from .curves.regression import Regression
-from .curves.resolvent import Transform, transform
+from .curves.resolvent import FourierWeights, fourier_weights
 from .curves.small_values import aims_to_be_exact, warn_if_hidden
 from .simulation import read_bound
 
@@ -143,7 +143,7 @@ def spectrum(
         regression = regression.for_small_values()
     evolving = regression.evolving(np.zeros(1))
     tolerance = max(_SHARE_OF_PRECISION * (asked.precision or 0), _EXACT_TOLERANCE)
-    found = transform(blocks_of(evolving), regression.later, frequencies, tolerance)
+    found = fourier_weights(blocks_of(evolving), regression.later, frequencies, tolerance)
     is_exact = asked.precision == 0
     curve = _in_real_numbers(found, is_exact)
     if synthesis is None and not asked.precision:
@@ -191,7 +191,7 @@ def _read_frequencies(value: Any) -> np.ndarray:
     return frequencies
 
 
-def _in_real_numbers(found: Transform, is_exact: bool) -> Interpolation:
+def _in_real_numbers(found: FourierWeights, is_exact: bool) -> Interpolation:
     """The outputs are the spectrum and then the lines.
 
     With shots, the nodes are pairs of phase and delay: at the phase φ, a circuit gives the real

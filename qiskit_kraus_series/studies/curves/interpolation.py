@@ -26,10 +26,10 @@ from ...model.varying.points import Points
 from ...run.primitives.estimator import EstimatorCall
 from ...signed_sums import Kronecker, Weights, magnification, shared_needs
 from ...synthesis.request import ChannelReading, Request
-from .bandwidth import Bandwidth
+from .chebyshev import ChebyshevBound
 from .entries import Readout
-from .nodes import bases, fewest_shots, pivots
-from .sketches import Sketch, TooCostly, sketch_channels
+from .nodes import column_bases, fewest_shots, pivots
+from .snapshots import Snapshots, TooCostly, take_snapshots
 
 _LEAST_TIMES, _LEAST_COSTLY_TIMES = 8, 24
 """Fewer are all run in an exact run; the second is for drives and steps, which sketch slowly."""
@@ -214,16 +214,18 @@ class Interpolator:
             # The user has named the circuits, so it is their own curve that is wanted.
             if is_driven:
                 return None
-            return self._by_polynomials(Bandwidth(blocks, None, start, times), goal)
+            return self._by_polynomials(ChebyshevBound(blocks, None, start, times), goal)
         if is_driven and not self.wish:
-            angle = Bandwidth(blocks, None, start, times).speed * times[-1]
+            angle = ChebyshevBound(blocks, None, start, times).speed * times[-1]
             if angle > _MOST_ANGLE * len(times):
                 return None
         if (sketch := _sketch(blocks, readout, start, times, patience)) is None:
-            return self._by_polynomials(Bandwidth(blocks, readout.supports, start, times), goal)
+            return self._by_polynomials(
+                ChebyshevBound(blocks, readout.supports, start, times), goal
+            )
         return self._by_rank(sketch, goal)
 
-    def _by_rank(self, sketch: Sketch, goal: _Goal) -> Interpolation | None:
+    def _by_rank(self, sketch: Snapshots, goal: _Goal) -> Interpolation | None:
         times, tolerance, most = goal
         if 4 * sketch.rounding > tolerance:
             return None
@@ -231,7 +233,7 @@ class Interpolator:
         if not self.precision:
             # A few more nodes cost less than another try.
             tolerances = tolerances[1:]
-        for basis in bases(sketch.fitted, tolerances, most):
+        for basis in column_bases(sketch.fitted, tolerances, most):
             chosen, weights = pivots(basis)
             if self.precision and self._is_independent:
                 more, lighter = fewest_shots(basis, chosen)
@@ -248,7 +250,7 @@ class Interpolator:
             return self._if_it_pays(Interpolation(times[chosen], weights, errors, sketch.breaks))
         return None
 
-    def _by_polynomials(self, bandwidth: Bandwidth, goal: _Goal) -> Interpolation | None:
+    def _by_polynomials(self, bandwidth: ChebyshevBound, goal: _Goal) -> Interpolation | None:
         panels = list(bandwidth.panels(goal.tolerance))
         nodes = np.concatenate([panel.nodes for panel in panels])
         if len(nodes) > goal.most_nodes:
@@ -313,10 +315,10 @@ def side_by_side(heads: np.ndarray, parts: Sequence[Interpolation]) -> Interpola
 
 def _sketch(
     blocks: list[Block], readout: Readout, start: float, times: np.ndarray, patience: float
-) -> Sketch | None:
+) -> Snapshots | None:
     """Return the sketch of the channels, or ``None`` if it would cost more than it can save."""
     try:
-        return sketch_channels(blocks, readout, start, times, patience)
+        return take_snapshots(blocks, readout, start, times, patience)
     except (TooCostly, KrausSeriesError):
         return None
 

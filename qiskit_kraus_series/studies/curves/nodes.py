@@ -17,7 +17,7 @@ _LARGEST_WEIGHT = 1.05
 _SWAP_WORK = 10**8
 
 
-def bases(table: np.ndarray, tolerances: list[float], most: int) -> Iterator[np.ndarray]:
+def column_bases(table: np.ndarray, tolerances: list[float], most: int) -> Iterator[np.ndarray]:
     """For each tolerance, the fewest orthonormal columns that leave no more of any row.
 
     It ends where those would be more than ``most``.

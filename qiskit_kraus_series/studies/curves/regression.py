@@ -20,9 +20,9 @@ from ...model.system import LindbladSystem, blocks_of
 from ...synthesis.request import Request
 from ..problem import Problem
 from .entries import Operator, Readout
-from .kicks import kicks
-from .small_values import ZERO, Scales, as_count, graded_factor, norm_bound
-from .stationary import joined, only_steady_states
+from .insertions import insertions_of
+from .small_values import ZERO, Scales, accurate_square_root, as_count, norm_bound
+from .steady_state import product_state, unique_steady_states
 
 _DENSITY_QUBITS = 5
 """With fewer, a statevector is fast anyway; with more, a channel's matrix is too large."""
@@ -57,9 +57,9 @@ class Regression:
         given = {name: read_measured(op, system.dims, name) for name, op in operators.items()}
         steady = None
         if state is None:
-            states = only_steady_states(system)
+            states = unique_steady_states(system)
             if system.num_qubits <= limits.MIXED_QUBITS:
-                steady = joined(states, system.num_qubits)
+                steady = product_state(states, system.num_qubits)
             state = "0" * system.num_qubits if steady is None else steady
         acting = [op for name, op in given.items() if name != "a"]
         also: list[Form] = [PauliSum(system.num_qubits, {})]
@@ -74,9 +74,9 @@ class Regression:
             steady[np.ix_(places[kept], places[kept])] = whole[np.ix_(kept, kept)]
         if settles and steady is None and problem.may_drop_levels and size <= limits.MIXED_QUBITS:
             # With several steady states, it takes the channel to find the one that is reached.
-            reached = attempt(only_steady_states, problem.system)
+            reached = attempt(unique_steady_states, problem.system)
             if not isinstance(reached, Refusal):
-                steady = joined(reached, size)
+                steady = product_state(reached, size)
                 problem = problem.starting_from(read_state(steady, (2,) * size))
         words = {name: problem.observable(op, name) for name, op in given.items()}
         return cls(problem, words["a"], words["b"], words.get("left"), steady)
@@ -97,7 +97,7 @@ class Regression:
         scales = Scales(np.array([self.norm]), np.array([is_count]))
         if self.steady is None or not self.norm:
             return scales
-        state = graded_factor(self.steady)
+        state = accurate_square_root(self.steady)
         kicked = np.linalg.norm(self._matrix(self.earlier) @ state)
         if self.left is not None:
             kicked *= np.linalg.norm(self._matrix(self.left).conj().T @ state)
@@ -127,7 +127,7 @@ class Regression:
         """With the small populations of the steady state, and a later count in projectors."""
         problem = self.problem
         if self.steady is not None:
-            problem = problem.starting_from(graded_factor(self.steady))
+            problem = problem.starting_from(accurate_square_root(self.steady))
         return replace(self, problem=problem, later=as_count(self.later) or self.later)
 
     @property
@@ -172,7 +172,7 @@ class Regression:
     ) -> list[tuple[QuantumCircuit, Operator, Operator]]:
         """Each with two operators, whose values add up to the correlation and to its ``trace``."""
         found, qubits = [], range(self.problem.system.num_qubits)
-        for kick in kicks(self.earlier, self.left, self.problem.keeps_unitaries):
+        for kick in insertions_of(self.earlier, self.left, self.problem.keeps_unitaries):
             circuit = self.problem.circuit.copy()
             if wait is not None:
                 circuit.append(wait, qubits)

@@ -23,7 +23,7 @@ from ...model.blocks import Block
 from ...model.numbers import EPS
 from ..problem import entries_read
 from .entries import Operator, Readout, is_small, sectors_read
-from .nodes import CHECKED, FITTED, SAFETY, bases, pivots
+from .nodes import CHECKED, FITTED, SAFETY, column_bases, pivots
 
 _LIFETIMES = 16
 """The longest delay, in units of the slowest decay's time."""
@@ -33,7 +33,7 @@ _WORST = 1e-5
 """The relative error from rounding past which a spectrum is refused."""
 
 
-class Transform(NamedTuple):
+class FourierWeights(NamedTuple):
     """∫₀^∞ e^{-iωτ} C(τ) dτ of the part that decays is ``weights[ω] @ C(delays)``.
 
     The rest is a sum of e^{iντ} over the ``lines`` ν, with the amplitudes ``amplitudes @
@@ -121,9 +121,9 @@ class _Modes:
             yield value.imag + self.phase, np.outer(basis[:, :count] @ vector, own)
 
 
-def transform(
+def fourier_weights(
     blocks: Sequence[Block], later: Operator, frequencies: np.ndarray, tolerance: float
-) -> Transform:
+) -> FourierWeights:
     """For a correlation whose later operator is this, to a tolerance relative to the lifetime."""
     parts = list(_all_modes(blocks, later))
     speed = max(part.flow.norm + abs(part.phase) for part in parts)
@@ -140,7 +140,7 @@ def transform(
     delays = _delays(speed, longest, sum(part.flow.size for part in parts))
     fitted, checked = _tables([part.at(delays) for part in parts])
     floor = max(rounding, 100 * EPS) * np.linalg.norm(fitted, axis=1).max() / 4
-    (basis,) = bases(fitted, [max(tolerance, floor)], len(delays))
+    (basis,) = column_bases(fitted, [max(tolerance, floor)], len(delays))
     chosen, _ = pivots(basis)
     # By (column of the table, delay).
     nodes, inverse = np.linalg.qr(fitted[chosen].T)
@@ -164,7 +164,7 @@ def transform(
     lifetime = 1 / nearest if len(rates) else 1 / (speed or 1)
     all_weights = np.concatenate(weights)
     error = max(errors) + rounding * (lifetime + np.abs(all_weights).sum(axis=1).max())
-    return Transform(delays[chosen], all_weights, lines, fit(line_images)[0], lifetime, error)
+    return FourierWeights(delays[chosen], all_weights, lines, fit(line_images)[0], lifetime, error)
 
 
 def _all_modes(blocks: Sequence[Block], later: Operator) -> Iterator[_Modes]:

@@ -197,7 +197,7 @@ def as_count(operator: Operator) -> Operator | None:
     return found if sign and abs(constant) <= rounding else None
 
 
-def graded_factor(state: np.ndarray) -> np.ndarray:
+def accurate_square_root(state: np.ndarray) -> np.ndarray:
     """Orthogonal columns A with A A† = ``state``, which keep the digits of small populations.
 
     Eigenvectors alone would err by the rounding of the largest population, so each level is first

@@ -45,7 +45,7 @@ class Panel(NamedTuple):
     error: float
 
 
-class Bandwidth:
+class ChebyshevBound:
     """For words on these ``supports``, or on any qubits, at rising durations from ``start``.
 
     ``speed`` bounds the norm of the whole generator.

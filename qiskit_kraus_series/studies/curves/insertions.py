@@ -36,7 +36,7 @@ class _Part(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Kick:
+class OperatorInsertion:
     """One term of b ρ l. Without a control, its one part acts on both sides."""
 
     right: _Part
@@ -80,18 +80,20 @@ class Kick:
         ]
 
 
-def kicks(earlier: Operator, left: Operator | None, keeps_unitaries: bool) -> list[Kick]:
+def insertions_of(
+    earlier: Operator, left: Operator | None, keeps_unitaries: bool
+) -> list[OperatorInsertion]:
     """Those that add up to ``earlier`` ρ ``left``."""
     parts_of = partial(_parts, keeps_unitaries=keeps_unitaries)
     if left is None:
-        return [Kick(part, None, True) for part in parts_of(earlier, controlled=True)]
+        return [OperatorInsertion(part, None, True) for part in parts_of(earlier, controlled=True)]
     adjoint = {word: coefficient.conjugate() for word, coefficient in left.items()}
     if _are_equal(adjoint, earlier):
         parts = list(parts_of(earlier, controlled=False))
         if len(parts) == 1:
-            return [Kick(parts[0], None, False)]
+            return [OperatorInsertion(parts[0], None, False)]
     pairs = product(parts_of(earlier, controlled=True), parts_of(adjoint, controlled=True))
-    return [Kick(right, other, True) for right, other in pairs]
+    return [OperatorInsertion(right, other, True) for right, other in pairs]
 
 
 def _are_equal(first: Operator, second: Operator) -> bool:

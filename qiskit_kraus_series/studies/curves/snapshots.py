@@ -29,7 +29,7 @@ _LEAST_WIDTH = 8
 
 
 @dataclass(frozen=True, eq=False)
-class Sketch:
+class Snapshots:
     """Both tables are by (time, column).
 
     If a combination of the times leaves a residual in ``checked``, whose columns are independent
@@ -49,9 +49,9 @@ class TooCostly(Exception):
     """A sketch would take more time or memory than it can save."""
 
 
-def sketch_channels(
+def take_snapshots(
     blocks: Sequence[Block], readout: Readout, start: float, times: np.ndarray, patience: float
-) -> Sketch:
+) -> Snapshots:
     """For rising durations from ``start``. ``patience`` multiplies the work that it may take."""
     groups = readout.groups(blocks)
     numbers = sorted({number for group in groups for number in group})
@@ -81,7 +81,7 @@ def sketch_channels(
     rounding = max((sum(parts[n].rounding for n in group) for group in groups), default=0.0)
     integration = max((sum(parts[n].integration for n in group) for group in groups), default=0.0)
     breaks = {block: own for part in parts.values() for block, own in part.breaks.items()}
-    return Sketch(*table.finish(), rounding, integration, breaks)
+    return Snapshots(*table.finish(), rounding, integration, breaks)
 
 
 class _Table:
@@ -149,7 +149,7 @@ def _real_columns(values: np.ndarray) -> np.ndarray:
 
 def _constant(
     block: Block, sectors: list[ReadSector], times: np.ndarray, table: _Table, patience: float
-) -> Sketch:
+) -> Snapshots:
     """Operators on the entries that are read, taken backward through the channel."""
     matrices = block.matrices
     adjoint = liouvillian(matrices.hamiltonian, matrices.jumps, matrices.rates).T.tocsr()
@@ -175,7 +175,7 @@ def _constant(
             probes, is_random = probes_on(sector, table.rng)
             table.add_images(_images(flow, phase, probes, times), is_random)
         rounding = max(rounding, EPS * (speed + abs(phase)) * times[-1])
-    return Sketch(*table.finish(), rounding)
+    return Snapshots(*table.finish(), rounding)
 
 
 def probes_on(sector: ReadSector, rng: np.random.Generator) -> tuple[np.ndarray, bool]:
@@ -218,7 +218,7 @@ def _stiff_rows(block: Block, sector: ReadSector, times: np.ndarray) -> Iterator
 
 def _driven(
     block: Block, sectors: list[ReadSector], start: float, times: np.ndarray, table: _Table
-) -> Sketch:
+) -> Snapshots:
     """The rows of the propagator that are read, or its images of a few random operators.
 
     The adjoint of a driven channel would have to be integrated anew for each time.
@@ -236,7 +236,7 @@ def _driven(
         rows = images[:, sector.read] if inputs is None else images
         table.add_images(iter([rows]), is_random=inputs is not None)
     breaks = {block: np.array(integrator.breaks)}
-    return Sketch(*table.finish(), integration=integrator.error, breaks=breaks)
+    return Snapshots(*table.finish(), integration=integrator.error, breaks=breaks)
 
 
 def _product(tables: list[np.ndarray]) -> np.ndarray:

@@ -18,7 +18,7 @@ from ...model.varying.points import Points
 from .entries import is_small, sectors_read
 
 
-def only_steady_states(system: LindbladSystem) -> list[tuple[Block, np.ndarray]]:
+def unique_steady_states(system: LindbladSystem) -> list[tuple[Block, np.ndarray]]:
     """Each block with its steady ρ; an error unless the system has just that one."""
     if depends_on_time(system):
         raise InputError("The system depends on time, so it has no steady state. Give a state.")
@@ -29,7 +29,7 @@ def only_steady_states(system: LindbladSystem) -> list[tuple[Block, np.ndarray]]
     return [(block, _steady_state(block)) for block in blocks]
 
 
-def joined(states: list[tuple[Block, np.ndarray]], num_qubits: int) -> np.ndarray:
+def product_state(states: list[tuple[Block, np.ndarray]], num_qubits: int) -> np.ndarray:
     """The product of the blocks' states."""
     levels, whole = np.arange(2**num_qubits), np.ones((2**num_qubits,) * 2, dtype=complex)
     for block, state in states:
