@@ -1,4 +1,4 @@
-"""From a block's Kraus operators to its factor: prune them, check them, and dilate them."""
+"""From Kraus operators to a factor: they are truncated, checked, and dilated to unitaries."""
 
 from __future__ import annotations
 
@@ -23,20 +23,20 @@ from .lowering import lowering_for, sz_nagy
 from .request import Request
 
 _ROUNDING = 1e-8
-"""How far Σ K†K may stray from I by rounding before a route is given up."""
-_CHEAP_QUBITS = 2
-"""A channel on so many qubits has at most 16 Kraus operators."""
-_CHEAP_TOLERANCE = 1e-14
-"""Just above the rounding of a sum of probabilities, which a series could not get below."""
+"""How far Σ K†K may stray from I by rounding, about √ε, before a route is given up."""
+_SMALL_BLOCK_QUBITS = 2
+"""A channel on this many qubits has at most 16 Kraus operators, so all can be kept."""
+_SMALL_BLOCK_TOLERANCE = 1e-14
+"""Just above the rounding of a sum of probabilities, which no series can get below."""
 
 
 def keeping_cheap_terms(block: Block, request: Request) -> Request:
-    """The request with a tolerance near rounding, for a small block in an exact simulation."""
+    """Return the request, with a tolerance near rounding for a small block without shots."""
     options = request.options
     is_exact = request.target == DEFAULT_ESTIMATOR and not request.reading.precision
-    is_cheap = block.num_qubits <= _CHEAP_QUBITS and block.memory is None
-    if is_exact and is_cheap and _CHEAP_TOLERANCE < options.tolerance <= DEFAULT_TOLERANCE:
-        return request.with_options(tolerance=_CHEAP_TOLERANCE)
+    is_cheap = block.num_qubits <= _SMALL_BLOCK_QUBITS and block.memory is None
+    if is_exact and is_cheap and _SMALL_BLOCK_TOLERANCE < options.tolerance <= DEFAULT_TOLERANCE:
+        return request.with_options(tolerance=_SMALL_BLOCK_TOLERANCE)
     return request
 
 
@@ -46,7 +46,7 @@ def takes_signs(request: Request) -> bool:
 
 
 def budget(request: Request, error: np.ndarray | float = 0.0) -> float:
-    """The probability that may be dropped, when the operators already err by ``error``."""
+    """Return the probability that may be dropped, if the operators already err by ``error``."""
     tolerance = request.options.tolerance / _cost_of_dropping(request)
     spent = np.resize(error, len(request.at) - request.spare_points).max()
     return max(tolerance - spent, tolerance / 2)
@@ -60,7 +60,14 @@ def _cost_of_dropping(request: Request) -> int:
 def expand_families(
     block: Block, request: Request, families: list[Family], error: np.ndarray | float = 0.0
 ) -> Expansion:
-    """The usual end of a route."""
+    """Truncate a block's Kraus operators and dilate them, as most routes do last.
+
+    ``error`` is what the operators already err by at each point.
+
+    Raises:
+        SeriesTooLong: If the operators have lost too many digits.
+        KrausSeriesError: If the dilation that is asked for cannot hold them.
+    """
     request = keeping_cheap_terms(block, request)
     options = request.options
     if request.longest == np.inf:
@@ -87,7 +94,7 @@ def expand_families(
 
 
 def expand_channel(operators: np.ndarray, request: Request) -> Expansion:
-    """One factor at one time, from ``operators[term]``."""
+    """Return the expansion at one point of a channel with these Kraus ``operators``."""
     qubits = tuple(range(qubits_for(operators.shape[-1])))
     operators = operators[np.abs(operators).max(axis=(1, 2)) ** 2 > NEGLIGIBLE]
     families = [_family(operator) for operator in operators]
@@ -95,6 +102,7 @@ def expand_channel(operators: np.ndarray, request: Request) -> Expansion:
 
 
 def _family(operator: np.ndarray) -> Family:
+    """Return one operator as a weighted permutation if it is one, and else as a dense matrix."""
     entries = Entries.from_dense(operator * (np.abs(operator) > NEGLIGIBLE))
     if not entries.is_ladder:
         return Dense(operator[None, None])
@@ -109,7 +117,7 @@ def dilation_of(
     request: Request,
     diagonal: tuple[int, ...] = (),
 ) -> Unbuilt:
-    """The factor of these operators, by the dilation that the request names."""
+    """Return the factor of these operators, by the Stinespring or the Sz.-Nagy dilation."""
     if request.options.weight_one:
         size = lowering_for(request.target).size_together(families, request)
         weights, numbers = np.ones((1, len(request.at))), np.zeros(1, dtype=int)
@@ -135,7 +143,11 @@ def _dilate(
 def checked_error(
     request: Request, families: list[Family], error: np.ndarray | float, strict: bool = True
 ) -> np.ndarray:
-    """The error with the dropped probability added, unless that shows lost digits."""
+    """Return the error with the probability that truncation dropped added to it.
+
+    Raises:
+        SeriesTooLong: With ``strict``, if more is missing than truncation can have dropped.
+    """
     dropped = dropped_probability(families)
     within = dropped <= budget(request, error) + _ROUNDING + 10 * error
     if (
@@ -151,6 +163,7 @@ def checked_error(
 
 
 def as_expansion(block: Block, request: Request, factor: Unbuilt, error: np.ndarray) -> Expansion:
+    """Return the expansion of one factor, with the Hamiltonian's rounding in its error."""
     if not block.matrices.hamiltonian.is_diagonal:
         # Rounding in a large frequency leaks into everything that the matrix couples it to.
         error = error + rounding(block, request)
@@ -165,7 +178,7 @@ def with_circuits(
     families: Sequence[Family | Scattered],
     diagonal: tuple[int, ...] = (),
 ) -> Expansion:
-    """What an :class:`Unbuilt` becomes: the terms, and the error of the gates they leave out."""
+    """Return what an :class:`Unbuilt` becomes: its terms, and the error of omitted gates."""
     error = np.sum([term.error for term in terms], axis=0)
     terms = [replace(term, weights=_at_points_run(term.weights, request)) for term in terms]
     operators = partial(_first_operators, families, request.times, 2 ** len(qubits))
@@ -174,11 +187,12 @@ def with_circuits(
 
 
 def _at_points_run(table: np.ndarray, request: Request) -> np.ndarray:
-    """A table whose last axis is the points, without the spare ones."""
+    """Return a table whose last axis is the points, without the spare points."""
     return table[..., : len(request.at) - request.spare_points]
 
 
 def rounding(block: Block, request: Request) -> np.ndarray:
+    """Return, for each point, the phase error that the rounding of the Hamiltonian causes."""
     size = block.matrices.hamiltonian.size if block.drive is None else 0.0
     return EPS * size * np.where(np.isinf(request.times), 0, request.times)
 
@@ -186,6 +200,7 @@ def rounding(block: Block, request: Request) -> np.ndarray:
 def _first_operators(
     families: Sequence[Family | Scattered], times: np.ndarray, dim: int
 ) -> tuple[np.ndarray, np.ndarray]:
+    """Return the dense Kraus operators at the first point, and their signs."""
     parts = [f.dense(dim) if isinstance(f, Scattered) else f.dense(times).values for f in families]
     operators = np.concatenate(parts)[:, 0]
     return operators, np.repeat([f.sign for f in families], list(map(len, parts)))

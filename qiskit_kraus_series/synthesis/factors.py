@@ -1,8 +1,8 @@
-"""An evolution as a product of independent factors, each a weighted choice of circuits.
+"""A channel as a product of independent factors, each a weighted choice among circuits.
 
-A factor has slots, each a few of the system's qubits. A term of the evolution picks one option
-for every slot, and its weight is the product of the factors' weights. Any subset of the slots
-may be asked for: the others are summed over. A factor's ``numbers`` are about those that it holds.
+A factor has one or more slots, each on a few of the system's qubits. A term of the channel picks
+one option for every slot, and its weight is the product of the factors' weights. A point is one
+time, with one row of parameter values, at which the channel is wanted.
 """
 
 from __future__ import annotations
@@ -32,10 +32,16 @@ _ANY_PAULI = Template((Op("h", (0,)), Op("rz", (0,)), Op("h", (0,)), Op("rz", (0
 
 @dataclass(frozen=True, eq=False)
 class Dilated:
-    """A term's template, with its angles, its weight and its error from left-out gates by time.
+    """The circuit of one term.
 
-    ``passing`` is the probability that its filter lets a random state through. With each weight
-    times ``doubt``, the terms add up to an estimate of their own error.
+    Attributes:
+        template: The gates.
+        angles: The template's angles, with axes (point, angle).
+        weights: The term's signed weight at each point.
+        error: At each point, a bound on the error from gates that were left out.
+        passing: The probability that a random state passes the term's post-selection.
+        doubt: The error estimate weight: with each weight multiplied by it, the terms add up to an
+            estimate of their own error.
     """
 
     template: Template
@@ -47,7 +53,7 @@ class Dilated:
 
 
 class TermSize(NamedTuple):
-    """That of a factor's largest term. ``gates`` are those on several qubits."""
+    """The two-qubit gates, ancillas and post-selected ancillas of a factor's largest term."""
 
     gates: float
     ancillas: int
@@ -116,18 +122,18 @@ class Factor:
         raise KrausSeriesError("These terms are circuits only. Use those, or a smaller system.")
 
     def terms(self, slots: Sequence[int]) -> tuple[np.ndarray, np.ndarray]:
-        """The options by (term, slot), and the weights by (term, time)."""
+        """Return all the terms, as options[term, slot] and weights[term, point]."""
         return np.arange(len(self.weights))[:, None], self.weights
 
     def totals(self, slots: Sequence[int]) -> tuple[np.ndarray, np.ndarray]:
-        """By time: the sum of absolute weights, and what their signs add to the variance."""
+        """Return, for each point, the total absolute weight and the variance factor of signs."""
         total = np.abs(self.weights).sum(axis=0)
         return total, np.where(self.weights.min(axis=0) < 0, total, 1.0)
 
     def draw(
         self, slots: Sequence[int], point: int, count: int, rng: np.random.Generator
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Options drawn by weight at the time with this index, and their signs."""
+        """Draw terms by weight at one point, and return options[draw, slot] and signs."""
         weights = self.weights[:, point]
         options = rng.choice(len(weights), count, p=np.abs(weights) / np.abs(weights).sum())
         return options[:, None], np.sign(weights[options])
@@ -135,12 +141,12 @@ class Factor:
 
 @dataclass(frozen=True, eq=False)
 class Terms(Factor):
-    """A factor with one slot, and a list of dilated terms to choose from.
+    """A factor with one slot, whose options are listed with their circuits.
 
-    ``operators`` gives the Kraus operators at the first time, and their signs. ``spreads``
-    says whether an observable on one of the qubits can come to depend on the others. On the
-    qubits ``diagonal``, the terms only turn phases. ``rank`` counts the Kraus operators where
-    a term holds many.
+    Attributes:
+        options: The terms.
+        operators: Gives the Kraus operators at the first point and their signs, if they are known.
+        rank: The number of Kraus operators if one term holds many, and otherwise 0.
     """
 
     qubits: tuple[int, ...]
@@ -167,7 +173,7 @@ class Terms(Factor):
 
     @property
     def template_numbers(self) -> np.ndarray:
-        """For each option, a number that it shares with those of the same template."""
+        """For each option, an index that it shares with the options of the same template."""
         numbers: dict[Template, int] = {}
         return np.array([numbers.setdefault(o.template, len(numbers)) for o in self.options])
 
@@ -187,11 +193,15 @@ class Terms(Factor):
 
 @dataclass(frozen=True, eq=False)
 class Unbuilt(Factor):
-    """Terms whose ``weights[option, time]`` are known, and whose circuits are only estimated.
+    """A factor whose weights are known, but whose circuits have not been synthesized yet.
 
-    That is enough to choose between dilations. ``build`` gives the factor with its circuits, and
-    the errors that those add. ``is_final`` says that no other dilation should be tried. The other
-    fields are those of :class:`Terms`.
+    That is enough to choose between dilations, so that only the chosen one is paid for.
+
+    Attributes:
+        size: The expected size of the largest term.
+        template_numbers: For each option, an index shared by the options of the same template.
+        build: Gives the factor with its circuits, and the errors that those add.
+        is_final: Whether no other dilation should be tried.
     """
 
     qubits: tuple[int, ...]
@@ -215,9 +225,12 @@ class Unbuilt(Factor):
 
 @dataclass(frozen=True, eq=False)
 class PauliNoise(Factor):
-    """A Pauli channel, with a slot per qubit whose options 0 to 3 are I, X, Z, Y.
+    """A Pauli channel. Each qubit is a slot, whose options 0 to 3 are I, X, Z and Y.
 
-    ``exposures[string, time]`` is the integral of the string's rate.
+    Attributes:
+        strings: The jump operators.
+        exposures: The time integral of each string's rate, with axes (string, point).
+        order: The largest number of jumps that is kept, or ``None`` for all.
     """
 
     qubits: tuple[int, ...]
@@ -241,7 +254,7 @@ class PauliNoise(Factor):
 
     @cached_property
     def _by_slot(self) -> dict[int, list[tuple[int, int]]]:
-        """For each slot, the generators that act on it, with their option there."""
+        """For each slot, the indices of the strings that act on it, with their option there."""
         found = defaultdict(list)
         for number, (x, z) in enumerate(self.strings):
             for slot in bits_of(x | z):
@@ -249,7 +262,7 @@ class PauliNoise(Factor):
         return found
 
     def _restricted(self, slots: Sequence[int]) -> dict[int, Any]:
-        """The exposure of each string seen on these slots, written with two bits per slot."""
+        """Return the exposures of the strings as these slots see them, two bits to a slot."""
         strings: dict[int, int] = defaultdict(int)
         for position, slot in enumerate(slots):
             for number, option in self._by_slot[slot]:
@@ -297,7 +310,7 @@ class PauliNoise(Factor):
         return options, signs
 
     def circuit(self, option: int, shared: bool) -> tuple[Template, np.ndarray]:
-        """With ``shared``, all four options are angles of one template."""
+        """Return a Pauli gate. With ``shared``, all four are angles of one template."""
         angles = [np.pi * (option & 1), np.pi * (option >> 1)] if shared else []
         template = _ANY_PAULI if shared else _PAULI_TEMPLATES[option]
         return template, np.broadcast_to(angles, (self.exposures.shape[1], len(angles)))
@@ -309,6 +322,7 @@ class PauliNoise(Factor):
 
 
 def _options(strings: Sequence[int], num_slots: int) -> np.ndarray:
+    """Unpack strings with two bits to a slot into options[string, slot]."""
     width = num_slots // 4 + 1
     packed = np.frombuffer(b"".join(s.to_bytes(width, "little") for s in strings), dtype=np.uint8)
     bits = np.unpackbits(packed.reshape(-1, width), axis=1, count=2 * num_slots, bitorder="little")
@@ -317,9 +331,9 @@ def _options(strings: Sequence[int], num_slots: int) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False)
 class Mixture(Factor):
-    """A factor with one slot and one template, whose ``angles[option, time]`` are drawn at random.
+    """A factor with one template, whose angles are always sampled and never listed.
 
-    The ``weights[option, time]`` add up to 1. It is always sampled, and counts as many terms.
+    ``angles`` has the axes (option, point, angle). At each point the ``weights`` add up to 1.
     """
 
     qubits: tuple[int, ...]
@@ -341,11 +355,16 @@ class Mixture(Factor):
 
 @dataclass(frozen=True, eq=False)
 class Expansion:
-    """A channel's factors in circuit order, and the (method, reason) of each route taken.
+    """A channel as a product of factors, with its errors.
 
-    ``error`` is a bound by time; ``estimates`` are errors that are not, by their name in a
-    result's metadata. With ``commuting``, the factors could stand in any order. ``steps``
-    are the counts of any steps; ``is_traded`` says that more would err more, by a device's noise.
+    Attributes:
+        factors: The factors in circuit order.
+        error: A bound on the truncation error at each point.
+        routes: The method and the reason of each route that was taken.
+        estimates: Errors that are only estimated, under their names in a result's metadata.
+        commuting: Whether the factors could stand in any order.
+        steps: The numbers of Trotter steps, if there are any.
+        is_traded: Whether the steps are limited by noise: more would err more on the device.
     """
 
     factors: list[Factor]
@@ -363,11 +382,12 @@ class Expansion:
 
     @property
     def numbers(self) -> float:
+        """About the RAM that the expansion takes, in floating-point numbers."""
         return 256 + sum(factor.numbers for factor in self.factors)
 
     @cached_property
     def built(self) -> Expansion:
-        """The same with the circuits of every factor."""
+        """The expansion with the circuits of all its factors synthesized."""
         factors: list[Factor] = []
         error, estimates = self.error, self.estimates
         for factor in self.factors:
@@ -384,7 +404,11 @@ class Expansion:
 def multiply_out(
     parts: Sequence[tuple[np.ndarray, np.ndarray]], num_columns: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Every combination of the parts' terms: options side by side, and weights multiplied."""
+    """Return every combination of several factors' terms.
+
+    Each of ``parts`` is a pair of options[term, slot] and weights[term, column], and so is the
+    result. The options are put side by side, and the weights are multiplied.
+    """
     weights = np.ones((1, num_columns))
     sizes = [len(part) for part, _ in parts]
     count = repeats = int(np.prod(sizes))

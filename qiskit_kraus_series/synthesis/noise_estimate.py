@@ -1,6 +1,9 @@
-"""About what a device's noise does to an observable, before any circuit is built.
+"""A rough estimate of a device's error on an observable, before any circuit is built.
 
-It only has to rank the ways to run a block, which mostly differ severalfold.
+It counts what one observable goes through, and weighs that with the device's typical error rates,
+durations and lifetimes. It only has to rank routes and numbers of steps, which mostly differ
+severalfold, so its factors are rules of thumb. The error that is reported to the user comes from
+the forecast of the finished circuits.
 """
 
 from __future__ import annotations
@@ -15,20 +18,22 @@ import numpy as np
 from .request import Request
 
 _SIGNAL = 0.4
-"""The size of a typical expectation value."""
+"""The size of a typical expectation value. A larger one favors shallow, biased circuits."""
 _LEFT_BY_MITIGATION = {False: 1.0, True: 0.8, "zne": 0.4}
+"""The fraction of the error that each value of ``mitigate`` is expected to leave."""
 _COVERED = 1.5
-"""The qubits that an observable of one site covers on average, as local gates spread it."""
+"""The mean number of qubits that a one-site observable covers, as local gates spread it."""
 
 
 class Exposure(NamedTuple):
-    """What one observable goes through, after routing.
+    """The sources of noise that one observable is exposed to, after routing.
 
     Attributes:
-        gates: The two-qubit gates whose errors reach it.
-        layers, resets: The two-qubit gates and the resets that it lives through, one after another.
-        qubits: Those that it covers on average.
-        filters: Those that it is read with.
+        gates: The number of two-qubit gates whose errors reach it.
+        layers: The depth in two-qubit gates that it waits through.
+        resets: The number of resets that it waits through, one after another.
+        qubits: The mean number of qubits that it covers.
+        filters: The number of post-selected ancillas that are read with it.
     """
 
     gates: float = 0.0
@@ -39,13 +44,13 @@ class Exposure(NamedTuple):
 
 
 def is_noisy(request: Request) -> bool:
-    """Whether the run sees a device's noise. An exact run sees none."""
+    """Return whether the run sees a device's noise. A run without shots sees none."""
     device = request.target.device
     return device is not None and device.is_noisy and request.reading.precision > 0
 
 
 def device_error(exposure: Exposure, request: Request) -> float:
-    """To first order, so that it also ranks the ways that leave no signal."""
+    """Return the expected error, to first order so that it ranks even hopeless circuits."""
     device, mitigate = request.target.device, request.reading.mitigate
     if device is None or not is_noisy(request):
         return 0.0
@@ -60,12 +65,12 @@ def device_error(exposure: Exposure, request: Request) -> float:
 
 
 def cost_of_shots(weight: float, request: Request) -> float:
-    """The error that is worth accepting to be rid of this total weight, and so of its shots."""
+    """Return the error that is worth accepting to save the shots of this total weight."""
     return 0.2 * request.reading.precision * (weight - 1)
 
 
 def dense_exposure(gates: float, width: int, filters: int, request: Request) -> Exposure:
-    """For gates that couple each of ``width`` qubits with every other."""
+    """Return the exposure to gates that couple each of ``width`` qubits with every other."""
     device = request.target.device
     if device is not None and len(device.couplers) < math.comb(device.num_qubits, 2):
         gates *= np.clip(0.5 + width / 4, 1, 2.5)
@@ -73,19 +78,19 @@ def dense_exposure(gates: float, width: int, filters: int, request: Request) -> 
 
 
 def local_exposure(gates: float, num_qubits: int, resets: float = 0.0) -> Exposure:
-    """For gates that are spread evenly over the sites, and mostly run side by side."""
+    """Return the exposure to gates that are spread over the sites and mostly run in parallel."""
     per_site = 2 * gates / num_qubits
     return Exposure(min(gates, _COVERED * per_site), per_site, resets, _COVERED)
 
 
 def partners_of(supports: Iterable[Sequence[int]]) -> Counter[int]:
-    """For each site, how many others it shares a term with."""
+    """Return, for each site, the number of other sites that it shares a term with."""
     pairs = {(a, b) for qubits in supports for a in qubits for b in qubits if a != b}
     return Counter(a for a, _ in pairs)
 
 
 def routing_factor(partners: Counter[int], request: Request) -> float:
-    """What swaps multiply the gates by, if the sites have more partners than qubits have."""
+    """Return the factor by which swaps raise the gates, for sites with this many partners."""
     device = request.target.device
     if device is None or not partners:
         return 1.0
@@ -94,14 +99,14 @@ def routing_factor(partners: Counter[int], request: Request) -> float:
 
 
 def have_ancillas_beside(sites: Sequence[int], partners: Counter[int], request: Request) -> bool:
-    """Whether an idle qubit will be next to each site, as one is at the ends of a chain."""
+    """Return whether an idle qubit will be next to each site, as at the ends of a chain."""
     return len(sites) <= request.room and all(partners[site] <= 1 for site in sites)
 
 
 def with_ancillas(
     exposure: Exposure, sites: Sequence[int], partners: Counter[int], request: Request
 ) -> Exposure:
-    """The exposure when these sites use ancillas, of which each is reset ``resets`` times."""
+    """Return the exposure with the swaps and the waiting that these sites' ancillas cause."""
     if have_ancillas_beside(sites, partners, request):
         return exposure
     # Ancillas are routed to their sites, and those that are shared hold up all that wait.

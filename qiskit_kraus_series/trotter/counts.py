@@ -1,4 +1,8 @@
-"""How many steps to take, and what to extrapolate over."""
+"""The choice of the numbers of Trotter steps, and of the runs that are extrapolated.
+
+Without noise, the shallowest scheme wins whose estimated Trotter error is half the precision. On a
+noisy device, the scheme wins that has the least sum of Trotter error and device error.
+"""
 
 from __future__ import annotations
 
@@ -23,18 +27,27 @@ from .product_formula import Scheme
 from .step_layout import StepLayout
 
 _COUNTS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256)
+"""The numbers of steps that are tried. Two to an octave keep Richardson's weights small."""
 _NOISES = ((1,), (1, 3), (1, 3, 7), (1, 2, 5), (1, 2, 4, 8))
-"""Multiples of the noise that drawn resets add, in the order of their total weight."""
+"""The sets of multiples of the added dephasing that are tried, by ascending total weight."""
 _EXACT_TARGET = 3e-5
-"""The step error that an exact run aims for."""
+"""The Trotter error that a run without shots aims for. A smaller one takes more steps."""
 _LARGEST_ERROR = 0.1
-"""The largest step error that is accepted for the sake of less noise."""
+"""The largest Trotter error that is accepted in exchange for less device noise.
+
+With a larger one, a noisy device would be given a circuit that is wrong even without its noise.
+"""
 
 
 class StepChoice(NamedTuple):
-    """The scheme, its error, and the ``doubt`` of each run.
+    """The chosen extrapolation.
 
-    ``steps_limited_by_noise`` says that more steps would have erred more, by a device's noise.
+    Attributes:
+        scheme: The numbers of steps, and the multiples of the added dephasing.
+        error: The estimated Trotter error.
+        error_estimate_weights: For each run, the factor on its weight with which the measured
+            values add up to an estimate of their own error. They are 0 in a run with shots.
+        steps_limited_by_noise: Whether more steps would have erred more, through a device's noise.
     """
 
     scheme: Scheme
@@ -44,12 +57,17 @@ class StepChoice(NamedTuple):
 
 
 def target_error(request: Request) -> float:
-    """The Trotter error to aim for, before signed weights magnify it."""
+    """Return the Trotter error to aim for, before signed weights magnify it."""
     reading = request.reading
     return (reading.precision / 2 or reading.slope_error or _EXACT_TARGET) / reading.magnification
 
 
 def choose_counts(layout: StepLayout, request: Request) -> StepChoice:
+    """Choose the scheme. The stages of a derivative all get the same one.
+
+    Raises:
+        KrausSeriesError: If no number of steps within the limits is accurate enough.
+    """
     if request.all_points is None:
         return _choose(layout, request)
     key = tuple(map(tuple, layout.layers)), layout.sampled_layer, request.options, request.reading
@@ -90,7 +108,7 @@ def _choose(layout: StepLayout, request: Request) -> StepChoice:
             "shorter time, or move fast frequencies into a rotating frame."
         )
     if layout.sampled_layer is not None:
-        scheme, with_noise = _with_added_noise(errors, scheme, request)
+        scheme, with_noise = _with_dephasing_extrapolated(errors, scheme, request)
         error = max(error, with_noise)
     weights = np.zeros(len(scheme.runs.runs))
     if exact and len(scheme.counts) > 1:
@@ -99,22 +117,23 @@ def _choose(layout: StepLayout, request: Request) -> StepChoice:
 
 
 def _candidates(exact: bool, signed: bool) -> Iterator[tuple[int, ...]]:
-    """Sets of counts, from the shallowest on.
+    """Yield the sets of numbers of steps to try, from the shallowest on.
 
-    With shots the weights are kept near 1, since their sum squared multiplies the shots.
+    With shots the numbers lie far apart. That keeps the total weight small, whose square multiplies
+    the shots.
     """
-    tops = _COUNTS if exact else sorted({*_COUNTS, 5, 7, 10, 14, 20})
-    for top in (top for top in tops if top <= limits.STEPS):
+    all_finest = _COUNTS if exact else sorted({*_COUNTS, 5, 7, 10, 14, 20})
+    for finest in (finest for finest in all_finest if finest <= limits.STEPS):
         if signed and exact:
-            yield _COUNTS[: _COUNTS.index(top) + 1][-5:]
+            yield _COUNTS[: _COUNTS.index(finest) + 1][-5:]
             continue
-        yield (top,)
+        yield (finest,)
         for shares in ((0.5, 1), (0.6, 1), (0.3, 0.55, 1)) if signed else ():
-            yield tuple(sorted({max(round(top * share), 1) for share in shares}))
+            yield tuple(sorted({max(round(finest * share), 1) for share in shares}))
 
 
 def _first_within(errors: StepError, schemes: list[Scheme], target: float) -> tuple[Scheme, float]:
-    """The first scheme that meets the target, or else the last; and its error."""
+    """Return the first scheme that meets the target, or else the last, and its error."""
     for scheme in schemes[:-1]:
         if errors.at_least(scheme, target) > target:
             continue
@@ -126,9 +145,9 @@ def _first_within(errors: StepError, schemes: list[Scheme], target: float) -> tu
 def _least_with_noise(
     errors: StepError, schemes: list[Scheme], layout: StepLayout, request: Request
 ) -> tuple[Scheme, float]:
-    """The scheme with the least error from steps and noise together, and its error from steps.
+    """Return the scheme with the least total error on the device, and its Trotter error.
 
-    None is deeper than the first that meets the target.
+    No scheme is taken that is deeper than the first to meet the target.
     """
     target = target_error(request)
     best, best_error, least = None, np.inf, np.inf
@@ -152,10 +171,15 @@ def _least_with_noise(
     return best, best_error
 
 
-def _with_added_noise(errors: StepError, scheme: Scheme, request: Request) -> tuple[Scheme, float]:
-    """The scheme with as many multiples of the added noise as are worth their shots."""
+def _with_dephasing_extrapolated(
+    errors: StepError, scheme: Scheme, request: Request
+) -> tuple[Scheme, float]:
+    """Add as many multiples of the added dephasing as are worth their shots.
+
+    Returns the new scheme and its error.
+    """
     reading = request.reading
-    # This noise does far less to populations than to coherences.
+    # The added dephasing does far less to populations than to coherences.
     focus = Focus(reading.only_z, reading.from_level)
     best, best_error, least = scheme, np.inf, np.inf
     for noises, at_finest in product(
@@ -173,9 +197,10 @@ def _with_added_noise(errors: StepError, scheme: Scheme, request: Request) -> tu
 
 
 def _error_estimate_weights(errors: StepError, scheme: Scheme, error: float) -> np.ndarray:
-    """The user's values change when the coarsest count is dropped.
+    """Return the factors on the runs' weights that estimate the error from measured values.
 
-    The patches say how much of such a change is still left as an error, unless they see none.
+    The values change when the smallest number of steps is dropped. The patches tell what fraction
+    of such a change remains as an error; if they see no change, all of it counts.
     """
     change = errors.change(scheme)
     share = np.clip(2 * error / change, 0.03, 1) if change > 1e-9 else 1.0

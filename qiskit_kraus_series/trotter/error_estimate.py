@@ -1,7 +1,11 @@
-"""The error of steps.
+"""The estimate of the Trotter error, from classical simulations of small patches.
 
-Small patches screen every kind of site at every point. Where they err most, larger patches give
-the estimate. Both compare with an evolution without steps, which no resonance can deceive.
+The error is a series in 1/steps² only once a step resolves every frequency. Before that, several
+numbers of steps can agree and all be wrong, so they are never judged against each other: each patch
+is compared with its evolution without steps.
+
+Small patches screen every kind of site at every point, that is at each time, start and row of
+parameter values. Where they err most, larger patches give the estimate.
 """
 
 from __future__ import annotations
@@ -19,31 +23,49 @@ from .probes import Case, Clock, Probes, turns
 from .product_formula import Scheme
 
 _PATCH_QUBITS = {1: (4, 6), 2: (4, 6), 3: (5, 6), 4: (7, 7)}
-"""Those of small and large patches, by the widest part: two that overlap must fit."""
-_SCREENED = 600 * 4**4
-"""Cases times their Pauli strings, past which not every site is screened at every point."""
-_BATCH = 64 * 4**4
-_CLOSE_LOOKS = 6
-"""The most large patches for one choice of counts. Past them the small ones' word is taken."""
+"""The qubits of a small and of a large patch, for each size of the widest part.
+
+Two overlapping parts must fit. Each further qubit takes four times the work.
+"""
+_SCREENING_BUDGET = 600 * 4**4
+"""The most Pauli coefficients that are screened: 600 cases of four qubits.
+
+Beyond it, the sites with the largest nested commutators keep every point, and the others a few.
+"""
+_BATCH_SIZE = 64 * 4**4
+"""The Pauli coefficients of the cases that are evolved together in one array."""
+_MOST_LARGE_PATCHES = 6
+"""The most large patches that are simulated for one scheme, which bounds the time taken.
+
+Beyond them, the estimate of the small patches is used.
+"""
 
 
 class Focus(NamedTuple):
-    """What is known of a run: that only Z is read, or that it starts in a basis state."""
+    """What is known of a run, so that errors which it cannot see are left out.
+
+    Attributes:
+        only_z: Whether only Z is measured.
+        from_level: Whether the run starts in a basis state.
+    """
 
     only_z: bool = False
     from_level: bool = False
 
     def errors(self, probes: Probes, scheme: Scheme) -> np.ndarray:
-        """By (case, label that matters). The labels go through X, Y and Z in turn."""
+        """Return errors[case, observable] for the observables that matter.
+
+        The observables of a probe go through X, Y and Z in turn.
+        """
         errors = probes.errors_in_levels(scheme) if self.from_level else probes.errors(scheme)
         return errors[:, 2::3] if self.only_z else errors
 
 
-_ANY = Focus()
+_ANY_RUN = Focus()
 
 
 class StepError:
-    """For observables of norm 1 whose strings act on at most ``weight`` qubits."""
+    """The Trotter error of observables of norm 1, on at most ``weight`` qubits each."""
 
     def __init__(
         self,
@@ -51,20 +73,23 @@ class StepError:
         points: Points,
         weight: int,
         exact: bool,
-        drawn_layer: int | None = None,
+        sampled_layer: int | None = None,
     ) -> None:
-        self._lattice = PartGraph(layers, points)
-        self._weight = min(weight, len(self._lattice.parts_at))
-        self._clock = Clock(len(layers), points, 1e-10 if exact else 1e-6, drawn_layer)
-        small, self._large = _PATCH_QUBITS[max(part.num_qubits for part in self._lattice.parts)]
-        self._longest_steps, self._bounds = self._lattice.longest_steps(self._large)
+        self._graph = PartGraph(layers, points)
+        self._weight = min(weight, len(self._graph.parts_at))
+        self._clock = Clock(len(layers), points, 1e-10 if exact else 1e-6, sampled_layer)
+        small, self._large = _PATCH_QUBITS[max(part.num_qubits for part in self._graph.parts)]
+        self._longest_steps, self._bounds = self._graph.longest_steps(self._large)
         self._centers = self._kinds_of_site(small)
         self._screens = list(self._batches(self._cases(small)))
         self._probes: dict[Case, Probes] = {}
         self._probe(Case(next(iter(self._centers)), int(points.times.argmax())))
 
-    def at_least(self, scheme: Scheme, enough: float = np.inf, focus: Focus = _ANY) -> float:
-        """The error at the places already known to be hard, or the first that passes ``enough``."""
+    def at_least(self, scheme: Scheme, enough: float = np.inf, focus: Focus = _ANY_RUN) -> float:
+        """Return a quick lower bound on the estimate, from the large patches already made.
+
+        The search stops at the first error that exceeds ``enough``.
+        """
         unresolved = self._clock.points.times / min(scheme.counts) > self._longest_steps
         error = float(self._bounds[unresolved].max(initial=0.0))
         for probes in reversed(self._probes.values()):
@@ -73,11 +98,11 @@ class StepError:
             error = max(error, self._error(probes, scheme, focus))
         return error
 
-    def estimate(self, scheme: Scheme, focus: Focus = _ANY) -> float:
-        """The error at the worst site and point."""
+    def estimate(self, scheme: Scheme, focus: Focus = _ANY_RUN) -> float:
+        """Return the scheme's estimated error at the worst site and point."""
         cases = [case for screen in self._screens for case in screen.cases]
         errors = np.concatenate([focus.errors(s, scheme).max(axis=1) for s in self._screens])
-        estimate, looks = self.at_least(scheme, focus=focus), 0
+        estimate, num_checked = self.at_least(scheme, focus=focus), 0
         seen: set[Patch] = set()
         for number in np.argsort(-errors, kind="stable"):
             case = cases[number]
@@ -85,15 +110,15 @@ class StepError:
             # A small patch may err less than a large one, so the two worst sites are always seen.
             if not suspect and (case.patch in seen or len(seen) >= 2):
                 continue
-            if looks == _CLOSE_LOOKS:
+            if num_checked == _MOST_LARGE_PATCHES:
                 return max(estimate, float(errors[number]))
             seen.add(case.patch)
-            looks += 1
+            num_checked += 1
             estimate = max(estimate, self._error(self._probe(case), scheme, focus))
         return estimate
 
     def change(self, scheme: Scheme) -> float:
-        """How much the patches change when the coarsest count is dropped."""
+        """Return how much the large patches change without the smallest number of steps."""
         return max(self._largest(probes.changes(scheme)) for probes in self._probes.values())
 
     def _error(self, probes: Probes, scheme: Scheme, focus: Focus) -> float:
@@ -111,7 +136,8 @@ class StepError:
         return float(errors.max()) * max(self._weight / self._large, 1.0)
 
     def _probe(self, screened: Case) -> Probes:
-        patch = self._lattice.patch(self._centers[screened.patch], self._large)
+        """Return the simulation of the large patch at the site and point of a small one."""
+        patch = self._graph.patch(self._centers[screened.patch], self._large)
         case = Case(patch, screened.point)
         if case not in self._probes:
             lengths = sorted({1, min(self._weight, 2), min(self._weight, patch.size)})
@@ -120,21 +146,21 @@ class StepError:
         return self._probes[case]
 
     def _kinds_of_site(self, size: int) -> dict[Patch, int]:
-        """Each distinct small patch with a center, from the largest commutators down."""
-        lattice = self._lattice
-        middle = np.median(list(lattice.parts_at))
+        """Return each distinct small patch with its center, the largest commutators first."""
+        graph = self._graph
+        middle = np.median(list(graph.parts_at))
 
         def rank(site: int) -> tuple[float, float]:
-            return -float(f"{lattice.commutators(site):.6g}"), abs(site - middle)
+            return -float(f"{graph.commutators(site):.6g}"), abs(site - middle)
 
         centers: dict[Patch, int] = {}
-        for site in sorted(lattice.parts_at, key=rank):
-            centers.setdefault(lattice.patch(site, size), site)
+        for site in sorted(graph.parts_at, key=rank):
+            centers.setdefault(graph.patch(site, size), site)
         return centers
 
     def _cases(self, size: int) -> list[Case]:
-        """The first sites at every point, and the others at as many as can be afforded."""
-        points, budget = self._clock.points, _SCREENED // 4**size
+        """Return the cases to screen: the first sites at all points, the others at some."""
+        points, budget = self._clock.points, _SCREENING_BUDGET // 4**size
         patches = list(self._centers)[: max(budget, 16)]
         leading = max(budget // len(points), 2)
         cases = [Case(patch, point) for patch in patches[:leading] for point in range(len(points))]
@@ -146,10 +172,11 @@ class StepError:
         return cases
 
     def _batches(self, cases: list[Case]) -> Iterator[Probes]:
+        """Group the cases that have one shape and a similar stiffness, to evolve together."""
         by_shape: dict[Hashable, list[Case]] = defaultdict(list)
         for case in sorted(cases, key=lambda case: turns(case, self._clock.points)):
             by_shape[case.patch.shape].append(case)
         for members in by_shape.values():
-            count = max(_BATCH // 4 ** members[0].patch.size, 1)
+            count = max(_BATCH_SIZE // 4 ** members[0].patch.size, 1)
             for first in range(0, len(members), count):
                 yield Probes(members[first : first + count], "XYZ", self._clock)

@@ -1,4 +1,4 @@
-"""A block as layers of small parts, each the sum of its local terms on a few qubits."""
+"""A block cut into layers of parts. A part is the sum of the local terms on a few qubits."""
 
 from __future__ import annotations
 
@@ -18,7 +18,10 @@ from ..model.terms import LocalTerm, colors
 
 
 def _groups(supports: Sequence[tuple[int, ...]]) -> dict[tuple[int, ...], list[int]]:
-    """The supports' numbers, by a largest support that holds them. Single qubits stay apart."""
+    """Group the indices of the supports, each under a largest support that contains it.
+
+    Supports of a single qubit are not joined to larger ones, since their gates are cheap alone.
+    """
     groups: dict[tuple[int, ...], list[int]] = {}
     by_qubit: dict[int, list[tuple[int, ...]]] = defaultdict(list)
     for number in sorted(range(len(supports)), key=lambda n: (-len(supports[n]), supports[n])):
@@ -33,7 +36,7 @@ def _groups(supports: Sequence[tuple[int, ...]]) -> dict[tuple[int, ...], list[i
 
 
 def why_not_local(block: Block) -> str:
-    """What keeps the block from being cut into few layers of small parts; empty if nothing does."""
+    """Return why the block cannot be cut into few layers of small parts, or an empty string."""
     local = block.in_pauli_form
     if local is None:
         return "its matrices are no sums of terms on a few qubits"
@@ -64,7 +67,7 @@ def why_not_local(block: Block) -> str:
 
 
 def content_of(part: Block) -> Hashable:
-    """Equal for parts that do the same to their own qubits."""
+    """Return a key that is equal for parts that do the same to their own qubits."""
     if part.drive is not None:
         return part.num_qubits, part.drive.content()
     operators = tuple(form.content() for form in (part.hamiltonian, *part.jumps))
@@ -73,9 +76,10 @@ def content_of(part: Block) -> Hashable:
 
 @lru_cache(maxsize=16)
 def layers_of(block: Block) -> list[list[Block]]:
-    """Layers of small parts that commute within a layer: couplings, fields, and then jumps.
+    """Return the block's layers: first the couplings, then the fields, and then the jumps.
 
-    The parts' ``qubits`` are positions in the block.
+    The parts of a layer commute, and their ``qubits`` are positions in the block. The result is
+    cached, so callers must not change it.
     """
     local = block.in_pauli_form
     unitary, dissipative = _hamiltonian_parts(local), _jump_parts(local)
@@ -94,7 +98,7 @@ def layers_of(block: Block) -> list[list[Block]]:
 
 
 def _disjoint_layers(parts: list[Block]) -> list[list[Block]]:
-    """The parts in layers, such that no two of a layer share a qubit."""
+    """Sort the parts into layers in which no two share a qubit."""
     layers = defaultdict(list)
     for part, color in zip(parts, colors(part.qubits for part in parts)):
         layers[color].append(part)
@@ -102,7 +106,7 @@ def _disjoint_layers(parts: list[Block]) -> list[list[Block]]:
 
 
 def _hamiltonian_parts(block: Block) -> list[Block]:
-    """The Hamiltonian's local terms, with each coupling added to a largest one that covers it."""
+    """Return the Hamiltonian's parts. Each coupling joins a largest one that covers it."""
     terms = [term for term in block.terms_of(block.hamiltonian) if term.qubits]
     # For the qubits of each term, the drive's local terms there, by their number in the drive.
     driven: dict[tuple[int, ...], list[tuple[int, LocalTerm]]] = defaultdict(list)
@@ -129,13 +133,13 @@ def _hamiltonian_parts(block: Block) -> list[Block]:
 
 
 def _sum_on(qubits: tuple[int, ...], terms: list[LocalTerm]) -> PauliSum:
-    """The sum of distinct local terms, on a register of these qubits."""
+    """Return the sum of distinct local terms, on a register of these qubits."""
     strings = (string for term in terms for string in term.pauli_strings(qubits))
     return PauliSum(len(qubits), dict(strings))
 
 
 def _jump_parts(block: Block) -> list[Block]:
-    """The jumps, with each on several qubits joined to a largest one that covers it."""
+    """Return the dissipative parts. A jump on several qubits joins a largest that covers it."""
     drive = block.drive and replace(block.drive, hamiltonian=())
     jumps = replace(block, hamiltonian=PauliSum(block.num_qubits, {}), drive=drive)
     parts = []

@@ -1,4 +1,4 @@
-"""Symmetric steps through layers, and the signed sums of counts that cancel their error."""
+"""The second-order product formula, and the Richardson extrapolation of its error."""
 
 from __future__ import annotations
 
@@ -11,7 +11,11 @@ from ..signed_sums import SignedSum
 
 
 def schedule(num_layers: int, steps: int) -> list[tuple[int, int, int]]:
-    """Strang's order, as (layer, from, to) in half steps. Neighbors on one layer are joined."""
+    """Return the layers of so many Strang steps in order, as (layer, begin, end).
+
+    Times are counted in half steps. Consecutive applications of one layer are merged, so the
+    outermost and the innermost layer are each applied about once in a step, and the others twice.
+    """
     order: list[tuple[int, int, int]] = []
     for half in range(2 * steps):
         for layer in range(num_layers)[:: -1 if half % 2 else 1]:
@@ -21,17 +25,21 @@ def schedule(num_layers: int, steps: int) -> list[tuple[int, int, int]]:
 
 
 class StepRun(NamedTuple):
-    """A count of steps, and the multiple of the noise that drawn resets add."""
+    """One run of an extrapolation: a number of steps, and a multiple of the added dephasing."""
 
     steps: int
     noise: float
 
 
 class Scheme(NamedTuple):
-    """The counts of steps, and the multiples of the added noise, that are extrapolated over.
+    """An extrapolation to infinitely many steps, and to no added dephasing.
 
-    The noise is varied at one count alone, which takes fewer shots than at all. At the coarsest,
-    the weights of the two sums partly cancel. At the finest, the correction is more accurate.
+    Attributes:
+        counts: The numbers of steps, in ascending order.
+        noises: The multiples of the dephasing that sampled resets add.
+        at_finest: Whether the dephasing is varied at the largest number of steps or at the
+            smallest. Varying it at one number alone saves shots. At the smallest, the weights of
+            the two extrapolations partly cancel; at the largest, the correction is more accurate.
     """
 
     counts: tuple[int, ...]
@@ -40,7 +48,7 @@ class Scheme(NamedTuple):
 
     @property
     def runs(self) -> SignedSum[StepRun]:
-        """Richardson's sum for an error that is a series in 1/steps², corrected for the noise."""
+        """The runs and their weights, for a Trotter error that is a series in 1/steps²."""
         weights: dict[StepRun, float] = defaultdict(float)
         for count, weight in SignedSum.to_zero(self.counts, [1 / n**2 for n in self.counts]):
             weights[StepRun(count, self.noises[0])] += weight
@@ -51,4 +59,5 @@ class Scheme(NamedTuple):
 
     @property
     def without_coarsest(self) -> Scheme:
+        """The scheme that is left when the smallest number of steps is dropped."""
         return self._replace(counts=self.counts[1:])

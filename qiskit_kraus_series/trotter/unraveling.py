@@ -1,8 +1,9 @@
-"""A channel on one qubit as a random choice: a reset, or else a rotation.
+"""The unraveling of a one-qubit channel into a random reset or rotation.
 
 Every such channel is p times a reset, plus 1 - p times Pauli flips between two fixed rotations. For
-loss, one flip has a negative probability. Just enough noise is then added to make it 0, and runs
-with several multiples of that noise are extrapolated to none.
+loss, one of the flips has a negative probability. Just enough noise, as a rule dephasing, is then
+added to raise it to 0, and runs with several multiples of that noise are extrapolated to none. A
+site that already dephases at a quarter of its net loss rate needs no added noise.
 """
 
 from __future__ import annotations
@@ -13,21 +14,22 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 _ROUNDING = 1e-11
+"""A probability or a matrix entry below this is taken to be 0."""
 _FLIPS = np.array([[1, 1, 1], [1, -1, -1], [-1, 1, -1], [-1, -1, 1]])
-"""What I, X, Y and Z do to the Bloch vector. The number of a product is the XOR of the two."""
+"""The signs that I, X, Y and Z give the Bloch vector. A product's index is the XOR of two."""
 RESET = 4
-"""The outcome that follows the four flips."""
+"""The index of a reset among the outcomes, which follows those of the four flips."""
 
 
 @dataclass(frozen=True, eq=False)
 class Unraveling:
-    """Of an array of channels. Its axes come first in every field.
+    """The unravelings of an array of channels, whose axes come first in every field.
 
     Attributes:
-        shift: The reset's Bloch vector, times its probability.
-        before, after: The two rotations.
-        scales: What the flips multiply the Bloch vector by.
-        added: The same for the noise that makes their probabilities positive.
+        shift: The Bloch vector of the state that is reset to, times the reset's probability.
+        before, after: The rotation matrices before and after the flip.
+        scales: The factors by which the flips, on average, multiply the Bloch vector's components.
+        added: The further factors of the noise that makes the flips' probabilities positive.
     """
 
     shift: np.ndarray
@@ -38,7 +40,7 @@ class Unraveling:
 
     @classmethod
     def of(cls, channels: np.ndarray) -> Unraveling:
-        """From real 4 × 4 matrices on I, X, Y and Z."""
+        """Unravel channels that are given as 4 × 4 Pauli transfer matrices on I, X, Y and Z."""
         shift = np.where(np.abs(channels[..., 1:, 0]) > _ROUNDING, channels[..., 1:, 0], 0.0)
         kept = 1 - np.linalg.norm(shift, axis=-1)[..., None, None]
         # Where a reset is certain but for rounding, what else might happen is of no account.
@@ -53,11 +55,11 @@ class Unraveling:
 
     @property
     def excess(self) -> np.ndarray:
-        """The share of the Bloch vector that the added noise takes, at most."""
+        """The largest fraction of the Bloch vector that is lost to the added noise."""
         return (1 - self.resets) * (1 - self.added.min(axis=-1))
 
     def channels(self, noise: float) -> np.ndarray:
-        """The matrices with this multiple of the added noise."""
+        """Return the Pauli transfer matrices with this multiple of the added noise."""
         scales = (1 - self.resets[..., None]) * self.scales * self.added**noise
         channels = np.zeros((*self.shift.shape[:-1], 4, 4))
         channels[..., 0, 0] = 1
@@ -66,14 +68,20 @@ class Unraveling:
         return channels
 
     def flips(self, noises: tuple[float, ...]) -> list[np.ndarray]:
-        """The probabilities of I, X, Y and Z at the first multiple, and from each to the next."""
+        """Return the probabilities of I, X, Y and Z for each multiple of the added noise.
+
+        After the first, each is that of a further flip, which leads from the multiple before it.
+        """
         scales = [self.scales * self.added ** noises[0]]
         scales += [self.added**step for step in np.diff(noises)]
         found = (_probabilities(own) for own in scales)
         return [np.where(own > _ROUNDING, own, 0.0) for own in found]
 
     def angles(self) -> np.ndarray:
-        """Those of a ``u`` gate for each outcome. The last one turns |0⟩ to the reset's state."""
+        """Return the angles of a ``u`` gate, with the last axes (outcome, angle).
+
+        The gate of the last outcome follows a reset, and turns |0⟩ to the state that is wanted.
+        """
         flipped = self.after[..., None, :, :] * _FLIPS[:, None, :] @ self.before[..., None, :, :]
         x, y, z, w = Rotation.from_matrix(flipped.reshape(-1, 3, 3)).as_quat().T
         upper, lower = w - 1j * z, y - 1j * x
@@ -86,7 +94,7 @@ class Unraveling:
 
 
 def _signed_svd(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """With proper rotations, and none where the matrix is diagonal."""
+    """Return an SVD with proper rotations, which are the identity for a diagonal matrix."""
     left, values, right = np.linalg.svd(matrices)
     left_sign, right_sign = np.sign(np.linalg.det(left)), np.sign(np.linalg.det(right))
     left[..., 2] *= left_sign[..., None]
@@ -99,11 +107,16 @@ def _signed_svd(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarra
 
 
 def _probabilities(scales: np.ndarray) -> np.ndarray:
+    """Return the probabilities of I, X, Y and Z that scale the Bloch vector like this."""
     return (1 + scales @ _FLIPS.T) / 4
 
 
 def _least_noise(scales: np.ndarray) -> np.ndarray:
-    """Dephasing about the axis of the most negative flip; then depolarizing, if any is left."""
+    """Return the Bloch factors of the least noise that leaves no negative probability.
+
+    It dephases about the axis of the most negative flip, and then depolarizes if that is not
+    enough.
+    """
     flips = _probabilities(scales)[..., 1:]
     is_axis = np.arange(3) == flips.argmin(axis=-1)[..., None]
     along, across = (scales * is_axis).sum(axis=-1), (scales * ~is_axis).sum(axis=-1)

@@ -1,4 +1,4 @@
-"""From Kraus operators to templates. Only here is it known if a matrix may stay an instruction."""
+"""From Kraus operators to templates: in gates, or as matrices for our own simulator."""
 
 from __future__ import annotations
 
@@ -11,4 +11,5 @@ _IN_GATES, _WHOLE = Lowering(), WholeLowering()
 
 
 def lowering_for(target: TargetDescription) -> Lowering:
+    """Return the lowering that suits the instructions which the target takes."""
     return _WHOLE if target.instructions.extra >= DENSE_INSTRUCTIONS else _IN_GATES

@@ -1,4 +1,4 @@
-"""Terms in gates, which any primitive runs."""
+"""The interface of a lowering, and its default: terms in gates, which any primitive runs."""
 
 from __future__ import annotations
 
@@ -19,7 +19,7 @@ from . import stinespring
 
 
 class AlikeParts(NamedTuple):
-    """A template of :meth:`Lowering.part` and its angles by point, on each row of ``qubits``."""
+    """Equal parts of a Trotter layer: one template and its angles, on ``qubits[part]``."""
 
     qubits: np.ndarray
     template: Template
@@ -31,55 +31,60 @@ def propagators(part: Block) -> Sectors:
 
 
 class Lowering:
-    """What routes and planning may ask of the way in which their operators become circuits."""
+    """How Kraus operators become circuits, and the limits that follow from that.
+
+    This class writes gates. Its subclass for the default Estimator keeps matrices whole, and adds
+    the methods that are not implemented here.
+    """
 
     max_levels = limits.GATE_LEVELS
-    """Of a block with no structure."""
+    """The most levels of a block that has no structure."""
     max_equal_charges = limits.CHARGE_LEVELS // 2
-    """Levels that share a value of a conserved charge."""
+    """The most levels that may share one value of a conserved charge."""
     max_step_parts = limits.STEP_PARTS
-    """Small channels in the circuits of all the counts of steps."""
+    """The most parts that the circuits of all the numbers of Trotter steps may apply."""
     max_listed_terms = 128
-    """Up to here, multiplying the terms of several blocks is cheaper than circuits of weight 1."""
+    """The most terms of several blocks that are multiplied out, before Stinespring is tried."""
     numbers_per_part = 64
-    """About the angles of one small channel within a step."""
+    """About the number of angles of one part within a Trotter step."""
     joins_parts = False
-    """True if all the parts of a count of steps are one instruction, by :meth:`joined`."""
+    """Whether Trotter steps are one instruction, made by :meth:`part` and :meth:`joined`."""
     counts_gates = True
-    """False if a channel of weight 1 costs no more than one of its terms."""
+    """Whether gates are what costs. If not, a whole channel costs as much as one term."""
 
     def size_together(self, families: list[Family], request: Request) -> TermSize:
-        """That of :meth:`together`, or its refusal."""
+        """Return the expected size of :meth:`together`, or raise if it passes a limit."""
         return stinespring.size_of(families, request)
 
     def together(self, families: list[Family], times: np.ndarray, request: Request) -> Dilated:
-        """One circuit of weight 1 for all the operators."""
+        """Return one circuit of weight 1 for all the operators."""
         return stinespring.dilate_together(families, times, request)
 
     def bundles(self, block: Block, request: Request) -> bool:
-        """Whether many of the block's terms share a circuit, by :meth:`bundled`."""
+        """Return whether many of the block's terms share a circuit, by :meth:`bundled`."""
         return False
 
     def bundled(self, block: Block, request: Request, choi: Choi, error: np.ndarray) -> Expansion:
+        """Return the block's expansion in circuits that each hold many terms."""
         raise NotImplementedError
 
     def skips_unread_entries(self, request: Request) -> bool:
-        """Whether a channel need only be right on the entries of ρ that are read."""
+        """Return whether a channel need only be right on the entries of ρ that are read."""
         return False
 
     def part(self, part: Block, request: Request) -> Expansion:
-        """A small channel within a step, if it needs no route."""
+        """Return the channel of one part of a Trotter step, as a single instruction."""
         raise NotImplementedError
 
     def step_precision(self, block: Block, request: Request) -> float:
-        """The precision that the block's counts of steps are chosen for; 0 to be nearly exact."""
+        """Return the precision for which Trotter steps are chosen; 0 means nearly exact."""
         return request.reading.precision
 
     def joined(
         self, parts: Sequence[AlikeParts], block: Block, request: Request, error_share: float
     ) -> tuple[Template, np.ndarray]:
-        """One instruction for parts in a row, and its angles by point.
+        """Return one instruction that applies the parts in order, and its angles.
 
-        ``error_share`` is this circuit's in the signed sum of all counts of steps.
+        ``error_share`` is this circuit's share of the error in the extrapolation over steps.
         """
         raise NotImplementedError

@@ -1,4 +1,12 @@
-"""The Sz.-Nagy dilation of a diagonal times a shift, in O(d) gates."""
+"""The Sz.-Nagy dilation of a diagonal times a shift of d levels, in O(d) gates.
+
+The subtraction, the amplitudes and the phases are cheaper together than apart. The multiplexer of
+the amplitudes can give any sign, so the subtraction need only be right up to signs. It takes its
+ancilla in any known basis state, so that ancilla first holds a borrow, which is never uncomputed.
+Only the levels that survive must be shifted correctly, so large shifts need short adders or none.
+Amplitudes that factor into low and high bits take two small multiplexers. Walsh terms that vanish
+at all times are left out, so a linear spectrum costs no two-qubit gate.
+"""
 
 from __future__ import annotations
 
@@ -17,20 +25,25 @@ from ...model.sites import qubits_for
 from ..request import Request
 
 _ANCILLA_COST = 2.5
-"""The two-qubit gates that a second filter must save, as it has a readout error of its own."""
+"""The cost of a second filter in two-qubit gates, for its own readout error.
+
+It is thus used where it saves at least three gates.
+"""
 
 
 class Segment(NamedTuple):
+    """The subtraction of ``amount`` from the number that a run of qubits holds."""
+
     qubits: tuple[int, ...]
     amount: int
 
 
-def find_segments(
+def _find_segments(
     sources: np.ndarray, targets: np.ndarray, num_qubits: int
 ) -> list[Segment] | None:
-    """The cheapest segments that take each source to its target, if any do.
+    """Return the cheapest segments that take each source to its target, or ``None``.
 
-    Only the listed states matter. So a term with few entries, or a shift of one mode among
+    Only the listed basis states matter. So a term with few entries, or a shift of one mode among
     several, needs shorter adders or plain X gates.
     """
     best: dict[int, tuple[int, list[Segment]]] = {0: (0, [])}
@@ -47,16 +60,16 @@ def find_segments(
     return [s for s in best[num_qubits][1] if s.amount] if num_qubits in best else None
 
 
-def part_of(numbers: np.ndarray, segment: Segment) -> np.ndarray:
-    """The value that the segment's bits hold in each number."""
+def _value_in(numbers: np.ndarray, segment: Segment) -> np.ndarray:
+    """Return the value that the segment's bits hold in each number."""
     return (numbers >> segment.qubits[0]) % (1 << len(segment.qubits))
 
 
-def apply_segments(segments: list[Segment], num_qubits: int) -> np.ndarray:
-    """Where the segments take each basis state."""
+def _apply_segments(segments: list[Segment], num_qubits: int) -> np.ndarray:
+    """Return the basis state that the segments take each basis state to."""
     numbers = np.arange(1 << num_qubits)
     for segment in segments:
-        before = part_of(numbers, segment)
+        before = _value_in(numbers, segment)
         after = (before - segment.amount) % (1 << len(segment.qubits))
         numbers = numbers + ((after - before) << segment.qubits[0])
     return numbers
@@ -69,15 +82,27 @@ def dilate_ladder(
     clock: np.ndarray,
     request: Request,
 ) -> tuple[Template, Sketch] | None:
-    """Dilate rows of ``values`` of norm 1, each by its clock; ``None`` if the move is no shift."""
+    """Dilate operators of norm 1 that take each level to its target level.
+
+    Args:
+        targets: The level that each level is taken to.
+        values: The amplitudes, with axes (row, level). Each row is one operator at one point.
+        energies: The phase rates that follow, with axes (kind of phase, level).
+        clock: The time for which each kind of phase runs, with axes (row, kind of phase).
+        request: The limits on ancillas, and what is measured afterwards.
+
+    Returns:
+        The template and the sketch that holds its angles, or ``None`` if the levels are not shifted
+            by subtractions.
+    """
     dim = len(targets)
     size = qubits_for(dim)
     present = np.abs(values).max(axis=0) > 1e-15
     (sources,) = np.nonzero(present)
-    segments = find_segments(sources, targets[sources], size)
+    segments = _find_segments(sources, targets[sources], size)
     if segments is None:
         return None
-    moved = apply_segments(segments, size)
+    moved = _apply_segments(segments, size)
     unitary = np.abs(values).min() > 1 - 1e-14
     request.require(0 if unitary else 1)
 
@@ -113,7 +138,7 @@ def dilate_ladder(
 def energy_terms(
     energies: np.ndarray, clock: np.ndarray, transform: Callable[[np.ndarray], np.ndarray] = walsh
 ) -> np.ndarray:
-    """The transform of -E·t by time, without the terms that are only rounding in E."""
+    """Return the transform of the phases -E·t, without the terms that are rounding in E."""
     terms = transform(energies)
     noise = (
         4
@@ -125,7 +150,7 @@ def energy_terms(
 
 
 def _polar(values: np.ndarray, unitary: bool) -> tuple[np.ndarray, np.ndarray | None]:
-    """Signed amplitudes, and the phases if signs are not enough; each row up to a global phase."""
+    """Return signed amplitudes, and phases if signs are not enough, up to a phase for each row."""
     pivots = values[np.arange(len(values)), np.abs(values).argmax(axis=1)]
     values = values * (np.abs(pivots) / pivots)[:, None]
     if not unitary and np.abs(values.imag).max() <= ROUNDING:
@@ -134,6 +159,7 @@ def _polar(values: np.ndarray, unitary: bool) -> tuple[np.ndarray, np.ndarray | 
 
 
 def subtract_exactly(sketch: Sketch, segment: Segment, request: Request) -> None:
+    """Add a segment's subtraction to the sketch, by the adder with the fewest gates."""
     trials = []
     for adder in (adders.ripple,) if request.options.paper else adders.ADDERS:
         trials.append(Sketch(sketch.num_qubits))
@@ -142,7 +168,7 @@ def subtract_exactly(sketch: Sketch, segment: Segment, request: Request) -> None
 
 
 def _contracted(segments: list[Segment], amplitudes: np.ndarray, request: Request) -> Sketch:
-    """The cheapest circuit for the segments followed by the amplitudes."""
+    """Return the cheapest circuit for the segments followed by the amplitudes."""
     candidates = list(_candidates(segments, amplitudes, request, dirty=True))
     if any(len(segment.qubits) > 3 for segment in segments) and len(candidates) == 1:
         candidates += _candidates(segments, amplitudes, request, dirty=False)
@@ -152,7 +178,10 @@ def _contracted(segments: list[Segment], amplitudes: np.ndarray, request: Reques
 def _candidates(
     segments: list[Segment], amplitudes: np.ndarray, request: Request, dirty: bool
 ) -> Iterator[Sketch]:
-    """The term with one filter, and with two if the amplitudes factor into low and high bits."""
+    """Yield the circuit with one filter, and one with two if the amplitudes factor.
+
+    With ``dirty``, the longest subtraction leaves its borrow on the filter's ancilla.
+    """
     rows, dim = amplitudes.shape
     size = qubits_for(dim)
     ancillas = request.ancillas(size)
@@ -165,7 +194,7 @@ def _candidates(
             continue
         adder = signed_adder(segment.qubits, segment.amount, ancillas, keep)
         moves.extend(adder.ops)
-        part = part_of(np.arange(dim), segment)
+        part = _value_in(np.arange(dim), segment)
         amplitudes, leftover = amplitudes * adder.signs[part], adder.leftover[part]
 
     def begin() -> Sketch:
@@ -188,7 +217,7 @@ def _candidates(
 
 
 def _factor(amplitudes: np.ndarray, cut: int) -> tuple[np.ndarray, np.ndarray] | None:
-    """Tables over the bits below and above the cut whose product is the amplitudes, if any."""
+    """Return tables on the bits below and above the cut that multiply to the amplitudes."""
     rows = np.arange(len(amplitudes))
     grid = amplitudes.reshape(len(rows), -1, 1 << cut)
     top, bottom = np.divmod(np.abs(amplitudes).argmax(axis=1), 1 << cut)

@@ -1,4 +1,4 @@
-"""One circuit for the whole channel: ancillas record the Kraus operator and are traced out."""
+"""The Stinespring dilation: one circuit of weight 1, whose ancillas are traced out."""
 
 from __future__ import annotations
 
@@ -24,7 +24,11 @@ from .sz_nagy import as_dense
 
 
 def size_of(families: list[Family], request: Request) -> TermSize:
-    """About that of the circuit, which is refused here if it passes a limit."""
+    """Return the expected size of the circuit, without synthesizing it.
+
+    Raises:
+        KrausSeriesError: If the circuit would pass a limit on ancillas or angles.
+    """
     dim, rows = families[0].values.shape[-1], families[0].values.shape[1]
     if (shifted := _by_shift(families)) is not None:
         ancillas = shifted.code_bits + shifted.term_bits
@@ -44,7 +48,7 @@ def size_of(families: list[Family], request: Request) -> TermSize:
 
 
 def dilate_together(families: list[Family], times: np.ndarray, request: Request) -> Dilated:
-    """The channel, with the probability that truncation dropped spread over the kept terms."""
+    """Return the channel's circuit. What truncation dropped is spread over the kept terms."""
     sketch = request.sketch(qubits_for(families[0].values.shape[-1]), len(times))
     if (shifted := _by_shift(families)) is not None:
         _shifted(sketch, shifted, times)
@@ -54,7 +58,11 @@ def dilate_together(families: list[Family], times: np.ndarray, request: Request)
 
 
 class _Shifted(NamedTuple):
-    """Operators by a code: those with code c subtract ``first + c * step`` from the level."""
+    """Kraus operators that each shift the level by a constant.
+
+    The operators in ``by_code[c]`` subtract ``first + c * step``. ``ladder`` is any one family of
+    them, and gives the energies.
+    """
 
     first: int
     step: int
@@ -63,15 +71,17 @@ class _Shifted(NamedTuple):
 
     @property
     def code_bits(self) -> int:
+        """The number of ancillas that record the shift."""
         return qubits_for(max(self.by_code) + 1)
 
     @property
     def term_bits(self) -> int:
+        """The number of ancillas that tell the operators of one shift apart."""
         return qubits_for(max(map(len, self.by_code.values())))
 
 
 def _by_shift(families: list[Family]) -> _Shifted | None:
-    """The operators by their shifts, if each has one."""
+    """Return the operators grouped by their shifts, or ``None`` if one is no shift."""
     ladders = [family for family in families if isinstance(family, Ladders)]
     shifts = [shift for ladder in ladders if (shift := _shift(ladder)) is not None]
     if len(shifts) < len(families):
@@ -87,14 +97,14 @@ def _by_shift(families: list[Family]) -> _Shifted | None:
 
 
 def _shift(ladder: Ladders) -> int | None:
-    """What the family subtracts modulo d, if that is a constant."""
+    """Return what the family subtracts from the level modulo d, if that is a constant."""
     (sources,) = np.nonzero(ladder.targets >= 0)
     shifts = np.unique((sources - ladder.targets[sources]) % len(ladder.targets))
     return int(shifts[0]) if len(shifts) == 1 else None
 
 
 def _shifted(sketch: Sketch, shifted: _Shifted, times: np.ndarray) -> None:
-    """Write (shift, term with that shift) on the ancillas, then subtract the shift they hold."""
+    """Record the shift and the operator on the ancillas, and then subtract that shift."""
     size, dim = sketch.num_qubits, 1 << sketch.num_qubits
     first, step, by_code, ladder = shifted
     code_bits, term_bits = shifted.code_bits, shifted.term_bits
@@ -127,7 +137,10 @@ def _shifted(sketch: Sketch, shifted: _Shifted, times: np.ndarray) -> None:
 
 
 def _dense(sketch: Sketch, operators: np.ndarray) -> None:
-    """Halve the set of operators once per ancilla, by a cosine-sine decomposition."""
+    """Add the isometry of ``operators[term, point]``, by cosine-sine decompositions.
+
+    Each ancilla halves the set of operators that remain.
+    """
     count, rows, dim, _ = operators.shape
     depth, system = qubits_for(count), list(range(sketch.num_qubits))
     ancillas = list(range(sketch.num_qubits, sketch.num_qubits + depth))

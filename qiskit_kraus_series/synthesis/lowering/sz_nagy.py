@@ -1,4 +1,7 @@
-"""One circuit per Kraus operator, with ancillas that must read 0."""
+"""The Sz.-Nagy dilation: one circuit for each Kraus operator, with post-selected ancillas.
+
+Such an ancilla is called a filter, and only the shots in which it reads 0 count.
+"""
 
 from __future__ import annotations
 
@@ -18,17 +21,20 @@ from .ladder import dilate_ladder
 
 
 def ladder_gates(num_qubits: int) -> float:
-    """About the two-qubit gates of a diagonal times a shift."""
+    """Return the expected two-qubit gates of a diagonal times a shift.
+
+    The amplitudes take about one for each level, and the shift seven for each qubit past the third.
+    """
     return 2**num_qubits + 7 * max(num_qubits - 3, 0)
 
 
 def dense_gates(num_qubits: int) -> float:
-    """About the two-qubit gates of a dense operator."""
+    """Return the expected two-qubit gates of a dense operator: two unitaries and a diagonal."""
     return 0.9 * 4**num_qubits - 2
 
 
 def size_of(families: list[Family], request: Request) -> TermSize:
-    """About that of the largest term."""
+    """Return the expected size of the largest term, without synthesizing it."""
     dim = families[0].values.shape[-1]
     are_ladders = all(isinstance(family, Ladders) for family in families)
     gates = (ladder_gates if are_ladders else dense_gates)(qubits_for(dim))
@@ -39,14 +45,14 @@ def size_of(families: list[Family], request: Request) -> TermSize:
 
 
 def _is_unitary(family: Family) -> bool:
-    """Whether each operator is a multiple of a unitary, and so needs no filter."""
+    """Return whether each operator is a multiple of a unitary, and so needs no filter."""
     values = family.values.reshape(*family.weights.shape, -1)
     mean_squares = np.linalg.norm(values, axis=-1) ** 2 / family.values.shape[-1]
     return bool((mean_squares >= (1 - 1e-9) * family.weights).all())
 
 
 def dilate(family: Family, times: np.ndarray, request: Request) -> list[Dilated]:
-    """The family's terms, each divided by its norm, on one shared template."""
+    """Return a term for each of the family's operators, over its norm, on one template."""
     active = family.weights > 0
     rows = family.values[active]
     rows = rows / np.sqrt(family.weights[active]).reshape(-1, *[1] * (rows.ndim - 1))
@@ -69,6 +75,7 @@ def dilate(family: Family, times: np.ndarray, request: Request) -> list[Dilated]
 
 
 def as_dense(family: Family, times: np.ndarray) -> Family:
+    """Return the family as dense matrices, or raise if it has too many qubits for that."""
     if family.values.shape[-1] > 2**limits.DENSE_QUBITS:
         raise KrausSeriesError(
             "These Kraus operators are not diagonals times shifts, and the limit for dense ones "
@@ -79,6 +86,7 @@ def as_dense(family: Family, times: np.ndarray) -> Family:
 
 
 def _by_singular_values(matrices: np.ndarray, request: Request) -> Sketch:
+    """Dilate contractions U·S·V† as the unitary V†, the filtered diagonal S, and U."""
     size = qubits_for(matrices.shape[-1])
     sketch = request.sketch(size, len(matrices))
     shannon = Shannon(sketch)
@@ -97,12 +105,12 @@ def _by_singular_values(matrices: np.ndarray, request: Request) -> Sketch:
 
 
 def dilate_chains(chains: Chains, times: np.ndarray, request: Request) -> list[Dilated]:
-    """The paper's general circuit: an ancilla for each jump, and one for the evolution after."""
+    """Return the unfused series: one dilation for each jump, and one for the rest of the time."""
     single = request.with_options(max_ancillas=1).with_reading(in_z=False)
     jumps = [dilate(jump, np.zeros(1), single)[0] for jump in chains.jumps]
     (no_jump,) = dilate(chains.no_jump, times, single)
     sequences = [[*(jumps[number] for number in term.jumps), no_jump] for term in chains.sequences]
-    # A gate takes as much memory as some 32 numbers, and has an angle for each time.
+    # A gate takes as much RAM as some 32 numbers, and has an angle for each time.
     gates = sum(len(stage.template.ops) for stages in sequences for stage in stages)
     limits.check_table(
         gates * (32.0 + len(times)), "The terms' circuits", 'Use method="auto".', times=len(times)
@@ -117,7 +125,7 @@ def dilate_chains(chains: Chains, times: np.ndarray, request: Request) -> list[D
 
 
 def _in_sequence(templates: list[Template]) -> Template:
-    """One template after the other, each on fresh ancillas."""
+    """Return the templates one after the other, each on fresh ancillas."""
     size, used = templates[0].num_qubits, 0
     ops: list[Op] = []
     filters: list[int] = []

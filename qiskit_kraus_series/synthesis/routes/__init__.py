@@ -1,1 +1,1 @@
-"""The exact routes from a block to its terms, one to a file."""
+"""The exact routes from a block to its expansion, each for one kind of structure."""

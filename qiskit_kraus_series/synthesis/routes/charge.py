@@ -1,12 +1,12 @@
-"""Blocks with a conserved charge Q, whose terms are Σ |Q - m⟩⟨Q| ⊗ B_Q with small blocks B_Q.
+"""The route for a conserved charge Q, whose Kraus operators are Σ |Q - m⟩⟨Q| ⊗ B_Q.
 
-With levels numbered as (Q, index), a term is a subtraction and, by the singular values of each
-B_Q, a contraction between two multiplexed unitaries.
+With the levels numbered as (Q, index), a term is a subtraction and, by the singular values of each
+small matrix B_Q, a contraction between two multiplexed unitaries.
 
-If the qubits are measured in Z right after, the subtraction only renames the outcomes, and no last
-phases are needed. The charge is then measured too. So a term can be cut into parts, each of which
-keeps the readings with one value of the charge's highest bits, and is not controlled by those.
-Each such bit halves the gates, and at most doubles the shots.
+If the qubits are measured in Z right after, the subtraction only renames the outcomes, and the last
+phases are not needed. The charge is then measured too. So a term can be split into branches, each
+of which keeps the shots with one value of the charge's highest bits, and is not controlled by those
+bits. Each such bit halves the gates, and at most doubles the shots.
 """
 
 from __future__ import annotations
@@ -37,8 +37,8 @@ from ..request import Options, Request
 from .general import choi_of, choi_size, expand_general, is_small, with_estimates
 from .route import Estimate, Route, filtered_estimate
 
-_MOST_PARTS = 8
-"""The parts that a term is cut into. The shots grow nearly as much."""
+_MOST_BRANCHES = 8
+"""The most branches that a term is split into. Shots and circuits grow nearly as much."""
 
 
 def _fits(block: Block, request: Request) -> bool:
@@ -61,58 +61,61 @@ def _fits(block: Block, request: Request) -> bool:
 
 
 def _gates(numbering: Numbering, per_bit: float = 0.6) -> float:
-    """About those of a term. To renumber the levels takes ``per_bit`` for each level and bit."""
+    """Return the expected two-qubit gates of a term.
+
+    Renumbering the levels by charge takes ``per_bit`` gates for each level and bit.
+    """
     width = numbering.charge_bits + numbering.index_bits
     renumbering = 0 if numbering.is_plain else per_bit * width
     return 2**width * (2**numbering.index_bits + renumbering)
 
 
 def _num_ancillas(block: Block) -> int:
-    """The filter, and any qubits that the numbering by charge adds."""
+    """Return the ancillas of a term: the filter, and any that the numbering by charge adds."""
     return 1 + block.numbering.charge_bits + block.numbering.index_bits - block.num_qubits
 
 
-def _is_read_at_once(block: Block, request: Request) -> bool:
-    """Whether all the qubits of the numbering are measured in Z right after."""
+def _is_measured_next(block: Block, request: Request) -> bool:
+    """Return whether all the qubits of the numbering are measured in Z right after."""
     return request.reading.in_z and _num_ancillas(block) == 1
 
 
-def _levels(block: Block) -> np.ndarray:
-    """For each basis state, whether the state may occupy it."""
+def _occupied_levels(block: Block) -> np.ndarray:
+    """Return, for each basis state, whether the state may occupy it."""
     # Only a block that was numbered for its state is sure of it. A circuit may fill any padding.
     if block.charges is None or block.scope.levels is None:
         return np.ones(2**block.num_qubits, dtype=bool)
     return block.scope.levels
 
 
-def _count_parts(block: Block, selected: int) -> int:
-    """The values that so many of the highest bits take."""
-    places = block.numbering.places[_levels(block)]
+def _count_branches(block: Block, selected: int) -> int:
+    """Return how many values the ``selected`` highest bits take on the occupied levels."""
+    places = block.numbering.places[_occupied_levels(block)]
     return len(np.unique(places >> (block.num_qubits - selected)))
 
 
 def _gates_before_z(numbering: Numbering, selected: int) -> float:
-    """About those of a term that is read at once, and cut by so many bits."""
+    """Return the expected gates of a term that is measured next, and split by so many bits."""
     renumbering = _gates(numbering) - _gates(numbering, per_bit=0)
     return _gates(numbering, per_bit=0) / 2**selected + renumbering / 2
 
 
 def _selected_bits(block: Block, request: Request) -> int:
-    """The bits to cut by: those that would leave the least error if the shots stayed the same."""
+    """Return the number of bits to split by that leaves the least error at equal shots."""
     device, precision = request.target.device, request.reading.precision
-    if device is None or not precision or not _is_read_at_once(block, request):
+    if device is None or not precision or not _is_measured_next(block, request):
         return 0
     errors = {}
     for selected in range(block.numbering.charge_bits + 1):
-        if (parts := _count_parts(block, selected)) <= _MOST_PARTS:
+        if (branches := _count_branches(block, selected)) <= _MOST_BRANCHES:
             # Routing doubles the gates, and about every second fault shows.
             bias = device.gate.error * _gates_before_z(block.numbering, selected)
-            errors[selected] = bias**2 + parts * precision**2
+            errors[selected] = bias**2 + branches * precision**2
     return min(errors, key=errors.__getitem__)
 
 
 def _term_gates(block: Block, request: Request) -> float:
-    if not _is_read_at_once(block, request):
+    if not _is_measured_next(block, request):
         return _gates(block.numbering)
     return _gates_before_z(block.numbering, _selected_bits(block, request))
 
@@ -120,14 +123,14 @@ def _term_gates(block: Block, request: Request) -> float:
 def _estimate(block: Block, request: Request) -> Estimate:
     estimate = filtered_estimate(block, request, _term_gates(block, request), choi_size(block))
     selected = _selected_bits(block, request)
-    parts = _count_parts(block, selected) if selected else 1
-    return replace(estimate, weight=parts * estimate.weight)
+    branches = _count_branches(block, selected) if selected else 1
+    return replace(estimate, weight=branches * estimate.weight)
 
 
-def _cut(family: Scattered, block: Block, selected: int) -> Iterator[Scattered]:
-    """The family's parts, on the levels that may be occupied."""
+def _branches(family: Scattered, block: Block, selected: int) -> Iterator[Scattered]:
+    """Yield the family's branches, on the levels that may be occupied."""
     highest = block.numbering.places[family.cols] >> (block.num_qubits - selected)
-    is_level = _levels(block)[family.cols]
+    is_level = _occupied_levels(block)[family.cols]
     for value in np.unique(highest[is_level]):
         own = is_level & (highest == value)
         yield Scattered(family.rows[own], family.cols[own], family.values[..., own])
@@ -138,9 +141,9 @@ def _expand(block: Block, request: Request) -> Expansion:
         return expand_general(block, request)
     numbering, families = block.numbering, choi_of(block, request).orthogonal(request.at)
     dim = 2**block.num_qubits
-    if _is_read_at_once(block, request):
-        selected, dim = _selected_bits(block, request), _levels(block).sum()
-        families = [part for family in families for part in _cut(family, block, selected)]
+    if _is_measured_next(block, request):
+        selected, dim = _selected_bits(block, request), _occupied_levels(block).sum()
+        families = [branch for family in families for branch in _branches(family, block, selected)]
     norms = [np.linalg.norm(family.values, axis=-1) ** 2 for family in families]
     keep = heavy_terms(np.concatenate(norms), request.options.tolerance)
     # What is left out is positive, so its trace bounds it.
@@ -171,7 +174,7 @@ def _expand(block: Block, request: Request) -> Expansion:
 
 
 def _weights(family: Scattered, numbering: Numbering) -> np.ndarray:
-    """Bounds on the squared norms by (term, point), from the entries of each B_Q."""
+    """Return bounds on the squared norms, with axes (term, point), from each B_Q's entries."""
     charges = numbering.places[family.cols] >> numbering.index_bits
     squares = np.abs(family.values) ** 2
     return np.max([squares[..., charges == q].sum(axis=-1) for q in np.unique(charges)], axis=0)
@@ -181,7 +184,7 @@ def _build(
     block: Block, request: Request, families: list[Scattered], actives: list[np.ndarray]
 ) -> Expansion:
     terms = []
-    dilate = _dilate_before_z if _is_read_at_once(block, request) else _dilate
+    dilate = _dilate_before_z if _is_measured_next(block, request) else _dilate
     for family, active in zip(families, actives):
         template, sketch, norms = dilate(family, active, block, request)
         angles, weights = np.zeros((*active.shape, template.num_angles)), np.zeros(active.shape)
@@ -194,7 +197,10 @@ def _build(
 def _dilate(
     family: Scattered, active: np.ndarray, block: Block, request: Request
 ) -> tuple[Template, Sketch, np.ndarray]:
-    """The terms' template, the sketch with their angles, and their norms."""
+    """Return the terms' template, the sketch with their angles, and their norms.
+
+    ``active[term, point]`` says which operators are kept. Each of those is a row of the sketch.
+    """
     numbering = block.numbering
     index, width = numbering.index_bits, numbering.index_bits + numbering.charge_bits
     renumber, signs = signed_permutation(numbering.places)
@@ -215,7 +221,10 @@ def _dilate(
 def _dilate_before_z(
     family: Scattered, active: np.ndarray, block: Block, request: Request
 ) -> tuple[Template, Sketch, np.ndarray]:
-    """The same for one part, with the subtraction and the way back left to the outcomes."""
+    """Dilate one branch like :func:`_dilate`, for qubits that are measured next.
+
+    The subtraction and the return to the original numbering only rename the outcomes.
+    """
     numbering, size = block.numbering, block.num_qubits
     index, selected = numbering.index_bits, _selected_bits(block, request)
     renumber, signs = signed_permutation(numbering.places)
@@ -250,7 +259,10 @@ def _blocks(
     *,
     count: int,
 ) -> np.ndarray:
-    """By (row of angles, value of the ``controls`` for each entry, index after, index before)."""
+    """Return the matrices B_Q, with axes (row of angles, control, index after, index before).
+
+    ``controls`` holds, for each entry of the family, one of the ``count`` values of the controls.
+    """
     side = 1 << numbering.index_bits
     rows, cols = numbering.places[family.rows], numbering.places[family.cols]
     blocks = np.zeros((active.sum(), count, side, side), dtype=complex)
@@ -263,7 +275,7 @@ def _blocks(
 def _apply_blocks(
     sketch: Sketch, blocks: np.ndarray, ancilla: int, with_phases: bool
 ) -> np.ndarray:
-    """Apply each row's blocks to the lowest qubits, over their norm, which is returned."""
+    """Apply each row's matrices, over their norm, to the lowest qubits. Return the norms."""
     _, count, side, _ = blocks.shape
     index, width = qubits_for(side), qubits_for(count * side)
     charges = tuple(range(index, width))

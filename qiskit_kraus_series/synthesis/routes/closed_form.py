@@ -1,4 +1,8 @@
-"""The paper's series, for blocks that satisfy its commutation relation."""
+"""The routes by the closed-form Kraus series, for blocks with [H, L] = αL and its relatives.
+
+In the fused routes, each product of jumps is one operator with one dilation. ``SERIES`` is the
+construction of Burdine and Blair, which dilates every jump separately.
+"""
 
 from __future__ import annotations
 
@@ -27,10 +31,14 @@ from ..request import Request
 from .route import Estimate, Route, filtered_estimate
 
 _TERMS_WORTH_TRYING = 512
-"""Where the series is abandoned if another route can take over."""
+"""The length at which the series is given up, if another route can take over.
+
+A larger value wastes more time on a series that loses. A smaller one gives up cheap circuits.
+"""
 
 
-def _holding(block: Block, request: Request) -> CommutatorFit | None:
+def _relation_that_holds(block: Block, request: Request) -> CommutatorFit | None:
+    """Return the block's commutation relation, if it holds to the tolerance until the end."""
     if request.options.method == "auto" and len(block.jumps) > 1:
         # A weak second jump breaks the relations by little, but may be all that fills a level.
         request = keeping_cheap_terms(block, request)
@@ -43,15 +51,15 @@ def _holding(block: Block, request: Request) -> CommutatorFit | None:
 
 
 def _is_ladder(block: Block, request: Request) -> bool:
-    return _holding(block, request) is not None and block.matrices.is_ladder
+    return _relation_that_holds(block, request) is not None and block.matrices.is_ladder
 
 
 def _is_short_ladder(block: Block, request: Request) -> bool:
-    """Whether the series ends by itself or needs no ancilla.
+    """Return whether the series ends by itself or needs no ancilla.
 
-    Any other grows with time, and a numeric route reaches its merged form directly.
+    Any other series grows with time, and a numeric route reaches its merged form directly.
     """
-    closest = _holding(block, request)
+    closest = _relation_that_holds(block, request)
     return (
         closest is not None
         and block.matrices.is_ladder
@@ -69,7 +77,9 @@ def _all_unitary(block: Matrices) -> bool:
 
 def _is_dense(block: Block, request: Request) -> bool:
     small = block.num_qubits <= limits.DENSE_QUBITS
-    return small and _holding(block, request) is not None and not block.matrices.is_ladder
+    return (
+        small and _relation_that_holds(block, request) is not None and not block.matrices.is_ladder
+    )
 
 
 def _is_asked(block: Block, request: Request) -> bool:
@@ -79,6 +89,7 @@ def _is_asked(block: Block, request: Request) -> bool:
 
 
 def _fused(block: Block, request: Request) -> Expansion:
+    """Return the series with each product of jumps as one Kraus operator."""
     closest = fit(block)
     assert closest is not None
     error, most = closest.error(request.times), limits.SERIES_TERMS
@@ -93,6 +104,7 @@ def _fused(block: Block, request: Request) -> Expansion:
 
 
 def _unfused(block: Block, request: Request) -> Expansion:
+    """Return the series with one dilation for each jump."""
     if request.options.weight_one:
         return _fused(block, request)
     closest = fit(block)

@@ -1,4 +1,4 @@
-"""Blocks whose operators are all diagonal: each entry of ρ only gains a factor."""
+"""The route for diagonal operators, under which each entry of ρ only gains a factor."""
 
 from __future__ import annotations
 

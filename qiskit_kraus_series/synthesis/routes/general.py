@@ -1,4 +1,4 @@
-"""Any small block, by the eigenvectors of its Choi matrix."""
+"""The route for any small block: its Kraus operators are its Choi matrix's eigenvectors."""
 
 from __future__ import annotations
 
@@ -19,15 +19,18 @@ from .route import Estimate, Route, filtered_estimate
 
 
 def choi_of(block: Block, request: Request) -> Choi:
+    """Return the solver of the block's Choi matrices, which all the stages of a run share."""
     narrow = lowering_for(request.target).skips_unread_entries(request)
     return request.cache.once(block, Choi, block, request.options.order, narrow)
 
 
 def with_estimates(expansion: Expansion, choi: Choi) -> Expansion:
+    """Return the expansion with the integration errors that the solver has estimated."""
     return replace(expansion, estimates=dict(choi.propagators.estimates))
 
 
 def choi_size(block: Block) -> float:
+    """Return about how many numbers the Choi matrix and the angles take for each point."""
     bits = block.numbering.charge_bits + 2 * block.numbering.index_bits
     share = 1 if block.band is None else min((1 + block.band) / 2**block.numbering.charge_bits, 1)
     return share * max(
@@ -36,6 +39,7 @@ def choi_size(block: Block) -> float:
 
 
 def is_small(block: Block, request: Request) -> bool:
+    """Return whether the block is within the limits for dense Kraus operators."""
     return (
         block.num_levels <= lowering_for(request.target).max_levels
         and block.num_qubits <= limits.DENSE_QUBITS
@@ -43,6 +47,7 @@ def is_small(block: Block, request: Request) -> bool:
 
 
 def expand_general(block: Block, request: Request) -> Expansion:
+    """Return the block's expansion in dense Kraus operators."""
     choi, dim = choi_of(block, request), 2**block.num_qubits
     lowering = lowering_for(request.target)
     if lowering.bundles(block, request):

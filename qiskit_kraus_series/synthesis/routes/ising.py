@@ -1,7 +1,11 @@
-"""H diagonal in Z on any graph, with loss, gain and dephasing on each site.
+"""The route for Ising models on any graph, with loss, gain and dephasing on each site.
 
 The evolution is exactly that under H, followed in any order by one small channel for each site,
-which only turns the phases of the site's neighbors.
+which only turns the phases of the site's neighbors. So the depth does not grow with time.
+
+With shots, the times of the jumps are sampled: the weight is 1 and nothing is post-selected. Gain
+takes a second ancilla, and with both loss and gain the gates double. A run without shots uses each
+channel's own Kraus operators.
 """
 
 from __future__ import annotations
@@ -31,7 +35,10 @@ from .route import Estimate, Route
 
 
 class _IsingModel(NamedTuple):
-    """The coefficient of each string of Z, and by site the rates of gain, loss and dephasing."""
+    """The coefficient of each string of Z, and ``rates[kind, site]``.
+
+    The kinds are gain, loss and dephasing, in that order.
+    """
 
     energies: dict[PauliString, float]
     rates: np.ndarray
@@ -39,6 +46,7 @@ class _IsingModel(NamedTuple):
 
 @lru_cache(maxsize=16)
 def _model(block: Block) -> _IsingModel | None:
+    """Return the block as an Ising model, or ``None`` if it is not one."""
     local = block.in_pauli_form
     if local is None or any(x or z.bit_count() > 2 for x, z in local.hamiltonian.terms):
         return None
@@ -67,7 +75,7 @@ def _model(block: Block) -> _IsingModel | None:
 
 
 def _neighbors(model: _IsingModel) -> dict[int, list[int]]:
-    """Those of each site that jumps."""
+    """Return the neighbors of each site that has loss or gain."""
     found: dict[int, list[int]] = {
         site: [] for site in np.flatnonzero(model.rates[:2].any(axis=0)).tolist()
     }
@@ -78,7 +86,7 @@ def _neighbors(model: _IsingModel) -> dict[int, list[int]]:
 
 
 def _samples_jumps(model: _IsingModel, request: Request) -> bool:
-    """Whether the times of jumps are drawn at random, in place of exact Kraus operators."""
+    """Return whether the times of the jumps are sampled, in place of exact Kraus operators."""
     if not request.reading.precision or request.options.weight_one:
         return False
     return lowering_for(request.target).counts_gates or not _is_sparse(model)
@@ -89,10 +97,12 @@ def _most_neighbors(model: _IsingModel) -> int:
 
 
 def _is_sparse(model: _IsingModel) -> bool:
+    """Return whether each site has few enough neighbors for exact Kraus operators."""
     return _most_neighbors(model) <= limits.STAR_PARTNERS
 
 
 def _model_for(block: Block, request: Request) -> _IsingModel | None:
+    """Return the block's Ising model, if the request allows this route."""
     constant = block.is_plain or (
         block.drive is not None and not block.drive.functions and not block.drive.signed
     )
@@ -108,7 +118,7 @@ def _model_for(block: Block, request: Request) -> _IsingModel | None:
 
 
 def too_many_neighbors(block: Block, request: Request) -> int:
-    """The most that a site has, if only their number keeps the block from this route; else 0."""
+    """Return the most neighbors of a site if they alone rule this route out, and else 0."""
     model = _model_for(block, request)
     if model is None or _is_sparse(model):
         return 0
@@ -183,6 +193,7 @@ def _expand(block: Block, request: Request) -> Expansion:
 
 
 def _exact(star: Star, qubits: tuple[int, ...], request: Request) -> tuple[Factor, np.ndarray]:
+    """Return a site's channel by its Kraus operators, and their truncation error by point."""
     families = prune(star_operators(star), request.options.tolerance)
     return dilation_of(qubits, families, request, qubits[:-1]), 2 * dropped_probability(families)
 

@@ -1,4 +1,7 @@
-"""Blocks with no Lindblad equation: the map to each time is still one channel."""
+"""The routes for non-Markovian blocks: baths solved by HEOM, and dynamical maps as given.
+
+There is no Lindblad equation, but the map to each time is still one channel.
+"""
 
 from __future__ import annotations
 
@@ -20,17 +23,22 @@ from ..noise_estimate import dense_exposure
 from ..request import Request
 from .route import Estimate, Route
 
-_EXACT_RUN = 1e-3
-"""The error that baths may leave where no precision is asked."""
+_EXACT_RUN_ERROR = 1e-3
+"""The error that baths may leave in a run without shots. Less needs a deeper hierarchy."""
 _FINEST, _COARSEST = 2e-5, 0.05
-"""Below the first, a bath's table would show. Above the second, rungs agree by chance."""
+"""The range of the error that is asked of one block's hierarchy.
+
+Below it, the error of a bath's tabulated spectrum would show. Above it, successive HEOM depths can
+agree by chance.
+"""
 _SOLVER_ERROR = 1e-4
-"""A given map that is this near to a channel is taken for one, where signs cannot be used."""
-_FOR_POSITIVITY = 0.2
-"""The share of the error that is kept for making the maps completely positive."""
+"""Where no weight may be negative, a given map this near to a channel counts as one."""
+_POSITIVITY_SHARE = 0.2
+"""The share of the allowed error that is kept for making the maps completely positive."""
 
 
 def why_not_memory(block: Block, request: Request) -> str:
+    """Return the message for a non-Markovian block that neither route fits."""
     assert block.memory is not None
     cause, options = block.memory.cause, request.options
     if options.method not in ("auto", "numeric"):
@@ -74,9 +82,9 @@ def _estimate(block: Block, request: Request) -> Estimate:
 
 
 def _tolerance(block: Block, request: Request) -> float:
-    """The block's share of the error, which it splits with the others that are read together."""
+    """Return the block's share of the error, among the blocks that are measured together."""
     assert block.memory is not None
-    whole = max(request.reading.precision / 2 or _EXACT_RUN, request.options.tolerance)
+    whole = max(request.reading.precision / 2 or _EXACT_RUN_ERROR, request.options.tolerance)
     together = block.memory.peers
     if request.reading.allows_signs:
         # Expectation values are wanted, and not samples of all the qubits.
@@ -86,7 +94,7 @@ def _tolerance(block: Block, request: Request) -> float:
 
 def _expand_baths(block: Block, request: Request) -> Expansion:
     tolerance = _tolerance(block, request)
-    key, aim = (content_of(block), tolerance), (1 - _FOR_POSITIVITY) * tolerance
+    key, aim = (content_of(block), tolerance), (1 - _POSITIVITY_SHARE) * tolerance
     shared = request.cache.once(None, BathCache)
     solver = request.cache.once(key, BathMaps, block, aim, request.expected_points, shared)
     maps, error = solver(request.at)
@@ -113,7 +121,7 @@ def _expand_maps(block: Block, request: Request) -> Expansion:
 def _operators(
     block: Block, request: Request, maps: np.ndarray, allowed: float
 ) -> tuple[list[Family], np.ndarray]:
-    """The Kraus operators, and by time how far they are from the maps."""
+    """Return the maps' Kraus operators, and how far they are from the maps at each time."""
     dim = 2**block.num_qubits
     limits.check_table(8.0 * maps[:, 0].size * dim**2, "The Kraus operators", times=len(maps))
     families, change, negative = kraus_operators(maps, block.real_levels, dim, allowed)
@@ -134,7 +142,7 @@ def _dilated(
     options = request.options
     is_free = options.max_ancillas is None and not options.paper and len(families) == 1
     if is_free and 2 < block.num_qubits < 7 and not lowering_for(request.target).counts_gates:
-        # There, one circuit for all of the d² terms costs no more than one of them.
+        # On our simulator, one circuit for all of the d² terms costs no more than one of them.
         request = request.with_options(weight_one=True)
     return expand_families(block, request, families, error)
 

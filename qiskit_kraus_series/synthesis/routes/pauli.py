@@ -1,4 +1,7 @@
-"""Blocks whose jumps are Pauli strings."""
+"""The route for jumps that are Pauli strings, under Hamiltonian terms that commute with all.
+
+The circuits are rotations and Pauli gates at any size, and only their weights depend on time.
+"""
 
 from __future__ import annotations
 
@@ -34,7 +37,7 @@ def _fits(block: Block, request: Request) -> bool:
 
 
 def _is_cheap(block: Block, request: Request) -> bool:
-    """Whether one rotation per Hamiltonian term costs no more than a generic diagonal."""
+    """Return whether one rotation for each term costs no more than a generic diagonal."""
     return _fits(block, request) and _gates(block, request) <= 2**block.num_qubits
 
 
@@ -61,7 +64,7 @@ def _estimate(block: Block, request: Request) -> Estimate:
 
 
 def _expand(block: Block, request: Request) -> Expansion:
-    """The Hamiltonian's rotations, which commute with everything, and then the noise."""
+    """Return the Hamiltonian's rotations, which commute with everything, and then the noise."""
     paulis, estimates = block.paulis, {}
     assert paulis is not None
     if block.drive is None:
@@ -88,7 +91,10 @@ def _expand(block: Block, request: Request) -> Expansion:
 def noise(
     block: Block, strings: dict[int, PauliString], exposures: np.ndarray, request: Request
 ) -> list[Factor]:
-    """The factors of some Pauli jumps, each by its row of ``exposures``."""
+    """Return the factors of some Pauli jumps, which are keyed by their row of ``exposures``.
+
+    ``exposures[jump, point]`` is the time integral of a jump's rate.
+    """
     exposures = exposures[list(strings)]
     if exposures.min(initial=0) < 0 and (
         request.options.weight_one or request.options.order is not None
@@ -115,13 +121,14 @@ def _single_term(
     mixtures: list[list[complex]],
     spreads: bool,
 ) -> Terms:
-    """A factor with one circuit, whose Kraus operators are a·I + b·P for each (a, b) given."""
+    """Return a factor of one circuit, with a Kraus operator a·I + b·P for each (a, b) given."""
     term = Dilated(sketch.template(), sketch.angles(), np.ones(sketch.num_rows), sketch.error)
     operators = partial(_mixed, "".join(letters.values())[::-1], mixtures)
     return Terms(tuple(block.qubits[qubit] for qubit in letters), [term], operators, spreads)
 
 
 def rotation(block: Block, string: PauliString, phases: np.ndarray, request: Request) -> Terms:
+    """Return the factor exp(-i·phase·P) for the string P, with one phase for each point."""
     letters = letters_of(string)
     sketch = _rotation_sketch("".join(letters.values()), phases, request)
     return _single_term(
@@ -148,7 +155,10 @@ def _rotation_sketch(letters: str, phases: np.ndarray, request: Request) -> Sket
 
 
 def _add_rzz(sketch: Sketch, pair: tuple[int, int], angles: np.ndarray, reusable: bool) -> None:
-    """With the angle in a device's range. Only what differs among the rows is a rotation."""
+    """Add an ``rzz`` whose angle is folded into a device's range by one-qubit gates.
+
+    Those gates are fixed where all the rows need the same, unless the template must be reusable.
+    """
     folded = fold_rzz(angles)
     # A rotation by 0 is the same with either sign.
     signs = folded.is_negated[folded.angles > 0]
@@ -168,7 +178,7 @@ def _add_rzz(sketch: Sketch, pair: tuple[int, int], angles: np.ndarray, reusable
 
 
 def _controlled_flip(block: Block, string: PauliString, flips: np.ndarray) -> Terms:
-    """An ancilla that applies the string with the given probability."""
+    """Return a factor in which an ancilla applies the string with the probability ``flips``."""
     letters = letters_of(string)
     ancilla = len(letters)
     sketch = Sketch(ancilla, len(flips))
@@ -181,6 +191,7 @@ def _controlled_flip(block: Block, string: PauliString, flips: np.ndarray) -> Te
 
 
 def _mixed(label: str, mixtures: list[list[complex]]) -> tuple[np.ndarray, np.ndarray]:
+    """Return the Kraus operators a·I + b·P for each pair (a, b), and their signs."""
     matrix = Pauli(label).to_matrix()
     return np.array([a * np.eye(len(matrix)) + b * matrix for a, b in mixtures]), np.ones(
         len(mixtures)

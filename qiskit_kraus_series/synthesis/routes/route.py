@@ -1,4 +1,4 @@
-"""What every route offers."""
+"""The interface of a route: whether it fits a block, what it would cost, and its expansion."""
 
 from __future__ import annotations
 
@@ -15,14 +15,15 @@ from ..request import Request
 
 @dataclass(frozen=True, kw_only=True)
 class Estimate:
-    """What a route expects of its terms, from the block's structure alone.
+    """The expected cost of a route, found without computing its Kraus operators.
 
     Attributes:
-        gates: The two-qubit gates of a term, before routing.
-        numbers: The size of its tables for each point, which sets the size of a stage.
-        exposure: What a device's noise can reach an observable through.
+        gates: The number of two-qubit gates in a term, before routing.
+        numbers: The floating-point numbers that it holds for each point. They set how many points
+            are planned at once.
+        exposure: The sources of device noise that reach an observable.
         weight: The sum of the terms' absolute weights.
-        bias: The error that the route leaves on purpose; 0 if it is exact.
+        bias: The error that the route leaves on purpose, which is 0 if it is exact.
     """
 
     gates: float
@@ -34,17 +35,17 @@ class Estimate:
 
 @dataclass(frozen=True)
 class Route:
-    """A way from a block to its terms.
+    """A way from a block to its expansion.
 
     Attributes:
-        method: The name that asks for it.
-        reason: What it relies on, as results report it.
-        fits: Whether it is right for the block, and within its limits.
-        estimate: Its cost, for a block that fits.
-        expand: The terms. It may raise ``SeriesTooLong`` to let the next route try.
+        method: The value of the option ``method`` that asks for it.
+        reason: The structure that it relies on, as results report it.
+        fits: Tells whether it is right for a block, and within its limits.
+        estimate: Gives its expected cost, for a block that fits.
+        expand: Gives the expansion. It may raise ``SeriesTooLong`` to let the next route try.
         reusable_qubits: The largest block whose templates are worth making to fit any time.
-        runs_backward: True if it takes a negative time.
-        knows_memory: True if it is for blocks with baths or given maps, which no other sees.
+        runs_backward: Whether it takes a negative time.
+        knows_memory: Whether it is for non-Markovian blocks, which no other route is offered.
     """
 
     method: str
@@ -58,9 +59,9 @@ class Route:
 
 
 def filtered_estimate(block: Block, request: Request, gates: float, numbers: float) -> Estimate:
-    """For Kraus operators that take so many gates each, with a filter.
+    """Return the estimate for Kraus operators of so many gates, each with one filter.
 
-    Their weights add up to about 1 more than the jumps that are expected, and level off.
+    Their weights add up to about 1 plus the expected number of jumps, and level off at long times.
     """
     size = block.num_qubits
     if not block.jumps:

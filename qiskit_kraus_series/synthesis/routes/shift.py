@@ -1,4 +1,4 @@
-"""A diagonal Hamiltonian, with jumps that each fill one diagonal of their matrix."""
+"""The route for a diagonal Hamiltonian, with jumps that each fill one diagonal of a matrix."""
 
 from __future__ import annotations
 
@@ -21,7 +21,10 @@ def _fits(block: Block, request: Request) -> bool:
 
 
 def _is_cheaper_bundled(block: Block, request: Request) -> bool:
-    """A thermal ladder has hundreds of terms, which are best taken together where they can be."""
+    """Return whether to hand the block to the charge route, which can bundle its terms.
+
+    A thermal oscillator has hundreds of terms, which our simulator takes best together.
+    """
     if block.measured is None or block.drive is not None or block.num_qubits <= 3:
         return False
     # Only the terms of this route keep a fast rotation exact.
