@@ -36,15 +36,16 @@ class PauliTensor(NamedTuple):
         """
         order, first, permutation = _gathered(self.qubits, qubits)
         if permutation is not None:
-            matrices = matrices[..., permutation[:, None], permutation]
-        array = self.in_order(order)
-        batch, size, dim = array.shape[:-1], array.shape[-1], matrices.shape[-1]
-        matrices = matrices[..., None, :, :]
+            matrices = matrices.take(permutation, -1).take(permutation, -2)
+        array, dim = self.in_order(order), matrices.shape[-1]
+        batch, size = array.shape[:-1], array.shape[-1]
+        if matrices.ndim > 2:
+            matrices = matrices[..., None, :, :]
         if first:
             array = matrices @ array.reshape(*batch, -1, dim, 4**first)
         else:
             rows = min(size // dim, _MOST_ROWS)
-            array = array.reshape(*batch, -1, rows, dim) @ matrices.swapaxes(-1, -2)
+            array = array.reshape(*batch, -1, rows, dim) @ np.ascontiguousarray(matrices.mT)
         return PauliTensor(array.reshape(*array.shape[:-3], size), order)
 
     def contracted(self, qubit: int, vectors: np.ndarray) -> PauliTensor:

@@ -12,7 +12,7 @@ import numpy as np
 from scipy.cluster.hierarchy import DisjointSet
 
 from ....model.observables import Word
-from ....pauli.strings import Strings, TooManyStrings
+from ....pauli.strings import StringSum, TooManyStrings
 from ....pauli.transfer import ZERO_STATE, product_vector, reduced_state
 from ..actions import Action, wires_of
 from ..work import Watch
@@ -155,7 +155,9 @@ class Course:
     ) -> Walk:
         # Coefficients are held times the discount of their strings, over that of the word.
         scales, unit = _scales(discount), discount ** len(word)
-        strings = Strings([COMPONENTS[letter] * scales / discount for _, letter in word])
+        strings = StringSum(
+            [COMPONENTS[letter] * scales / discount for _, letter in word], discount
+        )
         for slot, (wire, _) in enumerate(word):
             strings.set_state(slot, self.final_states[wire] / scales)
         front = _Front(self, word)
@@ -167,8 +169,8 @@ class Course:
         for number, slots in front:
             for slot, state in zip(slots, self.states[number]):
                 strings.set_state(slot, state / scales)
-            before = strings.snapshot()
-            crossing = strings.cross(self._matrix(number, discount), slots, threshold, discount)
+            before = strings.terms
+            crossing = strings.cross(self._matrix(number, discount), slots, threshold)
             wires, matrix, _ = self.transfers[number]
             if len(long_sizes := _long_sizes(strings, discount, unit)):
                 if discount < 1 and long_sizes.max() > _LARGE:
@@ -184,7 +186,7 @@ class Course:
             full_sizes += unit * crossing.full_sizes
             norms[wires] += crossing.dropped_squares**0.5
             full_norms[wires] += unit * crossing.full_squares**0.5
-            size = max(size, len(strings.coefficients))
+            size = max(size, len(strings.terms.coefficients))
             work += crossing.work
             watch.did(crossing.work)
             if work > most_work:
@@ -194,7 +196,7 @@ class Course:
         visits = Counter(wire for stop in stops for wire in self.transfers[stop.number].wires)
         return Walk(
             threshold=threshold,
-            value=unit * float(strings.coefficients.sum(dtype=float)) + guess,
+            value=unit * float(strings.terms.coefficients.sum(dtype=float)) + guess,
             guess=guess,
             dropped=float(np.linalg.norm(list(norms.values()))),
             full_norm=float(np.linalg.norm(list(full_norms.values()))),
@@ -260,13 +262,13 @@ def is_quench(actions: Sequence[Action]) -> bool:
     return is_lattice and all(len(group) <= _SMALL_GROUP for group in groups.subsets())
 
 
-def _long_sizes(strings: Strings, discount: float, unit: float) -> np.ndarray:
+def _long_sizes(strings: StringSum, discount: float, unit: float) -> np.ndarray:
     """The full sizes of long strings, as when gates spread an observable over a cat state."""
-    if len(strings.coefficients) > _LOOKED_THROUGH or strings.occupied().bit_count() <= _LONG:
+    if len(strings.terms.coefficients) > _LOOKED_THROUGH or strings.occupied().bit_count() <= _LONG:
         return np.zeros(0)
-    lengths = strings.lengths()
+    lengths = strings.terms.lengths()
     is_long = lengths > _LONG
-    return unit * np.abs(strings.coefficients[is_long]) / discount ** lengths[is_long]
+    return unit * np.abs(strings.terms.coefficients[is_long]) / discount ** lengths[is_long]
 
 
 def _scales(discount: float) -> np.ndarray:
