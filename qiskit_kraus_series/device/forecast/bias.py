@@ -12,12 +12,12 @@ import numpy as np
 from ...results.records import REGISTER
 from ...results.rows import positions_by_value
 from .bound import COHERENCE, POPULATION, Reading, trace_distances
+from .dense_bias import follow_narrow, is_narrow
 from .findings import Finding
-from .narrow import follow_narrow, is_narrow
+from .observables import Column, Product, size_of
+from .ranked_bias import follow_wide
 from .sources import Outline
 from .sums import Sum
-from .wide import follow_wide
-from .words import Column, Product, size_of
 
 _MARGIN = 1.2
 """For the bindings and observables that were not followed."""

@@ -12,8 +12,8 @@ import numpy as np
 from ...results.records import EstimatorTally, SamplerTally
 from ...results.rows import positions_by_value
 from .channels import Channel
+from .observables import Column, bit_columns, observable_column, sampled_columns
 from .sources import Source
-from .words import Column, bit_columns, observable_column, sampled_columns
 
 _MOST_DRAWS = 192
 _LEAST_BALANCE = 0.2

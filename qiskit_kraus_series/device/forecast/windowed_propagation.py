@@ -14,7 +14,7 @@ import numpy as np
 from ...pauli.tensors import PauliTensor
 from ...pauli.transfer import ZERO_STATE, product_vector, reduced_state
 from .channels import Channel
-from .words import Factor, Product
+from .observables import Factor, Product
 
 _WIDEST_FACTOR = 8
 _IDENTITY = np.array([1.0, 0.0, 0.0, 0.0])

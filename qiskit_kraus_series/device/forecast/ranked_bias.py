@@ -9,9 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from .findings import FEWEST_BINDINGS, TYPICAL, Finding
+from .observables import Product, qubits_of, size_of
 from .sums import Case, Sum, Term, add_up
-from .window import Windows
-from .words import Product, qubits_of, size_of
+from .windowed_propagation import Windows
 
 _MOST_BINDINGS = 12
 _MOST_TERMS = 8

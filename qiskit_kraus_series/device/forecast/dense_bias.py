@@ -11,9 +11,9 @@ from ...pauli.tensors import PauliTensor
 from ...pauli.transfer import ZERO_STATE
 from .channels import Channel
 from .findings import FEWEST_BINDINGS, Finding
+from .observables import Column
 from .sources import Outline, Source
 from .sums import Case, Sum, Term, add_up
-from .words import Column
 
 _MOST_QUBITS = 9
 _DEAREST_ROW = 0.3
