@@ -1,1 +1,5 @@
-"""One call from a system to a result: trajectories, correlations and spectra."""
+"""The one-call entry points: ``simulate``, ``correlation`` and ``spectrum``.
+
+Each prepares the state and the operators (``problem``), chooses the times at which circuits run
+(``curves``), hands the PUBs to a ``KrausSeriesEstimator``, and labels its result.
+"""

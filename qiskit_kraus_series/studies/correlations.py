@@ -1,9 +1,9 @@
-"""Two-time correlations."""
+"""Two-time correlations, by the quantum regression theorem."""
 
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, Literal, overload
 
 import numpy as np
 from qiskit.circuit import Parameter
@@ -21,6 +21,7 @@ from ..methods.evolution import KrausSeriesEvolution
 from ..model.memory.baths import NO_REGRESSION, check_markovian
 from ..model.numbers import read_real, read_times
 from ..model.system import LindbladSystem, depends_on_time, memories_of
+from ..results.plan import KrausSeriesPlan
 from ..run.execution.job import result_of
 from ..run.primitives.estimator import EstimatorCall
 from .curves.entries import Readout
@@ -32,8 +33,60 @@ from .simulation import read_bound, read_grid
 from .trajectory import Trajectory
 
 _NUMBERS_PER_VALUE = 16
+"""The fewest numbers that a run holds for each pair of a wait and a delay, to check its RAM."""
 
 
+@overload
+def correlation(
+    system: LindbladSystem,
+    state: Any,
+    times: Any,
+    a: Any,
+    b: Any,
+    *,
+    left: Any = ...,
+    wait: Any = ...,
+    start: float = ...,
+    synthesis: KrausSeriesEvolution | None = ...,
+    estimator: BaseEstimatorV2 | BaseSamplerV2 | None = ...,
+    precision: float | None = ...,
+    interpolate: bool | None = ...,
+    dry_run: Literal[False] = ...,
+) -> Trajectory: ...
+@overload
+def correlation(
+    system: LindbladSystem,
+    state: Any,
+    times: Any,
+    a: Any,
+    b: Any,
+    *,
+    left: Any = ...,
+    wait: Any = ...,
+    start: float = ...,
+    synthesis: KrausSeriesEvolution | None = ...,
+    estimator: BaseEstimatorV2 | BaseSamplerV2 | None = ...,
+    precision: float | None = ...,
+    interpolate: bool | None = ...,
+    dry_run: Literal[True],
+) -> KrausSeriesPlan: ...
+@overload
+def correlation(
+    system: LindbladSystem,
+    state: Any,
+    times: Any,
+    a: Any,
+    b: Any,
+    *,
+    left: Any = ...,
+    wait: Any = ...,
+    start: float = ...,
+    synthesis: KrausSeriesEvolution | None = ...,
+    estimator: BaseEstimatorV2 | BaseSamplerV2 | None = ...,
+    precision: float | None = ...,
+    interpolate: bool | None = ...,
+    dry_run: bool,
+) -> Trajectory | KrausSeriesPlan: ...
 def correlation(
     system: LindbladSystem,
     state: Any,
@@ -49,8 +102,8 @@ def correlation(
     precision: float | None = None,
     interpolate: bool | None = None,
     dry_run: bool = False,
-) -> Any:
-    r"""The complex :math:`\langle l(w)\, a(w + \tau)\, b(w)\rangle`, by wait and delay.
+) -> Trajectory | KrausSeriesPlan:
+    r"""Measure the correlation :math:`\langle l(w)\, a(w + \tau)\, b(w)\rangle`.
 
     With ``state=None`` or ``wait=np.inf``, **the steady state is solved for classically** and the
     circuits only prepare it; ``metadata["classical_state"]`` is then true. Where there are several
@@ -58,24 +111,42 @@ def correlation(
     evolution over the delays always run as circuits.
 
     Args:
-        system: The equation.
+        system: The Lindblad equation, with all its parameters bound.
         state: The state at the time ``start``, in any form that :func:`.simulate` takes. ``None``
             is the steady state, if there is only one.
         times: The delays :math:`\tau`, none negative.
         a: The later operator, in any form that :class:`.LindbladSystem` takes.
-        b: The earlier one.
+        b: The earlier operator, in any such form.
         left: An operator :math:`l` at the earlier time, as in :math:`g^{(2)}`; by default none.
         wait: The time :math:`w` at which ``b`` acts, or a list of them, on the same clock as
             ``start``. ``np.inf`` gives the steady state that ``state`` reaches.
-        start: When the state is given.
-        synthesis: As for :func:`.simulate`.
-        estimator: As for :func:`.simulate`.
+        start: The time at which ``state`` is given.
+        synthesis: How the evolution becomes circuits.
+        estimator: A :class:`.KrausSeriesEstimator`, or a V2 primitive for one to wrap. By default
+            the circuits are simulated exactly.
         precision: The standard error for operators of norm 1.
-        interpolate: As for :func:`.simulate`, over both the delays and the waits.
+        interpolate: Whether to run circuits at a few waits and delays only, and combine them for
+            the rest. By default yes in an exact run, and no with shots.
         dry_run: If true, nothing is sent.
 
     Returns:
-        A :class:`.Trajectory`, or in a dry run the :class:`.KrausSeriesPlan` that would run.
+        A :class:`.Trajectory` whose complex ``evs`` are by (wait, delay), or in a dry run the
+        :class:`.KrausSeriesPlan` that would run.
+
+    Raises:
+        ValueError: If an argument is invalid, the system has a non-Markovian bath, or ``state`` is
+            ``None`` and there is no unique steady state.
+        KrausSeriesError: If the run would pass a size limit.
+
+    Examples:
+        The coherence ⟨σ₊(τ) σ₋(0)⟩ of an excited qubit decays at half its rate of emission:
+
+        >>> import numpy as np
+        >>> from qiskit_kraus_series import LindbladSystem, correlation
+        >>> lower = np.array([[0, 1], [0, 0]])
+        >>> decay = LindbladSystem(None, [lower])
+        >>> correlation(decay, "1", [0, 1, 2], lower.T, lower).evs.real.round(3)
+        array([[1.   , 0.607, 0.368]])
     """
     system, times = read_bound(system), read_grid(times)
     check_markovian(memories_of(system), "correlation", NO_REGRESSION)
@@ -142,6 +213,7 @@ def correlation(
 
 
 def _read_waits(wait: Any, times: np.ndarray, start: float) -> np.ndarray:
+    """Return the waits as an array, after checking them and the delays ``times``."""
     waits = np.atleast_1d(read_times(wait, "wait"))
     if waits.ndim != 1 or not waits.size:
         raise InputError(f"wait must be one time or a list of them, but has shape {waits.shape}.")
@@ -169,15 +241,16 @@ def _experiments(
     *,
     is_small: bool = False,
 ) -> list[Experiment]:
-    """Their outputs are by (duration of the wait, delay), flattened.
+    """Return the experiments whose outputs add up to the correlation, by (wait, delay) flattened.
 
-    If the correlation ``is_small``, they keep projectors, and a second operator gives the trace.
+    ``durations`` are the lengths of the waits. If the correlation ``is_small``, the experiments
+    keep their projectors, and measure the trace as a second operator.
     """
     evolving, readout = regression.evolving(delays), Readout([regression.later])
     settling = regression.settling(durations) if durations.any() else evolving
     is_driven = depends_on_time(evolving)
     if is_driven:
-        # The channel over a delay is another after each wait.
+        # Under a drive, the channel over a delay depends on the wait before it.
         parts = [interpolator(evolving, readout, start + own, delays) for own in durations]
         grid = side_by_side(durations, parts)
         evolving = grid.system(evolving)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal, overload
 
 import numpy as np
 from qiskit.circuit import Parameter
@@ -17,6 +17,7 @@ from ..methods.evolution import KrausSeriesEvolution
 from ..model.memory.baths import NO_REGRESSION, check_markovian
 from ..model.numbers import read_reals
 from ..model.system import LindbladSystem, blocks_of, depends_on_time, memories_of
+from ..results.plan import KrausSeriesPlan
 from ..run.execution.job import result_of
 from ..run.primitives.estimator import EstimatorCall
 from ..visualization.curves import plot_curves
@@ -31,12 +32,20 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _EXACT_TOLERANCE = 1e-11
-"""A weakly driven system's whole spectrum is far below the norms of the operators."""
+"""The tolerance of an exact run.
+
+It is finer than usual, since the spectrum at weak drive is far below the norms of the operators.
+"""
 _FAINT = 1e-5
-"""Light below this intensity, for operators of norm 1, has a spectrum of about its square, which
-the smallest eigenvalues of the steady state decide."""
+"""The intensity, for operators of norm 1, below which small populations are prepared with care.
+
+The inelastic spectrum is about the intensity squared, and the smallest eigenvalues of the steady
+state decide it.
+"""
 _SHARE_OF_PRECISION = 0.01
+"""With shots, the error of the weights as a share of the precision. A finer one adds delays."""
 _NUMBERS_PER_FREQUENCY = 16
+"""The fewest numbers that a run holds for each frequency, to check its RAM."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -45,12 +54,25 @@ class Spectrum:
 
     Attributes:
         frequencies: The angular frequencies.
-        values: The spectrum at each, without any delta functions.
+        values: The spectrum at each frequency, without any delta functions.
         stds: Their standard errors, which are correlated.
-        metadata: That of :class:`.KrausSeriesEstimator`'s result, with errors in the units of
-            ``values``. ``deltas`` lists the frequency, the area and its standard error for each
-            part of the correlation that never decays, such as the elastic line.
-            ``classical_state`` says whether the steady state was solved for classically.
+        metadata: The metadata of a :class:`.KrausSeriesEstimator`'s result, with errors in the
+            units of ``values``, and three more keys. ``deltas`` lists the frequency, the area and
+            its standard error for each part of the correlation that never decays, such as the
+            elastic line. ``times_run`` counts the delays at which circuits ran. ``classical_state``
+            says whether the steady state was solved for classically.
+
+    Examples:
+        A driven qubit scatters some light elastically, into a delta function at frequency 0:
+
+        >>> import numpy as np
+        >>> from qiskit_kraus_series import LindbladSystem, spectrum
+        >>> lower = np.array([[0, 1], [0, 0]])
+        >>> atom = LindbladSystem((lower + lower.T) / 2, [lower])
+        >>> light = spectrum(atom, [-1, 0, 1], lower.T, lower)
+        >>> [(frequency, area, std)] = light.metadata["deltas"]
+        >>> frequency, round(area / (2 * np.pi), 4)
+        (0.0, 0.1111)
     """
 
     frequencies: np.ndarray
@@ -62,9 +84,16 @@ class Spectrum:
         """Draw the spectrum with its error band.
 
         Args:
-            reference: Values shaped like ``values``, or a function of an array of frequencies
-                that gives them, drawn dashed.
+            reference: Values shaped like ``values``, or a function of an array of frequencies that
+                gives them, drawn dashed.
             ax: Where to draw; by default in a new figure.
+
+        Returns:
+            The Matplotlib axes that were drawn on.
+
+        Raises:
+            ImportError: If Matplotlib is not installed.
+            ValueError: If ``reference`` has the wrong shape.
         """
         values, stds = self.values[None], self.stds[None]
         ax = plot_curves(self.frequencies, values, stds, ["spectrum"], reference=reference, ax=ax)
@@ -79,6 +108,45 @@ class Spectrum:
         )
 
 
+@overload
+def spectrum(
+    system: LindbladSystem,
+    frequencies: Any,
+    a: Any,
+    b: Any,
+    *,
+    state: Any = ...,
+    synthesis: KrausSeriesEvolution | None = ...,
+    estimator: BaseEstimatorV2 | BaseSamplerV2 | None = ...,
+    precision: float | None = ...,
+    dry_run: Literal[False] = ...,
+) -> Spectrum: ...
+@overload
+def spectrum(
+    system: LindbladSystem,
+    frequencies: Any,
+    a: Any,
+    b: Any,
+    *,
+    state: Any = ...,
+    synthesis: KrausSeriesEvolution | None = ...,
+    estimator: BaseEstimatorV2 | BaseSamplerV2 | None = ...,
+    precision: float | None = ...,
+    dry_run: Literal[True],
+) -> KrausSeriesPlan: ...
+@overload
+def spectrum(
+    system: LindbladSystem,
+    frequencies: Any,
+    a: Any,
+    b: Any,
+    *,
+    state: Any = ...,
+    synthesis: KrausSeriesEvolution | None = ...,
+    estimator: BaseEstimatorV2 | BaseSamplerV2 | None = ...,
+    precision: float | None = ...,
+    dry_run: bool,
+) -> Spectrum | KrausSeriesPlan: ...
 def spectrum(
     system: LindbladSystem,
     frequencies: Any,
@@ -90,31 +158,49 @@ def spectrum(
     estimator: BaseEstimatorV2 | BaseSamplerV2 | None = None,
     precision: float | None = None,
     dry_run: bool = False,
-) -> Any:
-    r"""The spectrum :math:`\int \langle a(\tau)\, b(0)\rangle\, e^{-i\omega\tau} d\tau`.
+) -> Spectrum | KrausSeriesPlan:
+    r"""Measure the spectrum :math:`\int \langle a(\tau)\, b(0)\rangle\, e^{-i\omega\tau} d\tau`.
 
     As in QuTiP, that is twice the real part of the integral over positive delays, in the steady
     state. The delays are chosen from the system's generator.
 
     **The steady state is solved for classically**, and the circuits only prepare it;
-    ``metadata["classical_state"]`` is then true. Where there are several, or the state is too
-    large to prepare, the circuits apply the channel to infinite time instead. The operators and the
+    ``metadata["classical_state"]`` is then true. Where there are several, or the state is too large
+    to prepare, the circuits apply the channel to infinite time instead. The operators and the
     evolution over the delays always run as circuits.
 
     Args:
-        system: The equation, which must not depend on time.
+        system: The Lindblad equation, which must not depend on time.
         frequencies: One angular frequency, or several in any order.
         a: The later operator, in any form that :class:`.LindbladSystem` takes.
-        b: The earlier one.
+        b: The earlier operator, in any such form.
         state: Where there are several steady states, the state that the system starts from.
-        synthesis: As for :func:`.simulate`.
-        estimator: As for :func:`.simulate`.
-        precision: For operators of norm 1, the standard error times the full width of the
-            system's narrowest line. It is a plain number in any units of time.
+        synthesis: How the evolution becomes circuits. It may set neither an ``order`` nor
+            ``method="steps"``.
+        estimator: A :class:`.KrausSeriesEstimator`, or a V2 primitive for one to wrap. By default
+            the circuits are simulated exactly.
+        precision: For operators of norm 1, the standard error times the full width of the system's
+            narrowest line. It is a plain number in any units of time.
         dry_run: If true, nothing is sent.
 
     Returns:
         A :class:`.Spectrum`, or in a dry run the :class:`.KrausSeriesPlan` that would run.
+
+    Raises:
+        ValueError: If an argument is invalid, the system depends on time or has a non-Markovian
+            bath, or ``state`` is ``None`` and there is no unique steady state.
+        KrausSeriesError: If the run would pass a size limit, a mode grows, or a line is so narrow
+            that rounding would hide it.
+
+    Examples:
+        A qubit that decays at rate 1 absorbs in the Lorentzian line 1 / (ω² + 1/4):
+
+        >>> import numpy as np
+        >>> from qiskit_kraus_series import LindbladSystem, spectrum
+        >>> lower = np.array([[0, 1], [0, 0]])
+        >>> decay = LindbladSystem(None, [lower])
+        >>> spectrum(decay, [0, 0.5, 1], lower, lower.T).values.round(3)
+        array([4. , 2. , 0.8])
     """
     system, frequencies = read_bound(system), _read_frequencies(frequencies)
     check_markovian(memories_of(system), "spectrum", NO_REGRESSION)
@@ -145,10 +231,10 @@ def spectrum(
     tolerance = max(_SHARE_OF_PRECISION * (asked.precision or 0), _EXACT_TOLERANCE)
     found = fourier_weights(blocks_of(evolving), regression.later, frequencies, tolerance)
     is_exact = asked.precision == 0
-    curve = _in_real_numbers(found, is_exact)
+    curve = _real_weights(found, is_exact)
     if synthesis is None and not asked.precision:
-        is_whole = is_exact and regression.is_steady and regression.suits_density_matrix
-        dilation = "stinespring" if is_whole else "auto"
+        is_mixed = is_exact and regression.is_steady and regression.suits_density_matrix
+        dilation = "stinespring" if is_mixed else "auto"
         synthesis = KrausSeriesEvolution(tolerance=_EXACT_TOLERANCE, dilation=dilation)
     experiments = _experiments(regression, evolving, curve, curve.synthesis(synthesis))
     keeps_projectors = is_faint and regression.problem.keeps_unitaries
@@ -191,10 +277,10 @@ def _read_frequencies(value: Any) -> np.ndarray:
     return frequencies
 
 
-def _in_real_numbers(found: FourierWeights, is_exact: bool) -> Interpolation:
-    """The outputs are the spectrum and then the lines.
+def _real_weights(found: FourierWeights, is_exact: bool) -> Interpolation:
+    """Return real weights, whose outputs are the spectrum and then the undamped lines.
 
-    With shots, the nodes are pairs of phase and delay: at the phase φ, a circuit gives the real
+    With shots, the nodes are pairs of a phase and a delay: at the phase φ, a circuit gives the real
     part of e^{iφ} times the correlation. An exact run reads both parts from one circuit. Its
     outputs come twice, by twice the real and the imaginary weights, and their mean is taken.
     """
@@ -211,8 +297,12 @@ def _in_real_numbers(found: FourierWeights, is_exact: bool) -> Interpolation:
 
 
 def _experiments(
-    regression: Regression, evolving: LindbladSystem, curve: Interpolation, synthesis: Any
+    regression: Regression,
+    evolving: LindbladSystem,
+    curve: Interpolation,
+    synthesis: KrausSeriesEvolution | None,
 ) -> list[Experiment]:
+    """Return the experiments whose outputs add up to the spectrum and its undamped lines."""
     waiting = None
     if not regression.is_steady:
         settling = regression.settling(np.array([np.inf]))

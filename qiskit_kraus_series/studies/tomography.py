@@ -1,4 +1,4 @@
-"""Density matrices from the expectation values of all Pauli strings."""
+"""State tomography: density matrices from the expectation values of all Pauli strings."""
 
 from __future__ import annotations
 

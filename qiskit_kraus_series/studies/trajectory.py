@@ -1,4 +1,4 @@
-"""The result of :func:`.simulate`."""
+"""The result of :func:`.simulate` and :func:`.correlation`: values or states over time."""
 
 from __future__ import annotations
 
@@ -15,9 +15,11 @@ from ..visualization.curves import plot_curves, plot_populations
 from ..visualization.sites import plot_sites, sites_of
 
 if TYPE_CHECKING:
+    import pandas  # type: ignore[import-untyped]
     from matplotlib.axes import Axes
 
 _ROWS_SHOWN, _TIMES_SHOWN = 6, 6
+"""The most observables and times that a trajectory prints, so that it fits a line of a terminal."""
 _GAP = "…"
 
 
@@ -37,18 +39,33 @@ class MissingPandas(KrausSeriesError, ImportError):
 class Trajectory:
     """Expectation values or states over time, in the order that the times were given.
 
-    ``trajectory[label]`` is one observable's row of ``evs``; a position does as well.
+    :func:`.simulate` and :func:`.correlation` return one. ``trajectory[label]`` or
+    ``trajectory[position]`` is one observable's row of ``evs``.
 
     Attributes:
-        times: The times.
-        evs: Expectation values by (observable, time); complex if any observable is not Hermitian.
+        times: The times; for a correlation, the delays.
+        evs: Expectation values by (observable, time), complex if any observable is not Hermitian.
+            For a correlation they are by (wait, delay).
         stds: Their standard errors; for a complex value, those of both parts in quadrature.
         states: If no observables were given, a ``DensityMatrix`` per time; otherwise ``None``.
         labels: A name for each observable: its key or its string, or else for Paulis their letters
             and qubits, as in ``"X0 Z3"``.
-        metadata: That of :class:`.KrausSeriesEstimator`'s result, with ``times_run`` and
-            ``classical_state``. The latter is true if the state that the circuits prepare was
-            solved for classically, as for a :func:`.correlation` in the steady state.
+        metadata: The metadata of a :class:`.KrausSeriesEstimator`'s result, and two more keys.
+            ``times_run`` counts the times at which circuits ran. ``classical_state`` is true if the
+            state that the circuits prepare was solved for classically, as for a
+            :func:`.correlation` in the steady state.
+
+    Examples:
+        A qubit that decays at rate 1 has ⟨Z⟩ = 1 - 2 exp(-t):
+
+        >>> import numpy as np
+        >>> from qiskit_kraus_series import LindbladSystem, simulate
+        >>> decay = LindbladSystem(None, [np.array([[0, 1], [0, 0]])])
+        >>> trajectory = simulate(decay, "1", [0, 1, 2], ["Z", "X"])
+        >>> trajectory.labels, trajectory.evs.shape
+        (('Z', 'X'), (2, 3))
+        >>> trajectory["Z"].round(3)
+        array([-1.   ,  0.264,  0.729])
     """
 
     times: np.ndarray
@@ -59,6 +76,17 @@ class Trajectory:
     metadata: dict[str, Any]
 
     def __getitem__(self, label: str | int) -> np.ndarray:
+        """Return one observable's expectation values at all times.
+
+        Args:
+            label: One of ``labels``, or a position among them.
+
+        Returns:
+            That observable's row of ``evs``.
+
+        Raises:
+            KeyError: If there is no such row. The error is an ``IndexError`` too.
+        """
         if self.states is not None:
             raise NoSuchRow("The trajectory holds no observables. Its states are in .states.")
         count = len(self.labels)
@@ -72,16 +100,21 @@ class Trajectory:
                     return row
         raise NoSuchRow(
             f"The trajectory has no row {label!r}. Give a position below {count}, or one of its "
-            f"labels: {', '.join(_few(self.labels, _ROWS_SHOWN))}."
+            f"labels: {', '.join(_abridged(self.labels, _ROWS_SHOWN))}."
         )
 
-    def to_dataframe(self) -> Any:
-        """A pandas table by time, with the columns ``label`` and ``label std`` for each observable.
+    def to_dataframe(self) -> pandas.DataFrame:
+        """Return the trajectory as a pandas table.
 
-        Without observables, its one column ``state`` holds the states.
+        Returns:
+            A table indexed by time, with the columns ``label`` and ``label std`` for each
+            observable. Without observables, its one column ``state`` holds the states.
+
+        Raises:
+            ImportError: If pandas is not installed.
         """
         try:
-            import pandas  # type: ignore[import-untyped]
+            import pandas
         except ImportError as error:
             raise MissingPandas("to_dataframe needs pandas: pip install pandas") from error
         index = pandas.Index(self.times, name="time")
@@ -97,13 +130,20 @@ class Trajectory:
     def plot(self, *, reference: Any = None, ax: Axes | None = None) -> Axes:
         """Draw each observable with its error band; without observables, the level populations.
 
-        More than ten real observables that differ only in their site become a map by site and
-        time, unless there is a ``reference``.
+        More than ten real observables that differ only in their site become a map by site and time,
+        unless there is a ``reference``.
 
         Args:
             reference: Values shaped like ``evs``, or a function of an array of times that gives
                 them, drawn dashed.
             ax: Where to draw; by default in a new figure.
+
+        Returns:
+            The Matplotlib axes that were drawn on.
+
+        Raises:
+            ImportError: If Matplotlib is not installed.
+            ValueError: If ``reference`` has the wrong shape.
         """
         if self.states is not None and reference is None:
             return plot_populations(self, ax=ax)
@@ -112,15 +152,17 @@ class Trajectory:
         return plot_curves(self.times, self.evs, self.stds, self.labels, reference=reference, ax=ax)
 
     def __repr__(self) -> str:
-        what = "states" if self.states is not None else ", ".join(_few(self.labels, _ROWS_SHOWN))
+        what = (
+            "states" if self.states is not None else ", ".join(_abridged(self.labels, _ROWS_SHOWN))
+        )
         title = f"<Trajectory of {what} at {len(self.times)} time(s)>"
         if self.states is not None:
             rows = {"purity": (np.real([state.purity() for state in self.states]), 0.0)}
         else:
             rows = dict(zip(self.labels, zip(self.evs, self.stds.max(axis=1, initial=0))))
-        columns = _few(range(len(self.times)), _TIMES_SHOWN)
+        columns = _abridged(range(len(self.times)), _TIMES_SHOWN)
         table = [["time", *_cells(self.times, columns), ""]]
-        for label in _few(list(rows), _ROWS_SHOWN):
+        for label in _abridged(list(rows), _ROWS_SHOWN):
             if label == _GAP:
                 table.append([_GAP, *[""] * len(columns), ""])
                 continue
@@ -132,8 +174,8 @@ class Trajectory:
         return "\n".join([title, *(line.rstrip() for line in lines)])
 
 
-def _few(items: Sequence[Any], most: int) -> list[Any]:
-    """All the items, or the first few, a gap, and the last."""
+def _abridged(items: Sequence[Any], most: int) -> list[Any]:
+    """Return all the items if they are few, and otherwise the first ones, a gap and the last."""
     if len(items) <= most:
         return list(items)
     return [*items[: most - 2], _GAP, items[-1]]

@@ -1,9 +1,13 @@
-"""The entries of ρ that are read, and a block's generator on those that they depend on."""
+"""Which entries of ρ a measurement reads, and the sectors of the Liouvillian that feed those.
+
+Only these entries need to be interpolated over time, and they often oscillate far less than the
+whole state does.
+"""
 
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -12,24 +16,29 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components, dijkstra
 
-from ...channels.liouvillian import liouvillian_pattern, mirror_of
+from ...channels.liouvillian import liouvillian, liouvillian_pattern, mirror_of, on_real_numbers
 from ...model.blocks import Block
 from ...model.observables import Word
 from ...model.structure.charge import waiting_pattern
 from ..problem import entries_read
 
 Operator = dict[Word, complex]
+"""An operator that need not be Hermitian, as the coefficient of each operator string."""
 
 _MOST_QUBITS = 9
-_MOST_LINKS = 2**22
-"""Entries of a block's sparse Liouvillian."""
+"""The widest block whose Liouvillian is written out. It then has 4⁹ = 262,144 rows."""
+_MOST_NONZEROS = 2**22
+"""The most nonzero entries of a Liouvillian that is written out, which take about 80 MB."""
 
 
 @dataclass(frozen=True, eq=False)
 class Readout:
-    """What is measured after an evolution: these ``operators``, or all of the state.
+    """What is measured after an evolution.
 
-    In a correlation, ``sides`` stand to the left and right of the evolved operator in between.
+    Attributes:
+        operators: The operators that are measured, or ``None`` for the whole state.
+        sides: For the wait of a correlation, the earlier operators l and b. What is read is then l
+            A(τ) b, for each of the operators A and any delay τ.
     """
 
     operators: Sequence[Operator] | None
@@ -37,20 +46,20 @@ class Readout:
 
     @cached_property
     def supports(self) -> set[frozenset[int]] | None:
-        """The qubits of each word; ``None`` if any may be read together."""
+        """The qubits of each operator string, or ``None`` if any qubits may be read together."""
         if self.operators is None or self.sides is not None:
             return None
-        return {frozenset(q for q, _ in word) for terms in self.operators for word in terms}
+        return {frozenset(q for q, _ in string) for terms in self.operators for string in terms}
 
     def groups(self, blocks: Sequence[Block]) -> list[tuple[int, ...]]:
-        """The largest sets of blocks that one word reads."""
-        home = {qubit: number for number, block in enumerate(blocks) for qubit in block.qubits}
+        """Return the largest sets of blocks, by their numbers, that one operator string reads."""
+        block_of = {qubit: number for number, block in enumerate(blocks) for qubit in block.qubits}
         if self.operators is None:
             return [tuple(range(len(blocks)))] if blocks else []
         sets: set[frozenset[int]] = {frozenset()}
         for factor in (self.operators, *([side] for side in self.sides or ())):
-            words = (word for terms in factor for word in terms)
-            own = {frozenset(home[q] for q, _ in word if q in home) for word in words}
+            strings = (string for terms in factor for string in terms)
+            own = {frozenset(block_of[q] for q, _ in string if q in block_of) for string in strings}
             sets = {first | second for first in sets for second in own}
         largest: dict[int, list[frozenset[int]]] = defaultdict(list)
         found = []
@@ -62,8 +71,8 @@ class Readout:
         return found
 
     def pattern(self, block: Block) -> np.ndarray:
-        """The entries of the block's ρ that are read, with their transposes."""
-        dim, levels = 2**block.num_qubits, block.scope.levels
+        """Return a mask of the entries of the block's ρ that are read, with their transposes."""
+        dim = 2**block.num_qubits
         pattern = np.ones((dim, dim), dtype=bool)
         if self.operators is not None:
             pattern = entries_read(block, self.operators)
@@ -79,44 +88,58 @@ class Readout:
             )
             pattern = left @ evolved.reshape(dim, dim) @ right > 0
             pattern |= pattern.T
-        return pattern if levels is None else pattern & np.outer(levels, levels)
+        return pattern & reachable_entries(block)
+
+
+def reachable_entries(block: Block) -> np.ndarray:
+    """Return a mask of the entries of the block's ρ between levels that the state can reach."""
+    levels = block.scope.levels
+    if levels is None:
+        levels = np.ones(2**block.num_qubits, dtype=bool)
+    return np.outer(levels, levels)
 
 
 def _acts_as_identity(block: Block, operators: Sequence[Operator]) -> bool:
-    """Whether some part of an operator leaves the block alone."""
+    """Return whether some part of an operator leaves the block alone, and so reads its trace."""
     qubits = set(block.qubits)
     for terms in operators:
         touches: dict[Word, bool] = defaultdict(bool)
-        for word in terms:
-            rest = tuple(factor for factor in word if factor[0] not in qubits)
-            touches[rest] |= len(rest) < len(word)
+        for string in terms:
+            rest = tuple(factor for factor in string if factor[0] not in qubits)
+            touches[rest] |= len(rest) < len(string)
         if not all(touches.values()):
             return True
     return False
 
 
 class ReadSector(NamedTuple):
-    """Entries of ρ, stacked by rows, and the positions among them that are read.
+    """A set of entries of ρ that the Liouvillian couples, of which some are read.
 
-    ``swap`` is the position of each one's transpose, or ``None`` if those are a sector apart.
+    Attributes:
+        entries: Their indices in ρ, flattened by rows.
+        read: The positions among them of those that are read.
+        mirror: The position of each one's transpose, or ``None`` if those form another sector.
     """
 
     entries: np.ndarray
     read: np.ndarray
-    swap: np.ndarray | None
+    mirror: np.ndarray | None
 
 
 def is_small(block: Block) -> bool:
-    """Whether its Liouvillian may be written out."""
+    """Return whether a block's Liouvillian is small enough to be written as a sparse matrix."""
     if block.num_qubits > _MOST_QUBITS:
         return False
     matrices = block.matrices
     links = 2 * matrices.dim * waiting_pattern(matrices.hamiltonian, matrices.jumps).nnz
-    return links + sum(len(jump.rows) ** 2 for jump in matrices.jumps) <= _MOST_LINKS
+    return links + sum(len(jump.rows) ** 2 for jump in matrices.jumps) <= _MOST_NONZEROS
 
 
 def sectors_read(block: Block, pattern: np.ndarray, mirrors: bool = False) -> list[ReadSector]:
-    """Those that hold the pattern. Unless ``mirrors``, one of each pair of transposes."""
+    """Return the sectors that feed the entries of ρ in the mask ``pattern``.
+
+    Of two sectors that are each other's transposes, only one is returned unless ``mirrors``.
+    """
     links, dim = liouvillian_pattern(block.matrices), block.matrices.dim
     entries = _upstream(links, pattern)
     if not len(entries):
@@ -131,8 +154,20 @@ def sectors_read(block: Block, pattern: np.ndarray, mirrors: bool = False) -> li
     return sectors
 
 
+def adjoint_generators(block: Block, sectors: list[ReadSector]) -> Iterator[sparse.csr_array]:
+    """Yield the transposed Liouvillian of a constant block, which evolves operators, by sector.
+
+    On a sector that holds its own transposes, it is the real matrix that acts on Re ρ + Im ρ.
+    """
+    matrices = block.matrices
+    adjoint = liouvillian(matrices.hamiltonian, matrices.jumps, matrices.rates).T.tocsr()
+    for entries, _, mirror in sectors:
+        generator = adjoint[entries][:, entries]
+        yield generator if mirror is None else on_real_numbers(generator, mirror)
+
+
 def _upstream(links: sparse.csr_array, pattern: np.ndarray) -> np.ndarray:
-    """The entries from which the evolution can fill the pattern."""
+    """Return the entries of ρ that feed the pattern, given the Liouvillian's nonzero entries."""
     if not pattern.any():
         return np.zeros(0, dtype=int)
     distances = dijkstra(links, indices=np.flatnonzero(pattern), unweighted=True, min_only=True)

@@ -1,6 +1,7 @@
-"""A few delays, and the weights that turn a correlation there into its Fourier transform.
+"""A few delays, and the weights that turn a correlation at those into its Fourier transform.
 
-The transform of the channel is the generator's resolvent, and lies in the span of the channels.
+The Fourier transform of the channel is the resolvent of the Liouvillian, which lies in the span of
+the channels at different delays. The weights are fitted on random operators and checked on others.
 """
 
 from __future__ import annotations
@@ -16,29 +17,43 @@ from scipy.linalg import lstsq, rsf2csf, schur, solve_sylvester
 from scipy.sparse.csgraph import connected_components
 
 from ... import limits
-from ...channels.liouvillian import liouvillian, on_real_numbers, without_shared_phase
+from ...channels.liouvillian import without_shared_phase
 from ...channels.propagation import Exponential
 from ...exceptions import KrausSeriesError
 from ...model.blocks import Block
 from ...model.numbers import EPS
 from ..problem import entries_read
-from .entries import Operator, Readout, is_small, sectors_read
-from .nodes import CHECKED, FITTED, SAFETY, column_bases, pivots
+from .entries import (
+    Operator,
+    Readout,
+    adjoint_generators,
+    is_small,
+    reachable_entries,
+    sectors_read,
+)
+from .nodes import CHECKED, FITTED, column_bases, pivots, split_probes
 
 _LIFETIMES = 16
-"""The longest delay, in units of the slowest decay's time."""
+"""The longest candidate delay, in lifetimes of the slowest mode. That has then decayed to 1e-7."""
 _MOST_DELAYS = 3000
-_NUMBERS = 2**21
-_WORST = 1e-5
-"""The relative error from rounding past which a spectrum is refused."""
+"""The most candidate delays on a logarithmic scale, which bounds the time taken to choose nodes."""
+_CHUNK_NUMBERS = 2**21
+"""The complex numbers (32 MB) that the frequencies which are solved at once may take."""
+_MOST_ROUNDING = 1e-5
+"""The relative rounding error past which a spectrum is refused."""
 
 
 class FourierWeights(NamedTuple):
-    """∫₀^∞ e^{-iωτ} C(τ) dτ of the part that decays is ``weights[ω] @ C(delays)``.
+    """How the Fourier transform of a correlation C follows from its values at a few delays.
 
-    The rest is a sum of e^{iντ} over the ``lines`` ν, with the amplitudes ``amplitudes @
-    C(delays)``. ``lifetime`` is the most that one mode of amplitude 1 gives at any frequency asked,
-    and ``error`` is that of the transform, for operators of norm 1.
+    Attributes:
+        delays: The delays at which C is to be measured.
+        weights: By (frequency, delay). ``weights @ C(delays)`` is ∫₀^∞ e^{-iωτ} C(τ) dτ for the
+            part of C that decays.
+        lines: The frequencies ν of the part that never decays, a sum of terms e^{iντ}.
+        amplitudes: By (line, delay). ``amplitudes @ C(delays)`` are those terms' amplitudes.
+        lifetime: The largest transform of one mode of amplitude 1, at any frequency asked for.
+        error: The error of the transform, for operators of norm 1.
     """
 
     delays: np.ndarray
@@ -50,11 +65,14 @@ class FourierWeights(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class _Modes:
-    """The adjoint generator on coupled entries, less the frequency ``phase``, and some operators.
+class _SectorModes:
+    """The modes of the adjoint Liouvillian on one sector, and how some operators split into them.
 
-    Those are by (entry, operator): first the ones to fit, and then the ones to check. ``loss``
-    is the size of the rates that may have cancelled in the generator.
+    Attributes:
+        generator: The adjoint Liouvillian, without the frequency that all its entries share.
+        phase: That frequency.
+        probes: Random operators by (entry, operator): first those to fit, then those to check.
+        loss: The size of the rates that may have cancelled in the generator, and left rounding.
     """
 
     generator: sparse.csr_array
@@ -63,18 +81,18 @@ class _Modes:
     loss: float = 0.0
 
     @cached_property
-    def flow(self) -> Exponential:
+    def exponential(self) -> Exponential:
         return Exponential(self.generator)
 
     @property
-    def noise(self) -> float:
-        """The decay rate that cannot be told from none."""
-        return 64 * EPS * np.sqrt(self.flow.size) * (self.flow.norm + self.loss)
+    def rate_floor(self) -> float:
+        """The decay rate that rounding cannot tell from 0."""
+        return 64 * EPS * np.sqrt(self.exponential.size) * (self.exponential.norm + self.loss)
 
     @cached_property
     def _schur(self) -> tuple[np.ndarray, np.ndarray, int]:
-        """The triangle and its basis, with so many undamped modes first."""
-        dense, floor = self.generator.toarray(), -self.noise
+        """The Schur form, its basis, and the number of undamped modes, which come first in it."""
+        dense, floor = self.generator.toarray(), -self.rate_floor
         if np.iscomplexobj(dense):
             return schur(dense, "complex", sort=lambda value: value.real >= floor)
         triangle, basis, count = schur(dense, sort=lambda real, imag=0: np.real(real) >= floor)
@@ -88,7 +106,7 @@ class _Modes:
 
     @cached_property
     def _split(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The probes' lasting and decaying parts in Schur's basis, and a basis for the second."""
+        """The probes' undamped and decaying parts in the Schur basis, and the latter's span."""
         triangle, basis, count = self._schur
         lasting, decaying = np.split(basis.conj().T @ self.probes, [count])
         span = basis[:, count:]
@@ -99,24 +117,26 @@ class _Modes:
         return lasting, decaying, span
 
     def at(self, delays: np.ndarray) -> np.ndarray:
-        """The probes' images by (delay, entry, operator)."""
-        return self.flow(self.probes, delays) * np.exp(1j * self.phase * delays)[:, None, None]
+        """Return the probes in the Heisenberg picture, by (delay, entry, operator)."""
+        return (
+            self.exponential(self.probes, delays) * np.exp(1j * self.phase * delays)[:, None, None]
+        )
 
     def transformed(self, frequencies: np.ndarray) -> np.ndarray:
-        """The same for the transform of the part that decays, by frequency."""
+        """Return the transform of the probes' decaying part, by (frequency, entry, operator)."""
         (triangle, _, count), (_, decaying, span) = self._schur, self._split
         solved = np.repeat(decaying[:, None], len(frequencies), axis=1)
         _solve_shifted(triangle[count:, count:], 1j * (frequencies - self.phase), solved)
         return np.tensordot(span, solved, 1).swapaxes(0, 1)
 
     def lines(self) -> Iterator[tuple[float, np.ndarray]]:
-        """The frequency of each undamped mode, and the probes' part in it."""
+        """Yield the frequency of each undamped mode, and the probes' part in that mode."""
         (triangle, basis, count), lasting = self._schur, self._split[0]
         undamped = triangle[:count, :count]
-        if undamped.diagonal().real.max(initial=0) > self.noise:
+        if undamped.diagonal().real.max(initial=0) > self.rate_floor:
             raise KrausSeriesError("A mode of the system grows, so it has no spectrum.")
         # Equal frequencies are coupled by rounding alone, which would make them look defective.
-        values, vectors = np.linalg.eig(np.where(np.abs(undamped) > self.noise, undamped, 0))
+        values, vectors = np.linalg.eig(np.where(np.abs(undamped) > self.rate_floor, undamped, 0))
         for value, vector, own in zip(values, vectors.T, np.linalg.solve(vectors, lasting)):
             yield value.imag + self.phase, np.outer(basis[:, :count] @ vector, own)
 
@@ -124,37 +144,47 @@ class _Modes:
 def fourier_weights(
     blocks: Sequence[Block], later: Operator, frequencies: np.ndarray, tolerance: float
 ) -> FourierWeights:
-    """For a correlation whose later operator is this, to a tolerance relative to the lifetime."""
-    parts = list(_all_modes(blocks, later))
-    speed = max(part.flow.norm + abs(part.phase) for part in parts)
+    """Return the delays and weights for a spectrum.
+
+    Args:
+        blocks: The independent blocks of a constant system.
+        later: The later operator of the correlation.
+        frequencies: The angular frequencies.
+        tolerance: The error to aim for, relative to the result's ``lifetime``.
+
+    Raises:
+        KrausSeriesError: If the system is too large, a mode grows, or rounding would hide a line.
+    """
+    parts = list(_modes_read(blocks, later))
+    speed = max(part.exponential.norm + abs(part.phase) for part in parts)
     rates = np.concatenate([part.rates for part in parts])
-    lines, line_images = _lines(parts, 64 * EPS * speed + max(part.noise for part in parts))
+    lines, line_images = _lines(parts, 64 * EPS * speed + max(part.rate_floor for part in parts))
     slowest = min(-rates.real.max(initial=-np.inf), np.diff(lines).min(initial=np.inf))
     longest = _LIFETIMES / slowest
     rounding = EPS * speed * longest
-    if rounding > _WORST:
+    if rounding > _MOST_ROUNDING:
         raise KrausSeriesError(
             f"The spectrum has features {speed / slowest:.2g} times narrower than the system's "
             "fastest frequency, which rounding would hide. Move to a rotating frame."
         )
-    delays = _delays(speed, longest, sum(part.flow.size for part in parts))
-    fitted, checked = _tables([part.at(delays) for part in parts])
+    delays = _candidate_delays(speed, longest, sum(part.exponential.size for part in parts))
+    fitted, checked = _fitted_and_checked([part.at(delays) for part in parts])
     floor = max(rounding, 100 * EPS) * np.linalg.norm(fitted, axis=1).max() / 4
     (basis,) = column_bases(fitted, [max(tolerance, floor)], len(delays))
     chosen, _ = pivots(basis)
-    # By (column of the table, delay).
-    nodes, inverse = np.linalg.qr(fitted[chosen].T)
+    # The orthonormal factor is by (column of the table, delay).
+    orthonormal, triangle = np.linalg.qr(fitted[chosen].T)
 
     def fit(images: list[np.ndarray]) -> tuple[np.ndarray, float]:
-        wanted, expected = _tables(images)
-        weights = lstsq(inverse, nodes.conj().T @ wanted.T, lapack_driver="gelsy")[0].T
+        wanted, expected = _fitted_and_checked(images)
+        weights = lstsq(triangle, orthonormal.conj().T @ wanted.T, lapack_driver="gelsy")[0].T
         return weights, np.linalg.norm(expected - weights @ checked[chosen], axis=1).max()
 
     limits.check_table(
         8.0 * len(frequencies) * len(chosen), "The weights", "Use fewer frequencies."
     )
     weights, errors, nearest = [], [], np.inf
-    step = max(_NUMBERS // sum(part.probes.size for part in parts), 1)
+    step = max(_CHUNK_NUMBERS // sum(part.probes.size for part in parts), 1)
     for first in range(0, len(frequencies), step):
         own = frequencies[first : first + step]
         found, error = fit([part.transformed(own) for part in parts])
@@ -167,10 +197,11 @@ def fourier_weights(
     return FourierWeights(delays[chosen], all_weights, lines, fit(line_images)[0], lifetime, error)
 
 
-def _all_modes(blocks: Sequence[Block], later: Operator) -> Iterator[_Modes]:
+def _modes_read(blocks: Sequence[Block], later: Operator) -> Iterator[_SectorModes]:
+    """Yield the modes of each sector that the later operator reads."""
     rng = np.random.default_rng(0)
     # The identity's coefficient goes through the weights too.
-    yield _Modes(sparse.csr_array((1, 1)), 0.0, np.ones((1, FITTED + CHECKED)))
+    yield _SectorModes(sparse.csr_array((1, 1)), 0.0, np.ones((1, FITTED + CHECKED)))
     for group in Readout([later]).groups(blocks):
         members = [blocks[number] for number in group]
         if not all(map(is_small, members)):
@@ -185,32 +216,26 @@ def _all_modes(blocks: Sequence[Block], later: Operator) -> Iterator[_Modes]:
                 raise _too_large(f"{len(is_read):,}")
             centered, phase = without_shared_phase(generator)
             probes = rng.normal(size=(len(is_read), FITTED + CHECKED)) * is_read[:, None]
-            yield _Modes(centered, phase, scale * probes, loss)
+            yield _SectorModes(centered, phase, scale * probes, loss)
 
 
 def _sectors(
     block: Block, later: Operator, with_trace: bool
 ) -> Iterator[tuple[sparse.csr_array, np.ndarray]]:
-    """The adjoint generator on each set of coupled entries, and which of them are read."""
+    """Yield the adjoint Liouvillian on each sector of a block, and a mask of the entries read."""
     pattern = entries_read(block, [later], mirrored=False).T
     if with_trace:
         pattern = pattern | np.eye(len(pattern), dtype=bool)
-    if block.scope.levels is not None:
-        pattern = pattern & np.outer(block.scope.levels, block.scope.levels)
-    matrices = block.matrices
-    adjoint = liouvillian(matrices.hamiltonian, matrices.jumps, matrices.rates).T.tocsr()
-    for entries, read, swap in sectors_read(block, pattern, mirrors=True):
-        generator, is_read = adjoint[entries][:, entries], np.isin(np.arange(len(entries)), read)
-        if swap is None:
-            yield generator, is_read
-        else:
-            yield on_real_numbers(generator, swap), is_read | is_read[swap]
+    sectors = sectors_read(block, pattern & reachable_entries(block), mirrors=True)
+    for (entries, read, mirror), generator in zip(sectors, adjoint_generators(block, sectors)):
+        is_read = np.isin(np.arange(len(entries)), read)
+        yield generator, is_read if mirror is None else is_read | is_read[mirror]
 
 
 def _of_several_blocks(
     factors: list[list[tuple[sparse.csr_array, np.ndarray]]],
 ) -> Iterator[tuple[sparse.csr_array, np.ndarray]]:
-    """Blocks that are read together evolve under the sum of their generators."""
+    """Yield the sectors of blocks that are read together, under the sum of their generators."""
     size = np.prod([float(sum(len(read) for _, read in sectors)) for sectors in factors])
     if size > 4 * limits.SPECTRUM_ENTRIES:
         raise _too_large(f"{size:,.0f}")
@@ -242,12 +267,12 @@ def _solve_shifted(triangle: np.ndarray, shifts: np.ndarray, values: np.ndarray)
         _solve_shifted(triangle[:half, :half], shifts, values[:half])
 
 
-def _lines(parts: list[_Modes], noise: float) -> tuple[np.ndarray, list[np.ndarray]]:
-    """The distinct undamped frequencies, and for each part its probes' share in each."""
+def _lines(parts: list[_SectorModes], rate_floor: float) -> tuple[np.ndarray, list[np.ndarray]]:
+    """Return the distinct undamped frequencies, and each sector's probes by (line, ...)."""
     by_part = [list(part.lines()) for part in parts]
     every = np.sort([frequency for own in by_part for frequency, _ in own])
-    every[np.abs(every) <= noise] = 0
-    lines = every[np.append(True, np.diff(every) > noise)]
+    every[np.abs(every) <= rate_floor] = 0
+    lines = every[np.append(True, np.diff(every) > rate_floor)]
     size = sum(part.probes.size for part in parts)
     limits.check_table(2.0 * len(lines) * size, "The undamped modes", "Add some damping.")
     images = [np.zeros((len(lines), *part.probes.shape), dtype=complex) for part in parts]
@@ -257,10 +282,10 @@ def _lines(parts: list[_Modes], noise: float) -> tuple[np.ndarray, list[np.ndarr
     return lines, images
 
 
-def _delays(speed: float, longest: float, size: int) -> np.ndarray:
-    """Delays on every scale, at random so that no frequency is aliased.
+def _candidate_delays(speed: float, longest: float, size: int) -> np.ndarray:
+    """Return delays on every time scale, placed at random so that no frequency is aliased.
 
-    They are multiples of one step, whose propagator then gives all the others.
+    They are multiples of one interval, whose propagator then gives all the others.
     """
     if not longest:
         return np.zeros(1)
@@ -271,9 +296,7 @@ def _delays(speed: float, longest: float, size: int) -> np.ndarray:
     return step * np.unique(np.rint([0, 1, *counts]))
 
 
-def _tables(images: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
-    """The columns to fit and those to check, from each part's by (row, entry, operator)."""
-    whole = np.concatenate(images, axis=1)
-    fitted = whole[..., :FITTED] / np.sqrt(FITTED)
-    checked = whole[..., FITTED:] * (SAFETY / np.sqrt(CHECKED))
-    return fitted.reshape(len(whole), -1), checked.reshape(len(whole), -1)
+def _fitted_and_checked(images: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+    """Return the tables to fit and to check, from each sector's images by (row, ...)."""
+    fitted, checked = split_probes(np.concatenate(images, axis=1))
+    return fitted.reshape(len(fitted), -1), checked.reshape(len(checked), -1)

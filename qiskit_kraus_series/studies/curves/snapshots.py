@@ -1,4 +1,9 @@
-"""A sketch of the channel at each time: a row of numbers that is linear in the channel."""
+"""Snapshots of a channel: for each time, a row of numbers that is linear in the channel.
+
+A row holds the images of a few operators, random ones if many entries of ρ are read. Weights that
+give one row from others then give the measured values too, in any state. The generator's
+eigenvalues are not used, since they would mislead at exceptional points.
+"""
 
 from __future__ import annotations
 
@@ -7,35 +12,43 @@ from dataclasses import dataclass, field
 from functools import reduce
 
 import numpy as np
-from scipy import sparse
 
 from ...channels.driven.integration import Integrator
-from ...channels.liouvillian import liouvillian, on_real_numbers, sectors_of, without_shared_phase
+from ...channels.liouvillian import sectors_of, without_shared_phase
 from ...channels.propagation import Exponential
 from ...channels.sectors import stiff_propagators
 from ...model.blocks import Block
 from ...model.numbers import EPS
-from .entries import Readout, ReadSector, is_small, sectors_read
-from .nodes import CHECKED, FITTED, SAFETY
+from .entries import Readout, ReadSector, adjoint_generators, is_small, sectors_read
+from .nodes import CHECKED, FITTED, split_probes
 
-_NUMBERS = 2**24
-"""About the most in one table."""
+_TABLE_NUMBERS = 2**24
+"""About the most numbers in one table (128 MB). Wider tables are projected at random."""
 _CHECKED_WIDTH = 64
-_WHOLE = 36
-"""Up to this many entries, a driven or stiff sector's propagator is computed whole."""
+"""The columns onto which the checked table is projected, which keeps a norm to about 10%."""
+_DENSE_ENTRIES = 36
+"""The largest driven or stiff sector whose whole propagator is computed: all of ρ for 6 levels."""
 _STIFF = 1e5
-"""The ‖Liouvillian‖·t from which rounding would show beside the tolerance."""
+"""The ‖Liouvillian‖·t past which a sector counts as stiff.
+
+Rounding in double precision is then about 2e-11, which begins to show beside the tolerance.
+"""
 _LEAST_WIDTH = 8
+"""The columns that a table keeps beyond its largest possible rank, and the fewest that it needs."""
 
 
 @dataclass(frozen=True, eq=False)
 class Snapshots:
-    """Both tables are by (time, column).
+    """The snapshots of a channel at many times.
 
-    If a combination of the times leaves a residual in ``checked``, whose columns are independent
-    of those that were ``fitted``, its norm bounds the error for any state and any observable of
-    norm 1. ``rounding`` and ``integration`` are the errors of the channels that were sketched.
-    ``breaks`` has, by block, the times that part the smooth pieces of its drive.
+    Attributes:
+        fitted: By (time, column), the table to which interpolation weights are fitted.
+        checked: By (time, column), a table from independent random operators. The norm of the
+            residual that the weights leave in it estimates, with a safety factor, the largest error
+            for any state and any observable of norm 1.
+        rounding: The rounding error of the channels.
+        integration: Their error from integrating a drive.
+        breaks: By block, the times that separate the smooth pieces of its drive.
     """
 
     fitted: np.ndarray
@@ -46,16 +59,27 @@ class Snapshots:
 
 
 class TooCostly(Exception):
-    """A sketch would take more time or memory than it can save."""
+    """The snapshots would take more time or RAM than interpolation can save."""
 
 
 def take_snapshots(
     blocks: Sequence[Block], readout: Readout, start: float, times: np.ndarray, patience: float
 ) -> Snapshots:
-    """For rising durations from ``start``. ``patience`` multiplies the work that it may take."""
+    """Return snapshots of the part of the channel that a measurement reads.
+
+    Args:
+        blocks: The independent blocks of the system.
+        readout: What is measured.
+        start: When the evolution starts.
+        times: Its durations, in rising order.
+        patience: A factor on the classical work that is allowed.
+
+    Raises:
+        TooCostly: If the snapshots would take more than that work, or too much RAM.
+    """
     groups = readout.groups(blocks)
     numbers = sorted({number for group in groups for number in group})
-    if _LEAST_WIDTH * len(times) > _NUMBERS or not all(is_small(blocks[n]) for n in numbers):
+    if _LEAST_WIDTH * len(times) > _TABLE_NUMBERS or not all(is_small(blocks[n]) for n in numbers):
         raise TooCostly
     # The channels of blocks that are read together multiply.
     if any(len(group) > 1 and sum(blocks[n].num_qubits for n in group) > 16 for group in groups):
@@ -63,16 +87,16 @@ def take_snapshots(
     rng = np.random.default_rng(0)
     parts = {}
     for number in numbers:
-        block, table = blocks[number], _Table(len(times), rng)
+        block, table = blocks[number], _SnapshotTable(len(times), rng)
         pattern = readout.pattern(block)
         sectors = sectors_read(block, pattern)
         # An observable of norm 1 has at most this Frobenius norm.
         table.scale = np.sqrt(pattern.any(axis=0).sum())
         if block.drive is not None and sectors:
-            parts[number] = _driven(block, sectors, start, times, table)
+            parts[number] = _of_driven_block(block, sectors, start, times, table)
         else:
-            parts[number] = _constant(block, sectors, times, table, patience)
-    table = _Table(len(times), rng)
+            parts[number] = _of_constant_block(block, sectors, times, table, patience)
+    table = _SnapshotTable(len(times), rng)
     # The identity's coefficient goes through the weights too.
     table.add(np.ones((len(times), 1)))
     for group in groups:
@@ -84,48 +108,43 @@ def take_snapshots(
     return Snapshots(*table.finish(), rounding, integration, breaks)
 
 
-class _Table:
-    """Collects columns, and mixes them at random into fewer once they are too many."""
+class _SnapshotTable:
+    """Collects the columns of snapshots, and projects them at random if they grow too many."""
 
     def __init__(self, count: int, rng: np.random.Generator) -> None:
         self.rng, self.scale = rng, 1.0
         # A rank above the number of times cannot be.
-        self._widths = min(_NUMBERS // count, count + _LEAST_WIDTH), _CHECKED_WIDTH
+        self._widths = min(_TABLE_NUMBERS // count, count + _LEAST_WIDTH), _CHECKED_WIDTH
         self._parts = [np.zeros((count, 0))], [np.zeros((count, 0))]
 
     def add(self, fitted: np.ndarray, checked: np.ndarray | None = None) -> None:
-        """Without ``checked``, the columns are the channel's own entries and serve as both."""
+        """Add columns. Without ``checked``, they are the channel's own entries, and serve both."""
         new = fitted, fitted if checked is None else checked
         for parts, columns, width in zip(self._parts, new, self._widths):
             parts.append(self.scale * _real_columns(columns))
-            if sum(part.size for part in parts) > 2 * _NUMBERS:
+            if sum(part.size for part in parts) > 2 * _TABLE_NUMBERS:
                 parts[:] = [self._narrowed(parts, width)]
 
     def add_images(self, chunks: Iterator[np.ndarray], is_random: bool) -> None:
-        """The images of some operators by (time, entry, operator), a few times at once."""
+        """Add the images of operators by (time, entry, operator), given a few times at once."""
         tables: tuple[list[np.ndarray], list[np.ndarray]] = [], []
-        mixers: dict[int, np.ndarray] = {}
+        projections: dict[int, np.ndarray] = {}
         for images in chunks:
-            parts = images, images
-            if is_random:
-                fitted, checked = images[..., :-CHECKED], images[..., -CHECKED:]
-                parts = (
-                    fitted / np.sqrt(fitted.shape[-1]),
-                    checked * (SAFETY / np.sqrt(CHECKED)),
-                )
+            parts = split_probes(images) if is_random else (images, images)
             for kind, (part, width) in enumerate(zip(parts, self._widths)):
                 columns = _real_columns(part)
                 if (
                     columns.shape[1] > 2 * width
-                    or columns.shape[1] * len(self._parts[0][0]) > _NUMBERS
+                    or columns.shape[1] * len(self._parts[0][0]) > _TABLE_NUMBERS
                 ):
-                    if kind not in mixers:
-                        mixers[kind] = self._mixer(columns.shape[1], width)
-                    columns = columns @ mixers[kind]
+                    if kind not in projections:
+                        projections[kind] = self._random_projection(columns.shape[1], width)
+                    columns = columns @ projections[kind]
                 tables[kind].append(columns)
         self.add(*map(np.concatenate, tables))
 
     def finish(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return the table to fit and the table to check, each by (time, column)."""
         fitted, checked = (
             self._narrowed(parts, 2 * width) for parts, width in zip(self._parts, self._widths)
         )
@@ -135,51 +154,59 @@ class _Table:
         columns = np.hstack(parts)
         if columns.shape[1] <= width:
             return columns
-        return columns @ self._mixer(columns.shape[1], width)
+        return columns @ self._random_projection(columns.shape[1], width)
 
-    def _mixer(self, count: int, width: int) -> np.ndarray:
+    def _random_projection(self, count: int, width: int) -> np.ndarray:
         return self.rng.normal(size=(count, width)) / np.sqrt(width)
 
 
 def _real_columns(values: np.ndarray) -> np.ndarray:
-    """Complex values stand for their conjugates too, in the transposed sector."""
+    """Return values as real columns. A complex one counts twice, for the transposed sector."""
     columns = np.ascontiguousarray(values).reshape(len(values), -1)
     return np.sqrt(2) * columns.view(float) if np.iscomplexobj(columns) else columns
 
 
-def _constant(
-    block: Block, sectors: list[ReadSector], times: np.ndarray, table: _Table, patience: float
+def _of_constant_block(
+    block: Block,
+    sectors: list[ReadSector],
+    times: np.ndarray,
+    table: _SnapshotTable,
+    patience: float,
 ) -> Snapshots:
-    """Operators on the entries that are read, taken backward through the channel."""
+    """Return snapshots of operators on the entries that are read, in the Heisenberg picture."""
     matrices = block.matrices
-    adjoint = liouvillian(matrices.hamiltonian, matrices.jumps, matrices.rates).T.tocsr()
     # Fast dephasing cancels on the diagonal of ρ, and takes any slow rate there with it.
     losses = float(np.abs(matrices.rates).sum())
-    flows, rounding = [], 0.0
-    for sector in sectors:
-        generator, phase = _centered(adjoint[sector.entries][:, sector.entries], sector)
-        flows.append((Exponential(generator), phase))
-    # Running a time takes several times this.
+    exponentials, rounding = [], 0.0
+    for sector, generator in zip(sectors, adjoint_generators(block, sectors)):
+        phase = 0.0
+        if sector.mirror is None:
+            generator, phase = without_shared_phase(generator)
+        exponentials.append((Exponential(generator), phase))
+    # In arithmetic operations. Running the circuits at every time would take several times this.
     allowed = patience * (3e8 + len(times) * np.clip(100.0 * matrices.dim**4, 2e6, 5e8))
-    if sum(flow.work(times, FITTED + CHECKED) for flow, _ in flows) > allowed:
+    if sum(exponential.work(times, FITTED + CHECKED) for exponential, _ in exponentials) > allowed:
         raise TooCostly
-    for sector, (flow, phase) in zip(sectors, flows):
-        speed = flow.norm + losses
-        if speed * times[-1] > _STIFF and len(sector.entries) <= _WHOLE:
+    for sector, (exponential, phase) in zip(sectors, exponentials):
+        speed = exponential.norm + losses
+        if speed * times[-1] > _STIFF and len(sector.entries) <= _DENSE_ENTRIES:
             table.add_images(_stiff_rows(block, sector, times), is_random=False)
             # The circuits' own phases are no more exact than this.
             speed = matrices.hamiltonian.size
         elif speed * times[-1] > 1e3 * _STIFF:
             raise TooCostly
         else:
-            probes, is_random = probes_on(sector, table.rng)
-            table.add_images(_images(flow, phase, probes, times), is_random)
+            probes, is_random = _probes_on(sector, table.rng)
+            table.add_images(_images(exponential, phase, probes, times), is_random)
         rounding = max(rounding, EPS * (speed + abs(phase)) * times[-1])
     return Snapshots(*table.finish(), rounding)
 
 
-def probes_on(sector: ReadSector, rng: np.random.Generator) -> tuple[np.ndarray, bool]:
-    """Operators by (entry, operator): one for each entry that is read, or else a few at random."""
+def _probes_on(sector: ReadSector, rng: np.random.Generator) -> tuple[np.ndarray, bool]:
+    """Return operators by (entry, operator), and whether they are random.
+
+    There is one for each entry that is read, unless a few random ones are fewer.
+    """
     count = len(sector.read)
     is_random = count > FITTED + CHECKED
     values = rng.normal(size=(count, FITTED + CHECKED)) if is_random else np.eye(count)
@@ -188,48 +215,44 @@ def probes_on(sector: ReadSector, rng: np.random.Generator) -> tuple[np.ndarray,
     return probes, is_random
 
 
-def _centered(generator: sparse.csr_array, sector: ReadSector) -> tuple[sparse.csr_array, float]:
-    """The generator without a frequency that all entries share, or else on Re ρ + Im ρ."""
-    if sector.swap is not None:
-        return on_real_numbers(generator, sector.swap), 0.0
-    return without_shared_phase(generator)
-
-
 def _chunks(times: np.ndarray, numbers_each: int) -> Iterator[np.ndarray]:
-    step = max(_NUMBERS // 4 // numbers_each, 1)
+    step = max(_TABLE_NUMBERS // 4 // numbers_each, 1)
     return (times[first : first + step] for first in range(0, len(times), step))
 
 
 def _images(
-    flow: Exponential, phase: float, probes: np.ndarray, times: np.ndarray
+    exponential: Exponential, phase: float, probes: np.ndarray, times: np.ndarray
 ) -> Iterator[np.ndarray]:
+    """Yield the probes' images by (time, entry, operator), with the shared frequency put back."""
     reached = 0.0
     for chunk in _chunks(times, probes.size):
-        images = flow(probes, chunk - reached)
+        images = exponential(probes, chunk - reached)
         probes, reached = images[-1], chunk[-1]
         yield images * np.exp(1j * phase * chunk)[:, None, None] if phase else images
 
 
 def _stiff_rows(block: Block, sector: ReadSector, times: np.ndarray) -> Iterator[np.ndarray]:
+    """Yield the rows of a stiff propagator that are read, by (time, entry read, entry before)."""
     (equation,) = sectors_of(block.matrices, [sector.entries], None)
     for chunk in _chunks(times, len(sector.entries) ** 2):
         yield stiff_propagators(equation, chunk)[:, sector.read]
 
 
-def _driven(
-    block: Block, sectors: list[ReadSector], start: float, times: np.ndarray, table: _Table
+def _of_driven_block(
+    block: Block, sectors: list[ReadSector], start: float, times: np.ndarray, table: _SnapshotTable
 ) -> Snapshots:
-    """The rows of the propagator that are read, or its images of a few random operators.
+    """Return the rows of the propagator that are read, or its images of a few random operators.
 
-    The adjoint of a driven channel would have to be integrated anew for each time.
+    This is the Schrödinger picture: the adjoint of a driven channel would have to be integrated
+    anew for each time.
     """
     drive, entries = block.matrices.drive, [sector.entries for sector in sectors]
     assert drive is not None
     size, inputs, width = sum(map(len, entries)), None, max(map(len, entries))
-    if width > _WHOLE:
+    if width > _DENSE_ENTRIES:
         width = 2 * FITTED + CHECKED
         inputs = table.rng.normal(size=(size, width))
-    if len(times) * size * width > 2 * _NUMBERS:
+    if len(times) * size * width > 2 * _TABLE_NUMBERS:
         raise TooCostly
     integrator = Integrator(drive, start, entries, inputs)
     for sector, images in zip(sectors, integrator(start + times, times[-1])):
@@ -240,21 +263,21 @@ def _driven(
 
 
 def _product(tables: list[np.ndarray]) -> np.ndarray:
-    """At each time, all products of at most one column from each table."""
+    """Return the table of blocks read together: all products of at most one column of each."""
     if len(tables) == 1:
         return tables[0]
 
     def multiply(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-        if first.size * second.shape[1] > _NUMBERS // 4:
+        if first.size * second.shape[1] > _TABLE_NUMBERS // 4:
             raise TooCostly
-        return _essential((first[:, :, None] * second[:, None]).reshape(len(first), -1))
+        return _compressed((first[:, :, None] * second[:, None]).reshape(len(first), -1))
 
     ones = np.ones((len(tables[0]), 1))
-    return reduce(multiply, (_essential(np.hstack([ones, table])) for table in tables))
+    return reduce(multiply, (_compressed(np.hstack([ones, table])) for table in tables))
 
 
-def _essential(table: np.ndarray) -> np.ndarray:
-    """As few columns as keep every residual, but for rounding."""
+def _compressed(table: np.ndarray) -> np.ndarray:
+    """Return the fewest columns in which any weights leave the same residual, up to rounding."""
     left, sizes, _ = np.linalg.svd(table, full_matrices=False)
     kept = sizes > 16 * EPS * sizes[0]
     return left[:, kept] * sizes[kept]

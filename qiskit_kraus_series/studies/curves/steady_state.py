@@ -1,6 +1,7 @@
-"""The steady state of a system that has only one.
+"""The steady state of a system that has only one, in which a correlation or a spectrum starts.
 
 The channel to t = ∞ then forgets its input, so a circuit for it may as well prepare that state.
+This is the one state that the package solves for classically.
 """
 
 from __future__ import annotations
@@ -15,11 +16,16 @@ from ...model.blocks import Block
 from ...model.sites import gather
 from ...model.system import LindbladSystem, blocks_of, depends_on_time
 from ...model.varying.points import Points
-from .entries import is_small, sectors_read
+from .entries import is_small, reachable_entries, sectors_read
 
 
 def unique_steady_states(system: LindbladSystem) -> list[tuple[Block, np.ndarray]]:
-    """Each block with its steady ρ; an error unless the system has just that one."""
+    """Return each block of the system with its steady density matrix.
+
+    Raises:
+        InputError: If the system depends on time, or has no unique steady state.
+        KrausSeriesError: If a block is too large to tell.
+    """
     if depends_on_time(system):
         raise InputError("The system depends on time, so it has no steady state. Give a state.")
     blocks = blocks_of(system)
@@ -30,7 +36,7 @@ def unique_steady_states(system: LindbladSystem) -> list[tuple[Block, np.ndarray
 
 
 def product_state(states: list[tuple[Block, np.ndarray]], num_qubits: int) -> np.ndarray:
-    """The product of the blocks' states."""
+    """Return the density matrix of all qubits, which is the product of the blocks' states."""
     levels, whole = np.arange(2**num_qubits), np.ones((2**num_qubits,) * 2, dtype=complex)
     for block, state in states:
         own = gather(levels, block.qubits)
@@ -48,11 +54,7 @@ def _steady_state(block: Block) -> np.ndarray:
     where = f"on the qubits {shortened(str(list(block.qubits)))}"
     if not block.jumps:
         raise _not_unique(f"there is no loss {where}")
-    sectors = []
-    if is_small(block):
-        dim = 2**block.num_qubits
-        levels = np.ones(dim, dtype=bool) if block.scope.levels is None else block.scope.levels
-        sectors = sectors_read(block, np.outer(levels, levels))
+    sectors = sectors_read(block, reachable_entries(block)) if is_small(block) else []
     if not sectors or max(len(sector.entries) for sector in sectors) > limits.SPECTRUM_ENTRIES:
         raise KrausSeriesError(
             f"The system is too large {where} to tell whether it has only one steady state. Give "
@@ -65,9 +67,11 @@ def _steady_state(block: Block) -> np.ndarray:
         if "no limit" not in str(error):
             raise
         raise _not_unique(f"an oscillation {where} never decays") from None
+    # The trace of the projector on the kernel counts the steady states.
+    dim = 2**block.num_qubits
     state, count = np.zeros(dim**2, dtype=complex), 0
     for sector, (projector,) in zip(sectors, projectors):
-        count += round(projector.trace().real) * (1 if sector.swap is not None else 2)
+        count += round(projector.trace().real) * (1 if sector.mirror is not None else 2)
         state[sector.entries] = projector @ (sector.entries % (dim + 1) == 0)
     if count != 1:
         raise _not_unique(f"there are {count} independent ones {where}")
