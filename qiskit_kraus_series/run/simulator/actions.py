@@ -2,20 +2,18 @@
 
 from __future__ import annotations
 
-from collections import defaultdict
-from collections.abc import Collection, Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from itertools import count
 from typing import Any, NamedTuple
 
 import numpy as np
 from qiskit import QuantumCircuit
 from qiskit.circuit import Parameter, ParameterExpression
-from scipy.linalg import block_diag
 
 from ...circuit.dense import CHANNELS, DILATIONS, STINESPRING, Channels
 from ...circuit.lowering import NOISE_INSTRUCTIONS, kraus_operators
 from ...model.sites import qubits_for
-from .dense import PostselectedDilations, dilations
+from .dilations import FilteredOperators
 
 
 class OpenChoice(NamedTuple):
@@ -48,9 +46,18 @@ class Action(NamedTuple):
 
     @property
     def is_channel(self) -> bool:
-        return self.kraus is not None or isinstance(
-            self.operation, OpenChoice | PostselectedDilations
-        )
+        return self.kraus is not None or isinstance(self.operation, OpenChoice | FilteredOperators)
+
+    @property
+    def filter_wire(self) -> int | None:
+        """The last wire of ``FilteredOperators``, which reads 0 where one of them has acted."""
+        return self.wires[-1] if isinstance(self.operation, FilteredOperators) else None
+
+    def with_explicit_filter(self) -> Action:
+        """Return ``FilteredOperators`` as a channel that every method takes, or else the action."""
+        if self.filter_wire is None:
+            return self
+        return Action(None, self.wires, self.operation.as_channel())
 
     @property
     def parameters(self) -> set[Parameter]:
@@ -75,8 +82,6 @@ class Action(NamedTuple):
             return gate.operators(values)
         if gate.name == "unitary":
             return gate.params[0][None]
-        if gate.name == "multiplexer":
-            return block_diag(*gate.params)[None]
         if gate.is_parameterized():
             gate = gate.copy()
             gate.params = [
@@ -93,15 +98,13 @@ def wires_of(actions: Iterable[Action]) -> set[int]:
 def read_actions(
     circuit: QuantumCircuit,
     choices: dict[Any, float],
-    observed: Collection[int] | None = None,
-    postselected: Collection[int] = (),
+    observed: Iterable[int] | None = None,
 ) -> tuple[list[Action], list[int]]:
     """The circuit with a new wire for each reset, and the wire on which each qubit ends.
 
     ``choices`` holds the values of the parameters that choose among channels; those of steps may
     be left open. Of the channels of steps, only those are read that the ``observed`` qubits depend
-    on, if any are named. The ``postselected`` qubits are those that every observable projects
-    on 0.
+    on, if any are named.
     """
     wire_of = dict(zip(circuit.qubits, count()))
     new_wires = count(circuit.num_qubits)
@@ -114,6 +117,9 @@ def read_actions(
         wires = tuple(wire_of[qubit] for qubit in item.qubits)
         if name == "reset":
             wire_of[item.qubits[0]] = next(new_wires)
+        elif name == DILATIONS:
+            operators = FilteredOperators.read(item.operation)
+            actions.append(Action(operators, wires[: qubits_for(len(operators.places)) + 1]))
         elif name == STINESPRING:
             table, choice = item.operation.params
             kraus = table[round(choices.get(choice, choice))]
@@ -129,42 +135,7 @@ def read_actions(
                 actions.append(Action(None, wires, kraus))
         elif name not in ("barrier", "delay"):
             actions.append(Action(item.operation, wires))
-    final_wires = list(wire_of.values())
-    if DILATIONS in circuit.count_ops():
-        read = {final_wires[qubit] for qubit in observed}
-        actions = _opened(actions, read, {final_wires[qubit] for qubit in postselected})
-    return actions, final_wires
-
-
-def _opened(actions: list[Action], observed: set[int], postselected: set[int]) -> list[Action]:
-    """Return the actions with each ``dilations`` instruction as its Kraus operators or its gates.
-
-    The Kraus operators stand for it if its filter wire is only postselected, and its selecting
-    wires are only put in equal superposition. Their action keeps the filter as its last wire.
-    """
-    names_by_wire = defaultdict(list)
-    for action in actions:
-        for wire in action.wires:
-            names_by_wire[wire].append(action.name)
-    opened = []
-    for action in actions:
-        if action.name != DILATIONS:
-            opened.append(action)
-            continue
-        terms = PostselectedDilations.read(action.operation)
-        size = qubits_for(len(terms.places))
-        filter_wire, *selecting = action.wires[size:]
-        if (
-            filter_wire in postselected
-            and names_by_wire[filter_wire] == [DILATIONS]
-            and observed.isdisjoint(selecting)
-            and all(names_by_wire[wire] == ["h", DILATIONS] for wire in selecting)
-        ):
-            opened.append(Action(terms, action.wires[: size + 1]))
-        else:
-            for operation, positions in dilations(action.operation):
-                opened.append(Action(operation, tuple(action.wires[k] for k in positions)))
-    return opened
+    return actions, list(wire_of.values())
 
 
 def _needed_channels(circuit: QuantumCircuit, observed: Iterable[int]) -> dict[int, list[int]]:

@@ -9,9 +9,12 @@ from typing import Any
 
 import numpy as np
 from qiskit import QuantumCircuit
+from qiskit.circuit import Instruction
+from qiskit.circuit.library import UnitaryGate
 
 from ... import limits
 from ...exceptions import KrausSeriesError
+from ...model.sites import qubits_for
 
 STATEVECTOR = "statevector"
 DENSITY_MATRIX = "density_matrix"
@@ -36,6 +39,29 @@ def run_aer(
     if not result.success:
         raise KrausSeriesError(f"Aer could not simulate a circuit: {result.status}")
     return [vars(experiment.data) for experiment in result.results]
+
+
+def superop(kraus: np.ndarray) -> Instruction:
+    """The channel as a matrix on ρ stacked by columns."""
+    count, dim, _ = kraus.shape
+    vectors = kraus.reshape(count, -1)
+    # By (column after, column before, row after, row before).
+    tensor = (vectors.conj().T @ vectors).reshape((dim,) * 4)
+    # Aer stores columns, and copies them fastest when they come that way.
+    matrix = tensor.transpose(1, 3, 0, 2).reshape(dim**2, -1).T
+    return Instruction("superop", qubits_for(dim), 0, [matrix])
+
+
+def purified(kraus: np.ndarray) -> UnitaryGate:
+    """A unitary whose last qubits, from 0, record the operator."""
+    count, dim, _ = kraus.shape
+    missing_rows = (dim << qubits_for(count)) - count * dim
+    if count == 1:
+        return UnitaryGate(kraus[0], check_input=False)
+    isometry = np.pad(np.concatenate(kraus), ((0, missing_rows), (0, 0)))
+    unitary = np.linalg.qr(isometry, mode="complete").Q.astype(complex)
+    unitary[:, :dim] = isometry
+    return UnitaryGate(unitary, check_input=False)
 
 
 def too_entangled(width: int) -> KrausSeriesError:

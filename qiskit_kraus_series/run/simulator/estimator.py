@@ -21,12 +21,12 @@ from ...circuit.dense import CHANNELS, DILATIONS, STINESPRING, Channels
 from ...model.observables import Word, collect, in_paulis, moved, to_sparse, words_of
 from ...results.rows import distinct_rows, positions_by_value
 from .actions import read_actions
-from .aer import DENSITY_MATRIX, MPS, run_aer, too_entangled
+from .aer import DENSITY_MATRIX, MPS, run_aer
 from .mixtures import MIXTURE, run_mixture, without_filters
 from .paulis.convergence import Tolerance
 from .paulis.rows import PROPAGATION, TRANSFERS, PauliRun
 from .splitting import Share, split
-from .subcircuit import SMALL_DENSITY_QUBITS, Subcircuit
+from .subcircuit import LARGEST_STATE, SMALL_DENSITY_QUBITS, Subcircuit
 from .trial import needs_swaps, run_as_tried, try_mps
 from .values import DENSE_QUBITS, Meter
 from .work import PER_SECOND, Watch, check_work, run_overhead
@@ -83,7 +83,7 @@ def estimation_work(pub: EstimatorPub, patience: float) -> float:
     circuit, names = pub.circuit, pub.circuit.count_ops()
     num_rows = pub.parameter_values.size
     is_small = circuit.num_qubits <= SMALL_DENSITY_QUBITS and CHANNELS not in names
-    # Writing out dilations takes as long as running them, and the size of their tables is limited.
+    # The size of the tables of dilations is limited, and so is the work of applying them.
     if is_small or not pub.size or (DILATIONS in names and not _is_wide(circuit)):
         return num_rows * run_overhead(len(circuit))
     columns = _columns(pub)
@@ -194,33 +194,17 @@ def _groups(
 
 def _whole(circuit: QuantumCircuit, choices: dict[Any, float], words: list[Word]) -> Share:
     qubits = {qubit for word in words for qubit, _ in word}
-    postselected = _postselected(words) if _may_run_as_mixture(circuit) else []
-    actions, final_wires = read_actions(circuit, choices, qubits, postselected)
+    actions, final_wires = read_actions(circuit, choices, qubits)
     on_wires = [tuple((final_wires[qubit], letter) for qubit, letter in word) for word in words]
     observed = sorted({wire for word in on_wires for wire, _ in word})
     subcircuit = Subcircuit(actions, observed, circuit.num_qubits)
     return Share(subcircuit, on_wires, list(range(len(words))))
 
 
-def _postselected(words: list[Word]) -> list[int]:
-    """Return the qubits that every one of the words projects on 0."""
-    candidates = [qubit for word in words[:1] for qubit, letter in word if letter == "0"]
-    return [qubit for qubit in candidates if all((qubit, "0") in word for word in words)]
-
-
-def _may_run_as_mixture(circuit: QuantumCircuit) -> bool:
-    """Whether the circuit needs neither Aer's classical bits nor Pauli propagation."""
-    return (
-        circuit.num_qubits <= limits.STATEVECTOR_QUBITS
-        and not circuit.has_control_flow_op()
-        and {CHANNELS, "measure", "store"}.isdisjoint(circuit.count_ops())
-    )
-
-
 def _shares(whole: Share, method_for_all: _Method | None) -> list[Share]:
     if method_for_all is not None:
-        return [whole]
-    return split(whole.subcircuit.actions, whole.words, whole.subcircuit.num_qubits)
+        return [whole._replace(subcircuit=whole.subcircuit.postselecting(()))]
+    return split(whole.subcircuit, whole.words)
 
 
 def _steps(circuit: QuantumCircuit) -> list[Channels]:
@@ -251,7 +235,7 @@ def _method_by_trial(
     if CHANNELS not in circuit.count_ops() or is_narrow or len(whole.words) == 1:
         return None
     middle = sorted(whole.words)[len(whole.words) // 2]
-    (share,) = split(whole.subcircuit.actions, [middle], circuit.num_qubits)
+    (share,) = split(whole.subcircuit, [middle])
     method = _choose(share.subcircuit, columns, watch, patience)
     return method if method.name == PROPAGATION else None
 
@@ -282,9 +266,7 @@ def _choose(subcircuit: Subcircuit, columns: _Columns, watch: Watch, patience: f
         if not fallbacks:
             return _Method(PROPAGATION)
         best = fallbacks[0]
-    if sizes[best] > max(2**limits.STATEVECTOR_QUBITS, 4**limits.NOISY_QUBITS):
-        if best == MIXTURE:
-            raise too_entangled(subcircuit.pure_width)
+    if sizes[best] > LARGEST_STATE:
         return _Method(PROPAGATION)
     if best == DENSITY_MATRIX and subcircuit.suits_transfers:
         return _Method(TRANSFERS)

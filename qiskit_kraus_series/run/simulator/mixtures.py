@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .actions import Action
-from .dense import PostselectedDilations
+from .dilations import FilteredOperators
 from .work import OVERHEAD, run_overhead
 
 MIXTURE = "mixture"
@@ -31,7 +31,7 @@ def without_filters(actions: list[Action], observed: list[int]) -> tuple[list[Ac
 
     A mixture holds only the branch in which those read 0.
     """
-    filters = {a.wires[-1] for a in actions if isinstance(a.operation, PostselectedDilations)}
+    filters = {action.filter_wire for action in actions}
     kept = [a._replace(wires=tuple(w for w in a.wires if w not in filters)) for a in actions]
     return kept, [wire for wire in observed if wire not in filters]
 
@@ -43,7 +43,7 @@ def run_mixture(
 
     The first observed wire is the lowest bit. ``values`` binds the gates' parameters.
     """
-    state = _Mixture()
+    state = _StateVectors()
     for action, ended in _with_ended_wires(actions, observed):
         if _num_operators(action) > 1:
             state.compress()
@@ -86,12 +86,12 @@ def _with_ended_wires(
 
 
 def _num_operators(action: Action) -> int:
-    if isinstance(action.operation, PostselectedDilations):
-        return action.operation.num_terms
+    if isinstance(action.operation, FilteredOperators):
+        return action.operation.num_operators
     return 1 if action.kraus is None else len(action.kraus)
 
 
-class _Mixture:
+class _StateVectors:
     """``amplitudes[basis state, vector]`` on ``wires``, of which the first is the highest bit."""
 
     def __init__(self) -> None:
@@ -138,7 +138,7 @@ class _Mixture:
         num_states, num_vectors = self.amplitudes.shape
         dim = 1 << len(action.wires)
         before = self.amplitudes.reshape(dim, -1)
-        if isinstance(action.operation, PostselectedDilations):
+        if isinstance(action.operation, FilteredOperators):
             after = action.operation.apply(before)
         else:
             after = action.operators(values).reshape(-1, dim) @ before

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
@@ -36,19 +37,23 @@ class _Bundle(NamedTuple):
     wires: set[int]
 
 
-def split(actions: list[Action], words: list[Word], num_qubits: int) -> list[Share]:
-    """Subcircuits that together serve each of the words once. The words are on wires."""
-    numbers_by_support: dict[Support, list[int]] = {}
+def split(whole: Subcircuit, words: list[Word]) -> list[Share]:
+    """Return subcircuits that together serve each of the words once. The words are on wires."""
+    # Words share a subcircuit only if they postselect the same filter wires.
+    word_numbers: dict[frozenset[int], dict[Support, list[int]]] = defaultdict(dict)
     for number, word in enumerate(words):
+        postselected = frozenset(wire for wire in whole.filter_wires if (wire, "0") in word)
         support = tuple(wire for wire, _ in word)
-        numbers_by_support.setdefault(support, []).append(number)
+        word_numbers[postselected].setdefault(support, []).append(number)
     shares = []
-    for subcircuit, supports in _cover(actions, list(numbers_by_support), num_qubits):
-        numbers = [number for support in supports for number in numbers_by_support[support]]
-        served = [words[number] for number in numbers]
-        if not subcircuit.is_small:
-            subcircuit = narrowed(subcircuit, served)
-        shares.append(Share(subcircuit, served, numbers))
+    for postselected, by_support in word_numbers.items():
+        for cone, supports in _cover(whole.actions, list(by_support), whole.num_qubits):
+            numbers = [number for support in supports for number in by_support[support]]
+            served = [words[number] for number in numbers]
+            subcircuit = cone.postselecting(postselected)
+            if not subcircuit.is_small:
+                subcircuit = narrowed(subcircuit, served)
+            shares.append(Share(subcircuit, served, numbers))
     return shares
 
 

@@ -2,17 +2,17 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections import Counter
+from collections.abc import Collection
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 from qiskit import QuantumCircuit
 from qiskit.circuit import Gate
 
 from ... import limits
-from ...model.sites import qubits_for
 from .actions import Action, wires_of
-from .aer import DENSITY_MATRIX, MPS, STATEVECTOR
-from .dense import PostselectedDilations, purified, superop
+from .aer import DENSITY_MATRIX, MPS, STATEVECTOR, purified, superop
 from .layouts import Layout, bond_bits, mixed_layout, pure_layout
 from .mixtures import MIXTURE, MixtureCost, mixture_cost, without_filters
 from .work import OVERHEAD, density_work, run_overhead, statevector_work, transfer_work
@@ -21,6 +21,8 @@ SMALL_STATEVECTOR_QUBITS = 8
 """Up to this width, the run of a statevector costs mostly overhead."""
 SMALL_DENSITY_QUBITS = 6
 """The same for a density matrix."""
+LARGEST_STATE = max(2**limits.STATEVECTOR_QUBITS, 4**limits.NOISY_QUBITS)
+"""The most numbers in the state of an exact method."""
 _LARGEST_DILATION = 2**9
 """The size of the largest unitary that a channel is turned into."""
 _LARGEST_MIXTURE = 2**22
@@ -58,16 +60,36 @@ class Subcircuit:
         return bond_bits(self._pure_layout)
 
     @cached_property
+    def filter_wires(self) -> set[int]:
+        return {action.filter_wire for action in self.actions if action.filter_wire is not None}
+
+    def postselecting(self, wires: Collection[int]) -> Subcircuit:
+        """Return the subcircuit to run for observables that all project these wires on 0.
+
+        Filters stay implicit only if a mixture of state vectors can follow their outcome 0 alone.
+        """
+        if not self.filter_wires:
+            return self
+        uses = Counter(wire for action in self.actions for wire in action.wires)
+        is_postselected = all(wire in wires and uses[wire] == 1 for wire in self.filter_wires)
+        if is_postselected and self._fits_mixture(LARGEST_STATE):
+            return self
+        return replace(self, actions=[action.with_explicit_filter() for action in self.actions])
+
+    def _fits_mixture(self, max_size: float) -> bool:
+        has_matrices = all(a.is_channel or isinstance(a.operation, Gate) for a in self.actions)
+        return has_matrices and self._mixture_cost.size <= max_size
+
+    @cached_property
     def _mixture_cost(self) -> MixtureCost:
         return mixture_cost(*without_filters(self.actions, self.observed))
 
     @cached_property
     def size_by_method(self) -> dict[str, float]:
         """For each of Aer's methods that may serve: about the numbers that a gate works through."""
-        if any(isinstance(action.operation, PostselectedDilations) for action in self.actions):
+        if self.filter_wires:
             return {MIXTURE: self._mixture_cost.size}
-        has_multiplexer = any(action.name == "multiplexer" for action in self.actions)
-        if has_multiplexer or self.pure_width <= SMALL_STATEVECTOR_QUBITS:
+        if self.pure_width <= SMALL_STATEVECTOR_QUBITS:
             return {STATEVECTOR: 2.0**self.pure_width}
         mixed_width = self._mixed_layout.width
         if any(_dilation_size(action) > _LARGEST_DILATION for action in self.actions):
@@ -82,11 +104,11 @@ class Subcircuit:
 
     def is_quicker_as_mixture(self, rival: str) -> bool:
         """Whether a mixture of state vectors fits, and is less work than Aer's method ``rival``."""
-        gates = [action.operation for action in self.actions if not action.is_channel]
-        if len(gates) == len(self.actions) or not all(isinstance(gate, Gate) for gate in gates):
-            return False
-        size, work = self._mixture_cost
-        return size <= _LARGEST_MIXTURE and work < self.work(rival)
+        return (
+            any(action.is_channel for action in self.actions)
+            and self._fits_mixture(_LARGEST_MIXTURE)
+            and self.work(MIXTURE) < self.work(rival)
+        )
 
     @property
     def is_small(self) -> bool:
@@ -145,7 +167,5 @@ def _matrix_qubits(action: Action) -> int:
     """The qubits of the matrix by which Aer multiplies a statevector."""
     if action.kraus is not None or action.name == "unitary":
         return len(action.wires) + action.num_ancillas
-    if action.name == "multiplexer":
-        return qubits_for(len(action.operation.params[0]))
     # Aer has a kernel for each standard gate.
     return 1

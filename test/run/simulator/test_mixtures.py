@@ -1,4 +1,4 @@
-"""Mixtures of state vectors, against Qiskit's density matrices and the written-out dilations."""
+"""Mixtures of state vectors, against Qiskit's density matrices and Aer."""
 
 import numpy as np
 import pytest
@@ -22,6 +22,7 @@ from qiskit_kraus_series import LindbladSystem, correlation, simulate
 from qiskit_kraus_series.run.simulator import estimator
 from qiskit_kraus_series.run.simulator.actions import Action
 from qiskit_kraus_series.run.simulator.mixtures import mixture_cost, run_mixture
+from qiskit_kraus_series.run.simulator.subcircuit import Subcircuit
 from qiskit_kraus_series.run.simulator.work import Watch
 
 from ... import textbook
@@ -57,16 +58,16 @@ def test_a_mixture_of_very_many_wires_is_never_chosen():
 
 @pytest.mark.parametrize(
     "problem",
-    [textbook.laser(6, 3), textbook.driven_kerr(7, 3), textbook.two_photon(8, 3)],
+    [textbook.laser(4, 3), textbook.driven_kerr(7, 3), textbook.two_photon(8, 3)],
     ids=["charge", "no charge", "parity"],
 )
-def test_postselected_dilations_equal_their_gates(problem, monkeypatch):
+def test_postselected_dilations_equal_their_channel_on_aer(problem, monkeypatch):
     h, c_ops, state, times, e_ops = problem
     arguments = LindbladSystem(h, c_ops), state, times, e_ops
     with monkeypatch.context() as patch:
         patch.setattr(estimator, "run_aer", None)
         as_operators = simulate(*arguments).evs
-    monkeypatch.setattr(estimator, "_may_run_as_mixture", lambda circuit: False)
+    monkeypatch.setattr(Subcircuit, "_fits_mixture", lambda self, max_size: False)
     monkeypatch.setattr(estimator, "run_mixture", None)
     np.testing.assert_allclose(as_operators, simulate(*arguments).evs, atol=1e-12)
     np.testing.assert_allclose(as_operators, textbook.solved(*problem), atol=1e-7)
@@ -99,3 +100,12 @@ def test_dilations_before_and_after_a_kick():
         h, state, both, both, c_ops, a.dag(), a.dag() * a, a, options=curves.TIGHT
     )
     np.testing.assert_allclose(result.evs, expected[1:, 1:], atol=1e-7)
+
+
+def test_each_observable_postselects_only_the_blocks_that_it_reads():
+    a, b = textbook.modes(8, 8)
+    h = sum(0.1 * c.dag() ** 2 * c**2 + k * (c + c.dag()) for k, c in ((0.3, a), (0.5, b)))
+    e_ops = [a.dag() * a, b.dag() * b, a.dag() * b]
+    problem = h, [0.5 * a, 0.7 * b], textbook.fock([8, 8], [1, 2]), np.array([0, 0.7]), e_ops
+    result = simulate(LindbladSystem(*problem[:2]), *problem[2:])
+    np.testing.assert_allclose(result.evs, textbook.solved(*problem), atol=1e-7)
