@@ -31,7 +31,7 @@ class Action(NamedTuple):
     """A gate's ``operation``, or else a channel's operators as ``kraus[operator, row, column]``.
 
     For the methods that need no operators beforehand, the operation may be an ``OpenChoice``.
-    The channels in the Trotter steps of one evolution share a number in ``evolution``.
+    The channels in the Trotter steps of one evolution subproblem a number in ``evolution``.
     """
 
     operation: Any
@@ -128,7 +128,7 @@ def read_actions(
         elif name == CHANNELS:
             choice, channels = item.operation.params[-1], Channels.read(item.operation)
             point = choices.get(choice, choice)
-            actions += _in_a_row(channels, needed_channels[position], point, wires, position)
+            actions += _channel_actions(channels, needed_channels[position], point, wires, position)
         elif name in NOISE_INSTRUCTIONS:
             kraus = kraus_operators(item.operation)
             if not _is_identity(kraus):
@@ -162,14 +162,14 @@ def _needed_channels(circuit: QuantumCircuit, observed: Iterable[int]) -> dict[i
     return found
 
 
-def _in_a_row(
+def _channel_actions(
     channels: Channels,
     numbers: list[int],
     point: float | Parameter,
     wires: tuple[int, ...],
     evolution: int,
 ) -> Iterator[Action]:
-    """Equal channels share their operators, or their open choice."""
+    """Equal channels subproblem their operators, or their open choice."""
     known: dict[tuple[int, bytes], Action] = {}
     by_visit = []
     for kind, choices in zip(channels.kinds.tolist(), channels.choices):

@@ -22,13 +22,13 @@ from ...model.observables import Word, collect, in_paulis, moved, to_sparse, wor
 from ...results.rows import distinct_rows, positions_by_value
 from .actions import read_actions
 from .aer import DENSITY_MATRIX, MPS, run_aer
+from .expectation_values import DENSE_QUBITS, WordReader
 from .mixtures import MIXTURE, run_mixture, without_filters
+from .mps_trial import needs_swaps, run_as_tried, try_mps
 from .paulis.convergence import Tolerance
 from .paulis.rows import PROPAGATION, TRANSFERS, PauliRun
-from .splitting import Share, split
+from .splitting import Subproblem, split
 from .subcircuit import LARGEST_STATE, SMALL_DENSITY_QUBITS, Subcircuit
-from .trial import needs_swaps, run_as_tried, try_mps
-from .values import DENSE_QUBITS, Meter
 from .work import PER_SECOND, Watch, check_work, run_overhead
 
 _BATCH_NUMBERS = 2**21
@@ -42,7 +42,7 @@ _Columns = dict[Any, np.ndarray]
 """Each parameter's value by row."""
 
 
-class _Method(NamedTuple):
+class _MethodChoice(NamedTuple):
     """Its name; and on Aer, the work of one row and that of the trial which comes first."""
 
     name: str
@@ -50,7 +50,7 @@ class _Method(NamedTuple):
     trial_work: float = 0.0
 
 
-class _Group(NamedTuple):
+class _RowGroup(NamedTuple):
     """The rows in which the parameters that choose among channels have the values ``choices``."""
 
     choices: dict[Any, float]
@@ -78,8 +78,8 @@ def estimate(pub: EstimatorPub, rng: np.random.Generator, watch: Watch) -> PubRe
     return PubResult(data, metadata)
 
 
-def estimation_work(pub: EstimatorPub, patience: float) -> float:
-    """An estimate from the circuit of the latest time. Trials may take work of ``patience``."""
+def estimation_work(pub: EstimatorPub, trial_budget: float) -> float:
+    """An estimate from the circuit of the latest time. Trials may take work of ``trial_budget``."""
     circuit, names = pub.circuit, pub.circuit.count_ops()
     num_rows = pub.parameter_values.size
     is_small = circuit.num_qubits <= SMALL_DENSITY_QUBITS and CHANNELS not in names
@@ -93,15 +93,19 @@ def estimation_work(pub: EstimatorPub, patience: float) -> float:
     groups = _groups(circuit, columns, num_rows, opens_steps=method_for_all is not None)
     whole = _whole(circuit, groups[0].choices, words)
     if method_for_all is None:
-        method_for_all = _method_by_trial(circuit, whole, columns, Watch(), patience / 2)
-    shares = [share for share in _shares(whole, method_for_all) if share.subcircuit.observed]
+        method_for_all = _method_by_trial(circuit, whole, columns, Watch(), trial_budget / 2)
+    subproblems = [
+        subproblem
+        for subproblem in _subproblems(whole, method_for_all)
+        if subproblem.subcircuit.observed
+    ]
     total = 0.0
-    for share in shares:
-        subcircuit, own_patience = share.subcircuit, patience / len(shares)
-        method = method_for_all or _choose(subcircuit, columns, Watch(), own_patience)
+    for subproblem in subproblems:
+        subcircuit, own_budget = subproblem.subcircuit, trial_budget / len(subproblems)
+        method = method_for_all or _choose_method(subcircuit, columns, Watch(), own_budget)
         if method.name in (TRANSFERS, PROPAGATION):
-            run = _pauli_run(method, share, _at_rows(columns, groups[0].rows), pub)
-            total += run.work(own_patience) * len(groups)
+            run = _pauli_run(method, subproblem, _at_rows(columns, groups[0].rows), pub)
+            total += run.work(own_budget) * len(groups)
             continue
         varies_by_row = any(action.parameters for action in subcircuit.actions)
         total += method.row_work * (num_rows if varies_by_row else len(groups))
@@ -138,19 +142,21 @@ def _expectations(
         whole = _whole(circuit, group.choices, words)
         if method_for_all is None and group is groups[0]:
             method_for_all = _method_by_trial(circuit, whole, group_columns, watch, np.inf)
-        for share in _shares(whole, method_for_all):
-            of_share = coefficients[share.word_numbers]
-            served_observables = np.unique(of_share.indices)
-            weights = of_share[:, served_observables]
-            method = method_for_all or _choose(share.subcircuit, group_columns, watch, np.inf)
+        for subproblem in _subproblems(whole, method_for_all):
+            of_words = coefficients[subproblem.word_numbers]
+            served_observables = np.unique(of_words.indices)
+            weights = of_words[:, served_observables]
+            method = method_for_all or _choose_method(
+                subproblem.subcircuit, group_columns, watch, np.inf
+            )
             batches: Iterator[tuple[np.ndarray | slice, np.ndarray, float]]
             if method.name in (TRANSFERS, PROPAGATION):
-                run = _pauli_run(method, share, group_columns, pub)
+                run = _pauli_run(method, subproblem, group_columns, pub)
                 batches = run.values(watch)
             elif method.name == MIXTURE:
-                batches = _as_mixture(method, share, group_columns, watch)
+                batches = _as_mixture(method, subproblem, group_columns, watch)
             else:
-                batches = _on_aer(method, share, group_columns, watch, len(groups))
+                batches = _on_aer(method, subproblem, group_columns, watch, len(groups))
             for batch, values, error in batches:
                 table[np.ix_(group.rows[batch], served_observables)] += values @ weights
                 largest_error = max(largest_error, error)
@@ -173,7 +179,7 @@ def _in_words(observables: np.ndarray) -> tuple[list[Word], sparse.csr_array]:
 
 def _groups(
     circuit: QuantumCircuit, columns: _Columns, num_rows: int, opens_steps: bool
-) -> list[_Group]:
+) -> list[_RowGroup]:
     """From the latest time back, so that what is too hard is refused early.
 
     With ``opens_steps``, the choices of steps are left open, and one group has all their points.
@@ -186,22 +192,22 @@ def _groups(
     choices = np.array([columns[parameter] for parameter in choosing]).reshape(-1, num_rows).T
     _, group_by_row = distinct_rows(choices)
     groups = [
-        _Group(dict(zip(choosing, choices[rows[0]])), rows)
+        _RowGroup(dict(zip(choosing, choices[rows[0]])), rows)
         for rows in positions_by_value(group_by_row).values()
     ]
     return sorted(groups, key=lambda group: -sum(group.choices.values()))
 
 
-def _whole(circuit: QuantumCircuit, choices: dict[Any, float], words: list[Word]) -> Share:
+def _whole(circuit: QuantumCircuit, choices: dict[Any, float], words: list[Word]) -> Subproblem:
     qubits = {qubit for word in words for qubit, _ in word}
     actions, final_wires = read_actions(circuit, choices, qubits)
     on_wires = [tuple((final_wires[qubit], letter) for qubit, letter in word) for word in words]
     observed = sorted({wire for word in on_wires for wire, _ in word})
     subcircuit = Subcircuit(actions, observed, circuit.num_qubits)
-    return Share(subcircuit, on_wires, list(range(len(words))))
+    return Subproblem(subcircuit, on_wires, list(range(len(words))))
 
 
-def _shares(whole: Share, method_for_all: _Method | None) -> list[Share]:
+def _subproblems(whole: Subproblem, method_for_all: _MethodChoice | None) -> list[Subproblem]:
     if method_for_all is not None:
         return [whole._replace(subcircuit=whole.subcircuit.postselecting(()))]
     return split(whole.subcircuit, whole.words)
@@ -215,38 +221,40 @@ def _is_wide(circuit: QuantumCircuit) -> bool:
     return any(steps.is_wide for steps in _steps(circuit))
 
 
-def _method_by_size(circuit: QuantumCircuit) -> _Method | None:
+def _method_by_size(circuit: QuantumCircuit) -> _MethodChoice | None:
     """One for all observables after steps, whose light cones are too deep to weigh one by one."""
     if _is_wide(circuit):
-        return _Method(PROPAGATION)
+        return _MethodChoice(PROPAGATION)
     if CHANNELS not in circuit.count_ops() or circuit.num_qubits > _SMALL_TRANSFER_QUBITS:
         return None
     others = (item for item in circuit.data if item.name not in (CHANNELS, "barrier"))
     if all(len(item.qubits) <= limits.STEP_QUBITS for item in others):
-        return _Method(TRANSFERS)
+        return _MethodChoice(TRANSFERS)
     return None
 
 
 def _method_by_trial(
-    circuit: QuantumCircuit, whole: Share, columns: _Columns, watch: Watch, patience: float
-) -> _Method | None:
+    circuit: QuantumCircuit, whole: Subproblem, columns: _Columns, watch: Watch, trial_budget: float
+) -> _MethodChoice | None:
     """Propagation for all observables after steps, if the middle one needs it."""
     is_narrow = circuit.num_qubits <= limits.STATEVECTOR_QUBITS
     if CHANNELS not in circuit.count_ops() or is_narrow or len(whole.words) == 1:
         return None
     middle = sorted(whole.words)[len(whole.words) // 2]
-    (share,) = split(whole.subcircuit, [middle])
-    method = _choose(share.subcircuit, columns, watch, patience)
+    (subproblem,) = split(whole.subcircuit, [middle])
+    method = _choose_method(subproblem.subcircuit, columns, watch, trial_budget)
     return method if method.name == PROPAGATION else None
 
 
-def _choose(subcircuit: Subcircuit, columns: _Columns, watch: Watch, patience: float) -> _Method:
+def _choose_method(
+    subcircuit: Subcircuit, columns: _Columns, watch: Watch, trial_budget: float
+) -> _MethodChoice:
     """The exact method with the smallest state, if any can hold it.
 
     A matrix product state must pass its trial.
     """
     if not subcircuit.observed:
-        return _Method(TRANSFERS)
+        return _MethodChoice(TRANSFERS)
     sizes = subcircuit.size_by_method
     best, *fallbacks = sorted(sizes, key=lambda method: sizes[method])
     if best == MPS:
@@ -257,38 +265,44 @@ def _choose(subcircuit: Subcircuit, columns: _Columns, watch: Watch, patience: f
             watch,
             bond_bits=subcircuit.bond_bits,
             rival_work=subcircuit.work(fallbacks[0]) if fallbacks else np.inf,
-            patience=patience,
+            trial_budget=trial_budget,
             runs=_num_rows(columns),
         )
         if work is not None:
             needs_trial = 2**subcircuit.bond_bits > limits.BOND
-            return _Method(MPS, work, trial_work=work if needs_trial else 0.0)
+            return _MethodChoice(MPS, work, trial_work=work if needs_trial else 0.0)
         if not fallbacks:
-            return _Method(PROPAGATION)
+            return _MethodChoice(PROPAGATION)
         best = fallbacks[0]
     if sizes[best] > LARGEST_STATE:
-        return _Method(PROPAGATION)
+        return _MethodChoice(PROPAGATION)
     if best == DENSITY_MATRIX and subcircuit.suits_transfers:
-        return _Method(TRANSFERS)
+        return _MethodChoice(TRANSFERS)
     if subcircuit.is_quicker_as_mixture(best):
         best = MIXTURE
-    return _Method(best, subcircuit.work(best))
+    return _MethodChoice(best, subcircuit.work(best))
 
 
-def _pauli_run(method: _Method, share: Share, columns: _Columns, pub: EstimatorPub) -> PauliRun:
+def _pauli_run(
+    method: _MethodChoice, subproblem: Subproblem, columns: _Columns, pub: EstimatorPub
+) -> PauliRun:
     error_share = math.prod(steps.error_share for steps in _steps(pub.circuit))
     tolerance = Tolerance.of(pub.precision or 0.0, error_share)
-    return PauliRun(method.name, share.subcircuit.actions, share.words, columns, tolerance)
+    return PauliRun(
+        method.name, subproblem.subcircuit.actions, subproblem.words, columns, tolerance
+    )
 
 
 def _as_mixture(
-    method: _Method, share: Share, columns: _Columns, watch: Watch
+    method: _MethodChoice, subproblem: Subproblem, columns: _Columns, watch: Watch
 ) -> Iterator[tuple[slice, np.ndarray, float]]:
     """Yield each row, its values by (row, word) and no error, from a mixture of state vectors."""
-    actions, observed = without_filters(share.subcircuit.actions, share.subcircuit.observed)
+    actions, observed = without_filters(
+        subproblem.subcircuit.actions, subproblem.subcircuit.observed
+    )
     bit_of = {wire: bit for bit, wire in enumerate(observed)}
-    meter = Meter(
-        [tuple(pair for pair in word if pair[0] in bit_of) for word in share.words], bit_of
+    reader = WordReader(
+        [tuple(pair for pair in word if pair[0] in bit_of) for word in subproblem.words], bit_of
     )
     columns = {
         parameter: columns[parameter] for action in actions for parameter in action.parameters
@@ -296,16 +310,16 @@ def _as_mixture(
     for row in range(_num_rows(columns)):
         with watch.doing(method.row_work):
             amplitudes = run_mixture(actions, observed, _at_rows(columns, row))
-            values = meter.read_mixtures(amplitudes[None])
+            values = reader.read_mixtures(amplitudes[None])
         # A circuit without parameters runs once for all rows.
         yield slice(row, row + 1) if columns else slice(None), values, 0.0
 
 
 def _on_aer(
-    method: _Method, share: Share, columns: _Columns, watch: Watch, num_groups: int
+    method: _MethodChoice, subproblem: Subproblem, columns: _Columns, watch: Watch, num_groups: int
 ) -> Iterator[tuple[slice, np.ndarray, float]]:
     """A batch of rows, its values by (row, word) and no error, for one batch after the other."""
-    subcircuit, words = share.subcircuit, share.words
+    subcircuit, words = subproblem.subcircuit, subproblem.words
     circuit, qubits = subcircuit.circuit(method.name)
     columns = {parameter: columns[parameter] for parameter in circuit.parameters}
     num_rows = _num_rows(columns)
@@ -316,7 +330,7 @@ def _on_aer(
         # The estimate may have counted on a matrix product state that has failed since.
         check_work(method.row_work * num_rows * num_groups)
         _save_state(circuit, qubits, method.name)
-        meter = Meter(words, {wire: bit for bit, wire in enumerate(subcircuit.observed)})
+        reader = WordReader(words, {wire: bit for bit, wire in enumerate(subcircuit.observed)})
         reduced_size = 4 ** min(len(qubits), DENSE_QUBITS)
         state_size = int(subcircuit.size_by_method[method.name]) + reduced_size
     # A gate takes as much memory as some 8 numbers.
@@ -333,10 +347,10 @@ def _on_aer(
         if method.name == MPS:
             values = np.array([[data[str(n)] for n in range(len(words))] for data in saved])
         elif method.name == DENSITY_MATRIX:
-            values = meter.read_density_matrices(np.array([data["state"].data for data in saved]))
+            values = reader.read_density_matrices(np.array([data["state"].data for data in saved]))
         else:
             vectors = np.array([data["state"].data for data in saved])
-            values = meter.read_statevectors(vectors, qubits)
+            values = reader.read_statevectors(vectors, qubits)
         yield batch, values, 0.0
     # A circuit refers to itself, so its matrices would stay until the next full collection.
     circuit.clear()

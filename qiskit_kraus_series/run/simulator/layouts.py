@@ -17,7 +17,7 @@ _RANK_TWO = frozenset({"cx", "cy", "cz", "rxx", "ryy", "rzz", "ecr", "ccx"})
 """Gates that at most double a bond."""
 
 
-class Layout(NamedTuple):
+class WireLayout(NamedTuple):
     """Actions on the qubits 0 to ``width`` - 1, and the qubit of each observed wire."""
 
     actions: list[Action]
@@ -35,7 +35,7 @@ class Layout(NamedTuple):
         return circuit
 
 
-def mixed_layout(actions: list[Action], observed: list[int]) -> Layout:
+def mixed_layout(actions: list[Action], observed: list[int]) -> WireLayout:
     """For a density matrix, in which a wire that has ended leaves its qubit to a later one."""
     ordered = _postpone_one_wire_actions(actions)
     last_use = {wire: index for index, action in enumerate(ordered) for wire in action.wires}
@@ -61,7 +61,7 @@ def mixed_layout(actions: list[Action], observed: list[int]) -> Layout:
         placed.append(action._replace(wires=qubits))
         free_qubits += [qubit_of[wire] for wire in action.wires if last_use[wire] == index]
     observed_qubits = [place(wire) for wire in observed]
-    return Layout(placed, observed_qubits, next(new_qubits))
+    return WireLayout(placed, observed_qubits, next(new_qubits))
 
 
 def _postpone_one_wire_actions(actions: list[Action]) -> list[Action]:
@@ -80,7 +80,7 @@ def _postpone_one_wire_actions(actions: list[Action]) -> list[Action]:
     return ordered
 
 
-def pure_layout(actions: list[Action], observed: list[int], num_qubits: int) -> Layout:
+def pure_layout(actions: list[Action], observed: list[int], num_qubits: int) -> WireLayout:
     """For a statevector or a matrix product state, in which each channel takes new ancillas.
 
     Wires from ``num_qubits`` on stand for qubits after a reset.
@@ -96,7 +96,7 @@ def pure_layout(actions: list[Action], observed: list[int], num_qubits: int) -> 
     placed = [
         action._replace(wires=tuple(qubit_of[wire] for wire in action.wires)) for action in dilated
     ]
-    return Layout(placed, [qubit_of[wire] for wire in observed], len(qubit_of))
+    return WireLayout(placed, [qubit_of[wire] for wire in observed], len(qubit_of))
 
 
 def _in_chain_order(wires: set[int], actions: list[Action], num_qubits: int) -> list[int]:
@@ -116,7 +116,7 @@ def _in_chain_order(wires: set[int], actions: list[Action], num_qubits: int) -> 
     return sorted(wires, key=lambda wire: places.get(wire, (wire, 0)))
 
 
-def bond_bits(layout: Layout) -> int:
+def bond_bits(layout: WireLayout) -> int:
     """A bound on the binary logarithm of the largest bond of a matrix product state."""
     # Cut k lies behind qubit k. Each gate adds its bits to the cuts between its outermost qubits.
     changes = np.zeros(layout.width + 1, dtype=int)

@@ -12,7 +12,7 @@ from ...results.plan import active_qubits
 from .actions import read_actions
 from .aer import DENSITY_MATRIX, MPS, NO_MEMORY_CHECK, STATEVECTOR, too_entangled
 from .layouts import bond_bits, pure_layout
-from .trial import try_mps
+from .mps_trial import try_mps
 from .work import OVERHEAD, Watch, density_work, statevector_work
 
 _STATEVECTOR_QUBITS = 20
@@ -28,7 +28,7 @@ _STABILIZER = frozenset(
 def sample(pub: SamplerPub, rng: np.random.Generator, watch: Watch) -> SamplerPubResult:
     from qiskit_aer.primitives import SamplerV2
 
-    method, work = _choose(pub, watch, np.inf)
+    method, work = _choose_method(pub, watch, np.inf)
     options: dict[str, object] = {"method": method, "max_parallel_experiments": 0}
     if method == MPS:
         options |= NO_MEMORY_CHECK
@@ -37,13 +37,13 @@ def sample(pub: SamplerPub, rng: np.random.Generator, watch: Watch) -> SamplerPu
         return sampler.run([pub]).result()[0]
 
 
-def sampling_work(pub: SamplerPub, patience: float) -> float:
-    """An estimate, for which a trial may take work of ``patience``."""
-    _, work = _choose(pub, Watch(), patience)
+def sampling_work(pub: SamplerPub, trial_budget: float) -> float:
+    """An estimate, for which a trial may take work of ``trial_budget``."""
+    _, work = _choose_method(pub, Watch(), trial_budget)
     return work
 
 
-def _choose(pub: SamplerPub, watch: Watch, patience: float) -> tuple[str, float]:
+def _choose_method(pub: SamplerPub, watch: Watch, trial_budget: float) -> tuple[str, float]:
     """Aer's method, and the work of the whole PUB."""
     circuit = pub.circuit
     width = active_qubits(circuit)
@@ -52,7 +52,7 @@ def _choose(pub: SamplerPub, watch: Watch, patience: float) -> tuple[str, float]
     if width <= _STATEVECTOR_QUBITS:
         method, work = _for_few_qubits(circuit, width, shots, passes)
     else:
-        method, work = _for_many_qubits(pub, width, passes, watch, patience)
+        method, work = _for_many_qubits(pub, width, passes, watch, trial_budget)
     return method, pub.size * (work + OVERHEAD * len(circuit) + _SHOT_WORK * shots)
 
 
@@ -73,7 +73,7 @@ def _for_few_qubits(
 
 
 def _for_many_qubits(
-    pub: SamplerPub, width: int, passes: int, watch: Watch, patience: float
+    pub: SamplerPub, width: int, passes: int, watch: Watch, trial_budget: float
 ) -> tuple[str, float]:
     """The same where a matrix product state may be cheaper, or the only way."""
     circuit = pub.circuit
@@ -86,7 +86,7 @@ def _for_many_qubits(
         watch,
         bond_bits=bond_bits(pure_layout(actions, [], circuit.num_qubits)) if actions else 0,
         rival_work=statevector_pass,
-        patience=patience,
+        trial_budget=trial_budget,
         runs=passes * pub.size,
     )
     if mps_pass is not None:

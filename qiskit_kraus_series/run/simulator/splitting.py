@@ -21,7 +21,7 @@ Support = tuple[int, ...]
 """The wires that a word acts on."""
 
 
-class Share(NamedTuple):
+class Subproblem(NamedTuple):
     """A subcircuit, the words that it serves, and the numbers of those among all words."""
 
     subcircuit: Subcircuit
@@ -29,7 +29,7 @@ class Share(NamedTuple):
     word_numbers: list[int]
 
 
-class _Bundle(NamedTuple):
+class _JoinedCones(NamedTuple):
     """Light cones that run together: their supports, their actions' positions and their wires."""
 
     supports: list[Support]
@@ -37,15 +37,15 @@ class _Bundle(NamedTuple):
     wires: set[int]
 
 
-def split(whole: Subcircuit, words: list[Word]) -> list[Share]:
+def split(whole: Subcircuit, words: list[Word]) -> list[Subproblem]:
     """Return subcircuits that together serve each of the words once. The words are on wires."""
-    # Words share a subcircuit only if they postselect the same filter wires.
+    # Words subproblem a subcircuit only if they postselect the same filter wires.
     word_numbers: dict[frozenset[int], dict[Support, list[int]]] = defaultdict(dict)
     for number, word in enumerate(words):
         postselected = frozenset(wire for wire in whole.filter_wires if (wire, "0") in word)
         support = tuple(wire for wire, _ in word)
         word_numbers[postselected].setdefault(support, []).append(number)
-    shares = []
+    subproblems = []
     for postselected, by_support in word_numbers.items():
         for cone, supports in _cover(whole.actions, list(by_support), whole.num_qubits):
             numbers = [number for support in supports for number in by_support[support]]
@@ -53,14 +53,14 @@ def split(whole: Subcircuit, words: list[Word]) -> list[Share]:
             subcircuit = cone.postselecting(postselected)
             if not subcircuit.is_small:
                 subcircuit = narrowed(subcircuit, served)
-            shares.append(Share(subcircuit, served, numbers))
-    return shares
+            subproblems.append(Subproblem(subcircuit, served, numbers))
+    return subproblems
 
 
 def _cover(
     actions: list[Action], supports: list[Support], num_qubits: int
 ) -> list[tuple[Subcircuit, list[Support]]]:
-    """One subcircuit for all supports, or one for each bundle of them if that is less work."""
+    """One subcircuit for all supports, or one for each cones of them if that is less work."""
     # A support stands for words of any letters, and an X depends on all that a Z does.
     light_cones = LightCones(dict.fromkeys(support, "X") for support in supports)
     masks = [light_cones.cross(action.wires) for action in reversed(actions)]
@@ -75,32 +75,32 @@ def _cover(
     cones_overlap = sum(mask.bit_count() for mask in masks) > _MANY_CONES * len(actions)
     if whole.is_small or (cones_overlap and whole.bond_bits <= _FEW_BOND_BITS):
         return [(whole, supports)]
-    bundles = _bundles(actions, supports, positions_in_cones(masks, len(supports)))
-    parts = [(subcircuit(bundle.positions, bundle.supports), bundle.supports) for bundle in bundles]
+    joined = _joined_cones(actions, supports, positions_in_cones(masks, len(supports)))
+    parts = [(subcircuit(cones.positions, cones.supports), cones.supports) for cones in joined]
     if sum(part.least_work for part, _ in parts) < whole.least_work:
         return parts
     return [(whole, supports)]
 
 
-def _bundles(
+def _joined_cones(
     actions: list[Action], supports: list[Support], cones: Sequence[tuple[int, ...]]
-) -> list[_Bundle]:
-    """Neighboring cones, joined as long as that leaves a bundle small or makes it no wider."""
+) -> list[_JoinedCones]:
+    """Neighboring cones, joined as long as that leaves a cones small or makes it no wider."""
     cone_of = dict(zip(supports, cones))
 
     def by_first_wire_then_largest(support: Support) -> tuple[int, int]:
         return min(support, default=0), -len(cone_of[support])
 
-    bundles: list[_Bundle] = []
+    joined: list[_JoinedCones] = []
     for support in sorted(supports, key=by_first_wire_then_largest):
         wires = wires_of(actions[position] for position in cone_of[support]).union(support)
-        if not bundles or not _has_room(bundles[-1], wires):
-            bundles.append(_Bundle(supports=[], positions=set(), wires=set()))
-        bundles[-1].supports.append(support)
-        bundles[-1].positions.update(cone_of[support])
-        bundles[-1].wires.update(wires)
-    return bundles
+        if not joined or not _has_room(joined[-1], wires):
+            joined.append(_JoinedCones(supports=[], positions=set(), wires=set()))
+        joined[-1].supports.append(support)
+        joined[-1].positions.update(cone_of[support])
+        joined[-1].wires.update(wires)
+    return joined
 
 
-def _has_room(bundle: _Bundle, wires: set[int]) -> bool:
-    return len(bundle.wires | wires) <= max(SMALL_STATEVECTOR_QUBITS, len(bundle.wires))
+def _has_room(cones: _JoinedCones, wires: set[int]) -> bool:
+    return len(cones.wires | wires) <= max(SMALL_STATEVECTOR_QUBITS, len(cones.wires))

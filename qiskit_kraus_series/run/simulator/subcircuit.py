@@ -13,7 +13,7 @@ from qiskit.circuit import Gate
 from ... import limits
 from .actions import Action, wires_of
 from .aer import DENSITY_MATRIX, MPS, STATEVECTOR, purified, superop
-from .layouts import Layout, bond_bits, mixed_layout, pure_layout
+from .layouts import WireLayout, bond_bits, mixed_layout, pure_layout
 from .mixtures import MIXTURE, MixtureCost, mixture_cost, without_filters
 from .work import OVERHEAD, density_work, run_overhead, statevector_work, transfer_work
 
@@ -41,11 +41,11 @@ class Subcircuit:
     num_qubits: int
 
     @cached_property
-    def _mixed_layout(self) -> Layout:
+    def _mixed_layout(self) -> WireLayout:
         return mixed_layout(self.actions, self.observed)
 
     @cached_property
-    def _pure_layout(self) -> Layout:
+    def _pure_layout(self) -> WireLayout:
         return pure_layout(self.actions, self.observed, self.num_qubits)
 
     @cached_property

@@ -24,7 +24,7 @@ from qiskit_kraus_series import (
     simulate,
 )
 from qiskit_kraus_series.run.execution import local, progress
-from qiskit_kraus_series.run.simulator import estimator, trial
+from qiskit_kraus_series.run.simulator import estimator, mps_trial
 
 from ...circuits import pauli
 from ...spins import solved, transverse
@@ -149,13 +149,13 @@ def test_with_an_executor_the_limit_holds_for_each_task(monkeypatch):
 
 
 def test_a_hopeless_matrix_product_state_is_given_up_after_a_few_gates(monkeypatch):
-    ends, advance = [], trial._advance
+    ends, advance = [], mps_trial._advance
 
     def spy(state, circuit, piece):
         ends.append(piece.stop)
         return advance(state, circuit, piece)
 
-    monkeypatch.setattr(trial, "_advance", spy)
+    monkeypatch.setattr(mps_trial, "_advance", spy)
     circuit = QuantumCircuit(30)
     circuit.h(circuit.qubits)
     for angle in range(1, 11):

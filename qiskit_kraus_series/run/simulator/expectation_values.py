@@ -17,7 +17,7 @@ _TABLE_ENTRIES = 2**21
 """The most matrix entries of words that are held at once."""
 
 
-class _Masks(NamedTuple):
+class _WordMasks(NamedTuple):
     """What a word does to a level, beside flipping its bits under X and Y."""
 
     number: int
@@ -27,18 +27,18 @@ class _Masks(NamedTuple):
     quarter_turns: int
 
 
-class Meter:
+class WordReader:
     """Words of X, Y, Z, 0 and 1, with wire w as bit ``bit_of[w]`` of a state's index."""
 
     def __init__(self, words: Sequence[Word], bit_of: dict[int, int]) -> None:
         self._num_bits = len(bit_of)
         self._num_words = len(words)
-        self._words_by_flip: dict[int, list[_Masks]] = defaultdict(list)
+        self._words_by_flip: dict[int, list[_WordMasks]] = defaultdict(list)
         for number, word in enumerate(words):
             bits = dict.fromkeys("XYZ01", 0)
             for wire, letter in word:
                 bits[letter] |= 1 << bit_of[wire]
-            masks = _Masks(
+            masks = _WordMasks(
                 number,
                 sign_bits=bits["Y"] | bits["Z"],
                 projected_bits=bits["0"] | bits["1"],

@@ -25,7 +25,7 @@ def try_mps(
     *,
     bond_bits: float,
     rival_work: float,
-    patience: float,
+    trial_budget: float,
     runs: int = 1,
 ) -> float | None:
     """The work of one run; ``None`` if a bond passes the limit, or the work ``rival_work``.
@@ -33,7 +33,7 @@ def try_mps(
     Unless ``bond_bits``, a bound on the bonds' logarithm, settles that, the circuit is tried piece
     by piece, at the row of parameter values that turns the most. The real run never cuts a bond.
 
-    A finite ``patience`` asks only for an estimate, which will be multiplied by ``runs``. After
+    A finite ``trial_budget`` asks only for an estimate, which will be multiplied by ``runs``. After
     that much work, or the time that it should take, the rest is estimated from the bonds so far.
     """
     gates = _qubits_by_gate(circuit)
@@ -41,7 +41,7 @@ def try_mps(
         # The bound is often far too high, which matters only to an estimate that is large.
         typical = OVERHEAD + _work(gates, [2 ** (bond_bits / 2)] * circuit.num_qubits)
         highest = OVERHEAD + _work(gates, [2.0**bond_bits] * circuit.num_qubits)
-        if highest < 2 * typical or highest * runs <= patience:
+        if highest < 2 * typical or highest * runs <= trial_budget:
             return typical
         rival_work = np.inf
     if circuit.parameters:
@@ -53,16 +53,16 @@ def try_mps(
     bonds = [1] * circuit.num_qubits
     spent = 0.0
     largest_bond = 0
-    deadline = time.monotonic() + patience / PER_SECOND
+    deadline = time.monotonic() + trial_budget / PER_SECOND
     for piece in _pieces(gates):
-        out_of_patience = spent >= patience or time.monotonic() > deadline
+        budget_is_spent = spent >= trial_budget or time.monotonic() > deadline
         # The state seldom gets simpler, so the rest costs at least what it would at these bonds.
-        if max(bonds) > largest_bond or out_of_patience:
+        if max(bonds) > largest_bond or budget_is_spent:
             largest_bond = max(bonds)
             expected = spent + _work(gates[piece.start :], bonds)
             if expected > rival_work:
                 return None
-            if out_of_patience:
+            if budget_is_spent:
                 return expected
             check_work(expected)
         with watch.doing(_work(gates[piece], bonds)):
