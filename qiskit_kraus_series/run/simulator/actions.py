@@ -1,4 +1,8 @@
-"""A circuit as gates and channels on wires that are never reset."""
+"""Reading a circuit as a list of gates and channels on wires.
+
+A wire is a qubit between two resets: a reset ends one wire and starts a new one in |0⟩. So the
+simulation methods need not know resets, and a light cone stops at each.
+"""
 
 from __future__ import annotations
 
@@ -17,7 +21,10 @@ from .dilations import FilteredOperators
 
 
 class OpenChoice(NamedTuple):
-    """A channel whose operators are ``table[choices[point]]``. A parameter's value is the point."""
+    """A channel that is chosen only once a parameter's value is known.
+
+    For the value n, its Kraus operators are ``table[choices[n]]``.
+    """
 
     table: np.ndarray
     choices: np.ndarray
@@ -28,10 +35,13 @@ class OpenChoice(NamedTuple):
 
 
 class Action(NamedTuple):
-    """A gate's ``operation``, or else a channel's operators as ``kraus[operator, row, column]``.
+    """A gate or a channel on some wires, of which the first is the lowest bit of its matrices.
 
-    For the methods that need no operators beforehand, the operation may be an ``OpenChoice``.
-    The channels in the Trotter steps of one evolution subproblem a number in ``evolution``.
+    Attributes:
+        operation: A Qiskit gate, an ``OpenChoice``, ``FilteredOperators``, or ``None``.
+        wires: The wires that it acts on.
+        kraus: A channel's operators by (operator, row, column), if ``operation`` is ``None``.
+        evolution: A number that the channels in the Trotter steps of one evolution share.
     """
 
     operation: Any
@@ -70,7 +80,7 @@ class Action(NamedTuple):
 
     @property
     def num_ancillas(self) -> int:
-        """The qubits that record which of a channel's operators acted."""
+        """The number of qubits that it takes to record which of a channel's operators acted."""
         return 0 if self.kraus is None else qubits_for(len(self.kraus))
 
     def operators(self, values: Mapping[Any, float]) -> np.ndarray:
@@ -100,11 +110,11 @@ def read_actions(
     choices: dict[Any, float],
     observed: Iterable[int] | None = None,
 ) -> tuple[list[Action], list[int]]:
-    """The circuit with a new wire for each reset, and the wire on which each qubit ends.
+    """Return the circuit's actions, and the wire on which each qubit ends.
 
-    ``choices`` holds the values of the parameters that choose among channels; those of steps may
-    be left open. Of the channels of steps, only those are read that the ``observed`` qubits depend
-    on, if any are named.
+    ``choices`` holds the values of the parameters that choose among channels; for Trotter steps a
+    value may be missing, which leaves an ``OpenChoice``. If ``observed`` qubits are named, the
+    channels of Trotter steps outside their light cone are skipped.
     """
     wire_of = dict(zip(circuit.qubits, count()))
     new_wires = count(circuit.num_qubits)
@@ -139,7 +149,10 @@ def read_actions(
 
 
 def _needed_channels(circuit: QuantumCircuit, observed: Iterable[int]) -> dict[int, list[int]]:
-    """By the position of each instruction that holds many, those that these qubits depend on."""
+    """Return which channels of each ``channels`` instruction lie in the qubits' light cone.
+
+    The keys are the instructions' positions in the circuit.
+    """
     found: dict[int, list[int]] = {}
     if CHANNELS not in circuit.count_ops():
         return found
@@ -169,7 +182,10 @@ def _channel_actions(
     wires: tuple[int, ...],
     evolution: int,
 ) -> Iterator[Action]:
-    """Equal channels subproblem their operators, or their open choice."""
+    """Yield the channels with these ``numbers`` of a ``channels`` instruction.
+
+    Equal channels get the same array or ``OpenChoice``, so that later work on it is done once.
+    """
     known: dict[tuple[int, bytes], Action] = {}
     by_visit = []
     for kind, choices in zip(channels.kinds.tolist(), channels.choices):

@@ -1,4 +1,4 @@
-"""Calling Aer.
+"""Running circuits on Aer, and writing channels in the instructions that it takes.
 
 Aer is imported on use, because Qiskit imports this package's plugins at every transpilation.
 """
@@ -20,13 +20,14 @@ STATEVECTOR = "statevector"
 DENSITY_MATRIX = "density_matrix"
 MPS = "matrix_product_state"
 NO_MEMORY_CHECK = {"max_memory_mb": -1}
-"""Aer refuses a matrix product state by the largest that its gates could make. We try instead."""
+"""Aer refuses a matrix product state by the largest that its gates could make. A trial
+run (``mps_trial``) finds the real size instead."""
 
 
 def run_aer(
     circuit: QuantumCircuit, binds: dict[Any, np.ndarray], method: str, **options: Any
 ) -> list[dict[str, Any]]:
-    """What the circuit saved, for each row of parameter values."""
+    """Return what the circuit's save instructions saved, for each row of parameter values."""
     from qiskit_aer import AerSimulator
 
     if method == MPS:
@@ -42,7 +43,7 @@ def run_aer(
 
 
 def superop(kraus: np.ndarray) -> Instruction:
-    """The channel as a matrix on ρ stacked by columns."""
+    """Return the channel of ``kraus[operator, row, column]`` as a matrix on ρ stacked by columns."""
     count, dim, _ = kraus.shape
     vectors = kraus.reshape(count, -1)
     # By (column after, column before, row after, row before).
@@ -53,7 +54,10 @@ def superop(kraus: np.ndarray) -> Instruction:
 
 
 def purified(kraus: np.ndarray) -> UnitaryGate:
-    """A unitary whose last qubits, from 0, record the operator."""
+    """Return a channel's Stinespring unitary, whose last qubits record the operator that acted.
+
+    Those qubits must start in |0⟩.
+    """
     count, dim, _ = kraus.shape
     missing_rows = (dim << qubits_for(count)) - count * dim
     if count == 1:
@@ -65,6 +69,7 @@ def purified(kraus: np.ndarray) -> UnitaryGate:
 
 
 def too_entangled(width: int) -> KrausSeriesError:
+    """Return the error for a light cone of this many qubits that no method can hold."""
     return KrausSeriesError(
         f"The default simulator cannot hold a light cone of {width} entangled qubits, ancillas "
         f"included. The limit is {limits.STATEVECTOR_QUBITS} for a statevector, "

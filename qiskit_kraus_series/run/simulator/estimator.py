@@ -1,7 +1,11 @@
-"""The default Estimator: exact through resets and noise, and as cheap as each light cone.
+"""The default Estimator, which is exact through resets and noise and runs only light cones.
 
-Aer's own saves every Pauli string of every observable on all qubits, takes no projector, and
-follows random branches at a reset. Only a cone that no exact method holds is truncated.
+Aer's own Estimator saves every Pauli string of every observable on all qubits, takes no projector,
+and follows random branches at a reset. Here a light cone is truncated only if no exact method can
+hold it.
+
+A "row" is one set of values for the circuit's parameters. A "word" is a tensor product of Pauli
+matrices and projectors, and each observable is a sum of words.
 """
 
 from __future__ import annotations
@@ -32,18 +36,21 @@ from .subcircuit import LARGEST_STATE, SMALL_DENSITY_QUBITS, Subcircuit
 from .work import PER_SECOND, Watch, check_work, run_overhead
 
 _BATCH_NUMBERS = 2**21
-"""The most numbers, in states and circuits, that one call of Aer holds."""
+"""The most numbers in the states and circuits of one call of Aer, which is 32 MB of amplitudes."""
 _BATCH_WORK = 5 * PER_SECOND
 """The most work in one call of Aer, after which an interrupt can take effect."""
 _SMALL_TRANSFER_QUBITS = 9
-"""Up to this width, steps are quickest as one density matrix for all observables."""
+"""Up to this width, Trotter steps are quickest as one density matrix for all observables."""
 
 _Columns = dict[Any, np.ndarray]
 """Each parameter's value by row."""
 
 
 class _MethodChoice(NamedTuple):
-    """Its name; and on Aer, the work of one row and that of the trial which comes first."""
+    """A simulation method, with the work of one row and of the trial run that comes first.
+
+    The work is given only for Aer's methods and for mixtures.
+    """
 
     name: str
     row_work: float = 0.0
@@ -58,7 +65,11 @@ class _RowGroup(NamedTuple):
 
 
 def estimate(pub: EstimatorPub, rng: np.random.Generator, watch: Watch) -> PubResult:
-    """At a nonzero precision, noise of that size is added to the values."""
+    """Simulate a PUB and return its expectation values.
+
+    At a nonzero precision, Gaussian noise of that size is added to them. The metadata's
+    ``simulation_error`` estimates the largest error that truncation left in any word.
+    """
     observables = pub.observables.sparse_observables_array()
     bindings = pub.parameter_values
     precision = pub.precision or 0.0
@@ -79,7 +90,10 @@ def estimate(pub: EstimatorPub, rng: np.random.Generator, watch: Watch) -> PubRe
 
 
 def estimation_work(pub: EstimatorPub, trial_budget: float) -> float:
-    """An estimate from the circuit of the latest time. Trials may take work of ``trial_budget``."""
+    """Estimate the work of :func:`estimate` from the circuit of the latest time.
+
+    Trial runs may take work of ``trial_budget`` in all.
+    """
     circuit, names = pub.circuit, pub.circuit.count_ops()
     num_rows = pub.parameter_values.size
     is_small = circuit.num_qubits <= SMALL_DENSITY_QUBITS and CHANNELS not in names
@@ -87,8 +101,7 @@ def estimation_work(pub: EstimatorPub, trial_budget: float) -> float:
     if is_small or not pub.size or (DILATIONS in names and not _is_wide(circuit)):
         return num_rows * run_overhead(len(circuit))
     columns = _columns(pub)
-    observables = pub.observables.sparse_observables_array().ravel()
-    words = list(dict.fromkeys(word for each in observables for word, _ in words_of(each)))
+    words, _ = _in_words(pub.observables.sparse_observables_array().ravel())
     method_for_all = _method_by_size(circuit)
     groups = _groups(circuit, columns, num_rows, opens_steps=method_for_all is not None)
     whole = _whole(circuit, groups[0].choices, words)
@@ -130,7 +143,7 @@ def _at_rows(columns: _Columns, rows: np.ndarray | slice | int) -> _Columns:
 def _expectations(
     pub: EstimatorPub, observables: np.ndarray, watch: Watch
 ) -> tuple[np.ndarray, float]:
-    """Values by (row of parameter values, observable), and the largest error of any word."""
+    """Return the values by (row, observable), and the largest truncation error of any word."""
     words, coefficients = _in_words(observables)
     circuit, columns = pub.circuit, _columns(pub)
     num_rows = pub.parameter_values.size
@@ -164,7 +177,7 @@ def _expectations(
 
 
 def _in_words(observables: np.ndarray) -> tuple[list[Word], sparse.csr_array]:
-    """The distinct words, and their coefficients by (word, observable)."""
+    """Return the observables' distinct words, and their coefficients by (word, observable)."""
     number_of: dict[Word, int] = {}
     coefficients, word_numbers, observable_numbers = [], [], []
     for observable_number, observable in enumerate(observables):
@@ -180,9 +193,10 @@ def _in_words(observables: np.ndarray) -> tuple[list[Word], sparse.csr_array]:
 def _groups(
     circuit: QuantumCircuit, columns: _Columns, num_rows: int, opens_steps: bool
 ) -> list[_RowGroup]:
-    """From the latest time back, so that what is too hard is refused early.
+    """Group the rows that choose the same channels, with the latest time first.
 
-    With ``opens_steps``, the choices of steps are left open, and one group has all their points.
+    The latest time is the hardest, so a refusal comes early. With ``opens_steps``, rows that differ
+    only in the channels of their Trotter steps share a group.
     """
     items = circuit.get_instructions(STINESPRING)
     if not opens_steps:
@@ -199,6 +213,7 @@ def _groups(
 
 
 def _whole(circuit: QuantumCircuit, choices: dict[Any, float], words: list[Word]) -> Subproblem:
+    """Return the uncut circuit with the chosen channels, and the words moved to its wires."""
     qubits = {qubit for word in words for qubit, _ in word}
     actions, final_wires = read_actions(circuit, choices, qubits)
     on_wires = [tuple((final_wires[qubit], letter) for qubit, letter in word) for word in words]
@@ -208,21 +223,27 @@ def _whole(circuit: QuantumCircuit, choices: dict[Any, float], words: list[Word]
 
 
 def _subproblems(whole: Subproblem, method_for_all: _MethodChoice | None) -> list[Subproblem]:
+    """Cut the circuit into light cones, unless one method runs it whole for all words."""
     if method_for_all is not None:
         return [whole._replace(subcircuit=whole.subcircuit.postselecting(()))]
     return split(whole.subcircuit, whole.words)
 
 
 def _steps(circuit: QuantumCircuit) -> list[Channels]:
+    """Return the contents of the instructions that hold Trotter steps."""
     return [Channels.read(item.operation) for item in circuit.get_instructions(CHANNELS)]
 
 
 def _is_wide(circuit: QuantumCircuit) -> bool:
+    """Whether the planner found the Trotter steps too wide for any exact method."""
     return any(steps.is_wide for steps in _steps(circuit))
 
 
 def _method_by_size(circuit: QuantumCircuit) -> _MethodChoice | None:
-    """One for all observables after steps, whose light cones are too deep to weigh one by one."""
+    """Return the one method for all observables, if the width of the Trotter steps settles it.
+
+    The light cones of Trotter steps are too deep for their costs to be compared one by one.
+    """
     if _is_wide(circuit):
         return _MethodChoice(PROPAGATION)
     if CHANNELS not in circuit.count_ops() or circuit.num_qubits > _SMALL_TRANSFER_QUBITS:
@@ -236,7 +257,7 @@ def _method_by_size(circuit: QuantumCircuit) -> _MethodChoice | None:
 def _method_by_trial(
     circuit: QuantumCircuit, whole: Subproblem, columns: _Columns, watch: Watch, trial_budget: float
 ) -> _MethodChoice | None:
-    """Propagation for all observables after steps, if the middle one needs it."""
+    """Return Pauli propagation for all observables after Trotter steps, if the middle needs it."""
     is_narrow = circuit.num_qubits <= limits.STATEVECTOR_QUBITS
     if CHANNELS not in circuit.count_ops() or is_narrow or len(whole.words) == 1:
         return None
@@ -249,9 +270,10 @@ def _method_by_trial(
 def _choose_method(
     subcircuit: Subcircuit, columns: _Columns, watch: Watch, trial_budget: float
 ) -> _MethodChoice:
-    """The exact method with the smallest state, if any can hold it.
+    """Return the exact method with the smallest state, or Pauli propagation if none can hold it.
 
-    A matrix product state must pass its trial.
+    A matrix product state must pass a trial run. A mixture of state vectors replaces Aer's
+    statevector or density matrix where it is less work.
     """
     if not subcircuit.observed:
         return _MethodChoice(TRANSFERS)
@@ -296,7 +318,7 @@ def _pauli_run(
 def _as_mixture(
     method: _MethodChoice, subproblem: Subproblem, columns: _Columns, watch: Watch
 ) -> Iterator[tuple[slice, np.ndarray, float]]:
-    """Yield each row, its values by (row, word) and no error, from a mixture of state vectors."""
+    """Yield each row, its values by (row, word) and an error of 0, from a mixture of vectors."""
     actions, observed = without_filters(
         subproblem.subcircuit.actions, subproblem.subcircuit.observed
     )
@@ -318,7 +340,7 @@ def _as_mixture(
 def _on_aer(
     method: _MethodChoice, subproblem: Subproblem, columns: _Columns, watch: Watch, num_groups: int
 ) -> Iterator[tuple[slice, np.ndarray, float]]:
-    """A batch of rows, its values by (row, word) and no error, for one batch after the other."""
+    """Yield each batch of rows, its values by (row, word) and an error of 0, from Aer."""
     subcircuit, words = subproblem.subcircuit, subproblem.words
     circuit, qubits = subcircuit.circuit(method.name)
     columns = {parameter: columns[parameter] for parameter in circuit.parameters}

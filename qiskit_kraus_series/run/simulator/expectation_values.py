@@ -1,4 +1,4 @@
-"""Expectation values of words in the states that Aer saved."""
+"""Expectation values of products of Pauli matrices and projectors in a simulated state."""
 
 from __future__ import annotations
 
@@ -18,7 +18,11 @@ _TABLE_ENTRIES = 2**21
 
 
 class _WordMasks(NamedTuple):
-    """What a word does to a level, beside flipping its bits under X and Y."""
+    """What a word does to a basis state, apart from flipping the bits under its X and Y.
+
+    The word vanishes unless the ``projected_bits`` equal ``required_ones``. Otherwise it gives a
+    factor of -1 for each of the ``sign_bits`` that is set, and of i for each quarter turn.
+    """
 
     number: int
     sign_bits: int
@@ -28,7 +32,11 @@ class _WordMasks(NamedTuple):
 
 
 class WordReader:
-    """Words of X, Y, Z, 0 and 1, with wire w as bit ``bit_of[w]`` of a state's index."""
+    """Computes the expectation values of many words of X, Y, Z, 0 and 1 at once.
+
+    Wire w is bit ``bit_of[w]`` of a basis state. Words that flip the same bits read the same
+    entries of ρ, and are taken together.
+    """
 
     def __init__(self, words: Sequence[Word], bit_of: dict[int, int]) -> None:
         self._num_bits = len(bit_of)
@@ -48,7 +56,7 @@ class WordReader:
             self._words_by_flip[bits["X"] | bits["Y"]].append(masks)
 
     def _entries(self) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
-        """A flip, the numbers of some words with it, and ⟨n ^ flip|word|n⟩ by (n, word)."""
+        """Yield a bit flip, the numbers of words with it, and ⟨n ^ flip|word|n⟩ by (n, word)."""
         levels = np.arange(1 << self._num_bits)[:, None]
         batch_size = max(_TABLE_ENTRIES >> self._num_bits, 1)
         for flip, words in self._words_by_flip.items():
@@ -59,7 +67,7 @@ class WordReader:
                 yield flip, numbers, parity_signs(levels & sign_bits) * passes * 1j**quarter_turns
 
     def read_density_matrices(self, states: np.ndarray) -> np.ndarray:
-        """Values by (row, word), from a density matrix of the observed qubits for each row."""
+        """Return values by (row, word), given a density matrix of the observed qubits per row."""
         values = np.zeros((len(states), self._num_words))
         levels = np.arange(1 << self._num_bits)
         for flip, numbers, entries in self._entries():
@@ -67,7 +75,7 @@ class WordReader:
         return values
 
     def read_statevectors(self, vectors: np.ndarray, qubits: Sequence[int]) -> np.ndarray:
-        """Values by (row, word), from a statevector for each row, with ``qubits`` observed."""
+        """Return values by (row, word), given a statevector per row and its observed ``qubits``."""
         width = vectors.shape[1].bit_length() - 1
         # By (row, highest qubit, ..., lowest qubit).
         tensor = vectors.reshape(-1, *(2,) * width)
@@ -78,7 +86,7 @@ class WordReader:
         return self.read_mixtures(states)
 
     def read_mixtures(self, states: np.ndarray) -> np.ndarray:
-        """Values by (row, word) in ρ = Σ|ψ⟩⟨ψ|, given amplitudes by (row, basis state, ψ)."""
+        """Return values by (row, word) in ρ = Σ|ψ⟩⟨ψ|, given ψ by (row, basis state, vector)."""
         num_rows, num_levels, num_other_levels = states.shape
         reducing_pays = num_other_levels * len(self._words_by_flip) >= num_levels
         if self._num_bits <= DENSE_QUBITS and reducing_pays:

@@ -1,4 +1,8 @@
-"""Giving wires their qubits: as few as possible in a density matrix, or all in a pure state."""
+"""Assigning wires to the qubits of a circuit for Aer.
+
+A density matrix reuses the qubit of a wire that has ended. A pure state needs a qubit for every
+wire, and ancillas for every channel.
+"""
 
 from __future__ import annotations
 
@@ -25,7 +29,7 @@ class WireLayout(NamedTuple):
     width: int
 
     def circuit(self, write_channel: Callable[[np.ndarray], Instruction]) -> QuantumCircuit:
-        """``write_channel`` makes an instruction of Kraus operators."""
+        """Return the actions as a circuit. ``write_channel`` turns Kraus operators into a gate."""
         circuit = QuantumCircuit(self.width)
         qubits = list(circuit.qubits)
         for action in self.actions:
@@ -36,7 +40,7 @@ class WireLayout(NamedTuple):
 
 
 def mixed_layout(actions: list[Action], observed: list[int]) -> WireLayout:
-    """For a density matrix, in which a wire that has ended leaves its qubit to a later one."""
+    """Lay out for a density matrix, in which an ended wire leaves its qubit to a later one."""
     ordered = _postpone_one_wire_actions(actions)
     last_use = {wire: index for index, action in enumerate(ordered) for wire in action.wires}
     for wire in observed:
@@ -65,7 +69,7 @@ def mixed_layout(actions: list[Action], observed: list[int]) -> WireLayout:
 
 
 def _postpone_one_wire_actions(actions: list[Action]) -> list[Action]:
-    """So that a wire takes no qubit until it meets another."""
+    """Move actions on one wire as late as possible, so that it takes no qubit before it must."""
     waiting = defaultdict(list)
     ordered = []
     for action in actions:
@@ -81,7 +85,7 @@ def _postpone_one_wire_actions(actions: list[Action]) -> list[Action]:
 
 
 def pure_layout(actions: list[Action], observed: list[int], num_qubits: int) -> WireLayout:
-    """For a statevector or a matrix product state, in which each channel takes new ancillas.
+    """Lay out for a statevector or a matrix product state, with new ancillas for each channel.
 
     Wires from ``num_qubits`` on stand for qubits after a reset.
     """
@@ -100,7 +104,10 @@ def pure_layout(actions: list[Action], observed: list[int], num_qubits: int) -> 
 
 
 def _in_chain_order(wires: set[int], actions: list[Action], num_qubits: int) -> list[int]:
-    """The circuit's qubits in their order, with each other wire behind its first partner."""
+    """Order the wires so that partners are close, as a matrix product state needs.
+
+    The circuit's own qubits keep their order, and every other wire follows its first partner.
+    """
     # By wire: the qubit that it stands behind, and its rank among those that stand there.
     places: dict[int, tuple[int, int]] = {}
     for action in actions:
@@ -117,7 +124,7 @@ def _in_chain_order(wires: set[int], actions: list[Action], num_qubits: int) -> 
 
 
 def bond_bits(layout: WireLayout) -> int:
-    """A bound on the binary logarithm of the largest bond of a matrix product state."""
+    """Return a bound on log₂ of the largest bond dimension of the matrix product state."""
     # Cut k lies behind qubit k. Each gate adds its bits to the cuts between its outermost qubits.
     changes = np.zeros(layout.width + 1, dtype=int)
     for action in layout.actions:

@@ -1,4 +1,4 @@
-"""Trying whether a circuit fits a matrix product state, and what it costs as one."""
+"""Trial runs, which find whether a circuit fits a matrix product state and what it costs as one."""
 
 from __future__ import annotations
 
@@ -14,6 +14,7 @@ from .aer import MPS, run_aer
 from .work import OVERHEAD, PER_SECOND, Watch, check_work, mps_work
 
 _PIECE_GATES = 256
+"""The most gates between two looks at the bond dimensions."""
 _PIECE_WORK = 1.25e9
 """The most work of a piece, if all its bonds were at the limit."""
 
@@ -28,13 +29,20 @@ def try_mps(
     trial_budget: float,
     runs: int = 1,
 ) -> float | None:
-    """The work of one run; ``None`` if a bond passes the limit, or the work ``rival_work``.
+    """Return the work of one run as a matrix product state, or ``None`` if that does not serve.
 
-    Unless ``bond_bits``, a bound on the bonds' logarithm, settles that, the circuit is tried piece
-    by piece, at the row of parameter values that turns the most. The real run never cuts a bond.
+    The circuit is tried piece by piece, at the row of parameter values that rotates the most. The
+    real run never truncates a bond, so the trial fails once a bond dimension passes the limit.
 
-    A finite ``trial_budget`` asks only for an estimate, which will be multiplied by ``runs``. After
-    that much work, or the time that it should take, the rest is estimated from the bonds so far.
+    Args:
+        circuit: The circuit to try.
+        columns: Each parameter's value by row.
+        watch: Counts the trial's work.
+        bond_bits: A bound on log₂ of the bond dimensions. If it is low, no trial is needed.
+        rival_work: The work of the best other method, beyond which the trial fails too.
+        trial_budget: If finite, only an estimate is wanted. After this much work, or the time that
+            it should take, the rest is estimated from the bond dimensions so far.
+        runs: The number of runs by which the caller will multiply the estimate.
     """
     gates = _qubits_by_gate(circuit)
     if bond_bits <= np.log2(limits.BOND):
@@ -82,10 +90,10 @@ def needs_swaps(circuit: QuantumCircuit) -> bool:
 
 
 def run_as_tried(circuit: QuantumCircuit, columns: dict[Any, np.ndarray]) -> list[dict[str, Any]]:
-    """What the circuit saved, for each row of parameter values, from a run in the trial's pieces.
+    """Run the circuit in the trial's pieces, and return what it saved for each row of values.
 
-    Aer leaves qubits where it has swapped them until the state is saved. In that order the bonds
-    can be far larger than any that the trial saw.
+    Aer leaves qubits where it has swapped them until the state is saved. In one long run the bond
+    dimensions could therefore be far larger than any that the trial saw.
     """
     pieces = list(_pieces(_qubits_by_gate(circuit)))
     saved = []
@@ -100,7 +108,7 @@ def run_as_tried(circuit: QuantumCircuit, columns: dict[Any, np.ndarray]) -> lis
 
 
 def _qubits_by_gate(circuit: QuantumCircuit) -> list[list[int]]:
-    """The qubits of each instruction; none for those that are not applied as one matrix."""
+    """Return each instruction's qubits, or none if it is not applied as one matrix."""
     index_of = {qubit: index for index, qubit in enumerate(circuit.qubits)}
     return [
         [] if item.is_directive() or item.is_control_flow() else [index_of[q] for q in item.qubits]
@@ -109,7 +117,7 @@ def _qubits_by_gate(circuit: QuantumCircuit) -> list[list[int]]:
 
 
 def _pieces(gates: list[list[int]]) -> Iterator[slice]:
-    """Short enough that bonds which pass the limit are seen within about a second."""
+    """Yield runs of gates so short that a bond beyond the limit is seen within about a second."""
     start = 0
     work = 0.0
     for end, qubits in enumerate(gates, 1):
@@ -121,7 +129,7 @@ def _pieces(gates: list[list[int]]) -> Iterator[slice]:
 
 
 def _work(gates: list[list[int]], bonds: Sequence[float]) -> float:
-    """``bonds[q]`` lies between qubit q and the next."""
+    """Return the gates' work, where ``bonds[q]`` is the bond dimension after qubit q."""
     total = 0.0
     for qubits in filter(None, gates):
         crossed = bonds[min(qubits) : max(qubits)]
@@ -130,13 +138,13 @@ def _work(gates: list[list[int]], bonds: Sequence[float]) -> float:
 
 
 def _advance(state: Any, circuit: QuantumCircuit, piece: slice) -> Any:
-    """Aer's matrix product state after this piece; ``None`` is the state at the start."""
+    """Return Aer's matrix product state after this piece. A ``state`` of ``None`` is |0…0⟩."""
     cap = {"matrix_product_state_max_bond_dimension": limits.BOND + 1}
     return run_aer(_continued(state, circuit, piece), {}, MPS, **cap)[0]["state"]
 
 
 def _continued(state: Any, circuit: QuantumCircuit, piece: slice) -> QuantumCircuit:
-    """The piece, from this state on, with the state saved at its end."""
+    """Return a circuit that sets the state, applies the piece, and saves the new state."""
     from qiskit_aer.library import SaveMatrixProductState, SetMatrixProductState
 
     trial = circuit.copy_empty_like()

@@ -1,7 +1,8 @@
-"""Taking out of a subcircuit what only turns phases that nothing reads.
+"""Narrowing a light cone by dropping what only turns phases that no observable depends on.
 
-A wire is coherent at some point if the observables depend on more than its populations there. In
-an Ising model few are, and a site's channel then needs only those among its neighbors.
+A wire is "coherent" at some point of the circuit if the observables depend on more than its
+populations there. In an Ising model few wires are, and a site's channel then needs only the
+coherent ones among its neighbors.
 """
 
 from __future__ import annotations
@@ -16,6 +17,7 @@ from .subcircuit import Subcircuit
 
 _DIAGONAL = frozenset({"z", "s", "sdg", "t", "tdg", "p", "rz", "cz", "cp", "crz", "rzz"})
 _ROUNDING = 1e-14
+"""Entries of Kraus operators below this are taken for the rounding of double precision."""
 _MOST_MISSING = 1e-10
 """A channel that misses more of the trace was cut on purpose, and not by the tolerance."""
 _MOST_ENTRIES = 2**20
@@ -23,7 +25,7 @@ _MOST_ENTRIES = 2**20
 
 
 def narrowed(subcircuit: Subcircuit, words: list[Word]) -> Subcircuit:
-    """A subcircuit that gives the same values for these words."""
+    """Return a subcircuit, often on fewer wires, that gives the same values for these words."""
     needed = set(subcircuit.observed)
     coherent = {wire for word in words for wire, letter in word if letter not in "Z01"}
     kept = []
@@ -47,7 +49,11 @@ def narrowed(subcircuit: Subcircuit, words: list[Word]) -> Subcircuit:
 def _narrowed_channel(
     kraus: np.ndarray, wires: tuple[int, ...], coherent: set[int]
 ) -> tuple[Action, list[int]]:
-    """The channel on the wires that matter to it, and those that are coherent before it."""
+    """Return the channel on only the wires that matter, and those that are coherent before it.
+
+    An incoherent wire does not matter if the channel never flips it, and does the same to the
+    entries that are read whether it is 0 or 1.
+    """
     gram = np.einsum("kab,kac->bc", kraus.conj(), kraus, optimize=True)
     missing = np.abs(gram - np.eye(len(gram))).max()
     entries = 8 ** len(wires) * 2 ** len(coherent.intersection(wires))
@@ -77,7 +83,10 @@ def _narrowed_channel(
 
 
 def _entries_read(kraus: np.ndarray, wires: tuple[int, ...], coherent: set[int]) -> np.ndarray:
-    """Each entry of ρ that is read after the channel, by the row and column of ρ before it."""
+    """Return the channel's superoperator by (entry read after it, row before, column before).
+
+    The entries that are read are those that are diagonal on all incoherent wires.
+    """
     incoherent_bits = sum(1 << bit for bit, wire in enumerate(wires) if wire not in coherent)
     levels = np.arange(kraus.shape[-1])
     rows, columns = np.nonzero((levels[:, None] ^ levels) & incoherent_bits == 0)

@@ -1,4 +1,4 @@
-"""The default Sampler: Aer's, by the method that suits each circuit."""
+"""The default Sampler, which is Aer's with the simulation method that suits each circuit."""
 
 from __future__ import annotations
 
@@ -18,6 +18,7 @@ from .work import OVERHEAD, Watch, density_work, statevector_work
 _STATEVECTOR_QUBITS = 20
 """Wider circuits are first tried as a matrix product state."""
 _SHOT_WORK = 2e3
+"""The work of recording one shot."""
 _STABILIZER = frozenset(
     {"id", "x", "y", "z", "h", "s", "sdg", "sx", "sxdg", "cx", "cy", "cz", "swap"}
     | {"measure", "reset", "barrier", "delay"}
@@ -26,6 +27,7 @@ _STABILIZER = frozenset(
 
 
 def sample(pub: SamplerPub, rng: np.random.Generator, watch: Watch) -> SamplerPubResult:
+    """Simulate a PUB and return its shots."""
     from qiskit_aer.primitives import SamplerV2
 
     method, work = _choose_method(pub, watch, np.inf)
@@ -38,13 +40,13 @@ def sample(pub: SamplerPub, rng: np.random.Generator, watch: Watch) -> SamplerPu
 
 
 def sampling_work(pub: SamplerPub, trial_budget: float) -> float:
-    """An estimate, for which a trial may take work of ``trial_budget``."""
+    """Estimate the work of :func:`sample`. A trial run may take work of ``trial_budget``."""
     _, work = _choose_method(pub, Watch(), trial_budget)
     return work
 
 
 def _choose_method(pub: SamplerPub, watch: Watch, trial_budget: float) -> tuple[str, float]:
-    """Aer's method, and the work of the whole PUB."""
+    """Return Aer's method for a PUB, and the work of the whole PUB."""
     circuit = pub.circuit
     width = active_qubits(circuit)
     shots = pub.shots or 1024
@@ -59,7 +61,10 @@ def _choose_method(pub: SamplerPub, watch: Watch, trial_budget: float) -> tuple[
 def _for_few_qubits(
     circuit: QuantumCircuit, width: int, shots: int, passes: int
 ) -> tuple[str, float]:
-    """Aer's method, and the work of the gates at one row of parameter values."""
+    """Return Aer's method for a narrow circuit, and the work of one row of parameter values.
+
+    ``passes`` is the number of times that a pure state must go through the circuit.
+    """
     names = set(circuit.count_ops())
     # A density matrix passes a reset once for all shots. For noise, Aer takes one by itself.
     density_pays = 2**width <= shots and not circuit.has_control_flow_op()
@@ -75,7 +80,10 @@ def _for_few_qubits(
 def _for_many_qubits(
     pub: SamplerPub, width: int, passes: int, watch: Watch, trial_budget: float
 ) -> tuple[str, float]:
-    """The same where a matrix product state may be cheaper, or the only way."""
+    """Return Aer's method for a wide circuit, and the work of one row of parameter values.
+
+    A matrix product state is tried first, since it may be cheaper, or the only way.
+    """
     circuit = pub.circuit
     actions, _ = read_actions(circuit, {})
     values = pub.parameter_values.as_array(circuit.parameters).reshape(pub.size, -1)
@@ -98,7 +106,7 @@ def _for_many_qubits(
 
 
 def _statevector_pass(circuit: QuantumCircuit, width: int) -> float:
-    """The work of taking a statevector through the circuit once; infinite beyond the limit."""
+    """Return the work of taking a statevector through the circuit, or infinity if too wide."""
     if width > limits.STATEVECTOR_QUBITS:
         return np.inf
     # Aer fuses gates, so that each costs about as much as one on a single qubit.

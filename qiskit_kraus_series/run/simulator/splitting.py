@@ -1,4 +1,4 @@
-"""Cutting a circuit into the subcircuits that serve its observables with the least work."""
+"""Cutting a circuit into light cones, so that its observables take the least work."""
 
 from __future__ import annotations
 
@@ -13,16 +13,16 @@ from .narrowing import narrowed
 from .subcircuit import SMALL_STATEVECTOR_QUBITS, Subcircuit
 
 _MANY_CONES = 16
-"""Cones overlap if an action lies in more than so many on average."""
+"""Light cones count as overlapping if an action lies in more than this many on average."""
 _FEW_BOND_BITS = 5
-"""One matrix product state with such bonds is less work than overlapping cones."""
+"""Up to this log₂ of its bond dimension, one matrix product state beats overlapping cones."""
 
 Support = tuple[int, ...]
 """The wires that a word acts on."""
 
 
 class Subproblem(NamedTuple):
-    """A subcircuit, the words that it serves, and the numbers of those among all words."""
+    """A subcircuit, the words whose values it gives, and their numbers among all words."""
 
     subcircuit: Subcircuit
     words: list[Word]
@@ -30,7 +30,7 @@ class Subproblem(NamedTuple):
 
 
 class _JoinedCones(NamedTuple):
-    """Light cones that run together: their supports, their actions' positions and their wires."""
+    """Light cones that run together, with their supports, actions' positions and wires."""
 
     supports: list[Support]
     positions: set[int]
@@ -38,7 +38,7 @@ class _JoinedCones(NamedTuple):
 
 
 def split(whole: Subcircuit, words: list[Word]) -> list[Subproblem]:
-    """Return subcircuits that together serve each of the words once. The words are on wires."""
+    """Return subcircuits that together give each word's value once. The words are on wires."""
     # Words subproblem a subcircuit only if they postselect the same filter wires.
     word_numbers: dict[frozenset[int], dict[Support, list[int]]] = defaultdict(dict)
     for number, word in enumerate(words):
@@ -60,7 +60,10 @@ def split(whole: Subcircuit, words: list[Word]) -> list[Subproblem]:
 def _cover(
     actions: list[Action], supports: list[Support], num_qubits: int
 ) -> list[tuple[Subcircuit, list[Support]]]:
-    """One subcircuit for all supports, or one for each cones of them if that is less work."""
+    """Return subcircuits with the supports that each serves.
+
+    There is one for all supports, or one for each set of joined light cones if that is less work.
+    """
     # A support stands for words of any letters, and an X depends on all that a Z does.
     light_cones = LightCones(dict.fromkeys(support, "X") for support in supports)
     masks = [light_cones.cross(action.wires) for action in reversed(actions)]
@@ -85,7 +88,7 @@ def _cover(
 def _joined_cones(
     actions: list[Action], supports: list[Support], cones: Sequence[tuple[int, ...]]
 ) -> list[_JoinedCones]:
-    """Neighboring cones, joined as long as that leaves a cones small or makes it no wider."""
+    """Join neighboring light cones, as long as the result stays small or gets no wider."""
     cone_of = dict(zip(supports, cones))
 
     def by_first_wire_then_largest(support: Support) -> tuple[int, int]:

@@ -1,4 +1,4 @@
-"""The part of a circuit that some wires depend on, and what it costs by each of Aer's methods."""
+"""The light cone of some wires, and what it costs by each exact simulation method."""
 
 from __future__ import annotations
 
@@ -20,11 +20,11 @@ from .work import OVERHEAD, density_work, run_overhead, statevector_work, transf
 SMALL_STATEVECTOR_QUBITS = 8
 """Up to this width, the run of a statevector costs mostly overhead."""
 SMALL_DENSITY_QUBITS = 6
-"""The same for a density matrix."""
+"""Up to this width, the run of a density matrix costs mostly overhead."""
 LARGEST_STATE = max(2**limits.STATEVECTOR_QUBITS, 4**limits.NOISY_QUBITS)
 """The most numbers in the state of an exact method."""
 _LARGEST_DILATION = 2**9
-"""The size of the largest unitary that a channel is turned into."""
+"""The most rows of a Stinespring unitary. A larger channel never runs on Aer as a pure state."""
 _LARGEST_MIXTURE = 2**22
 """The most amplitudes (64 MB) of a mixture that runs in place of one of Aer's methods."""
 
@@ -50,17 +50,18 @@ class Subcircuit:
 
     @cached_property
     def pure_width(self) -> int:
-        """The qubits of a statevector, counted without laying them out."""
+        """The number of qubits in a statevector, with the ancillas of all channels."""
         wires = wires_of(self.actions).union(self.observed)
         return len(wires) + sum(action.num_ancillas for action in self.actions)
 
     @cached_property
     def bond_bits(self) -> int:
-        """A bound on the binary logarithm of the largest bond of a matrix product state."""
+        """A bound on log₂ of the largest bond dimension of a matrix product state."""
         return bond_bits(self._pure_layout)
 
     @cached_property
     def filter_wires(self) -> set[int]:
+        """The filter wires of the ``dilations`` instructions that are not yet plain channels."""
         return {action.filter_wire for action in self.actions if action.filter_wire is not None}
 
     def postselecting(self, wires: Collection[int]) -> Subcircuit:
@@ -86,7 +87,7 @@ class Subcircuit:
 
     @cached_property
     def size_by_method(self) -> dict[str, float]:
-        """For each of Aer's methods that may serve: about the numbers that a gate works through."""
+        """For each method that may serve, about how many numbers one gate works through."""
         if self.filter_wires:
             return {MIXTURE: self._mixture_cost.size}
         if self.pure_width <= SMALL_STATEVECTOR_QUBITS:
@@ -117,21 +118,22 @@ class Subcircuit:
 
     @property
     def has_small_actions(self) -> bool:
+        """Whether every action is narrow enough for a Pauli transfer matrix."""
         return all(len(action.wires) <= limits.STEP_QUBITS for action in self.actions)
 
     @property
     def suits_transfers(self) -> bool:
-        """Whether its density matrix is quicker in real numbers, a row at a time, than on Aer."""
+        """Whether Pauli transfer matrices are quicker than Aer's density matrix."""
         return self.has_small_actions and self._mixed_layout.width > SMALL_DENSITY_QUBITS
 
     @property
     def least_work(self) -> float:
-        """A rough figure for one run by the best method, good only to compare subcircuits."""
+        """The rough work of one run by the best method, good only to compare subcircuits."""
         smallest = min(self.size_by_method.values())
         return run_overhead(len(self.actions)) * (1 + smallest / OVERHEAD)
 
     def work(self, method: str) -> float:
-        """The work of one run as a statevector, a density matrix or a mixture."""
+        """Return the work of one run as a statevector, a density matrix or a mixture."""
         if method == MIXTURE:
             return self._mixture_cost.work
         total = run_overhead(len(self.actions))
@@ -150,13 +152,14 @@ class Subcircuit:
         return total
 
     def circuit(self, method: str) -> tuple[QuantumCircuit, list[int]]:
-        """The circuit for one of Aer's methods, and its observed qubits."""
+        """Return the circuit for one of Aer's methods, and its observed qubits."""
         if method == DENSITY_MATRIX:
             return self._mixed_layout.circuit(superop), self._mixed_layout.observed_qubits
         return self._pure_layout.circuit(purified), self._pure_layout.observed_qubits
 
 
 def _dilation_size(action: Action) -> int:
+    """Return about the number of rows of a channel's Stinespring unitary, or 0 for a gate."""
     if action.kraus is None:
         return 0
     num_operators, dim, _ = action.kraus.shape
@@ -164,7 +167,7 @@ def _dilation_size(action: Action) -> int:
 
 
 def _matrix_qubits(action: Action) -> int:
-    """The qubits of the matrix by which Aer multiplies a statevector."""
+    """Return the number of qubits of the matrix by which Aer multiplies a statevector."""
     if action.kraus is not None or action.name == "unitary":
         return len(action.wires) + action.num_ancillas
     # Aer has a kernel for each standard gate.

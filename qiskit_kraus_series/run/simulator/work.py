@@ -1,4 +1,4 @@
-"""How long a simulation will take, and how far it has come.
+"""Estimates of how long a simulation will take, and a record of how far it has come.
 
 Work is counted in operations, of which one core does about a billion in a second. The weights
 are fitted to Aer's timings, and are good to a factor of about three.
@@ -17,20 +17,23 @@ from ... import limits
 from ...exceptions import KrausSeriesError
 
 PER_SECOND = 1e9
+"""The work that one core does in a second."""
 OVERHEAD = 2e4
 """The work of handing one gate to Aer."""
 
 
 def run_overhead(num_gates: int) -> float:
-    """The work of a run on a tiny state. Starting Aer costs as much as some thirty gates."""
+    """Return the work of a run on a tiny state. Starting Aer costs about thirty gates."""
     return OVERHEAD * (num_gates + 30)
 
 
 def statevector_work(width: int, gate_width: int) -> float:
+    """Return the work of a gate of ``gate_width`` qubits on a statevector of ``width``."""
     return 2.0**width * 2 * 2**gate_width
 
 
 def density_work(width: int, gate_width: int, is_channel: bool) -> float:
+    """Return the work of a gate or channel on Aer's density matrix of ``width`` qubits."""
     if not is_channel:
         return 4.0**width * 4 * 2**gate_width
     # A wider superoperator does not stay in the processor's cache.
@@ -39,13 +42,16 @@ def density_work(width: int, gate_width: int, is_channel: bool) -> float:
 
 
 def transfer_work(width: int, gate_width: int) -> float:
-    """The same for a density matrix in real numbers, which leaves the cache past ten qubits."""
+    """Return the work of a Pauli transfer matrix on the Pauli coefficients of ``width`` qubits.
+
+    Beyond ten qubits the coefficients no longer fit in the processor's cache.
+    """
     per_entry = (1 if width <= 10 else 4) + 4**gate_width / 16
     return OVERHEAD / 10 + 4.0**width * per_entry
 
 
 def mps_work(qubits: Sequence[int], bond: float) -> float:
-    """The work of a gate on a matrix product state, whose qubits are first swapped together."""
+    """Return the work of a gate on a matrix product state, with the swaps that it needs."""
     size = len(qubits)
     if size < 2:
         return 10 * bond**2
@@ -56,11 +62,12 @@ def mps_work(qubits: Sequence[int], bond: float) -> float:
 
 
 def _svd_work(bond: float) -> float:
-    """The work of the singular value decomposition that parts two sites."""
+    """Return the work of the singular value decomposition that separates two sites."""
     return OVERHEAD + 500 * bond**2 + 10 * bond**3
 
 
 def duration(work: float) -> str:
+    """Return the time that this work takes on one core, in words."""
     seconds = work / PER_SECOND
     for unit, length in (("days", 86400), ("hours", 3600), ("minutes", 60)):
         if seconds >= 2 * length:
@@ -69,6 +76,7 @@ def duration(work: float) -> str:
 
 
 def check_work(work: float) -> None:
+    """Raise a ``KrausSeriesError`` if the work is more than one call may take."""
     if work > limits.WORK:
         raise KrausSeriesError(
             f"The default simulator would need about {work:.1e} operations, or {duration(work)} "
@@ -93,6 +101,7 @@ class Watch:
 
     @contextmanager
     def doing(self, work: float) -> Iterator[None]:
+        """Count a piece of work of known size while the block runs."""
         self._check()
         self._started_at = time.monotonic()
         self._running = work
@@ -102,16 +111,16 @@ class Watch:
 
     @contextmanager
     def open_ended(self, allowance: float) -> Iterator[None]:
-        """For work that may take far longer than the ``allowance`` which was estimated for it.
+        """Count work that may take far longer than the ``allowance`` which was estimated for it.
 
-        Its pieces count ever less and never fill the allowance, so that a bar keeps moving.
+        Its pieces count ever less and never fill the allowance, so that a progress bar keeps moving.
         """
         self._allowance, self._allowance_left = allowance, 1.0
         yield
         self._allowance, self._allowance_left = math.inf, 1.0
 
     def did(self, work: float) -> None:
-        """For a small piece of work whose size is known only afterwards."""
+        """Count a small piece of work whose size is known only afterwards."""
         # After work w in all, the share of an allowance a that is left is a / (a + w).
         left_before = self._allowance_left
         self._allowance_left /= 1 + left_before * work / self._allowance
@@ -126,7 +135,7 @@ class Watch:
         return self._uncounted / self._finished if self._finished else 0.0
 
     def abandon(self) -> None:
-        """Stop this task alone."""
+        """Stop this task at its next piece, and leave the other tasks running."""
         self._is_abandoned = True
 
     def _check(self) -> None:
@@ -135,7 +144,10 @@ class Watch:
 
     @property
     def done(self) -> float:
-        """Aer says nothing during a call, so that counts by the clock, and never in full."""
+        """The work done so far.
+
+        Aer reports nothing during a call, so a running piece counts by the clock, and never fully.
+        """
         running = self._running
         if not running:
             return self._finished

@@ -1,4 +1,8 @@
-"""Terms for the default Estimator, in which dense factors stay single instructions."""
+"""Circuits for the default Estimator, in which Kraus operators stay whole matrices.
+
+A simulator applies a matrix far faster than the gates that a device would need for it. The
+instructions that hold the matrices are described in ``circuit.dense``.
+"""
 
 from __future__ import annotations
 
@@ -20,14 +24,15 @@ from ..request import Request
 from .gates import AlikeParts, Lowering, propagators
 
 _ENTRIES = 2**19
-"""Entries of the operators in one circuit. Aer is handed four times as many."""
+"""The most entries of the operators in one circuit, which is 8 MB."""
 _WHOLE_QUBITS = range(2, 7)
-"""The channels that are one instruction each."""
+"""The numbers of qubits for which a whole channel is one instruction."""
 _TRUNCATED_PRECISION = 2e-3
 """About the error of a value that the simulator truncates, which finer steps would only raise."""
 
 
 class WholeLowering(Lowering):
+    """The lowering that writes a channel, or many of its terms, as one instruction."""
     max_levels = limits.GENERAL_LEVELS
     max_equal_charges = limits.CHARGE_LEVELS
     max_step_parts = limits.SIMULATED_STEP_PARTS
@@ -53,7 +58,10 @@ class WholeLowering(Lowering):
         return is_plain and block.num_qubits > 2 and not block.matrices.is_signed
 
     def bundled(self, block: Block, request: Request, choi: Choi, error: np.ndarray) -> Expansion:
-        """Circuits that each hold many of one point's terms, chosen by qubits in superposition."""
+        """Return circuits that each hold many of one time point's Kraus operators.
+
+        Qubits in equal superposition select the operator, so one run gives the sum over them.
+        """
         count = len(request.at)
         terms, dropped, rank = [], [], 0
         for point, (families, lost) in enumerate(choi.quick(request.at, request.options.tolerance)):
@@ -108,16 +116,16 @@ class WholeLowering(Lowering):
 
 
 def _is_wide(block: Block, request: Request) -> bool:
-    """Whether the light cones of its steps pass what the simulator holds exactly.
+    """Whether the light cones of a block's Trotter steps are too wide to simulate exactly.
 
-    Without jumps that is not known beforehand, as a matrix product state may do.
+    Without jumps that is not known beforehand, since a matrix product state may hold them.
     """
     is_deep = max(request.options.steps or [3]) > 2
     return bool(block.jumps) and is_deep and block.num_qubits > limits.NOISY_QUBITS
 
 
 def _whole_channel(operators: np.ndarray) -> Dilated:
-    """One circuit of weight 1, from ``operators[term, point]``."""
+    """Return one circuit of weight 1 for the Kraus ``operators[term, point, row, column]``."""
     count, points, dim, _ = operators.shape
     size, ancillas = qubits_for(dim), qubits_for(count)
     op = Op(STINESPRING, tuple(range(size + ancillas)), None, Tables((operators.swapaxes(0, 1),)))
@@ -132,6 +140,8 @@ def _whole_channel(operators: np.ndarray) -> Dilated:
 def _circuits(
     families: list[Scattered], numbering: Numbering, size: int
 ) -> Iterator[tuple[Template, float]]:
+    """Yield the circuits that hold these Kraus operators on ``size`` qubits, each with its weight.
+    """
     index, places = numbering.index_bits, numbering.places
     width = index + numbering.charge_bits
     most, left = max(_ENTRIES >> width + index, 1), sum(len(family.values) for family in families)
@@ -147,7 +157,7 @@ def _circuits(
             taken += [np.stack([rows, cols]), values[:room]]
             queue += [(rows, cols, values[room:])] * (len(values) > room)
             room -= len(taken[-1])
-        # Operators of norm 1/√2 at most have well-conditioned dilations.
+        # The scale leaves each operator a norm of at most 1/√2, so that it has a dilation.
         scale = 2 * min(
             max(np.linalg.norm(values, axis=1).max() for values in taken[1::2]) ** 2, 1.0
         )
