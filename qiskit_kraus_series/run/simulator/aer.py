@@ -43,7 +43,7 @@ def run_aer(
 
 
 def superop(kraus: np.ndarray) -> Instruction:
-    """Return the channel of ``kraus[operator, row, column]`` as a matrix on ρ stacked by columns."""
+    """Return the channel of ``kraus[operator, row, column]`` as a matrix on ρ by columns."""
     count, dim, _ = kraus.shape
     vectors = kraus.reshape(count, -1)
     # By (column after, column before, row after, row before).

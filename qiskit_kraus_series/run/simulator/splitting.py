@@ -39,7 +39,7 @@ class _JoinedCones(NamedTuple):
 
 def split(whole: Subcircuit, words: list[Word]) -> list[Subproblem]:
     """Return subcircuits that together give each word's value once. The words are on wires."""
-    # Words subproblem a subcircuit only if they postselect the same filter wires.
+    # Words share a subcircuit only if they postselect the same filter wires.
     word_numbers: dict[frozenset[int], dict[Support, list[int]]] = defaultdict(dict)
     for number, word in enumerate(words):
         postselected = frozenset(wire for wire in whole.filter_wires if (wire, "0") in word)

@@ -113,7 +113,7 @@ class Watch:
     def open_ended(self, allowance: float) -> Iterator[None]:
         """Count work that may take far longer than the ``allowance`` which was estimated for it.
 
-        Its pieces count ever less and never fill the allowance, so that a progress bar keeps moving.
+        Its pieces count ever less and never fill the allowance, so a progress bar keeps moving.
         """
         self._allowance, self._allowance_left = allowance, 1.0
         yield
