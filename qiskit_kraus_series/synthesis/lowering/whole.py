@@ -33,6 +33,7 @@ _TRUNCATED_PRECISION = 2e-3
 
 class WholeLowering(Lowering):
     """The lowering that writes a channel, or many of its terms, as one instruction."""
+
     max_levels = limits.GENERAL_LEVELS
     max_equal_charges = limits.CHARGE_LEVELS
     max_step_parts = limits.SIMULATED_STEP_PARTS
@@ -140,8 +141,7 @@ def _whole_channel(operators: np.ndarray) -> Dilated:
 def _circuits(
     families: list[Scattered], numbering: Numbering, size: int
 ) -> Iterator[tuple[Template, float]]:
-    """Yield the circuits that hold these Kraus operators on ``size`` qubits, each with its weight.
-    """
+    """Yield circuits that hold these Kraus operators on ``size`` qubits, with their weights."""
     index, places = numbering.index_bits, numbering.places
     width = index + numbering.charge_bits
     most, left = max(_ENTRIES >> width + index, 1), sum(len(family.values) for family in families)
