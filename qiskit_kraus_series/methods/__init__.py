@@ -1,1 +1,1 @@
-"""Choosing among the exact routes and Trotter steps, and the settings that steer the choice."""
+"""Choosing among the exact routes and Trotter steps, and the user's settings for that choice."""

@@ -1,4 +1,4 @@
-"""The paper's a-priori estimates of where to cut the series."""
+"""The paper's a-priori estimates of the order at which to cut the Kraus series."""
 
 from __future__ import annotations
 
@@ -29,6 +29,24 @@ def truncation_bound(system: LindbladSystem, time: float, order: int) -> float:
 
     in the Hilbert-Schmidt norm of the state, and infinite unless :math:`x < M + 1`. The exact
     :attr:`.KrausSeries.truncation_error` is far smaller.
+
+    Args:
+        system: A system with a Kraus series, which needs the paper's commutation relation.
+        time: The duration of the evolution.
+        order: The most jumps that are kept.
+
+    Returns:
+        The bound, which may be ``inf``.
+
+    Raises:
+        InputError: If the time or the order is negative or no number.
+        KrausSeriesError: If the system has no such series, or the time is too long for a bound.
+
+    Examples:
+        >>> from qiskit_kraus_series import models, truncation_bound
+        >>> cavity = models.damped_oscillator(2, frequency=1.0, rate=0.1)
+        >>> round(truncation_bound(cavity, time=1.0, order=3), 4)
+        0.0052
     """
     return _bound(*_strength(system, time), read_count(order, "order"))
 
@@ -40,6 +58,24 @@ def estimate_order(system: LindbladSystem, time: float, tolerance: float) -> int
     :math:`M \ge \log(\|e^{t\mathcal{H}}\|/\varepsilon) / (\delta \log x)` for some
     :math:`\delta > 0`. These need :math:`x > 1`; for smaller :math:`x` the result is the least
     order at which :func:`truncation_bound` meets the tolerance.
+
+    Args:
+        system: A system with a Kraus series, which needs the paper's commutation relation.
+        time: The duration of the evolution.
+        tolerance: The error allowed, in the Hilbert-Schmidt norm of the state.
+
+    Returns:
+        The number of jumps to keep.
+
+    Raises:
+        InputError: If the time is negative, or the tolerance is not positive.
+        KrausSeriesError: If the system has no such series, or the time is too long for a bound.
+
+    Examples:
+        >>> from qiskit_kraus_series import estimate_order, models
+        >>> cavity = models.damped_oscillator(2, frequency=1.0, rate=0.1)
+        >>> estimate_order(cavity, time=1.0, tolerance=1e-6)
+        7
     """
     if (tolerance := read_real(tolerance, "tolerance")) == 0:
         raise InputError("tolerance must be positive, not 0.")
@@ -54,6 +90,7 @@ def estimate_order(system: LindbladSystem, time: float, tolerance: float) -> int
 
 
 def _bound(x: float, log_decay: float, order: int) -> float:
+    """Return the paper's bound, from the two numbers that :func:`_strength` gives."""
     if x == 0 or x >= order + 1:
         return math.inf if x else 0.0
     log_bound = log_decay + (order + 1) * math.log(x) - math.lgamma(order + 2)
@@ -61,7 +98,7 @@ def _bound(x: float, log_decay: float, order: int) -> float:
 
 
 def _strength(system: LindbladSystem, time: float) -> tuple[float, float]:
-    """f(t)·‖𝓛‖ in the Hilbert-Schmidt norm, and the logarithm of a bound on ‖exp(t𝓗)‖."""
+    """Return f(t)·‖𝓛‖ in the Hilbert-Schmidt norm, and the logarithm of a bound on ‖exp(t𝓗)‖."""
     time = read_real(time, "time")
     check_markovian(memories_of(read_system(system)), "The paper's bound", "it has no such series.")
     (block,) = blocks_of(system, split=False)

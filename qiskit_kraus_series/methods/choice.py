@@ -1,4 +1,12 @@
-"""The one place that compares routes: the least expected error wins."""
+"""Choosing the route for a block, and expanding the block by it.
+
+A route is one way from a block of the system to weighted circuits, such as a closed form, a Choi
+matrix or Trotter steps. This is the one place that compares them, and the least expected error
+wins. Without a device's noise, that is the first exact route that fits. On a noisy device each
+route estimates the gates, waits, resets and filters that one observable goes through. The device's
+median errors turn those into an error of first order, to which the route's own bias is added, and
+a little for the shots that its weights cost.
+"""
 
 from __future__ import annotations
 
@@ -133,6 +141,7 @@ def _ranked(block: Block, request: Request) -> Iterator[Choice]:
 
 
 def _fits(route: Route, block: Block, request: Request) -> bool:
+    """Whether the route belongs to the method asked, and can take the block at these points."""
     return (
         request.options.method in ("auto", route.method)
         # A route that reads only H and the jump operators would silently ignore a bath.
@@ -218,7 +227,7 @@ def _expand_by(route: Route, block: Block, request: Request) -> Expansion | Refu
 
 
 def _should_fit_any_time(route: Route, block: Block, request: Request) -> bool:
-    """Whether to draw templates that a later run at other times finds transpiled."""
+    """Whether to build templates that a later run at other times finds already transpiled."""
     return (
         request.reusable
         and lowering_for(request.target).counts_gates
@@ -229,7 +238,10 @@ def _should_fit_any_time(route: Route, block: Block, request: Request) -> bool:
 
 
 def _with_typical_point(block: Block, request: Request) -> Request:
-    """The request with one more point, at which every term shows."""
+    """Return the request with one more point, at which no term or rotation vanishes.
+
+    Its numbers are arbitrary. They are not round, so that no angle is likely to be special there.
+    """
     values = request.at.values[-1]
     if block.drive is not None:
         # A value of 0 would hide terms that the next one needs.

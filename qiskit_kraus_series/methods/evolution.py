@@ -26,16 +26,14 @@ _ANY_SIMULATOR = TargetDescription(is_sampler=False)
 
 @dataclass(frozen=True, kw_only=True)
 class KrausSeriesEvolution:
-    """How a :class:`.LindbladEvolution` becomes circuits.
+    """The settings by which a :class:`.LindbladEvolution` becomes circuits.
 
     Args:
         method: ``"series"``, ``"fused"``, ``"pauli"``, ``"numeric"``, ``"steps"``, or
             ``"auto"`` for the least expected error, block by block. Without a device's noise that
             is the cheapest exact route, and Trotter steps only where there is none.
-        steps: The number of steps, or several to extrapolate over, wherever steps are taken. By
-            default they are chosen for the precision asked.
-        order: Cut the series after this many jumps in the whole system, which is then not split
-            into blocks. The result has a trace below 1.
+        order: The number of jumps in the whole system after which the series is cut. The system
+            is then not split into blocks, and the result has a trace below 1.
         tolerance: Without ``order``, the bound on the dropped probability.
         dilation: ``"sz-nagy"`` for a filtered circuit per Kraus operator, ``"stinespring"``
             for one deeper circuit of weight 1, or ``"auto"`` for the first except where the terms
@@ -43,6 +41,19 @@ class KrausSeriesEvolution:
         max_ancillas: The most ancillas that a term may use for one block.
         construction: ``"default"``, or ``"paper"`` for the paper's binary-coded diagonals and
             chains of decrements in Sz.-Nagy terms.
+        steps: The number of Trotter steps, or several numbers to extrapolate over, wherever
+            steps are taken. By default they are chosen for the precision asked.
+
+    Raises:
+        InputError: If a setting is out of range, or two settings exclude each other.
+
+    Examples:
+        >>> from qiskit_kraus_series import KrausSeriesEvolution, LindbladEvolution, LindbladSystem
+        >>> decay = LindbladEvolution(LindbladSystem(None, [[[0, 1], [0, 0]]]), 1.0)
+        >>> len(KrausSeriesEvolution().synthesize(decay))
+        2
+        >>> len(KrausSeriesEvolution(dilation="stinespring").synthesize(decay))
+        1
     """
 
     method: str = "auto"
@@ -92,7 +103,18 @@ class KrausSeriesEvolution:
         return asdict(self)
 
     def synthesize(self, evolution: LindbladEvolution) -> KrausSeries:
-        """The series of an evolution with a numeric time, by this object's settings."""
+        """Turn an evolution into weighted circuits, by this object's settings.
+
+        Args:
+            evolution: An evolution without unbound parameters.
+
+        Returns:
+            The terms whose filtered circuits, weighted and summed, are the evolution's channel.
+
+        Raises:
+            InputError: If ``evolution`` is no :class:`.LindbladEvolution`, or has parameters.
+            KrausSeriesError: If the method does not fit the system, or a size limit is passed.
+        """
         if not isinstance(evolution, LindbladEvolution):
             raise InputError(
                 f"evolution must be a LindbladEvolution, not {type(evolution).__name__}."
@@ -115,7 +137,7 @@ class KrausSeriesEvolution:
 def share_out(
     synthesis: KrausSeriesEvolution | None, system: LindbladSystem
 ) -> tuple[list[Block], Options]:
-    """The system's blocks, and these settings with one block's share of the tolerance."""
+    """Return the system's blocks, and the settings with one block's share of the tolerance."""
     synthesis = synthesis or KrausSeriesEvolution()
     blocks = blocks_of(system, split=synthesis.order is None)
     return blocks, Options(

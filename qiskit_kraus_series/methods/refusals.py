@@ -1,4 +1,7 @@
-"""Why no route takes a block: its size as the user counts it, and the limit that it has met."""
+"""Refusals as values, and the message that says why no route takes a block.
+
+A message gives the block's size as the user counts it, the limit that it has met, and a way out.
+"""
 
 from __future__ import annotations
 
@@ -112,6 +115,7 @@ def _why_not_steps(block: Block, request: Request) -> str:
 
 
 def _too_large(block: Block, request: Request) -> str:
+    """Return the message for a block that passes the size limit of every route that could take it."""
     operators = (block.hamiltonian, *block.jumps)
     as_matrices = any(isinstance(operator, Entries) for operator in operators)
     levels = _count_levels(block) if as_matrices else 2**block.num_qubits
@@ -144,14 +148,14 @@ def _too_large(block: Block, request: Request) -> str:
 
 
 def _count_levels(block: Block) -> int:
-    """Those that an operator acts on, which leaves out padding."""
+    """Return the number of levels that an operator acts on, which leaves out the padding."""
     matrices = block.matrices
     idle = used_levels((matrices.hamiltonian, *matrices.jumps))[1]
     return matrices.dim - len(idle)
 
 
 def _limit_met(block: Block, request: Request, as_matrices: bool) -> str:
-    """That of the route which would take the largest block of this structure."""
+    """Return, in words, the limit of the route that takes the largest blocks of this structure."""
     known = as_matrices or block.num_qubits <= limits.LADDER_QUBITS
     is_shift = known and block.matrices.is_shift
     if request.options.method in ("series", "fused"):
@@ -192,7 +196,7 @@ def _limit_met(block: Block, request: Request, as_matrices: bool) -> str:
 
 
 def _levels_of_equal_charge(block: Block) -> int:
-    """The most that share a value of a conserved charge; 0 if none is known."""
+    """Return the most levels that share a value of a conserved charge, or 0 if none is known."""
     if block.num_qubits > limits.LADDER_QUBITS or block.matrices.is_signed:
         return 0
     matrices = block.matrices

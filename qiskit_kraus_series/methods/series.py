@@ -1,4 +1,4 @@
-"""The terms of one evolution at one time."""
+"""The weighted circuits of one evolution at one time, as the user inspects them."""
 
 from __future__ import annotations
 
@@ -43,9 +43,26 @@ class KrausTerm:
 
 
 class KrausSeries(Sequence[KrausTerm]):
-    """A sequence of terms whose filtered circuits, weighted and summed, are the channel.
+    """A sequence of terms whose filtered circuits, weighted and summed, are a channel.
 
-    Made by :meth:`.KrausSeriesEvolution.synthesize`.
+    It is made by :meth:`.KrausSeriesEvolution.synthesize`, and its items are :class:`KrausTerm`.
+
+    Args:
+        blocks: The terms of each independent block of the system.
+        num_qubits: The number of the system's qubits.
+
+    Raises:
+        KrausSeriesError: If the blocks' terms multiply to more than can be listed.
+
+    Examples:
+        >>> from qiskit.quantum_info import DensityMatrix
+        >>> from qiskit_kraus_series import KrausSeriesEvolution, LindbladEvolution, LindbladSystem
+        >>> decay = LindbladEvolution(LindbladSystem(None, [[[0, 1], [0, 0]]]), 1.0)
+        >>> series = KrausSeriesEvolution().synthesize(decay)
+        >>> [term.circuit.num_qubits for term in series]
+        [2, 2]
+        >>> DensityMatrix.from_label("1").evolve(series.to_channel()).probabilities().round(4)
+        array([0.6321, 0.3679])
     """
 
     def __init__(self, blocks: list[Expansion], num_qubits: int) -> None:
@@ -81,7 +98,15 @@ class KrausSeries(Sequence[KrausTerm]):
         return describe(self._expansion.routes)[0]
 
     def to_channel(self) -> Kraus:
-        """The channel of the terms, on the system's qubits."""
+        """Add up the terms classically.
+
+        Returns:
+            The channel on the system's qubits. If a weight is negative, its left and right Kraus
+            operators differ in sign.
+
+        Raises:
+            KrausSeriesError: If the Kraus operators would take too much memory.
+        """
         limits.check_table(
             2.0 * len(self) * 4.0 ** min(self._num_qubits, 64), "The channel", "Use the circuits."
         )

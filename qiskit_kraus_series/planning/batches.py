@@ -1,4 +1,9 @@
-"""The terms of a light cone whose circuits are drawn: each draw runs every arm of a signed sum."""
+"""Selecting the terms of a light cone that holds sampled jumps.
+
+One draw is a quantum trajectory: the times at which each site jumps. The result is a signed sum of
+several circuits, its *arms*, which differ in their Trotter steps or added dephasing. Every arm is
+run on the same trajectory, so that their differences scatter little.
+"""
 
 from __future__ import annotations
 
@@ -12,22 +17,38 @@ from ..trotter.sampled_jumps import DRAWS_PER_SHOT, SampledJumps
 from .selection import Selection, count_terms, totals
 from .slots import Cone, Slots
 
+# The number of independent batches of trajectories, whose scatter gives the sampling error. With 24
+# that error is known to about 15%. Fewer would blur it, and more would leave less to gain from
+# stratifying the jump times within a batch.
 _BATCHES = 24
 """Independent batches, whose scatter gives the error from drawing."""
+# With more arms than this there are fewer trajectories, so that the number of circuits stays the
+# same.
 _ARMS = 4
 """With more arms than this there are fewer draws, so that the circuits do not grow in number."""
+# About how many of a device's instructions one gate of a template becomes. It only serves to keep a
+# plan within the limit on its size.
 _GATES_PER_OP = 3
 """About the instructions that a template's gate becomes on a device."""
 
 
 def has_drawn_circuits(slots: Slots, cone: Cone) -> bool:
+    """Whether the light cone holds sampled jumps."""
     return any(isinstance(slots.slots[index].factor, SampledJumps) for index in cone)
 
 
 def draw_in_batches(
     slots: Slots, cone: Cone, precisions: np.ndarray, copies: int, rng: np.random.Generator
 ) -> Selection:
-    """``precisions`` go by binding. ``copies`` says how many of their samples are held at once."""
+    """Return a sample of trajectories for each binding, each with all its arms.
+
+    Args:
+        slots: The slots of the stage.
+        cone: The light cone to sample.
+        precisions: The standard error wanted, by binding.
+        copies: How many samples of this size a plan holds at once.
+        rng: The source of the draws.
+    """
     factors, num_bindings = slots.factors(cone), len(slots.values)
     drawn = [factor for factor, _, _ in factors if isinstance(factor, SampledJumps)]
     # By (arm of the cone, drawn factor).
@@ -71,6 +92,7 @@ def draw_in_batches(
 def _batch_sizes(
     slots: Slots, cone: Cone, precisions: np.ndarray, num_arms: int, copies: int
 ) -> np.ndarray:
+    """Return the trajectories in one batch, by binding, and warn if the limits allow too few."""
     drawn = [factor for factor, _, _ in slots.factors(cone) if isinstance(factor, SampledJumps)]
     others = tuple(
         index for index in cone if not isinstance(slots.slots[index].factor, SampledJumps)

@@ -1,7 +1,10 @@
-"""Where ``dilation="auto"`` leaves Sz.-Nagy terms for circuits of weight 1.
+"""Where ``dilation="auto"`` takes a Stinespring circuit of weight 1 in place of Sz.-Nagy terms.
 
-Terms multiply where blocks share a light cone, which no route can see. Both ways are judged by
-their weights and their estimated sizes, before any circuit is built.
+Sz.-Nagy terms are shallow, but their numbers and weights multiply where several blocks share a
+light cone, which no route can see. Both dilations are judged by their weights and their estimated
+sizes, before any circuit is built. On a noisy device the expected error decides, and otherwise the
+two-qubit gates over all shots. ``filtered`` names the Sz.-Nagy terms, whose ancillas must read 0,
+and ``traced`` the Stinespring circuits, whose ancillas are traced out.
 """
 
 from __future__ import annotations
@@ -29,12 +32,21 @@ from .selection import count_terms, group_cones, totals
 from .slots import CLASSICAL, Cone, Place, Slots
 from .stages import StageExpander
 
+# The total weight of a light cone up to which Sz.-Nagy terms are kept without a comparison. The
+# shots grow with it. A lower value trades shallow circuits for a small saving of shots.
 _WEIGHT = 4.5
 """Up to here, multiplying weights is cheaper than the deeper circuits."""
+# The most filters in a light cone whose terms are sampled. A filter's ancilla cannot be used again,
+# so a longer chain of evolutions would grow wide.
 _FILTERS = 4
 """A filter's ancilla cannot be used again, so a longer chain would grow wide."""
+# Weight 1 must cut the two-qubit gates over all shots by this factor, since shallow circuits also
+# err less. It was set on two evolutions of a 4-qubit thermal oscillator, whose terms take 46 two-
+# qubit gates where the Stinespring circuit takes 8188. A higher value keeps weights that cost many
+# shots.
 _SHALLOW_BONUS = 3
 """Shallow circuits also err less, which is worth this many times the gates over all shots."""
+# The widest statevector that ancillas which cannot be reset may ask for: 64 MB.
 _FRESH_QUBITS = 22
 """The widest statevector that fresh ancillas may ask for."""
 
@@ -73,7 +85,7 @@ def choose_dilations(
 
 
 def _multiplying_blocks(slots: Slots, cone: Cone, expander: StageExpander) -> set[Place]:
-    """The blocks of a light cone whose terms are too many together, or too heavy."""
+    """Return the blocks of a light cone whose terms together are too many, or too heavy."""
     precision, factors = expander.reading.precision, slots.factors(cone)
     # Lists, since a channel that is repeated has the same factor in each of its slots.
     listed = [factor for factor, _, _ in factors if _num_operators(factor) > 1]
@@ -95,9 +107,9 @@ def _multiplying_blocks(slots: Slots, cone: Cone, expander: StageExpander) -> se
 def _blocks_short_of_ancillas(
     slots: Slots, words: Sequence[Word], expander: StageExpander
 ) -> set[Place]:
-    """The blocks with filters, in each cone whose filters outnumber a device's idle qubits.
+    """Return the blocks with filters in each light cone whose filters outnumber the idle qubits.
 
-    With weight 1 they can share ancillas.
+    As Stinespring circuits, these blocks can reset and share their ancillas.
     """
     device, program = expander.target.device, slots.program
     if device is None or not expander.target.has("reset"):
@@ -120,14 +132,14 @@ def _blocks_short_of_ancillas(
 
 
 def _num_operators(factor: Factor) -> int:
-    """Those that a circuit of weight 1 could take the place of."""
+    """Return the number of Kraus operators that one Stinespring circuit could replace."""
     if isinstance(factor, Terms) or (isinstance(factor, Unbuilt) and not factor.is_final):
         return factor.rank or len(factor.weights)
     return 0
 
 
 def _fits(traced: Slots, filtered: Slots, target: TargetDescription) -> bool:
-    """Without resets every ancilla is fresh, which must not take a statevector out of reach."""
+    """Whether the Stinespring circuits fit the device, or a statevector if nothing can be reset."""
     ancillas, program = _ancillas(traced), traced.program
     largest = max(ancillas, default=0)
     if target.device and len(program.active_wires) + largest > target.device.num_qubits:
@@ -140,12 +152,13 @@ def _fits(traced: Slots, filtered: Slots, target: TargetDescription) -> bool:
 
 
 def _ancillas(slots: Slots) -> list[int]:
+    """Return the number of ancillas in each slot that holds a dilation."""
     factors = (slot.factor for slot in slots.slots)
     return [factor.size.ancillas for factor in factors if isinstance(factor, (Terms, Unbuilt))]
 
 
 def _needs_weight_one(filtered: Slots, cones: set[Cone], expander: StageExpander) -> bool:
-    """Whether there is nothing to weigh. With shots, terms that multiply can be sampled."""
+    """Whether terms that multiply are no option, because they cannot be sampled."""
     precision = expander.reading.precision
     if not precision or not lowering_for(expander.target).counts_gates:
         return True
@@ -156,6 +169,7 @@ def _needs_weight_one(filtered: Slots, cones: set[Cone], expander: StageExpander
 
 
 def _expected_error(slots: Slots, cone: Cone, request: Request) -> float:
+    """Return a light cone's error from Trotter steps and device noise, plus a price for its shots."""
     places = {slots.slots[index].place for index in cone}
     error = sum(slots.expansions[place].estimates.get("step_error", 0.0) for place in places)
     for factor, _, _ in slots.factors(cone):
@@ -174,7 +188,7 @@ def _expected_error(slots: Slots, cone: Cone, request: Request) -> float:
 
 
 def _gates_run(slots: Slots, cone: Cone, power: int) -> float:
-    """About the two-qubit gates over all shots, which go with this power of the total weight."""
+    """Return about the two-qubit gates over all shots, which go with this power of the weight."""
     factors = (factor for factor, _, _ in slots.factors(cone))
     gates = sum(factor.size.gates for factor in factors if isinstance(factor, (Terms, Unbuilt)))
     return (1 + gates) * min(float(totals(slots, cone)[0].max()), 1e100) ** power

@@ -17,6 +17,8 @@ import numpy as np
 from ..synthesis.factors import Expansion, PauliNoise
 from .slots import Cone, Place, Slots
 
+# A cap on the logarithm of a factor, which keeps it a finite float. A run with such weights is
+# refused later, with its cause.
 _LARGEST_LOG = 200.0
 """Keeps the factors finite. A run with such weights is refused later, with its cause."""
 
@@ -35,16 +37,20 @@ class Magnification(NamedTuple):
     by_place: dict[Place, float]
 
     def of(self, place: Place) -> float:
+        """Return the factor on the errors of one block."""
         return self.by_place.get(place, 1.0)
 
 
 def magnifies(expansion: Expansion) -> bool:
-    """Whether it is not completely positive. Extrapolated steps are, though they have signs."""
+    """Whether an expansion is a channel that is not completely positive.
+
+    Extrapolated Trotter steps have signed weights too, but their sum is close to a true channel.
+    """
     return not expansion.steps and expansion.is_signed
 
 
 def magnification_in(slots: Slots, cones: Iterable[Cone]) -> Magnification:
-    """The magnification of errors in the observables that have these light cones."""
+    """Return the magnification of errors in the observables that have these light cones."""
     by_binding, by_place = np.ones(len(slots.values)), dict[Place, float]()
     signed = {place for place, expansion in slots.expansions.items() if magnifies(expansion)}
     for cone in set(cones) if signed else ():
@@ -61,7 +67,7 @@ def magnification_in(slots: Slots, cones: Iterable[Cone]) -> Magnification:
 
 
 def _log_norms(slots: Slots, cone: Cone) -> np.ndarray:
-    """By binding, the logarithm of a bound on the diamond norm of the cone's factors together."""
+    """Return, by binding, the logarithm of a bound on the diamond norm of the cone's factors."""
     product = np.ones(len(slots.values))
     with np.errstate(over="ignore"):
         for factor, local, points in slots.factors(cone):

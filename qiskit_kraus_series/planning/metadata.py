@@ -1,4 +1,4 @@
-"""What a result says of its terms: their route and their errors."""
+"""The part of a result's metadata that planning knows: the routes taken, and their errors."""
 
 from __future__ import annotations
 
@@ -22,7 +22,14 @@ MAGNIFICATION = "error_magnification"
 def describe_stage(
     slots: Slots, precision: float, skipped: np.ndarray | float, cones: Sequence[Cone]
 ) -> dict[str, Any]:
-    """By binding, a weight of ``skipped`` is not run. ``cones`` are those that are measured."""
+    """Return the metadata of one stage, and warn if its Trotter error passes the precision.
+
+    Args:
+        slots: The slots of the stage.
+        precision: The standard error asked for, or 0 in an exact run.
+        skipped: By binding, the weight of the terms that are too light to run.
+        cones: The light cones of the observables.
+    """
     magnification, error = magnification_in(slots, cones), np.zeros(len(slots.values))
     estimates: dict[str, float] = defaultdict(float)
     for place, expansion in slots.expansions.items():
@@ -53,7 +60,7 @@ def describe_stage(
 
 
 def _bath_error(slots: Slots, cone: Cone) -> float:
-    """Only the baths in an observable's light cone can make it wrong."""
+    """Return the error from the baths in one light cone; no other bath can change the observable."""
     places = {slots.slots[index].place for index in cone}
     magnification = magnification_in(slots, [cone])
     return math.fsum(
@@ -63,7 +70,7 @@ def _bath_error(slots: Slots, cone: Cone) -> float:
 
 
 def merge_metadata(total: dict[str, Any], stage: dict[str, Any]) -> None:
-    """Errors are the largest of any stage."""
+    """Add a stage's metadata to the ``total``, in which each error is the largest of any stage."""
     for name, value in stage.items():
         is_error = name.endswith("_error") or name == MAGNIFICATION
         total[name] = max(value, total.get(name, 0.0)) if is_error else value

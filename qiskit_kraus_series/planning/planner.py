@@ -1,4 +1,4 @@
-"""From PUBs that were read to a plan: whole, or stage by stage as a simulator works it off."""
+"""From checked PUBs to a plan: whole, or stage by stage as a simulator works it off."""
 
 from __future__ import annotations
 
@@ -24,12 +24,25 @@ from .pubs.base import Context, PlannedStage, PubInput
 from .pubs.device_error import warn_of_noise
 from .stages import StageExpander, Stages
 
+# The fewest shots of a circuit that calibrates readout, however coarse the precision. With fewer,
+# an error rate of a percent would often show as none.
 _LEAST_CALIBRATION_SHOTS = 256
 
 
 @dataclass(frozen=True, eq=False)
 class Planner:
-    """Planning is pure: asked again, it gives the same jobs. They follow those of ``base``."""
+    """Plans the jobs of some PUBs. Asked again, it gives the same jobs.
+
+    Attributes:
+        pubs: The checked PUBs.
+        mitigate: The Estimator's ``mitigate`` argument.
+        target: The primitive that will run the jobs.
+        cache: What the primitive keeps between runs.
+        seed: The seed of all sampling.
+        choices: The routes that a study has already chosen for some blocks.
+        base: An earlier plan that these jobs are added to.
+        name: The name that tells this plan's jobs from those of another.
+    """
 
     pubs: Sequence[PubInput]
     mitigate: bool | str
@@ -41,7 +54,7 @@ class Planner:
     name: str = field(default_factory=lambda: uuid.uuid4().hex[:12])
 
     def plan(self) -> KrausSeriesPlan:
-        """The plan with all its jobs."""
+        """Return the plan with all its jobs."""
         jobs, numbers = list(self.base.jobs if self.base else []), 0
         for stage_jobs, plan in self.stages():
             jobs += stage_jobs
@@ -53,7 +66,10 @@ class Planner:
         return plan
 
     def stages(self) -> Iterator[tuple[list[list[Pub]], KrausSeriesPlan | None]]:
-        """The jobs of each stage, and with the last the plan. A device gets all as one stage."""
+        """Yield the jobs of each stage, and with the last also the plan.
+
+        A device gets all its jobs at once, so that nothing is paid for before all is planned.
+        """
         draft = Draft(self.target, self.name, self.base._record if self.base else None)
         rng = np.random.default_rng(self.seed)
         context = Context(self.mitigate, self.target, self.cache, draft, rng, ruined=[])
@@ -88,11 +104,11 @@ class Planner:
         yield jobs, self._finished(draft, None if has_yielded else jobs)
 
     def followed_by(self, pubs: Sequence[PubInput], base: KrausSeriesPlan) -> Planner:
-        """The planner of further jobs for a plan, with draws of its own."""
+        """Return the planner of further jobs for a plan, with random draws of its own."""
         return replace(self, pubs=pubs, base=base, seed=self.seed + len(base.job_ids))
 
     def _finished(self, draft: Draft, jobs: list[list[Pub]] | None) -> KrausSeriesPlan:
-        """A plan does not hold the jobs of several stages; it plans them again if it is asked."""
+        """Return the plan of a draft. Jobs of several stages are not held, but planned on demand."""
         plan, base = KrausSeriesPlan(draft.record, self._jobs), self.base
         if jobs is not None and (base is None or base._holds_jobs):
             plan.jobs = (base.jobs if base else []) + jobs
@@ -125,6 +141,7 @@ def _plan_stage(pub: PubInput, stages: Stages, context: Context) -> PlannedStage
 
 
 def _check_size(numbers: int) -> None:
+    """Raise if circuits with so many angles cannot be held in memory at once."""
     if numbers > limits.TABLE_ENTRIES:
         raise KrausSeriesError(
             f"The plan's circuits hold at least {numbers:,} angles; the limit for holding them at "

@@ -1,4 +1,4 @@
-"""A user's circuit with its parameter values, and its evolutions in plain view."""
+"""A user's circuit as a flat list of statements, with its parameter values checked."""
 
 from __future__ import annotations
 
@@ -14,6 +14,7 @@ from qiskit.circuit import Operation, Parameter, ParameterExpression
 from ..circuit.diagonal_gates import DiagonalContractionGate
 from ..circuit.evolution import LindbladEvolution, check_direction, check_span
 from ..circuit.flattening import (
+    CLASSICAL,
     Statement,
     as_circuit,
     defer_measurements,
@@ -28,10 +29,11 @@ from ..model.numbers import read_reals, read_times
 from ..model.system import depends_on_time, memories_of
 from ..model.varying.expressions import evaluate
 from ..model.varying.points import Points
+from ..pauli.light_cones import LightCones
 
 
 class Past(NamedTuple):
-    """The positions of the gates that some wires depend on, and all the wires of those."""
+    """The backward light cone of some wires: the positions of its statements, and all their wires."""
 
     positions: frozenset[int]
     wires: frozenset[int]
@@ -39,11 +41,22 @@ class Past(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Program:
-    """``outputs[q]`` is the wire on which the user's qubit q ends.
+    """The circuit of a PUB, flattened so that every evolution is a statement of its own.
 
-    ``channels`` are the positions of the statements that fan out into terms. ``plain`` is the
-    circuit to hand on if there are none, or ``None`` if the primitive would misjudge it.
-    ``values[binding]`` holds the circuit's parameters, and ``shape`` is that of the bindings.
+    A *wire* is one of the user's qubits, or a further qubit that stands in for a reset or a
+    measurement that the primitive cannot follow.
+
+    Attributes:
+        circuit: A copy of the user's circuit.
+        statements: Its operations, in order, on wires.
+        num_wires: The number of wires.
+        outputs: For each of the user's qubits, the wire on which it ends.
+        channels: The positions of the statements that are expanded into terms: evolutions, and
+            noise instructions that the primitive cannot run.
+        plain: The circuit to hand on unchanged. It is ``None`` if there are channels, or if the
+            primitive would give a wrong result for it.
+        values: The values of the circuit's parameters, by (binding, parameter).
+        shape: The shape of the PUB's array of bindings.
     """
 
     circuit: QuantumCircuit
@@ -57,6 +70,7 @@ class Program:
 
     @classmethod
     def read(cls, pub: Any, target: TargetDescription) -> Program:
+        """Return the program of a coerced PUB, or raise if a parameter value is out of range."""
         circuit, bindings, allowed = pub.circuit.copy(), pub.parameter_values, target.instructions
         values = bindings.as_array(circuit.parameters)
         values = values.reshape(bindings.size, circuit.num_parameters)
@@ -87,24 +101,28 @@ class Program:
 
     @cached_property
     def active_wires(self) -> set[int]:
+        """The wires that anything but a barrier or a delay acts on."""
         acting = (s for s in self.statements if not s.is_marker and s.operation.name != "delay")
         return {wire for statement in acting for wire in statement.wires}
 
     def past(self, ends: Iterable[int]) -> Past:
-        """Channels aside. Barriers, boxes and whatever is classical belong to every past."""
+        """Return the backward light cone of these wires through the user's own statements.
+
+        Channels are left out. Barriers, boxes and whatever is classical belong to every past.
+        """
         positions, wires, channels = set(), set(ends), set(self.channels)
+        cone = LightCones([dict.fromkeys([*wires, CLASSICAL], "X")])
         for position, statement in reversed(list(enumerate(self.statements))):
-            if position in channels:
-                continue
+            always = (CLASSICAL,) if statement.is_marker else ()
             if statement.operation.name == "barrier":
                 positions.add(position)
-            elif statement.is_marker or statement.is_classical or wires & set(statement.wires):
+            elif position not in channels and cone.cross((*statement.cone_wires, *always)):
                 positions.add(position)
                 wires.update(statement.wires)
         return Past(frozenset(positions), frozenset(wires))
 
     def wires_behind(self, ends: Set[int]) -> frozenset[int]:
-        """The wires of the past, for callers that ask about many sets of ``ends``."""
+        """Return the wires in the past of ``ends``. It is fast when asked about many sets."""
         known = self._wires_behind
         known |= {wire: self.past({wire}).wires for wire in ends if wire not in known}
         return frozenset().union(*(known[wire] for wire in ends))
@@ -150,7 +168,7 @@ class Program:
         ]
 
     def same_gates(self, other: Program) -> bool:
-        """Whether the two differ at most in their evolutions and global phases."""
+        """Whether the two programs differ at most in their evolutions and global phases."""
         return self._outline == other._outline and all(
             mine.is_evolution or _same(mine.operation, theirs.operation)
             for mine, theirs in zip(self.statements, other.statements)
@@ -158,11 +176,12 @@ class Program:
 
     @cached_property
     def columns(self) -> dict[Parameter, np.ndarray]:
+        """The values of each parameter, by binding."""
         return dict(zip(self.circuit.parameters, self.values.T))
 
     @cached_property
     def points(self) -> dict[int, Points]:
-        """For each channel, its point at each binding."""
+        """For the position of each channel, its point at each binding."""
         count, points = len(self.values), {}
         for index in self.channels:
             evolution, table = self.statements[index].operation, np.zeros((count, 2))
@@ -172,6 +191,7 @@ class Program:
         return points
 
     def _table(self, evolution: LindbladEvolution) -> np.ndarray:
+        """Return an evolution's start, parameter values and time, with a row for each binding."""
         count, system, name = len(self.values), evolution.system, f"time ({evolution.time})"
         times = evaluate(evolution.time, self.columns, count)
         # An infinite time must be asked for, and not come from a division by 0.
@@ -202,7 +222,11 @@ class Program:
 def _without_unsafe_resets(
     statements: list[Statement], num_wires: int, target: TargetDescription
 ) -> tuple[list[Statement], list[int], int]:
-    """The statements, the wire on which each wire ends, and the number of all wires."""
+    """Replace each reset that the primitive cannot follow by a fresh wire, and drop idle ones.
+
+    Returns:
+        The statements, the wire on which each given wire ends, and the number of all wires.
+    """
     outputs, kept, used = list(range(num_wires)), [], set[int]()
     for statement in statements:
         wires = tuple(outputs[wire] for wire in statement.wires)
@@ -221,7 +245,7 @@ def _without_unsafe_resets(
 
 
 def _runs_noise(target: TargetDescription, flat: list[Statement], circuit: QuantumCircuit) -> bool:
-    """Whether noise instructions get through any pass manager, and are then followed."""
+    """Whether noise instructions get through any pass manager, and the primitive then runs them."""
     noise = [statement for statement in flat if statement.operation.name in NOISE_INSTRUCTIONS]
     if not noise or not target.instructions.follows_noise:
         return False
@@ -239,7 +263,7 @@ def _parameters(op: Operation) -> set[Parameter]:
 
 
 def _same(mine: Operation, theirs: Operation) -> bool:
-    """Qiskit takes matrices within 1e-8 for equal."""
+    """Whether two operations are exactly equal. Qiskit takes matrices within 1e-8 for equal."""
     arrays = zip(getattr(mine, "params", ()), getattr(theirs, "params", ()))
     return mine == theirs and all(
         np.array_equal(a, b) for a, b in arrays if isinstance(a, np.ndarray)
@@ -247,6 +271,7 @@ def _same(mine: Operation, theirs: Operation) -> bool:
 
 
 def _check_contraction(op: Operation, columns: dict[Parameter, np.ndarray], count: int) -> None:
+    """Raise if a binding takes an entry of a diagonal contraction out of [-1, 1]."""
     if not isinstance(getattr(op, "base_gate", op), DiagonalContractionGate):
         return
     for entry in op.params:

@@ -14,8 +14,12 @@ from ..results.rows import distinct_rows
 from ..synthesis.factors import multiply_out
 from .slots import Cone, Slots, largest_cones
 
+# The share of the precision that the weights of terms too light to run may add up to. A bias of a
+# tenth of the standard error adds 1% to the mean squared error.
 _SKIPPED = 0.1
 """The share of the precision that terms too light to run may add to the error."""
+# Up to this many terms in a light cone are all run. Sampling so few would add variance and save
+# little, while listing many more takes a circuit for each.
 _ALWAYS_LISTED = 1024
 """Up to this many terms are never sampled."""
 _WAY_OUT = 'Use dilation="stinespring", which needs one circuit'
@@ -23,13 +27,22 @@ _WAY_OUT = 'Use dilation="stinespring", which needs one circuit'
 
 @dataclass(frozen=True, eq=False)
 class Selection:
-    """Terms as ``options[term, slot of the cone]``, and one entry per term and binding to run.
+    """The terms of a light cone that are run, with one *entry* for each term and binding.
 
-    An expectation value is the sum over entries of coefficient points filtered result. By binding,
-    ``totals`` is the sum of absolute weights, ``draws`` the sample size (0 if nothing was
-    sampled) and ``skipped`` the weight left out. If the draws are not independent, ``batches``
-    numbers for each entry a group of them that is. ``slack`` is the variance that a binding may
-    have, in units of the precision squared.
+    An expectation value is the sum, over its binding's entries, of the coefficient times the
+    filtered result.
+
+    Attributes:
+        cone: The light cone.
+        options: Which circuit each term puts in each slot, by (term, slot of the cone).
+        terms: The term of each entry.
+        bindings: The binding of each entry.
+        coefficients: The signed weight of each entry.
+        totals: By binding, the sum of the absolute weights.
+        draws: By binding, the size of the sample, or 0 if nothing was sampled.
+        skipped: By binding, the weight of the terms that are left out.
+        batches: If the draws are correlated, the number of each entry's independent batch.
+        slack: By binding, the variance allowed, in units of the precision squared.
     """
 
     cone: Cone
@@ -49,11 +62,11 @@ class Selection:
         return 1.0 if self.slack is None else 1 / self.slack[self.bindings]
 
     def pools(self, entries: np.ndarray) -> np.ndarray | None:
-        """The entries of a sample that belong to one binding each need shots of their own."""
+        """Return the binding of each of these entries, if a sample forbids them to share shots."""
         return self.bindings[entries] if self.draws.any() else None
 
     def shots(self, precision: float) -> np.ndarray:
-        """Those that the entries of a sample need, up to rounding."""
+        """Return the shots that each entry of a sample needs, before rounding."""
         if self.batches is None:
             # Each draw is a shot, unless the run is one of several and must be more precise.
             wanted = (self.totals / self.draws / precision**2)[self.bindings]
@@ -69,11 +82,12 @@ class Selection:
 
 
 def count_terms(slots: Slots, cone: Cone) -> int:
+    """Return the number of terms in a light cone, which is the product over its factors."""
     return math.prod(factor.count(local) for factor, local, _ in slots.factors(cone))
 
 
 def totals(slots: Slots, cone: Cone) -> tuple[np.ndarray, np.ndarray]:
-    """By binding: the sum of absolute weights, and what their signs add to the variance."""
+    """Return, by binding, the sum of the absolute weights and the variance factor of their signs."""
     product = np.ones((2, len(slots.values)))
     with np.errstate(over="ignore"):
         for factor, local, points in slots.factors(cone):
@@ -82,6 +96,7 @@ def totals(slots: Slots, cone: Cone) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _should_sample(slots: Slots, cone: Cone, precision: float) -> bool:
+    """Whether a sample takes fewer circuits than all terms would, or those are too many to build."""
     if precision == 0 or slots.truncated or (count := count_terms(slots, cone)) <= _ALWAYS_LISTED:
         return False
     return min(count, 2**62) > min(
@@ -90,7 +105,7 @@ def _should_sample(slots: Slots, cone: Cone, precision: float) -> bool:
 
 
 def group_cones(slots: Slots, cones: list[Cone], precision: float) -> list[Cone]:
-    """For each cone, the one whose terms are run for it."""
+    """Return for each light cone the cone, at least as large, whose terms are run for it."""
     homes = largest_cones(cones)
     sampled = [cone for cone in set(homes.values()) if _should_sample(slots, cone, precision)]
     if len(sampled) > 1:
@@ -109,7 +124,7 @@ def select(
     variance_share: float | np.ndarray,
     rng: np.random.Generator,
 ) -> Selection:
-    """The terms for an estimate, spending ``variance_share`` of precision² on any sampling."""
+    """Return the terms for an estimate, spending ``variance_share`` of precision² on any sampling."""
     if _should_sample(slots, cone, precision):
         return sample(slots, cone, totals(slots, cone)[1] / (variance_share * precision**2), rng)
     options, weights = _list_terms(slots, cone)
@@ -166,6 +181,7 @@ def sample(slots: Slots, cone: Cone, rates: np.ndarray, rng: np.random.Generator
 
 
 def _list_terms(slots: Slots, cone: Cone) -> tuple[np.ndarray, np.ndarray]:
+    """Return all terms of a cone: options by (term, slot), and weights by (term, binding)."""
     count = count_terms(slots, cone)
     if count > limits.TERMS:
         raise TooManyTimes(
@@ -186,7 +202,12 @@ def _list_terms(slots: Slots, cone: Cone) -> tuple[np.ndarray, np.ndarray]:
 def _draw(
     slots: Slots, cone: Cone, draws: np.ndarray, rng: np.random.Generator
 ) -> tuple[np.ndarray, ...]:
-    """Draw factor by factor. Equal terms of opposite sign stay separate entries."""
+    """Draw terms factor by factor, where they are too many to list.
+
+    Returns:
+        The options by (term, slot), and for each entry its term, its binding and its signed count.
+        Equal terms of opposite sign stay separate entries.
+    """
     found, bindings, net = [], [], []
     factors = slots.factors(cone)
     for binding in np.flatnonzero(draws):

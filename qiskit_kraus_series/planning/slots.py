@@ -1,4 +1,8 @@
-"""The places in a program where a term puts a circuit, and the light cones that reach them."""
+"""The slots of a program, and the light cones that reach them.
+
+A block's channel is a product of factors, and a factor acts in one or more *slots*. A term of the
+whole program puts one of the factor's circuits into each slot.
+"""
 
 from __future__ import annotations
 
@@ -16,19 +20,20 @@ from ..synthesis.factors import Expansion, Factor, Terms
 from ..trotter.sampled_jumps import SampledJumps
 from .program import Program
 
+# A backward light cone, as the numbers of the slots that an observable depends on.
 Cone = tuple[int, ...]
 """The numbers of the slots that an observable depends on."""
 
 
 class Place(NamedTuple):
-    """A block of the channel that is the program's statement at ``position``."""
+    """Block number ``block`` of the channel that is the program's statement at ``position``."""
 
     position: int
     block: int
 
 
 class Slot(NamedTuple):
-    """Slot number ``local`` of a factor."""
+    """Slot number ``local`` of a factor, on these wires of the program."""
 
     place: Place
     wires: tuple[int, ...]
@@ -40,9 +45,14 @@ class Slot(NamedTuple):
 class Slots:
     """A program's slots in circuit order, for the bindings of one stage.
 
-    ``point_of[position][binding]`` is the number of a channel's point, and ``values[binding]``
-    holds the parameters of the gates. With ``truncated``, terms do not preserve the trace, so
-    nothing may be dropped as being outside a cone.
+    Attributes:
+        program: The program.
+        slots: Its slots.
+        expansions: The expansion of each block.
+        point_of: For the position of each channel, the number of its point by binding.
+        values: The parameters of the user's gates, by (binding, parameter).
+        truncated: Whether a series is cut at an order. Its terms then lose trace, so no slot may
+            be dropped for lying outside a light cone.
     """
 
     program: Program
@@ -60,6 +70,7 @@ class Slots:
         expansions: dict[Place, Expansion],
         point_of: dict[int, np.ndarray],
     ) -> Slots:
+        """Return the slots of these expansions in the program."""
         slots = []
         for place, expansion in expansions.items():
             wires = program.statements[place.position].wires
@@ -73,11 +84,11 @@ class Slots:
         return cls(program, slots, expansions, point_of, values, program.is_truncated)
 
     def points(self, slot: Slot) -> np.ndarray:
-        """The number of the slot's point, by binding."""
+        """Return the number of the slot's point, by binding."""
         return self.point_of[slot.place.position]
 
     def factors(self, cone: Cone) -> list[tuple[Factor, list[int], np.ndarray]]:
-        """Each factor of the cone, its slots there, and the number of its point by binding."""
+        """Return each factor of the cone, its slots there, and its point's number by binding."""
         found: dict[tuple[Place, Factor], list[int]] = defaultdict(list)
         for index in cone:
             slot = self.slots[index]
@@ -88,7 +99,10 @@ class Slots:
         ]
 
     def doubts(self, cone: Cone, options: np.ndarray) -> np.ndarray:
-        """The ``doubt`` of each row of ``options[term, slot of the cone]``."""
+        """Return each term's weight in the estimate of the Trotter error.
+
+        ``options`` is by (term, slot of the cone).
+        """
         total = np.zeros(len(options))
         for index, picked in zip(cone, options.T):
             if isinstance(factor := self.slots[index].factor, Terms):
@@ -96,13 +110,15 @@ class Slots:
         return total
 
     def wires(self, cone: Cone) -> set[int]:
+        """Return the wires of the cone's slots."""
         return {wire for index in cone for wire in self.slots[index].wires}
 
     def num_filters(self, cone: Cone) -> int:
+        """Return the number of ancillas in the cone that must read 0."""
         return sum(self.slots[index].factor.num_filters for index in cone)
 
     def cones(self, words: Sequence[Word]) -> list[Cone]:
-        """The slots in the backward light cone of each word."""
+        """Return the backward light cone of each Pauli string or product of projectors."""
         if self.truncated:
             return [tuple(range(len(self.slots)))] * len(words)
         # By position and then by place, the numbers of the slots from the last on.
@@ -126,13 +142,13 @@ class Slots:
 
 
 def _diagonal_wires(slot: Slot) -> list[int]:
-    """The wires on which the slot's terms only turn phases."""
+    """Return the wires on which all the slot's terms are diagonal."""
     qubits = slot.factor.slots[slot.local]
     return [wire for wire, qubit in zip(slot.wires, qubits) if qubit in slot.factor.diagonal]
 
 
 def largest_cones(cones: Iterable[Cone]) -> dict[Cone, Cone]:
-    """For each cone, one that contains it and is contained in no other: its circuits serve both."""
+    """Map each cone to one that contains it and lies in no other, whose circuits serve both."""
     homes: dict[Cone, Cone] = {}
     by_slot: dict[int, list[tuple[Cone, set[int]]]] = defaultdict(list)
     for cone in sorted(set(cones), key=lambda cone: (-len(cone), cone)):

@@ -15,8 +15,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..circuit.flattening import Statement, inner_statements
-from ..exceptions import KrausSeriesError
+from ..circuit.flattening import CLASSICAL, Statement, inner_statements
+from ..methods.refusals import Refusal, attempt
 from ..model.blocks import Block
 from ..model.observables import Word
 from ..model.system import blocks_of
@@ -27,27 +27,31 @@ from .program import Program
 
 _ROTATIONS = {"rxx", "ryy", "rzz", "rzx", "crx", "cry", "crz", "cp", "xx_plus_yy", "xx_minus_yy"}
 """Gates that spread an observable by no more than their first angle."""
+# The Trotter error of samples is judged by the correlations of this many of their bits.
 _BITS_JUDGED = 2
 """Samples are judged by the correlations of this many of their bits."""
+# A tail of less than this many sites does not make a string longer. At 0, the weakest later
+# coupling would add a whole site, and so more Trotter steps.
 _NEGLIGIBLE_LENGTH = 0.25
 """A tail of less than this many sites does not make a string longer."""
+# Strings longer than this are rounded up by half octaves, so that a repeated evolution is not
+# expanded anew for each repetition.
 _EXACT_LENGTHS = 6
 """Longer strings are rounded up, so that a repeated evolution is not planned anew each time."""
-_CLASSICAL = -1
-"""The last row of a table by wire stands for all classical data."""
 
 
 class _Coupling(NamedTuple):
-    """An observable on one of the qubits spreads to the others, fully from an ``angle`` of 1."""
+    """A term that spreads an observable among its qubits, fully once its ``angle`` reaches 1."""
 
     qubits: tuple[int, ...]
     angle: float
 
 
 def string_lengths(program: Program, words: Sequence[Word] | None) -> dict[int, int]:
-    """For each evolution on several wires, the most of them that an observable covers after it.
+    """Return, for each evolution on several wires, the most that an observable covers after it.
 
-    The observables are the ``words``, or with ``None`` the bits that the program measures.
+    The result is keyed by the evolution's position. The observables are the ``words``, or with
+    ``None`` the bits that the program measures.
     """
     statements = program.statements
     wanted = {n for n, own in enumerate(statements) if own.is_evolution and len(own.wires) > 1}
@@ -61,7 +65,8 @@ def string_lengths(program: Program, words: Sequence[Word] | None) -> dict[int, 
         supports: list[tuple[int, ...]] = [()] * len(measuring)
     else:
         column_of, supports = {}, list({tuple(wire for wire, _ in word) for word in words})
-    # By (wire, observable), the amplitude with which the observable acts on the wire.
+    # By (wire, observable), the amplitude with which the observable acts on the wire. The last
+    # row, numbered CLASSICAL, stands for all classical data.
     reach = np.zeros((program.num_wires + 1, len(supports)))
     for column, support in enumerate(supports):
         reach[list(support), column] = 1
@@ -84,9 +89,9 @@ def string_lengths(program: Program, words: Sequence[Word] | None) -> dict[int, 
                     known[key] = [c for own in blocks_of(system) for c in _couplings(own, points)]
                 _spread(reach, wires, known[key])
         elif statement.operation.name == "measure":
-            reach[wires] = np.maximum(reach[wires], reach[_CLASSICAL])
+            reach[wires] = np.maximum(reach[wires], reach[CLASSICAL])
         elif statement.is_classical:
-            joined = np.append(wires, _CLASSICAL)
+            joined = np.append(wires, CLASSICAL)
             reach[joined] = reach[joined].max(axis=0)
         elif statement.operation.name == "swap":
             reach[wires] = reach[wires[::-1]]
@@ -111,6 +116,7 @@ def _rounded(length: float) -> int:
 
 
 def _angle(gate: Statement) -> float:
+    """Return how far a gate on several qubits spreads an observable; 1 stands for fully."""
     if gate.operation.name in _ROTATIONS:
         # A parameter may take any value.
         with suppress(TypeError):
@@ -119,7 +125,7 @@ def _angle(gate: Statement) -> float:
 
 
 def _couplings(block: Block, points: Points) -> list[_Coupling]:
-    """The block's terms on several qubits, each with the largest angle that it turns through."""
+    """Return the block's terms on several qubits, each with the largest angle it turns through."""
     if block.num_qubits == 1 or _is_pauli_channel(block):
         return []
     whole = [_Coupling(block.qubits, 1.0)]
@@ -131,10 +137,9 @@ def _couplings(block: Block, points: Points) -> list[_Coupling]:
         if part.num_qubits == 1 or _is_pauli_channel(part):
             continue
         if (content := content_of(part)) not in angles:
-            try:
-                strengths = Generator(part, points).strength
-            except KrausSeriesError:
-                # A drive that is too fast to scan may still have a route of its own.
+            strengths = attempt(lambda own: Generator(own, points).strength, part)
+            # A drive that is too fast to scan may still have a route of its own.
+            if isinstance(strengths, Refusal):
                 return whole
             angles[content] = float(np.max(2 * strengths * np.abs(points.times)))
         found.append(_Coupling(tuple(block.qubits[q] for q in part.qubits), angles[content]))
@@ -142,12 +147,12 @@ def _couplings(block: Block, points: Points) -> list[_Coupling]:
 
 
 def _is_pauli_channel(block: Block) -> bool:
-    """Such a channel only scales each Pauli string."""
+    """Whether the block is a Pauli channel, which only scales each Pauli string."""
     return block.paulis is not None and not block.paulis.hamiltonian
 
 
 def _spread(reach: np.ndarray, wires: np.ndarray, couplings: list[_Coupling]) -> None:
-    """Update ``reach`` for couplings that act together, on qubits that are places in ``wires``."""
+    """Update ``reach`` for couplings that act together. Their qubits are indices into ``wires``."""
     largest = max((coupling.angle for coupling in couplings), default=0.0)
     # In one sweep the front crosses one coupling.
     sweeps = math.ceil(min(largest, len(couplings)))

@@ -15,7 +15,14 @@ _KEEP_LEVELS = {"id", "x", "y", "z", "rz", "cx", "ccx", "swap", "reset", "barrie
 
 
 class Surroundings:
-    """For measuring the ``words``. With ``reads_bits`` we do that ourselves, on a Sampler."""
+    """The state before each channel of a program, and the measurements after it.
+
+    Args:
+        program: The program.
+        words: The Pauli strings and projectors that are measured.
+        reading: What the whole run asks of its channels.
+        reads_bits: Whether the measurements are read as bits, on a Sampler.
+    """
 
     def __init__(
         self, program: Program, words: Sequence[Word], reading: ChannelReading, reads_bits: bool
@@ -37,7 +44,7 @@ class Surroundings:
         self._lengths = string_lengths(program, None if CLASSICAL in self._turned else words)
 
     def reading_of(self, position: int, wires: Sequence[int]) -> ChannelReading:
-        """For a block on these wires, of the channel at this position."""
+        """Return the reading of a block on these wires, in the channel at this position."""
         is_last = all(self._last_on.get(wire) == position for wire in wires)
         only_z = is_last and self._measures_wires and self._turned.isdisjoint(wires)
         return replace(

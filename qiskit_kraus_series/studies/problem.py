@@ -32,18 +32,27 @@ from ..synthesis.request import Request
 from ..synthesis.routes.route import Estimate
 from ..trotter.route import why_not_steps
 
+# A level counts as occupied if its amplitude is above this, which is some tens of roundings.
 _OCCUPIED = 1e-14
 """An amplitude that is more than rounding."""
 
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """``circuit`` prepares the state on the first qubits, which are those of ``system``.
+    """A system and the circuit that prepares its initial state, both on the qubits that are run.
 
-    The user's qubits are in one of the ``encodings``, or else at ``qubit_of[qubit]``. With
-    ``may_drop_levels``, the synthesis names no method, order or construction. With ``may_split``,
-    it takes the system block by block. ``columns`` is A with ρ = A A†, if the state is an array.
-    With ``keeps_unitaries``, the circuit will be simulated, and a matrix costs no more than a gate.
+    A block whose state can reach only a few of its levels is encoded on fewer qubits.
+
+    Attributes:
+        system: The system, on the first qubits of the circuit.
+        circuit: The preparation of the state. Further qubits purify a mixed state.
+        may_drop_levels: Whether the user has left the method, order and construction to us.
+        encodings: The reachable levels of each block that is encoded, and its new qubits.
+        qubit_of: If there are encodings, the new place of each of the user's other qubits.
+        may_split: Whether the system is taken block by block, as it is without an order.
+        columns: The matrix A with ρ = A A†, if the state was given as an array.
+        keeps_unitaries: Whether the default Estimator will simulate the circuit, so that a matrix
+            costs no more than a gate.
     """
 
     system: LindbladSystem
@@ -66,7 +75,11 @@ class Problem:
         also: Sequence[Form] = (),
         dry_run: bool = False,
     ) -> Problem:
-        """``also`` are operators on all qubits that will act on the state, besides the system's."""
+        """Check the user's state, and encode the system on the levels that it can reach.
+
+        ``also`` holds operators on all qubits that will act on the state besides the system's own,
+        as those of a correlation do.
+        """
         if not isinstance(synthesis, KrausSeriesEvolution):
             synthesis = KrausSeriesEvolution()
         may_split = synthesis.order is None
@@ -93,7 +106,7 @@ class Problem:
         return problem.starting_from(problem._place(given) if problem.encodings else given)
 
     def starting_from(self, columns: np.ndarray) -> Problem:
-        """With the state A A†, on our qubits."""
+        """Return the problem with the initial state A A†, for ``columns`` A on the encoded qubits."""
         # One matrix would join the light cones of separate blocks.
         is_whole = self.keeps_unitaries and len(blocks_of(self.system)) == 1
         return replace(self, circuit=purified_circuit(columns, is_whole), columns=columns)
@@ -101,6 +114,7 @@ class Problem:
     def _on_reachable_levels(
         self, state: str | np.ndarray, request: Request, also: Sequence[Form]
     ) -> Problem:
+        """Return the problem with each block encoded that gains by it, still without its circuit."""
         blocks = blocks_of(self.system) if self.may_drop_levels else []
         if also and len(blocks) > 1:
             return self
@@ -124,14 +138,18 @@ class Problem:
         return replace(self, system=system, encodings=encodings, qubit_of=qubit_of)
 
     def observable(self, operator: Entries | dict[Word, complex], name: str) -> dict[Word, complex]:
-        """An operator on the user's qubits, as words on ours."""
+        """Return an operator on the user's qubits as Pauli strings and projectors on those run."""
         if self.encodings and isinstance(operator, Entries):
             return as_words(self.matrix(operator), name)
         words = as_words(operator, name)
         return encode_words(words, self.encodings, self.qubit_of) if self.encodings else words
 
     def system_for(self, *products: Sequence[dict[Word, complex]]) -> LindbladSystem:
-        """The system, if all that is measured is a product of one operator from each list."""
+        """Return the system, with its blocks told which entries of ρ are measured.
+
+        What is measured must be a product of one operator from each of the lists. A route can then
+        skip the other entries.
+        """
         blocks = list(blocks_of(self.system)) if self.may_drop_levels else []
         for number, block in enumerate(blocks):
             if block.memory is not None:
@@ -159,10 +177,11 @@ class Problem:
         before: Sequence[dict[Word, complex]] = (),
         after: Sequence[dict[Word, complex]] = (),
     ) -> LindbladSystem:
-        """The system for t = ∞, told which entries of ρ the state fills and the operators read.
+        """Return the system for t = ∞, told which entries of ρ are filled and which are read.
 
-        In a correlation one or two operators act, on the two sides of ρ: ``before`` this evolution
-        and after an earlier one, or ``after`` it and before a later one.
+        An undamped oscillation is then refused only if it can show. In a correlation one or two
+        operators act on the two sides of ρ: ``before`` this evolution and after an earlier one, or
+        ``after`` it and before a later one.
         """
         if not self.may_split:
             return system
@@ -189,12 +208,13 @@ class Problem:
         return system_of(blocks, system.num_qubits)
 
     def matrix(self, operator: Entries) -> Entries:
+        """Return a matrix on the user's qubits, restricted to the encoded levels."""
         places = self.places(np.arange(operator.dim))
         (levels,) = np.nonzero(places >= 0)
         return operator.renumbered(levels, places[levels], 2**self.system.num_qubits)
 
     def places(self, states: np.ndarray) -> np.ndarray:
-        """Where these basis states of the user's qubits stand on ours, or -1."""
+        """Return the encoded index of each of the user's basis states, or -1 if it is dropped."""
         if not self.encodings:
             return states
         places = sum(((states >> old & 1) << new for old, new in self.qubit_of.items()), 0 * states)
@@ -205,12 +225,14 @@ class Problem:
         return places
 
     def _place(self, state: np.ndarray) -> np.ndarray:
+        """Return the columns of a state with their rows at the encoded indices."""
         places = self.places(np.arange(len(state)))
         columns = np.zeros((2**self.system.num_qubits, state.shape[1]), complex)
         columns[places[places >= 0]] = state[places >= 0]
         return columns
 
     def _prepare(self, state: str) -> QuantumCircuit:
+        """Return the circuit that prepares a labeled product state on the encoded qubits."""
         size = self.system.num_qubits
         letters, circuit = state[::-1], QuantumCircuit(size)
         rest = "".join(letters[qubit] for qubit in self.qubit_of)[::-1]
@@ -224,7 +246,7 @@ class Problem:
 
 
 def _must_keep(circuit: QuantumCircuit, system: LindbladSystem) -> bool:
-    """The user's own gates are replaced only where no exact route would fit otherwise."""
+    """Whether to run the user's own preparation, which is replaced only if no exact route fits."""
     is_unitary = all(isinstance(i.operation, Gate) or i.name == "barrier" for i in circuit.data)
     if not is_unitary or system.num_qubits > limits.OPERATOR_QUBITS:
         return True
@@ -240,6 +262,7 @@ def _must_keep(circuit: QuantumCircuit, system: LindbladSystem) -> bool:
 def _restrict(
     block: Block, state: str | np.ndarray, first: int, also: Sequence[Form], request: Request
 ) -> tuple[Encoding, Block] | None:
+    """Return the block on its reachable levels, from qubit ``first`` on; ``None`` if no better."""
     if block.num_qubits < 2 or block.paulis is not None:
         return None
     if block.memory is not None and block.memory.maps is not None:
@@ -269,6 +292,7 @@ def _restrict(
 
 
 def _is_better_by_steps(block: Block, packed: Block, request: Request) -> bool:
+    """Whether Trotter steps on the whole block beat every route on its ``packed`` levels."""
     best = _best_estimate(packed, request)
     if best is not None and expected_error(best, request) == 0:
         return False
@@ -281,21 +305,22 @@ def _is_better_by_steps(block: Block, packed: Block, request: Request) -> bool:
 
 
 def _best_estimate(block: Block, request: Request) -> Estimate | None:
+    """Return the estimate of the block's best route, or ``None`` if it has no route."""
     choice = best_route(block, request)
     return None if isinstance(choice, Refusal) else choice.estimate
 
 
 def _pattern(block: Block, operators: Sequence[dict[Word, complex]]) -> np.ndarray:
-    """The entries of the block's ρ that the operators, or the trace, read."""
+    """Return a mask of the entries of the block's ρ that the operators, or the trace, read."""
     return entries_read(block, operators) | np.eye(2**block.num_qubits, dtype=bool)
 
 
 def entries_read(
     block: Block, operators: Sequence[dict[Word, complex]], mirrored: bool = True
 ) -> np.ndarray:
-    """The entries of the block's ρ that the operators read, other than through its trace.
+    """Return a mask of the entries of the block's ρ that the operators read, beyond its trace.
 
-    Unless ``mirrored``, it gives only the operators' own entries, without their transposes.
+    Unless ``mirrored``, it marks only the operators' own entries, without their transposes.
     """
     position = {qubit: k for k, qubit in enumerate(block.qubits)}
     pattern = np.zeros((2**block.num_qubits,) * 2, dtype=bool)
@@ -315,7 +340,10 @@ def entries_read(
 
 
 def _amplitudes(letters: str, qubits: tuple[int, ...]) -> list[tuple[int, complex]]:
-    """The levels that a product state occupies on these qubits; ``letters`` starts at qubit 0."""
+    """Return the levels and amplitudes of a product state on these qubits.
+
+    ``letters`` is the state's label reversed, so that it starts at qubit 0.
+    """
     kets = {letter: Statevector.from_label(letter).data for letter in set(letters)}
     factors = [
         [(bit << k, a) for bit, a in enumerate(kets[letters[q]]) if a] for k, q in enumerate(qubits)

@@ -1,10 +1,10 @@
-"""One call from a system and a state to a trajectory."""
+"""One call from a system and a state to expectation values or states over time."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping, Sized
 from dataclasses import replace
-from typing import Any
+from typing import Any, Literal, overload
 
 import numpy as np
 from qiskit.circuit import Parameter
@@ -30,6 +30,7 @@ from ..model.system import (
     read_system,
 )
 from ..model.varying.coefficients import check_start_is_not_missing
+from ..results.plan import KrausSeriesPlan
 from ..run.execution.job import result_of
 from ..run.primitives.estimator import EstimatorCall
 from .curves.entries import Operator, Readout
@@ -40,8 +41,58 @@ from .problem import Problem
 from .tomography import check_tomography, density_matrices
 from .trajectory import Trajectory
 
+# The fewest numbers that a run holds for each time: copies of it, angles, weights and results. It
+# lets a list of times that could never fit be refused before it is copied.
 _NUMBERS_PER_TIME = 16
 """The least that a run holds for each time: copies of it, angles, weights and results."""
+
+
+@overload
+def simulate(
+    system: LindbladSystem,
+    state: Any,
+    times: Any,
+    observables: Any = ...,
+    *,
+    start: float | None = ...,
+    synthesis: KrausSeriesEvolution | None = ...,
+    estimator: BaseEstimatorV2 | BaseSamplerV2 | None = ...,
+    precision: float | None = ...,
+    interpolate: bool | None = ...,
+    dry_run: Literal[False] = ...,
+) -> Trajectory: ...
+
+
+@overload
+def simulate(
+    system: LindbladSystem,
+    state: Any,
+    times: Any,
+    observables: Any = ...,
+    *,
+    start: float | None = ...,
+    synthesis: KrausSeriesEvolution | None = ...,
+    estimator: BaseEstimatorV2 | BaseSamplerV2 | None = ...,
+    precision: float | None = ...,
+    interpolate: bool | None = ...,
+    dry_run: Literal[True],
+) -> KrausSeriesPlan: ...
+
+
+@overload
+def simulate(
+    system: LindbladSystem,
+    state: Any,
+    times: Any,
+    observables: Any = ...,
+    *,
+    start: float | None = ...,
+    synthesis: KrausSeriesEvolution | None = ...,
+    estimator: BaseEstimatorV2 | BaseSamplerV2 | None = ...,
+    precision: float | None = ...,
+    interpolate: bool | None = ...,
+    dry_run: bool,
+) -> Trajectory | KrausSeriesPlan: ...
 
 
 def simulate(
@@ -56,7 +107,7 @@ def simulate(
     precision: float | None = None,
     interpolate: bool | None = None,
     dry_run: bool = False,
-) -> Any:
+) -> Trajectory | KrausSeriesPlan:
     """Evolve a state from the time ``start``, and measure it at the given times.
 
     Args:
@@ -76,6 +127,18 @@ def simulate(
 
     Returns:
         A :class:`.Trajectory`, or in a dry run the :class:`.KrausSeriesPlan` that would run.
+
+    Raises:
+        InputError: If an argument is malformed, or does not match the system's dimensions.
+        KrausSeriesError: If the system passes a size limit, does not fit the method asked, or has
+            no limit at an infinite time. The message names the cause and a way out.
+
+    Examples:
+        >>> from qiskit_kraus_series import LindbladSystem, simulate
+        >>> decay = LindbladSystem(None, [[[0, 1], [0, 0]]], rates=[0.5])
+        >>> trajectory = simulate(decay, "1", [0, 2, 4], {"excited": [[0, 0], [0, 1]]})
+        >>> trajectory["excited"].round(4)
+        array([1.    , 0.3679, 0.1353])
     """
     times = read_grid(times)
     system = on_grid(read_bound(system), times)
@@ -148,6 +211,7 @@ def simulate(
 
 
 def read_grid(times: Any) -> np.ndarray:
+    """Return the user's times as a checked array with one axis."""
     # Before any copy is made. An array of no dimensions has a size, but no length.
     count = getattr(times, "size", None) or (len(times) if isinstance(times, Sized) else 1)
     limits.check_table(_NUMBERS_PER_TIME * count, "The table of times", times=count)
@@ -158,6 +222,7 @@ def read_grid(times: Any) -> np.ndarray:
 
 
 def read_bound(system: Any) -> LindbladSystem:
+    """Return the user's system, or raise if it is none or has unbound parameters."""
     if read_system(system).parameters:
         raise InputError(
             f"system has the unbound parameter(s) {', '.join(map(str, system.parameters))}. Bind "
@@ -167,7 +232,7 @@ def read_bound(system: Any) -> LindbladSystem:
 
 
 def read_named(system: LindbladSystem, observables: Any) -> list[tuple[str, Any]]:
-    """For each observable its name in errors, and itself on the system's qubits."""
+    """Return each observable on the system's qubits, with the name that errors call it by."""
     items = observables.items() if isinstance(observables, Mapping) else enumerate(observables)
     names = ((f"observables[{key!r}]", operator) for key, operator in items)
     return [(name, read_measured(operator, system.dims, name)) for name, operator in names]

@@ -1,4 +1,4 @@
-"""What a route is asked for: the user's options, the target, and what is read afterwards."""
+"""What a route is asked for: the user's options, the target, and how the state is then read."""
 
 from __future__ import annotations
 
@@ -44,10 +44,13 @@ class RouteCache:
 
 @dataclass(frozen=True, kw_only=True)
 class Options:
-    """One block's share of a :class:`.KrausSeriesEvolution`.
+    """The settings of a :class:`.KrausSeriesEvolution`, as they apply to one of its blocks.
 
-    ``weight_one`` asks for one Stinespring circuit. It is set by ``dilation="stinespring"``, or by
-    planning under ``"auto"``. ``paper`` asks for the paper's construction.
+    Attributes:
+        tolerance: This block's share of the probability that may be dropped.
+        weight_one: Whether one Stinespring circuit is wanted in place of a sum of filtered terms.
+            It is set by ``dilation="stinespring"``, or by planning under ``"auto"``.
+        paper: Whether the user asked for ``construction="paper"``.
     """
 
     method: str = "auto"
@@ -62,19 +65,23 @@ class Options:
 
 @dataclass(frozen=True, kw_only=True)
 class ChannelReading:
-    """What is known of the state before the channel, and what is done with it after.
+    """What is known of the state before a channel, and how the state is read after it.
 
     Attributes:
-        precision: That of the run; 0 if it is exact, and then terms cannot be drawn at random.
+        precision: The standard error that the run aims for. It is 0 in an exact run, whose terms
+            cannot be sampled.
         string_weight: The most qubits of the evolution that a measured Pauli string covers, once
-            everything that comes later has spread it.
-        magnification: The factor by which signed weights, before or after, magnify an error here.
-        from_level: True if the channel starts from a basis state, or a mixture of those.
-        only_z: True if those strings hold only Z on the block's qubits, and no gate comes between.
-        in_z: True if, besides, we read those qubits as bits, and so can rename the outcomes.
-        allows_signs: False if samples are wanted, which negative weights cannot give.
-        mitigate: As the Estimator was told.
-        slope_error: If derivatives are taken, the step error that an exact run aims for; else 0.
+            it is taken back through everything that comes later.
+        magnification: The factor by which signed weights elsewhere in the circuit magnify an
+            error of this channel.
+        from_level: Whether the channel starts from a basis state, or a mixture of basis states.
+        only_z: Whether the block's qubits are measured only in Z, with no gate in between.
+        in_z: Whether ``only_z`` holds and the qubits are read as bits on a Sampler, so that a
+            permutation of levels can be left to the classical processing.
+        allows_signs: Whether weights may be negative. They may not if samples are wanted.
+        mitigate: The Estimator's ``mitigate`` argument.
+        slope_error: The Trotter error that an exact run aims for if derivatives are taken, and
+            otherwise 0.
     """
 
     precision: float = 0.0
@@ -90,17 +97,26 @@ class ChannelReading:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Request:
-    """For the channel of one block.
+    """Everything that a route may know when it expands the channel of one block into terms.
+
+    A *point* is a start time, the values of the system's parameters, and a duration.
 
     Attributes:
-        cache: What the run's earlier stages have computed, by block.
-        points: Where the channel is wanted; ``None`` asks only what fits at all times.
-        all_points: Those of all stages, if derivatives are taken: they must get the same steps.
-        spare_points: How many points at the end are not run, and only shape the templates.
-        reusable: True if templates should fit other times too.
+        options: The user's settings.
+        target: The primitive that will run the circuits.
+        reading: What comes before the channel, and how the state is read after it.
+        cache: What the routes have computed in earlier stages of the run.
+        points: Where the channel is wanted. ``None`` asks only what would fit at all times.
+        all_points: If derivatives are taken, the points of the whole PUB, which must all get the
+            same Trotter steps.
+        expected_points: The points of this stage and the others, for a route that is cheaper if
+            it solves for them all at once.
+        spare_points: How many of the last points are not run, and only shape the templates.
+        reusable: Whether the templates should fit other times too, to spare a later transpilation.
         room: The block's share of the device's idle qubits.
-        is_last: True if no other exact route is left, so that a long series is worth summing.
-        threshold, allowance: Those of a :class:`Sketch`.
+        is_last: Whether no other exact route is left, so that even a long series is worth summing.
+        threshold: The angle below which a :class:`.Sketch` may leave a rotation out.
+        allowance: The most that the angles which it leaves out may add up to.
     """
 
     options: Options = Options()
@@ -118,9 +134,11 @@ class Request:
     allowance: float = 0.0
 
     def with_options(self, **changes: Any) -> Request:
+        """Return the request with these fields of its options replaced."""
         return replace(self, options=replace(self.options, **changes))
 
     def with_reading(self, **changes: Any) -> Request:
+        """Return the request with these fields of its reading replaced."""
         return replace(self, reading=replace(self.reading, **changes))
 
     @property
@@ -131,20 +149,23 @@ class Request:
 
     @property
     def deciding(self) -> Request:
-        """The request by which steps are chosen."""
+        """The request by which Trotter steps are chosen: for derivatives, at all the points."""
         return self if self.all_points is None else replace(self, points=self.all_points)
 
     @property
     def at(self) -> Points:
+        """The points, for code that is reached only when there are some."""
         assert self.points is not None
         return self.points
 
     @property
     def times(self) -> np.ndarray:
+        """The duration of the evolution at each point."""
         return self.at.times
 
     @property
     def longest(self) -> float | None:
+        """The largest absolute duration, or ``None`` if no points are given."""
         return None if self.points is None else float(np.abs(self.times).max())
 
     @property
@@ -154,18 +175,18 @@ class Request:
 
     @property
     def max_ancillas(self) -> float:
-        """The most that a term should take: the user's limit, or else what there is room for."""
+        """The most ancillas that a term should take: the user's limit, or else the room for them."""
         if self.options.max_ancillas is not None:
             return self.options.max_ancillas
         return max(self.room, 1)
 
     def ancillas(self, num_qubits: int) -> tuple[int, ...]:
-        """The wires that a term may use as ancillas."""
+        """Return the wires that a term on so many qubits may use as ancillas."""
         count = int(min(self.max_ancillas, num_qubits))
         return tuple(range(num_qubits, num_qubits + count))
 
     def require(self, count: int) -> None:
-        """Refuse a term that cannot do with fewer ancillas than the user allows."""
+        """Raise if a term needs ``count`` ancillas and the user allows fewer."""
         allowed = self.options.max_ancillas
         if allowed is not None and count > allowed:
             raise KrausSeriesError(
@@ -174,4 +195,5 @@ class Request:
             )
 
     def sketch(self, num_qubits: int, num_rows: int) -> Sketch:
+        """Return an empty sketch that may leave out the small rotations that this request allows."""
         return Sketch(num_qubits, num_rows, self.threshold, self.allowance)

@@ -1,4 +1,4 @@
-"""What the Estimator and the Sampler share."""
+"""What the Estimator and the Sampler share: their arguments, their cache, and the start of a job."""
 
 from __future__ import annotations
 
@@ -30,7 +30,10 @@ from ..execution.job import KrausSeriesJob
 
 @dataclass(frozen=True, kw_only=True)
 class Arguments:
-    """A constructor's arguments, checked. ``is_sampler`` is the kind of the default primitive."""
+    """The checked arguments of the Estimator's or the Sampler's constructor.
+
+    ``is_sampler`` says which kind of primitive to use if ``primitive`` is ``None``.
+    """
 
     primitive: Any
     is_sampler: bool
@@ -65,6 +68,7 @@ class Arguments:
 
 
 def way_to_wrap(given: Any) -> str:
+    """Return advice for a user who gave this object in place of a V2 primitive."""
     if type(given).__name__ == "Executor":
         return (
             "Runtime's Sampler runs on the Executor: pass qiskit_ibm_runtime.Sampler(mode), with "
@@ -74,7 +78,7 @@ def way_to_wrap(given: Any) -> str:
 
 
 class Wrapper:
-    """A primitive around another."""
+    """The base of the Estimator and the Sampler, which each wrap another primitive."""
 
     def __init__(self, arguments: Arguments) -> None:
         self._arguments, self._cache = arguments, Cache()
@@ -110,10 +114,21 @@ class Wrapper:
     def submit(
         self, plan: KrausSeriesPlan, results: Iterable[PrimitiveResult | None] | None = None
     ) -> KrausSeriesJob:
-        """Run a plan as it is; given ``results``, only the jobs whose result is ``None``.
+        """Run a plan as it is, or only those of its jobs that have no result yet.
 
         A job whose reply was lost at an earlier submission is looked for on Runtime first. With a
         primitive that cannot be asked, ``None`` in its place sends it again.
+
+        Args:
+            plan: A plan that was made for the same kind of primitive as this one wraps.
+            results: For each of the plan's jobs its result, or ``None`` if it is to be run.
+
+        Returns:
+            The job, whose result is that of the whole plan.
+
+        Raises:
+            InputError: If the plan is for the other kind of primitive, if it was submitted before
+                and ``results`` is not given, or if ``results`` has the wrong length.
         """
         adapter = self._adapter(portable=True)
         if not isinstance(plan, KrausSeriesPlan) or plan._record.is_sampler != adapter.is_sampler:

@@ -1,4 +1,4 @@
-"""The drop-in Estimator."""
+"""The Estimator for circuits with Lindblad evolutions, and the interface that studies use to it."""
 
 from __future__ import annotations
 
@@ -56,6 +56,21 @@ class KrausSeriesEstimator(Wrapper, BaseEstimatorV2):
         executor: Any ``concurrent.futures.Executor``, to spread local simulation over.
         progress: Whether to show a bar. By default only for long runs on a terminal or in a
             notebook. Elsewhere a run of over a minute warns once.
+
+    Raises:
+        InputError: If an argument has the wrong type, or an executor is given with Runtime.
+
+    Examples:
+        >>> from qiskit import QuantumCircuit
+        >>> from qiskit.circuit import Parameter
+        >>> from qiskit_kraus_series import KrausSeriesEstimator, LindbladEvolution, LindbladSystem
+        >>> decay = LindbladSystem(None, [[[0, 1], [0, 0]]])
+        >>> circuit = QuantumCircuit(1)
+        >>> _ = circuit.x(0)
+        >>> _ = circuit.append(LindbladEvolution(decay, Parameter("t")), [0])
+        >>> (result,) = KrausSeriesEstimator().run([(circuit, "Z", [[1.0], [2.0]])]).result()
+        >>> result.data.evs.round(4)  # 1 - 2 exp(-t)
+        array([0.2642, 0.7293])
     """
 
     def __init__(
@@ -93,27 +108,62 @@ class KrausSeriesEstimator(Wrapper, BaseEstimatorV2):
         return self._adapter(portable=True).target.precision
 
     def run(self, pubs: Iterable[Any], *, precision: float | None = None) -> KrausSeriesJob:
-        """Check the PUBs and return a job. Jobs for a device are submitted by then."""
+        """Estimate expectation values.
+
+        Args:
+            pubs: Qiskit's Estimator PUBs, each ``(circuit, observables[, values[, precision]])``.
+            precision: The standard error for an observable of norm 1, in PUBs that give none.
+
+        Returns:
+            The job, with one result for each PUB. Jobs for a device are submitted by then.
+
+        Raises:
+            InputError: If a PUB or the precision is malformed.
+            KrausSeriesError: If an evolution has no route or passes a limit. On a simulator, the
+                job's ``result`` may raise this instead.
+        """
         return EstimatorCall(self).run(pubs, precision=precision)
 
     def gradient(self, pubs: Iterable[Any], *, precision: float | None = None) -> KrausSeriesJob:
-        """As :meth:`run`, but ``evs`` and ``stds`` gain a last axis over ``circuit.parameters``.
+        """Estimate the derivatives of expectation values by the circuit's parameters.
 
         A parameter may stand in gate angles, times, starts, rates and coefficients, in any number
         of them. Each derivative is a signed sum of circuits at shifted values; at a time or a rate
-        of 0 it is taken from above. ``precision`` is the standard error of each derivative, in its
-        own units, for an observable of norm 1. ``truncation_error`` includes the bias of the rule.
-        See :doc:`/how_to/gradients`.
+        of 0 it is taken from above. See :doc:`/how_to/gradients`.
+
+        Args:
+            pubs: Estimator PUBs, as for :meth:`run`.
+            precision: The standard error of each derivative, in its own units, for an observable
+                of norm 1.
+
+        Returns:
+            A job as from :meth:`run`, whose ``evs`` and ``stds`` have a further, last axis over
+            ``circuit.parameters``. Its ``truncation_error`` includes the bias of the shift rule.
+
+        Raises:
+            InputError: If a PUB is malformed, or has no derivative that circuits can give.
+            KrausSeriesError: If an evolution has no route or passes a limit.
         """
         call = self._begin_call()
         inputs = _read(pubs, precision, call)
         return _start(call, [gradient_input(plain, call.target) for plain in inputs])
 
     def plan(self, pubs: Iterable[Any], *, precision: float | None = None) -> KrausSeriesPlan:
-        """What :meth:`run` would send to the primitive, without sending anything.
+        """Work out what :meth:`run` would send to the primitive, without sending anything.
 
         For the default primitive the plan is in gates and Pauli strings, whereas its run keeps
         dense factors and projectors whole.
+
+        Args:
+            pubs: Estimator PUBs, as for :meth:`run`.
+            precision: The standard error for an observable of norm 1, in PUBs that give none.
+
+        Returns:
+            The plan, which can be inspected, saved, and run by :meth:`submit`.
+
+        Raises:
+            InputError: If a PUB or the precision is malformed.
+            KrausSeriesError: If an evolution has no route or passes a limit.
         """
         call = self._begin_call(portable=True)
         return call.checked(call.planner(_read(pubs, precision, call)).plan())
@@ -184,6 +234,6 @@ def _start(call: PrimitiveCall, inputs: list[EstimatorInput]) -> KrausSeriesJob:
 
 
 def _plan_in_gates(planner: Planner, inputs: list[EstimatorInput]) -> KrausSeriesPlan:
-    """What ``plan`` gives for a run's PUBs. It draws nothing from the user's generator."""
+    """Return the plan in gates for a run's PUBs, without drawing from the user's generator again."""
     pubs = [pub.read_again(PORTABLE_ESTIMATOR) for pub in inputs]
     return Planner(pubs, planner.mitigate, PORTABLE_ESTIMATOR, planner.cache, planner.seed).plan()

@@ -1,4 +1,4 @@
-"""The drop-in Sampler."""
+"""The Sampler for circuits with Lindblad evolutions."""
 
 from __future__ import annotations
 
@@ -29,10 +29,26 @@ class KrausSeriesSampler(Wrapper, BaseSamplerV2):
 
     Args:
         sampler: Any V2 Sampler. By default Aer's.
-        pass_manager: As for :class:`.KrausSeriesEstimator`.
+        pass_manager: Run once on each term's circuit. If the sampler shows a backend with a
+            coupling map, the default is Qiskit's preset for it.
         seed: For drawing terms and shuffling shots, and for the default sampler.
-        executor: As for :class:`.KrausSeriesEstimator`.
-        progress: As for :class:`.KrausSeriesEstimator`.
+        executor: Any ``concurrent.futures.Executor``, to spread local simulation over.
+        progress: Whether to show a bar. By default only for long runs on a terminal or in a
+            notebook.
+
+    Raises:
+        InputError: If an argument has the wrong type, or an executor is given with Runtime.
+
+    Examples:
+        >>> from qiskit import QuantumCircuit
+        >>> from qiskit_kraus_series import KrausSeriesSampler, LindbladEvolution, LindbladSystem
+        >>> circuit = QuantumCircuit(1)
+        >>> _ = circuit.x(0)
+        >>> _ = circuit.append(LindbladEvolution(LindbladSystem(None, [[[0, 1], [0, 0]]]), 1), [0])
+        >>> circuit.measure_all()
+        >>> (result,) = KrausSeriesSampler(seed=1).run([circuit], shots=4000).result()
+        >>> round(result.data.meas.get_counts()["1"] / 4000, 1)  # exp(-1) stays excited
+        0.4
     """
 
     def __init__(
@@ -61,14 +77,40 @@ class KrausSeriesSampler(Wrapper, BaseSamplerV2):
         )
 
     def run(self, pubs: Iterable[Any], *, shots: int | None = None) -> KrausSeriesJob:
-        """Check the PUBs and return a job. Jobs for a device are submitted by then."""
+        """Sample the circuits' measurements.
+
+        Args:
+            pubs: Qiskit's Sampler PUBs, each a circuit or ``(circuit[, values[, shots]])``.
+            shots: The number of samples, in PUBs that give none.
+
+        Returns:
+            The job, with one result for each PUB. Jobs for a device are submitted by then.
+
+        Raises:
+            InputError: If a PUB or the number of shots is malformed.
+            KrausSeriesError: If an evolution has no route, passes a limit, or needs negative
+                weights. On a simulator, the job's ``result`` may raise this instead.
+        """
         call = self._begin_call()
         inputs = [SamplerInput.read(pub, shots, call.target) for pub in pubs]
         planner = call.planner(inputs)
         return call.start(planner, top_up=partial(_top_up, planner, inputs))
 
     def plan(self, pubs: Iterable[Any], *, shots: int | None = None) -> KrausSeriesPlan:
-        """What :meth:`run` would send to the sampler at first, without sending anything."""
+        """Work out what :meth:`run` would send to the sampler at first, without sending anything.
+
+        Args:
+            pubs: Sampler PUBs, as for :meth:`run`.
+            shots: The number of samples, in PUBs that give none.
+
+        Returns:
+            The plan, which can be inspected, saved, and run by :meth:`submit`.
+
+        Raises:
+            InputError: If a PUB or the number of shots is malformed.
+            KrausSeriesError: If an evolution has no route, passes a limit, or needs negative
+                weights.
+        """
         call = self._begin_call(portable=True)
         inputs = [SamplerInput.read(pub, shots, call.target) for pub in pubs]
         return call.checked(call.planner(inputs).plan())
@@ -77,7 +119,7 @@ class KrausSeriesSampler(Wrapper, BaseSamplerV2):
 def _top_up(
     planner: Planner, inputs: list[SamplerInput], plan: KrausSeriesPlan, inner: list[Any]
 ) -> Planner:
-    """The planner of the shots that the filter has taken from a plan."""
+    """Return the planner of further shots, in place of those that a plan lost in the filter."""
     record = plan._record
     results = Results(record.submitted, inner, is_sampler=True)
     pubs = [pub.topped_up(earlier, results) for pub, earlier in zip(inputs, record.pub_records)]

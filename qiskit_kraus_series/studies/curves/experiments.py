@@ -1,4 +1,4 @@
-"""A circuit with its operators and its times, as one PUB."""
+"""A circuit, the operators to measure and the times to run, as one PUB; and reading its result."""
 
 from __future__ import annotations
 
@@ -19,9 +19,13 @@ from .interpolation import Interpolation
 
 
 class Measured(NamedTuple):
-    """Values and variances by (operator, time), and the run's metadata.
+    """The outcome of an experiment.
 
-    ``rounding`` is the error that a known value showed in the same run, for operators of norm 1.
+    Attributes:
+        evs: The expectation values, by (operator, time).
+        variances: Their variances.
+        metadata: The metadata of the run.
+        rounding: The error that a known value showed in the same run, for operators of norm 1.
     """
 
     evs: np.ndarray
@@ -31,7 +35,7 @@ class Measured(NamedTuple):
 
 
 class _Parts(NamedTuple):
-    """Hermitian observables, the operator that each is part of, and its factor there."""
+    """The Hermitian parts of the operators, each with its operator's number and its factor there."""
 
     observables: list[SparseObservable]
     owners: list[int]
@@ -40,9 +44,14 @@ class _Parts(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Experiment:
-    """The nodes of the ``curve`` are the values of the circuit's parameters.
+    """A circuit whose parameters are times, and the operators that are measured after it.
 
-    With ``keeps_projectors``, the operators' projectors are not expanded in Pauli strings.
+    Attributes:
+        circuit: The circuit.
+        operators: The operators, which need not be Hermitian.
+        curve: The values of the parameters to run, and the weights that give the other times.
+        keeps_projectors: Whether the operators' projectors are measured whole, and not as sums of
+            Pauli strings that would cancel.
     """
 
     circuit: QuantumCircuit
@@ -52,6 +61,7 @@ class Experiment:
 
     @property
     def pub(self) -> Any:
+        """The PUB for the Estimator, with the weights of the interpolation if there are any."""
         observables = [
             [InProjectors(part) if self.keeps_projectors else part]
             for part in self._parts.observables
@@ -62,6 +72,7 @@ class Experiment:
         return WeightedPub(pub, self.curve.weights, self.curve.errors, self.curve.unit)
 
     def read(self, result: PubResult) -> Measured:
+        """Return the operators' values from the result of :attr:`pub`."""
         _, owners, factors = self._parts
         evs = np.zeros((len(self.operators), result.data.shape[-1]), dtype=factors.dtype)
         variances = np.zeros(evs.shape)
@@ -97,7 +108,7 @@ class Experiment:
 
 
 def total_of(terms: list[Measured]) -> Measured:
-    """The sum of several experiments, whose errors may be correlated."""
+    """Return the sum of several experiments. Standard errors add, since they may be correlated."""
     metadata = dict(terms[0].metadata)
     for name in metadata:
         if name in ("shots", "num_circuits"):

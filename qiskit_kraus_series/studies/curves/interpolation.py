@@ -1,4 +1,10 @@
-"""Whether to run only some of the times asked, and how the others then follow."""
+"""Running only some of the times asked, and combining their results for the others.
+
+The channels along a curve span a space of small rank. A few random operators are sent through
+them, which gives *snapshots*; a pivoted QR of those chooses the times to run, the *nodes*, and
+other random operators measure the error. Chebyshev polynomials serve instead for large systems,
+and where the user has fixed the order or the Trotter steps.
+"""
 
 from __future__ import annotations
 
@@ -31,24 +37,35 @@ from .entries import Readout
 from .nodes import column_bases, fewest_shots, pivots
 from .snapshots import Snapshots, TooCostly, take_snapshots
 
+# These constants trade the classical time of snapshots against the circuits that they save. They
+# never change whether the tolerance is met.
 _LEAST_TIMES, _LEAST_COSTLY_TIMES = 8, 24
-"""Fewer are all run in an exact run; the second is for drives and steps, which sketch slowly."""
+"""An exact run of fewer times runs them all, since a curve seldom needs fewer nodes. The second
+number is for drives and Trotter steps, whose snapshots are slow."""
 _GAIN, _GAIN_OF_STEPS = 0.8, 0.5
-"""The share of the times, or of the shots, past which all times are run."""
+"""If interpolation needs more than this share of the times or the shots, all times are run. The
+second is for Trotter steps, which must save more because the weights magnify their error."""
 _MOST_ANGLE = 20
-"""Radians between times, past which a drive takes far longer to integrate than they to run."""
-_SHARE_OF_PRECISION = 0.1
-_SHARE_OF_STEP_ERROR = 0.1
+"""If a drive turns through more radians than this from one time to the next, its snapshots take far
+longer than running every time."""
+_SHARE_OF_OTHER_ERROR = 0.1
+"""The error of interpolation may be this share of the shot noise or of the Trotter error. More
+would show in the result, and less would take more nodes."""
 _PATIENCE_WITH_SHOTS, _PATIENCE_WITH_STEPS = 30, 0.2
+"""Factors on the work that snapshots may take. Shots are paid for, so far more work is worth it;
+with Trotter steps less is, since the looser tolerance lets polynomials do with few nodes."""
 
 
 @dataclass(frozen=True, eq=False)
 class Interpolation:
-    """The values at the times asked are ``weights`` times those at ``nodes``.
+    """The times that are run, and the weights that give the values at the times asked.
 
-    Without weights, the nodes are those times. ``errors`` are by their names in the metadata.
-    ``breaks`` has, by block, the times that part the smooth pieces of its drive. ``unit`` is that
-    of the weights, if they have one.
+    Attributes:
+        nodes: The times that are run. Without weights, they are the times asked.
+        weights: The matrix by (time asked, node), or ``None``.
+        errors: The errors of interpolating, by their names in the metadata.
+        breaks: By block, the times that part the smooth pieces of its drive.
+        unit: The size of a typical weight, if the weights have a dimension as a spectrum's do.
     """
 
     nodes: np.ndarray
@@ -59,24 +76,26 @@ class Interpolation:
 
     @property
     def magnification(self) -> float:
+        """The most by which the weights can magnify an error at the nodes."""
         return 1.0 if self.weights is None else magnification(self.weights)
 
     @property
     def matrix(self) -> np.ndarray | sparse.csr_array:
+        """The weights as a matrix, which is the identity if every time is run."""
         if self.weights is None:
             return sparse.eye_array(len(self.nodes), format="csr")
         assert not isinstance(self.weights, Kronecker)
         return self.weights
 
     def system(self, system: LindbladSystem) -> LindbladSystem:
-        """With its drives told of their pulses, which the nodes alone might not meet."""
+        """Return the system with its drives told of their pulses, which the nodes might miss."""
         if not any(map(len, self.breaks.values())):
             return system
         blocks = [_with_knots(block, self.breaks.get(block)) for block in blocks_of(system)]
         return system_of(blocks, system.num_qubits)
 
-    def synthesis(self, synthesis: Any) -> Any:
-        """With a tolerance that still holds once the weights have magnified it."""
+    def synthesis(self, synthesis: KrausSeriesEvolution | None) -> KrausSeriesEvolution | None:
+        """Return the settings with a tolerance that still holds once the weights magnify it."""
         if self.weights is None:
             return synthesis
         settings = synthesis or KrausSeriesEvolution()
@@ -86,7 +105,7 @@ class Interpolation:
 
 
 class _Goal(NamedTuple):
-    """The rising times, the error allowed, and the most nodes that are worth it."""
+    """The times asked in rising order, the error allowed, and the most nodes that still pay."""
 
     times: np.ndarray
     tolerance: float
@@ -95,7 +114,14 @@ class _Goal(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Interpolator:
-    """What a call asks for. ``precision`` is 0 if it is exact, and ``None`` if that is unknown."""
+    """Chooses the times to run, under the settings of one call of a study.
+
+    Attributes:
+        wish: The user's ``interpolate`` argument.
+        synthesis: The user's settings for the evolution, or the default ones.
+        call: The Estimator that will run the circuits.
+        precision: The standard error asked for: 0 in an exact run, and ``None`` if it is unknown.
+    """
 
     wish: bool | None
     synthesis: KrausSeriesEvolution
@@ -106,6 +132,7 @@ class Interpolator:
     def read(
         cls, interpolate: Any, synthesis: Any, call: EstimatorCall, precision: Any
     ) -> Interpolator:
+        """Check the user's arguments, and return their interpolator."""
         if interpolate is not None and not isinstance(interpolate, (bool, np.bool_)):
             raise InputError(
                 f"interpolate must be True, False or None, not {shortened(repr(interpolate))}."
@@ -121,9 +148,10 @@ class Interpolator:
         return self.call.target
 
     def starting_from(self, state: Any) -> Interpolator:
-        """Every time is run if the state's circuit has a channel at a negative time or rate.
+        """Return an interpolator that runs every time if the state's circuit has signed weights.
 
-        That channel would magnify the error of interpolation past the tolerance.
+        A channel at a negative time or rate would magnify the error of interpolation past the
+        tolerance.
         """
         if not isinstance(state, QuantumCircuit) or not self.is_wanted:
             return self
@@ -133,6 +161,7 @@ class Interpolator:
 
     @property
     def is_wanted(self) -> bool:
+        """Whether to interpolate where it pays. By default only an exact, noiseless run does."""
         if self.wish is None:
             return self.precision == 0 and not self.target.simulates_noise
         return self.wish
@@ -145,7 +174,11 @@ class Interpolator:
         durations: np.ndarray,
         share: float = 1.0,
     ) -> Interpolation:
-        """For an evolution from ``start`` before this readout, and a share of the error allowed."""
+        """Return the interpolation of an evolution from ``start`` over these durations.
+
+        ``readout`` says what is measured afterward, and ``share`` which part of the allowed error
+        this interpolation may use.
+        """
         everything = Interpolation(durations)
         # Nodes are chosen by the generator, which a system with memory has not.
         if not self.is_wanted or memories_of(system):
@@ -176,7 +209,7 @@ class Interpolator:
         times: np.ndarray,
         share: float,
     ) -> Interpolation | None:
-        """For rising, finite durations; ``None`` if there is nothing to gain."""
+        """Return the interpolation over rising, finite durations, or ``None`` if it cannot pay."""
         if len(times) < (3 if self.precision else _LEAST_TIMES):
             return None
         blocks, options = share_out(self.synthesis, system)
@@ -202,11 +235,11 @@ class Interpolator:
             return None
         tolerance, most, patience = self.synthesis.tolerance / 2, _GAIN * len(times), 1.0
         if self.precision:
-            tolerance = max(tolerance, _SHARE_OF_PRECISION * self.precision)
+            tolerance = max(tolerance, _SHARE_OF_OTHER_ERROR * self.precision)
             patience = _PATIENCE_WITH_SHOTS
         elif bias:
             # The weights magnify the error of the steps, so they must save more.
-            tolerance = max(tolerance, _SHARE_OF_STEP_ERROR * bias)
+            tolerance = max(tolerance, _SHARE_OF_OTHER_ERROR * bias)
             most, patience = _GAIN_OF_STEPS * len(times), _PATIENCE_WITH_STEPS
         goal = _Goal(times, share * tolerance, int(most))
 
@@ -219,39 +252,41 @@ class Interpolator:
             angle = ChebyshevBound(blocks, None, start, times).speed * times[-1]
             if angle > _MOST_ANGLE * len(times):
                 return None
-        if (sketch := _sketch(blocks, readout, start, times, patience)) is None:
+        if (snapshots := _affordable_snapshots(blocks, readout, start, times, patience)) is None:
             return self._by_polynomials(
                 ChebyshevBound(blocks, readout.supports, start, times), goal
             )
-        return self._by_rank(sketch, goal)
+        return self._by_rank(snapshots, goal)
 
-    def _by_rank(self, sketch: Snapshots, goal: _Goal) -> Interpolation | None:
+    def _by_rank(self, snapshots: Snapshots, goal: _Goal) -> Interpolation | None:
+        """Return the interpolation from the smallest basis of the snapshots that meets the goal."""
         times, tolerance, most = goal
-        if 4 * sketch.rounding > tolerance:
+        if 4 * snapshots.rounding > tolerance:
             return None
         tolerances = [tolerance / factor for factor in (2, 16, 128, 1024)]
         if not self.precision:
             # A few more nodes cost less than another try.
             tolerances = tolerances[1:]
-        for basis in column_bases(sketch.fitted, tolerances, most):
+        for basis in column_bases(snapshots.fitted, tolerances, most):
             chosen, weights = pivots(basis)
             if self.precision and self._is_independent:
                 more, lighter = fewest_shots(basis, chosen)
                 if self._shots(lighter) < 0.9 * self._shots(weights):
                     chosen, weights = more, lighter
-            residuals = sketch.checked - weights @ sketch.checked[chosen]
+            residuals = snapshots.checked - weights @ snapshots.checked[chosen]
             factor = 1 + magnification(weights)
-            error = np.linalg.norm(residuals, axis=1).max() + factor * sketch.rounding
+            error = np.linalg.norm(residuals, axis=1).max() + factor * snapshots.rounding
             if error > tolerance:
                 continue
             errors = {"truncation_error": float(error)}
-            if sketch.integration:
-                errors["integration_error"] = factor * sketch.integration
-            return self._if_it_pays(Interpolation(times[chosen], weights, errors, sketch.breaks))
+            if snapshots.integration:
+                errors["integration_error"] = factor * snapshots.integration
+            return self._if_it_pays(Interpolation(times[chosen], weights, errors, snapshots.breaks))
         return None
 
-    def _by_polynomials(self, bandwidth: ChebyshevBound, goal: _Goal) -> Interpolation | None:
-        panels = list(bandwidth.panels(goal.tolerance))
+    def _by_polynomials(self, bound: ChebyshevBound, goal: _Goal) -> Interpolation | None:
+        """Return the interpolation by piecewise Chebyshev polynomials, if it meets the goal."""
+        panels = list(bound.panels(goal.tolerance))
         nodes = np.concatenate([panel.nodes for panel in panels])
         if len(nodes) > goal.most_nodes:
             return None
@@ -259,14 +294,15 @@ class Interpolator:
         errors = {"truncation_error": max(panel.error for panel in panels)}
         if len(panels) == 1:
             weights = weights.toarray()
-        return self._if_it_pays(Interpolation(nodes, weights, errors, bandwidth.breaks))
+        return self._if_it_pays(Interpolation(nodes, weights, errors, bound.breaks))
 
     @property
     def _is_independent(self) -> bool:
+        """Whether the shot noise at different nodes is independent."""
         return self.target.is_sampler or self.target.has_independent_errors
 
     def _shots(self, weights: np.ndarray | sparse.csr_array) -> float:
-        """In units of those of one time."""
+        """Return the shots that these weights need, in units of the shots of one time."""
         return float(shared_needs(weights, self._is_independent).sum())
 
     def _if_it_pays(self, found: Interpolation) -> Interpolation | None:
@@ -276,7 +312,10 @@ class Interpolator:
 
 
 def on_grid_of(outer: Interpolation, inner: Interpolation) -> Interpolation:
-    """For all pairs of two evolutions' times. The nodes are by (pair, evolution)."""
+    """Return the interpolation over all pairs of two evolutions' times.
+
+    Its nodes are by (pair, evolution).
+    """
     pairs = np.meshgrid(outer.nodes, inner.nodes, indexing="ij")
     nodes = np.column_stack([column.ravel() for column in pairs])
     if outer.weights is None and inner.weights is None:
@@ -298,7 +337,11 @@ def on_grid_of(outer: Interpolation, inner: Interpolation) -> Interpolation:
 
 
 def side_by_side(heads: np.ndarray, parts: Sequence[Interpolation]) -> Interpolation:
-    """For an evolution that is another after each of the ``heads``, with nodes as on a grid."""
+    """Return the interpolation of a second evolution that differs after each of the first's times.
+
+    ``heads`` are those times, and ``parts`` the interpolation after each. The nodes are by (pair,
+    evolution), as those of :func:`on_grid_of` are.
+    """
     counts = [len(part.nodes) for part in parts]
     tails = np.concatenate([part.nodes for part in parts])
     nodes = np.column_stack([np.repeat(heads, counts), tails])
@@ -313,10 +356,10 @@ def side_by_side(heads: np.ndarray, parts: Sequence[Interpolation]) -> Interpola
     return Interpolation(nodes, weights, errors, breaks)
 
 
-def _sketch(
+def _affordable_snapshots(
     blocks: list[Block], readout: Readout, start: float, times: np.ndarray, patience: float
 ) -> Snapshots | None:
-    """Return the sketch of the channels, or ``None`` if it would cost more than it can save."""
+    """Return snapshots of the channels, or ``None`` if they would cost more than they save."""
     try:
         return take_snapshots(blocks, readout, start, times, patience)
     except (TooCostly, KrausSeriesError):
@@ -324,6 +367,7 @@ def _sketch(
 
 
 def _is_signed(evolution: LindbladEvolution) -> bool:
+    """Whether an evolution has a negative time or rate, and so may need negative weights."""
     if isinstance(evolution.time, Real) and evolution.time < 0:
         return True
     blocks = blocks_of(evolution.system)
@@ -331,6 +375,7 @@ def _is_signed(evolution: LindbladEvolution) -> bool:
 
 
 def _with_knots(block: Block, breaks: np.ndarray | None) -> Block:
+    """Return the block with its coefficient functions set to be sampled at and between the breaks."""
     if block.drive is None or breaks is None or not len(breaks):
         return block
     # A function may jump at a break, so the middle of each piece is sampled too.

@@ -1,4 +1,4 @@
-"""What a correlation and a spectrum share: the state, the operators and their circuits."""
+"""The quantum regression theorem in circuits, as a correlation and a spectrum both use it."""
 
 from __future__ import annotations
 
@@ -30,9 +30,14 @@ _DENSITY_QUBITS = 5
 
 @dataclass(frozen=True, eq=False)
 class Regression:
-    """⟨left ``later`` ``earlier``⟩ on the problem's qubits.
+    """The state and the operators of the correlation ⟨left(0) later(τ) earlier(0)⟩.
 
-    ``steady`` is the steady state, if that was solved for and the problem's circuit prepares it.
+    Attributes:
+        problem: The system and its initial state.
+        later: The operator that is measured after the delay.
+        earlier: The operator that acts on ρ from the left, before the delay.
+        left: The operator that acts on ρ from the right at the same time, if there is one.
+        steady: The steady state, if it was solved for and the problem's circuit prepares it.
     """
 
     problem: Problem
@@ -53,7 +58,10 @@ class Regression:
         settles: bool,
         dry_run: bool,
     ) -> Regression:
-        """``operators`` are a, b and any left. If it ``settles``, only the steady state counts."""
+        """Check the user's state and the ``operators`` named a, b and perhaps left.
+
+        If ``settles`` is true, only the steady state that the state reaches matters.
+        """
         given = {name: read_measured(op, system.dims, name) for name, op in operators.items()}
         steady = None
         if state is None:
@@ -83,6 +91,7 @@ class Regression:
 
     @property
     def is_steady(self) -> bool:
+        """Whether the circuits prepare a steady state that was solved for classically."""
         return self.steady is not None
 
     @property
@@ -92,7 +101,7 @@ class Regression:
 
     @property
     def scales(self) -> Scales:
-        """What the correlation is small or large against."""
+        """The sizes that tell whether the correlation is too small for an exact run to resolve."""
         is_count = as_count(self.later) is not None
         scales = Scales(np.array([self.norm]), np.array([is_count]))
         if self.steady is None or not self.norm:
@@ -124,7 +133,11 @@ class Regression:
         return matrix
 
     def for_small_values(self) -> Regression:
-        """With the small populations of the steady state, and a later count in projectors."""
+        """Return the regression in a form that keeps the digits of a very small correlation.
+
+        The steady state keeps its small populations, and a later operator that counts quanta is
+        written in projectors.
+        """
         problem = self.problem
         if self.steady is not None:
             problem = problem.starting_from(accurate_square_root(self.steady))
@@ -149,14 +162,14 @@ class Regression:
         return is_mixed and self.left is None and blocks[0].is_plain and bool(blocks[0].jumps)
 
     def settling(self, waits: np.ndarray) -> LindbladSystem:
-        """The system before the earlier operators act."""
+        """Return the system for the evolution over the waits, before the earlier operators act."""
         system = self.problem.system_for([self.later], *([side] for side in self._sides))
         if np.isinf(waits).any():
             return self.problem.for_limit(system, [self.later], after=self._sides)
         return system
 
     def evolving(self, delays: np.ndarray) -> LindbladSystem:
-        """The system after they have."""
+        """Return the system for the evolution over the delays, after the earlier operators act."""
         system = self.problem.system_for([self.later])
         if np.isinf(delays).any():
             return self.problem.for_limit(system, [self.later], before=self._sides)
@@ -164,13 +177,18 @@ class Regression:
 
     @property
     def readout_of_wait(self) -> Readout:
+        """What is read of the state that the wait leaves, for interpolating over waits."""
         identity: Operator = {(): 1.0}
         return Readout([self.later], (identity if self.left is None else self.left, self.earlier))
 
     def circuits(
         self, wait: LindbladEvolution | None, delay: LindbladEvolution
     ) -> list[tuple[QuantumCircuit, Operator, Operator]]:
-        """Each with two operators, whose values add up to the correlation and to its ``trace``."""
+        """Return the circuits of the correlation, each with two operators to measure.
+
+        Over all circuits, the first operators add up to the correlation and the second to
+        :attr:`trace`.
+        """
         found, qubits = [], range(self.problem.system.num_qubits)
         for kick in insertions_of(self.earlier, self.left, self.problem.keeps_unitaries):
             circuit = self.problem.circuit.copy()
