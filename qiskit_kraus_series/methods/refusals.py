@@ -115,7 +115,7 @@ def _why_not_steps(block: Block, request: Request) -> str:
 
 
 def _too_large(block: Block, request: Request) -> str:
-    """Return the message for a block that passes the size limit of every route that could take it."""
+    """Return the message for a block that is too large for every route that could take it."""
     operators = (block.hamiltonian, *block.jumps)
     as_matrices = any(isinstance(operator, Entries) for operator in operators)
     levels = _count_levels(block) if as_matrices else 2**block.num_qubits

@@ -169,7 +169,7 @@ def _needs_weight_one(filtered: Slots, cones: set[Cone], expander: StageExpander
 
 
 def _expected_error(slots: Slots, cone: Cone, request: Request) -> float:
-    """Return a light cone's error from Trotter steps and device noise, plus a price for its shots."""
+    """Return a light cone's Trotter error and device error, plus a price for its shots."""
     places = {slots.slots[index].place for index in cone}
     error = sum(slots.expansions[place].estimates.get("step_error", 0.0) for place in places)
     for factor, _, _ in slots.factors(cone):

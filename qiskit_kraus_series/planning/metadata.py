@@ -60,7 +60,7 @@ def describe_stage(
 
 
 def _bath_error(slots: Slots, cone: Cone) -> float:
-    """Return the error from the baths in one light cone; no other bath can change the observable."""
+    """Return the error from the baths in one light cone; no others can change the observable."""
     places = {slots.slots[index].place for index in cone}
     magnification = magnification_in(slots, [cone])
     return math.fsum(

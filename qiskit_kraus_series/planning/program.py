@@ -33,7 +33,7 @@ from ..pauli.light_cones import LightCones
 
 
 class Past(NamedTuple):
-    """The backward light cone of some wires: the positions of its statements, and all their wires."""
+    """The backward light cone of some wires: its statements' positions, and all their wires."""
 
     positions: frozenset[int]
     wires: frozenset[int]

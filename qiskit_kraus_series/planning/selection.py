@@ -87,7 +87,7 @@ def count_terms(slots: Slots, cone: Cone) -> int:
 
 
 def totals(slots: Slots, cone: Cone) -> tuple[np.ndarray, np.ndarray]:
-    """Return, by binding, the sum of the absolute weights and the variance factor of their signs."""
+    """Return, by binding, the sum of the absolute weights and their signs' variance factor."""
     product = np.ones((2, len(slots.values)))
     with np.errstate(over="ignore"):
         for factor, local, points in slots.factors(cone):
@@ -96,7 +96,7 @@ def totals(slots: Slots, cone: Cone) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _should_sample(slots: Slots, cone: Cone, precision: float) -> bool:
-    """Whether a sample takes fewer circuits than all terms would, or those are too many to build."""
+    """Whether a sample takes fewer circuits than all terms would, or those are too many."""
     if precision == 0 or slots.truncated or (count := count_terms(slots, cone)) <= _ALWAYS_LISTED:
         return False
     return min(count, 2**62) > min(
@@ -124,7 +124,7 @@ def select(
     variance_share: float | np.ndarray,
     rng: np.random.Generator,
 ) -> Selection:
-    """Return the terms for an estimate, spending ``variance_share`` of precision² on any sampling."""
+    """Return the terms to run, spending ``variance_share`` of precision² on any sampling."""
     if _should_sample(slots, cone, precision):
         return sample(slots, cone, totals(slots, cone)[1] / (variance_share * precision**2), rng)
     options, weights = _list_terms(slots, cone)

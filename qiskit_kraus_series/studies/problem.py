@@ -106,7 +106,7 @@ class Problem:
         return problem.starting_from(problem._place(given) if problem.encodings else given)
 
     def starting_from(self, columns: np.ndarray) -> Problem:
-        """Return the problem with the initial state A A†, for ``columns`` A on the encoded qubits."""
+        """Return the problem with the state A A†, for ``columns`` A on the encoded qubits."""
         # One matrix would join the light cones of separate blocks.
         is_whole = self.keeps_unitaries and len(blocks_of(self.system)) == 1
         return replace(self, circuit=purified_circuit(columns, is_whole), columns=columns)
@@ -114,7 +114,7 @@ class Problem:
     def _on_reachable_levels(
         self, state: str | np.ndarray, request: Request, also: Sequence[Form]
     ) -> Problem:
-        """Return the problem with each block encoded that gains by it, still without its circuit."""
+        """Return the problem with each block encoded that gains by it, but no circuit yet."""
         blocks = blocks_of(self.system) if self.may_drop_levels else []
         if also and len(blocks) > 1:
             return self

@@ -175,7 +175,7 @@ class Request:
 
     @property
     def max_ancillas(self) -> float:
-        """The most ancillas that a term should take: the user's limit, or else the room for them."""
+        """The most ancillas that a term should take: the user's limit, or else the room."""
         if self.options.max_ancillas is not None:
             return self.options.max_ancillas
         return max(self.room, 1)
@@ -195,5 +195,5 @@ class Request:
             )
 
     def sketch(self, num_qubits: int, num_rows: int) -> Sketch:
-        """Return an empty sketch that may leave out the small rotations that this request allows."""
+        """Return an empty sketch that may leave out the small rotations allowed here."""
         return Sketch(num_qubits, num_rows, self.threshold, self.allowance)

@@ -1,1 +1,1 @@
-"""The Estimator and the Sampler, which wrap a Qiskit primitive so that it runs Lindblad evolutions."""
+"""The Estimator and the Sampler, which wrap a Qiskit primitive to run Lindblad evolutions."""

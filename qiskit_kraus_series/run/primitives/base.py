@@ -1,4 +1,4 @@
-"""What the Estimator and the Sampler share: their arguments, their cache, and the start of a job."""
+"""What the Estimator and the Sampler share: their arguments, their cache, and starting a job."""
 
 from __future__ import annotations
 

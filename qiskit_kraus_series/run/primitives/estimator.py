@@ -234,6 +234,6 @@ def _start(call: PrimitiveCall, inputs: list[EstimatorInput]) -> KrausSeriesJob:
 
 
 def _plan_in_gates(planner: Planner, inputs: list[EstimatorInput]) -> KrausSeriesPlan:
-    """Return the plan in gates for a run's PUBs, without drawing from the user's generator again."""
+    """Return the plan in gates for a run's PUBs, drawing nothing from the user's generator."""
     pubs = [pub.read_again(PORTABLE_ESTIMATOR) for pub in inputs]
     return Planner(pubs, planner.mitigate, PORTABLE_ESTIMATOR, planner.cache, planner.seed).plan()

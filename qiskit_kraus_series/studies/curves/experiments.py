@@ -35,7 +35,7 @@ class Measured(NamedTuple):
 
 
 class _Parts(NamedTuple):
-    """The Hermitian parts of the operators, each with its operator's number and its factor there."""
+    """The Hermitian parts of the operators, each with its operator's number and its factor."""
 
     observables: list[SparseObservable]
     owners: list[int]

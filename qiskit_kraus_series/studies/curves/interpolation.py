@@ -375,7 +375,7 @@ def _is_signed(evolution: LindbladEvolution) -> bool:
 
 
 def _with_knots(block: Block, breaks: np.ndarray | None) -> Block:
-    """Return the block with its coefficient functions set to be sampled at and between the breaks."""
+    """Return the block with its coefficient functions sampled at and between the breaks."""
     if block.drive is None or breaks is None or not len(breaks):
         return block
     # A function may jump at a break, so the middle of each piece is sampled too.
