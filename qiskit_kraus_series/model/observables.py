@@ -108,6 +108,7 @@ def words_of(observable: SparseObservable) -> list[tuple[Word, complex]]:
 def from_sparse(observable: SparseObservable) -> dict[Word, complex]:
     """Convert a ``SparseObservable`` to a sum of words, expanding those with few projectors."""
     terms = words_of(observable)
+    # Qiskit numbers Z, X and Y as 1 to 3, and the projectors higher.
     if set(np.unique(observable.bit_terms).tolist()) <= {1, 2, 3}:
         return collect(terms)
     return collect(

@@ -199,6 +199,7 @@ def read_array(value: Any, name: str) -> tuple[np.ndarray, float]:
 
 
 def _read_matrix(value: Any, name: str) -> tuple[Entries, float]:
+    """Read a dense or sparse square matrix, with the rounding of the precision that it came in."""
     if sparse.issparse(value):
         _check_square(value.shape, name)
         matrix = sparse.coo_array(value)

@@ -447,6 +447,7 @@ class LindbladSystem:
         return [block.without_dips if _must_cut_dips(block) else block for block in blocks]
 
     def _split(self) -> list[Block]:
+        """Split the system into blocks. Given maps show no structure, and stay one block."""
         whole = self._whole
         if whole.memory is not None and whole.memory.maps is not None:
             scope = Scope.of_levels(padded_levels(self._dims), 2**self.num_qubits)

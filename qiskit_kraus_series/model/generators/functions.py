@@ -110,6 +110,7 @@ class _Table:
         return table
 
     def _table(self, given: Superoperator, where: str) -> np.ndarray:
+        """Check one generator, and lay out its H and its rates as the class describes."""
         given = checked(given, where)
         hamiltonian, rates, noise = separate(given, 0)
         if not self.allow_negative_rates:

@@ -240,6 +240,7 @@ class _Functions(CoefficientWeights):
         self._passed: dict[tuple[complex, ...], np.ndarray] = {}
 
     def at(self, time: float) -> np.ndarray:
+        """The checked weight of every piece at this time."""
         values = tuple(f.at(time) for f in self.coefficients)
         weights = self._passed.get(values)
         if weights is None:

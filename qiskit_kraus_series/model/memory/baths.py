@@ -185,7 +185,8 @@ def bohr_frequencies(energy: DrivenOperator, hbar: float, couplings: Sequence[Fo
     They are the transition frequencies of the constant part of H, and the scale of each term.
     """
     found = [[2 * form.size for form, factor in energy if not factor.is_number]]
-    if constant := [(form, complex(f.value)) for form, f in energy if f.is_number]:  # type: ignore[arg-type]
+    constant: list[tuple[Form, Any]] = [(form, f.value) for form, f in energy if f.is_number]
+    if constant:
         hamiltonian = combine(constant, constant[0][0])
         found.append([2 * hamiltonian.size])
         found += [_transitions(hamiltonian, coupling) for coupling in couplings]

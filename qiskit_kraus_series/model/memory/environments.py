@@ -182,6 +182,7 @@ def _thermal_spectrum(density: Function, temperature: float, frequencies: np.nda
 
 
 def _read_exponentials(environment: Any, name: str) -> Exponentials | None:
+    """Read a QuTiP environment that is a sum of exponentials, none of which may grow."""
     terms = [(term.coefficient, term.exponent) for term in environment.exponents]
     table = np.array([term for term in terms if term[0] != 0], dtype=complex).reshape(-1, 2)
     if not np.isfinite(table).all():
@@ -252,6 +253,7 @@ def _read_correlation(correlation: Any, end: Any, name: str) -> Table | None:
 
 
 def _read_end(end: Any, name: str, bound: str) -> float | None:
+    """Read the end of a function's range, which QuTiP's argument ``bound`` gave, if it has one."""
     if end is None:
         return None
     end = read_real(end, f"{name} has a {bound} that")

@@ -88,6 +88,7 @@ class Table:
         return 2 * np.pi * np.abs(np.fft.fftfreq(len(times), step)[1 + places])
 
     def _from_spectrum(self, z: complex) -> complex:
+        """The Laplace transform of C at z, as ∫ S(ω)/(z + iω) dω/2π, exactly on each panel."""
         ratios = np.diff(self.nodes) / (self.nodes[:-1] - 1j * z)
         # In most panels the series of 1 - log(1 + r)/r is both faster and more accurate.
         of_slopes = ratios * (1 / 2 - ratios * (1 / 3 - ratios / 4))
@@ -97,6 +98,7 @@ class Table:
         return (self.values[:-1] @ logs + np.diff(self.values) @ of_slopes) / (2j * np.pi)
 
     def _from_correlation(self, points: np.ndarray) -> np.ndarray:
+        """The Laplace transforms of C and its conjugate, exactly on each panel."""
         values = np.array([self.values, self.values.conj()])
         widths, found = np.diff(self.nodes), []
         slopes = np.diff(values) / widths

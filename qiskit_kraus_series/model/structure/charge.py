@@ -100,9 +100,11 @@ def find_charge(hamiltonian: Entries, jumps: tuple[Entries, ...]) -> Charge:
                 loops.add(tuple((path - paths[there]).tolist()))
     basis = _null_space(sorted(loops), len(jumps)) if len(jumps) <= _MOST_JUMPS else []
     trials = [*basis, sum(basis, np.zeros(len(jumps), dtype=int))]
+    # Weights far apart let one charge tell apart what several conserved ones do.
     trials.append(sum((5**k * shifts for k, shifts in enumerate(basis[:8])), 0 * trials[-1]))
     found = [Charge(np.zeros(len(group), dtype=int), 1)]
     found += [Charge(_side_by_side(paths @ shifts, island)[group]) for shifts in trials]
+    # Without an integer charge, try each choice of the jumps that flip a parity.
     for shifts in product((0, 1), repeat=len(jumps)) if not basis and len(jumps) <= 10 else ():
         if not (np.array([*loops, (0,) * len(jumps)]) @ shifts % 2).any():
             found.append(Charge((paths @ shifts % 2)[group], 2))

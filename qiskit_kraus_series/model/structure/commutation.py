@@ -136,6 +136,7 @@ def _fit_ladder(block: Matrices, eps: float) -> CommutatorFit:
     rate = block.loss_range[1]
     scale = float(np.abs(block.energies).max()) + rate
     if len(alphas) and (alphas > 0).all():
+        # Every jump lowers the loss rate, so jumps die out, to exp(-50) by the horizon.
         return CommutatorFit(alphas, residual, scale, eps, rate, 50 / alphas.min(), block.dim)
     return CommutatorFit(alphas, residual, scale, eps, rate)
 

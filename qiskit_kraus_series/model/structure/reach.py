@@ -116,13 +116,11 @@ def _apply(letter: str, bit: int, level: int, value: complex) -> list[tuple[int,
     pauli, sign = PROJECTORS.get(letter, (letter, 0))
     factor = {"X": 1, "Y": 1j, "Z": 1}[pauli] * (-1 if pauli != "X" and level & bit else 1)
     image = level if pauli == "Z" else level ^ bit
-    if sign and image == level:
-        return [(level, value)] * (sign * factor == 1)
-    return (
-        [(level, value / 2), (image, sign * factor * value / 2)]
-        if sign
-        else [(image, factor * value)]
-    )
+    if not sign:
+        return [(image, factor * value)]
+    if image == level:
+        return [(level, value)] if sign * factor == 1 else []
+    return [(level, value / 2), (image, sign * factor * value / 2)]
 
 
 def encode(block: Block, levels: list[int], first: int) -> tuple[Encoding, Block] | None:
@@ -198,9 +196,8 @@ def encode_words(
         by_rest: dict[Word, dict[Word, complex]] = defaultdict(dict)
         for word, coefficient in terms.items():
             own = tuple((-1 - q, p) for q, p in word if q < 0 and home[-1 - q] == number)
-            by_rest[tuple(f for f in word if f[0] >= 0 or home[-1 - f[0]] != number)][own] = (
-                coefficient
-            )
+            rest = tuple((q, p) for q, p in word if q >= 0 or home[-1 - q] != number)
+            by_rest[rest][own] = coefficient
         terms = collect(
             (tuple(sorted(rest + word)), coefficient)
             for rest, own in by_rest.items()

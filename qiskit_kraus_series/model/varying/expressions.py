@@ -60,6 +60,7 @@ def _from_text(
 
 
 def _walk(node: ast.expr, values: dict[str, np.ndarray]) -> Any:
+    """Evaluate a syntax tree, in which only arithmetic and the ``_FUNCTIONS`` may occur."""
     match node:
         case ast.Constant(value=int() | float() | complex() as value):
             return value * 1.0

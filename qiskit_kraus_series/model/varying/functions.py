@@ -100,6 +100,7 @@ class OperatorFunction:
         return known[time]
 
     def _read(self, time: float) -> np.ndarray:
+        """Call the user's function, and check that it gives an operator of the right size."""
         value = self.function(time)
         # This runs many thousands of times, so the usual values skip the general reader.
         plain = value.full() if is_qobj(value) and getattr(value, "isoper", False) else value
