@@ -148,7 +148,7 @@ def log_exposures(alphas: np.ndarray, times: np.ndarray) -> np.ndarray:
         return np.log(bounded) + np.maximum(-alphas, 0)[:, None] * times
 
 
-class _Table:
+class _MultiplicationTable:
     """The products found so far, and where each jump takes them."""
 
     def __init__(self, algebra: LadderAlgebra | DenseAlgebra, most: int, num_times: int) -> None:
@@ -200,7 +200,7 @@ def sum_sequences(
     tolerance, order, most_terms = cut
     last = _last_order(algebra, alphas, times, order)
     strengths = log_exposures(alphas, times) + np.log(algebra.block.rates)[:, None]
-    table = _Table(algebra, most_terms, len(times))
+    table = _MultiplicationTable(algebra, most_terms, len(times))
     # The products reached by exactly m jumps, with the logarithms of their weights over time.
     active, logs = np.array([0]), np.zeros((1, len(times)))
     totals = {0: logs[0]}

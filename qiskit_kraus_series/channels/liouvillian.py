@@ -128,6 +128,11 @@ class Sector(NamedTuple):
     order: int | None
     eps: float = EPS
 
+    def mirror(self) -> np.ndarray | None:
+        """The position of each entry's transpose, or ``None`` if the sector lacks one."""
+        dim = len(self.hamiltonian)
+        return mirror_of(self.rows * dim + self.cols, dim)
+
 
 def sectors_of(block: Matrices, sectors: list[np.ndarray], order: int | None) -> list[Sector]:
     """The equations of a constant block on these sets of entries, with at most ``order`` jumps."""

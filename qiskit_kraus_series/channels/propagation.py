@@ -35,9 +35,9 @@ _HELD_NUMBERS = 2**24
 _TAYLOR_NUMBERS = 2**15
 """The numbers in one term of Taylor's series. More vectors than that are taken in batches, so that
 all the terms of a step fit in a processor's cache."""
-_LARGEST_DENSE = 2500
+LARGEST_DENSE = 2500
 """The most rows of a sparse generator that is ever written out in full: 100 MB, if complex."""
-_CALL, _SPARSE_ENTRY = 1e5, 16.0
+_CALL, SPARSE_ENTRY = 1e5, 16.0
 """Roughly the operations that a dense product does while NumPy begins one call, and while a sparse
 product handles one entry. They only choose the method, so an error in them costs only time."""
 
@@ -58,7 +58,7 @@ class Exponential:
         self.norm = float(abs(generator).sum(axis=0).max())
         self._generator, self._tolerance = generator, tolerance
         # The operations in the product with one vector, in the cheaper form of the matrix.
-        dense_work, sparse_work = 2.0 * self.size**2, _SPARSE_ENTRY * (generator != 0).sum()
+        dense_work, sparse_work = 2.0 * self.size**2, SPARSE_ENTRY * (generator != 0).sum()
         self._is_sparse = sparse_work + _CALL / 16 < dense_work
         self._product_work = sparse_work if self._is_sparse else dense_work
         # The propagators over one step of the latest grid, two steps, four, and so on.
@@ -84,11 +84,9 @@ class Exponential:
         work = (1 + angle / _LONG_STEP) * _LONG_TERMS * (product + 2 * _CALL)
         work += 2.0 * _LONG_TERMS * len(times) * self.size * columns
         methods = [(work, self._by_taylor_series)]
-        if self.size <= _LARGEST_DENSE or not sparse.issparse(self._generator):
+        if self.size <= LARGEST_DENSE or not sparse.issparse(self._generator):
             square, image = 2.0 * self.size**3, 2.0 * self.size**2 * columns
-            digits = math.log2(2 + angle / _SHORT_STEP)
-            work = digits * (square + 8 * _CALL + len(times) * image / 2)
-            work += 2 * _SHORT_TERMS * (self._product_work * self.size + len(times) * product)
+            work = squaring_work(self.size, self._product_work, angle, len(times), columns)
             methods.append((work, self._by_squaring))
             # Planning the steps takes a loop over the times, which is skipped if they cannot win.
             if len(times) * (image + _CALL) < min(work, methods[0][0]):
@@ -201,6 +199,19 @@ class Exponential:
             squares += max(count.bit_length() - held, 0)
             held, images = max(held, count.bit_length()), images + count.bit_count()
         return squares, images
+
+
+def squaring_work(
+    size: int, product_work: float, angle: float, num_times: int, columns: int
+) -> float:
+    """About the operations in which :class:`Exponential` evolves vectors by squaring a real A.
+
+    A has ``size`` rows, its product with one vector takes ``product_work``, and ``angle`` is ‖A‖t
+    at the last time. So the work can be known before A is built.
+    """
+    digits, images = math.log2(2 + angle / _SHORT_STEP), num_times * columns
+    squares = digits * (size**2 * (2.0 * size + images) + 8 * _CALL)
+    return squares + 2 * _SHORT_TERMS * product_work * (size + images)
 
 
 def _product(matrix: Matrix, stack: np.ndarray) -> np.ndarray:

@@ -19,7 +19,6 @@ from .driven.scan import runs
 from .liouvillian import (
     Sector,
     from_real_numbers,
-    mirror_of,
     on_real_numbers,
     sector_liouvillian,
     sectors_of,
@@ -49,7 +48,7 @@ class Propagator:
 
     def __init__(self, sector: Sector, scope: Scope, wanted: np.ndarray | None = None) -> None:
         self.sector, self.scope = sector, scope
-        size, order, dim = len(sector.rows), sector.order, len(sector.hamiltonian)
+        size, order = len(sector.rows), sector.order
         if order is not None and (order + 1) * size > limits.COUNTED_STATES:
             raise KrausSeriesError(
                 f"Counting {order} jumps on the numeric route needs {(order + 1) * size} states; "
@@ -60,9 +59,7 @@ class Propagator:
         # Fast dephasing cancels on the diagonal of ρ, and takes any slow rate there with it.
         losses = sum((np.abs(jump) ** 2).sum(axis=0).max() for jump in sector.jumps)
         self._speed = np.abs(generator).sum(axis=0).max() + losses
-        self._mirror = None
-        if order is None and np.iscomplexobj(generator):
-            self._mirror = mirror_of(sector.rows * dim + sector.cols, dim)
+        self._mirror = sector.mirror() if order is None and np.iscomplexobj(generator) else None
         if self._mirror is not None:
             generator = on_real_numbers(generator, self._mirror)
         # The transposed generator evolves the propagator's rows, so only the wanted ones cost work.

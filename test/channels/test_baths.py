@@ -180,5 +180,7 @@ def test_a_fit_that_does_not_converge_is_refused(monkeypatch):
 
 def test_a_bath_too_strong_for_any_hierarchy_is_refused():
     environment = qutip.DrudeLorentzEnvironment(T=5, lam=100, gamma=0.01)
-    with pytest.raises(KrausSeriesError, match=r"hierarchy of the baths is too large.*100 tiers"):
+    with pytest.raises(
+        KrausSeriesError, match=r"hierarchy of the baths is too large.*limit of depth 100"
+    ):
         simulate(LindbladSystem(SPIN, baths=[(environment, Z)]), UP, [50], Z)

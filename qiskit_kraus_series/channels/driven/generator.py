@@ -12,7 +12,7 @@ from ...model.varying.drive import Drive
 from ..liouvillian import driven_terms
 from ..propagation import Exponential
 
-_DENSE = 64
+DENSE_ENTRIES = 64
 """The most entries of ρ, and the most terms, for which the Liouvillian is a dense matrix. Below
 it the overhead of a sparse product outweighs its savings, and above it the zeros do."""
 
@@ -48,7 +48,7 @@ class DrivenGenerator:
         self._factors = np.pad(self._factors, ((0, 0), (0, 1)), constant_values=-1)
         self._matrix, self._table = _on_one_pattern(terms)
         self._dense = None
-        if len(entries) <= _DENSE and len(terms) <= _DENSE:
+        if len(entries) <= DENSE_ENTRIES and len(terms) <= DENSE_ENTRIES:
             self._dense = np.array([term.toarray().ravel() for term in terms], dtype=complex)
         self._norms = np.array([abs(term).sum(axis=0).max(initial=0) for term in terms])
 

@@ -1,7 +1,12 @@
-"""A block's own generator and couplings, in real numbers.
+"""The system's side of the HEOM: its Liouvillian and couplings, and the basis in which to solve.
 
 An operator is stacked by rows, and a Hermitian one is held as its real plus its imaginary part.
 Every generator is then a real matrix, which halves the work.
+
+The work also grows with the entries of the couplings, and with the size of the sectors that the
+equation keeps apart. Both depend on the basis, so the HEOM are solved in the couplings' eigenbasis
+where that is cheaper. Spins that are only rotated together also keep their total spin, and all
+multiplets of one total spin evolve alike, so one of them is solved for all.
 """
 
 from __future__ import annotations
@@ -19,12 +24,9 @@ from scipy.sparse.csgraph import connected_components
 
 from ...model.blocks import Matrices
 from ...model.forms import Entries, as_entries
-from ..driven.generator import DrivenGenerator
+from ..driven.generator import DENSE_ENTRIES, DrivenGenerator
 from ..driven.scan import Scan
 from ..liouvillian import from_real_numbers, liouvillian, liouvillian_pattern, on_real_numbers
-
-_DENSE = 64
-"""Up to this many entries of ρ, the generator is multiplied as a dense matrix."""
 
 
 def to_real(mirror: np.ndarray) -> sparse.csr_array:
@@ -34,8 +36,11 @@ def to_real(mirror: np.ndarray) -> sparse.csr_array:
 
 
 @dataclass(frozen=True, eq=False)
-class Equation:
-    """From ``start`` over ``duration``. A drive of the ``system`` has functions only."""
+class BathEquation:
+    """A system and its Hermitian couplings to baths, from ``start`` for ``duration``.
+
+    If the ``system`` has a drive, that drive depends on time and has no unbound parameters.
+    """
 
     system: Matrices
     couplings: tuple[Entries, ...]
@@ -44,15 +49,17 @@ class Equation:
 
     @property
     def size(self) -> int:
-        """The entries of ρ."""
+        """The number of entries of ρ."""
         return self.system.dim**2
 
     @cached_property
     def transposed(self) -> np.ndarray:
+        """For each entry of ρ, the position of its transpose."""
         return np.arange(self.size).reshape(self.system.dim, -1).T.ravel()
 
     @cached_property
     def basis(self) -> sparse.csr_array:
+        """The unitary that takes a Hermitian ρ to Re ρ + Im ρ."""
         return to_real(self.transposed)
 
     @cached_property
@@ -63,7 +70,7 @@ class Equation:
 
     @cached_property
     def sectors(self) -> np.ndarray:
-        """For each entry of ρ, a number that it shares with all that it can be mixed with."""
+        """For each entry of ρ, the number of its sector under the system and the couplings."""
         links = liouvillian_pattern(self.system) + abs(self.basis)
         for coupling in self.couplings:
             links += liouvillian_pattern(replace(self.system, hamiltonian=coupling, jumps=()))
@@ -71,25 +78,28 @@ class Equation:
 
     @cached_property
     def columns(self) -> np.ndarray:
-        """The column that evolves each entry of ρ. Entries of different sectors share one."""
+        """For each entry of ρ, the initial operator (the column) that evolves it.
+
+        Sectors never mix, so one column holds an entry from each of them.
+        """
         same = self.sectors[:, None] == self.sectors
         return np.tril(same, -1).sum(axis=1)
 
     @cached_property
     def cost(self) -> float:
-        """About the operations in one slope of the hierarchy, for each auxiliary operator."""
+        """About the operations that the HEOM's derivative takes for each auxiliary operator."""
         dim = self.system.dim
-        # An auxiliary operator has a few neighbours, and the coupling acts on either side of each.
+        # An auxiliary operator has a few neighbors, and the coupling acts on either side of each.
         baths = 10 * np.mean([len(coupling.rows) for coupling in self.couplings]) / dim
         system = 0.0
-        if self.size > _DENSE:
+        if self.size > DENSE_ENTRIES:
             system = 2 * len(self.system.hamiltonian.rows) / dim
             system += sum((len(jump.rows) / dim) ** 2 for jump in self.system.jumps)
         return float(self.size * (self.columns.max() + 1) * (10 + baths + system))
 
     @cached_property
     def pieces(self) -> list[tuple[float, float]]:
-        """Stretches of elapsed time on which any drive is smooth."""
+        """The intervals of elapsed time on which the drive, if there is one, is smooth."""
         if self.system.drive is None:
             return [(0.0, self.duration)]
         inner = self._scan.breaks()[1:-1] - self.start
@@ -97,7 +107,7 @@ class Equation:
 
     @cached_property
     def speed(self) -> float:
-        """About the largest frequency or rate in the generator, on average over the run."""
+        """About the largest frequency or rate in the Liouvillian, on average over the run."""
         if self.system.drive is None:
             return self._speed_of(self._constant.toarray())
         times = self.start + self.duration * (np.arange(16) + 0.382) / 16
@@ -106,7 +116,7 @@ class Equation:
 
     @cached_property
     def bandwidth(self) -> float:
-        """How far the frequencies reach at which the system feels its baths."""
+        """The highest frequency at which the system probes its baths: its own plus its drive's."""
         if self.system.drive is None:
             return self.speed
         gaps, fastest = np.diff(self._scan.times), 0.0
@@ -119,7 +129,10 @@ class Equation:
         return self.speed + fastest
 
     def fixed(self, instants: Sequence[complex]) -> Any:
-        """The generator without any drive, with the terminators of the baths."""
+        """The real Liouvillian of an undriven system, or else zero, plus the baths' terminators.
+
+        ``instants`` holds, for each bath, the integral of the Markovian part of its C(t).
+        """
         total = self._constant
         for coupling, instant in zip(self.couplings, instants):
             matrix = sparse.csr_array(coupling.dense())
@@ -128,23 +141,23 @@ class Equation:
             )
         real = on_real_numbers(total, self.transposed)
         real.eliminate_zeros()
-        return real.toarray() if self.size <= _DENSE else real
+        return real.toarray() if self.size <= DENSE_ENTRIES else real
 
     def driven(self, time: float, state: np.ndarray) -> np.ndarray:
-        """The rest of the generator at this time, applied to ``state[entry, column]``."""
+        """The real Liouvillian of a driven system at this time, times ``state[entry, column]``."""
         forward, back = self._bases
-        if self.size <= _DENSE:
+        if self.size <= DENSE_ENTRIES:
             return (forward @ self._driven.apply(time, back)).real.copy() @ state
         return (forward @ self._driven.apply(time, back @ state)).real
 
     def maps(self, images: np.ndarray) -> np.ndarray:
-        """On ρ stacked by rows, from the real ``images[time, entry, column]``."""
+        """Maps by (time, entry after, entry before), from ``images[time, entry, column]``."""
         real = images[:, :, self.columns] * (self.sectors[:, None] == self.sectors)
         return from_real_numbers(real, self.transposed)
 
     @cached_property
     def _bases(self) -> tuple[Any, Any]:
-        basis = self.basis.toarray() if self.size <= _DENSE else self.basis
+        basis = self.basis.toarray() if self.size <= DENSE_ENTRIES else self.basis
         return basis, basis.conj().T
 
     @cached_property
@@ -165,17 +178,21 @@ class Equation:
         return Scan(self.system.drive, self.start, np.array([self.start + self.duration]))
 
     def _speed_of(self, generator: np.ndarray) -> float:
-        return float(np.linalg.norm(generator, 2 if self.size <= _DENSE else 1))
+        return float(np.linalg.norm(generator, 2 if self.size <= DENSE_ENTRIES else 1))
 
 
+# After a change of basis, entries below this share of an operator's largest count as 0. It leaves
+# four digits for the rounding of the eigenvectors; with fewer, rounding would hide a symmetry.
 _ROUNDING = 1e-12
 """After a change of basis, entries below this share of an operator's largest are taken for 0."""
+# The most radians of a run whose basis is changed. The entries that are dropped then add up to
+# 1e-7, far below any tolerance of a bath.
 _LONGEST = 1e5
 """In a run of more radians than this, such entries could matter, and the basis is kept."""
 
 
 @dataclass(frozen=True, eq=False)
-class Frame:
+class MultipletBasis:
     """A basis, as the columns of ``vectors``, made of multiplets that no operator leaves.
 
     Vector k lies in multiplet ``multiplets[k]``, and is solved as level ``levels[k]``. Multiplets
@@ -187,7 +204,7 @@ class Frame:
     levels: np.ndarray
 
     def operator(self, given: Entries) -> Entries:
-        """The operator on the levels that are solved."""
+        """The given operator on the levels that are solved."""
         vectors = self.vectors[:, np.unique(self.levels, return_index=True)[1]]
         matrix = vectors.conj().T @ given.dense() @ vectors
         return Entries.from_dense(matrix * (np.abs(matrix) > _ROUNDING * given.size))
@@ -198,7 +215,7 @@ class Frame:
         miss = self.vectors.conj().T @ given.dense() @ self.vectors - solved
         return bool(np.abs(miss).max() <= 2 * _ROUNDING * given.size)
 
-    def equation(self, given: Equation) -> Equation:
+    def equation(self, given: BathEquation) -> BathEquation:
         """The equation on the levels that are solved."""
         system, drive = given.system, given.system.drive
         if drive is None:
@@ -211,7 +228,7 @@ class Frame:
         return replace(given, system=system, couplings=tuple(map(self.operator, given.couplings)))
 
     def given_maps(self, solved: np.ndarray) -> np.ndarray:
-        """Maps on ρ stacked by rows in the given basis, from those on the levels solved."""
+        """Superoperators by time in the user's basis, from those on the levels that are solved."""
         entries = np.add.outer(self.levels * (self.levels.max() + 1), self.levels).ravel()
         maps = solved[:, entries[:, None], entries] * np.kron(self._together, self._together)
         tensor = maps.reshape(len(maps), *self.vectors.shape * 2)
@@ -221,27 +238,30 @@ class Frame:
 
     @property
     def _together(self) -> np.ndarray:
+        """For each pair of basis vectors, whether they lie in one multiplet."""
         return self.multiplets[:, None] == self.multiplets
 
 
-def cheaper_frame(equation: Equation) -> Frame | None:
-    """A frame in which the couplings are diagonal if they commute; ``None`` if it gains nothing."""
+def cheaper_basis(equation: BathEquation) -> MultipletBasis | None:
+    """A basis in which commuting couplings are diagonal, or ``None`` if it would save no work."""
     system, dim = equation.system, equation.system.dim
     if dim <= 2 or equation.speed * equation.duration > _LONGEST:
         return None
     forms = [system.hamiltonian, *system.jumps]
     if system.drive is not None:
         sums = (system.drive.hamiltonian, *system.drive.jumps)
-        forms = [as_entries(form) for terms in sums for form, _ in terms]
+        forms = [as_entries(form) for parts in sums for form, _ in parts]
     forms = [form for form in (*equation.couplings, *forms) if form.size]
     operators = np.array([form.dense() / form.size for form in forms])
     random = np.random.default_rng(0)
     coupling = _mixture(operators[: len(equation.couplings)], random)
-    frame = _by_multiplets(operators, coupling, random)
-    if not frame.multiplets.any() or not all(map(frame.holds, forms)):
+    basis = _by_multiplets(operators, coupling, random)
+    if not basis.multiplets.any() or not all(map(basis.holds, forms)):
         # This basis does not depend on the Hamiltonian, so a sweep can share its hierarchies.
-        frame = Frame(np.linalg.eigh(coupling)[1], np.zeros(dim, dtype=int), np.arange(dim))
-    return frame if frame.equation(equation).cost < equation.cost else None
+        basis = MultipletBasis(
+            np.linalg.eigh(coupling)[1], np.zeros(dim, dtype=int), np.arange(dim)
+        )
+    return basis if basis.equation(equation).cost < equation.cost else None
 
 
 def _mixture(operators: np.ndarray, random: np.random.Generator) -> np.ndarray:
@@ -252,11 +272,12 @@ def _mixture(operators: np.ndarray, random: np.random.Generator) -> np.ndarray:
 
 def _by_multiplets(
     operators: np.ndarray, coupling: np.ndarray, random: np.random.Generator
-) -> Frame:
-    """The eigenvectors of the coupling within each multiplet, unless the draw is unlucky.
+) -> MultipletBasis:
+    """A basis of the coupling's eigenvectors within each multiplet of the operators.
 
     A random polynomial in the operators keeps every multiplet, and repeats an eigenvalue only in
-    multiplets that evolve alike. A second one tells which of its eigenvectors belong together.
+    multiplets that evolve alike. A second one tells which of its eigenvectors belong together. An
+    unlucky polynomial gives a wrong basis, which :meth:`MultipletBasis.holds` detects.
     """
 
     def polynomial() -> np.ndarray:
@@ -282,4 +303,4 @@ def _by_multiplets(
         levels += [num_levels + np.arange(len(own))] * len(by_copy)
         num_levels += len(own)
     multiplets = np.repeat(np.arange(len(spans)), [len(own) for own in levels])
-    return Frame(np.hstack(spans), multiplets, np.concatenate(levels))
+    return MultipletBasis(np.hstack(spans), multiplets, np.concatenate(levels))

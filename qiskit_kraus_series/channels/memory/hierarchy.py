@@ -1,4 +1,9 @@
-"""QuTiP's hierarchy of equations, thinned, balanced and made real."""
+"""One truncation of the hierarchical equations of motion (HEOM): choosing, building and solving it.
+
+Each bath's correlation function C(t) is a sum of *exponents*. An auxiliary density operator (ADO)
+has a *label*, which counts its quanta in each exponent, and their sum is its *depth*. The ADO of
+depth 0 is the system's ρ. Work is counted in the entries that a sparse product handles.
+"""
 
 from __future__ import annotations
 
@@ -17,15 +22,26 @@ from scipy.special import gammaln
 
 from ... import limits
 from ...model.memory.environments import Exponentials
-from ..propagation import Exponential, integration_steps, too_fast
-from .equation import Equation, to_real
+from ...model.numbers import EPS
+from ..propagation import (
+    LARGEST_DENSE,
+    SPARSE_ENTRY,
+    Exponential,
+    integration_steps,
+    squaring_work,
+    too_fast,
+)
+from .equation import BathEquation, to_real
 
 
 @dataclass(frozen=True, eq=False)
-class Modes:
-    """The exponentials of all baths in a row.
+class Exponents:
+    """The exponents of all the baths, one bath after another.
 
-    ``sizes`` are their coefficients' moduli, times the strength of their bath's coupling.
+    Attributes:
+        rates: Each exponent's complex decay rate.
+        sizes: The modulus of its coefficient, times the strength of its bath's coupling.
+        partners: The position of the exponent with the conjugate rate.
     """
 
     rates: np.ndarray
@@ -33,7 +49,8 @@ class Modes:
     partners: np.ndarray
 
     @classmethod
-    def of(cls, fits: Sequence[Exponentials], strengths: Sequence[float]) -> Modes:
+    def of(cls, fits: Sequence[Exponentials], strengths: Sequence[float]) -> Exponents:
+        """The exponents of these fits, for couplings of these strengths."""
         firsts = np.cumsum([0, *(len(fit.rates) for fit in fits)])
         sizes = [own * np.hypot(abs(fit.real), abs(fit.imag)) for fit, own in zip(fits, strengths)]
         return cls(
@@ -44,10 +61,12 @@ class Modes:
 
 
 @dataclass(frozen=True, eq=False)
-class Tiers:
-    """``labels[operator, mode]`` counts quanta, and begins with the system's own operator.
+class AuxiliaryOperators:
+    """The ADOs that a truncated hierarchy keeps.
 
-    ``left_out`` is the largest effect expected of an operator that was dropped as too weak.
+    Attributes:
+        labels: The quanta by (ADO, exponent). The first ADO is the system's ρ.
+        left_out: The largest effect expected of an ADO that was dropped as too weak.
     """
 
     labels: np.ndarray
@@ -55,53 +74,56 @@ class Tiers:
 
     @property
     def depth(self) -> int:
+        """The depth of the deepest ADO."""
         return int(self.labels.sum(axis=1).max())
 
     @cached_property
     def num_built(self) -> float:
-        """The operators of the smallest hierarchy that QuTiP can build around these."""
-        by_tier = np.ones(1)
+        """The number of ADOs in the smallest hierarchy that QuTiP can build around these."""
+        by_depth = np.ones(1)
         for most in self.labels.max(axis=0):
-            by_tier = np.convolve(by_tier, np.ones(most + 1))[: self.depth + 1]
-        return float(by_tier.sum())
+            by_depth = np.convolve(by_depth, np.ones(most + 1))[: self.depth + 1]
+        return float(by_depth.sum())
 
 
-def choose_tiers(modes: Modes, depth: int, floor: float, duration: float) -> Tiers | None:
-    """The operators up to this depth whose effect may pass the floor; ``None`` if too many.
+def select_ados(
+    exponents: Exponents, depth: int, floor: float, duration: float
+) -> AuxiliaryOperators | None:
+    """The ADOs up to this depth whose effect may exceed ``floor``, or ``None`` if too many.
 
-    Most of a full hierarchy holds several quanta of weak, fast modes. Those operators do next to
-    nothing, and their decay sets the integrator's step. An operator's amplitude is taken to be what
-    its parents feed it, over its decay rate, and at most theirs. It acts back as much again.
+    Most of a full hierarchy holds several quanta of weak, fast exponents. Those ADOs do next to
+    nothing, and their decay sets the integrator's step. An ADO's amplitude is taken to be what its
+    parents feed it, over its decay rate, and at most theirs. Its effect on ρ goes as the square.
     """
-    count = len(modes.rates)
-    tier, amplitudes = np.zeros((1, count), dtype=np.int16), np.ones(1)
-    tiers, left_out = [tier], 0.0
+    count = len(exponents.rates)
+    labels, amplitudes = np.zeros((1, count), dtype=np.int16), np.ones(1)
+    kept, left_out = [labels], 0.0
     for number in range(depth if count else 0):
-        if len(tier) * count**2 > limits.TABLE_ENTRIES / 4:
+        if len(labels) * count**2 > limits.TABLE_ENTRIES / 4:
             return None
-        children = (tier[:, None] + np.eye(count, dtype=np.int16)).reshape(-1, count)
+        children = (labels[:, None] + np.eye(count, dtype=np.int16)).reshape(-1, count)
         _, firsts, child_of = np.unique(_keys(children), return_index=True, return_inverse=True)
-        feeds = amplitudes[:, None] * np.sqrt((tier + 1) * modes.sizes)
-        tier, largest = children[firsts], np.zeros(len(firsts))
+        feeds = amplitudes[:, None] * np.sqrt((labels + 1) * exponents.sizes)
+        labels, largest = children[firsts], np.zeros(len(firsts))
         np.maximum.at(largest, child_of, amplitudes.repeat(count))
-        decays = tier @ modes.rates.real + 1 / duration
+        decays = labels @ exponents.rates.real + 1 / duration
         amplitudes = np.minimum(np.bincount(child_of, feeds.ravel()) / decays, largest)
         effects = amplitudes**2 * decays * duration
-        # Rounding must not part an operator from its adjoint.
-        effects = np.minimum(effects, effects[find_labels(tier, tier[:, modes.partners])])
+        # Rounding must not keep an ADO and drop its adjoint.
+        effects = np.minimum(effects, effects[_find_labels(labels, labels[:, exponents.partners])])
         is_kept = (effects >= floor) | (number == 0)
         left_out = max(left_out, effects[~is_kept].max(initial=0))
-        tier, amplitudes = tier[is_kept], amplitudes[is_kept]
-        tiers.append(tier)
-        if sum(map(len, tiers)) > limits.HIERARCHY_OPERATORS:
+        labels, amplitudes = labels[is_kept], amplitudes[is_kept]
+        kept.append(labels)
+        if sum(map(len, kept)) > limits.HIERARCHY_OPERATORS:
             return None
-        if not len(tier):
+        if not len(labels):
             break
-    return Tiers(np.concatenate(tiers), left_out)
+    return AuxiliaryOperators(np.concatenate(kept), left_out)
 
 
-def find_labels(labels: np.ndarray, wanted: np.ndarray) -> np.ndarray:
-    """Where each of the wanted rows stands among the labels, which hold them all."""
+def _find_labels(labels: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+    """The position of each wanted row among the labels, which must hold them all."""
     keys = _keys(labels)
     order = np.argsort(keys)
     return order[np.searchsorted(keys[order], _keys(wanted))]
@@ -117,23 +139,25 @@ _BUILDING = threading.Lock()
 
 
 def bath_generator(
-    equation: Equation, fits: Sequence[Exponentials], tiers: Tiers
+    equation: BathEquation, fits: Sequence[Exponentials], ados: AuxiliaryOperators
 ) -> sparse.csr_array:
-    """What the baths add to the generator, on vectors by (entry of ρ, auxiliary operator)."""
-    modes, labels, size = Modes.of(fits, equation.strengths), tiers.labels, equation.size
+    """What the baths add to the real HEOM generator, on vectors by (entry of ρ, ADO)."""
+    exponents, labels, size = Exponents.of(fits, equation.strengths), ados.labels, equation.size
     if len(labels) == 1:
         return sparse.csr_array((size, size))
-    matrix, built = _from_qutip(equation, fits, tiers)
+    matrix, built = _from_qutip(equation, fits, ados)
     # QuTiP stacks each operator by columns.
-    kept = (equation.transposed[:, None] + size * find_labels(built, labels)).ravel()
+    kept = (equation.transposed[:, None] + size * _find_labels(built, labels)).ravel()
     matrix = matrix[kept][:, kept].tocoo()
 
-    # QuTiP's operators grow with their tier. At equal sizes, one tolerance serves for all.
-    logs = (gammaln(labels + 1) + labels * np.log(modes.sizes * equation.duration**2)).sum(axis=1)
+    # QuTiP's ADOs grow with their depth. At equal sizes, one tolerance serves for all.
+    logs = (gammaln(labels + 1) + labels * np.log(exponents.sizes * equation.duration**2)).sum(
+        axis=1
+    )
     logs = np.tile(logs / 2, size)
     matrix.data *= np.exp(logs[matrix.col] - logs[matrix.row]) / equation.duration
 
-    mirror = find_labels(labels, labels[:, modes.partners])
+    mirror = _find_labels(labels, labels[:, exponents.partners])
     basis = sparse.kron(equation.basis, to_real(mirror), "csr")
     real = (basis @ matrix.tocsr() @ basis.conj().T).real.copy()
     real.data[np.abs(real.data) < 1e-14 * np.abs(real.data).max()] = 0
@@ -142,16 +166,16 @@ def bath_generator(
 
 
 def _from_qutip(
-    equation: Equation, fits: Sequence[Exponentials], tiers: Tiers
+    equation: BathEquation, fits: Sequence[Exponentials], ados: AuxiliaryOperators
 ) -> tuple[sparse.csr_array, np.ndarray]:
-    """A hierarchy that holds the tiers, and its labels.
+    """The generator and the labels of a hierarchy of QuTiP's that holds all of these ADOs.
 
     QuTiP drops entries below 1e-14, so it gets couplings of strength 1 and a run of length 1.
     """
     from qutip import Qobj, qzero
     from qutip.solver.heom import Bath, BathExponent, HEOMSolver
 
-    unit, quanta = equation.duration, iter(tiers.labels.max(axis=0).tolist())
+    unit, quanta = equation.duration, iter(ados.labels.max(axis=0).tolist())
     exponents = []
     for fit, coupling, strength in zip(fits, equation.couplings, equation.strengths):
         operator, scale = Qobj(coupling.dense() / np.sqrt(strength)), strength * unit**2
@@ -161,53 +185,61 @@ def _from_qutip(
                 BathExponent("RI", dim, operator, scale * real, unit * rate, ck2=scale * imag)
             )
     with _BUILDING:
-        solver = HEOMSolver(qzero(equation.system.dim), Bath(exponents), tiers.depth)
+        solver = HEOMSolver(qzero(equation.system.dim), Bath(exponents), ados.depth)
     matrix = solver.rhs(0).to("csr").data_as("csr_matrix")
     return sparse.csr_array(matrix), np.array(solver.ados.labels)
 
 
-_NUMBERS = 2**18
+# About the numbers that are integrated together. The integrator holds twenty copies of them, which
+# makes 40 MB; a far smaller batch would spend its time in Python.
+_BATCH_NUMBERS = 2**18
 """About those that are integrated together. An integrator holds twenty copies."""
+# Roughly the work that takes as long as Python does to begin one derivative. It only chooses the
+# method and weighs a run against the limit, so an error in it costs only time.
 _OVERHEAD = 30_000
 """The operations that take as long as one call of the generator takes to begin."""
-_DENSE_GAIN = 12
-"""How many operations a dense product does in the time of one in a sparse product."""
-_SQUARED_SIZE = 2000
-_LARGEST = 1e3
+# An entry of a map that shows the truncation to be unstable. A channel's entries are at most 1.
+_DIVERGED = 1e3
 """No entry of a physical map comes near this."""
+# Eight Chebyshev nodes, which fix the polynomial of degree 7 that interpolates one step.
 _NODES = (1 + np.polynomial.chebyshev.chebpts2(8)) / 2
 """Enough to fix the polynomial of one step."""
 
 
 @dataclass(frozen=True, eq=False)
-class Propagation:
-    """To the rising elapsed ``times``, with an error far below the ``tolerance``."""
+class Hierarchy:
+    """A truncated HEOM, to be solved at the rising elapsed ``times`` well within ``tolerance``."""
 
-    equation: Equation
-    modes: Modes
-    tiers: Tiers
+    equation: BathEquation
+    exponents: Exponents
+    ados: AuxiliaryOperators
     times: np.ndarray
     tolerance: float
 
     @property
     def size(self) -> int:
-        return self.equation.size * len(self.tiers.labels)
+        """The number of entries in all the ADOs."""
+        return self.equation.size * len(self.ados.labels)
 
     @property
     def num_columns(self) -> int:
+        """The number of initial operators that determine the map."""
         return int(self.equation.columns.max()) + 1
 
     @property
     def work(self) -> float:
-        """About its operations."""
+        """About the work of solving by the cheaper of Runge-Kutta steps and squaring."""
         return min(self._work_of_steps, self._work_of_squares)
 
     def images(self, system: Any, baths: sparse.csr_array) -> np.ndarray:
-        """By (time, entry, column); NaN if this cut of the hierarchy is unstable."""
-        count, entries = len(self.tiers.labels), self.equation.size
+        """The system's ρ by (time, entry, column), or NaN if this truncation is unstable.
+
+        ``system`` comes from :meth:`BathEquation.fixed`, and ``baths`` from :func:`bath_generator`.
+        """
+        count, entries = len(self.ados.labels), self.equation.size
         first = np.eye(self.num_columns)[self.equation.columns]
         parts = []
-        num_parts = min(math.ceil(self.size * self.num_columns / _NUMBERS), self.num_columns)
+        num_parts = min(math.ceil(self.size * self.num_columns / _BATCH_NUMBERS), self.num_columns)
         for columns in np.array_split(first, num_parts, axis=1):
             state = np.zeros((entries, count, columns.shape[1]))
             state[:, 0] = columns
@@ -218,24 +250,32 @@ class Propagation:
                     parts.append(found[:, ::count])
                 else:
                     parts.append(self._by_steps(system, baths, state))
-            if not np.abs(parts[-1]).max() < _LARGEST:
+            if not np.abs(parts[-1]).max() < _DIVERGED:
                 return np.full((len(self.times), *first.shape), np.nan)
         return np.concatenate(parts, axis=2)
 
     @cached_property
     def _decay(self) -> float:
-        return float((self.tiers.labels @ self.modes.rates.real).max())
+        """The decay rate of the fastest ADO."""
+        return float((self.ados.labels @ self.exponents.rates.real).max())
 
     @cached_property
     def _frequency(self) -> float:
-        labels = self.tiers.labels
-        exchange = 2 * np.sqrt((labels @ self.modes.sizes).max())
-        return float(self.equation.bandwidth + (labels @ self.modes.rates.imag).max() + exchange)
+        """About the highest frequency: the system's, an ADO's, and that of their exchange."""
+        labels = self.ados.labels
+        exchange = 2 * np.sqrt((labels @ self.exponents.sizes).max())
+        return float(
+            self.equation.bandwidth + (labels @ self.exponents.rates.imag).max() + exchange
+        )
+
+    @cached_property
+    def _entries_per_row(self) -> float:
+        """About the nonzero entries in a row of the generator: the system's, and the baths'."""
+        return 10 + 2 * np.count_nonzero(self.ados.labels) / len(self.ados.labels)
 
     @cached_property
     def _work_of_a_slope(self) -> float:
-        links = 2 * np.count_nonzero(self.tiers.labels) / len(self.tiers.labels)
-        return _OVERHEAD + self.size * self.num_columns * (10 + links)
+        return _OVERHEAD + self.size * self.num_columns * self._entries_per_row
 
     @cached_property
     def _work_of_steps(self) -> float:
@@ -245,23 +285,23 @@ class Propagation:
         return slopes * self._work_of_a_slope
 
     @cached_property
-    def _doublings(self) -> int:
-        """From a step that is too short to tell from none, to the whole run."""
-        angle = 1 + (self._decay + self._frequency) * self.equation.duration
-        return math.ceil(math.log2(1e3 * angle / self.tolerance))
-
-    @cached_property
     def _work_of_squares(self) -> float:
-        if self.equation.system.drive is not None or self.size > _SQUARED_SIZE:
+        """The work of the shared exponential, or infinity where that cannot serve."""
+        angle = (self._decay + self._frequency) * self.equation.duration
+        if (
+            self.equation.system.drive is not None
+            or self.size > LARGEST_DENSE
+            or len(self.times) * self.num_columns * self.size > limits.HIERARCHY_NUMBERS
+            # Each radian adds a rounding error, and their sum must stay far below the tolerance.
+            or 1e3 * EPS * angle > self.tolerance
+        ):
             return math.inf
-        columns = len(self.times) * self.num_columns
-        if self._doublings > 52 or columns * self.size > limits.HIERARCHY_NUMBERS:
-            return math.inf
-        return self._doublings * (
-            self.size**2 * (self.size + columns / 2) / _DENSE_GAIN + _OVERHEAD
-        )
+        product = SPARSE_ENTRY * self.size * self._entries_per_row
+        work = squaring_work(self.size, product, angle, len(self.times), self.num_columns)
+        return work / SPARSE_ENTRY
 
     def _by_steps(self, system: Any, baths: sparse.csr_array, state: np.ndarray) -> np.ndarray:
+        """Integrate ``state[entry, ADO, column]``. The images are infinite once it diverges."""
         equation, shape = self.equation, state.shape
         is_driven = equation.system.drive is not None
 
@@ -275,7 +315,7 @@ class Propagation:
 
         # Where decay sets the step, a high order gains nothing.
         method = RK45 if self._decay > 6 * equation.bandwidth else DOP853
-        # Errors add up over the periods, and SciPy's norm is a mean over all the operators.
+        # Errors add up over the periods, and SciPy's norm is a mean over all the ADOs.
         periods = 10 + equation.bandwidth * equation.duration
         allowed = max(0.05 * self.tolerance / periods / math.sqrt(shape[1]), 1e-13)
         images = np.full((len(self.times), shape[0], shape[2]), np.inf)
@@ -301,21 +341,24 @@ class Propagation:
                 if slopes + solver.nfev > most_slopes:
                     now = equation.start + low + solver.t
                     raise too_fast(f"Near t = {now:g} the hierarchy changes too fast")
-                if not np.abs(solver.y.reshape(shape)[:, 0]).max() < _LARGEST:
+                if not np.abs(solver.y.reshape(shape)[:, 0]).max() < _DIVERGED:
                     return images
                 reached = high if solver.status == "finished" else low + solver.t
                 last = int(np.searchsorted(self.times, reached, "right"))
                 if last > done:
-                    images[done:last] = _top_tier(solver, self.times[done:last] - low, shape)
+                    images[done:last] = _system_part(solver, self.times[done:last] - low, shape)
                     done = last
             state, slopes = solver.y.reshape(shape), slopes + solver.nfev
         return images
 
 
-def _top_tier(solver: Any, times: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
-    """At times within the solver's last step, by (time, entry, column)."""
+def _system_part(solver: Any, times: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """The system's ρ by (time, entry, column), at times within the solver's last step.
+
+    For many times, only ρ is interpolated, which saves evaluating every ADO at each of them.
+    """
     whole = solver.dense_output()
     if len(times) <= len(_NODES):
         return np.array([whole(time).reshape(shape)[:, 0] for time in times])
-    at_nodes = _top_tier(solver, solver.t_old + solver.step_size * _NODES, shape)
+    at_nodes = _system_part(solver, solver.t_old + solver.step_size * _NODES, shape)
     return BarycentricInterpolator(_NODES, at_nodes)((times - solver.t_old) / solver.step_size)

@@ -1,4 +1,4 @@
-"""The maps of a block with baths at any points, each start and set of parameters solved once."""
+"""The reduced maps of a block with baths at any points, and the Kraus operators of such maps."""
 
 from __future__ import annotations
 
@@ -17,15 +17,17 @@ from ..driven.scan import runs
 from ..kraus import choi_tensor, kraus_norm, kraus_sum, signed_kraus_operators
 from ..operators import Dense, Family
 from ..truncation import NEGLIGIBLE
-from .convergence import BathCache, Solution, converge
-from .equation import Equation
+from .convergence import BathCache, ReducedMaps, converge
+from .equation import BathEquation
 
-_NUMBERS = 2**22
+# The most entries of maps (64 MB) that are computed ahead for later batches of times. Past it, each
+# batch solves its own hierarchies.
+_CACHED_NUMBERS = 2**22
 """The most entries of maps that are found ahead, for later stages."""
 
 
 def content_of(block: Block) -> Hashable:
-    """What blocks have in common if their maps are equal."""
+    """A key that two blocks with baths share if their maps are equal."""
     assert block.memory is not None
     operators = tuple(op.content() for op in (block.hamiltonian, *block.jumps))
     drive = block.drive and (block.drive.content(), block.drive.signed)
@@ -35,30 +37,34 @@ def content_of(block: Block) -> Hashable:
 
 @dataclass(eq=False)
 class BathMaps:
-    """On the block's levels. ``expected`` are points that will be asked for, if they are known."""
+    """A block's reduced maps on its own levels. Each start and set of parameters is solved once.
+
+    ``expected`` holds all the points that will be asked for, if they are known.
+    """
 
     block: Block
     tolerance: float
     expected: Points | None
     cache: BathCache
-    _known: dict[bytes, tuple[np.ndarray, Solution]] = field(default_factory=dict)
+    _known: dict[bytes, tuple[np.ndarray, ReducedMaps]] = field(default_factory=dict)
 
-    def __call__(self, points: Points) -> Solution:
+    def __call__(self, points: Points) -> ReducedMaps:
+        """The maps at these points, and the largest of their estimated errors."""
         size = len(self.block.real_levels) ** 2
         limits.check_table(16.0 * size**2 * len(points), "The maps", times=len(points))
         maps, error = np.empty((len(points), size, size), dtype=complex), 0.0
-        if sum(solution.maps.size for _, solution in self._known.values()) > 2 * _NUMBERS:
+        if sum(solution.maps.size for _, solution in self._known.values()) > 2 * _CACHED_NUMBERS:
             self._known.clear()
         for system, start, own in self._runs(points):
-            head, asked = points.table[own[0], :-1], points.times[own]
-            key = head.tobytes() if self.block.drive else b""
+            origin, asked = points.table[own[0], :-1], points.times[own]
+            key = origin.tobytes() if self.block.drive else b""
             if key not in self._known or not np.isin(asked, self._known[key][0]).all():
-                times = np.union1d(asked, self._expected_times(head, _NUMBERS // size**2))
+                times = np.union1d(asked, self._expected_times(origin, _CACHED_NUMBERS // size**2))
                 self._known[key] = times, self._solve(system, start, times)
             times, solution = self._known[key]
             maps[own] = solution.maps[np.searchsorted(times, asked)]
             error = max(error, solution.error)
-        return Solution(maps, error)
+        return ReducedMaps(maps, error)
 
     def _runs(self, points: Points) -> Iterator[tuple[Matrices, float, np.ndarray]]:
         """For each start and set of parameter values: the system there, the start, its points."""
@@ -72,32 +78,36 @@ class BathMaps:
             else:
                 yield constant_block((), drive, 0.0).matrices, 0.0, own
 
-    def _expected_times(self, head: np.ndarray, most: int) -> np.ndarray:
+    def _expected_times(self, origin: np.ndarray, most: int) -> np.ndarray:
+        """The expected times with this start and these parameters, or none if over ``most``."""
         if self.expected is None:
             return np.zeros(0)
         times = self.expected.times
         if self.block.drive is not None:
-            times = times[(self.expected.table[:, :-1] == head).all(axis=1)]
+            times = times[(self.expected.table[:, :-1] == origin).all(axis=1)]
         times = np.unique(times)
         return times if len(times) <= most else times[:0]
 
-    def _solve(self, system: Matrices, start: float, times: np.ndarray) -> Solution:
+    def _solve(self, system: Matrices, start: float, times: np.ndarray) -> ReducedMaps:
         if times[-1] == 0:
-            return Solution(np.eye(system.dim**2, dtype=complex)[None], 0.0)
+            return ReducedMaps(np.eye(system.dim**2, dtype=complex)[None], 0.0)
         # A system may have been unpickled where QuTiP is missing.
         require_qutip()
         assert self.block.memory is not None
         baths, levels = self.block.memory.baths, self.block.real_levels
         couplings = tuple(as_entries(bath.coupling).renumbered(levels) for bath in baths)
-        equation = Equation(system, couplings, start, float(times[-1]))
+        equation = BathEquation(system, couplings, start, float(times[-1]))
         environments = [bath.environment for bath in baths]
         return converge(equation, environments, times, self.tolerance, self.cache)
 
 
-class Operators(NamedTuple):
-    """By time, ``change`` bounds how far they are from the maps, in the diamond norm.
+class MapOperators(NamedTuple):
+    """The Kraus operators of maps that are known only as matrices, and only to some error.
 
-    ``negative`` is the weight that the maps have in terms with a negative sign.
+    Attributes:
+        families: The terms of positive sign, and then those of negative sign if any are kept.
+        change: By time, a bound on their distance from the maps in the diamond norm.
+        negative: By time, the weight of the maps' terms of negative sign.
     """
 
     families: list[Family]
@@ -105,8 +115,8 @@ class Operators(NamedTuple):
     negative: np.ndarray
 
 
-def kraus_operators(maps: np.ndarray, levels: np.ndarray, dim: int, allowed: float) -> Operators:
-    """On ``dim`` basis states, from ``maps[time]`` on the ``levels`` among them.
+def kraus_operators(maps: np.ndarray, levels: np.ndarray, dim: int, allowed: float) -> MapOperators:
+    """Kraus operators on ``dim`` basis states, of ``maps[time]`` on the ``levels`` among them.
 
     They keep the trace exactly. Negative terms are dropped wherever that changes a map by no more
     than is ``allowed``.
@@ -131,11 +141,14 @@ def kraus_operators(maps: np.ndarray, levels: np.ndarray, dim: int, allowed: flo
         own = operators[times, order] * (sign * values[times, order] > 0)[..., None, None]
         if count:
             families.append(Dense(_padded(own.swapaxes(0, 1), levels, dim, sign), sign))
-    return Operators(families, change, negative)
+    return MapOperators(families, change, negative)
 
 
 def _padded(operators: np.ndarray, levels: np.ndarray, dim: int, sign: int) -> np.ndarray:
-    """Positive terms keep the padding in place, each a share that adds nothing to its norm."""
+    """``operators[term, time]`` on all the basis states, with the identity on the unused ones.
+
+    The positive terms share that identity so that none of their norms grows.
+    """
     if len(levels) == dim:
         return operators
     padded = np.zeros((*operators.shape[:2], dim, dim), dtype=complex)

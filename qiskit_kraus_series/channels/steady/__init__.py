@@ -1,1 +1,1 @@
-"""The limit of long times."""
+"""The propagator at t = ∞, which takes any state to its steady state."""

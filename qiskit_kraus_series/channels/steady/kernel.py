@@ -1,9 +1,11 @@
 """The kernel of a Liouvillian, in enough digits to tell a slow rate from a conservation law.
 
 A rate may lie hundreds of digits below the entries that make it, and a symmetry may hold only to
-the rounding of the input. So the input is eliminated side by side with copies that are shaken by a
-little more than rounding. A true rate is the same in all of them, however small. What rounding
-leaves of a symmetry differs from copy to copy, and counts as zero.
+the rounding of the input. So Gaussian elimination runs on the input side by side with copies that
+are perturbed by a little more than rounding. A true rate is the same in all of them, however small.
+What rounding leaves of a symmetry differs from copy to copy, and counts as zero.
+
+That serves up to about 12 coupled levels. Past them, a case that needs it is refused.
 """
 
 from __future__ import annotations
@@ -14,19 +16,27 @@ import numpy as np
 
 from ... import limits
 from ...exceptions import KrausSeriesError
-from ..liouvillian import Sector, from_real_numbers, mirror_of
+from ..liouvillian import Sector, from_real_numbers
 
+# The number of perturbed copies. One alone could agree with the input by chance, and each costs a
+# whole elimination.
 _COPIES = 2
-_SHAKE = 16
+# How far a copy is perturbed, in units of the input's rounding. It must exceed the few roundings in
+# the user's own arithmetic, and a rate whose amplitude is below it counts as zero.
+_PERTURBATION = 16
 """How far a copy is shaken, in units of the input's rounding."""
-_CERTAIN, _DOUBTFUL = 100, 3
+# An entry is nonzero if it is the first of these times its spread over the copies, and zero if it
+# is below the second. Between them the limit is refused, so a wider gap refuses more and errs less.
+_CERTAIN, _AMBIGUOUS = 100, 3
 """An entry this many times its spread over the copies is real, or may be."""
+# The last digits of the arithmetic, which are left to the rounding of the elimination itself.
 _SPARE_DIGITS = 40
 
 _decimals = np.frompyfunc(Decimal, 1, 1)
 
 
-def untold(limit_met: str = "") -> KrausSeriesError:
+def _unresolved_rate(limit_met: str = "") -> KrausSeriesError:
+    """The refusal of a rate that cannot be told from zero. ``limit_met`` is a further sentence."""
     return KrausSeriesError(
         "The limit t → ∞ cannot be told from rounding: a rate is too slow beside the fastest to "
         f"say whether it is zero. {limit_met}Use a long finite time, which is computed in more "
@@ -35,7 +45,8 @@ def untold(limit_met: str = "") -> KrausSeriesError:
 
 
 def too_large(sector: Sector) -> KrausSeriesError:
-    return untold(
+    """The refusal of a sector that needs more digits, but is too large to be solved in them."""
+    return _unresolved_rate(
         f"Telling it takes {_unknowns(sector):,} unknowns; the limit is {limits.STEADY_UNKNOWNS}. "
     )
 
@@ -46,15 +57,15 @@ def is_small(sector: Sector) -> bool:
 
 
 def _unknowns(sector: Sector) -> int:
-    copies = 2 if _swap(sector) is None else 1
+    copies = 2 if sector.mirror() is None else 1
     return copies * len(sector.rows)
 
 
 def projector(sector: Sector) -> np.ndarray:
-    """The projector on the kernel, along the other eigenvectors."""
+    """The projector on the Liouvillian's kernel in this sector, along its other eigenvectors."""
     sector = _on_own_levels(sector)
     random = np.random.default_rng(0)
-    copies = [sector, *(_shaken(sector, random) for _ in range(_COPIES))]
+    copies = [sector, *(_perturbed(sector, random) for _ in range(_COPIES))]
     scales = np.abs([sector.hamiltonian, *(jump**2 for jump in sector.jumps)])
     digits = _digits(scales[scales > 0], len(sector.hamiltonian))
     with localcontext(Context(prec=digits)):
@@ -63,16 +74,11 @@ def projector(sector: Sector) -> np.ndarray:
         rank, rows, cols = _eliminate(matrices, floor)
         found, *others = (_from_factors(matrix, rank, rows, cols) for matrix in matrices)
     if not np.abs(others - found).max() <= max(1e-6, 1e4 * sector.eps):
-        raise untold()
-    size, swap = len(sector.rows), _swap(sector)
-    if swap is None:
+        raise _unresolved_rate()
+    size, mirror = len(sector.rows), sector.mirror()
+    if mirror is None:
         return found[:size, :size] + 1j * found[size:, :size]
-    return from_real_numbers(found, swap)
-
-
-def _swap(sector: Sector) -> np.ndarray | None:
-    dim = len(sector.hamiltonian)
-    return mirror_of(sector.rows * dim + sector.cols, dim)
+    return from_real_numbers(found, mirror)
 
 
 def _on_own_levels(sector: Sector) -> Sector:
@@ -90,20 +96,28 @@ def _on_own_levels(sector: Sector) -> Sector:
 
 
 def _digits(scales: np.ndarray, num_levels: int) -> int:
-    """Each level on the way can slow a rate by the squared ratio of the extreme scales."""
+    """The decimal digits that resolve the slowest rate that entries of these scales can make.
+
+    Each level on the way can slow a rate by the squared ratio of the extreme scales.
+    """
     decades = np.ptp(np.log10(scales)) + 1
     digits = 3 * _SPARE_DIGITS + int(2 * num_levels * decades)
     if digits > limits.STEADY_DIGITS:
-        raise untold(f"Telling it takes {digits:,} digits; the limit is {limits.STEADY_DIGITS:,}. ")
+        raise _unresolved_rate(
+            f"Telling it takes {digits:,} digits; the limit is {limits.STEADY_DIGITS:,}. "
+        )
     return digits
 
 
-def _shaken(sector: Sector, random: np.random.Generator) -> Sector:
-    """Zeros stay, and energies are judged apart from couplings, which may be far weaker."""
+def _perturbed(sector: Sector, random: np.random.Generator) -> Sector:
+    """A copy of the sector with random changes a little above its rounding.
+
+    Zeros stay, and energies are perturbed apart from couplings, which may be far weaker.
+    """
 
     def noise(matrix: np.ndarray) -> np.ndarray:
         real, imaginary = random.normal(size=(2, *matrix.shape))
-        return _SHAKE * sector.eps * (real + 1j * imaginary) * (matrix != 0)
+        return _PERTURBATION * sector.eps * (real + 1j * imaginary) * (matrix != 0)
 
     hamiltonian = sector.hamiltonian
     energies = np.diag(np.abs(hamiltonian.diagonal()))
@@ -115,28 +129,31 @@ def _shaken(sector: Sector, random: np.random.Generator) -> Sector:
 
 
 def _real_generator(sector: Sector) -> np.ndarray:
-    """The Liouvillian in decimals: on Re ρ + Im ρ where that holds all, else on both parts."""
+    """The real Liouvillian in decimals: on Re ρ + Im ρ if that determines ρ, else on both parts.
+
+    Decimals have no complex type, so ``sector_liouvillian`` cannot build it.
+    """
     rows, cols = np.ix_(sector.rows, sector.rows), np.ix_(sector.cols, sector.cols)
     # The parts of -iH - ΣL†L/2, and of the generator.
-    waiting_real = _decimals(sector.hamiltonian.imag)
-    waiting_imag = -_decimals(sector.hamiltonian.real)
+    no_jump_real = _decimals(sector.hamiltonian.imag)
+    no_jump_imag = -_decimals(sector.hamiltonian.real)
     real, imag = np.full((2, len(sector.rows), len(sector.rows)), Decimal(0))
     for jump, sign in zip(sector.jumps, map(int, sector.signs)):
         a, b = _decimals(jump.real), _decimals(jump.imag)
         for row in np.flatnonzero(jump.any(axis=1)):
             own = np.flatnonzero(jump[row])
             x, y = a[row, own], b[row, own]
-            waiting_real[np.ix_(own, own)] -= sign * (np.outer(x, x) + np.outer(y, y)) / 2
-            waiting_imag[np.ix_(own, own)] -= sign * (np.outer(x, y) - np.outer(y, x)) / 2
+            no_jump_real[np.ix_(own, own)] -= sign * (np.outer(x, x) + np.outer(y, y)) / 2
+            no_jump_imag[np.ix_(own, own)] -= sign * (np.outer(x, y) - np.outer(y, x)) / 2
         real += sign * (a[rows] * a[cols] + b[rows] * b[cols])
         imag += sign * (b[rows] * a[cols] - a[rows] * b[cols])
     same_row, same_col = (index[:, None] == index for index in (sector.rows, sector.cols))
-    real += np.where(same_col, waiting_real[rows], 0) + np.where(same_row, waiting_real[cols], 0)
-    imag += np.where(same_col, waiting_imag[rows], 0) - np.where(same_row, waiting_imag[cols], 0)
-    swap = _swap(sector)
-    if swap is None:
+    real += np.where(same_col, no_jump_real[rows], 0) + np.where(same_row, no_jump_real[cols], 0)
+    imag += np.where(same_col, no_jump_imag[rows], 0) - np.where(same_row, no_jump_imag[cols], 0)
+    mirror = sector.mirror()
+    if mirror is None:
         return np.block([[real, -imag], [imag, real]])
-    return real + imag[:, swap]
+    return real + imag[:, mirror]
 
 
 def _eliminate(matrices: np.ndarray, floor: Decimal) -> tuple[int, np.ndarray, np.ndarray]:
@@ -173,12 +190,13 @@ def _pivot(matrices: np.ndarray, floor: Decimal) -> tuple[int, int] | None:
     certain = sizes > _CERTAIN * spreads
     if certain.any():
         return divmod(int(np.where(certain, sizes, 0).argmax()), len(sizes))
-    if (sizes > _DOUBTFUL * spreads).any():
-        raise untold()
+    if (sizes > _AMBIGUOUS * spreads).any():
+        raise _unresolved_rate()
     return None
 
 
 def _from_factors(factors: np.ndarray, rank: int, rows: np.ndarray, cols: np.ndarray) -> np.ndarray:
+    """The projector on the kernel, from the LU factors and pivot orders of :func:`_eliminate`."""
     size = len(factors)
     right = np.eye(size, size - rank, -rank, dtype=object)
     left = right.copy()
@@ -192,4 +210,4 @@ def _from_factors(factors: np.ndarray, rank: int, rows: np.ndarray, cols: np.nda
     try:
         return kernel @ np.linalg.solve(conserved @ kernel, conserved)
     except np.linalg.LinAlgError:
-        raise untold() from None
+        raise _unresolved_rate() from None

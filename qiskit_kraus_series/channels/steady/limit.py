@@ -1,7 +1,8 @@
 """A sector's propagator at t = ∞.
 
 That is the projector on the Liouvillian's kernel, which is the average over long times and so a
-channel. It is the limit as well, unless an undamped oscillation is both fed and read.
+channel. It is the limit as well, unless the state can feed an undamped oscillation that an
+observable reads. Double precision is tried first, and ``kernel`` takes what it leaves open.
 """
 
 from __future__ import annotations
@@ -14,19 +15,30 @@ from scipy.sparse.csgraph import connected_components
 from ...exceptions import KrausSeriesError
 from ...model.blocks import Scope
 from ...model.numbers import EPS
-from ..liouvillian import Sector, mirror_of, on_real_numbers, sector_liouvillian
+from ..liouvillian import Sector, on_real_numbers, sector_liouvillian, without_shared_phase
 from . import kernel
 
+# Ratios of the slowest rate to the fastest. A steady state errs by about 1e-16 over that ratio, so
+# double precision is taken above the first (1e-9), and still accepted above the second (1e-6) where
+# the sector is too large for more digits.
 _CLEAR_GAP, _LEAST_GAP = 1e-7, 1e-10
 """The slowest rate over the fastest at which double precision is enough, and still serves."""
-_UNSEEN = 1e-10
+# The amplitude below which an oscillation counts as the rounding of the eigenvectors. A smaller
+# value would refuse limits that exist, and a larger one would average a true oscillation away.
+_ROUNDING_AMPLITUDE = 1e-10
 """The amplitude of an oscillation that is only rounding."""
+# The share of a mode that must lie outside the steady levels to prove that it dies out. It is far
+# above rounding, and a mode with less is refused.
 _OUTSIDE = 1e-2
 """A share of a mode that is far more than rounding."""
 
 
 def limit(sector: Sector, scope: Scope) -> np.ndarray:
-    """By (entry after, entry before)."""
+    """The sector's propagator at t = ∞, by (entry after, entry before).
+
+    Raises:
+        KrausSeriesError: If what the ``scope`` measures has no limit, or rounding hides it.
+    """
     if sector.order is not None:
         raise KrausSeriesError("An infinite time takes no order. Leave it out.")
     generator = sector_liouvillian(sector)
@@ -40,9 +52,9 @@ def limit(sector: Sector, scope: Scope) -> np.ndarray:
         part = sector._replace(rows=sector.rows[own], cols=sector.cols[own])
         loss = (losses[part.rows] + losses[part.cols]).max()
         if len(own) == 1:
-            found[own, own] = _of_one_entry(part, generator[own, own].item(), loss, scope)
+            found[own, own] = _limit_of_entry(part, generator[own, own].item(), loss, scope)
         else:
-            found[np.ix_(own, own)] = _of_part(part, generator[np.ix_(own, own)], loss, scope)
+            found[np.ix_(own, own)] = _limit_of_part(part, generator[np.ix_(own, own)], loss, scope)
     return found
 
 
@@ -54,8 +66,8 @@ def _no_limit() -> KrausSeriesError:
     )
 
 
-def _of_one_entry(sector: Sector, rate: complex, loss: float, scope: Scope) -> float:
-    """An entry of ρ that only gains a factor."""
+def _limit_of_entry(sector: Sector, rate: complex, loss: float, scope: Scope) -> float:
+    """The limit, 0 or 1, for an entry of ρ that only gains the factor exp(rate·t)."""
     if rate.real < -64 * EPS * loss:
         return 0.0
     if rate.real > 64 * EPS * loss:
@@ -68,25 +80,25 @@ def _of_one_entry(sector: Sector, rate: complex, loss: float, scope: Scope) -> f
         is_kept = abs(rate) <= 4 * EPS * abs(sector.hamiltonian[level, level])
     if is_kept:
         return 1.0
-    if _matters(sector, scope):
+    if _is_fed_and_read(sector, scope):
         raise _no_limit()
     return 0.0
 
 
-def _of_part(sector: Sector, generator: np.ndarray, loss: float, scope: Scope) -> np.ndarray:
-    """Entries of ρ that the Liouvillian joins."""
+def _limit_of_part(sector: Sector, generator: np.ndarray, loss: float, scope: Scope) -> np.ndarray:
+    """The limit on entries of ρ that the Liouvillian connects. ``loss`` is their largest decay."""
     # A frequency that all the entries share costs no digits.
-    shared = 1j * generator.diagonal().imag.mean()
-    centered = generator - shared * np.eye(len(generator))
+    centered, frequency = without_shared_phase(generator)
     speed = np.abs(centered).sum(axis=0).max() + loss
     noise = 64 * EPS * np.sqrt(len(generator)) * speed
     is_positive = bool((sector.signs > 0).all())
-    real, swap = _in_real_numbers(sector, centered)
-    if is_positive and swap is not None and _keeps_trace(sector):
+    mirror = sector.mirror()
+    real = centered if mirror is None else on_real_numbers(centered, mirror)
+    if is_positive and mirror is not None and _keeps_trace(sector):
         trace = (sector.rows == sector.cols).astype(float)
         state = _only_steady_state(real, trace, speed)
         if state is not None:
-            return np.outer((state + state[swap] + 1j * (state - state[swap])) / 2, trace)
+            return np.outer((state + state[mirror] + 1j * (state - state[mirror])) / 2, trace)
     decays = -np.linalg.eigvals(real).real
     if decays.min() > noise:
         return np.zeros_like(generator)
@@ -106,24 +118,17 @@ def _of_part(sector: Sector, generator: np.ndarray, loss: float, scope: Scope) -
         if only_trace or not null.any():
             is_sound = gap > _LEAST_GAP
         else:
-            is_sound = gap > _CLEAR_GAP and are_symmetries(sector, steady, conserved, gap)
-        if not is_sound and (_keeps_trace(sector) or _matters(sector, scope)):
+            is_sound = gap > _CLEAR_GAP and _are_symmetries(sector, steady, conserved, gap)
+        if not is_sound and (_keeps_trace(sector) or _is_fed_and_read(sector, scope)):
             raise kernel.too_large(sector)
         found = steady @ np.linalg.solve(conserved @ steady, conserved)
 
     rank = round(found.trace().real)
     # Under positive rates a steady state that is the only one attracts all states.
     attracts = rank == 1 and is_positive and _keeps_trace(sector)
-    if not attracts and (decays <= noise).sum() > rank and _matters(sector, scope):
-        _check_oscillations(sector, centered, shared.imag, noise, scope=scope, average=found)
+    if not attracts and (decays <= noise).sum() > rank and _is_fed_and_read(sector, scope):
+        _check_oscillations(sector, centered, frequency, noise, scope=scope, average=found)
     return found
-
-
-def _in_real_numbers(sector: Sector, generator: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
-    """The generator on Re ρ + Im ρ, if the sector holds its own transpose, and that order."""
-    dim = len(sector.hamiltonian)
-    swap = mirror_of(sector.rows * dim + sector.cols, dim)
-    return generator if swap is None else on_real_numbers(generator, swap), swap
 
 
 def _only_steady_state(generator: np.ndarray, trace: np.ndarray, speed: float) -> np.ndarray | None:
@@ -152,7 +157,8 @@ def _only_steady_state(generator: np.ndarray, trace: np.ndarray, speed: float) -
     return state / (trace @ state)
 
 
-def _matters(sector: Sector, scope: Scope) -> bool:
+def _is_fed_and_read(sector: Sector, scope: Scope) -> bool:
+    """Whether the state can occupy an entry of the sector, and an observable reads one."""
     occupied, read = scope.at(sector.rows, sector.cols)
     return bool(occupied.any() and read.any())
 
@@ -185,7 +191,7 @@ def _check_oscillations(
         # Frequencies within the noise may differ, so feeding one mode may show in any other.
         sizes = np.abs(modes[:, alike] @ duals[alike])
         amplitude = np.minimum(sizes[:, occupied].max(), sizes[read].max())
-        if amplitude <= max(_UNSEEN, 64 * sector.eps):
+        if amplitude <= max(_ROUNDING_AMPLITUDE, 64 * sector.eps):
             continue
         if not _are_transient(sector, modes[:, alike]):
             raise _no_limit()
@@ -203,26 +209,30 @@ def _are_transient(sector: Sector, modes: np.ndarray) -> bool:
         return False
     average = limit(whole, Scope(levels=np.zeros(dim, dtype=bool)))
     populations, levels = np.linalg.eigh((average @ np.eye(dim).ravel()).reshape(dim, dim))
-    filled = levels[:, populations > _UNSEEN]
+    filled = levels[:, populations > _ROUNDING_AMPLITUDE]
     inside = filled @ filled.conj().T
 
     vectors, sizes, _ = np.linalg.svd(modes, full_matrices=False)
-    basis = vectors[:, sizes > _UNSEEN]
+    basis = vectors[:, sizes > _ROUNDING_AMPLITUDE]
     matrices = np.zeros((basis.shape[1], dim, dim), dtype=complex)
     matrices[:, sector.rows, sector.cols] = basis.T
     outside = (matrices - inside @ matrices @ inside).reshape(len(matrices), dim**2)
     return bool((np.linalg.svd(outside, compute_uv=False) > _OUTSIDE).all())
 
 
+# The shares of the largest value above which a level counts as populated, a level as reached, and a
+# commutator as nonzero. They are rules of thumb far above rounding: lower ones refuse true
+# symmetries, and higher ones take a slow leak for a symmetry.
 _POPULATED, _LINKED, _BROKEN = 1e-3, 1e-5, 1e-4
 """Shares of the largest that count as a population, as a link, and as a commutator."""
 
 
-def are_symmetries(sector: Sector, steady: np.ndarray, conserved: np.ndarray, gap: float) -> bool:
+def _are_symmetries(sector: Sector, steady: np.ndarray, conserved: np.ndarray, gap: float) -> bool:
     """Whether what seems conserved commutes with the jumps, wherever what seems steady can go.
 
-    A slow leak is the square of that commutator, which shows it in twice the digits. A slow
-    passage over a barrier shows on the barrier, however small its population.
+    This check in double precision serves the sectors that are too large for more digits. A slow
+    leak is the square of that commutator, which shows it in twice the digits. A slow passage over
+    a barrier shows on the barrier, however small its population.
     """
     random = np.random.default_rng(0)
     state, quantity = np.zeros((2, *sector.hamiltonian.shape), dtype=complex)
@@ -242,10 +252,10 @@ def are_symmetries(sector: Sector, steady: np.ndarray, conserved: np.ndarray, ga
 
 
 def _reached(sector: Sector, jumps: list[np.ndarray], state: np.ndarray) -> np.ndarray:
-    """A basis of the space to which the jumps, and the waits between them, take the state."""
-    waiting = sector.hamiltonian - 0.5j * sum(jump.conj().T @ jump for jump in sector.jumps)
-    waiting = waiting - waiting.diagonal().mean() * np.eye(len(waiting))
-    operators = [*jumps, waiting / (np.abs(waiting).max() or 1)]
+    """A basis of the space to which the jumps, and the evolution between them, take the state."""
+    no_jump = sector.hamiltonian - 0.5j * sum(jump.conj().T @ jump for jump in sector.jumps)
+    no_jump = no_jump - no_jump.diagonal().mean() * np.eye(len(no_jump))
+    operators = [*jumps, no_jump / (np.abs(no_jump).max() or 1)]
     vectors, sizes, _ = np.linalg.svd(state)
     basis = new = vectors[:, sizes > _POPULATED * sizes[0]]
     while new.size and basis.shape[1] < len(basis):
