@@ -179,17 +179,14 @@ def _factor(entries: np.ndarray, windows: list[tuple[slice, np.ndarray]]) -> np.
     rank, done = max(part.shape[1] for part in parts), 0
     vectors = np.zeros((len(entries), rank, windows[-1][0].stop), dtype=complex)
     for (own, _), part in zip(windows, parts):
-        part, shared = (
-            np.pad(part, ((0, 0), (0, rank - part.shape[1]), (0, 0))),
-            max(done - own.start, 0),
-        )
+        shared = max(done - own.start, 0)
+        new = part[..., shared:]
         if shared:
-            # Two factors of the overlap differ by a unitary mixing of the terms.
-            left, _, right = np.linalg.svd(
-                vectors[..., own.start : done] @ part[..., :shared].conj().swapaxes(1, 2)
-            )
-            part = left @ right @ part
-        vectors[..., own.start + shared : own.stop], done = part[..., shared:], own.stop
+            # Two factors of the overlap differ by an isometry on the terms.
+            overlap = vectors[..., own.start : done] @ part[..., :shared].conj().swapaxes(1, 2)
+            left, _, right = np.linalg.svd(overlap, full_matrices=False)
+            new = left @ (right @ new)
+        vectors[:, : new.shape[1], own.start + shared : own.stop], done = new, own.stop
     # Orthogonal terms, the heaviest first.
     mixing = np.linalg.eigh(vectors @ vectors.conj().swapaxes(1, 2)).eigenvectors[..., ::-1]
     return (mixing.conj().swapaxes(1, 2) @ vectors).swapaxes(0, 1)

@@ -154,17 +154,20 @@ def sector_liouvillian(
     hamiltonian, jumps, signs, rows, cols, order, _ = sector
 
     def at(matrix: np.ndarray, index: np.ndarray) -> np.ndarray:
-        return matrix[..., index[:, None], index]
+        return matrix.take(index, axis=-1).take(index, axis=-2)
 
     effective: Any = -1j * hamiltonian
-    jumping: Any = np.zeros_like(at(effective, rows))
+    jumping: Any = np.zeros((*effective.shape[:-2], len(rows), len(rows)), dtype=complex)
     for jump, sign in zip(jumps, signs):
         effective = effective - sign * half(product(_dagger(jump), jump))
-        jumping = jumping + sign * product(at(jump, rows), at(jump, cols).conj(), np.multiply)
-    waiting = at(effective, rows) * (cols[:, None] == cols)
-    waiting += at(effective, cols).conj() * (rows[:, None] == rows)
+        jumping += product(at(sign * jump, rows), at(jump.conj(), cols), np.multiply)
+    waiting = jumping if order is None else np.zeros_like(jumping)
+    # Between jumps, an operator acts on one side of ρ and leaves the other side's index alone.
+    for operator, moved, fixed in ((effective, rows, cols), (effective.conj(), cols, rows)):
+        after, before = np.nonzero(fixed[:, None] == fixed)
+        waiting[..., after, before] += operator[..., moved[after], moved[before]]
     if order is None:
-        return waiting + jumping
+        return waiting
     return np.kron(np.eye(order + 1), waiting) + np.kron(np.eye(order + 1, k=-1), jumping)
 
 

@@ -10,21 +10,26 @@ import math
 from collections.abc import Callable, Iterator
 from fractions import Fraction
 from functools import cached_property
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 from scipy.integrate import DOP853
 from scipy.linalg import expm
+from scipy.special import jv
 
 from .. import limits
 from ..exceptions import KrausSeriesError
 from ..model.numbers import EPS
 from .liouvillian import Matrix
 
-_LONG_STEP, _LONG_TERMS = 4.0, 32
-"""‖A‖t in one step of Taylor's series, and the terms that then reach rounding (4³²/32! < 1e-16).
-A longer step saves products, but loses digits to terms as large as exp(‖A‖t)."""
+_LONG_STEP = 12.0
+"""The most that one step of the Chebyshev series spans: its length times the mean half-axis of an
+ellipse around the spectrum. That takes about 55 terms, which are all held. Twice the span would
+save a fifth of the products, and hold half as many terms again."""
+_GROWTH = 4.0
+"""The logarithm of the most that a step's terms may exceed their sum by, which costs two digits."""
 _SHORT_STEP, _SHORT_TERMS = 0.25, 12
 """‖A‖t of the propagator from which squaring starts, and the terms that reach rounding there."""
 _FINEST_DIVISION = 64
@@ -32,9 +37,9 @@ _FINEST_DIVISION = 64
 far finer step, which would take more squarings than a new exponential."""
 _HELD_NUMBERS = 2**24
 """The most numbers in the squared propagators that are kept from one call to the next."""
-_TAYLOR_NUMBERS = 2**15
-"""The numbers in one term of Taylor's series. More vectors than that are taken in batches, so that
-all the terms of a step fit in a processor's cache."""
+_TERM_NUMBERS = 2**15
+"""The numbers in one term of the Chebyshev series. More vectors than that are taken in batches, so
+that the terms of the recurrence fit in a processor's cache."""
 LARGEST_DENSE = 2500
 """The most rows of a sparse generator that is ever written out in full: 100 MB, if complex."""
 _CALL, SPARSE_ENTRY = 1e5, 16.0
@@ -45,7 +50,7 @@ product handles one entry. They only choose the method, so an error in them cost
 class Exponential:
     """exp(tA) applied to vectors at many times, by whichever of three methods takes least work.
 
-    Taylor's series suits a large sparse A and short times. Squaring suits long times, since its
+    A Chebyshev series suits a large sparse A and short times. Squaring suits long times, since its
     work grows only as log t. Stepping from each time to the next suits a grid of times.
 
     Args:
@@ -81,9 +86,10 @@ class Exponential:
     def _cheapest(self, times: np.ndarray, columns: int) -> tuple[float, Callable[..., np.ndarray]]:
         """The work of the cheapest method, and that method."""
         angle, product = self.norm * times[-1], self._product_work * columns
-        work = (1 + angle / _LONG_STEP) * _LONG_TERMS * (product + 2 * _CALL)
-        work += 2.0 * _LONG_TERMS * len(times) * self.size * columns
-        methods = [(work, self._by_taylor_series)]
+        # The series takes about three products a radian, and some fifty terms at each time.
+        work = (16 + 3 * angle) * (product + 2 * _CALL) + 16 * _CALL
+        work += len(times) * (100.0 * self.size * columns + 4 * _CALL)
+        methods = [(work, self._by_chebyshev_series)]
         if self.size <= LARGEST_DENSE or not sparse.issparse(self._generator):
             square, image = 2.0 * self.size**3, 2.0 * self.size**2 * columns
             work = squaring_work(self.size, self._product_work, angle, len(times), columns)
@@ -105,26 +111,64 @@ class Exponential:
     def _dense(self) -> np.ndarray:
         return self._generator.toarray() if sparse.issparse(self._generator) else self._generator
 
-    def _by_taylor_series(self, vectors: np.ndarray, times: np.ndarray) -> np.ndarray:
-        """Take equal steps, and sum each step's series at all the times inside it."""
-        count = math.ceil(self.norm * times[-1] / _LONG_STEP)
+    @cached_property
+    def _ellipse(self) -> tuple[float, float, float]:
+        """The real center, half-width and half-height of an ellipse around A's numerical range.
+
+        Gershgorin's discs of A's Hermitian and anti-Hermitian parts give a rectangle that holds the
+        range. Of the ellipses through its corners, this one has the least sum of axes.
+        """
+        adjoint = self._matrix.conj().T
+        hermitian = (self._matrix + adjoint) / 2
+        centers = hermitian.diagonal().real
+        radii = np.maximum(abs(hermitian).sum(axis=0) - np.abs(centers), 0)
+        left, right = (centers - radii).min(), (centers + radii).max()
+        sides = np.array([right - left, abs(self._matrix - adjoint).sum(axis=0).max()]) / 2
+        width, height = sides ** (2 / 3) * np.sqrt((sides ** (2 / 3)).sum())
+        # The series needs two distinct foci, one above the other.
+        return (left + right) / 2, width, max(height, 1.1 * width, 1e-3 * self.norm)
+
+    def _by_chebyshev_series(self, vectors: np.ndarray, times: np.ndarray) -> np.ndarray:
+        """Take equal steps, and sum each step's series at all the times inside it.
+
+        With the ellipse's foci at c ± iω, exp(tA)v = exp(ct) Σ (2 - δ_k0) J_k(ωt) v_k, where
+        v_(k+1) = 2(A - c)v_k/ω + v_(k-1). For weak damping that takes a third of Taylor's products.
+        """
+        center, width, height = self._ellipse
+        radius, focus = (width + height) / 2, height * math.sqrt(1 - (width / height) ** 2)
+        count = math.ceil(times[-1] * max(radius / _LONG_STEP, (center + width) / _GROWTH))
         step = times[-1] / count
-        matrix = self._matrix * step
-        bounds = [*np.searchsorted(times, step * np.arange(count)), len(times)]
+        # On the ellipse, term k is at most about exp(center·step)·(radius·step)^k/k!.
+        num_terms, bound = 2, math.exp(max(center, -width) * step) * radius * step
+        while bound > EPS / 16:
+            bound *= radius * step / num_terms
+            num_terms += 1
+        orders = np.arange(num_terms)
+
+        def weights(elapsed: np.ndarray) -> np.ndarray:
+            """The terms' coefficients, by (time, term)."""
+            elapsed = elapsed[:, None]
+            return np.exp(center * elapsed) * jv(orders, focus * elapsed) * np.where(orders, 2, 1)
+
+        identity = sparse.eye_array(self.size) if self._is_sparse else np.eye(self.size)
+        matrix = (self._matrix - center * identity) * (2 / focus)
+        starts = step * np.arange(count)
+        bounds = [*np.searchsorted(times, starts), len(times)]
+        at_times, at_end = (
+            weights(times - starts.repeat(np.diff(bounds))),
+            weights(np.array([step])),
+        )
         found = np.empty((len(times), *vectors.shape), dtype=vectors.dtype)
-        width = max(_TAYLOR_NUMBERS // self.size, 16)
-        for first in range(0, vectors.shape[1], width):
-            state = vectors[:, first : first + width]
-            terms = np.empty((_LONG_TERMS, *state.shape), dtype=state.dtype)
-            for number in range(count):
-                terms[0], floor, used = state, EPS / 16 * np.abs(state).max(), 1
-                while used < _LONG_TERMS and (used % 4 or np.abs(terms[used - 1]).max() > floor):
-                    np.multiply(matrix @ terms[used - 1], 1 / used, out=terms[used])
-                    used += 1
-                inside = slice(bounds[number], bounds[number + 1])
-                powers = np.vander(times[inside] / step - number, used, increasing=True)
-                found[inside, :, first : first + width] = np.tensordot(powers, terms[:used], 1)
-                state = terms[:used].sum(axis=0)
+        batch = max(_TERM_NUMBERS // self.size, 16)
+        for first in range(0, vectors.shape[1], batch):
+            state = vectors[:, first : first + batch]
+            terms = np.empty((num_terms, *state.shape), dtype=state.dtype)
+            for low, high in pairwise(bounds):
+                terms[0], terms[1] = state, matrix @ state / 2
+                for k in range(2, num_terms):
+                    np.add(matrix @ terms[k - 1], terms[k - 2], out=terms[k])
+                sums = np.tensordot(np.vstack([at_times[low:high], at_end]), terms, 1)
+                found[low:high, :, first : first + batch], state = sums[:-1], sums[-1]
         return found
 
     def _by_squaring(self, vectors: np.ndarray, times: np.ndarray) -> np.ndarray:
@@ -220,7 +264,7 @@ def _product(matrix: Matrix, stack: np.ndarray) -> np.ndarray:
 
 
 def integration_steps(
-    slope: Callable[[float, np.ndarray], np.ndarray],
+    slope: Callable[..., np.ndarray],
     state: np.ndarray,
     start: float,
     duration: float,
@@ -228,6 +272,7 @@ def integration_steps(
     *,
     method: Any = DOP853,
     most_steps: int | None = None,
+    with_elapsed: bool = False,
     **options: float | None,
 ) -> Iterator[Any]:
     """Integrate d(state)/dt = slope(t, state), and yield SciPy's solver after each step.
@@ -244,6 +289,8 @@ def integration_steps(
         tolerance: The absolute and relative error of one step, as a mean over the entries.
         method: One of SciPy's solver classes.
         most_steps: By default ``limits.INTEGRATOR_STEPS``.
+        with_elapsed: Whether ``slope`` takes the time since ``start`` as a third argument. Unlike
+            a difference of times, that keeps its digits however late the start.
         options: The solver's ``first_step`` or ``max_step``.
 
     Raises:
@@ -254,7 +301,8 @@ def integration_steps(
 
     def flat_slope(elapsed: float, flat: np.ndarray) -> np.ndarray:
         time = min(max(low + float(elapsed), low + inset), high - inset)
-        return slope(time, flat.reshape(state.shape)).ravel()
+        now = flat.reshape(state.shape)
+        return (slope(time, now, elapsed) if with_elapsed else slope(time, now)).ravel()
 
     solver = method(
         flat_slope, 0.0, state.ravel(), duration, rtol=tolerance, atol=tolerance, **options

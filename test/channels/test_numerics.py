@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from scipy import sparse
 from scipy.linalg import expm
 
-from qiskit_kraus_series import KrausSeriesError
+from qiskit_kraus_series import KrausSeriesError, LindbladSystem, simulate
 from qiskit_kraus_series.channels import kraus
 from qiskit_kraus_series.channels.liouvillian import (
     commutator,
@@ -138,7 +138,9 @@ def test_the_coherences_of_a_damped_oscillator_share_its_frequency(form):
     assert_close(centered, generator.real)
 
 
-@pytest.mark.parametrize("method", ["__call__", "_by_taylor_series", "_by_squaring", "_by_steps"])
+@pytest.mark.parametrize(
+    "method", ["__call__", "_by_chebyshev_series", "_by_squaring", "_by_steps"]
+)
 @given(equations(), st.sampled_from(sorted(GRIDS)), st.sampled_from([np.asarray, sparse.csr_array]))
 def test_every_method_gives_the_exponential(method, equation, grid, form):
     generator, times = true_liouvillian(*equation), GRIDS[grid]
@@ -213,3 +215,32 @@ def test_the_diamond_norm_bound_is_exact_for_a_pauli_error(chance):
     change = chance * (np.kron(axis, axis.conj()) - np.eye(4))
     bound = kraus.diamond_norm_bound(kraus.choi_tensor(np.array([change / 2, change])))
     assert bound / chance == pytest.approx(2)
+
+
+@pytest.mark.parametrize("shift", [0.0, -30.0, 0.5, 20j])
+@pytest.mark.parametrize("damping", [0.0, 0.01, 5.0])
+def test_the_series_keeps_its_digits_for_any_shape_of_spectrum(damping, shift):
+    """Loss makes the Liouvillian of an oscillator far from normal."""
+    a, times = oracle.lowering(8), np.array([0, 1e-9, 0.3, 2.0])
+    generator = true_liouvillian(3 * a.T @ a + a + a.T, [a], [damping]) + shift * np.eye(64)
+    found = Exponential(sparse.csr_array(generator))._by_chebyshev_series(np.eye(64) + 0j, times)
+    for own, expected in zip(found, expm(times[:, None, None] * generator)):
+        assert np.abs(own - expected).max() < 1e-12 * np.abs(expected).max()
+
+
+@pytest.mark.parametrize(("frequency", "amplitude"), [(2.0, 0.3), (40.0, 1e-6)])
+def test_a_driven_oscillator_is_integrated_within_its_claimed_error(frequency, amplitude):
+    """It has enough levels for a rotating frame. Its drive is constant in the pump's frame."""
+    a, times, pump = oracle.lowering(9), np.array([0.4, 3.0]), 0.9 * frequency
+    number, state = a.T @ a, np.ones(9) / 3
+    fixed = frequency * number + 0.02 * number @ number
+    drive = [
+        [amplitude * a, lambda t: np.exp(1j * pump * t)],
+        [amplitude * a.T, lambda t: np.exp(-1j * pump * t)],
+    ]
+    found = simulate(LindbladSystem([fixed, *drive], [0.2 * a]), state, [0, *times], a + a.T)
+    generator = true_liouvillian(fixed - pump * number + amplitude * (a + a.T), [a], [0.04])
+    states = expm(times[:, None, None] * generator) @ np.outer(state, state).ravel()
+    expected = 2 * (np.exp(-1j * pump * times) * (states @ a.T.ravel())).real
+    error = np.abs(found.evs[0, 1:] - expected).max()
+    assert error < found.metadata["integration_error"] < 1e-6

@@ -47,6 +47,7 @@ class DrivenGenerator:
         terms.append(sparse.diags_array(-np.repeat(self.shared_frequencies, sizes)).tocsr())
         self._factors = np.pad(self._factors, ((0, 0), (0, 1)), constant_values=-1)
         self._matrix, self._table = _on_one_pattern(terms)
+        self._rows, self._cols = self._matrix.nonzero()
         self._dense = None
         if len(entries) <= DENSE_ENTRIES and len(terms) <= DENSE_ENTRIES:
             self._dense = np.array([term.toarray().ravel() for term in terms], dtype=complex)
@@ -64,9 +65,35 @@ class DrivenGenerator:
 
     def apply(self, time: float, state: np.ndarray) -> np.ndarray:
         """The Liouvillian at this time, applied to ``state[entry, column]``."""
+        return self._at(self._weights_at(time)) @ state
+
+    def rotating_frame(self, time: float) -> np.ndarray | None:
+        """The frequencies on the diagonal at this time, if their frame allows far longer steps.
+
+        In that frame an entry oscillates only at the difference of the two frequencies that it
+        joins. An oscillator of many levels gains by that, and a qubit does not.
+        """
+        if self.is_dense:
+            return None
+        matrix = self._at(self._weights_at(time))
+        frequencies = matrix.diagonal().imag
+        rest = abs(matrix - sparse.diags_array(1j * frequencies)).sum(axis=0).max()
+        beats = np.abs(frequencies[self._rows] - frequencies[self._cols]).max(initial=0)
+        return frequencies if np.abs(frequencies).max() > rest + 2 * beats else None
+
+    def apply_in_frame(
+        self, frequencies: np.ndarray, time: float, state: np.ndarray, elapsed: float
+    ) -> np.ndarray:
+        """The derivative of a state whose entries are held without exp(i·frequencies·elapsed)."""
+        matrix, phases = self._at(self._weights_at(time)), np.exp(1j * elapsed * frequencies)
+        matrix.data *= phases.conj()[self._rows] * phases[self._cols]
+        matrix.data[self._rows == self._cols] -= 1j * frequencies
+        return matrix @ state
+
+    def _weights_at(self, time: float) -> np.ndarray:
         for position, function in self.functions:
             self.coefficients[position] = function.at(time)
-        return self._at(self.weights(self.coefficients)) @ state
+        return self.weights(self.coefficients)
 
     def evolve(self, weights: np.ndarray, state: np.ndarray, times: np.ndarray) -> np.ndarray:
         """The state by (time, entry, column) after these rising durations at constant weights."""
@@ -95,11 +122,12 @@ class DrivenGenerator:
 
 
 def _on_one_pattern(terms: list[Any]) -> tuple[Any, Any]:
-    """A sparse matrix with every entry that any term has, and a table by (entry, term).
+    """A sparse matrix with the diagonal and every term's entries, and a table by (entry, term).
 
     The table times the terms' weights is the ``data`` of their sum, so no sum is ever rebuilt.
     """
-    matrix = sparse.csr_array(sum(abs(term).astype(bool).astype(complex) for term in terms))
+    diagonal = sparse.eye_array(terms[0].shape[0], dtype=complex)
+    matrix = sparse.csr_array(sum((abs(term).astype(bool) for term in terms), diagonal))
     matrix.sort_indices()
 
     def flat_indices(rows: np.ndarray, cols: np.ndarray) -> np.ndarray:

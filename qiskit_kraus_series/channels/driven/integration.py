@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
+from functools import partial
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -119,7 +120,8 @@ class Integrator:
             stops = [*wanted[first : np.searchsorted(wanted, interval.high)], interval.high]
             reached: Iterable[np.ndarray]
             if interval.weights is None:
-                reached = (self._step_to(stop, interval) for stop in stops)
+                frame = self._generator.rotating_frame((interval.low + interval.high) / 2)
+                reached = (self._step_to(stop, interval, frame) for stop in stops)
             else:
                 durations = np.array(stops) - interval.low
                 reached = self._generator.evolve(interval.weights, self.state, durations)
@@ -176,9 +178,12 @@ class Integrator:
         typical = generator.largest_entry(generator.weights(sizes))
         return _Interval(low, high, typical, generator.largest_change(sizes, noise))
 
-    def _step_to(self, end: float, interval: _Interval) -> np.ndarray:
-        """The state at a later time within the interval, by Runge-Kutta steps."""
-        width = end - self.time
+    def _step_to(self, end: float, interval: _Interval, frame: np.ndarray | None) -> np.ndarray:
+        """The state at a later time within the interval, by Runge-Kutta steps.
+
+        ``frame`` holds the frequencies of the rotating frame in which they are taken, if any.
+        """
+        width, generator = end - self.time, self._generator
         # A step cannot be more exact than the functions are over its length.
         allowed = max(
             _TOLERANCE, interval.generator_error * width / (1 + 4 * interval.speed * width)
@@ -186,15 +191,17 @@ class Integrator:
         # The integrator's norm is a mean over all entries, of which few may err.
         tolerance = max(allowed / np.sqrt(self.state.size), 1e-13)
         step = min(self._step or width, width)
-        if interval.speed * step > 1:
+        # A step that was taken in the rotating frame may span many radians.
+        if interval.speed * step > 1 and (frame is None or self._step is None):
             step = 1 / interval.speed
         for solver in integration_steps(
-            self._generator.apply,
+            generator.apply if frame is None else partial(generator.apply_in_frame, frame),
             self.state,
             self.time,
             width,
             tolerance,
             most_steps=limits.INTEGRATOR_STEPS - self.steps,
+            with_elapsed=frame is not None,
             first_step=step,
         ):
             self.steps += 1
@@ -204,7 +211,8 @@ class Integrator:
                 self._step = solver.step_size
             elif solver.step_size == step:
                 self._step = max(2 * step, self._step or 0)
-        return solver.y.reshape(self.state.shape)
+        state = solver.y.reshape(self.state.shape)
+        return state if frame is None else np.exp(1j * width * frame)[:, None] * state
 
 
 def _check_speed(intervals: list[_Interval]) -> None:
