@@ -1,4 +1,9 @@
-"""Kraus operators of the blocks that satisfy the paper's commutation relation."""
+"""Kraus operators in closed form, for blocks whose jumps satisfy the commutation relation.
+
+Under that relation the evolution without jumps can be moved past every jump, so each term of the
+series is a product of jumps, then that evolution, with a known weight. ``alphas`` holds the
+relation's constant α for each jump.
+"""
 
 from __future__ import annotations
 
@@ -17,7 +22,7 @@ from .truncation import NEGLIGIBLE, merge
 
 @dataclass(frozen=True, eq=False)
 class Chains:
-    """The paper's unfused terms: each is its jumps, then the evolution without jumps.
+    """The terms of the series as chains of factors: the jumps, then the evolution without jumps.
 
     ``jumps`` and ``no_jump`` have norm 1, and ``weights[term, time]`` carries the rest.
     """
@@ -31,7 +36,7 @@ class Chains:
 def fused_operators(
     block: Matrices, alphas: np.ndarray, times: np.ndarray, cut: Cut
 ) -> list[Family]:
-    """Each term multiplied out, and the terms merged down to their rank."""
+    """The series' Kraus operators, each multiplied out and all merged down to their rank."""
     basis, block = (None, block) if block.is_ladder else _eigenbasis(block)
     sequences = sum_sequences(_algebra(block, times), alphas, times, cut)
     families = merge([sequence.operator for sequence in sequences])
@@ -46,11 +51,12 @@ def fused_operators(
 
 
 def _most_terms(families: list[Family]) -> int:
+    """The most terms that have a weight at any one time."""
     return int(np.sum([(f.weights > NEGLIGIBLE).sum(axis=0) for f in families], axis=0).max())
 
 
 def chains(block: Matrices, alphas: np.ndarray, times: np.ndarray, cut: Cut) -> Chains:
-    """The terms as products of separately normalized factors."""
+    """The series' terms as products of separately normalized factors."""
     algebra = _algebra(block, times)
     sequences = sum_sequences(algebra, alphas, times, cut)
     sequences = [sequence for sequence in sequences if np.isfinite(sequence.log_weights).any()]
@@ -80,6 +86,7 @@ def _algebra(block: Matrices, times: np.ndarray) -> LadderAlgebra | DenseAlgebra
 
 
 def _constant(jump: Entries, ladder: bool) -> Family:
+    """A jump operator as a family of one term at one time."""
     if not ladder:
         return Dense(jump.dense()[None, None])
     targets, values = np.full(jump.dim, -1), np.zeros(jump.dim, dtype=complex)

@@ -10,6 +10,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+# The bits in one limb. A product of two takes 40 of a double's 53, which leaves 13 for their sum.
 LIMB_BITS = 20
 _BASE = 2.0**LIMB_BITS
 
@@ -24,6 +25,7 @@ def split(values: np.ndarray, num_limbs: int) -> np.ndarray:
 
 
 def join(limbs: np.ndarray) -> np.ndarray:
+    """The values of these limbs, in double precision."""
     return np.tensordot(_BASE ** -np.arange(len(limbs)), limbs, axes=1)
 
 
@@ -39,11 +41,13 @@ def carry(limbs: np.ndarray) -> np.ndarray:
 def product(
     first: np.ndarray, second: np.ndarray, times: Callable[..., np.ndarray] = np.matmul
 ) -> np.ndarray:
+    """The limbs of the matrix product, or of another bilinear operation ``times``."""
     sums = [sum(times(first[i], second[k - i]) for i in range(k + 1)) for k in range(len(first))]
     return carry(np.array(sums))
 
 
 def half(limbs: np.ndarray) -> np.ndarray:
+    """The limbs of half the value."""
     shifted = np.zeros_like(limbs)
     shifted[1:] = limbs[:-1] * (_BASE / 2)
     return carry(shifted)

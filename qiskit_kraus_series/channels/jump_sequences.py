@@ -1,9 +1,9 @@
-"""The sum over sequences of jumps, collected by the product they multiply out to.
+"""The sum over sequences of jumps, collected by the operator that they multiply out to.
 
-All of the paper's simplifications are cases of one multiplication table. Commuting jumps reach
-a product along several paths, whose count is the multinomial; a nilpotent jump ends the table;
-L^n = θI closes a cycle, whose sums are the generalized hyperbolic functions; a group closes the
-table.
+One multiplication table covers every way in which the series simplifies. Commuting jumps reach
+a product along several paths, whose count is the multinomial. A nilpotent jump ends the table.
+L^n = θI closes a cycle, whose sums are the generalized hyperbolic functions, and a group of jumps
+closes the whole table. Products are held up to a factor, whose logarithm stands apart.
 """
 
 from __future__ import annotations
@@ -21,12 +21,15 @@ from .truncation import deficit
 
 
 def _fingerprint(*arrays: np.ndarray) -> bytes:
-    """Equal for nearly all arrays that agree to rounding; a miss only costs a merge."""
+    """A key that nearly always agrees for arrays that are equal to rounding.
+
+    Where it does not, two equal terms are kept apart, which changes no result.
+    """
     return b"".join((np.round(array, 6) + 0).tobytes() for array in arrays)
 
 
 class LadderProduct(NamedTuple):
-    """|n⟩ goes to phases[n]·exp(logs[n])·|targets[n]⟩; logarithms keep a^1023 finite."""
+    """The operator |n⟩ → phases[n]·exp(logs[n])·|targets[n]⟩. Logarithms keep a^1023 finite."""
 
     targets: np.ndarray
     logs: np.ndarray
@@ -40,7 +43,7 @@ class LadderProduct(NamedTuple):
 
 
 class LadderAlgebra:
-    """For a diagonal Hamiltonian and jumps with at most one entry per row and column."""
+    """Multiplies jumps that have at most one entry in each row and column, under a diagonal H."""
 
     def __init__(self, block: Matrices, times: np.ndarray) -> None:
         self.block = block
@@ -58,7 +61,7 @@ class LadderAlgebra:
         return LadderProduct(np.arange(dim), np.zeros(dim), np.ones(dim, dtype=complex))
 
     def multiply(self, number: int, product: LadderProduct) -> tuple[LadderProduct, float] | None:
-        """Jump times product, normalized, and the logarithm of the norm; ``None`` for zero."""
+        """Jump ``number`` times the product, normalized, and its log norm; ``None`` for zero."""
         targets, logs, phases = (array[product.targets] for array in self.jumps[number])
         alive = targets >= 0
         if not alive.any():
@@ -79,6 +82,8 @@ class LadderAlgebra:
 
 
 class DenseProduct(NamedTuple):
+    """A product of jumps as a matrix of norm 1, with a standard phase."""
+
     matrix: np.ndarray
 
     def key(self) -> bytes:
@@ -89,7 +94,7 @@ class DenseProduct(NamedTuple):
 
 
 class DenseAlgebra:
-    """The same operations for any matrices."""
+    """Multiplies any jumps as dense matrices, by the methods of :class:`LadderAlgebra`."""
 
     def __init__(self, block: Matrices, times: np.ndarray) -> None:
         self.block = block
@@ -109,18 +114,22 @@ class DenseAlgebra:
         scale = float(np.linalg.norm(matrix, 2))
         if scale < 1e-12:
             return None
+        # The phase is that of the first large entry, by a threshold that no simple ratio meets.
         sizes = np.abs(matrix).ravel()
         pivot = matrix.flat[np.argmax(sizes > 0.6180 * sizes.max())]
         return DenseProduct(matrix * (abs(pivot) / pivot / scale)), float(np.log(scale))
 
     def operator(self, product: DenseProduct, log_weights: np.ndarray) -> Dense:
-        # Capped below overflow; a sum that reaches the cap fails the check of Σ K†K anyway.
+        # The exponent is capped below overflow. A sum that reaches the cap is refused later.
         factors = np.exp(np.minimum(log_weights + self.shared_decay, 300) / 2)
         return Dense((factors[:, None, None] * self.no_jump @ product.matrix)[None])
 
 
 class Cut(NamedTuple):
-    """Where a series stops: within the tolerance or at the order, and at most so many terms."""
+    """Where a series is truncated: at ``order`` jumps if given, else within the ``tolerance``.
+
+    A series of more than ``most_terms`` is refused.
+    """
 
     tolerance: float
     order: int | None
@@ -129,9 +138,10 @@ class Cut(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class JumpSequence:
-    """A term: a shortest sequence of jumps, first to last, with everything equal to it summed.
+    """A term of the series: a shortest sequence of jumps, summed with all that equal it.
 
-    The term is exp((log_weights - 2·log_norm)/2) times the no-jump evolution times the jumps.
+    The jumps are listed from first to last. The term is exp((log_weights - 2·log_norm)/2) times the
+    evolution without jumps times the jumps.
     """
 
     jumps: tuple[int, ...]
@@ -141,7 +151,7 @@ class JumpSequence:
 
 
 def log_exposures(alphas: np.ndarray, times: np.ndarray) -> np.ndarray:
-    """log f for f = (1 - exp(-αt))/α, or t where α = 0; indexed by (jump, time)."""
+    """The logarithm of f = (1 - exp(-αt))/α, or of t where α = 0, by (jump, time)."""
     sizes = np.abs(alphas)[:, None]
     bounded = np.where(sizes > 0, -np.expm1(-sizes * times) / np.where(sizes > 0, sizes, 1), times)
     with np.errstate(divide="ignore"):
@@ -167,6 +177,7 @@ class _MultiplicationTable:
         return len(self.products) > known
 
     def _edge(self, source: int, number: int) -> tuple[int, int, int, float] | None:
+        """(source, target, jump, log norm) of a jump times a product, or ``None`` if it is zero."""
         found = self.algebra.multiply(number, self.products[source])
         if found is None:
             return None
@@ -196,7 +207,14 @@ def sum_sequences(
     times: np.ndarray,
     cut: Cut,
 ) -> list[JumpSequence]:
-    """Sum exp(t𝓗)·exp(Σ f_n 𝓛_n) up to ``order`` jumps, or until within the tolerance."""
+    """The terms of exp(t𝓗)·exp(Σ f_n 𝓛_n), up to the cut.
+
+    𝓗 generates the evolution without jumps, 𝓛_n is ρ → γ L_n ρ L_n†, and f_n is the function of
+    :func:`log_exposures`.
+
+    Raises:
+        SeriesTooLong: If there are more terms or jumps than the limits allow.
+    """
     tolerance, order, most_terms = cut
     last = _last_order(algebra, alphas, times, order)
     strengths = log_exposures(alphas, times) + np.log(algebra.block.rates)[:, None]
@@ -230,7 +248,11 @@ def sum_sequences(
 def _last_order(
     algebra: LadderAlgebra | DenseAlgebra, alphas: np.ndarray, times: np.ndarray, order: int | None
 ) -> int:
-    """An order past which nothing is left: jumps are rarer than Poisson's at the top rate."""
+    """A count of jumps past which nothing is left.
+
+    Jumps are rarer than in a Poisson process at the largest rate, and the count lies nine standard
+    deviations above that one's mean.
+    """
     mean = algebra.block.loss_range[1] * float(times.max())
     last = min(mean + 9 * np.sqrt(mean) + 40, np.inf if order is None else order)
     # A jump with α ≠ 0 is nilpotent, so then the table ends by itself.

@@ -1,4 +1,4 @@
-"""Families of Kraus operators, as arrays indexed by (term, time, ...)."""
+"""Families of Kraus operators: terms of one shape and sign, as arrays by (term, time, ...)."""
 
 from __future__ import annotations
 
@@ -17,12 +17,15 @@ class SeriesTooLong(KrausSeriesError):
 
 @dataclass(frozen=True, eq=False)
 class Ladders:
-    """Operators that take |n⟩ to ``values[term, time, n]``·exp(-iEt)·|``targets[n]``⟩.
+    """Ladder operators, which take |n⟩ to ``values[term, time, n]``·exp(-iEt)·|``targets[n]``⟩.
 
-    ``targets`` is -1 where no term has an entry. ``energies`` are indexed by the target; kept
-    apart from the values, they stay exact at any time and show how few gates they need. In a
-    block that varies there are several rows of them, and ``clock[time, row]`` stands for t.
-    ``sign`` is that of the terms' weights.
+    Attributes:
+        targets: The level to which each level goes, or -1 where no term has an entry.
+        values: The entries without their phase from the energies.
+        energies: E by target level. Kept apart from the values, the phases stay exact at any time
+            and show how few gates they need. Under a drive there is a row for each of its terms.
+        clock: Under a drive, what stands for t, by (time, row of the energies).
+        sign: The sign of the terms' weights.
     """
 
     targets: np.ndarray
@@ -32,6 +35,7 @@ class Ladders:
     sign: int = 1
 
     def ticks(self, times: np.ndarray) -> np.ndarray:
+        """What multiplies the energies in the phases, by (time, row of the energies)."""
         return times[:, None] if self.clock is None else self.clock
 
     @cached_property
@@ -40,10 +44,11 @@ class Ladders:
         return np.abs(self.values).max(axis=-1) ** 2
 
     def kept(self) -> np.ndarray:
-        """The diagonal of Σ K†K, by time."""
+        """The diagonal of Σ K†K, by (time, level): the probability that these terms keep."""
         return (np.abs(self.values) ** 2).sum(axis=0)
 
     def dense(self, times: np.ndarray) -> Dense:
+        """The operators as matrices at these times, with their phases."""
         dim = len(self.targets)
         limits.check_table(
             2.0 * self.values.size * dim, "The dense Kraus operators", times=len(times)
@@ -58,7 +63,7 @@ class Ladders:
 
 @dataclass(frozen=True, eq=False)
 class Dense:
-    """Dense operators ``values[term, time]``, and the sign of their weights."""
+    """Kraus operators as matrices ``values[term, time, row, column]``, and their weights' sign."""
 
     values: np.ndarray
     sign: int = 1
@@ -69,7 +74,7 @@ class Dense:
         return np.linalg.norm(self.values, 2, axis=(-2, -1)) ** 2
 
     def kept(self) -> np.ndarray:
-        """Σ K†K, by time."""
+        """Σ K†K, by (time, row, column)."""
         stacked = np.concatenate(self.values, axis=-2)
         return stacked.conj().swapaxes(-1, -2) @ stacked
 
@@ -91,4 +96,5 @@ def keep_only(family: Family, keep: np.ndarray) -> Family:
 
 
 def as_one_dense(families: list[Family], times: np.ndarray) -> Dense:
+    """The terms of all these families, which must have positive weights, as one dense family."""
     return Dense(np.concatenate([family.dense(times).values for family in families]))

@@ -15,7 +15,10 @@ from ..exceptions import KrausSeriesError
 
 
 def flip_probabilities(exposures: np.ndarray) -> np.ndarray:
-    """(1 - exp(-2∫γ dt))/2 by (generator, time); negative for the inverse channel."""
+    """The probability (1 - exp(-2∫γ dt))/2 of each Pauli jump's error, by (jump, time).
+
+    ``exposures`` holds ∫γ dt. Where it is negative, as in an inverse channel, so is the result.
+    """
     exponents = -2 * exposures
     if np.maximum(exponents, 0).sum(axis=0).max() > 600:
         raise KrausSeriesError("The inverse channel's weights overflow. Use a time closer to 0.")
@@ -34,7 +37,10 @@ def independent(strings: Iterable[int]) -> list[int]:
 
 
 def distribution(rates: Mapping[int, np.ndarray], count: int) -> tuple[list[int], np.ndarray]:
-    """The distinct errors and their weights by (error, time), from ∫γ dt at ``count`` times."""
+    """The distinct errors and their weights by (error, time).
+
+    ``rates`` holds, for each jump's Pauli string, ∫γ dt at ``count`` times.
+    """
     basis = independent(rates)
     limits.check_table(2.0 ** len(basis) * count, "The weights", times=count)
     errors = [0]
@@ -60,6 +66,7 @@ def distribution_to_order(
     for m in range(order + 1):
         for error, share in shares.items():
             weights[error] += share * np.exp(logs)
+        # Past its peak, a Poisson weight below exp(-45) is lost in rounding.
         if m == order or (m > mean.max() and logs.max() < -45):
             break
         following: dict[int, float] = defaultdict(float)

@@ -1,4 +1,8 @@
-"""The propagators of a block's sectors, whether it is constant, has parameters or is driven."""
+"""The propagators of a block's sectors, whether it is constant, has parameters or is driven.
+
+A constant equation is exponentiated without being diagonalized, so exceptional points are no
+special case. A very stiff one is exponentiated in more digits.
+"""
 
 from __future__ import annotations
 

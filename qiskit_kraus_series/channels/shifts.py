@@ -1,4 +1,8 @@
-"""Kraus operators that are diagonals times shifts, from the eigenvectors of the Choi matrix."""
+"""Kraus operators that are a diagonal matrix times a shift of the levels.
+
+They serve a block with a diagonal Hamiltonian whose jumps each lie on one diagonal, such as a Kerr
+oscillator with loss and gain. Its Choi matrix has one small block for each shift.
+"""
 
 from __future__ import annotations
 
@@ -19,7 +23,7 @@ from .sectors import Sectors
 
 
 def dephasing_operators(block: Matrices, times: np.ndarray) -> list[Family]:
-    """For diagonal operators, where each entry of ρ only gains a factor."""
+    """The Kraus operators under diagonal jumps, where each entry of ρ only gains a factor."""
     limits.check_table(2.0 * block.dim**2 * len(times), "The Choi matrix", times=len(times))
     rates = np.zeros((block.dim, block.dim), dtype=complex)
     for jump, rate in zip(block.jumps, block.rates):
@@ -33,14 +37,13 @@ def dephasing_operators(block: Matrices, times: np.ndarray) -> list[Family]:
 def shift_operators(
     block: Matrices, points: Points, order: int | None
 ) -> tuple[list[Family], dict[str, float]]:
-    """For a diagonal Hamiltonian and single-diagonal jumps: each term is a diagonal times a shift.
+    """The Kraus operators at these points, and the estimates of their errors by name.
 
-    Each diagonal of ρ evolves by itself, and the Choi matrix has one block per shift. Also gives
-    the estimates of errors.
+    Each diagonal of ρ is a sector, which evolves by itself. ``order`` is the most jumps counted.
     """
     dim, count, endless = block.dim, len(points), np.isinf(points.times)
     limits.check_table(2.0 * dim**3 * count, "The propagator", times=count)
-    rotating, frame, clock, error = _rotating(block, points)
+    rotating, frame, clock, error = _in_rotating_frame(block, points)
     sectors = [np.arange(k * dim, dim**2, dim + 1) for k in range(dim)]
     # bands[time, k, i, n] takes ρ[n + k, n] to ρ[i + k, i].
     bands, estimates = np.zeros((count, dim, dim, dim), dtype=complex), dict[str, float]()
@@ -71,9 +74,14 @@ def shift_operators(
     return families, estimates
 
 
-def _rotating(block: Matrices, points: Points) -> tuple[Matrices, np.ndarray, np.ndarray, float]:
-    """The block without the rotation that commutes with it; that rotation's energies, its clock,
-    and the error in that.
+def _in_rotating_frame(
+    block: Matrices, points: Points
+) -> tuple[Matrices, np.ndarray, np.ndarray, float]:
+    """Take out of the block the rotation that commutes with the rest of it.
+
+    Returns:
+        The block that is left, the rotation's energies and clock as :class:`Ladders` holds them,
+        and the error of integrating that clock.
     """
     finite = np.where(np.isinf(points.times), 0, points.times)
 
@@ -81,7 +89,7 @@ def _rotating(block: Matrices, points: Points) -> tuple[Matrices, np.ndarray, np
         return Entries.of(block.dim, np.arange(block.dim), np.arange(block.dim), energies)
 
     if block.drive is None:
-        frame = _frame(block)
+        frame = _commuting_energies(block)
         return (
             replace(block, hamiltonian=diagonal(block.energies - frame)),
             frame,
@@ -90,7 +98,9 @@ def _rotating(block: Matrices, points: Points) -> tuple[Matrices, np.ndarray, np
         )
     terms: Any = block.drive.hamiltonian
     parts = [
-        _frame(replace(block, hamiltonian=form.scaled(z))) for z in (1, 1j) for form, _ in terms
+        _commuting_energies(replace(block, hamiltonian=form.scaled(z)))
+        for z in (1, 1j)
+        for form, _ in terms
     ]
     real, imaginary = np.reshape(parts, (2, len(terms), block.dim))
     rest = [
@@ -103,7 +113,7 @@ def _rotating(block: Matrices, points: Points) -> tuple[Matrices, np.ndarray, np
     return replace(block, drive=drive), np.vstack([real, imaginary]), clock, error
 
 
-def _frame(block: Matrices) -> np.ndarray:
+def _commuting_energies(block: Matrices) -> np.ndarray:
     """Energies whose rotation commutes with the rest, so that they can be applied at the end."""
     if not frequency_miss(block):
         return block.energies

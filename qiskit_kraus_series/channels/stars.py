@@ -1,7 +1,8 @@
 """What the jumps of one site do in an Ising model, beyond the evolution under H.
 
-With B = Σ J·Z over the site's neighbors, a history that spends the time y in the other state than
-it started in gains the phase exp(∓2iBy), the upper sign for a start in |1⟩.
+A *star* is a site with its neighbors. With B = Σ J·Z over the neighbors, a quantum trajectory that
+spends the time y in the other state than it started in gains the phase exp(∓2iBy). The upper sign
+is for a start in |1⟩.
 """
 
 from __future__ import annotations
@@ -21,7 +22,13 @@ _legendre = cache(roots_legendre)
 
 
 class Star(NamedTuple):
-    """By point: the time, ``rates[state]`` of leaving 0 and 1, and ``couplings[neighbor]``."""
+    """A site of an Ising model with its couplings, at some points.
+
+    Attributes:
+        times: The duration at each point.
+        rates: The rates of leaving |0⟩ and |1⟩, by (state, point).
+        couplings: J by (neighbor, point).
+    """
 
     times: np.ndarray
     rates: np.ndarray
@@ -64,22 +71,24 @@ def star_operators(star: Star) -> list[Family]:
 
 
 def histories(star: Star, state: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """A quadrature over the histories that leave this state.
+    """A Gauss-Legendre quadrature over the site's trajectories that start in this state and jump.
 
-    By (node, point): the probability given that there is a jump, the time y, and whether the site
-    ends in the other state.
+    Returns:
+        Three arrays by (node, point): the probability given that there is a jump, the time y
+        spent in the other state, and whether the site ends there.
     """
     away, back, times = star.rates[state], star.rates[1 - state], star.times
-    # With no way back, the jump comes within some 40 lifetimes.
+    # With no way back, the jump comes within 40 lifetimes, but for a chance of 4e-18.
     span = np.where(back > 0, times, np.minimum(times, 40 / np.where(away > 0, away, 1e-300)))
-    turns = ((4 * np.abs(star.couplings).sum(axis=0) + away + back) * span).max()
+    radians = ((4 * np.abs(star.couplings).sum(axis=0) + away + back) * span).max()
     limits.check_table(
-        2048.0 * turns * len(times),
+        2048.0 * radians * len(times),
         "The histories of a site",
         "Use a shorter time.",
         times=len(times),
     )
-    nodes, weights = _legendre(8 * int(turns / 24 + 4))
+    # One node for three radians, and 32 at least. Multiples of 8 let calls share their rule.
+    nodes, weights = _legendre(8 * int(radians / 24 + 4))
     stayed = np.outer(nodes + 1, span / 2)
     left = times - stayed
     z = 2 * np.sqrt(away * back * stayed * left)
@@ -97,7 +106,12 @@ def histories(star: Star, state: int) -> tuple[np.ndarray, np.ndarray, np.ndarra
 
 
 def paired(shares: list[np.ndarray]) -> tuple[np.ndarray, list[np.ndarray]]:
-    """One distribution, by (choice, point), and the node that a choice means in each given one."""
+    """One random choice that samples several distributions, each by (node, point), at once.
+
+    Returns:
+        The choice's probabilities, and for each distribution the node that the choice stands for,
+        all by (choice, point).
+    """
     if len(shares) == 1:
         return shares[0], [np.broadcast_to(np.arange(len(shares[0]))[:, None], shares[0].shape)]
     sums = [share.cumsum(axis=0) for share in shares]

@@ -10,6 +10,7 @@ import numpy as np
 
 from .operators import Family, Ladders, keep_only
 
+# A probability that is lost in rounding: a few times the precision of a double.
 NEGLIGIBLE = 1e-15
 """A probability that is lost in rounding."""
 
@@ -24,11 +25,12 @@ def deficit(kept: np.ndarray) -> np.ndarray:
 
 
 def dropped_probability(families: list[Family]) -> np.ndarray:
+    """The largest probability that these Kraus operators leave out for any state, by time."""
     return deficit(reduce(np.add, (family.kept() for family in families)))
 
 
 def heavy_terms(weights: np.ndarray, allowance: np.ndarray | float) -> np.ndarray:
-    """Mark, for each column, all but the lightest rows that together fit in the allowance."""
+    """Which of ``weights[term, time]`` to keep: all but the lightest that fit in the allowance."""
     order = np.argsort(weights, axis=0)
     heavy = np.cumsum(np.take_along_axis(weights, order, axis=0), axis=0) > allowance
     heavy[-1] = True
@@ -71,6 +73,7 @@ def merge(families: list[Family]) -> list[Family]:
 
 
 def _pattern(family: Family) -> int | bytes | None:
+    """A key shared by families that can be mixed: their shift or targets; ``None`` if dense."""
     if not isinstance(family, Ladders):
         return None
     (sources,) = np.nonzero(family.targets >= 0)

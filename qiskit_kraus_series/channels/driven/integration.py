@@ -191,8 +191,8 @@ class Integrator:
         # The integrator's norm is a mean over all entries, of which few may err.
         tolerance = max(allowed / np.sqrt(self.state.size), 1e-13)
         step = min(self._step or width, width)
-        # A step that was taken in the rotating frame may span many radians.
-        if interval.speed * step > 1 and (frame is None or self._step is None):
+        # In the rotating frame, a step that has served on this interval may span many radians.
+        if interval.speed * step > 1 and (frame is None or self.time == interval.low):
             step = 1 / interval.speed
         for solver in integration_steps(
             generator.apply if frame is None else partial(generator.apply_in_frame, frame),
