@@ -10,8 +10,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-# The bits in one limb. A product of two takes 40 of a double's 53, which leaves 13 for their sum.
 LIMB_BITS = 20
+"""The bits in one limb. A product of two takes 40 of a double's 53, which leaves 13 for their
+sum."""
 _BASE = 2.0**LIMB_BITS
 
 

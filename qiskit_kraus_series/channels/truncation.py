@@ -10,9 +10,8 @@ import numpy as np
 
 from .operators import Family, Ladders, keep_only
 
-# A probability that is lost in rounding: a few times the precision of a double.
 NEGLIGIBLE = 1e-15
-"""A probability that is lost in rounding."""
+"""A probability that is lost in rounding: a few times the precision of a double."""
 
 
 def deficit(kept: np.ndarray) -> np.ndarray:

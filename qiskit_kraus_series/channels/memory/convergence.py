@@ -27,15 +27,14 @@ from .equation import BathEquation, cheaper_basis
 from .fits import BathFits, BathFitter
 from .hierarchy import AuxiliaryOperators, Exponents, Hierarchy, bath_generator, select_ados
 
-# Bandwidths are rounded up to this many values in each factor of 2. With more, the rows of a sweep
-# share fewer fits; with fewer, a fit must cover frequencies that the system does not probe.
 _BANDS_PER_OCTAVE = 3
-# The fitters, or the generators, that the cache holds before it is emptied.
+"""Bandwidths are rounded up to this many values in each factor of 2. With more, the rows of a sweep
+share fewer fits; with fewer, a fit must cover frequencies that the system does not probe."""
 _MOST_KEPT = 500
-# The most entries of a generator that is cached, which bounds the cache to about 120 MB. A larger
-# hierarchy takes far longer to solve than to build.
+"""The fitters, or the generators, that the cache holds before it is emptied."""
 _KEPT_ENTRIES = 20_000
-"""A larger hierarchy takes far longer to solve than to build."""
+"""The most entries of a generator that is cached, which bounds the cache to about 120 MB. A larger
+hierarchy takes far longer to solve than to build."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,13 +76,11 @@ class BathCache:
         return found
 
 
-# The HEOM depths that are tried, which a ``depth_index`` numbers. Past 8 they grow by about a
-# quarter each, since one more would change too little to measure the error by.
 _DEPTHS = (*range(1, 9), 10, 12, 15, 18, 22, 27, 33, 41, 51, 64, 80, limits.HIERARCHY_DEPTH)
-"""That of each rung. From rung to rung, weaker operators are let in as well."""
-# The largest distance between two channels in the diamond norm.
+"""The HEOM depths that are tried, which a ``depth_index`` numbers. Past 8 they grow by about a
+quarter each, since one more would change too little to measure the error by."""
 _FARTHEST = 2.0
-"""No two channels are further apart."""
+"""The largest distance between two channels in the diamond norm."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -158,34 +155,27 @@ class _Hierarchies:
         )
 
 
-# The error allowed to the first fit, in tolerances. It can be large, since a damped system forgets
-# most of it. A closer first fit puts more exponents in the deepest hierarchy, and a rougher one
-# needs more corrections.
 _FIRST_FIT_ERROR = 200
-"""That of the first fit, in tolerances. A system forgets most of what a miss does to it."""
-# The factor by which each fit should beat the last, so that their difference is nearly the last
-# one's whole error. A larger factor adds exponents that may not be needed.
+"""The error allowed to the first fit, in tolerances. It can be large, since a damped system forgets
+most of it. A closer first fit puts more exponents in the deepest hierarchy, and a rougher one needs
+more corrections."""
 _CLOSER = 4
-"""Each fit beats the last by this factor, so their difference is nearly the last one's error."""
-# The least factor by which a fit must beat the last to be taken. The difference between two nearly
-# equal fits says nothing of their error.
+"""The factor by which each fit should beat the last, so that their difference is nearly the last
+one's whole error. A larger factor adds exponents that may not be needed."""
 _LEAST_GAIN = 1.5
-"""If none does, a fit that is this much closer is still taken."""
-# The error of depth below which a hierarchy already shows what a change of fit does. A smaller
-# value solves the corrections deeper than they need.
+"""The least factor by which a fit must beat the last to be taken. The difference between two nearly
+equal fits says nothing of their error."""
 _ROUGH = 0.15
-"""A hierarchy with this error already shows what a change of fit does."""
-# The share of its expected effect that a dropped ADO is taken to have. The usual share is 0.02.
+"""The error of depth below which a hierarchy already shows what a change of fit does. A smaller
+value solves the corrections deeper than they need."""
 _LEFT_OUT = 0.3
-"""Operators that are left out do this share of their expected effect at most, and usually 0.02."""
-# The share of the tolerance that is kept for errors that no comparison of hierarchies shows: those
-# of the baths' tables and of the integrator.
+"""The share of its expected effect that a dropped ADO is taken to have. The usual share is 0.02."""
 _SHARED_ERROR = 0.03
-"""The share of the tolerance for what all rungs have in common: tables and the integrator."""
-# Further times at which maps are compared, as shares of the run. At a few times alone, two
-# hierarchies may agree by chance.
+"""The share of the tolerance that is kept for errors that no comparison of hierarchies shows: those
+of the baths' tables and of the integrator."""
 _CHECKS = np.union1d(np.linspace(0, 1, 13), [0.003, 0.02])
-"""Shares of the run at which maps are compared too, since at few times they may agree by chance."""
+"""Further times at which maps are compared, as shares of the run. At a few times alone, two
+hierarchies may agree by chance."""
 
 
 class ReducedMaps(NamedTuple):

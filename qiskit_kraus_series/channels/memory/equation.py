@@ -181,14 +181,12 @@ class BathEquation:
         return float(np.linalg.norm(generator, 2 if self.size <= DENSE_ENTRIES else 1))
 
 
-# After a change of basis, entries below this share of an operator's largest count as 0. It leaves
-# four digits for the rounding of the eigenvectors; with fewer, rounding would hide a symmetry.
 _ROUNDING = 1e-12
-"""After a change of basis, entries below this share of an operator's largest are taken for 0."""
-# The most radians of a run whose basis is changed. The entries that are dropped then add up to
-# 1e-7, far below any tolerance of a bath.
+"""After a change of basis, entries below this share of an operator's largest count as 0. It leaves
+four digits for the rounding of the eigenvectors; with fewer, rounding would hide a symmetry."""
 _LONGEST = 1e5
-"""In a run of more radians than this, such entries could matter, and the basis is kept."""
+"""The most radians of a run whose basis is changed. The entries that are dropped then add up to
+1e-7, far below any tolerance of a bath."""
 
 
 @dataclass(frozen=True, eq=False)

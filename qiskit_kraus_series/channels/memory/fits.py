@@ -20,9 +20,9 @@ from ...exceptions import KrausSeriesError
 from ...model.memory.environments import Environment, Exponentials
 from ...model.memory.tables import Table
 
-# The even samples of C(t) in a matrix pencil. A third of them is the length of its windows, which
-# must be well above the limit on exponents. The SVD's work grows as their cube.
 _SAMPLES = 512
+"""The even samples of C(t) in a matrix pencil. A third of them is the length of its windows, which
+must be well above the limit on exponents. The SVD's work grows as their cube."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,25 +53,21 @@ class _MatrixPencil:
         return (np.maximum(-logs.real, 0) + 1j * logs.imag) / self.step
 
 
-# The highest frequency of each trial fit, in units of the system's bandwidth. A short range suits
-# few exponents and a long one many. The best trial is kept, so more of them cost only time.
 _RANGES = (1.5, 4, 12, 50, 300)
-"""How far the frequencies of a fit reach, in units of the system's bandwidth."""
-# The weight of the spectrum's odd part beside its even part in each trial fit, in the same units.
+"""The highest frequency of each trial fit, in units of the system's bandwidth. A short range suits
+few exponents and a long one many. The best trial is kept, so more of them cost only time."""
 _MIXTURES = (0.0, 0.3, 1.5)
-"""How much the spectrum's odd part counts beside its even part, in the same units."""
-# A first fit with this relative error is tried however long the run. Its absolute error grows with
-# the duration, so without this a long run would begin with too many exponents.
+"""The weight of the spectrum's odd part beside its even part in each trial fit, in the same
+units."""
 _SMALL_RELATIVE_ERROR = 1e-3
-"""A fit that misses by no more than this share is worth a try, however long the run."""
-# A bath that can change the maps by no more than this in the whole run is left out. It is far below
-# any tolerance of a bath.
+"""A first fit with this relative error is tried however long the run. Its absolute error grows with
+the duration, so without this a long run would begin with too many exponents."""
 _NO_EFFECT = 1e-8
-"""A bath that can change the maps by no more than this in the whole run is left out."""
-# The durations of the run after which a table of C(t) is cut. The Laplace transform has by then
-# damped it by exp(-10), about the accuracy of the table.
+"""A bath that can change the maps by no more than this in the whole run is left out. It is far
+below any tolerance of a bath."""
 _DURATIONS = 10
-"""After so many, the Laplace transform has damped C(t) to about the accuracy of its table."""
+"""The durations of the run after which a table of C(t) is cut. The Laplace transform has by then
+damped it by exp(-10), about the accuracy of the table."""
 
 
 @dataclass(frozen=True, eq=False)

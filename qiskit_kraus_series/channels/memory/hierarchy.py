@@ -190,20 +190,16 @@ def _from_qutip(
     return sparse.csr_array(matrix), np.array(solver.ados.labels)
 
 
-# About the numbers that are integrated together. The integrator holds twenty copies of them, which
-# makes 40 MB; a far smaller batch would spend its time in Python.
 _BATCH_NUMBERS = 2**18
-"""About those that are integrated together. An integrator holds twenty copies."""
-# Roughly the work that takes as long as Python does to begin one derivative. It only chooses the
-# method and weighs a run against the limit, so an error in it costs only time.
+"""About the numbers that are integrated together. The integrator holds twenty copies of them, which
+makes 40 MB; a far smaller batch would spend its time in Python."""
 _OVERHEAD = 30_000
-"""The operations that take as long as one call of the generator takes to begin."""
-# An entry of a map that shows the truncation to be unstable. A channel's entries are at most 1.
+"""Roughly the work that takes as long as Python does to begin one derivative. It only chooses the
+method and weighs a run against the limit, so an error in it costs only time."""
 _DIVERGED = 1e3
-"""No entry of a physical map comes near this."""
-# Eight Chebyshev nodes, which fix the polynomial of degree 7 that interpolates one step.
+"""An entry of a map that shows the truncation to be unstable. A channel's entries are at most 1."""
 _NODES = (1 + np.polynomial.chebyshev.chebpts2(8)) / 2
-"""Enough to fix the polynomial of one step."""
+"""Eight Chebyshev nodes, which fix the polynomial of degree 7 that interpolates one step."""
 
 
 @dataclass(frozen=True, eq=False)

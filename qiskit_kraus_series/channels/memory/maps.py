@@ -20,10 +20,9 @@ from ..truncation import NEGLIGIBLE
 from .convergence import BathCache, ReducedMaps, converge
 from .equation import BathEquation
 
-# The most entries of maps (64 MB) that are computed ahead for later batches of times. Past it, each
-# batch solves its own hierarchies.
 _CACHED_NUMBERS = 2**22
-"""The most entries of maps that are found ahead, for later stages."""
+"""The most entries of maps (64 MB) that are computed ahead for later batches of times. Past it,
+each batch solves its own hierarchies."""
 
 
 def content_of(block: Block) -> Hashable:

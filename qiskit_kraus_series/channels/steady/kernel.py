@@ -18,19 +18,18 @@ from ... import limits
 from ...exceptions import KrausSeriesError
 from ..liouvillian import Sector, from_real_numbers
 
-# The number of perturbed copies. One alone could agree with the input by chance, and each costs a
-# whole elimination.
 _COPIES = 2
-# How far a copy is perturbed, in units of the input's rounding. It must exceed the few roundings in
-# the user's own arithmetic, and a rate whose amplitude is below it counts as zero.
+"""The number of perturbed copies. One alone could agree with the input by chance, and each costs a
+whole elimination."""
 _PERTURBATION = 16
-"""How far a copy is shaken, in units of the input's rounding."""
-# An entry is nonzero if it is the first of these times its spread over the copies, and zero if it
-# is below the second. Between them the limit is refused, so a wider gap refuses more and errs less.
+"""How far a copy is perturbed, in units of the input's rounding. It must exceed the few roundings
+in the user's own arithmetic, and a rate whose amplitude is below it counts as zero."""
 _CERTAIN, _AMBIGUOUS = 100, 3
-"""An entry this many times its spread over the copies is real, or may be."""
-# The last digits of the arithmetic, which are left to the rounding of the elimination itself.
+"""An entry is nonzero if it is the first of these times its spread over the copies, and zero if it
+is below the second. Between them the limit is refused, so a wider gap refuses more and errs
+less."""
 _SPARE_DIGITS = 40
+"""The last digits of the arithmetic, which are left to the rounding of the elimination itself."""
 
 _decimals = np.frompyfunc(Decimal, 1, 1)
 

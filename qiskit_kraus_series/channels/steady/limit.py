@@ -18,19 +18,16 @@ from ...model.numbers import EPS
 from ..liouvillian import Sector, on_real_numbers, sector_liouvillian, without_shared_phase
 from . import kernel
 
-# Ratios of the slowest rate to the fastest. A steady state errs by about 1e-16 over that ratio, so
-# double precision is taken above the first (1e-9), and still accepted above the second (1e-6) where
-# the sector is too large for more digits.
 _CLEAR_GAP, _LEAST_GAP = 1e-7, 1e-10
-"""The slowest rate over the fastest at which double precision is enough, and still serves."""
-# The amplitude below which an oscillation counts as the rounding of the eigenvectors. A smaller
-# value would refuse limits that exist, and a larger one would average a true oscillation away.
+"""Ratios of the slowest rate to the fastest. A steady state errs by about 1e-16 over that ratio, so
+double precision is taken above the first (1e-9), and still accepted above the second (1e-6) where
+the sector is too large for more digits."""
 _ROUNDING_AMPLITUDE = 1e-10
-"""The amplitude of an oscillation that is only rounding."""
-# The share of a mode that must lie outside the steady levels to prove that it dies out. It is far
-# above rounding, and a mode with less is refused.
+"""The amplitude below which an oscillation counts as the rounding of the eigenvectors. A smaller
+value would refuse limits that exist, and a larger one would average a true oscillation away."""
 _OUTSIDE = 1e-2
-"""A share of a mode that is far more than rounding."""
+"""The share of a mode that must lie outside the steady levels to prove that it dies out. It is far
+above rounding, and a mode with less is refused."""
 
 
 def limit(sector: Sector, scope: Scope) -> np.ndarray:
@@ -220,11 +217,10 @@ def _are_transient(sector: Sector, modes: np.ndarray) -> bool:
     return bool((np.linalg.svd(outside, compute_uv=False) > _OUTSIDE).all())
 
 
-# The shares of the largest value above which a level counts as populated, a level as reached, and a
-# commutator as nonzero. They are rules of thumb far above rounding: lower ones refuse true
-# symmetries, and higher ones take a slow leak for a symmetry.
 _POPULATED, _LINKED, _BROKEN = 1e-3, 1e-5, 1e-4
-"""Shares of the largest that count as a population, as a link, and as a commutator."""
+"""The shares of the largest value above which a level counts as populated, a level as reached, and
+a commutator as nonzero. They are rules of thumb far above rounding: lower ones refuse true
+symmetries, and higher ones take a slow leak for a symmetry."""
 
 
 def _are_symmetries(sector: Sector, steady: np.ndarray, conserved: np.ndarray, gap: float) -> bool:
