@@ -116,9 +116,8 @@ def split_to_fit_device(
     wires = frozenset(slots.program.active_wires).union(*observed)
     everything = _Footprint(wires, frozenset(block_of.values()))
     tolerated = _FEW_ROUTED if user_layout else 0
-    if not block_of or (
-        not capacity.missing_qubits(everything) and capacity.num_routed(everything) <= tolerated
-    ):
+    fits = not capacity.missing_qubits(everything) and capacity.num_routed(everything) <= tolerated
+    if fits or not block_of:
         return whole
 
     ends, footprints = [], []
@@ -137,24 +136,17 @@ def _ancilla_blocks(
 ) -> dict[int, _AncillaBlock]:
     """Return the block of each of these slots that has ancillas, by the slot's number."""
     num_wires = slots.program.num_wires
-    with_ancillas = {
-        index: slots.slots[index]
-        for index in indices
-        if count_ancillas([slots.slots[index]], target)
-    }
+    dilated = {n: slots.slots[n] for n in indices if count_ancillas([slots.slots[n]], target)}
     links = np.zeros((num_wires, num_wires), dtype=bool)
-    for slot in with_ancillas.values():
+    for slot in dilated.values():
         links[slot.wires[0], list(slot.wires)] = True
     _, labels = connected_components(links, directed=False)
     block_of: dict[int, _AncillaBlock] = {}
-    for label in {labels[slot.wires[0]] for slot in with_ancillas.values()}:
-        own = {
-            index: slot for index, slot in with_ancillas.items() if labels[slot.wires[0]] == label
-        }
+    for label in {labels[slot.wires[0]] for slot in dilated.values()}:
+        own = {index: slot for index, slot in dilated.items() if labels[slot.wires[0]] == label}
         wires = frozenset(np.flatnonzero(labels == label).tolist())
-        block_of |= dict.fromkeys(
-            own, _AncillaBlock(wires, count_ancillas(list(own.values()), target))
-        )
+        block = _AncillaBlock(wires, count_ancillas(list(own.values()), target))
+        block_of |= dict.fromkeys(own, block)
     return block_of
 
 

@@ -63,27 +63,16 @@ def pack_into_sweeps(
     """
     channels = (slots.program.statements[position] for position in slots.point_of)
     keep_idle &= any(channel.operation.is_parameterized() for channel in channels)
-    table, circuits_of_terms = _assign_circuits(
+    table, term_circuits = _assign_circuits(
         selections, [projectors is not None for projectors in folded], len(slots.slots)
     )
     paulis_as_angles = len(table) > _FIXED_CIRCUITS
-    template_numbers: dict[Template | None, int] = {None: 0}
-    # By circuit: the number of each slot's template, and last 1 + the selection that is folded.
-    keys = np.zeros((len(table), len(slots.slots) + 1), dtype=np.int32)
-    for number, (projectors, circuit_of) in enumerate(zip(folded, circuits_of_terms)):
+    keys, by_number = _number_templates(slots, table, paulis_as_angles)
+    # A last column keeps each selection that is folded apart. It holds 1 + its number, or else 0.
+    keys = np.pad(keys, ((0, 0), (0, 1)))
+    for number, (projectors, circuit_of) in enumerate(zip(folded, term_circuits)):
         keys[circuit_of, -1] = 0 if projectors is None else number + 1
-    for index, slot in enumerate(slots.slots):
-        if isinstance(slot.factor, PauliNoise) and (table[:, index] != ABSENT).any():
-            table[:, index] = np.maximum(table[:, index], 0)
-        options, inverse = np.unique(table[:, index], return_inverse=True)
-        templates = [
-            None if o == ABSENT else slot.factor.circuit(o, paulis_as_angles)[0] for o in options
-        ]
-        keys[:, index] = np.array(
-            [template_numbers.setdefault(t, len(template_numbers)) for t in templates]
-        )[inverse]
     first, sweep_of = distinct_rows(keys)
-    by_number = list(template_numbers)
     if len(first) > limits.CIRCUITS:
         raise KrausSeriesError(
             f"There are too many terms: they need {len(first)} distinct circuits, and the limit is "
@@ -91,8 +80,9 @@ def pack_into_sweeps(
             "nonzero precision, which samples fewer terms."
         )
 
+    # By sweep: the number of each selection that it serves, and the entries served.
     members: list[list[tuple[int, np.ndarray]]] = [[] for _ in first]
-    for number, (selection, circuit_of) in enumerate(zip(selections, circuits_of_terms)):
+    for number, (selection, circuit_of) in enumerate(zip(selections, term_circuits)):
         for sweep, entries in positions_by_value(sweep_of[circuit_of[selection.terms]]).items():
             members[sweep].append((number, entries))
     sweeps, size = [], 0.0
@@ -100,10 +90,9 @@ def pack_into_sweeps(
         if not own and not (keep_idle and len(first) <= _FIXED_CIRCUITS):
             continue
         templates = [by_number[number] for number in key[:-1]]
+        # A row is a distinct pair of a circuit of the table and a binding.
         pairs = [
-            np.column_stack(
-                [circuits_of_terms[n][selections[n].terms[at]], selections[n].bindings[at]]
-            )
+            np.column_stack([term_circuits[n][selections[n].terms[at]], selections[n].bindings[at]])
             for n, at in own
         ]
         stacked = np.concatenate(pairs) if pairs else np.zeros((0, 2), dtype=int)
@@ -112,18 +101,32 @@ def pack_into_sweeps(
         limits.check_table(size, "The angles of the terms", times=len(slots.values))
         rows = np.split(inverse.ravel(), np.cumsum([len(pair) for pair in pairs])[:-1])
         entries_and_rows = {n: (entries, part) for (n, entries), part in zip(own, rows)}
-        values = _parameter_values(
-            slots, templates, table[runs[:, 0]], runs[:, 1], paulis_as_angles
-        )
-        sweeps.append(
-            ParameterSweep(
-                tuple(templates), folded[key[-1] - 1] if key[-1] else None, values, entries_and_rows
-            )
-        )
+        values = _sweep_values(slots, templates, table[runs[:, 0]], runs[:, 1], paulis_as_angles)
+        projectors = folded[key[-1] - 1] if key[-1] else None
+        sweeps.append(ParameterSweep(tuple(templates), projectors, values, entries_and_rows))
     return sweeps
 
 
-def _parameter_values(
+def _number_templates(
+    slots: Slots, table: np.ndarray, paulis_as_angles: bool
+) -> tuple[np.ndarray, list[Template | None]]:
+    """Return the number of the template by (circuit, slot), and the templates in that order.
+
+    Empty slots of Pauli noise in the ``table`` of options are first filled with option 0, so that
+    they need no template of their own.
+    """
+    numbers: dict[Template | None, int] = {None: 0}
+    found = np.zeros(table.shape, dtype=np.int32)
+    for index, factor in enumerate(slot.factor for slot in slots.slots):
+        if isinstance(factor, PauliNoise) and (table[:, index] != ABSENT).any():
+            table[:, index] = np.maximum(table[:, index], 0)
+        options, inverse = np.unique(table[:, index], return_inverse=True)
+        own = [None if o == ABSENT else factor.circuit(o, paulis_as_angles)[0] for o in options]
+        found[:, index] = np.array([numbers.setdefault(t, len(numbers)) for t in own])[inverse]
+    return found, list(numbers)
+
+
+def _sweep_values(
     slots: Slots,
     templates: list[Template | None],
     options: np.ndarray,
@@ -148,7 +151,7 @@ def _assign_circuits(
     """Return the options by (circuit, slot), and for each selection the circuit of each term."""
     table = np.full((0, num_slots), ABSENT, dtype=np.int32)
     is_private = np.zeros(0, dtype=bool)
-    circuits_of_terms = []
+    term_circuits = []
     for selection, is_alone in zip(selections, needs_own_circuits):
         cone = np.array(selection.cone, dtype=int)
         circuit_of = np.full(len(selection.options), ABSENT)
@@ -163,8 +166,8 @@ def _assign_circuits(
             table = np.vstack([table, np.full((count, num_slots), ABSENT, dtype=np.int32)])
             is_private = np.append(is_private, np.full(count, is_alone))
         table[np.ix_(circuit_of, cone)] = selection.options
-        circuits_of_terms.append(circuit_of)
-    return table, circuits_of_terms
+        term_circuits.append(circuit_of)
+    return table, term_circuits
 
 
 def _share_circuits(

@@ -113,7 +113,7 @@ class _SnapshotTable:
 
     def __init__(self, count: int, rng: np.random.Generator) -> None:
         self.rng, self.scale = rng, 1.0
-        # A rank above the number of times cannot be.
+        # The rank cannot exceed the number of times.
         self._widths = min(_TABLE_NUMBERS // count, count + _LEAST_WIDTH), _CHECKED_WIDTH
         self._parts = [np.zeros((count, 0))], [np.zeros((count, 0))]
 
