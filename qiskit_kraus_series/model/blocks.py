@@ -19,7 +19,7 @@ from .. import limits
 from .forms import Entries, Form, PauliString, PauliSum, as_entries, bits_of, parity_signs
 from .memory.baths import Memory
 from .numbers import EPS
-from .sites import Subsystem, finest_factors, sites_of, sites_on
+from .sites import Site, finest_factors, sites_of, sites_on
 from .structure.charge import Charge, Numbering, find_charge, place_levels, used_levels
 from .terms import LocalTerm, local_terms, pauli_form
 from .varying.drive import Drive
@@ -220,7 +220,7 @@ class Block:
     measured: np.ndarray | None = None
     scope: Scope = UNKNOWN
     memory: Memory | None = None
-    sites: tuple[Subsystem, ...] = ()
+    sites: tuple[Site, ...] = ()
 
     def __post_init__(self) -> None:
         if not self.sites:
@@ -265,7 +265,7 @@ class Block:
         qubits: tuple[int, ...],
         change: Callable[[Any], Form],
         numbers: Sequence[int] | None = None,
-        sites: tuple[Subsystem, ...] | None = None,
+        sites: tuple[Site, ...] | None = None,
     ) -> Block:
         """Build a block on ``qubits`` by applying ``change`` to every operator of this one.
 
@@ -297,16 +297,16 @@ class Block:
         """The qubits that an operator acts on. A padded site counts with all of its own."""
         return tuple(sorted({qubit for term in self.terms_of(operator) for qubit in term.qubits}))
 
-    def sites_on(self, qubits: Sequence[int]) -> tuple[Subsystem, ...]:
+    def sites_on(self, qubits: Sequence[int]) -> tuple[Site, ...]:
         """The sites of a smaller block that is made of these qubits of this one."""
         return sites_on({self._site_at[qubit] for qubit in qubits}, qubits)
 
     @cached_property
-    def _site_at(self) -> dict[int, Subsystem]:
+    def _site_at(self) -> dict[int, Site]:
         return {qubit: site for site in self.sites for qubit in site.qubits}
 
     @cached_property
-    def _factor_at(self) -> dict[int, Subsystem]:
+    def _factor_at(self) -> dict[int, Site]:
         return {qubit: factor for factor in finest_factors(self.sites) for qubit in factor.qubits}
 
     @property

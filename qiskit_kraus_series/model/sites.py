@@ -16,7 +16,7 @@ from .forms import Entries, bits_of
 
 
 @dataclass(frozen=True, order=True)
-class Subsystem:
+class Site:
     """A subsystem with this many ``levels``, held by ``qubits`` from the least significant on."""
 
     qubits: tuple[int, ...]
@@ -60,7 +60,7 @@ def scatter(state: int, qubits: Sequence[int]) -> int:
     return sum(1 << qubits[place] for place in bits_of(state))
 
 
-def sites_of(dims: tuple[int, ...]) -> tuple[Subsystem, ...]:
+def sites_of(dims: tuple[int, ...]) -> tuple[Site, ...]:
     """The sites with these numbers of levels, from qubit 0 upward.
 
     ``dims`` names the most significant site first, as QuTiP does. A site of one level takes no
@@ -69,12 +69,12 @@ def sites_of(dims: tuple[int, ...]) -> tuple[Subsystem, ...]:
     sites, first = [], 0
     for levels in reversed(dims):
         if size := qubits_for(levels):
-            sites.append(Subsystem(tuple(range(first, first + size)), levels))
+            sites.append(Site(tuple(range(first, first + size)), levels))
             first += size
     return tuple(sites)
 
 
-def finest_factors(sites: Iterable[Subsystem]) -> list[Subsystem]:
+def finest_factors(sites: Iterable[Site]) -> list[Site]:
     """The smallest tensor factors that an operator can act on alone.
 
     A site without padding is the product of its qubits, so each of them is a factor. A padded site
@@ -83,18 +83,16 @@ def finest_factors(sites: Iterable[Subsystem]) -> list[Subsystem]:
     return [
         factor
         for site in sites
-        for factor in (
-            [site] if site.is_padded else [Subsystem((qubit,), 2) for qubit in site.qubits]
-        )
+        for factor in ([site] if site.is_padded else [Site((qubit,), 2) for qubit in site.qubits])
     ]
 
 
-def qubits_of(sites: Iterable[Subsystem]) -> tuple[int, ...]:
+def qubits_of(sites: Iterable[Site]) -> tuple[int, ...]:
     """The qubits of these sites, in ascending order."""
     return tuple(sorted(qubit for site in sites for qubit in site.qubits))
 
 
-def sites_on(sites: Iterable[Subsystem], qubits: Sequence[int]) -> tuple[Subsystem, ...]:
+def sites_on(sites: Iterable[Site], qubits: Sequence[int]) -> tuple[Site, ...]:
     """The sites of a register that is made of these qubits alone, numbered in their order.
 
     A padded site must lie wholly inside or outside the register. Any other may lie partly inside.
@@ -103,11 +101,11 @@ def sites_on(sites: Iterable[Subsystem], qubits: Sequence[int]) -> tuple[Subsyst
     kept = []
     for site in sorted(sites):
         if inside := tuple(position[qubit] for qubit in site.qubits if qubit in position):
-            kept.append(Subsystem(inside, min(site.levels, 2 ** len(inside))))
+            kept.append(Site(inside, min(site.levels, 2 ** len(inside))))
     return tuple(kept)
 
 
-def level_states(sites: Iterable[Subsystem]) -> np.ndarray:
+def level_states(sites: Iterable[Site]) -> np.ndarray:
     """The basis states in which each of these sites is in a level, and all other qubits are 0."""
     states = np.zeros(1, dtype=np.int64)
     for site in sites:

@@ -15,7 +15,7 @@ from itertools import islice
 import numpy as np
 
 from .forms import ROUNDING, Entries, Form, PauliString, PauliSum, bits_of
-from .sites import Subsystem, gather, level_states, qubits_of, scatter
+from .sites import Site, gather, level_states, qubits_of, scatter
 
 _MOST_STRINGS = 4096
 """A matrix with more Pauli strings than this is taken not to be local, and is not expanded.
@@ -48,7 +48,7 @@ class LocalTerm:
             yield (scatter(x, places), scatter(z, places)), value
 
 
-def local_terms(operator: Form, factor_at: Mapping[int, Subsystem]) -> Iterator[LocalTerm]:
+def local_terms(operator: Form, factor_at: Mapping[int, Site]) -> Iterator[LocalTerm]:
     """The local terms of an operator. A matrix gives its widest ones early.
 
     ``factor_at`` holds for each qubit the tensor factor that it belongs to: see ``finest_factors``.
@@ -64,7 +64,7 @@ def local_terms(operator: Form, factor_at: Mapping[int, Subsystem]) -> Iterator[
         yield LocalTerm(qubits, PauliSum(operator.num_qubits, strings).on(positions))
 
 
-def pauli_form(operator: Form, factor_at: Mapping[int, Subsystem]) -> PauliSum | None:
+def pauli_form(operator: Form, factor_at: Mapping[int, Site]) -> PauliSum | None:
     """The sum of an operator's local terms in Pauli strings, or ``None`` if it is far from local.
 
     The result equals the operator on the sites' levels, and does not mix those with the padding.
@@ -96,7 +96,7 @@ def colors(supports: Iterable[Sequence[int]]) -> list[int]:
 
 
 def varying_part(
-    operator: Entries, sites: Sequence[Subsystem], reference: Entries | None = None
+    operator: Entries, sites: Sequence[Site], reference: Entries | None = None
 ) -> Entries:
     """What is left of an operator once the part that ignores these sites is subtracted.
 
@@ -108,7 +108,7 @@ def varying_part(
     return _without_rounding(operator.plus(constant.scaled(-1)), reference or operator)
 
 
-def restricted(operator: Entries, sites: Sequence[Subsystem]) -> Entries:
+def restricted(operator: Entries, sites: Sequence[Site]) -> Entries:
     """The operator on the qubits of these sites, with every other site in level 0."""
     qubits, mask = qubits_of(sites), sum(site.mask for site in sites)
     keep = ((operator.rows | operator.cols) & ~mask) == 0
@@ -117,7 +117,7 @@ def restricted(operator: Entries, sites: Sequence[Subsystem]) -> Entries:
 
 
 def _terms_of_matrix(
-    operator: Entries, undecided: list[Subsystem], support: list[Subsystem], reference: Entries
+    operator: Entries, undecided: list[Site], support: list[Site], reference: Entries
 ) -> Iterator[LocalTerm]:
     """Split an operator, site by site, into a traceless part and a multiple of the identity.
 
@@ -139,19 +139,19 @@ def _terms_of_matrix(
         yield from _terms_of_matrix(_without_rounding(part, reference), others, sites, reference)
 
 
-def _block_in_level_zero(operator: Entries, sites: Sequence[Subsystem]) -> Entries:
+def _block_in_level_zero(operator: Entries, sites: Sequence[Site]) -> Entries:
     keep = ((operator.rows | operator.cols) & sum(site.mask for site in sites)) == 0
     return Entries(operator.dim, operator.rows[keep], operator.cols[keep], operator.values[keep])
 
 
-def _mean_over_levels(operator: Entries, site: Subsystem) -> Entries:
+def _mean_over_levels(operator: Entries, site: Site) -> Entries:
     """The partial trace over a site, divided by its number of levels, with the site in level 0."""
     keep = ((operator.rows ^ operator.cols) & site.mask) == 0
     rows, cols = operator.rows[keep] & ~site.mask, operator.cols[keep] & ~site.mask
     return Entries.of(operator.dim, rows, cols, operator.values[keep] / site.levels)
 
 
-def _times_identity(operator: Entries, sites: Sequence[Subsystem]) -> Entries:
+def _times_identity(operator: Entries, sites: Sequence[Site]) -> Entries:
     """An operator whose entries have these sites in level 0, repeated for all their levels."""
     shifts = level_states(sites)[:, None]
     rows, cols = (operator.rows + shifts).ravel(), (operator.cols + shifts).ravel()

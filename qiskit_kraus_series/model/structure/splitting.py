@@ -14,7 +14,7 @@ from scipy.cluster.hierarchy import DisjointSet
 
 from ..blocks import Block, Scope
 from ..forms import Entries, PauliString, PauliSum, bits_of
-from ..sites import Subsystem, finest_factors, level_states, qubits_of
+from ..sites import Site, finest_factors, level_states, qubits_of
 from ..terms import restricted, varying_part
 
 
@@ -62,7 +62,7 @@ def split_matrices(whole: Block) -> list[Block]:
     """Split a system that is given by matrices on all its sites into its independent blocks."""
     hamiltonian, factors = cast(Entries, whole.hamiltonian), finest_factors(whole.sites)
 
-    def support(operator: Any) -> list[Subsystem]:
+    def support(operator: Any) -> list[Site]:
         return [factor for factor in factors if varying_part(operator, [factor]).size]
 
     supports = [support(jump) for jump in whole.jumps]
