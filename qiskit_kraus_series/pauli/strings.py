@@ -56,7 +56,7 @@ class Truncation(NamedTuple):
     dropped_value: float
 
 
-class Terms(NamedTuple):
+class StringTerms(NamedTuple):
     """Strings and their coefficients. A string may occur twice until a matrix acts on it."""
 
     keys: _Keys
@@ -90,7 +90,7 @@ class StringSum:
             patterns = _patterns((slot,), len(keys))
             keys = [(new[letters, None] | old).ravel() for old, new in zip(keys, patterns)]
             coefficients = np.outer(factor[letters], coefficients).ravel()
-        self.terms = Terms(keys, coefficients)
+        self.terms = StringTerms(keys, coefficients)
 
     def set_state(self, slot: int, state: np.ndarray) -> None:
         """Set a slot's expectation values of I, X, Y and Z, each divided by its discount."""
@@ -132,9 +132,9 @@ class StringSum:
         shape = len(families[0]), len(matrix)
         table = _as_table(coefficients.take(touched, mode="wrap"), family_of, members, shape)
 
-        pieces = [Terms(_take(keys, untouched), coefficients.take(untouched, mode="wrap"))]
+        pieces = [StringTerms(_take(keys, untouched), coefficients.take(untouched, mode="wrap"))]
         dropped = self._transform(table, families, matrix, slots, threshold, pieces)
-        self.terms = Terms(
+        self.terms = StringTerms(
             [np.concatenate(own) for own in zip(*(piece.keys for piece in pieces))],
             np.concatenate([piece.coefficients for piece in pieces]),
         )
@@ -149,7 +149,7 @@ class StringSum:
         matrix: np.ndarray,
         slots: tuple[int, ...],
         threshold: float,
-        pieces: list[Terms],
+        pieces: list[StringTerms],
     ) -> tuple[float, float, float, float]:
         """Multiply ``table[family, member]`` by the matrix, and append large terms to ``pieces``.
 
@@ -183,7 +183,7 @@ class StringSum:
             keys = _take([own[rows] for own in families], large - member * width)
             for own, pattern in zip(keys, patterns):
                 own |= pattern.take(member, mode="wrap")
-            pieces.append(Terms(keys, flat.take(large, mode="wrap")))
+            pieces.append(StringTerms(keys, flat.take(large, mode="wrap")))
             flat[large] = 0.0
             np.abs(block, out=sizes)
             factors = family_factors[rows]

@@ -1,4 +1,4 @@
-"""A small part's generator and channels, as real matrices on its Pauli strings."""
+"""The Liouvillian and the channels of one part of a Trotter step, as Pauli transfer matrices."""
 
 from __future__ import annotations
 
@@ -31,14 +31,16 @@ class Envelope(NamedTuple):
     right: Coefficient | None = None
 
     def at(self, times: np.ndarray) -> np.ndarray:
+        """Return the complex values at these times."""
         rate, left, right = (1.0 if f is None else values_of(f, times) for f in self)
         return rate * left * np.conj(right) * np.ones(len(times))
 
 
 class Generator:
-    """The real part of Σ envelope(t)·matrix, at each of some points.
+    """A part's Liouvillian, the real part of Σ envelope(t)·matrix, at each of some points.
 
-    Entry (i, j) is the coefficient of string i in the image of string j.
+    A point is a time with parameter values. Entry (i, j) of a matrix is the coefficient of the
+    Pauli string i in the image of the string j.
     """
 
     def __init__(self, part: Block, points: Points) -> None:
@@ -58,10 +60,11 @@ class Generator:
 
     @property
     def is_driven(self) -> bool:
+        """Whether the Liouvillian depends on time."""
         return any(envelope != Envelope() for envelope in self._terms)
 
     def matrices(self, rows: np.ndarray) -> dict[Envelope, np.ndarray]:
-        """Each envelope's matrix, at the points with these numbers."""
+        """Return each envelope's matrices at the points numbered ``rows``, by (point, i, j)."""
         return {
             envelope: np.sum([factors[rows, None, None] * matrix for matrix, factors in terms], 0)
             for envelope, terms in self._terms.items()
@@ -69,6 +72,7 @@ class Generator:
 
     @cached_property
     def _scans(self) -> list[Scan]:
+        """The drive's features, scanned once for each distinct starting time."""
         drive, points, scans = self.part.drive, self.points, []
         if drive is None or not self.is_driven:
             return []
@@ -81,13 +85,13 @@ class Generator:
 
     @cached_property
     def breaks(self) -> np.ndarray:
-        """Times between which an integrator cannot step over any feature."""
+        """The times between which an integrator cannot miss any feature of the drive."""
         found = [scan.breaks() for scan in self._scans]
         return np.unique(np.concatenate([np.zeros(0), *found]))
 
     @cached_property
     def strength(self) -> np.ndarray:
-        """By point, a bound on half the fastest frequency: 1 for a Pauli string as H."""
+        """A bound on half the fastest frequency, by point. It is 1 if H is one Pauli string."""
         # Between two breaks, the middle shows a pulse that an even grid may miss.
         times = np.concatenate([self.breaks[1:] - np.diff(self.breaks) * x for x in (0.5, 0.3)])
         if len(self._scans) == 1:
@@ -102,9 +106,10 @@ class Generator:
     def channels(
         self, rows: np.ndarray, spans: np.ndarray, scale: float, tolerance: float
     ) -> np.ndarray:
-        """By (point, span), those of ``scale`` times the generator.
+        """Return the channels of ``scale`` times the Liouvillian, by (point, span, i, j).
 
-        ``spans[span]`` holds the shares of each run at which a span begins and ends.
+        ``rows`` numbers the points. ``spans[span]`` holds the fractions of the evolution's time at
+        which a span begins and ends.
         """
         matrices, times = self.matrices(rows), self.points.times[rows]
         if not self.is_driven:
@@ -139,12 +144,12 @@ class Generator:
 
 
 def inside(share: float) -> float:
-    """A share of an interval, kept off the ends, where a function may jump."""
+    """Keep a fraction of an interval off the ends, where a drive may jump."""
     return min(max(share, 1e-12), 1 - 1e-12)
 
 
 def _terms(part: Block) -> Iterator[tuple[tuple[Coefficient, ...], np.ndarray]]:
-    """Matrices, each with the three coefficients that weigh it as in an :class:`Envelope`."""
+    """Yield the Liouvillian's terms, each with the three coefficients of its :class:`Envelope`."""
     drive = part.drive
     if drive is None:
         jumps = tuple(((jump, ONE),) for jump in part.jumps)

@@ -1,7 +1,7 @@
-"""Observables taken backward through patches, by steps and without them.
+"""The Trotter error of small patches: observables evolved by Trotter steps and exactly.
 
-An observable is held by its coefficients of Pauli strings, with one axis for each qubit. No state
-enters, so the difference of the two holds for any.
+Observables go backward, in the Heisenberg picture, as their coefficients of Pauli strings. No state
+enters, so the operator norm of the difference bounds the error in every state.
 """
 
 from __future__ import annotations
@@ -24,24 +24,34 @@ from .patches import Link, Patch
 from .product_formula import Scheme, StepRun, schedule
 from .unraveling import Unraveling
 
-_MOST_TURNS = 400
-"""The phase of a run past which an integrator is too slow."""
-_FINE = Scheme((257, 509, 1021))
-"""The reference then. They are prime, so that no resonance is common to two of them."""
+_MOST_PHASE = 400
+"""An evolution that turns through a larger phase takes an integrator too long. Its reference is a
+matrix exponential, or very fine Trotter steps."""
+_FINE_SCHEME = Scheme((257, 509, 1021))
+"""The step counts of that fine reference. They are prime, so that no two share a resonance."""
 _DENSE_QUBITS = 4
+"""The widest patch whose whole generator is exponentiated, as a matrix of 256 by 256."""
 _SERIES_NORM = 10
-"""That of the generator over one piece. The series then loses at most four digits."""
+"""The generator's norm over one piece of a Taylor series. Terms grow to about e¹⁰, which loses four
+digits; a smaller norm takes more products."""
 
 
 class Case(NamedTuple):
-    """A patch at the point with this number."""
+    """A patch, and the number of the time and parameter values at which it is evolved."""
 
     patch: Patch
     point: int
 
 
 class Clock(NamedTuple):
-    """What all cases share: the layers, the points, the tolerance, and which layer is drawn."""
+    """What all the patches of one evolution share.
+
+    Attributes:
+        num_layers: The layers of the product formula.
+        points: The times and parameter values.
+        tolerance: The error allowed to numerical integration.
+        drawn_layer: The layer whose jumps are sampled, if any.
+    """
 
     num_layers: int
     points: Points
@@ -50,7 +60,7 @@ class Clock(NamedTuple):
 
 
 def turns(case: Case, points: Points) -> float:
-    """About the largest phase that any qubit of the patch turns through."""
+    """Estimate the largest phase, in radians, that any qubit of the patch turns through."""
     loads = np.zeros(case.patch.size)
     for link in case.patch.links:
         loads[list(link.axes)] += link.scale * link.generator.strength[case.point]
@@ -58,7 +68,10 @@ def turns(case: Case, points: Points) -> float:
 
 
 class Probes:
-    """Cases of one shape, evolved side by side. ``labels`` are Pauli strings from the center on."""
+    """Observables on patches of one shape, which are evolved side by side.
+
+    ``labels`` are the observables, as Pauli strings whose first letter is on the patch's center.
+    """
 
     def __init__(self, cases: Sequence[Case], labels: Sequence[str], clock: Clock) -> None:
         self.cases, self.clock, self.size = cases, clock, cases[0].patch.size
@@ -70,7 +83,7 @@ class Probes:
         for number, label in enumerate(labels):
             digits = zip(map(LETTERS.index, label), self._qubits)
             self._start[:, number, sum(digit * 4**place for digit, place in digits)] = 1
-        # For each place in the shape, the cases that have each link there.
+        # For each link's position in the shared shape, the cases that have each link there.
         self._places: list[dict[Link, list[int]]] = []
         for links in zip(*(case.patch.links for case in cases)):
             self._places.append(defaultdict(list))
@@ -79,21 +92,25 @@ class Probes:
         self._stepped: dict[StepRun, np.ndarray] = {}
 
     def errors(self, scheme: Scheme) -> np.ndarray:
-        """By (case, label): the most that the scheme errs by, in any state."""
+        """Return the largest Trotter error in any state, by (case, label)."""
         return _norms(operator_matrices(self._extrapolated(scheme) - self._exact))
 
     def errors_in_levels(self, scheme: Scheme) -> np.ndarray:
-        """The same for basis states. A patch may hide some of that, so it is a third at least."""
+        """Return the largest Trotter error in any basis state, by (case, label).
+
+        A small patch may hide some of it, so it is at least a third of the error in any state.
+        """
         difference = operator_matrices(self._extrapolated(scheme) - self._exact)
         largest = np.abs(difference.diagonal(axis1=-2, axis2=-1)).max(axis=-1)
         return np.maximum(largest, _norms(difference) / 3)
 
     def changes(self, scheme: Scheme) -> np.ndarray:
-        """The same for the change from dropping the coarsest count."""
+        """Return the norm of the change from dropping the coarsest step count, by (case, label)."""
         change = self._extrapolated(scheme) - self._extrapolated(scheme.without_coarsest)
         return _norms(operator_matrices(change))
 
     def _extrapolated(self, scheme: Scheme) -> np.ndarray:
+        """Return the scheme's weighted sum of Trotterized observables, by (case, label, string)."""
         runs = scheme.runs
         for run in runs.runs:
             if run not in self._stepped:
@@ -101,6 +118,7 @@ class Probes:
         return np.tensordot(runs.weights, [self._stepped[run] for run in runs.runs], 1)
 
     def _by_steps(self, count: int, noise: float) -> np.ndarray:
+        """Return the observables after ``count`` steps, at ``noise`` times the added noise."""
         order, spans = schedule(self.clock.num_layers, count), defaultdict(list)
         for layer, begin, end in order:
             spans[layer].append((begin / 2 / count, end / 2 / count))
@@ -134,12 +152,13 @@ class Probes:
 
     @cached_property
     def _exact(self) -> np.ndarray:
+        """The observables without Trotter error, by (case, label, string)."""
         points, links = self.clock.points, [link for place in self._places for link in place]
         breaks = [link.generator.breaks for link in links if link.generator.is_driven]
         times = points.times[self._rows]
-        if max(turns(case, points) for case in self.cases) > _MOST_TURNS:
+        if max(turns(case, points) for case in self.cases) > _MOST_PHASE:
             if breaks or self.size > _DENSE_QUBITS:
-                return self._extrapolated(_FINE)
+                return self._extrapolated(_FINE_SCHEME)
             strings = np.tile(np.eye(4**self.size), (len(times), 1, 1))
             return self._start @ expm(self._slope(strings, 0.0, times))
         if not breaks:
@@ -153,7 +172,7 @@ class Probes:
         return observables
 
     def _by_series(self, times: np.ndarray) -> np.ndarray:
-        """Without a drive, Taylor's series takes far longer pieces than an integrator does."""
+        """Evolve undriven patches by Taylor's series, in far longer pieces than an integrator's."""
         generators = self._generators_at(0.0, times)
         norms = sum(np.linalg.norm(matrices, 2, axis=(1, 2)) for matrices in generators.values())
         num_pieces = int(np.max(norms) / _SERIES_NORM) + 1
@@ -162,13 +181,15 @@ class Probes:
             term, order = observables, 0
             while np.abs(term).max() > self.clock.tolerance / 2**self.size / num_pieces:
                 order += 1
-                term = self._generated(term, generators) / (order * num_pieces)
+                term = self._adjoint_applied(term, generators) / (order * num_pieces)
                 observables = observables + term
         return observables
 
     def _integrated(
         self, observables: np.ndarray, late: float, early: float, lengths: np.ndarray
     ) -> np.ndarray:
+        """Integrate back from ``late`` to ``early``. ``lengths`` is 0 for a case that is idle."""
+
         def slope(share: float, state: np.ndarray) -> np.ndarray:
             return self._slope(state, late + inside(share) * (early - late), lengths)
 
@@ -176,10 +197,10 @@ class Probes:
         return integrate(slope, observables, max(self.clock.tolerance / 2**self.size, 1e-13))
 
     def _slope(self, observables: np.ndarray, time: float, lengths: np.ndarray) -> np.ndarray:
-        return self._generated(observables, self._generators_at(time, lengths))
+        return self._adjoint_applied(observables, self._generators_at(time, lengths))
 
     def _generators_at(self, time: float, lengths: np.ndarray) -> dict[tuple[int, ...], np.ndarray]:
-        """By their axes and then by case, each times its length."""
+        """Return, for each set of axes, its generator at a time times ``lengths``, by case."""
         envelopes = {envelope for terms in self._generators.values() for envelope in terms}
         values = {envelope: envelope.at(np.array([time]))[0] for envelope in envelopes}
         found = {}
@@ -190,7 +211,10 @@ class Probes:
 
     @cached_property
     def _generators(self) -> dict[tuple[int, ...], dict[Envelope, np.ndarray]]:
-        """By case. Those of single qubits are added to a coupling's, which saves products."""
+        """For each set of axes and each envelope, the generator's matrices by case.
+
+        One-qubit terms are added to those of a coupling, which saves matrix products.
+        """
         found: dict[tuple[int, ...], dict[Envelope, np.ndarray]] = defaultdict(dict)
         supports = sorted((next(iter(place)).axes for place in self._places), key=len, reverse=True)
         for place in self._places:
@@ -208,7 +232,7 @@ class Probes:
                     found[host][envelope][members] += link.scale * widened
         return found
 
-    def _generated(
+    def _adjoint_applied(
         self, observables: np.ndarray, generators: dict[tuple[int, ...], np.ndarray]
     ) -> np.ndarray:
         """Return the adjoint of the summed generators on ``observables[case, label, string]``."""

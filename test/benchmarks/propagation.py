@@ -9,7 +9,7 @@ from qiskit.quantum_info import Statevector
 
 from qiskit_kraus_series.run.simulator.actions import read_actions
 from qiskit_kraus_series.run.simulator.paulis.network import FusedCircuit
-from qiskit_kraus_series.run.simulator.paulis.walk import Course
+from qiskit_kraus_series.run.simulator.paulis.propagation import PauliPropagator
 from qiskit_kraus_series.run.simulator.work import Watch
 
 from ..circuits import pauli
@@ -55,9 +55,11 @@ def ours(circuit, ones):
     actions, _ = read_actions(prepared(circuit, ones), {})
 
     def values(threshold):
-        course = Course(FusedCircuit(actions, READ).transfers({}), set(), is_quench=True)
+        propagator = PauliPropagator(
+            FusedCircuit(actions, READ).transfers({}), set(), is_quench=True
+        )
         return [
-            course.walk(((site, "Z"),), threshold, np.inf, Watch(), discounts=True).value
+            propagator.run(((site, "Z"),), threshold, np.inf, Watch(), discounts=True).value
             for site in READ
         ]
 
@@ -66,13 +68,16 @@ def ours(circuit, ones):
 
 def by_monoprop(circuit, ones):
     os.environ["monoprop_NUM_THREADS"] = "1"  # noqa: SIM112
-    from monoprop import PauliPropagator, qiskit_conversion  # Only this section needs it.
+    import monoprop  # Only this section needs it.
+    from monoprop import qiskit_conversion
 
     gates = qiskit_conversion.from_qiskit_circuit(circuit, ones)
     observables = [qiskit_conversion.from_qiskit_operator(pauli("Z", [q], SIZE)) for q in READ]
 
     def values(threshold):
-        propagated = partial(PauliPropagator.from_circuit, cutoff=SIZE, lower_atol=threshold)
+        propagated = partial(
+            monoprop.PauliPropagator.from_circuit, cutoff=SIZE, lower_atol=threshold
+        )
         return [propagated(gates, observable).expectation_value() for observable in observables]
 
     return values

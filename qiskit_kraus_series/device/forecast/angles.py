@@ -10,9 +10,11 @@ from qiskit.circuit import Parameter, ParameterExpression
 
 
 class Angles:
-    """Nearly all are a parameter plus a number, and need no binding row by row.
+    """Evaluates angles without binding them row by row, where each is linear in one parameter.
 
-    ``varying`` lists those that have parameters, and ``fixed`` holds the others.
+    Attributes:
+        varying: The numbers of the angles that have parameters.
+        fixed: By angle, the value of each that has none, and otherwise 0.
     """
 
     def __init__(self, angles: Sequence[Any], parameters: Sequence[Parameter]) -> None:
@@ -31,7 +33,7 @@ class Angles:
         self._columns = columns.astype(int)
 
     def at(self, values: np.ndarray) -> np.ndarray:
-        """The varying ones by (angle, row), from ``values[row, parameter]``."""
+        """Return the varying angles by (angle, row), from ``values[row, parameter]``."""
         table = (values[:, self._columns] * self._slopes + self._offsets).T
         for number, angle in self._others.items():
             parameters = list(angle.parameters)
@@ -40,7 +42,7 @@ class Angles:
         return table
 
     def _line(self, angle: ParameterExpression, number: int) -> tuple[int, float, float]:
-        """The column, the slope and the offset. Any other angle is noted under its number."""
+        """Return a linear angle's column, slope and offset. Any other is kept to be bound later."""
         if isinstance(angle, Parameter):
             return self._column_of[angle], 1.0, 0.0
         parameter, *more = angle.parameters

@@ -12,20 +12,21 @@ import numpy as np
 from ...results.records import REGISTER
 from ...results.rows import positions_by_value
 from .bound import COHERENCE, POPULATION, Reading, trace_distances
-from .dense_bias import follow_narrow, is_narrow
-from .findings import Finding
+from .dense_bias import dense_biases, is_narrow
 from .observables import Column, Product, size_of
-from .ranked_bias import follow_wide
+from .ranked_bias import ranked_biases
 from .sources import Outline
-from .sums import Sum
+from .sums import ColumnBiases, Sum
 
 _MARGIN = 1.2
-"""For the bindings and observables that were not followed."""
+"""The factor on the worst bias that allows for the bindings and observables that were not
+followed."""
 _LEAST_EFFORT, _MOST_EFFORT, _EFFORT_PER_OP = 0.06, 0.4, 2e-5
-"""About the seconds to spend, which grow with the circuits as those of transpiling do."""
+"""The seconds to spend, which grow with the circuits as the time to transpile them does."""
 _GOLDEN = (5**0.5 - 1) / 2
 _KNOWN_WITHIN = 0.1
-"""A share is stated only if what the forecast may have missed is below this part of it."""
+"""A warning states the bias as a share of the signal only if the margins are below this part of
+them."""
 
 
 class Bias(NamedTuple):
@@ -53,7 +54,7 @@ class Bias(NamedTuple):
 
     @classmethod
     def of_all(cls, parts: Sequence[Bias]) -> Bias:
-        """The bias of a PUB, from those of its stages."""
+        """Combine the biases of a PUB's stages."""
         worst = max(parts, default=cls())
         return worst._replace(
             noise=math.hypot(*(own.noise for own in parts)),
@@ -63,7 +64,11 @@ class Bias(NamedTuple):
 
 
 def expected_bias(sums: Sequence[Sum], norms: np.ndarray, bindings: np.ndarray) -> Bias:
-    """``norms`` go by observable, and the ``bindings`` are in their order in time."""
+    """Forecast the bias of the observables that these sums make up.
+
+    ``norms`` holds each observable's operator norm, and ``bindings`` the numbers of the bindings in
+    the order of time.
+    """
     outlines = list({source.outline: None for total in sums for source in total.used})
     if not outlines:
         return Bias()
@@ -72,49 +77,62 @@ def expected_bias(sums: Sequence[Sum], norms: np.ndarray, bindings: np.ndarray) 
     size = sum(len(outline.listing.ops) for outline in outlines)
     effort = min(_LEAST_EFFORT + _EFFORT_PER_OP * size, _MOST_EFFORT)
     if not all(map(is_narrow, outlines)):
-        findings = follow_wide(sums, _spread(bindings), norms, effort)
-        return _summed(findings, norms, len(bindings), is_complete=False)
-    findings = follow_narrow(sums, _spread(bindings), outlines, effort)
-    followed = {own.binding for own in findings}
-    is_complete = all(own.is_followed.all() for own in findings) and all(
+        estimates = ranked_biases(sums, _spread(bindings), norms, effort)
+        return _summed(estimates, norms, len(bindings), is_complete=False)
+    estimates = dense_biases(sums, _spread(bindings), outlines, effort)
+    followed = {own.binding for own in estimates}
+    is_complete = all(own.is_followed.all() for own in estimates) and all(
         followed.issuperset(total.by_binding) for total in sums
     )
-    return _summed(findings, norms, len(bindings), is_complete)
+    return _summed(estimates, norms, len(bindings), is_complete)
 
 
 def _spread(bindings: np.ndarray) -> list[int]:
-    """The last, the first, and then others at steps that no oscillation keeps in time with."""
+    """Order the bindings: the last, the first, then golden-ratio strides against aliasing."""
     places = (np.arange(4 * min(len(bindings), 64)) * _GOLDEN % 1 * len(bindings)).astype(int)
     return list(dict.fromkeys(bindings[[-1, *places]].tolist()))
 
 
 def _summed(
-    findings: list[Finding], norms: np.ndarray, num_bindings: int, is_complete: bool
+    estimates: list[ColumnBiases], norms: np.ndarray, num_bindings: int, is_complete: bool
 ) -> Bias:
-    """``is_complete`` says that every column was followed in full at every binding."""
-    if not any(own.is_followed.any() for own in findings):
+    """Add the columns' biases up into observables, and scale the scores of those not followed.
+
+    ``is_complete`` says that every column was followed in full at every binding.
+    """
+    if not any(own.is_followed.any() for own in estimates):
         return Bias(is_known=is_complete)
-    findings = [own.among_passing_shots() if own.sum.drops_shots else own for own in findings]
-    is_followed = np.concatenate([own.is_followed for own in findings])
-    sizes = np.concatenate([np.abs(own.biases) + own.doubts for own in findings])[is_followed]
-    signals = np.concatenate([np.abs(own.values) + own.hidden for own in findings])[is_followed]
-    scores = max(np.concatenate([own.scores for own in findings])[is_followed].sum(), 1e-300)
-    # By binding: the observables' biases and values, and what each of the two may be larger by.
+    estimates = [own.among_passing_shots() if own.sum.drops_shots else own for own in estimates]
+    is_followed = np.concatenate([own.is_followed for own in estimates])
+    sizes = np.concatenate([np.abs(own.biases) + own.bias_margins for own in estimates])[
+        is_followed
+    ]
+    signals = np.concatenate([np.abs(own.values) + own.value_margins for own in estimates])[
+        is_followed
+    ]
+    scores = max(np.concatenate([own.scores for own in estimates])[is_followed].sum(), 1e-300)
+    # By binding: the observables' biases and values, and then the margins of the two.
     totals: dict[int, np.ndarray] = defaultdict(lambda: np.zeros((4, len(norms))))
-    for own in findings:
-        doubts = np.where(own.is_followed, own.doubts, sizes.sum() / scores * own.scores)
+    for own in estimates:
+        bias_margins = np.where(
+            own.is_followed, own.bias_margins, sizes.sum() / scores * own.scores
+        )
         # Columns are followed for their noise, so the signal may well be in the others.
-        unseen = np.maximum(own.hidden, signals.sum() / scores * own.scores)
-        hidden = np.where(own.is_followed, own.hidden, unseen)
+        unseen = np.maximum(own.value_margins, signals.sum() / scores * own.scores)
+        value_margins = np.where(own.is_followed, own.value_margins, unseen)
         total, matrix = totals[own.binding], own.sum.matrix.T
         total[:2, own.sum.observables] += np.nan_to_num([own.biases, own.values]) @ matrix
-        total[2:, own.sum.observables] += np.array([doubts, hidden]) @ np.abs(matrix)
-    biases, values, doubts, hidden = np.abs(np.stack(list(totals.values()), axis=1)) / norms
-    worst = _MARGIN * float((biases + doubts).max())
+        total[2:, own.sum.observables] += np.array([bias_margins, value_margins]) @ np.abs(matrix)
+    biases, values, bias_margins, value_margins = (
+        np.abs(np.stack(list(totals.values()), axis=1)) / norms
+    )
+    worst = _MARGIN * float((biases + bias_margins).max())
     seen = max(np.linalg.norm(biases), np.linalg.norm(values))
-    is_known = is_complete and bool(np.linalg.norm(doubts + hidden) <= _KNOWN_WITHIN * seen)
+    is_known = is_complete and bool(
+        np.linalg.norm(bias_margins + value_margins) <= _KNOWN_WITHIN * seen
+    )
     if not is_known:
-        biases, values = biases + doubts, values + hidden
+        biases, values = biases + bias_margins, values + value_margins
     # The bindings that were followed stand for all those of their stage.
     scale = math.sqrt(num_bindings / len(totals))
     noise, signal = (scale * float(np.linalg.norm(own)) for own in (biases, values))
@@ -122,7 +140,7 @@ def _summed(
 
 
 def _bound(sums: Sequence[Sum], norms: np.ndarray) -> Bias:
-    """For circuits that cannot be followed. A value moves by at most twice a trace distance."""
+    """Bound the bias of circuits that cannot be followed, by twice a trace distance."""
     # By binding: the bound on each observable's bias, and the largest value that it can take.
     totals: dict[int, np.ndarray] = defaultdict(lambda: np.zeros((2, len(norms))))
     for total in sums:
@@ -145,7 +163,7 @@ def _bound(sums: Sequence[Sum], norms: np.ndarray) -> Bias:
 
 
 def _readings_of_bits(outline: Outline) -> list[Reading]:
-    """Each of the user's bits with the filters, and then the filters alone, as in the columns."""
+    """Return what each of the user's bits depends on with the filters, and the filters alone."""
     circuit = outline.circuit
     ours = (bit for register in circuit.cregs if register.name == REGISTER for bit in register)
     filters: Reading = dict.fromkeys(ours, POPULATION)
@@ -158,7 +176,7 @@ def _readings_of_bits(outline: Outline) -> list[Reading]:
 def _readings_of_columns(
     columns: list[Column], outline: Outline
 ) -> tuple[list[Reading], np.ndarray, np.ndarray]:
-    """One reading for each product, with the number of its column and its size."""
+    """Return one reading for each product, and arrays of their columns' numbers and their sizes."""
     bit_of = {qubit: bit for bit, qubit in outline.listing.measured.items()}
 
     def reading(product: Product) -> Reading:

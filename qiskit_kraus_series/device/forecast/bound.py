@@ -33,7 +33,7 @@ from qiskit.circuit import (
 from qiskit.circuit.classical import expr
 
 from .angles import Angles
-from .listing import FEED_FORWARD, seconds_of
+from .schedule import FEED_FORWARD, seconds_of
 from .sources import Source
 
 BLIND, POPULATION, COHERENCE = 0, 1, 2
@@ -45,34 +45,39 @@ _HARMLESS_PAULIS = np.array([1, 0.5, 0.25])
 """By sensitivity, the share of a qubit's four Paulis that change nothing."""
 _DIAGONAL = frozenset(["id", "z", "s", "sdg", "t", "tdg", "rz", "p", "u1", "cz", "cp", "rzz"])
 _ENDLESS = 1e9
-"""The rounds of a while loop. Nothing limits them, so any noise in one makes the bound trivial."""
+"""The rounds assumed of a while loop. Nothing limits them, so any noise in one makes the bound
+trivial."""
 
 
 def trace_distances(source: Source, readings: Sequence[Reading]) -> np.ndarray:
-    """For each reading, a bound on the trace distance between its noisy and its ideal outcome."""
-    outline, cones = source.outline, _LightCones(source, readings)
+    """Bound, for each reading, the trace distance between its noisy and its ideal outcome."""
+    outline, sensitivities = source.outline, _Sensitivities(source, readings)
     circuit = outline.circuit
     wires = {qubit: number for number, qubit in enumerate(circuit.qubits)}
     for qubit in outline.observed:
-        cones.read_out(qubit)
+        sensitivities.read_out(qubit)
     items = list(circuit.data)
     for position, piece in sorted(outline.insertions, key=lambda own: own.position)[::-1]:
-        cones.pass_back(items[position:], wires)
+        sensitivities.pass_back(items[position:], wires)
         del items[position:]
-        # A drawn reset runs in some rows only, so it does not end a light cone.
-        cones.may_skip = True
-        cones.pass_back(piece.data, wires)
-        cones.may_skip = False
-    cones.pass_back(items, wires)
-    faults, damping = cones.noise
+        # A sampled reset runs in some rows only, so it does not end a light cone.
+        sensitivities.may_skip = True
+        sensitivities.pass_back(piece.data, wires)
+        sensitivities.may_skip = False
+    sensitivities.pass_back(items, wires)
+    faults, damping = sensitivities.noise
     return 1 - np.exp(-faults) * np.maximum(1 - damping, 0)
 
 
-class _LightCones:
-    """All readings on their way back, while every instruction is scheduled as late as it can be.
+class _Sensitivities:
+    """How sensitive each reading is to each wire, on the way back through a circuit.
+
+    This refines a light cone: it tells populations from coherences, ends at resets, joins the
+    branches of control flow, and schedules every instruction as late as it can be.
 
     Attributes:
-        noise: By reading, minus the logarithm of the chance of no fault, and the damping.
+        noise: By (faults or damping, reading): minus the logarithm of the chance of no fault, and
+            the summed diamond distance of amplitude damping.
         may_skip: Whether the present instructions might not run, as after a ``break_loop``.
     """
 
@@ -82,10 +87,10 @@ class _LightCones:
         self._calibration = cache(self._device.calibration)
         self._blind = np.zeros(len(readings), dtype=np.int8)
         # Branches share these arrays, so from here on they are replaced and never changed.
-        self._senses: dict[Any, np.ndarray] = {}
+        self._sensitivities: dict[Any, np.ndarray] = {}
         for number, reading in enumerate(readings):
-            for wire, sense in reading.items():
-                self._senses.setdefault(wire, self._blind.copy())[number] = sense
+            for wire, sensitivity in reading.items():
+                self._sensitivities.setdefault(wire, self._blind.copy())[number] = sensitivity
         # By wire, the seconds to the circuit's end.
         self._leads: dict[Any, float] = {}
         # By qubit, the seconds of a wait that is harmless if the qubit turns out to be in 0.
@@ -98,14 +103,14 @@ class _LightCones:
         self.may_skip = False
 
     def read_out(self, qubit: int) -> None:
-        """The change of basis and the measurement that an Estimator adds."""
-        sense, turn = self._sense(qubit), self._device.calibration("sx", (qubit,))
-        self._add_faults((sense > BLIND) * self._device.worst_misreading("measure", qubit))
-        self._add_faults((sense == COHERENCE) * turn.error)
+        """Count the change of basis and the measurement that an Estimator adds."""
+        sensitivity, turn = self._sensitivity(qubit), self._device.calibration("sx", (qubit,))
+        self._add_faults((sensitivity > BLIND) * self._device.worst_misreading("measure", qubit))
+        self._add_faults((sensitivity == COHERENCE) * turn.error)
         self._waits[qubit] = turn.seconds
 
     def pass_back(self, items: Sequence[CircuitInstruction], wires: dict[Any, Any]) -> None:
-        """Go back through instructions, whose bits stand for these wires of the whole circuit."""
+        """Go back through instructions, whose bits stand for these wires of the states circuit."""
         for item in reversed(items):
             name, qubits = item.name, tuple(wires[qubit] for qubit in item.qubits)
             bits = [wires.get(bit, bit) for bit in item.clbits]
@@ -147,25 +152,25 @@ class _LightCones:
             if error or seconds:
                 if (name, qubits) not in self._gates:
                     self._gates[name, qubits] = self._gate_noise(qubits, error, seconds)
-                senses: tuple[Any, ...] = (..., *map(self._sense, qubits))
-                self.noise += self._gates[name, qubits][senses]
+                sensitivities: tuple[Any, ...] = (..., *map(self._sensitivity, qubits))
+                self.noise += self._gates[name, qubits][sensitivities]
             if name in _DIAGONAL:
                 self._raise(qubits, (strongest == COHERENCE) * np.int8(POPULATION))
             elif name not in ("x", "y"):
                 self._raise(qubits, (strongest > BLIND) * np.int8(COHERENCE))
 
     def _gate_noise(self, qubits: tuple[int, ...], error: float, seconds: float) -> np.ndarray:
-        """The worse of depolarizing alone, and of relaxing and depolarizing by what is left.
+        """Return the worse of depolarizing alone, and of relaxing and depolarizing by the rest.
 
-        It goes by (faults or damping), and then by the sensitivity to each qubit.
+        The axes are (faults or damping), and then the sensitivity to each qubit.
         """
         size, fidelity, shape = 2 ** len(qubits), 1.0, (3,) * len(qubits)
         harmless, relaxing = np.ones(shape), np.zeros((2, *shape))
-        for qubit, senses in zip(qubits, np.indices(shape)):
+        for qubit, sensitivities in zip(qubits, np.indices(shape)):
             t1, t2 = self._lifetimes(qubit)
             fidelity *= (1 + math.exp(-seconds / t1) + 2 * math.exp(-seconds / t2)) / 4
-            harmless *= _HARMLESS_PAULIS[senses]
-            relaxing += self._relaxation(qubit, seconds)[:, senses]
+            harmless *= _HARMLESS_PAULIS[sensitivities]
+            relaxing += self._relaxation(qubit, seconds)[:, sensitivities]
         depolarized = error * size / (size - 1)
         kept_by_relaxing = max((size**2 * fidelity - 1) / (size**2 - 1), 1e-300)
         left = max(1 - (1 - depolarized) / kept_by_relaxing, 0)
@@ -183,7 +188,7 @@ class _LightCones:
     def _control_flow(
         self, operation: Any, qubits: tuple[int, ...], bits: list[Any], wires: dict[Any, Any]
     ) -> None:
-        """A block takes as long as its longest branch, and has the noise of its noisiest."""
+        """Go back through a block, with the time of its longest branch and its worst noise."""
         tested = _wires_in(_condition(operation), wires)
         every = [*qubits, *bits, *tested]
         self._schedule(every, 0.0)
@@ -201,14 +206,16 @@ class _LightCones:
         for own in branches:
             for qubit in qubits:
                 # A short branch may be padded at either end.
-                sense = np.maximum(own._sense(qubit), self._sense(qubit))
+                sensitivity = np.maximum(own._sensitivity(qubit), self._sensitivity(qubit))
                 seconds = own._waits.get(qubit, 0.0) + start - own._lead([qubit])
-                own.noise += self._relaxation(qubit, seconds)[:, sense]
+                own.noise += self._relaxation(qubit, seconds)[:, sensitivity]
         self.noise += np.max([own.noise for own in branches], axis=0)
-        for wire in {wire for own in branches for wire in own._senses}:
-            senses = [own._sense(wire) for own in branches]
-            if any(sense is not self._senses.get(wire) for sense in senses):
-                self._senses[wire] = np.max(senses, axis=0)
+        for wire in {wire for own in branches for wire in own._sensitivities}:
+            sensitivities = [own._sensitivity(wire) for own in branches]
+            if any(
+                sensitivity is not self._sensitivities.get(wire) for sensitivity in sensitivities
+            ):
+                self._sensitivities[wire] = np.max(sensitivities, axis=0)
         is_affected = np.any([own._is_affected for own in branches], axis=0)
         self._is_affected = self._is_affected | is_affected
         self._raise(tested, is_affected * np.int8(POPULATION))
@@ -216,10 +223,14 @@ class _LightCones:
         self._leads.update(dict.fromkeys(every, start + decision))
         self._wait(qubits, decision)
 
-    def _branch(self) -> _LightCones:
-        """A copy that has met no noise and no instruction yet."""
+    def _branch(self) -> _Sensitivities:
+        """Return a copy that has met no noise and no instruction yet."""
         branch = copy.copy(self)
-        branch._senses, branch._leads, branch._waits = dict(self._senses), dict(self._leads), {}
+        branch._sensitivities, branch._leads, branch._waits = (
+            dict(self._sensitivities),
+            dict(self._leads),
+            {},
+        )
         branch.noise, branch._is_affected = np.zeros_like(self.noise), self._blind > 0
         return branch
 
@@ -243,7 +254,9 @@ class _LightCones:
         """Go round until the light cones stop growing, and repeat the last round for ever."""
         self.may_skip, every, size = True, [*wires.values(), *tested], -1
         qubits = [wires[qubit] for qubit in block.qubits]
-        while size < (size := sum(int(sense.sum()) for sense in self._senses.values())):
+        while size < (
+            size := sum(int(sensitivity.sum()) for sensitivity in self._sensitivities.values())
+        ):
             self.noise, end = np.zeros_like(self.noise), self._lead(every)
             self.pass_back(block.data, wires)
             self._raise(tested, self._is_affected * np.int8(POPULATION))
@@ -253,26 +266,27 @@ class _LightCones:
         self.noise *= _ENDLESS
         self._schedule(every, _ENDLESS * (self._lead(every) - end))
 
-    def _sense(self, wire: Any) -> np.ndarray:
-        return self._senses.get(wire, self._blind)
+    def _sensitivity(self, wire: Any) -> np.ndarray:
+        return self._sensitivities.get(wire, self._blind)
 
     def _strongest(self, wires: Iterable[Any]) -> np.ndarray:
         strongest = self._blind
         for wire in wires:
-            strongest = np.maximum(strongest, self._sense(wire))
+            strongest = np.maximum(strongest, self._sensitivity(wire))
         return strongest
 
-    def _raise(self, wires: Iterable[Any], sense: np.ndarray) -> None:
+    def _raise(self, wires: Iterable[Any], sensitivity: np.ndarray) -> None:
         for wire in wires:
-            self._senses[wire] = np.maximum(self._sense(wire), sense)
+            self._sensitivities[wire] = np.maximum(self._sensitivity(wire), sensitivity)
 
-    def _set(self, wires: Iterable[Any], sense: np.ndarray) -> None:
+    def _set(self, wires: Iterable[Any], sensitivity: np.ndarray) -> None:
         if self.may_skip:
-            self._raise(wires, sense)
+            self._raise(wires, sensitivity)
         else:
-            self._senses.update(dict.fromkeys(wires, sense))
+            self._sensitivities.update(dict.fromkeys(wires, sensitivity))
 
     def _lead(self, wires: Iterable[Any]) -> float:
+        """Return the most seconds from here to the circuit's end on any of these wires."""
         return max((self._leads.get(wire, 0.0) for wire in wires), default=0.0)
 
     def _schedule(self, wires: Sequence[Any], seconds: float) -> None:
@@ -291,7 +305,7 @@ class _LightCones:
         """Count the waits of these qubits, which an instruction may have taken out of 0."""
         for qubit in qubits:
             if seconds := self._waits.pop(qubit, 0.0):
-                self.noise += self._relaxation(qubit, seconds)[:, self._sense(qubit)]
+                self.noise += self._relaxation(qubit, seconds)[:, self._sensitivity(qubit)]
 
     def _add_faults(self, chances: np.ndarray) -> None:
         self.noise[0] += _rate(chances)
@@ -301,7 +315,7 @@ class _LightCones:
         return t1, min(t2, 2 * t1)
 
     def _relaxation(self, qubit: int, seconds: float) -> np.ndarray:
-        """The noise of a wait, by (faults or damping, sensitivity)."""
+        """Return the noise of a wait, by (faults or damping, sensitivity)."""
         decay, dephasing = (seconds / lifetime for lifetime in self._lifetimes(qubit))
         if dephasing >= decay:
             # A mixture of a reset, a phase flip and nothing.
@@ -312,7 +326,7 @@ class _LightCones:
         return np.array([[0, decay, faults], [0, 0, damping]])
 
     def _longest(self, timed: Any) -> float:
-        """The seconds of a delay or a box, in the row of parameter values where it is longest."""
+        """Return the seconds of a delay or a box, in the row where it is longest."""
         duration = timed.duration
         if isinstance(duration, ParameterExpression):
             for own in duration.parameters & self._loop_values.keys():
@@ -323,7 +337,7 @@ class _LightCones:
 
 
 def _rate(chances: np.ndarray) -> np.ndarray:
-    """Minus the logarithm of the chance of no fault, which is kept finite."""
+    """Return minus the logarithm of the chance of no fault, kept finite."""
     return -np.log1p(-np.minimum(chances, 1 - 1e-15))
 
 
@@ -349,7 +363,7 @@ def _has_jump(block: QuantumCircuit) -> bool:
 
 
 def _wires_in(value: Any, wires: dict[Any, Any]) -> list[Any]:
-    """The classical bits and variables of a condition or an expression."""
+    """Return the classical bits and variables of a condition or an expression."""
     if isinstance(value, tuple):
         return _wires_in(value[0], wires)
     if isinstance(value, Clbit):

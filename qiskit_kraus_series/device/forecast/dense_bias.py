@@ -1,4 +1,4 @@
-"""The bias of sums over narrow circuits, which are followed in full at many bindings."""
+"""The bias of narrow circuits, from their whole density matrix without and with noise."""
 
 from __future__ import annotations
 
@@ -10,31 +10,37 @@ import numpy as np
 from ...pauli.tensors import PauliTensor
 from ...pauli.transfer import ZERO_STATE
 from .channels import Channel
-from .findings import FEWEST_BINDINGS, Finding
 from .observables import Column
 from .sources import Outline, Source
-from .sums import Case, Sum, Term, add_up
+from .sums import FEWEST_BINDINGS, CircuitCase, ColumnBiases, Sum, WeightedCase, add_up
 
 _MOST_QUBITS = 9
-_DEAREST_ROW = 0.3
+"""Each further qubit takes four times as long. Wider circuits go to ``ranked_bias``, which is less
+exact."""
+_MOST_SECONDS_PER_ROW = 0.3
+"""A narrow circuit that is so deep as to take longer also goes to ``ranked_bias``."""
 _MOST_BINDINGS = 48
+"""The most bindings that are followed. The others are taken to be like them."""
 _MOST_TERMS, _FEWEST_TERMS = 64, 6
+"""The range of the number of rows that stand for one sum. Fewer widen its sampling margin."""
 _MOST_NUMBERS = 2**21
+"""The most numbers in one batch of rows, which limits the RAM that it takes."""
 _FLOOR = 0.05
-"""The share of one qubit's errors that is counted even where their effects cancel."""
+"""The share of one qubit's errors that is counted as bias even where their effects cancel."""
 
 
 def is_narrow(outline: Outline) -> bool:
-    return len(outline.listing.qubits) <= _MOST_QUBITS and _effort(outline) <= _DEAREST_ROW
+    """Tell whether a circuit's density matrix is cheap enough to follow."""
+    return len(outline.listing.qubits) <= _MOST_QUBITS and _effort(outline) <= _MOST_SECONDS_PER_ROW
 
 
-def follow_narrow(
+def dense_biases(
     sums: Sequence[Sum], bindings: Sequence[int], outlines: Sequence[Outline], effort: float
-) -> list[Finding]:
-    """At the first bindings, as many as about ``effort`` seconds pay for."""
+) -> list[ColumnBiases]:
+    """Return the biases at the first bindings, as many as about ``effort`` seconds pay for."""
     each = max(map(_effort, outlines))
     most = int(np.clip(effort / each / len(sums), _FEWEST_TERMS, _MOST_TERMS))
-    findings, chosen, cases, spent = [], [], set[Case](), 0.0
+    estimates, chosen, cases, spent = [], [], set[CircuitCase](), 0.0
     # Shuffled, in case there is no time for all the bases of even one binding.
     shuffled = np.random.default_rng(0).permutation(len(sums))
     for count, binding in enumerate(bindings[:_MOST_BINDINGS]):
@@ -43,33 +49,33 @@ def follow_narrow(
         for number in shuffled:
             if not (terms := sums[number].terms(binding, most)):
                 continue
-            findings.append(Finding.blank(sums[number], binding))
+            estimates.append(ColumnBiases.blank(sums[number], binding))
             if spent > 4 * effort:
                 continue
-            chosen.append((findings[-1], terms))
+            chosen.append((estimates[-1], terms))
             for case in {term.case for term in terms} - cases:
                 cases.add(case)
                 spent += _effort(case.source.outline) + 3e-3 * bool(case.shares)
     values = _values([term for _, terms in chosen for term in terms])
-    for finding, terms in chosen:
+    for estimate, terms in chosen:
         totals, of_value, of_bias = add_up(terms, np.array([values[id(term)] for term in terms]))
         listing = terms[0].case.source.outline.listing
         floor = -_FLOOR * np.expm1(-listing.total_error / max(len(listing.qubits), 1))
-        finding.values[:], finding.hidden[:] = totals[:, 0], of_value
-        finding.biases[:] = totals[:, 1] - totals[:, 0]
-        finding.doubts[:] = of_bias + floor
-    return findings
+        estimate.values[:], estimate.value_margins[:] = totals[:, 0], of_value
+        estimate.biases[:] = totals[:, 1] - totals[:, 0]
+        estimate.bias_margins[:] = of_bias + floor
+    return estimates
 
 
 def _effort(outline: Outline) -> float:
-    """About the seconds that one row takes. A count, so that plans do not depend on the clock."""
+    """Estimate the seconds that it takes to follow one row."""
     listing = outline.listing
     gates = listing.two_qubit_gates + 1
     return 1e-4 + 5e-7 * len(listing.ops) + gates * (3e-6 + 2e-9 * 4.0 ** len(listing.qubits))
 
 
-class _Whole:
-    """The Pauli components at the circuit's end, for each row of its channels."""
+class _FinalStates:
+    """The ideal and the noisy state at a circuit's end, for each row of its channels."""
 
     def __init__(self, channels: Sequence[Channel]) -> None:
         count = len(channels[0].matrices) if channels else 1
@@ -84,7 +90,7 @@ class _Whole:
         self._strides = {qubit: 4**place for place, qubit in enumerate(state.qubits)}
 
     def read(self, column: Column) -> np.ndarray:
-        """By (row, ideal or noisy)."""
+        """Return a column's expectation values, by (row, ideal or noisy)."""
         total = np.zeros(self._state.shape[:2])
         for product in column:
             places, coefficients = np.zeros(1, dtype=int), np.ones(1)
@@ -96,13 +102,13 @@ class _Whole:
         return total
 
 
-def _values(terms: list[Term]) -> dict[int, np.ndarray]:
-    """For the id of each term, its values by (column, ideal or noisy)."""
-    by_case: dict[Case, list[Term]] = defaultdict(list)
+def _values(terms: list[WeightedCase]) -> dict[int, np.ndarray]:
+    """Return, for the id of each term, its values by (column, ideal or noisy)."""
+    by_case: dict[CircuitCase, list[WeightedCase]] = defaultdict(list)
     for term in terms:
         by_case[term.case].append(term)
-    batches: list[list[Case]] = []
-    by_source: dict[Source, list[Case]] = defaultdict(list)
+    batches: list[list[CircuitCase]] = []
+    by_source: dict[Source, list[CircuitCase]] = defaultdict(list)
     for case in by_case:
         if case.source.is_drawn:
             # Each has a schedule of its own.
@@ -116,10 +122,10 @@ def _values(terms: list[Term]) -> dict[int, np.ndarray]:
     values = {}
     for cases in batches:
         together = cases[0]._replace(rows=tuple(row for case in cases for row in case.rows))
-        whole, read = _Whole(together.channels()), {}
+        states, read = _FinalStates(together.channels()), {}
         for row, case in enumerate(cases):
             for term in by_case[case]:
                 if id(term.columns) not in read:
-                    read[id(term.columns)] = np.array([whole.read(own) for own in term.columns])
+                    read[id(term.columns)] = np.array([states.read(own) for own in term.columns])
                 values[id(term)] = read[id(term.columns)][:, row]
     return values

@@ -1,4 +1,4 @@
-"""What is read at the end of a circuit, in Pauli strings on the device's qubits."""
+"""What is read at the end of a circuit, written in Pauli strings on the device's qubits."""
 
 from __future__ import annotations
 
@@ -8,18 +8,20 @@ from typing import NamedTuple
 import numpy as np
 from qiskit.quantum_info import SparseObservable
 
+from ...pauli.transfer import LETTERS
 from ...results.records import REGISTER, SamplerTally
 from .sources import Outline
 
-_LETTERS = {"X": 1, "Y": 2, "Z": 3}
 _MOST_MERGED = 6
+"""A string on more qubits is kept as a product of one-qubit factors, since a factor is made dense
+when it is propagated."""
 _PARITY = np.array([1.0, -1.0])
 _IS = np.eye(2)
 """``_IS[b]`` is the function of a bit that is 1 at the value b."""
 
 
-class Factor(NamedTuple):
-    """A sum of strings, ``letters[string, qubit]``, whose norm is at most ``size``."""
+class PauliFactor(NamedTuple):
+    """A sum of Pauli strings, ``letters[string, qubit]``, whose norm is at most ``size``."""
 
     qubits: tuple[int, ...]
     letters: np.ndarray
@@ -27,14 +29,17 @@ class Factor(NamedTuple):
     size: float = 1.0
 
 
-Product = list[Factor]
-"""Factors on different qubits."""
+Product = list[PauliFactor]
+"""A tensor product of factors on different qubits."""
 Column = list[Product]
-"""A sum of products: one value that a row gives."""
+"""A sum of products, which is one value that is read from a row."""
 
 
 def sampled_columns(tally: SamplerTally, entry: int, outline: Outline) -> list[Column]:
-    """The tally's words, with the filters and the renamed outcomes of this entry's term."""
+    """Return the observables that a tally reads from the bits of one of its entries.
+
+    They include the filters, and the table by which that Kraus term relabels its outcomes.
+    """
     register = next(own for own in outline.circuit.cregs if own.name == REGISTER)
     measured = outline.listing.measured
     qubit_of = {number: measured[bit] for number, bit in enumerate(register) if bit in measured}
@@ -63,7 +68,7 @@ def sampled_columns(tally: SamplerTally, entry: int, outline: Outline) -> list[C
 
 
 def bit_columns(outline: Outline) -> list[Column]:
-    """The Z of each of the user's bits, and last the identity, where the filters pass."""
+    """Return the Z of each of the user's bits and then the identity, each times the filters."""
     circuit, measured = outline.circuit, outline.listing.measured
     ours = {bit for register in circuit.cregs if register.name == REGISTER for bit in register}
     filters = [_of_bits([measured[bit]], _IS[0]) for bit in measured if bit in ours]
@@ -73,7 +78,11 @@ def bit_columns(outline: Outline) -> list[Column]:
 
 
 def observable_column(observable: SparseObservable) -> Column:
-    """Strings within the qubits of another, as those of one word's filters are, stay together."""
+    """Return an Estimator's observable as a column.
+
+    Strings that lie within the qubits of another share a factor, so that an observable is
+    propagated together with its filters.
+    """
     groups: dict[frozenset[int], list[tuple[dict[int, str], float]]] = {}
     by_qubit: dict[int, list[frozenset[int]]] = {}
     column: Column = []
@@ -94,24 +103,25 @@ def observable_column(observable: SparseObservable) -> Column:
     return column + [[_of_strings(tuple(home), strings)] for home, strings in groups.items()]
 
 
-def qubits_of(column: Column) -> set[int]:
-    return {qubit for product in column for factor in product for qubit in factor.qubits}
-
-
 def size_of(product: Product) -> float:
+    """Return a bound on the operator norm of a product."""
     return float(np.prod([factor.size for factor in product]))
 
 
-def _of_strings(qubits: tuple[int, ...], strings: list[tuple[dict[int, str], float]]) -> Factor:
-    letters = [[_LETTERS.get(string.get(q, "I"), 0) for q in qubits] for string, _ in strings]
+def _of_strings(
+    qubits: tuple[int, ...], strings: list[tuple[dict[int, str], float]]
+) -> PauliFactor:
+    letters = [[LETTERS.index(string.get(q, "I")) for q in qubits] for string, _ in strings]
     coefficients = np.array([coefficient for _, coefficient in strings])
-    return Factor(qubits, np.array(letters, dtype=int), coefficients, np.abs(coefficients).sum())
+    return PauliFactor(
+        qubits, np.array(letters, dtype=int), coefficients, np.abs(coefficients).sum()
+    )
 
 
-def _of_bits(qubits: Sequence[int], values: np.ndarray) -> Factor:
-    """A function of what these qubits read, the first as the lowest bit."""
+def _of_bits(qubits: Sequence[int], values: np.ndarray) -> PauliFactor:
+    """Return the diagonal operator with these values, whose lowest bit is the first qubit."""
     for place in range(len(qubits)):
         values = np.array([[0.5, 0.5], [0.5, -0.5]]) @ values.reshape(-1, 2, 1 << place)
     (strings,) = np.nonzero(values.ravel() != 0) if values.any() else (np.zeros(1, dtype=int),)
     letters = 3 * (strings[:, None] >> np.arange(len(qubits)) & 1)
-    return Factor(tuple(qubits), letters, values.ravel()[strings])
+    return PauliFactor(tuple(qubits), letters, values.ravel()[strings])

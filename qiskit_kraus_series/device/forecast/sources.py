@@ -1,4 +1,4 @@
-"""A circuit that a plan runs, with all its rows of values."""
+"""The transpiled circuits of a plan and their rows of parameter values."""
 
 from __future__ import annotations
 
@@ -12,14 +12,13 @@ from qiskit.primitives import ObservablesArray
 
 from ...results.variants import Insertion
 from ..target.device import Device
-from .channels import NoisyCircuit
-from .gates import is_known
-from .listing import Listing
+from .channels import NoisyCircuit, is_known
+from .schedule import Listing
 
 
 @dataclass(frozen=True, eq=False)
 class Outline:
-    """A circuit, the resets that its draws may add, and the qubits that an Estimator reads."""
+    """A transpiled circuit, the resets that sampled jumps may add, and an Estimator's qubits."""
 
     circuit: QuantumCircuit
     device: Device | None
@@ -28,6 +27,7 @@ class Outline:
 
     @cached_property
     def listing(self) -> Listing:
+        """The circuit's instructions, with their durations and errors."""
         return Listing.read(self.circuit, self.device, self.insertions, self.observed)
 
     @cached_property
@@ -40,11 +40,12 @@ class Outline:
 
     @cached_property
     def noisy(self) -> NoisyCircuit:
+        """The circuit as channels without and with noise."""
         return NoisyCircuit(self.listing, list(self.circuit.parameters), self._lifetimes)
 
     @property
     def _lifetimes(self) -> np.ndarray:
-        """Those of the device, and then of the qubits that hold copies."""
+        """T1 and T2 of the device's qubits, and then of the perfect ones that hold copies."""
         assert self.device is not None
         copies = np.full((self.circuit.num_clbits, 2), np.inf)
         return np.vstack([self.device.lifetimes, copies])
@@ -52,7 +53,15 @@ class Outline:
 
 @dataclass(frozen=True, eq=False)
 class Source:
-    """Its rows are numbered from ``first_row``. Their ``values`` end with 0 or 1 for each reset."""
+    """An outline with the rows at which it runs.
+
+    Attributes:
+        outline: The circuit.
+        first_row: The number of its first row among all those of the plan.
+        values: By row, the parameters' values and then 0 or 1 for each optional reset.
+        observables: What an Estimator reads, or ``None`` for a Sampler.
+        is_drawn: Whether the rows are samples of jumps.
+    """
 
     outline: Outline
     first_row: int
@@ -62,6 +71,7 @@ class Source:
 
 
 def observed_qubits(observables: ObservablesArray | None) -> tuple[int, ...]:
+    """Return the qubits on which any of the observables acts, in rising order."""
     if observables is None:
         return ()
     array = observables.sparse_observables_array().ravel()

@@ -1,7 +1,8 @@
-"""A wide circuit with and without noise, as one observable sees it.
+"""One observable taken backward through a wide circuit, without and with noise.
 
-The observable goes backward through the channels, on the few qubits where most of it lies. A qubit
-that must leave that window is read in its mean field: its state, had every channel left a product.
+It is held densely on a *window* of the few qubits where most of it lies. A qubit that must leave
+the window is read in its mean field: the state that it would have if all correlations were
+discarded after every channel.
 """
 
 from __future__ import annotations
@@ -14,24 +15,25 @@ import numpy as np
 from ...pauli.tensors import PauliTensor
 from ...pauli.transfer import ZERO_STATE, product_vector, reduced_state
 from .channels import Channel
-from .observables import Factor, Product
+from .observables import PauliFactor, Product
 
 _WIDEST_FACTOR = 8
+"""A factor on more qubits fits no window, and counts as wholly lost."""
 _IDENTITY = np.array([1.0, 0.0, 0.0, 0.0])
 _NEGLIGIBLE = 1e-4
-"""The share of the squared norm below which a qubit leaves at once."""
+"""The share of the squared norm below which a qubit leaves the window at once."""
 
 
-class Seen(NamedTuple):
-    """The ideal and the noisy value, and the share of the operator that left the window."""
+class WindowedValue(NamedTuple):
+    """The ideal and the noisy value, the share that left the window, and the channels crossed."""
 
     values: np.ndarray
     lost: float
     operations: int
 
 
-class Windows:
-    """The channels of one row."""
+class WindowedPropagator:
+    """The channels of one row and their mean field, ready to take observables backward."""
 
     def __init__(self, channels: Sequence[Channel]) -> None:
         self._channels = [Channel(qubits, matrices[0]) for qubits, matrices in channels]
@@ -45,7 +47,7 @@ class Windows:
                 self._fields[qubit].append(reduced_state(after, position))
 
     def mean_field(self, product: Product) -> float:
-        """A first guess at the ideal value."""
+        """Return a product's value in the ideal mean field, as a first guess."""
         value = 1.0
         for qubits, letters, coefficients, _ in product:
             fields = np.reshape([self._fields[qubit][-1][0] for qubit in qubits], (-1, 4))
@@ -53,7 +55,7 @@ class Windows:
         return value
 
     def exposures(self, products: Sequence[Product]) -> np.ndarray:
-        """The share of each that noise would take, whatever the state.
+        """Return the share of each product that noise would take, whatever the state.
 
         Each qubit has a chance of holding each letter, and the channels mix those chances.
         """
@@ -76,10 +78,10 @@ class Windows:
                 chances[qubit] = own / own.sum(axis=1, keepdims=True)
         return -np.expm1(-total)
 
-    def follow(self, product: Product, width: int) -> Seen:
-        """In a window of so many qubits."""
+    def follow(self, product: Product, width: int) -> WindowedValue:
+        """Propagate a product in a window of ``width`` qubits."""
         if any(len(factor.qubits) > _WIDEST_FACTOR for factor in product):
-            return Seen(np.zeros(2), 1.0, 0)
+            return WindowedValue(np.zeros(2), 1.0, 0)
         window = _Window()
         waiting = {qubit: factor for factor in product for qubit in factor.qubits}
         for factor in product:
@@ -101,25 +103,28 @@ class Windows:
             while (leaving := window.least_needed(width)) is not None:
                 qubit, share = leaving
                 window.drop(qubit, self._fields[qubit][left[qubit]], share)
-        return Seen(window.tensor.array[:, 0].astype(float), 1 - window.kept, window.operations)
+        return WindowedValue(
+            window.tensor.array[:, 0].astype(float), 1 - window.kept, window.operations
+        )
 
 
 class _Window:
-    """An operator by (ideal or noisy), and then by the letter on each of its ``qubits``."""
+    """An observable by (ideal or noisy, string), and the share ``kept`` of its squared norm."""
 
     def __init__(self) -> None:
         self.tensor = PauliTensor(np.ones((2, 1), dtype=np.float32))
         self.kept = 1.0
         self.operations = 0
 
-    def take(self, factor: Factor) -> None:
+    def take(self, factor: PauliFactor) -> None:
+        """Multiply the observable by a factor on qubits that are not in the window yet."""
         dense = np.zeros(4 ** len(factor.qubits), dtype=np.float32)
         places = factor.letters @ 4 ** np.arange(len(factor.qubits))
         np.add.at(dense, places, factor.coefficients)
         self.tensor = self.tensor.extended(factor.qubits, dense)
 
     def pass_through(self, qubits: tuple[int, ...], matrices: np.ndarray) -> bool:
-        """Go back through a channel. False if it misses the window."""
+        """Go back through a channel, and tell whether it touched the window."""
         outside = [qubit for qubit in qubits if qubit not in self.tensor.qubits]
         if len(outside) == len(qubits):
             return False
@@ -130,7 +135,7 @@ class _Window:
         return True
 
     def least_needed(self, width: int) -> tuple[int, float] | None:
-        """A qubit that should leave, and the share of the operator that is on it."""
+        """Return a qubit that should leave, if any, and the observable's share on it."""
         qubits = self.tensor.qubits[::-1]
         if not qubits:
             return None
@@ -146,6 +151,7 @@ class _Window:
         return qubits[place], share
 
     def drop(self, qubit: int, field: np.ndarray, share: float) -> None:
+        """Read a qubit, which holds ``share`` of the observable, in its mean ``field``."""
         self.tensor = self.tensor.contracted(qubit, field)
         # A qubit in a pure state is correlated with nothing, so its mean field is all there is.
         self.kept *= 1 - max(share, 0) * max(1 - float(field[0, 1:] @ field[0, 1:]), 0)

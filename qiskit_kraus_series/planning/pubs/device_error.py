@@ -19,13 +19,17 @@ from ..slots import Slots
 from .base import Context, PlannedStage
 
 _MOSTLY_NOISE, _PAST_EXTRAPOLATING = 0.5, 0.7
-"""The bias that is worth a warning, as a share of the values or of the norm."""
+"""The bias that is worth a warning, as a share of the values or of the norm, without and with zero-
+noise extrapolation."""
 _LEAST_ERROR = 0.03
 """A smaller bias is harmless even where the values are smaller still."""
 _MATRIX_QUBITS, _MATRIX_PROJECTORS = 11, 2**14
+"""Beyond this many qubits or Pauli strings, an observable's norm is bounded without building its
+matrix."""
 
 
 def is_noisy(target: TargetDescription) -> bool:
+    """Tell whether the target is a device that states errors."""
     return target.device is not None and target.device.has_errors
 
 
@@ -36,21 +40,21 @@ def of_tallies(
     slots: Slots,
     bindings: np.ndarray,
 ) -> Bias:
-    """For a stage of an Estimator PUB, from its runs without amplified noise."""
+    """Forecast the bias of a stage of an Estimator PUB, from its runs without amplified noise."""
     sums = [Sum.of_tally(tally, sources, _has_filters(slots)) for tally in tallies]
     norms = np.array([_norm(terms) for terms in observables])
     return expected_bias(sums, norms, _in_order(slots.program.values[bindings]))
 
 
 def of_samples(entries: Entries, sources: list[Source], slots: Slots, bindings: np.ndarray) -> Bias:
-    """For a stage of a Sampler PUB."""
+    """Forecast the bias of the bits that a stage of a Sampler PUB returns."""
     total = Sum.of_bits(sources, entries._replace(are_local=not _has_filters(slots)))
     norms = np.ones(len(total.observables))
     return expected_bias([total], norms, _in_order(slots.program.values[bindings]))
 
 
 def _of_forwarded(source: Source) -> Bias:
-    """For a PUB that is sent as it came. Every observable is taken with every row."""
+    """Forecast the bias of a PUB that is sent unchanged, for every observable at every row."""
     rows = np.arange(len(source.values))
     if not rows.size or (source.observables is not None and not source.observables.size):
         return Bias()
@@ -66,7 +70,7 @@ def _of_forwarded(source: Source) -> Bias:
 
 
 def report(stages: Sequence[PlannedStage], metadata: dict[str, Any], context: Context) -> None:
-    """Note the worst of a PUB's stages in its metadata, and warn if it is mostly noise."""
+    """Put the worst bias of a PUB's stages in its metadata, and note if it needs a warning."""
     target = context.target
     biases = [stage.bias for stage in stages]
     # Only a PUB that was forwarded has a circuit that no stage has taken.
@@ -83,7 +87,7 @@ def report(stages: Sequence[PlannedStage], metadata: dict[str, Any], context: Co
 
 
 def warn_of_noise(context: Context) -> None:
-    """Once for a plan, with the advice for its worst PUB."""
+    """Warn once for a plan whose results would be mostly noise, with advice for its worst PUB."""
     if not context.ruined:
         return
     bias, advice = max(context.ruined)
@@ -105,6 +109,7 @@ def warn_of_noise(context: Context) -> None:
 
 
 def _advice(bias: Bias, metadata: dict[str, Any], may_extrapolate: bool) -> str:
+    """List the ways to lower the bias that apply to this PUB."""
     is_in_reach = max(bias.worst, bias.share) < _PAST_EXTRAPOLATING
     ways = ['mitigate="zne"'] if may_extrapolate and is_in_reach else []
     if "steps" in metadata:
@@ -121,12 +126,12 @@ def _has_filters(slots: Slots) -> bool:
 
 
 def _in_order(values: np.ndarray) -> np.ndarray:
-    """The numbers of these rows, sorted by their values."""
+    """Return the numbers of these rows, sorted by their values."""
     return np.lexsort(values.T) if values.size else np.arange(len(values))
 
 
 def _norm(terms: dict[Any, Any]) -> float:
-    """A bound on the operator norm. Projectors that exclude each other do not add up."""
+    """Bound an observable's operator norm. Projectors that exclude each other do not add up."""
     total = float(sum(map(abs, terms.values())))
     wires = sorted({wire for word in terms for wire, _ in word})
     strings = sum(2.0 ** len(projectors_of(word)) for word in terms)

@@ -24,7 +24,7 @@ from qiskit_kraus_series import (
     models,
     simulate,
 )
-from qiskit_kraus_series.run.simulator.paulis import convergence, rows, walk
+from qiskit_kraus_series.run.simulator.paulis import convergence, propagation, rows
 
 from ...circuits import pauli
 from ...oracle import final_state
@@ -40,15 +40,15 @@ def truncating():
 
 
 @pytest.fixture
-def walked(monkeypatch):
-    """The word of each walk."""
-    words, original = [], walk.Course.walk
+def propagated(monkeypatch):
+    """The observable of each pass."""
+    words, original = [], propagation.PauliPropagator.run
 
-    def spy(course, word, *arguments, **options):
+    def spy(propagator, word, *arguments, **options):
         words.append(word)
-        return original(course, word, *arguments, **options)
+        return original(propagator, word, *arguments, **options)
 
-    monkeypatch.setattr(walk.Course, "walk", spy)
+    monkeypatch.setattr(propagation.PauliPropagator, "run", spy)
     return words
 
 
@@ -181,12 +181,12 @@ class TestAgainstDenseSolvers:
         assert result.metadata["simulation_error"] == pytest.approx(5 / 3 * 6e-3)
 
 
-def test_a_hundred_sites_against_free_fermions_in_few_walks(walked):
+def test_a_hundred_sites_against_free_fermions_in_few_passes(propagated):
     label = "01" * 50
     system, truth = free_fermions(label, 0.3)
     result = simulate(system, label, 0.3, sites("Z", 100))
     assert np.abs(result.evs[:, 0] - truth).max() <= min(allowed(result.metadata), 1e-3)
-    assert len(set(walked)) < 20
+    assert len(set(propagated)) < 20
 
 
 def test_an_impurity_is_not_taken_for_its_neighbors():
@@ -274,7 +274,7 @@ def test_a_long_run_is_announced_before_it_starts(monkeypatch):
 
 
 @pytest.mark.filterwarnings("ignore:Steps leave an error")
-def test_cancel_stops_a_walk(monkeypatch):
+def test_cancel_stops_a_pass(monkeypatch):
     started, stopped = threading.Event(), threading.Event()
 
     def spy(*arguments):

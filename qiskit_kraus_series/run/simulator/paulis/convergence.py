@@ -1,4 +1,11 @@
-"""Lowering the threshold until a word's value has settled, and the error that is then left."""
+"""Lowering the threshold of Pauli propagation until a value converges, and estimating its error.
+
+The norm that a pass drops is known, but not how much of it shows in the value. That share is
+judged from passes at higher thresholds. ``propagation`` explains the discount and the mean field.
+
+The shares here are choices. A smaller one saves work and risks too small an error estimate, which
+test_propagation.py and test_long_strings.py in test/run/simulator check against exact solutions.
+"""
 
 from __future__ import annotations
 
@@ -12,243 +19,278 @@ from .... import limits
 from ....exceptions import KrausSeriesError
 from ....model.observables import Word
 from ..work import PER_SECOND, Watch, duration
-from .walk import Course, Walk
+from .propagation import PauliPropagator, PropagationPass
 
 _AIM = 2.5e-3
 """The error that the result of a run without a precision aims for."""
 _FIRST_THRESHOLD = 1e-3
+"""The first pass should cost little, yet keep enough strings to be compared with the next."""
 _FEW_STRINGS = 1000
-"""With fewer, a walk costs mostly overhead."""
+"""With fewer strings, a pass costs mostly Python's overhead."""
 _LEAST_SHARES = (1.0, 1.0, 0.6, 0.25)
-"""By the count of earlier walks: at least so much of the dropped norm counts as an error."""
+"""By the number of earlier passes, the least share of the dropped norm that counts as an error."""
 _SHARE_OF_FEW = 2.0
-"""The same for few strings, whose values do not average out. One may be long and yet count."""
-_GUESS_SHARE = 0.1
-"""The same for the guessed value of the dropped strings."""
+"""The least share when there are few strings, whose values do not average out."""
+_MEAN_FIELD_SHARE = 0.1
+"""The share of the dropped strings' mean-field value that counts as an error."""
 _ROUNDING = 1e-11
 _PATIENCE = 5 * PER_SECOND
-"""Past this work on one value, twice the aim will do."""
+"""After this much work on one value, twice the aimed error is accepted."""
 _TRIAL_WORK = 0.06 * PER_SECOND
-"""What is spent on estimating work: at least so much, and at most so much for each word."""
+"""Estimating a run's work may take this much in any case, and at most this much per observable."""
 _WORK_POWER = 1.5
 """Work grows about as this power of 1 over the error."""
 _RECHECK_WORK = 0.5 * PER_SECOND
-"""Walks without the discount may take so much more work than those with it.
-
-More work narrows the error after entangling gates, and is spent on every value in doubt.
-"""
+"""Passes without the discount may take this much more work than those with it. More would narrow
+the error after entangling gates, but is spent on every value that long strings may have moved."""
 _FORECAST_WORK = 0.5 * PER_SECOND
-"""After this work on one value, it is refused as soon as it cannot be expected to converge."""
-_HOPE = 1.5
-"""The dropped norm falls as a power of the count of strings, which may yet grow by this factor.
-
-A smaller factor risks refusing what would converge, and a larger one refuses later.
-"""
+"""After this much work on one value, it is refused as soon as it cannot be expected to converge."""
+_OPTIMISM = 1.5
+"""The dropped norm falls as a power of the number of strings, and that power may yet grow by this
+factor. A smaller factor risks refusing what would converge, and a larger one refuses later."""
 
 
 class Tolerance(NamedTuple):
-    """The error that a circuit's values aim for, and the most that they may have."""
+    """The error that a circuit's values aim for, and the largest that is not refused."""
 
     aim: float
     most: float
 
     @classmethod
     def of(cls, precision: float, error_share: float) -> Tolerance:
-        """A circuit's precision is already its share of the run's."""
+        """Return the tolerance of a circuit that may have ``error_share`` of the run's error.
+
+        Its ``precision`` already includes that share, and is 0 in an exact run.
+        """
         aim = precision / 3 if precision else _AIM * error_share
         return cls(aim, max(limits.SIMULATION_ERROR * error_share, precision))
 
 
-class Settled(NamedTuple):
-    """The walks so far, the likely error of the last, and the work of those with the discount.
+class ConvergedValue(NamedTuple):
+    """The passes made for one observable, and the error of the last.
 
-    ``doubt`` is the error if long strings have large values. It counts in the error that is
-    reported, but it is often far too large, and so no value is refused for it.
+    Attributes:
+        passes: All passes so far.
+        error: The likely error of the last pass.
+        cautious_error: Its error if long strings have large values. This is reported, but it is
+            often far too large, and so no value is refused for it.
+        work: The work of the passes with the discount.
     """
 
-    walks: list[Walk]
+    passes: list[PropagationPass]
     error: float
-    doubt: float
+    cautious_error: float
     work: float
 
     @property
-    def walk(self) -> Walk:
-        return self.walks[-1]
+    def last(self) -> PropagationPass:
+        return self.passes[-1]
 
 
 def propagate(
-    course: Course, words: Sequence[Word], tolerance: Tolerance, watch: Watch
+    propagator: PauliPropagator, observables: Sequence[Word], tolerance: Tolerance, watch: Watch
 ) -> tuple[np.ndarray, float]:
-    """The words' values, and the largest error. Words in equal surroundings are walked once."""
-    values, error = np.ones(len(words)), 0.0
-    known: dict[Hashable, list[Settled]] = defaultdict(list)
-    for number in _from_the_middle(words):
-        word = words[number]
-        alike = known[course.likeness(word)]
-        settled = next((one for one in alike if course.repeats(word, one.walk)), None)
-        if settled is None:
+    """Return the observables' expectation values, and the largest error of any.
+
+    Observables in equal surroundings, as in the bulk of a uniform chain, are propagated once.
+
+    Raises:
+        KrausSeriesError: If a value does not converge within the limits on strings and work.
+    """
+    values, error = np.ones(len(observables)), 0.0
+    known: dict[Hashable, list[ConvergedValue]] = defaultdict(list)
+    for number in _from_the_middle(observables):
+        observable = observables[number]
+        alike = known[propagator.signature(observable)]
+        converged = next((one for one in alike if propagator.repeats(observable, one.last)), None)
+        if converged is None:
             with watch.open_ended(_PATIENCE):
-                settled = _settle(course, word, tolerance, limits.STRING_WORK, watch)
-                if settled is None:
+                converged = _converge(propagator, observable, tolerance, limits.STRING_WORK, watch)
+                if converged is None:
                     raise _not_converged("reaches no bound on its error", tolerance)
-                if settled.error > tolerance.most:
+                if converged.error > tolerance.most:
                     raise _not_converged(
-                        f"reaches an error of {min(settled.error, 1):.3g}", tolerance
+                        f"reaches an error of {min(converged.error, 1):.3g}", tolerance
                     )
-                settled = _recheck(course, word, settled, tolerance.aim, watch)
-            alike.append(settled)
-        values[number] = settled.walk.value
-        error = max(error, settled.error, settled.doubt)
+                converged = _recheck(propagator, observable, converged, tolerance.aim, watch)
+            alike.append(converged)
+        values[number] = converged.last.value
+        error = max(error, converged.error, converged.cautious_error)
     return values, error
 
 
 def propagation_work(
-    course: Course, words: Sequence[Word], tolerance: Tolerance, patience: float
+    propagator: PauliPropagator, observables: Sequence[Word], tolerance: Tolerance, patience: float
 ) -> float:
-    """An estimate, from trying the first words for about the work of ``patience``."""
-    waiting = [words[number] for number in _from_the_middle(words)]
+    """Estimate the work of :func:`propagate`, by trials that take about ``patience`` of work."""
+    waiting = [observables[number] for number in _from_the_middle(observables)]
     patience = np.clip(patience, _TRIAL_WORK, _TRIAL_WORK * max(len(waiting), 1))
     tried: list[float] = []
-    # Two words are enough for the two kinds of site in a chain.
+    # Two trials are enough for the two kinds of site in a chain.
     while waiting and len(tried) < 2:
-        word = waiting.pop(0)
-        settled = _settle(course, word, tolerance, patience / 2, Watch())
-        if settled is None:
+        observable = waiting.pop(0)
+        converged = _converge(propagator, observable, tolerance, patience / 2, Watch())
+        if converged is None:
             tried.append(PER_SECOND)
             continue
-        missing = max(settled.error / tolerance.aim, 1.0)
-        tried.append(min(settled.work * missing**_WORK_POWER, _PATIENCE))
-        likeness = course.likeness(word)
+        missing = max(converged.error / tolerance.aim, 1.0)
+        tried.append(min(converged.work * missing**_WORK_POWER, _PATIENCE))
+        signature = propagator.signature(observable)
         waiting = [
             other
             for other in waiting
-            if course.likeness(other) != likeness or not course.repeats(other, settled.walk)
+            if propagator.signature(other) != signature
+            or not propagator.repeats(other, converged.last)
         ]
     return sum(tried) + max(tried, default=0.0) * len(waiting)
 
 
-def _from_the_middle(words: Sequence[Word]) -> list[int]:
-    """The numbers of all but the identity. In the middle, words are hardest and most alike."""
-    numbers = [number for number, word in enumerate(words) if word]
-    middle = np.median([words[number][0][0] for number in numbers] or 0)
-    return sorted(numbers, key=lambda number: abs(words[number][0][0] - middle))
+def _from_the_middle(observables: Sequence[Word]) -> list[int]:
+    """Return the numbers of all observables but the identity, from the middle wire outward.
+
+    Those in the middle are the hardest and the most alike, so a refusal comes early.
+    """
+    numbers = [number for number, observable in enumerate(observables) if observable]
+    middle = np.median([observables[number][0][0] for number in numbers] or 0)
+    return sorted(numbers, key=lambda number: abs(observables[number][0][0] - middle))
 
 
-def _settle(
-    course: Course, word: Word, tolerance: Tolerance, most_work: float, watch: Watch
-) -> Settled | None:
-    """As close to the aim as ``most_work`` allows; ``None`` if it allows no walk at all."""
-    walks: list[Walk] = []
-    settled, work = None, 0.0
+def _converge(
+    propagator: PauliPropagator,
+    observable: Word,
+    tolerance: Tolerance,
+    most_work: float,
+    watch: Watch,
+) -> ConvergedValue | None:
+    """Get as close to the aim as ``most_work`` allows. Return ``None`` if no pass fits in it."""
+    passes: list[PropagationPass] = []
+    converged, work = None, 0.0
     threshold: float | None = _FIRST_THRESHOLD
     while threshold:
-        walk = course.walk(word, threshold, most_work - work, watch, discounts=True)
-        if walk is None:
+        result = propagator.run(observable, threshold, most_work - work, watch, discounts=True)
+        if result is None:
             break
-        walks.append(walk)
-        work += walk.work
-        error = _error(walks)
-        settled = Settled(list(walks), error, _doubt(walks, course.is_quench), work)
+        passes.append(result)
+        work += result.work
+        error = _error(passes)
+        converged = ConvergedValue(
+            list(passes), error, _cautious_error(passes, propagator.is_quench), work
+        )
         if error <= (tolerance.aim if work < _PATIENCE else 2 * tolerance.aim):
             break
-        if (best := _best_error(walks, work)) > tolerance.most:
+        if (best := _best_error(passes, work)) > tolerance.most:
             raise _not_converged(f"would keep an error of {min(best, 1):.2g} or more", tolerance)
-        threshold = _next_threshold(walk, error / tolerance.aim, most_work - work)
-    return settled
+        threshold = _next_threshold(result, error / tolerance.aim, most_work - work)
+    return converged
 
 
-def _recheck(course: Course, word: Word, settled: Settled, aim: float, watch: Watch) -> Settled:
-    """Walk without the discount, which keeps long strings, while they leave the value in doubt."""
-    if settled.doubt <= max(aim, settled.error):
-        return settled
-    walks, last = list(settled.walks), settled.walk
-    work_left = min(settled.work + _RECHECK_WORK, limits.STRING_WORK - settled.work)
-    # At first it drops strings of about the full size that the last walk dropped.
+def _recheck(
+    propagator: PauliPropagator,
+    observable: Word,
+    converged: ConvergedValue,
+    aim: float,
+    watch: Watch,
+) -> ConvergedValue:
+    """Make passes without the discount, for as long as long strings dominate the error."""
+    if converged.cautious_error <= max(aim, converged.error):
+        return converged
+    passes, last = list(converged.passes), converged.last
+    work_left = min(converged.work + _RECHECK_WORK, limits.STRING_WORK - converged.work)
+    # At first it drops strings of about the full size that the last pass dropped.
     threshold: float | None = min(last.threshold * last.full_norm / last.dropped, _FIRST_THRESHOLD)
-    while threshold and settled.doubt > aim:
-        walk = course.walk(word, threshold, work_left, watch, discounts=False)
-        if walk is None:
+    while threshold and converged.cautious_error > aim:
+        result = propagator.run(observable, threshold, work_left, watch, discounts=False)
+        if result is None:
             break
-        walks.append(walk)
-        doubt = _doubt(walks, is_quench=False)
-        if doubt < settled.doubt:
-            settled = Settled(list(walks), doubt, doubt, settled.work)
-        work_left -= walk.work
-        threshold = _next_threshold(walk, doubt / aim, work_left)
-    return settled
+        passes.append(result)
+        cautious_error = _cautious_error(passes, is_quench=False)
+        if cautious_error < converged.cautious_error:
+            converged = ConvergedValue(list(passes), cautious_error, cautious_error, converged.work)
+        work_left -= result.work
+        threshold = _next_threshold(result, cautious_error / aim, work_left)
+    return converged
 
 
-def _next_threshold(walk: Walk, missing: float, work_left: float) -> float | None:
-    """For an error that is ``missing`` times the aim; ``None`` if that walk would not fit."""
-    factor = _next_factor(walk, missing)
+def _next_threshold(result: PropagationPass, missing: float, work_left: float) -> float | None:
+    """Return the threshold to try when the error is ``missing`` times the aim, if its pass fits."""
+    factor = _next_factor(result, missing)
     # The strings grow about as the 3/4 power of 1 over the threshold.
     growth = factor**0.75
-    is_too_large = growth * walk.work > work_left or growth * walk.size > 2 * limits.STRINGS
-    return None if walk.size > _FEW_STRINGS and is_too_large else walk.threshold / factor
+    is_too_large = growth * result.work > work_left or growth * result.size > 2 * limits.STRINGS
+    return None if result.size > _FEW_STRINGS and is_too_large else result.threshold / factor
 
 
-def _best_error(walks: list[Walk], work: float) -> float:
-    """A hopeful forecast of the error at the limits, from how the last two walks grew.
+def _best_error(passes: list[PropagationPass], work: float) -> float:
+    """Forecast the least error within the limits, optimistically, from the last two passes.
 
-    It is 0 while walks are cheap: a small sum of strings may yet turn out to be complete.
+    It is 0 while passes are cheap: a small sum of strings may yet turn out to be complete.
     """
-    if len(walks) < 2 or work < _FORECAST_WORK:
+    if len(passes) < 2 or work < _FORECAST_WORK:
         return 0.0
-    before, last = walks[-2:]
+    before, last = passes[-2:]
     if last.size < max(2 * before.size, _FEW_STRINGS) or last.work <= before.work:
         return 0.0
     power = np.log(before.dropped / last.dropped) / np.log(last.size / before.size)
     # The difference leaves out the overhead, which does not grow with the strings.
     growth = min(limits.STRINGS / last.size, limits.STRING_WORK / (last.work - before.work))
-    return _LEAST_SHARES[-1] * last.dropped / growth ** (_HOPE * max(power, 0.0))
+    return _LEAST_SHARES[-1] * last.dropped / growth ** (_OPTIMISM * max(power, 0.0))
 
 
-def _next_factor(walk: Walk, missing: float) -> float:
-    """By how much to lower the threshold, for an error that is ``missing`` times the aim."""
-    if walk.size < _FEW_STRINGS:
+def _next_factor(result: PropagationPass, missing: float) -> float:
+    """Return by how much to lower the threshold when the error is ``missing`` times the aim."""
+    if result.size < _FEW_STRINGS:
         return 8.0
     return float(np.clip(1.3 * missing**1.5, 2.0, 5.0))
 
 
-def _error(walks: list[Walk]) -> float:
-    """That of the last walk.
+def _error(passes: list[PropagationPass]) -> float:
+    """Estimate the error of the last pass, as a share of the norm that it dropped.
 
-    How much was dropped is known. How much of that shows in the value is seen on the two walks
-    before, since values swing and one may agree by chance.
+    The share is taken from the two passes before it, since values swing and one may agree by
+    chance.
     """
-    *earlier, last = walks
-    if last.dropped < _ROUNDING and last.lost < _ROUNDING:
+    *earlier, last = passes
+    if last.dropped < _ROUNDING and last.unseen_error < _ROUNDING:
         return 0.0
-    shares = [abs(walk.value - last.value) / max(walk.dropped, _ROUNDING) for walk in earlier[-2:]]
+    shares = [
+        abs(result.value - last.value) / max(result.dropped, _ROUNDING) for result in earlier[-2:]
+    ]
     shares.append(_LEAST_SHARES[min(len(earlier), len(_LEAST_SHARES) - 1)])
     if last.size < _FEW_STRINGS:
         shares.append(_SHARE_OF_FEW)
     # A weak coupling may have stayed below the threshold at every transfer.
     unseen = min(last.threshold * last.depth / 2, last.dropped)
-    return max(max(shares) * last.dropped, _GUESS_SHARE * abs(last.guess), unseen, last.lost)
+    return max(
+        max(shares) * last.dropped,
+        _MEAN_FIELD_SHARE * abs(last.mean_field_value),
+        unseen,
+        last.unseen_error,
+    )
 
 
-def _doubt(walks: list[Walk], is_quench: bool) -> float:
-    """What the last walk may miss if its long strings have large values after all.
+def _cautious_error(passes: list[PropagationPass], is_quench: bool) -> float:
+    """Estimate what the last pass misses if its long strings have large values after all.
 
-    In a quench, long strings thin out as the threshold falls, and comparing walks tells what they
+    In a quench, long strings thin out as the threshold falls, and comparing passes tells what they
     are worth. Only a part of their norm that does not thin out has never been put to that test.
     """
-    last = walks[-1]
+    last = passes[-1]
     if last.full_sizes < _ROUNDING:
         return 0.0
     if not is_quench:
         # In a cat state, the values of many strings add up to more than their norm.
-        shares = [abs(w.value - last.value) / max(w.full_norm, _ROUNDING) for w in walks[-3:-1]]
-        doubt = max(max([1.0, *shares]) * last.full_norm, *(walk.damped_norm for walk in walks))
-        if last.size < _FEW_STRINGS or doubt > last.full_sizes:
-            doubt = last.full_sizes
-        return min(doubt + abs(last.guess), 1 + abs(last.value))
-    if len(walks) == 1 or last.dropped >= walks[-2].dropped:
+        shares = [abs(w.value - last.value) / max(w.full_norm, _ROUNDING) for w in passes[-3:-1]]
+        cautious_error = max(
+            max([1.0, *shares]) * last.full_norm, *(result.damped_norm for result in passes)
+        )
+        if last.size < _FEW_STRINGS or cautious_error > last.full_sizes:
+            cautious_error = last.full_sizes
+        return min(cautious_error + abs(last.mean_field_value), 1 + abs(last.value))
+    if len(passes) == 1 or last.dropped >= passes[-2].dropped:
         return last.full_norm
     # The square of the full norm, continued in a straight line to a discounted norm of 0.
-    ratio = last.dropped / walks[-2].dropped
-    left = (last.full_norm**2 - ratio * walks[-2].full_norm ** 2) / (1 - ratio)
+    ratio = last.dropped / passes[-2].dropped
+    left = (last.full_norm**2 - ratio * passes[-2].full_norm ** 2) / (1 - ratio)
     return min(max(left, 0.0) ** 0.5, last.full_norm)
 
 

@@ -28,11 +28,11 @@ class DenseSimulation:
     It serves the transfers of one fused circuit at all values of the parameters.
     """
 
-    def __init__(self, transfers: Sequence[Transfer], words: Sequence[Word]) -> None:
-        self._words = words
+    def __init__(self, transfers: Sequence[Transfer], observables: Sequence[Word]) -> None:
+        self._words = observables
         self._moves: list[_Move] = []
         last_use = {wire: n for n, transfer in enumerate(transfers) for wire in transfer.wires}
-        last_use |= {wire: len(transfers) for word in words for wire, _ in word}
+        last_use |= {wire: len(transfers) for observable in observables for wire, _ in observable}
         wires: list[int] = []
         for number, transfer in enumerate(transfers):
             new_wires = [wire for wire in transfer.wires if wire not in wires]
@@ -56,11 +56,11 @@ class DenseSimulation:
             if move.remaining_wires is not None:
                 state = state.restricted(move.remaining_wires)
             watch.did(move.work)
-        return np.array([_expectation(word, state) for word in self._words])
+        return np.array([_expectation(observable, state) for observable in self._words])
 
 
-def _expectation(word: Word, state: PauliTensor) -> float:
-    state = state.restricted([wire for wire, _ in word])
-    for wire, letter in word:
+def _expectation(observable: Word, state: PauliTensor) -> float:
+    state = state.restricted([wire for wire, _ in observable])
+    for wire, letter in observable:
         state = state.contracted(wire, COMPONENTS[letter])
     return state.array.item()
