@@ -67,6 +67,11 @@ def two_qubit_gates(ops: Iterable[Op]) -> int:
     return sketch.cost
 
 
+def on_wires(ops: Iterable[Op], wires: Sequence[int]) -> list[Op]:
+    """Return the gates with each qubit k moved to ``wires[k]``."""
+    return [op._replace(qubits=tuple(wires[q] for q in op.qubits)) for op in ops]
+
+
 class Factor:
     """One independent factor of a channel: a weighted choice among circuits, its options.
 

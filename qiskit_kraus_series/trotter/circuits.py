@@ -12,7 +12,7 @@ import numpy as np
 from ..circuit.sketch import Op, Template
 from ..model.blocks import Block
 from ..model.varying.points import Points
-from ..synthesis.factors import Dilated, Expansion, Factor, Terms
+from ..synthesis.factors import Dilated, Expansion, Factor, Terms, on_wires
 from ..synthesis.lowering import lowering_for
 from ..synthesis.lowering.gates import AlikeParts
 from ..synthesis.request import Request
@@ -191,6 +191,8 @@ def _concatenate(pieces: list[Piece], size: int, request: Request) -> tuple[Temp
     ops, columns, fresh = [], [np.zeros((len(request.at), 0))], count(size)
     # The wire of each ancilla, by its group and its index within a piece.
     wire_of: dict[tuple[int, int], int] = {}
+    # Every step puts the same templates on the same wires, so their gates are made once.
+    placed: dict[tuple[Template, tuple[int, ...]], list[Op]] = {}
     for qubits, template, angles in pieces:
         wires = list(qubits)
         for index in range(template.num_ancillas):
@@ -200,7 +202,9 @@ def _concatenate(pieces: list[Piece], size: int, request: Request) -> tuple[Temp
             else:
                 wire_of[ancilla] = next(fresh)
             wires.append(wire_of[ancilla])
-        ops += [op._replace(qubits=tuple(wires[q] for q in op.qubits)) for op in template.ops]
+        if (key := (template, tuple(wires))) not in placed:
+            placed[key] = on_wires(template.ops, wires)
+        ops += placed[key]
         columns.append(angles)
     homes = tuple(min(group * width + (width - 1) // 2, size - 1) for group, _ in wire_of)
     return Template(tuple(ops), size, len(wire_of), homes=homes), np.hstack(columns)

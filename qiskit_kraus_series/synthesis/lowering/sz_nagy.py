@@ -15,7 +15,7 @@ from ...circuit.decompositions.shannon import Shannon
 from ...circuit.sketch import Op, Sketch, Template
 from ...exceptions import KrausSeriesError
 from ...model.sites import qubits_for
-from ..factors import Dilated, TermSize
+from ..factors import Dilated, TermSize, on_wires
 from ..request import Request
 from .ladder import dilate_ladder
 
@@ -131,7 +131,7 @@ def _in_sequence(templates: list[Template]) -> Template:
     filters: list[int] = []
     for template in templates:
         wires = [*range(size), *range(size + used, size + used + template.num_ancillas)]
-        ops += [op._replace(qubits=tuple(wires[q] for q in op.qubits)) for op in template.ops]
+        ops += on_wires(template.ops, wires)
         filters += [wires[q] for q in template.filters]
         used += template.num_ancillas
     return Template(tuple(ops), size, used, tuple(filters))
