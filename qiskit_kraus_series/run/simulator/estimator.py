@@ -136,7 +136,7 @@ def _num_rows(columns: _Columns) -> int:
     return max(map(len, columns.values()), default=1)
 
 
-def _at_rows(columns: _Columns, rows: np.ndarray | slice | int) -> _Columns:
+def _at_rows(columns: _Columns, rows: np.ndarray | slice) -> _Columns:
     return {parameter: column[rows] for parameter, column in columns.items()}
 
 
@@ -331,7 +331,8 @@ def _as_mixture(
     }
     for row in range(_num_rows(columns)):
         with watch.doing(method.row_work):
-            amplitudes = run_mixture(actions, observed, _at_rows(columns, row))
+            bound = {parameter: column[row] for parameter, column in columns.items()}
+            amplitudes = run_mixture(actions, observed, bound)
             values = reader.read_mixtures(amplitudes[None])
         # A circuit without parameters runs once for all rows.
         yield slice(row, row + 1) if columns else slice(None), values, 0.0

@@ -115,7 +115,7 @@ class _StateVectors:
             kept = [wire for wire in reversed(self.wires) if wire not in wires]
             self.bring_to_front(kept)
             amplitudes = self.amplitudes.reshape(1 << len(kept), -1)
-            is_nonzero = amplitudes.any(axis=0)
+            is_nonzero = np.asarray(amplitudes.any(axis=0))
             # One vector stays even if all vanish, so that every reshape is well defined.
             is_nonzero[0] = True
             self.wires, self.amplitudes = kept[::-1], amplitudes[:, is_nonzero]
@@ -126,11 +126,12 @@ class _StateVectors:
         Unlike the eigenvectors of ρ, a QR decomposition keeps small populations to full relative
         precision.
         """
-        is_occupied = self.amplitudes.any(axis=1)
-        if self.amplitudes.shape[1] > is_occupied.sum() > 0:
-            factor = np.linalg.qr(self.amplitudes[is_occupied].T, mode="r").T
-            self.amplitudes = np.zeros((len(is_occupied), len(factor)), dtype=complex)
-            self.amplitudes[is_occupied] = factor
+        num_states, num_vectors = self.amplitudes.shape
+        occupied = np.flatnonzero(self.amplitudes.any(axis=1))
+        if num_vectors > len(occupied) > 0:
+            triangle = np.linalg.qr(self.amplitudes[occupied].T, mode="r")
+            self.amplitudes = np.zeros((num_states, len(occupied)), dtype=complex)
+            self.amplitudes[occupied] = np.transpose(triangle)
 
     def apply(self, action: Action, values: Mapping[Any, float]) -> None:
         """Apply a gate or a channel."""
