@@ -27,6 +27,7 @@ class AlikeParts(NamedTuple):
 
 
 def propagators(part: Block) -> Sectors:
+    """Return the solver of a small part's superoperators, on all the entries of ρ together."""
     return Sectors(part.matrices, [np.arange(4**part.num_qubits)], None)
 
 
