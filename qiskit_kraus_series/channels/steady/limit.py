@@ -55,8 +55,12 @@ def limit(sector: Sector, scope: Scope) -> np.ndarray:
     return found
 
 
-def _no_limit() -> KrausSeriesError:
-    return KrausSeriesError(
+class NoLimit(KrausSeriesError):
+    """The evolution has no limit at t = ∞, because a mode oscillates for ever or grows."""
+
+
+def _no_limit() -> NoLimit:
+    return NoLimit(
         "There is no limit t → ∞, and so no steady state: the state can feed an oscillation that "
         "is measured, and that is undamped or damped too slowly to be told from rounding; or a "
         "mode grows. Use a finite time, add damping, or measure only what does not oscillate."

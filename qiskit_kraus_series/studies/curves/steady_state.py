@@ -10,6 +10,7 @@ import numpy as np
 
 from ... import limits
 from ...channels.sectors import Sectors
+from ...channels.steady.limit import NoLimit
 from ...exceptions import InputError, KrausSeriesError
 from ...labels import shortened
 from ...model.blocks import Block
@@ -63,9 +64,7 @@ def _steady_state(block: Block) -> np.ndarray:
     entries = [sector.entries for sector in sectors]
     try:
         projectors = Sectors(block.matrices, entries, None)(Points.after(np.inf))
-    except KrausSeriesError as error:
-        if "no limit" not in str(error):
-            raise
+    except NoLimit:
         raise _not_unique(f"an oscillation {where} never decays") from None
     # The trace of the projector on the kernel counts the steady states.
     dim = 2**block.num_qubits
