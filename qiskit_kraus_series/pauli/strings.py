@@ -6,23 +6,27 @@ slot only to the qubits that the sum has reached, so strings stay short however 
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from functools import cache, lru_cache
-from typing import NamedTuple
+from collections.abc import Iterator, Sequence
+from functools import cache, cached_property, lru_cache
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse.csgraph import connected_components
 
 from .. import limits
 from .transfer import product_vector
 
 _SLOTS_PER_KEY = 32
 _SLOTS_PER_BYTE = 4
-_BLOCK_ENTRIES = 2**16
+_BATCH_ENTRIES = 2**16
 """The coefficients that are transformed at once. More would leave the processor's cache, and fewer
 would add Python's overhead."""
 _MANY_STRINGS = 20_000
 """Larger sums use single precision, whose rounding is far below what such sums drop."""
+_STRINGS_PER_BLOCK = 4000
+"""Fewer strings for each block of a matrix do not repay the overhead of taking them one by one.
+On the XXZ chain of the ``monoprop`` benchmark, blocks save a quarter of the time of large sums."""
 _LEAST_HASH_BITS = 16
 """A hash table of this size fits the cache, and spares small sums most of their collisions."""
 _MULTIPLIERS = np.random.default_rng(0).integers(2**63, size=61, dtype=np.uint64) * 2 + 1
@@ -67,6 +71,55 @@ class StringTerms(NamedTuple):
         return _lengths(self.keys)
 
 
+class _MatrixBlock(NamedTuple):
+    """Some rows of a transfer matrix, and the columns in which they have entries."""
+
+    rows: np.ndarray
+    columns: np.ndarray
+    transposed: np.ndarray
+
+
+class BlockedMatrix:
+    """A transfer matrix that preserves the trace, prepared to act on sparse sums many times."""
+
+    def __init__(self, matrix: np.ndarray) -> None:
+        self._matrix = matrix
+        self._whole = self._block(np.arange(len(matrix)))
+
+    def split(self, members: np.ndarray) -> Iterator[tuple[_MatrixBlock, Any, np.ndarray]]:
+        """Sort strings by block, given the number of each on the matrix's qubits.
+
+        Yields a block, the positions of its strings, and their rows in it. No string is the
+        identity. A symmetry makes the blocks small, and so spares most products with zero.
+        """
+        most_blocks = len(members) // _STRINGS_PER_BLOCK
+        if most_blocks < 2 or not 1 < len(self._blocks) <= most_blocks:
+            yield self._whole, slice(None), members
+            return
+        block_of, row_of = np.full((2, len(self._matrix)), -1)
+        for number, block in enumerate(self._blocks):
+            block_of[block.rows], row_of[block.rows] = number, np.arange(len(block.rows))
+        block_by_string = block_of.astype(np.int16).take(members, mode="wrap")
+        for number, block in enumerate(self._blocks):
+            (chosen,) = (block_by_string == number).nonzero()
+            yield block, chosen, row_of.take(members[chosen], mode="wrap")
+
+    @cached_property
+    def _blocks(self) -> list[_MatrixBlock]:
+        """Groups of rows that share no column, as a symmetry gives. Rows of zeros are left out."""
+        pattern = sparse.csr_array(self._matrix[1:] != 0)
+        _, labels = connected_components(pattern @ pattern.T, directed=False)
+        # Rows that stand alone are cheaper together.
+        labels[np.bincount(labels)[labels] == 1] = -1
+        is_used = self._matrix[1:].any(axis=1)
+        groups = (is_used & (labels == label) for label in np.unique(labels[is_used]))
+        return [self._block(1 + np.flatnonzero(group)) for group in groups]
+
+    def _block(self, rows: np.ndarray) -> _MatrixBlock:
+        (columns,) = self._matrix[rows].any(axis=0).nonzero()
+        return _MatrixBlock(rows, columns, self._matrix[rows].T[columns])
+
+
 class StringSum:
     """An observable as a sum of Pauli strings, from which small ones are dropped.
 
@@ -102,11 +155,10 @@ class StringSum:
         keys = self.terms.keys
         return sum(int(np.bitwise_or.reduce(own)) << 64 * n for n, own in enumerate(keys))
 
-    def cross(self, matrix: np.ndarray, slots: tuple[int, ...], threshold: float) -> Truncation:
+    def cross(self, matrix: BlockedMatrix, slots: tuple[int, ...], threshold: float) -> Truncation:
         """Go back through ``matrix[string after, string before]``, and drop what comes out small.
 
-        The matrix must include the discount and preserve the trace. The states of its slots must
-        be those before it.
+        The matrix must include the discount, and the states of its slots must be those before it.
 
         Raises:
             TooManyStrings: If more than ``limits.STRINGS`` would be left.
@@ -114,51 +166,51 @@ class StringSum:
         keys, coefficients = self.terms
         while max(slots) >= _SLOTS_PER_KEY * len(keys):
             keys = [*keys, np.zeros(len(coefficients), dtype=np.uint64)]
-        patterns = _patterns(slots, len(keys))
-        masks = [pattern[-1] for pattern in patterns]
+        masks = [pattern[-1] for pattern in _patterns(slots, len(keys))]
         is_touched, *others = [(own & mask) != 0 for own, mask in zip(keys, masks) if mask]
         for other in others:
             is_touched |= other
         (touched,), (untouched,) = is_touched.nonzero(), (~is_touched).nonzero()
         if len(touched) > _MANY_STRINGS:
             coefficients = coefficients.astype(np.float32, copy=False)
+        pieces = [StringTerms(_take(keys, untouched), coefficients.take(untouched, mode="wrap"))]
 
         # Strings that differ only on these slots form a family, whose members the matrix mixes.
-        rests = _take(keys, touched)
+        rests, coefficients = _take(keys, touched), coefficients.take(touched, mode="wrap")
         members = _members(rests, slots)
         for own, mask in zip(rests, masks):
             own &= ~mask
-        families, family_of = _distinct(rests)
-        shape = len(families[0]), len(matrix)
-        table = _as_table(coefficients.take(touched, mode="wrap"), family_of, members, shape)
-
-        pieces = [StringTerms(_take(keys, untouched), coefficients.take(untouched, mode="wrap"))]
-        dropped = self._transform(table, families, matrix, slots, threshold, pieces)
+        rounding = float(np.finfo(coefficients.dtype).eps)
+        dropped = np.array([rounding, rounding**2, rounding**2, 0.0])
+        work = 8e4 + len(keys) * (5e4 + 5 * len(is_touched) + 40 * len(touched))
+        for block, chosen, rows in matrix.split(members):
+            families, family_of = _distinct([own[chosen] for own in rests])
+            shape = len(families[0]), len(block.rows)
+            table = _as_table(coefficients[chosen], family_of, rows, shape)
+            dropped += self._transform(table, families, block, slots, threshold, pieces)
+            work += 4 * shape[0] * shape[1]
         self.terms = StringTerms(
             [np.concatenate(own) for own in zip(*(piece.keys for piece in pieces))],
             np.concatenate([piece.coefficients for piece in pieces]),
         )
-        per_key = 5e4 + 5 * len(is_touched) + 40 * len(touched)
-        work = 8e4 + len(keys) * per_key + 4 * shape[0] * shape[1]
-        return Truncation(work, *dropped)
+        return Truncation(work, *dropped.tolist())
 
     def _transform(
         self,
         table: np.ndarray,
         families: _Keys,
-        matrix: np.ndarray,
+        block: _MatrixBlock,
         slots: tuple[int, ...],
         threshold: float,
         pieces: list[StringTerms],
     ) -> tuple[float, float, float, float]:
-        """Multiply ``table[family, member]`` by the matrix, and append large terms to ``pieces``.
+        """Multiply ``table[family, member]`` by a block, and append large terms to ``pieces``.
 
         Returns the four sums of a :class:`Truncation` over the other terms.
         """
-        dtype, room = table.dtype, limits.STRINGS - len(pieces[0].coefficients)
-        # Where qubits start in a known state, most members cannot come out.
-        (outputs,) = matrix.any(axis=0).nonzero()
-        transposed = matrix.T[outputs].astype(dtype)
+        dtype, outputs = table.dtype, block.columns
+        room = limits.STRINGS - sum(len(piece.coefficients) for piece in pieces)
+        transposed = block.transposed.astype(dtype, copy=False)
         patterns = _take(_patterns(slots, len(families)), outputs)
         # A string's value and its discount are each a family's factor times a member's.
         member_values = product_vector([self._states[slot] for slot in slots])[outputs]
@@ -167,14 +219,13 @@ class StringSum:
         member_factors = undiscounts.take(_member_lengths(len(slots))[outputs])
         family_factors = undiscounts.take(_lengths(families), mode="wrap")
 
-        rounding = float(np.finfo(dtype).eps)
-        full_sizes, full_squares, squares, value = rounding, rounding**2, rounding**2, 0.0
-        block_size = max(_BLOCK_ENTRIES // len(matrix), 512)
-        for start in range(0, table.shape[0], block_size):
-            rows = slice(start, start + block_size)
+        full_sizes = full_squares = squares = value = 0.0
+        batch_size = max(_BATCH_ENTRIES // len(outputs), 512)
+        for start in range(0, table.shape[0], batch_size):
+            rows = slice(start, start + batch_size)
             # By (member, family), so that every sum runs along the long axis.
-            block = np.ascontiguousarray(transposed @ table[rows].T)
-            flat, sizes, width = block.ravel(), np.abs(block), block.shape[1]
+            mixed = np.ascontiguousarray(transposed @ table[rows].T)
+            flat, sizes, width = mixed.ravel(), np.abs(mixed), mixed.shape[1]
             (large,) = (sizes.ravel() > threshold).nonzero()
             room -= len(large)
             if room < 0:
@@ -185,12 +236,12 @@ class StringSum:
                 own |= pattern.take(member, mode="wrap")
             pieces.append(StringTerms(keys, flat.take(large, mode="wrap")))
             flat[large] = 0.0
-            np.abs(block, out=sizes)
+            np.abs(mixed, out=sizes)
             factors = family_factors[rows]
-            value += float(member_values @ (block @ family_values[rows]))
+            value += float(member_values @ (mixed @ family_values[rows]))
             squares += float(flat @ flat)
             full_sizes += float(member_factors @ (sizes @ factors))
-            full_squares += float(member_factors**2 @ (np.square(block, out=sizes) @ factors**2))
+            full_squares += float(member_factors**2 @ (np.square(mixed, out=sizes) @ factors**2))
         return full_sizes, full_squares, squares, value
 
     def _values(self, strings: _Keys) -> np.ndarray:
@@ -238,8 +289,9 @@ def _as_table(
     if shape[1] > 16:
         return sparse.csr_array((values, (rows, columns)), shape=shape)
     table = np.zeros(shape, dtype=values.dtype)
-    columns += rows * shape[1]
-    np.add.at(table.ravel(), columns, values)
+    places = rows * shape[1]
+    places += columns
+    np.add.at(table.ravel(), places, values)
     return table
 
 

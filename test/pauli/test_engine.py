@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from qiskit.circuit.library import RZZGate, XXPlusYYGate
 from qiskit.quantum_info import (
     PTM,
     DensityMatrix,
@@ -15,8 +16,9 @@ from qiskit.quantum_info import (
     random_quantum_channel,
 )
 
+from qiskit_kraus_series.pauli import strings as sparse_sums
 from qiskit_kraus_series.pauli.fusion import fuse, fused_matrix
-from qiskit_kraus_series.pauli.strings import StringSum
+from qiskit_kraus_series.pauli.strings import BlockedMatrix, StringSum
 from qiskit_kraus_series.pauli.tensors import PauliTensor, operator_matrices
 from qiskit_kraus_series.pauli.transfer import from_kraus, product_vector
 
@@ -85,8 +87,34 @@ def test_a_sparse_observable_goes_backward(supports, first_slot):
     for qubit, start in enumerate(starts):
         strings.set_state(first_slot + qubit, start)
     for matrix, qubits in reversed(fused):
-        strings.cross(matrix, tuple(first_slot + qubit for qubit in qubits), 0.0)
+        strings.cross(BlockedMatrix(matrix), tuple(first_slot + qubit for qubit in qubits), 0.0)
     # Dropping everything evaluates it in the slots' states.
-    value = sum(strings.cross(letters, (first_slot + q,), np.inf).dropped_value for q in QUBITS)
+    value = sum(
+        strings.cross(BlockedMatrix(letters), (first_slot + q,), np.inf).dropped_value
+        for q in QUBITS
+    )
     value += strings.terms.coefficients.sum()
     assert value == pytest.approx(expected.expectation_value(Pauli("YIZX")).real, abs=1e-12)
+
+
+@pytest.mark.parametrize("gate", [XXPlusYYGate(0.7), RZZGate(0.4)])
+@pytest.mark.parametrize("is_measured", [False, True])
+def test_a_symmetric_matrix_drops_the_same_block_by_block(gate, is_measured, monkeypatch):
+    kraus = gate.to_matrix()[None]
+    if is_measured:
+        kraus = np.array([np.diag(level) for level in np.eye(4)]) @ kraus
+    matrix, factors = from_kraus(kraus), np.random.default_rng(0).uniform(-1, 1, (4, 4))
+    observable = PauliTensor(product_vector(factors), QUBITS).applied(matrix.T, (1, 3))
+    expected = observable.in_order(QUBITS)
+    is_untouched = np.arange(256) & 0b11001100 == 0
+    monkeypatch.setattr(sparse_sums, "_STRINGS_PER_BLOCK", 1)
+    strings = StringSum(factors)
+    for slot in QUBITS:
+        strings.set_state(slot, np.ones(4))
+    truncation = strings.cross(BlockedMatrix(matrix), (1, 3), 0.01)
+    kept = np.bincount(strings.terms.keys[0].astype(int), strings.terms.coefficients, 256)
+    dropped = np.where(is_untouched | (np.abs(expected) > 0.01), 0, expected)
+    assert kept == pytest.approx(expected - dropped, abs=1e-12)
+    assert truncation.dropped_value == pytest.approx(dropped.sum())
+    assert truncation.dropped_squares == pytest.approx(dropped @ dropped)
+    assert truncation.full_sizes == pytest.approx(np.abs(dropped).sum())

@@ -21,7 +21,7 @@ import numpy as np
 from scipy.cluster.hierarchy import DisjointSet
 
 from ....model.observables import Word
-from ....pauli.strings import StringSum, TooManyStrings
+from ....pauli.strings import BlockedMatrix, StringSum, TooManyStrings
 from ....pauli.transfer import ZERO_STATE, product_vector, reduced_state
 from ..actions import Action, wires_of
 from ..work import Watch
@@ -122,7 +122,7 @@ class PauliPropagator:
         self.before: list[list[int]] = []
         self.states: list[list[np.ndarray]] = []
         self.kinds: list[Hashable] = []
-        self._matrices: dict[Hashable, np.ndarray] = {}
+        self._matrices: dict[Hashable, BlockedMatrix] = {}
         for number, (wires, matrix, kind) in enumerate(self.transfers):
             states = [self.final_states.get(wire, ZERO_STATE) for wire in wires]
             before = [self.last.get(wire, -1) for wire in wires]
@@ -238,7 +238,7 @@ class PauliPropagator:
             crossings=crossings,
         )
 
-    def _matrix(self, number: int, discount: float) -> np.ndarray:
+    def _matrix(self, number: int, discount: float) -> BlockedMatrix:
         """Return a transfer's matrix for discounted strings.
 
         A wire that starts at this transfer is read in its initial state, which leaves only I on it.
@@ -254,7 +254,7 @@ class PauliPropagator:
                     started[:, :, 0] = states[position] @ parts
                     matrix = started.reshape(matrix.shape)
             scales = product_vector([_scales(discount)] * len(states))
-            self._matrices[key] = matrix * scales / scales[:, None]
+            self._matrices[key] = BlockedMatrix(matrix * scales / scales[:, None])
         return self._matrices[key]
 
 
