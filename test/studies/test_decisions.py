@@ -8,7 +8,7 @@ import pytest
 from qiskit.quantum_info import SparsePauliOp
 from qiskit_aer.primitives import SamplerV2 as AerSampler
 
-from qiskit_kraus_series import LindbladSystem, correlation, simulate
+from qiskit_kraus_series import KrausSeriesEstimator, LindbladSystem, correlation, simulate
 from qiskit_kraus_series.device.target.description import TargetDescription
 from qiskit_kraus_series.methods import choice
 from qiskit_kraus_series.model.system import blocks_of
@@ -79,3 +79,17 @@ def test_a_choice_is_made_anew_where_its_route_no_longer_fits():
     assert steady.route is not first.route
     assert not first.serves(block, request.with_reading(precision=0.1))
     assert not first.serves(block, request.with_options(method="numeric"))
+
+
+def test_a_subclass_sees_the_runs_of_a_study():
+    seen = []
+
+    class Logging(KrausSeriesEstimator):
+        def run(self, pubs, *, precision=None):
+            seen.append(len(pubs))
+            return super().run(pubs, precision=precision)
+
+    system = LindbladSystem(None, [[[0, 1], [0, 0]]])
+    trajectory = simulate(system, "1", [1.0], ["Z"], estimator=Logging())
+    assert seen == [1]
+    assert trajectory.evs.item() == pytest.approx(1 - 2 / np.e)

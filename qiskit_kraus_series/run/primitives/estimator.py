@@ -122,7 +122,8 @@ class KrausSeriesEstimator(Wrapper, BaseEstimatorV2):
             KrausSeriesError: If an evolution has no route or passes a limit. On a simulator, the
                 job's ``result`` may raise this instead.
         """
-        return EstimatorCall(self).run(pubs, precision=precision)
+        call = self._begin_call()
+        return _start(call, _read(pubs, precision, call))
 
     def gradient(self, pubs: Iterable[Any], *, precision: float | None = None) -> KrausSeriesJob:
         """Estimate the derivatives of expectation values by the circuit's parameters.
@@ -169,6 +170,9 @@ class KrausSeriesEstimator(Wrapper, BaseEstimatorV2):
         return call.checked(call.planner(_read(pubs, precision, call)).plan())
 
 
+_OWN_RUN = KrausSeriesEstimator.run
+
+
 class EstimatorCall:
     """The Estimator as ``simulate``, ``correlation`` and ``spectrum`` see it, for one call.
 
@@ -206,7 +210,9 @@ class EstimatorCall:
         return choice
 
     def run(self, pubs: Iterable[Any], *, precision: float | None) -> KrausSeriesJob:
-        """Check the PUBs and start their job."""
+        """Check the PUBs and start their job. A subclass's own ``run`` is given the PUBs."""
+        if getattr(self._estimator.run, "__func__", None) is not _OWN_RUN:
+            return self._estimator.run(pubs, precision=precision)
         return _start(self._call, _read(pubs, precision, self._call))
 
     def dry_run_plan(self, pubs: list[Any], precision: float | None) -> KrausSeriesPlan:
