@@ -201,8 +201,8 @@ class Problem:
             if after:
                 read = linked_entries(block, read, backward=True)
                 for operator in after:
-                    kick = entries_read(block, [operator])
-                    read = (read | kick | read @ kick).T
+                    inserted = entries_read(block, [operator])
+                    read = (read | inserted | read @ inserted).T
                 read |= read.T
             blocks.append(replace(block, scope=replace(block.scope, occupied=occupied, read=read)))
         return system_of(blocks, system.num_qubits)

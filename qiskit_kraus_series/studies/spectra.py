@@ -313,6 +313,8 @@ def _experiments(
         measured = operator
         if curve.nodes.ndim == 2:
             circuit.rz(Parameter("phase"), control)
-            measured = {word: complex(coefficient.real) for word, coefficient in operator.items()}
+            measured = {
+                string: complex(coefficient.real) for string, coefficient in operator.items()
+            }
         experiments.append(Experiment(circuit, [measured], curve))
     return experiments

@@ -34,7 +34,7 @@ class Measured(NamedTuple):
     rounding: float = 0.0
 
 
-class _Parts(NamedTuple):
+class _HermitianParts(NamedTuple):
     """The Hermitian parts of the operators, each with its operator's number and its factor."""
 
     observables: list[SparseObservable]
@@ -86,7 +86,7 @@ class Experiment:
         return self.curve.nodes.reshape(len(self.curve.nodes), -1)
 
     @cached_property
-    def _parts(self) -> _Parts:
+    def _parts(self) -> _HermitianParts:
         parts, owners, factors, width = [], [], [], self.circuit.num_qubits
         for number, operator in enumerate(self.operators):
             real = {word: c.real for word, c in operator.items() if abs(c.real) > 1e-14 * abs(c)}
@@ -104,7 +104,7 @@ class Experiment:
                     )
                     owners.append(number)
                     factors.append(factor if part else 0.0)
-        return _Parts(parts, owners, np.array(factors))
+        return _HermitianParts(parts, owners, np.array(factors))
 
 
 def total_of(terms: list[Measured]) -> Measured:

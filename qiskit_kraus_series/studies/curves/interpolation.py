@@ -35,7 +35,7 @@ from ...synthesis.request import ChannelReading, Request
 from .chebyshev import ChebyshevBound
 from .entries import Readout
 from .nodes import column_bases, fewest_shots, pivots
-from .snapshots import Snapshots, TooCostly, take_snapshots
+from .snapshots import Snapshots, take_snapshots
 
 # These constants trade the classical time of snapshots against the circuits that they save. They
 # never change whether the tolerance is met.
@@ -362,7 +362,8 @@ def _affordable_snapshots(
     """Return snapshots of the channels, or ``None`` if they would cost more than they save."""
     try:
         return take_snapshots(blocks, readout, start, times, patience)
-    except (TooCostly, KrausSeriesError):
+    except KrausSeriesError:
+        # The drive or a stiff sector is past a limit. The Chebyshev bound may still serve.
         return None
 
 

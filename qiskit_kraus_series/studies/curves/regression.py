@@ -110,23 +110,23 @@ class Regression:
         if self.steady is None or not self.norm:
             return scales
         state = accurate_square_root(self.steady)
-        kicked = np.linalg.norm(self._matrix(self.earlier) @ state)
+        inserted = np.linalg.norm(self._matrix(self.earlier) @ state)
         if self.left is not None:
-            kicked *= np.linalg.norm(self._matrix(self.left).conj().T @ state)
+            inserted *= np.linalg.norm(self._matrix(self.left).conj().T @ state)
         read = self._matrix(self.later).conj().T @ state
         later = abs(np.vdot(read, state)) if is_count else np.linalg.norm(read)
-        passing = kicked * norm_bound(self.later) / self.norm
+        passing = inserted * norm_bound(self.later) / self.norm
         # A factor that is rounding stands for a state that the operator empties.
         is_zero = min(passing, later / norm_bound(self.later)) < ZERO
-        typical = 0.0 if is_zero else kicked * later
+        typical = 0.0 if is_zero else inserted * later
         return replace(scales, typical=float(typical), passing=float(passing))
 
     @property
     def trace(self) -> complex:
         """The correlation in the steady state, with the identity for the later operator."""
         assert self.steady is not None
-        kicked = self._matrix(self.earlier) @ self.steady
-        return np.trace(kicked if self.left is None else self._matrix(self.left) @ kicked)
+        inserted = self._matrix(self.earlier) @ self.steady
+        return np.trace(inserted if self.left is None else self._matrix(self.left) @ inserted)
 
     def _matrix(self, operator: Operator) -> Any:
         words = to_sparse(operator, self.problem.system.num_qubits)
@@ -193,11 +193,11 @@ class Regression:
         :attr:`trace`.
         """
         found, qubits = [], range(self.problem.system.num_qubits)
-        for kick in insertions_of(self.earlier, self.left, self.problem.keeps_unitaries):
+        for insertion in insertions_of(self.earlier, self.left, self.problem.keeps_unitaries):
             circuit = self.problem.circuit.copy()
             if wait is not None:
                 circuit.append(wait, qubits)
-            operator, identity = kick.apply(circuit, [self.later, {(): 1.0}])
+            operator, identity = insertion.apply(circuit, [self.later, {(): 1.0}])
             circuit.append(delay, qubits)
             found.append((circuit, operator, identity))
         return found

@@ -9,7 +9,6 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
-from functools import reduce
 
 import numpy as np
 
@@ -58,13 +57,9 @@ class Snapshots:
     breaks: dict[Block, np.ndarray] = field(default_factory=dict)
 
 
-class TooCostly(Exception):
-    """The snapshots would take more time or RAM than interpolation can save."""
-
-
 def take_snapshots(
     blocks: Sequence[Block], readout: Readout, start: float, times: np.ndarray, patience: float
-) -> Snapshots:
+) -> Snapshots | None:
     """Return snapshots of the part of the channel that a measurement reads.
 
     Args:
@@ -74,16 +69,16 @@ def take_snapshots(
         times: Its durations, in rising order.
         patience: A factor on the classical work that is allowed.
 
-    Raises:
-        TooCostly: If the snapshots would take more than that work, or too much RAM.
+    Returns:
+        The snapshots, or ``None`` if they would take more than that work, or too much RAM.
     """
     groups = readout.groups(blocks)
     numbers = sorted({number for group in groups for number in group})
     if _LEAST_WIDTH * len(times) > _TABLE_NUMBERS or not all(is_small(blocks[n]) for n in numbers):
-        raise TooCostly
+        return None
     # The channels of blocks that are read together multiply.
     if any(len(group) > 1 and sum(blocks[n].num_qubits for n in group) > 16 for group in groups):
-        raise TooCostly
+        return None
     rng = np.random.default_rng(0)
     parts = {}
     for number in numbers:
@@ -93,15 +88,21 @@ def take_snapshots(
         # An observable of norm 1 has at most this Frobenius norm.
         table.scale = np.sqrt(pattern.any(axis=0).sum())
         if block.drive is not None and sectors:
-            parts[number] = _of_driven_block(block, sectors, start, times, table)
+            part = _of_driven_block(block, sectors, start, times, table)
         else:
-            parts[number] = _of_constant_block(block, sectors, times, table, patience)
+            part = _of_constant_block(block, sectors, times, table, patience)
+        if part is None:
+            return None
+        parts[number] = part
     table = _SnapshotTable(len(times), rng)
     # The identity's coefficient goes through the weights too.
     table.add(np.ones((len(times), 1)))
     for group in groups:
         fitted = _product([parts[number].fitted for number in group])
-        table.add(fitted, _product([parts[number].checked for number in group]))
+        checked = _product([parts[number].checked for number in group])
+        if fitted is None or checked is None:
+            return None
+        table.add(fitted, checked)
     rounding = max((sum(parts[n].rounding for n in group) for group in groups), default=0.0)
     integration = max((sum(parts[n].integration for n in group) for group in groups), default=0.0)
     breaks = {block: own for part in parts.values() for block, own in part.breaks.items()}
@@ -172,7 +173,7 @@ def _of_constant_block(
     times: np.ndarray,
     table: _SnapshotTable,
     patience: float,
-) -> Snapshots:
+) -> Snapshots | None:
     """Return snapshots of operators on the entries that are read, in the Heisenberg picture."""
     matrices = block.matrices
     # Fast dephasing cancels on the diagonal of ρ, and takes any slow rate there with it.
@@ -186,7 +187,7 @@ def _of_constant_block(
     # In arithmetic operations. Running the circuits at every time would take several times this.
     allowed = patience * (3e8 + len(times) * np.clip(100.0 * matrices.dim**4, 2e6, 5e8))
     if sum(exponential.work(times, FITTED + CHECKED) for exponential, _ in exponentials) > allowed:
-        raise TooCostly
+        return None
     for sector, (exponential, phase) in zip(sectors, exponentials):
         speed = exponential.norm + losses
         if speed * times[-1] > _STIFF and len(sector.entries) <= _DENSE_ENTRIES:
@@ -194,7 +195,7 @@ def _of_constant_block(
             # The circuits' own phases are no more exact than this.
             speed = matrices.hamiltonian.size
         elif speed * times[-1] > 1e3 * _STIFF:
-            raise TooCostly
+            return None
         else:
             probes, is_random = _probes_on(sector, table.rng)
             table.add_images(_images(exponential, phase, probes, times), is_random)
@@ -240,7 +241,7 @@ def _stiff_rows(block: Block, sector: ReadSector, times: np.ndarray) -> Iterator
 
 def _of_driven_block(
     block: Block, sectors: list[ReadSector], start: float, times: np.ndarray, table: _SnapshotTable
-) -> Snapshots:
+) -> Snapshots | None:
     """Return the rows of the propagator that are read, or its images of a few random operators.
 
     This is the Schrödinger picture: the adjoint of a driven channel would have to be integrated
@@ -253,7 +254,7 @@ def _of_driven_block(
         width = 2 * FITTED + CHECKED
         inputs = table.rng.normal(size=(size, width))
     if len(times) * size * width > 2 * _TABLE_NUMBERS:
-        raise TooCostly
+        return None
     integrator = Integrator(drive, start, entries, inputs)
     for sector, images in zip(sectors, integrator(start + times, times[-1])):
         rows = images[:, sector.read] if inputs is None else images
@@ -262,18 +263,17 @@ def _of_driven_block(
     return Snapshots(*table.finish(), integration=integrator.error, breaks=breaks)
 
 
-def _product(tables: list[np.ndarray]) -> np.ndarray:
+def _product(tables: list[np.ndarray]) -> np.ndarray | None:
     """Return the table of blocks read together: all products of at most one column of each."""
     if len(tables) == 1:
         return tables[0]
-
-    def multiply(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-        if first.size * second.shape[1] > _TABLE_NUMBERS // 4:
-            raise TooCostly
-        return _compressed((first[:, :, None] * second[:, None]).reshape(len(first), -1))
-
     ones = np.ones((len(tables[0]), 1))
-    return reduce(multiply, (_compressed(np.hstack([ones, table])) for table in tables))
+    product, *others = (_compressed(np.hstack([ones, table])) for table in tables)
+    for other in others:
+        if product.size * other.shape[1] > _TABLE_NUMBERS // 4:
+            return None
+        product = _compressed((product[:, :, None] * other[:, None]).reshape(len(ones), -1))
+    return product
 
 
 def _compressed(table: np.ndarray) -> np.ndarray:
