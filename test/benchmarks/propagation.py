@@ -1,4 +1,8 @@
-"""Pauli propagation beside monoprop, on the Trotter circuits of closed chains."""
+"""Pauli propagation beside monoprop, on the Trotter circuits of closed chains.
+
+Each library gets the same gates, and makes one pass at the largest threshold that meets the error.
+The further passes by which the default Estimator estimates its error are left out.
+"""
 
 import os
 from functools import partial
@@ -98,10 +102,7 @@ def seconds_to_reach(values, exact, error):
 
 
 def closed_chains():
-    """Seconds of CPU on one thread for ⟨Z⟩ of three middle sites of 16, at equal true error.
-
-    Each library gets the same gates, and the largest threshold that meets the error.
-    """
+    """CPU seconds, on one thread, for three middle ⟨Z⟩ of 16 sites at equal true error."""
     for name, model, steps, error in [
         ("XXZ", xxz, 5, 1e-4),
         ("XXZ", xxz, 10, 1e-2),

@@ -195,7 +195,7 @@ class PauliPropagator:
             before = strings.terms
             truncation = strings.cross(self._matrix(number, discount), slots, threshold)
             wires, matrix, _ = self.transfers[number]
-            if len(long_sizes := _long_sizes(strings, discount, unit)):
+            if front.width > _LONG and len(long_sizes := _long_sizes(strings, discount, unit)):
                 if discount < 1 and long_sizes.max() > _LARGE:
                     raise _LongString
                 if matrix[1:, 0].any():
@@ -296,7 +296,7 @@ def is_quench(actions: Sequence[Action]) -> bool:
 
 def _long_sizes(strings: StringSum, discount: float, unit: float) -> np.ndarray:
     """Return the full sizes of long strings, such as those of an observable in a cat state."""
-    if len(strings.terms.coefficients) > _MOST_INSPECTED or strings.occupied().bit_count() <= _LONG:
+    if len(strings.terms.coefficients) > _MOST_INSPECTED:
         return np.zeros(0)
     lengths = strings.terms.lengths()
     is_long = lengths > _LONG
@@ -320,6 +320,11 @@ class _Front:
         self._free_slots: list[int] = []
         # A heap of the transfers' numbers, negated.
         self._waiting = sorted(-propagator.last[wire] for wire in self._slot_of)
+
+    @property
+    def width(self) -> int:
+        """The number of wires that have a slot, which no string's length exceeds."""
+        return len(self._slot_of)
 
     def __iter__(self) -> Iterator[tuple[int, tuple[int, ...]]]:
         """Yield the number of each transfer that acts on a string, and the slots of its wires."""
