@@ -1,8 +1,10 @@
 """The shape of the source. The order of its folders is checked by lint-imports."""
 
 import ast
+import re
 import subprocess
 import sys
+from collections import Counter
 from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
@@ -48,3 +50,24 @@ def test_finishing_a_saved_plan_imports_nothing_that_builds_circuits():
     printed = subprocess.check_output([sys.executable, "-c", code], cwd=ROOT, text=True)
     allowed = {"results", "exceptions", "limits", "released_modules", "signed_sums"}
     assert set(printed.split()) == allowed
+
+
+def test_no_two_classes_share_a_name():
+    names = Counter(
+        node.name
+        for _, tree in source_files()
+        for node in ast.walk(tree)
+        if isinstance(node, ast.ClassDef)
+    )
+    assert [name for name, count in names.items() if count > 1] == []
+
+
+def test_contributing_names_only_files_that_exist():
+    paths = re.findall(r"`([\w/]+(?:\.py|\.rst|/))`", (ROOT / "CONTRIBUTING.md").read_text("utf-8"))
+    known = [f"/{path.as_posix()}{'/' * path.is_dir()}" for path in SOURCE.rglob("*")]
+    missing = [
+        path
+        for path in paths
+        if not (ROOT / path).exists() and not any(own.endswith(f"/{path}") for own in known)
+    ]
+    assert paths and not missing
