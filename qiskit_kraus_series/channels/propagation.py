@@ -68,6 +68,8 @@ class Exponential:
         self._product_work = sparse_work if self._is_sparse else dense_work
         # The propagators over one step of the latest grid, two steps, four, and so on.
         self._step, self._powers = 0.0, list[np.ndarray]()
+        # The latest gap between times, and the work of the calls in a row that had only that gap.
+        self._gap, self._work_on_gap = 0.0, 0.0
 
     def __call__(self, vectors: np.ndarray, times: np.ndarray) -> np.ndarray:
         """The images of ``vectors[entry, column]`` by (time, entry, column), at rising t ≥ 0."""
@@ -77,11 +79,19 @@ class Exponential:
         if len(times) * (_CALL + 16 * self.size**3) < 16 * _CALL:
             # For a tiny matrix, an exponential for each time takes less than choosing a method.
             return expm(times[:, None, None] * self._dense) @ vectors
-        return self._cheapest(times, vectors.shape[1])[1](vectors, times)
+        work, method = self._cheapest(times, vectors.shape[1])
+        self._work_on_gap = self._earlier_work_on_grid(times) + work
+        self._gap = np.diff(times, prepend=0)[-1]
+        return method(vectors, times)
 
     def work(self, times: np.ndarray, columns: int) -> float:
         """About the real operations that a call takes for this many vectors."""
         return (4 if np.iscomplexobj(self._generator) else 1) * self._cheapest(times, columns)[0]
+
+    def _earlier_work_on_grid(self, times: np.ndarray) -> float:
+        """The work of the latest calls, if these times continue their even grid, or else 0."""
+        is_even = np.allclose(np.diff(times, prepend=0), self._gap, rtol=1e-9, atol=0)
+        return self._work_on_gap if is_even else 0.0
 
     def _cheapest(self, times: np.ndarray, columns: int) -> tuple[float, Callable[..., np.ndarray]]:
         """The work of the cheapest method, and that method."""
@@ -97,9 +107,10 @@ class Exponential:
             # Planning the steps takes a loop over the times, which is skipped if they cannot win.
             if len(times) * (image + _CALL) < min(work, methods[0][0]):
                 squares, images = self._count_products(times)
-                methods.append(
-                    (squares * (square + _CALL) + images * (image + _CALL), self._by_steps)
-                )
+                # A long grid comes in many calls, none of which pays for a step's propagator
+                # alone. Building it once they have cost as much at most doubles the least work.
+                building = max(squares * (square + _CALL) - self._earlier_work_on_grid(times), 0)
+                methods.append((building + images * (image + _CALL), self._by_steps))
         return min(methods, key=lambda method: method[0])
 
     @cached_property
