@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -16,6 +16,10 @@ from ..model.varying.points import Points
 from .kraus import factor_choi, pivoted_choi_factor
 from .liouvillian import liouvillian_pattern
 from .sectors import Sectors
+from .truncation import NEGLIGIBLE
+
+_TINY_BLOCK = 16
+"""Up to this many rows, one ``eigh`` for all points is quicker than a Cholesky factor for each."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -134,17 +138,19 @@ class Choi:
         trace bounds it.
         """
         entries, dim = self._entries(points), len(self.numbering.levels)
-        # A band must be completed from eigenvectors, and tiny blocks take all points in one call.
-        by_eigenvectors = [len(windows) > 1 or len(rows) <= 16 for rows, _, windows in self._blocks]
+        # A band is completed, and a tiny block is factored, for all points in one call.
+        is_batched = [
+            len(windows) > 1 or len(rows) <= _TINY_BLOCK for rows, _, windows in self._blocks
+        ]
         ready = {
-            n: _factor(entries, block.windows)
+            n: _factor(entries, block.windows, _pivoted_factors)
             for n, block in enumerate(self._blocks)
-            if by_eigenvectors[n]
+            if is_batched[n]
         }
         for point, own in enumerate(entries):
             factors = [
                 ready[n][:, point]
-                if by_eigenvectors[n]
+                if is_batched[n]
                 else pivoted_choi_factor(own[windows[0][1]], budget / dim**2 / 2)
                 for n, (_, _, windows) in enumerate(self._blocks)
             ]
@@ -210,9 +216,29 @@ def _largest(runs: np.ndarray) -> list[slice]:
     return [slice(*pair) for pair in sorted(last.items())]
 
 
-def _factor(entries: np.ndarray, windows: list[tuple[slice, np.ndarray]]) -> np.ndarray:
+def _pivoted_factors(choi: np.ndarray) -> np.ndarray:
+    """Factor positive matrices by (point, row, column) into vectors by (term, point, row).
+
+    This is quicker than ``factor_choi``, but may take a few more terms.
+    """
+    if choi.shape[-1] <= _TINY_BLOCK:
+        return factor_choi(choi)
+    factors = [pivoted_choi_factor(own, NEGLIGIBLE * own.diagonal().real.max()) for own in choi]
+    vectors = np.zeros((max(1, *map(len, factors)), *choi.shape[:2]), dtype=complex)
+    for point, factor in enumerate(factors):
+        vectors[: len(factor), point] = factor
+    return vectors
+
+
+def _factor(
+    entries: np.ndarray,
+    windows: list[tuple[slice, np.ndarray]],
+    factor_window: Callable[[np.ndarray], np.ndarray] = factor_choi,
+) -> np.ndarray:
     """Vectors v[term, point, entry] whose Σ v v† matches the Choi matrix on each of the windows."""
-    parts = [factor_choi(np.take(entries, places, axis=1)).swapaxes(0, 1) for _, places in windows]
+    parts = [
+        factor_window(np.take(entries, places, axis=1)).swapaxes(0, 1) for _, places in windows
+    ]
     if len(parts) == 1:
         return parts[0].swapaxes(0, 1)
     rank, done = max(part.shape[1] for part in parts), 0

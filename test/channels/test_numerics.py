@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import qutip
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import sparse
@@ -244,3 +245,18 @@ def test_a_driven_oscillator_is_integrated_within_its_claimed_error(frequency, a
     expected = 2 * (np.exp(-1j * pump * times) * (states @ a.T.ravel())).real
     error = np.abs(found.evs[0, 1:] - expected).max()
     assert error < found.metadata["integration_error"] < 1e-6
+
+
+def test_an_even_grid_that_comes_in_many_calls_ends_up_in_steps(monkeypatch):
+    a = qutip.destroy(24)
+    generator = qutip.liouvillian(a.dag() * a + a + a.dag(), [0.3 * a]).to("csr").data_as()
+    exponential, steps = Exponential(generator), []
+    by_steps = exponential._by_steps
+    monkeypatch.setattr(
+        exponential, "_by_steps", lambda *given: steps.append(1) or by_steps(*given)
+    )
+    start = vectors = np.eye(24**2)[:, :100]
+    for _ in range(20):
+        (vectors,) = exponential(vectors, np.array([0.5]))
+    assert 0 < len(steps) < 20
+    np.testing.assert_allclose(vectors, expm(10 * generator.toarray()) @ start, atol=1e-11)
