@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any, NoReturn
+from typing import TYPE_CHECKING, Any, NoReturn
 
 import numpy as np
 from qiskit.circuit import Instruction, ParameterExpression
@@ -20,6 +20,9 @@ from ..model.system import (
     samples_of,
 )
 from ..model.varying.coefficients import check_covered
+
+if TYPE_CHECKING:
+    from ..methods.evolution import KrausSeriesEvolution
 
 NAME = "lindblad_evolution"
 
@@ -75,7 +78,7 @@ class LindbladEvolution(Instruction):
         time: float | ParameterExpression,
         *,
         start: float | ParameterExpression = 0.0,
-        synthesis: Any = None,
+        synthesis: KrausSeriesEvolution | None = None,
         label: str | None = None,
     ) -> None:
         self._system = read_system(system)
@@ -119,7 +122,7 @@ class LindbladEvolution(Instruction):
         return self.params[1] if self._start is None else self._start
 
     @property
-    def synthesis(self) -> Any:
+    def synthesis(self) -> KrausSeriesEvolution | None:
         """The :class:`.KrausSeriesEvolution` that was given, or ``None``."""
         return self._synthesis
 
