@@ -171,10 +171,6 @@ def correlation(
     )
     if regression.is_steady:
         durations = np.zeros(1)
-    is_finite = np.isfinite(durations).all() and np.isfinite(times).all()
-    is_free = synthesis is None and interpolator.precision == 0 and is_finite
-    if is_free and regression.suits_density_matrix:
-        interpolator = replace(interpolator, synthesis=KrausSeriesEvolution(dilation="stinespring"))
     experiments = _experiments(regression, interpolator, start, durations, times)
     if dry_run:
         return estimator.dry_run_plan([own.pub for own in experiments], precision)

@@ -28,7 +28,6 @@ from .steady_state import product_state, unique_steady_states
 # of 20 levels, whose spectrum takes over a minute in filtered terms and two seconds this way. On
 # fewer qubits both ways are fast, and on more a channel's matrix is too large.
 _DENSITY_QUBITS = 5
-"""With fewer, a statevector is fast anyway; with more, a channel's matrix is too large."""
 
 
 @dataclass(frozen=True, eq=False)
