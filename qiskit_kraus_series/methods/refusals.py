@@ -58,7 +58,7 @@ class Refusal:
 def attempt(
     function: Callable[_Arguments, _Result], *args: _Arguments.args, **kwargs: _Arguments.kwargs
 ) -> _Result | Refusal:
-    """Return the function's result, or a refusal if it meets one of the package's limits.
+    """Return the function's result, or a refusal if it raises one of the package's errors.
 
     Numerical work finds out only on the way whether it stays within its limits, and then raises.
     This is where such an error becomes a value, for a caller that has another way to try.
@@ -160,10 +160,12 @@ def _limit_met(block: Block, request: Request, as_matrices: bool) -> str:
     is_shift = known and block.matrices.is_shift
     if request.options.method in ("series", "fused"):
         return _LADDER_LIMIT if known and block.matrices.is_ladder else _DENSE_LIMIT
-    closed = request.options.method == "auto" and block.is_plain and request.longest != math.inf
-    if closed and is_shift and block.matrices.is_diagonal:
+    may_have_closed_form = (
+        request.options.method == "auto" and block.is_plain and request.longest != math.inf
+    )
+    if may_have_closed_form and is_shift and block.matrices.is_diagonal:
         return _DEPHASING_LIMIT
-    if closed and is_shift and block.num_qubits > limits.LADDER_QUBITS:
+    if may_have_closed_form and is_shift and block.num_qubits > limits.LADDER_QUBITS:
         # The block is too large to tell whether it has a closed form.
         return f"{_LADDER_LIMIT}, and lower without one"
     if is_shift:
@@ -171,7 +173,7 @@ def _limit_met(block: Block, request: Request, as_matrices: bool) -> str:
             f"{2**limits.SHIFT_QUBITS} levels ({limits.SHIFT_QUBITS} qubits) for a diagonal "
             "Hamiltonian with jumps that are shifts"
         )
-    if closed and not block.jumps:
+    if may_have_closed_form and not block.jumps:
         return _DENSE_LIMIT
     if (
         request.options.order is None

@@ -29,6 +29,7 @@ def energy_range(hamiltonian: Form) -> float:
     if _is_small(hamiltonian):
         return float(np.ptp(np.linalg.eigvalsh(as_entries(hamiltonian).dense())))
     if isinstance(hamiltonian, PauliSum):
+        # A string is a pair of bit masks, and the identity, (0, 0), only shifts the energies.
         return 2 * sum(abs(value) for string, value in hamiltonian.terms.items() if any(string))
     return hamiltonian.spread_bound()
 

@@ -14,9 +14,8 @@ from ..synthesis.factors import Expansion
 from .circuits.assembly import Assembler
 from .program import Program
 
-# The most angles and weights that the cached expansions may hold together: 32 MB of floats.
 _NUMBERS = 2**22
-"""Angles and weights in the expansions that are kept."""
+"""The most angles and weights that the cached expansions may hold together: 32 MB of floats."""
 
 
 class Cache:

@@ -32,23 +32,25 @@ from .selection import count_terms, group_cones, totals
 from .slots import CLASSICAL, Cone, Place, Slots
 from .stages import StageExpander
 
-# The total weight of a light cone up to which Sz.-Nagy terms are kept without a comparison. The
-# shots grow with it. A lower value trades shallow circuits for a small saving of shots.
 _WEIGHT = 4.5
-"""Up to here, multiplying weights is cheaper than the deeper circuits."""
-# The most filters in a light cone whose terms are sampled. A filter's ancilla cannot be used again,
-# so a longer chain of evolutions would grow wide.
+"""The total weight of a light cone up to which Sz.-Nagy terms are kept without a comparison.
+
+The shots grow with it. A lower value trades shallow circuits for a small saving of shots.
+"""
 _FILTERS = 4
-"""A filter's ancilla cannot be used again, so a longer chain would grow wide."""
-# Weight 1 must cut the two-qubit gates over all shots by this factor, since shallow circuits also
-# err less. It was set on two evolutions of a 4-qubit thermal oscillator, whose terms take 46 two-
-# qubit gates where the Stinespring circuit takes 8188. A higher value keeps weights that cost many
-# shots.
+"""The most filters in a light cone whose terms are sampled.
+
+A filter's ancilla cannot be used again, so a longer chain of evolutions would grow wide.
+"""
 _SHALLOW_BONUS = 3
-"""Shallow circuits also err less, which is worth this many times the gates over all shots."""
-# The widest statevector that ancillas which cannot be reset may ask for: 64 MB.
+"""Weight 1 must cut the two-qubit gates over all shots by this factor, since shallow circuits also
+err less.
+
+It was set on two evolutions of a 4-qubit thermal oscillator, whose terms take 46 two-qubit gates
+where the Stinespring circuit takes 8188. A higher value keeps weights that cost many shots.
+"""
 _FRESH_QUBITS = 22
-"""The widest statevector that fresh ancillas may ask for."""
+"""The widest statevector that ancillas which cannot be reset may ask for: 64 MB."""
 
 
 def choose_dilations(

@@ -17,10 +17,11 @@ import numpy as np
 from ..synthesis.factors import Expansion, PauliNoise
 from .slots import Cone, Place, Slots
 
-# A cap on the logarithm of a factor, which keeps it a finite float. A run with such weights is
-# refused later, with its cause.
 _LARGEST_LOG = 200.0
-"""Keeps the factors finite. A run with such weights is refused later, with its cause."""
+"""A cap on the logarithm of a factor, which keeps it a finite float.
+
+A run with such weights is refused later, with its cause.
+"""
 
 
 class Magnification(NamedTuple):

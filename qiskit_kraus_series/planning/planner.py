@@ -108,7 +108,7 @@ class Planner:
         return replace(self, pubs=pubs, base=base, seed=self.seed + len(base.job_ids))
 
     def _finished(self, draft: Draft, jobs: list[list[Pub]] | None) -> KrausSeriesPlan:
-        """Return the plan of a draft. It holds no jobs of several stages, but plans them anew."""
+        """Return the plan of a draft. Jobs that were already yielded are planned anew on demand."""
         plan, base = KrausSeriesPlan(draft.record, self._jobs), self.base
         if jobs is not None and (base is None or base._holds_jobs):
             plan.jobs = (base.jobs if base else []) + jobs

@@ -14,14 +14,17 @@ from ..results.rows import distinct_rows
 from ..synthesis.factors import multiply_out
 from .slots import Cone, Slots, largest_cones
 
-# The share of the precision that the weights of terms too light to run may add up to. A bias of a
-# tenth of the standard error adds 1% to the mean squared error.
 _SKIPPED = 0.1
-"""The share of the precision that terms too light to run may add to the error."""
-# Up to this many terms in a light cone are all run. Sampling so few would add variance and save
-# little, while listing many more takes a circuit for each.
+"""The share of the precision that the weights of terms too light to run may add up to.
+
+A bias of a tenth of the standard error adds 1% to the mean squared error.
+"""
 _ALWAYS_LISTED = 1024
-"""Up to this many terms are never sampled."""
+"""Up to this many terms in a light cone are all run.
+
+Sampling so few would add variance and save little, while listing many more takes a circuit for
+each.
+"""
 _WAY_OUT = 'Use dilation="stinespring", which needs one circuit'
 
 

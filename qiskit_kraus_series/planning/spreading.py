@@ -27,17 +27,17 @@ from .program import Program
 
 _ROTATIONS = {"rxx", "ryy", "rzz", "rzx", "crx", "cry", "crz", "cp", "xx_plus_yy", "xx_minus_yy"}
 """Gates that spread an observable by no more than their first angle."""
-# The Trotter error of samples is judged by the correlations of this many of their bits.
 _BITS_JUDGED = 2
-"""Samples are judged by the correlations of this many of their bits."""
-# A tail of less than this many sites does not make a string longer. At 0, the weakest later
-# coupling would add a whole site, and so more Trotter steps.
+"""The Trotter error of samples is judged by the correlations of this many of their bits."""
 _NEGLIGIBLE_LENGTH = 0.25
-"""A tail of less than this many sites does not make a string longer."""
-# Strings longer than this are rounded up by half octaves, so that a repeated evolution is not
-# expanded anew for each repetition.
+"""A tail of less than this many sites does not make a string longer.
+
+At 0, the weakest later coupling would add a whole site, and so more Trotter steps.
+"""
 _EXACT_LENGTHS = 6
-"""Longer strings are rounded up, so that a repeated evolution is not planned anew each time."""
+"""Strings longer than this are rounded up by half octaves, so that a repeated evolution is not
+expanded anew for each repetition.
+"""
 
 
 class _Coupling(NamedTuple):

@@ -32,9 +32,8 @@ from ..synthesis.request import Request
 from ..synthesis.routes.route import Estimate
 from ..trotter.route import why_not_steps
 
-# A level counts as occupied if its amplitude is above this, which is some tens of roundings.
 _OCCUPIED = 1e-14
-"""An amplitude that is more than rounding."""
+"""A level counts as occupied if its amplitude is above this, which is some tens of roundings."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -41,10 +41,11 @@ from .problem import Problem
 from .tomography import check_tomography, density_matrices
 from .trajectory import Trajectory
 
-# The fewest numbers that a run holds for each time: copies of it, angles, weights and results. It
-# lets a list of times that could never fit be refused before it is copied.
 _NUMBERS_PER_TIME = 16
-"""The least that a run holds for each time: copies of it, angles, weights and results."""
+"""The fewest numbers that a run holds for each time: copies of it, angles, weights and results.
+
+It lets a list of times that could never fit be refused before it is copied.
+"""
 
 
 @overload
@@ -117,7 +118,8 @@ def simulate(
         times: One time, or several in any order. ``np.inf`` gives the steady state.
         observables: Operators in any form that :class:`.LindbladSystem` takes, Hermitian or not:
             one, a list, or a dictionary by name. Without any, states are found by tomography.
-        start: When the state is given; by default 0. It is needed if samples begin later.
+        start: When the state is given; by default 0. It is needed if a coefficient that is
+            tabulated in time begins after 0.
         synthesis: How the evolution becomes circuits.
         estimator: A :class:`.KrausSeriesEstimator`, or a V2 primitive for one to wrap.
         precision: The standard error for an observable of norm 1.
@@ -185,8 +187,9 @@ def simulate(
         (result,) = result_of(call.run([experiment.pub], precision=precision))
         return experiment.read(result)
 
-    def plan_again(rows: np.ndarray, finer: Interpolator) -> list[Experiment]:
-        experiment = experiment_for([counts[row] for row in rows], finer)
+    def plan_again(which: np.ndarray, finer: Interpolator) -> list[Experiment]:
+        """Measure these observables again, as populations written in projectors."""
+        experiment = experiment_for([as_count(operators[n]) or {} for n in which], finer)
         return [replace(experiment, keeps_projectors=problem.keeps_unitaries)]
 
     experiment = experiment_for(operators, interpolator)
@@ -194,8 +197,8 @@ def simulate(
         return call.dry_run_plan([experiment.pub], precision)
     found = run([experiment])
     if named:
-        counts = [as_count(operator) or {} for operator in operators]
-        are_counts = np.array([bool(count) for count in counts])
+        # An exact run repeats values that are far below their norm, at a finer tolerance.
+        are_counts = np.array([bool(as_count(operator)) for operator in operators])
         scales = Scales(np.array([norm_bound(operator) for operator in operators]), are_counts)
         again = SecondRun(plan_again, run)
         found = resolve_small_values(

@@ -34,7 +34,11 @@ _TRIAL_SPANS = np.lib.stride_tricks.sliding_window_view(np.linspace(0, 1, 8), 2)
 
 
 class JumpSampling(Enum):
-    """Which single-site jumps are sampled, in place of being applied through ancillas."""
+    """Which single-site jumps are sampled, in place of being applied through ancillas.
+
+    Dephasing is a mixture of rotations, but loss is no positive mixture of resets and rotations. To
+    sample it we add dephasing, which an extrapolation with signed weights then removes.
+    """
 
     ALL = "all"
     UNSIGNED = "those that need no signed weights"
@@ -118,7 +122,7 @@ class StepLayout:
 
 
 def lay_out(block: Block, request: Request, sampling: JumpSampling) -> StepLayout | None:
-    """Return the layout, or ``None`` if this sampling is impossible or adds no site to the next."""
+    """Return the layout, or ``None`` if it samples no more sites than a plainer choice."""
     parts = parts_of(block, request.target)
     if not request.reading.precision or not lowering_for(request.target).counts_gates:
         return StepLayout(parts, parts.layers) if sampling is JumpSampling.NONE else None
@@ -176,7 +180,7 @@ def _sampled_sites(
         return {}
     if not target.takes_shots and not is_noisy(request):
         return {}
-    # A Sampler needs a trajectory of its own for every shot.
+    # KrausSeriesSampler, which allows no signed weights, needs a trajectory for every shot.
     draws = 0 if reading.allows_signs else reading.precision**-2
     if draws > limits.TERMS or draws * block.num_qubits > limits.TABLE_ENTRIES / 1000:
         return {}

@@ -1,8 +1,8 @@
 """Taking a constant Liouvillian apart into a Hamiltonian and jumps.
 
-The Choi matrix of a generator is Σ γ·aa† + g·e† + e·g†, where a is a jump, e the identity and g the
-operator -iH - ½Σ γ·a†a, each as a vector. The difficulty is rounding: frequencies may exceed the
-rates by many orders of magnitude. But H stands only in the entries that e reaches, and often only
+The Choi matrix of a generator is Σ γ|L⟩⟩⟨⟨L| + |G⟩⟩⟨⟨I| + |I⟩⟩⟨⟨G|, where G = -iH - ½Σ γL†L and
+|A⟩⟩ is A as a vector. The difficulty is rounding: frequencies may exceed the rates by many
+orders of magnitude. But H stands only in the rows and columns with an index (i, i), and often only
 in their imaginary parts. So the real and the imaginary part of each entry have a rounding error
 each, and the arrays named ``noise`` hold those as the two parts of a complex number.
 """
@@ -182,7 +182,7 @@ def without_negative_rounding(parts: LindbladForm, given: Superoperator) -> Lind
 
 
 def is_lindblad_in_blocks(given: Superoperator) -> bool:
-    """Whether it has Lindblad's form on a block-diagonal ρ, and damps nothing between blocks.
+    """Whether it has Lindblad's form on a block-diagonal ρ, and damps nothing between its sectors.
 
     The Dicke basis is an example: no state has coherence between total spins, so the generator
     omits it. That shows as negative rates, which the user neither meant nor can avoid.
@@ -274,8 +274,8 @@ def decompose(given: Superoperator) -> LindbladForm:
     lost = raw - (vectors.T * [jump.rate for jump in found]) @ vectors.conj()
     lost[diagonal] = lost[diagonal].real
     # An entry that joins no two rates, and is within its own rounding, belongs to H.
-    beside = np.abs(_above(lost, np.where(possible > 0, 0, 2 * (noise - given.floor))))
-    hidden_rate = max(beside.max(), uncertain.max(), abs(given.floor))
+    unexplained = np.abs(_above(lost, np.where(possible > 0, 0, 2 * (noise - given.floor))))
+    hidden_rate = max(unexplained.max(), uncertain.max(), abs(given.floor))
 
     jumps, shifts = [], np.zeros((dim, dim))
     for rate, vector in found:

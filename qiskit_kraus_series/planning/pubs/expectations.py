@@ -19,12 +19,12 @@ from ...results.records import Expectations, Forwarded, PubRecord, Stage
 from ...results.rows import positions_by_value
 from ...signed_sums import SignedSum
 from ...synthesis.request import ChannelReading
-from ..batches import draw_in_batches, has_drawn_circuits
 from ..circuits.cone_groups import split_to_fit_device
 from ..metadata import describe_stage, merge_metadata
 from ..program import Program
 from ..selection import Selection, group_cones, select
 from ..slots import Cone, Slots
+from ..trajectories import draw_in_batches, has_drawn_circuits
 from . import device_error
 from .base import Context, PlannedStage
 from .for_estimator import request_estimates

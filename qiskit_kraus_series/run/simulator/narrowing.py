@@ -19,7 +19,7 @@ _DIAGONAL = frozenset({"z", "s", "sdg", "t", "tdg", "p", "rz", "cz", "cp", "crz"
 _ROUNDING = 1e-14
 """Entries of Kraus operators below this are taken for the rounding of double precision."""
 _MOST_MISSING = 1e-10
-"""A channel that misses more of the trace was cut on purpose, and not by the tolerance."""
+"""A channel that loses more of the trace is a series cut by ``order``, and is left as it is."""
 _MOST_ENTRIES = 2**20
 """A channel is left as it is if ``_entries_read`` would hold more numbers."""
 
@@ -27,6 +27,7 @@ _MOST_ENTRIES = 2**20
 def narrowed(subcircuit: Subcircuit, words: list[Word]) -> Subcircuit:
     """Return a subcircuit, often on fewer wires, that gives the same values for these words."""
     needed = set(subcircuit.observed)
+    # Z and the projectors on 0 and 1 read only populations.
     coherent = {wire for word in words for wire, letter in word if letter not in "Z01"}
     kept = []
     for action in reversed(subcircuit.actions):

@@ -37,8 +37,8 @@ class Readout:
 
     Attributes:
         operators: The operators that are measured, or ``None`` for the whole state.
-        sides: For the wait of a correlation, the earlier operators l and b. What is read is then l
-            A(τ) b, for each of the operators A and any delay τ.
+        sides: The operators l and b, if this is the evolution up to t in ⟨l(t) A(t+τ) b(t)⟩. What
+            is read is then l A(τ) b, with each operator A in the Heisenberg picture at any delay τ.
     """
 
     operators: Sequence[Operator] | None
@@ -100,7 +100,11 @@ def reachable_entries(block: Block) -> np.ndarray:
 
 
 def _acts_as_identity(block: Block, operators: Sequence[Operator]) -> bool:
-    """Return whether some part of an operator leaves the block alone, and so reads its trace."""
+    """Return whether an operator reads the block's trace and nothing else of it, in some term.
+
+    That is so if a string on the other qubits occurs only with the identity on the block. Where it
+    also occurs with other letters, as in (I + Z)⊗B, ``entries_read`` finds what the sum reads.
+    """
     qubits = set(block.qubits)
     for terms in operators:
         touches: dict[Word, bool] = defaultdict(bool)

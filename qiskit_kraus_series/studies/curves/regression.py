@@ -24,10 +24,13 @@ from .insertions import insertions_of
 from .small_values import ZERO, Scales, accurate_square_root, as_count, norm_bound
 from .steady_state import product_state, unique_steady_states
 
-# The size at which a mixed state is simulated as a density matrix. It was set on a thermal cavity
-# of 20 levels, whose spectrum takes over a minute in filtered terms and two seconds this way. On
-# fewer qubits both ways are fast, and on more a channel's matrix is too large.
 _DENSITY_QUBITS = 5
+"""The size at which a mixed state is simulated as a density matrix.
+
+It was set on a thermal cavity of 20 levels, whose spectrum takes over a minute in filtered terms
+and two seconds this way. On fewer qubits both ways are fast, and on more a channel's matrix is too
+large.
+"""
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,7 +1,10 @@
 """Lowering the threshold of Pauli propagation until a value converges, and estimating its error.
 
 The norm that a pass drops is known, but not how much of it shows in the value. That share is
-judged from passes at higher thresholds. ``propagation`` explains the discount and the mean field.
+judged from passes at higher thresholds. A pass ranks strings by their coefficient times a
+*discount* for each further letter, and values those that it drops in a product state, the *mean
+field*. A *quench* is one evolution of a lattice with other gates only on small groups of qubits, so
+that nothing refocuses long strings.
 
 The shares here are choices. A smaller one saves work and risks too small an error estimate, which
 test_propagation.py and test_long_strings.py in test/run/simulator check against exact solutions.
@@ -133,8 +136,8 @@ def propagation_work(
         if converged is None:
             tried.append(PER_SECOND)
             continue
-        missing = max(converged.error / tolerance.aim, 1.0)
-        tried.append(min(converged.work * missing**_WORK_POWER, _PATIENCE))
+        error_over_aim = max(converged.error / tolerance.aim, 1.0)
+        tried.append(min(converged.work * error_over_aim**_WORK_POWER, _PATIENCE))
         signature = propagator.signature(observable)
         waiting = [
             other
@@ -211,9 +214,11 @@ def _recheck(
     return converged
 
 
-def _next_threshold(result: PropagationPass, missing: float, work_left: float) -> float | None:
-    """Return the threshold to try when the error is ``missing`` times the aim, if its pass fits."""
-    factor = _next_factor(result, missing)
+def _next_threshold(
+    result: PropagationPass, error_over_aim: float, work_left: float
+) -> float | None:
+    """Return the threshold to try next, or ``None`` if its pass would not fit."""
+    factor = _next_factor(result, error_over_aim)
     # The strings grow about as the 3/4 power of 1 over the threshold.
     growth = factor**0.75
     is_too_large = growth * result.work > work_left or growth * result.size > 2 * limits.STRINGS
@@ -236,11 +241,11 @@ def _best_error(passes: list[PropagationPass], work: float) -> float:
     return _LEAST_SHARES[-1] * last.dropped / growth ** (_OPTIMISM * max(power, 0.0))
 
 
-def _next_factor(result: PropagationPass, missing: float) -> float:
-    """Return by how much to lower the threshold when the error is ``missing`` times the aim."""
+def _next_factor(result: PropagationPass, error_over_aim: float) -> float:
+    """Return by how much to lower the threshold, given the ratio of the error to the aim."""
     if result.size < _FEW_STRINGS:
         return 8.0
-    return float(np.clip(1.3 * missing**1.5, 2.0, 5.0))
+    return float(np.clip(1.3 * error_over_aim**1.5, 2.0, 5.0))
 
 
 def _error(passes: list[PropagationPass]) -> float:
@@ -273,6 +278,9 @@ def _cautious_error(passes: list[PropagationPass], is_quench: bool) -> float:
 
     In a quench, long strings thin out as the threshold falls, and comparing passes tells what they
     are worth. Only a part of their norm that does not thin out has never been put to that test.
+
+    A pass's ``full_sizes`` sums the dropped coefficients without the discount, ``full_norm`` is
+    their Euclidean norm, and ``size`` counts the strings that were kept.
     """
     last = passes[-1]
     if last.full_sizes < _ROUNDING:

@@ -1,4 +1,4 @@
-"""Selecting the terms of a light cone that holds sampled jumps.
+"""Sampling quantum trajectories, for a light cone that holds sampled jumps.
 
 One draw is a quantum trajectory: the times at which each site jumps. The result is a signed sum of
 several circuits, its *arms*, which differ in their Trotter steps or added dephasing. Every arm is
@@ -17,19 +17,21 @@ from ..trotter.sampled_jumps import DRAWS_PER_SHOT, SampledJumps
 from .selection import Selection, count_terms, totals
 from .slots import Cone, Slots
 
-# The number of independent batches of trajectories, whose scatter gives the sampling error. With 24
-# that error is known to about 15%. Fewer would blur it, and more would leave less to gain from
-# stratifying the jump times within a batch.
 _BATCHES = 24
-"""Independent batches, whose scatter gives the error from drawing."""
-# With more arms than this there are fewer trajectories, so that the number of circuits stays the
-# same.
+"""The number of independent batches of trajectories, whose scatter gives the sampling error.
+
+With 24 that error is known to about 15%. Fewer would blur it, and more would leave less to gain
+from stratifying the jump times within a batch.
+"""
 _ARMS = 4
-"""With more arms than this there are fewer draws, so that the circuits do not grow in number."""
-# About how many of a device's instructions one gate of a template becomes. It only serves to keep a
-# plan within the limit on its size.
+"""With more arms than this there are fewer trajectories, so that the number of circuits stays the
+same.
+"""
 _GATES_PER_OP = 3
-"""About the instructions that a template's gate becomes on a device."""
+"""About how many of a device's instructions one gate of a template becomes.
+
+It only serves to keep a plan within the limit on its size.
+"""
 
 
 def has_drawn_circuits(slots: Slots, cone: Cone) -> bool:
@@ -46,7 +48,7 @@ def draw_in_batches(
         slots: The slots of the stage.
         cone: The light cone to sample.
         precisions: The standard error wanted, by binding.
-        copies: How many samples of this size a plan holds at once.
+        copies: The bindings that a plan holds at once, times the sum of its noise factors.
         rng: The source of the draws.
     """
     factors, num_bindings = slots.factors(cone), len(slots.values)
@@ -58,6 +60,7 @@ def draw_in_batches(
     counts, total = _BATCHES * sizes, totals(slots, cone)[0]
     num_angles = sum(factor.circuits[0].template.num_angles for factor in drawn)
     entries = int(counts.sum()) * len(arms)
+    # Planning holds a few copies of the table of angles.
     limits.check_table(4.0 * entries * num_angles, "The angles of the draws", times=num_bindings)
 
     tables, coefficients = [], []
@@ -103,7 +106,7 @@ def _batch_sizes(
         wanted *= np.prod(totals(slots, others), axis=0).max()
     elif any(factor.has_resets for factor in drawn):
         wanted *= DRAWS_PER_SHOT * min(_ARMS / num_arms, 1)
-    most: float = limits.TERMS / 4
+    most: float = limits.TERMS / _ARMS
     if any(factor.has_resets for factor in drawn):
         templates = {circuit.template for factor in drawn for circuit in factor.circuits}
         gates = _GATES_PER_OP * sum(len(template.ops) for template in templates)
