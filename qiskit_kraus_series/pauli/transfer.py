@@ -23,9 +23,16 @@ def from_superoperator(superoperator: np.ndarray) -> np.ndarray:
 
     The result is complex. It is real but for rounding if the map preserves Hermiticity.
     """
-    dim = isqrt(len(superoperator))
+    dim = isqrt(superoperator.shape[-1])
     strings = _string_matrices(dim)
     return strings.conj() @ superoperator @ strings.T / dim
+
+
+def to_superoperator(transfer: np.ndarray) -> np.ndarray:
+    """Return the map on flattened density matrices that has this transfer matrix."""
+    dim = isqrt(transfer.shape[-1])
+    strings = _string_matrices(dim)
+    return strings.T @ transfer @ strings.conj() / dim
 
 
 def from_kraus(kraus: np.ndarray) -> np.ndarray:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from itertools import count
 from typing import NamedTuple
 
@@ -16,7 +16,7 @@ from ..synthesis.factors import Dilated, Expansion, Factor, Terms, on_wires
 from ..synthesis.lowering import lowering_for
 from ..synthesis.lowering.gates import AlikeParts
 from ..synthesis.request import Request
-from .parts import PartCircuit, Piece
+from .parts import PartCircuit, Piece, own_ancillas
 from .product_formula import Scheme, schedule
 from .sampled_jumps import CHANNEL_TOLERANCE, SampledCircuit, SampledJumps, sample_site
 from .step_layout import StepLayout
@@ -119,7 +119,8 @@ class _StepBuilder:
                 for qubits, template, angles in circuits[first_equal[part]].pieces:
                     pieces.append(Piece(tuple(part.qubits[q] for q in qubits), template, angles))
                     num_angles += template.num_angles
-        template, angles = _concatenate(pieces, self._block.num_qubits, request)
+        bonds = own_ancillas(layout.parts, request)
+        template, angles = _concatenate(pieces, self._block.num_qubits, bonds, request)
         outcomes = [sites[first_equal[part]] for part in starts]
         circuit = SampledCircuit(template, angles, outcomes, np.array([*starts.values()]))
         error, integration_error = self._errors(steps)
@@ -181,22 +182,33 @@ def _points_of_spans(part: Block, points: Points, spans: list[_Span]) -> tuple[P
     return Points(distinct), inverse.reshape(len(spans), -1)
 
 
-def _concatenate(pieces: list[Piece], size: int, request: Request) -> tuple[Template, np.ndarray]:
+def _concatenate(
+    pieces: list[Piece], size: int, bonds: list[tuple[int, ...]], request: Request
+) -> tuple[Template, np.ndarray]:
     """Return one template on ``size`` qubits for the pieces in order, and its angles.
 
-    Each group of neighboring qubits has ancillas of its own, which are reset between uses.
+    Each of the ``bonds`` has an ancilla of its own, which its two sites may borrow. The other
+    pieces share ancillas by groups of neighboring qubits. An ancilla is reset between uses.
     """
-    most = max((piece.template.num_ancillas for piece in pieces), default=0)
-    width = _qubits_sharing_ancillas(most, size, request)
+    bond_of = {own: bond for bond in bonds for own in (bond, bond[:1], bond[1:])}
+    sharing = [p for p in pieces if p.template.num_ancillas > 1 or p.qubits not in bond_of]
+    most = max((piece.template.num_ancillas for piece in sharing), default=0)
+    if len(bonds) + most > request.max_ancillas and bonds:
+        return _concatenate(pieces, size, [], request)
+    width = _qubits_sharing_ancillas(most, size, request.max_ancillas - len(bonds), request)
     ops, columns, fresh = [], [np.zeros((len(request.at), 0))], count(size)
-    # The wire of each ancilla, by its group and its index within a piece.
-    wire_of: dict[tuple[int, int], int] = {}
     # Every step puts the same templates on the same wires, so their gates are made once.
     placed: dict[tuple[Template, tuple[int, ...]], list[Op]] = {}
+    # The wire of each ancilla, by the qubit that it lies beside and its bond or index in a piece.
+    wire_of: dict[tuple[int, Hashable], int] = {}
     for qubits, template, angles in pieces:
         wires = list(qubits)
         for index in range(template.num_ancillas):
-            ancilla = qubits[0] // width, index
+            ancilla: tuple[int, Hashable]
+            if qubits in bond_of and template.num_ancillas == 1:
+                ancilla = bond_of[qubits][0], bond_of[qubits]
+            else:
+                ancilla = min(qubits[0] // width * width + (width - 1) // 2, size - 1), index
             if ancilla in wire_of:
                 ops.append(Op("reset", (wire_of[ancilla],)))
             else:
@@ -206,15 +218,15 @@ def _concatenate(pieces: list[Piece], size: int, request: Request) -> tuple[Temp
             placed[key] = on_wires(template.ops, wires)
         ops += placed[key]
         columns.append(angles)
-    homes = tuple(min(group * width + (width - 1) // 2, size - 1) for group, _ in wire_of)
+    homes = tuple(home for home, _ in wire_of)
     return Template(tuple(ops), size, len(wire_of), homes=homes), np.hstack(columns)
 
 
-def _qubits_sharing_ancillas(ancillas: int, size: int, request: Request) -> int:
+def _qubits_sharing_ancillas(ancillas: int, size: int, room: float, request: Request) -> int:
     """Return how many neighboring qubits form a group, if a piece takes up to ``ancillas``."""
     target = request.target
     is_small_simulation = size <= _SHARED_ANCILLAS_UP_TO and target.compiler is None
     if not ancillas or is_small_simulation or target.instructions.cuts_light_cones:
         return size
-    most_groups = max(min(request.max_ancillas, size * ancillas) // ancillas, 1)
+    most_groups = max(min(room, size * ancillas) // ancillas, 1)
     return max(2 * ancillas, int(np.ceil(size / most_groups)))

@@ -87,10 +87,18 @@ def _choose(layout: StepLayout, request: Request) -> StepChoice:
         raise _too_much_work(
             f"The steps apply {layout.applications(options[0]):,} small channels", most_parts
         )
+    first_order = layout.parts.generator_types
     errors = StepError(
-        layout.layers, request.at, reading.string_weight, exact, layout.sampled_layer
+        layout.layers, request.at, reading.string_weight, exact, layout.sampled_layer, first_order
     )
-    schemes = [Scheme(counts) for counts in fitting]
+    # With few steps, the second order may still outweigh a first order that is small.
+    schemes = [
+        Scheme(counts, power=power)
+        for counts in fitting
+        for power in ((2, 1) if first_order and len(counts) > 1 else (2,))
+    ]
+    if given and len(schemes) > 1:
+        schemes = [min(schemes, key=lambda scheme: max(errors.estimate(scheme), target))]
     if is_noisy(request) and not given:
         scheme, error = _least_with_noise(errors, schemes, layout, request)
     else:
@@ -185,7 +193,7 @@ def _with_dephasing_extrapolated(
     for noises, at_finest in product(
         _NOISES if takes_signs(request) else _NOISES[:1], (False, True)
     ):
-        noisy = Scheme(scheme.counts, noises, at_finest)
+        noisy = scheme._replace(noises=noises, at_finest=at_finest)
         # Each further run also takes as many circuits as the first.
         cost = cost_of_shots(noisy.runs.total, request) + len(noises) * reading.precision / 20
         cost /= reading.magnification

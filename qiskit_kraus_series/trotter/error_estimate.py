@@ -11,13 +11,14 @@ parameter values. Where they err most, larger patches give the estimate.
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable, Iterator, Mapping
 from typing import NamedTuple
 
 import numpy as np
 
 from ..model.blocks import Block
 from ..model.varying.points import Points
+from .generators import Generator
 from .patches import PartGraph, Patch
 from .probes import Case, Clock, Probes, turns
 from .product_formula import Scheme
@@ -74,8 +75,9 @@ class StepError:
         weight: int,
         exact: bool,
         sampled_layer: int | None = None,
+        generator_types: Mapping[Block, type[Generator]] | None = None,
     ) -> None:
-        self._graph = PartGraph(layers, points)
+        self._graph = PartGraph(layers, points, generator_types)
         self._weight = min(weight, len(self._graph.parts_at))
         self._clock = Clock(len(layers), points, 1e-10 if exact else 1e-6, sampled_layer)
         small, self._large = _PATCH_QUBITS[max(part.num_qubits for part in self._graph.parts)]

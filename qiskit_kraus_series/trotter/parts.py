@@ -4,12 +4,13 @@ A part is the sum of a block's local terms on a few qubits. Its circuit applies 
 over a span of time, as one term of weight 1 whose ancillas are traced out. The cost by which layers
 are ordered and numbers of steps are chosen is counted on such a circuit, never by a formula.
 
-To add a method, write its two functions in a file of their own and list them in ``_METHODS``.
+To add a method, write its two functions in a file of their own and list them in ``_METHODS``. On a
+noisy device, ``fitted_parts`` then tries to beat the cheapest of those with a fitted circuit.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Mapping, Set
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 from typing import NamedTuple
@@ -27,6 +28,7 @@ from ..synthesis.request import Options, Request
 from ..synthesis.routes.general import GENERAL
 from ..synthesis.routes.pauli import PAULI
 from ..synthesis.routes.shift import SHIFT
+from .generators import Generator
 from .layers import content_of, layers_of
 
 _TRIAL_PHASE = 0.4
@@ -116,6 +118,10 @@ class Parts:
             for part in layer
         }
         """For each part, the first that does the same to its own qubits."""
+        self.generator_types: Mapping[Block, type[Generator]] = {}
+        """For each part whose circuit is right only to first order, what gives its channels."""
+        self.bonds: Set[tuple[int, ...]] = frozenset()
+        """The pairs of qubits that have an ancilla of their own between them."""
         self._by_strings: dict[Hashable, tuple[PartMethod, PartCircuit]] = {}
         self._by_part: dict[Block, tuple[PartMethod, PartCircuit]] = {}
 
@@ -134,9 +140,7 @@ class Parts:
         part = self.first_equal[part]
         if part not in self._by_part:
             methods = self._fitting(part)
-            operators = (part.hamiltonian, *part.jumps)
-            strings = tuple(frozenset(op.terms) for op in operators if isinstance(op, PauliSum))
-            key = part.num_qubits, strings, methods
+            key = part.num_qubits, strings_of(part), methods
             if key not in self._by_strings:
                 self._by_strings[key] = self._compare(part, methods)
             self._by_part[part] = self._by_strings[key]
@@ -152,15 +156,8 @@ class Parts:
         self, part: Block, methods: tuple[PartMethod, ...]
     ) -> tuple[PartMethod, PartCircuit]:
         """Return the method with the fewest gates, and then ancillas, and its trial circuit."""
-        # Without its drive, a part is a generic constant instance of the same structure.
-        constant = replace(part, drive=None, rates=np.abs(part.rates))
-        rates = [rate * jump.size**2 for rate, jump in zip(constant.rates, constant.jumps)]
-        duration = _TRIAL_PHASE / (max([constant.hamiltonian.size, *rates]) or 1.0)
-        request = Request(
-            options=self._request.options,
-            target=self._request.target,
-            points=Points.after(duration),
-        )
+        constant, point = trial_instance(part)
+        request = Request(options=self._request.options, target=self._request.target, points=point)
         trials = [(method, _circuit(method, constant, request)) for method in methods]
         return min(trials, key=lambda trial: (trial[1].two_qubit_gates, trial[1].ancillas))
 
@@ -169,6 +166,25 @@ class Parts:
 def parts_of(block: Block, target: TargetDescription) -> Parts:
     """Return the block's parts, which are kept for the latest few blocks and targets."""
     return Parts(block, target)
+
+
+def own_ancillas(parts: Parts, request: Request) -> list[tuple[int, ...]]:
+    """Return the bonds that get an ancilla of their own: all that want one, if there is room."""
+    return sorted(parts.bonds) if len(parts.bonds) <= request.max_ancillas else []
+
+
+def strings_of(part: Block) -> Hashable:
+    """Return a key that is equal for parts whose operators hold the same Pauli strings."""
+    operators = (part.hamiltonian, *part.jumps)
+    return tuple(frozenset(op.terms) for op in operators if isinstance(op, PauliSum))
+
+
+def trial_instance(part: Block) -> tuple[Block, Points]:
+    """Return a constant part of the same structure, and a generic duration for it."""
+    # Without its drive, a part holds its operators at generic coefficients.
+    constant = replace(part, drive=None, rates=np.abs(part.rates))
+    rates = [rate * jump.size**2 for rate, jump in zip(constant.rates, constant.jumps)]
+    return constant, Points.after(_TRIAL_PHASE / (max([constant.hamiltonian.size, *rates]) or 1.0))
 
 
 def _circuit(method: PartMethod, part: Block, request: Request) -> PartCircuit:

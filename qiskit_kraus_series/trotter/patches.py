@@ -6,7 +6,7 @@ A patch grows from its center along the parts that fail to commute.
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -61,15 +61,21 @@ class PartGraph:
         parts_at: For each qubit, the indices of the parts that act on it.
     """
 
-    def __init__(self, layers: list[list[Block]], points: Points) -> None:
+    def __init__(
+        self,
+        layers: list[list[Block]],
+        points: Points,
+        generator_types: Mapping[Block, type[Generator]] | None = None,
+    ) -> None:
         self.num_layers, self.points = len(layers), points
         self.parts = [part for layer in layers for part in layer]
         self._layer_of = [number for number, layer in enumerate(layers) for _ in layer]
         by_content: dict[Hashable, Generator] = {}
         self._generators = []
         for part in self.parts:
-            if (content := content_of(part)) not in by_content:
-                by_content[content] = Generator(part, points)
+            kind = (generator_types or {}).get(part, Generator)
+            if (content := (content_of(part), kind)) not in by_content:
+                by_content[content] = kind(part, points)
             self._generators.append(by_content[content])
         self._strengths = [float(generator.strength.max()) for generator in self._generators]
         self.parts_at: dict[int, list[int]] = defaultdict(list)

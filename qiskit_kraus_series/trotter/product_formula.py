@@ -40,17 +40,21 @@ class Scheme(NamedTuple):
         at_finest: Whether the dephasing is varied at the largest number of steps or at the
             smallest. Varying it at one number alone saves shots. At the smallest, the weights of
             the two extrapolations partly cancel; at the largest, the correction is more accurate.
+        power: The Trotter error is taken as a series in this power of 1/steps. It is 2 for exact
+            parts, and may be 1 if some are right only to first order.
     """
 
     counts: tuple[int, ...]
     noises: tuple[float, ...] = (0,)
     at_finest: bool = False
+    power: int = 2
 
     @property
     def runs(self) -> SignedSum[StepRun]:
-        """The runs and their weights, for a Trotter error that is a series in 1/steps²."""
+        """The runs and their weights."""
         weights: dict[StepRun, float] = defaultdict(float)
-        for count, weight in SignedSum.to_zero(self.counts, [1 / n**2 for n in self.counts]):
+        errors = [1 / count**self.power for count in self.counts]
+        for count, weight in SignedSum.to_zero(self.counts, errors):
             weights[StepRun(count, self.noises[0])] += weight
         varied = self.counts[-1] if self.at_finest else self.counts[0]
         for noise, weight in SignedSum.to_zero(self.noises, self.noises):

@@ -24,8 +24,9 @@ from ..synthesis.noise_estimate import (
     with_ancillas,
 )
 from ..synthesis.request import Request
+from .fitted_parts import parts_for
 from .generators import Generator
-from .parts import Parts, parts_of
+from .parts import Parts, own_ancillas
 from .product_formula import schedule
 from .unraveling import Unraveling
 
@@ -101,7 +102,9 @@ class StepLayout:
         """Return the device noise that an observable is exposed to in about this many steps."""
         whole, partners = max(round(steps), 1), self._partners
         gates = self.gates(whole) * routing_factor(partners, request)
-        sites = [site for own in self.ancilla_sites.values() for site in own]
+        # An ancilla between two sites takes no swaps, and neither do the sites that borrow it.
+        beside = {site for bond in own_ancillas(self.parts, request) for site in bond}
+        sites = [site for own in self.ancilla_sites.values() for site in own if site not in beside]
         repeats = self._repeats(whole)
         resets = sum(repeats[index] for index, own in self.ancilla_sites.items() if own)
         exposure = local_exposure(gates, max(len(partners), 1), resets)
@@ -123,7 +126,7 @@ class StepLayout:
 
 def lay_out(block: Block, request: Request, sampling: JumpSampling) -> StepLayout | None:
     """Return the layout, or ``None`` if it samples no more sites than a plainer choice."""
-    parts = parts_of(block, request.target)
+    parts = parts_for(block, request)
     if not request.reading.precision or not lowering_for(request.target).counts_gates:
         return StepLayout(parts, parts.layers) if sampling is JumpSampling.NONE else None
     if sampling is JumpSampling.NONE:
@@ -189,7 +192,7 @@ def _sampled_sites(
         target.device.has("reset") if target.device else request.options.max_ancillas == 0
     )
     may_reset = wants_resets and target.instructions.follows_resets and draws <= limits.DRAWS
-    parts, points = parts_of(block, target), request.at
+    parts, points = parts_for(block, request), request.at
     costs = request.cache.once((parts, points.table.tobytes()), _sampling_costs, parts, points)
     sites = {part: cost for part, cost in costs.items() if may_reset or not cost.resets}
     negligible = reading.precision / 20 / dephasing_sensitivity(request)

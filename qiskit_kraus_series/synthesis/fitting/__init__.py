@@ -1,0 +1,1 @@
+"""Circuits whose single-qubit gates are fitted numerically, between fixed ``cz`` gates."""
