@@ -27,7 +27,7 @@ _STARTS = {3: 6, 4: 2}
 them succeed at the least number of gates. On four qubits a start takes twenty times as long."""
 _SHORTENING = 0.9
 """The ratio of two lengths that are tried. A finer search takes seconds on four qubits."""
-_SPARE_GATES = 1.25
+_SPARE_GATES = 1.15
 """A circuit with this multiple of the gates that counting angles asks for fits from most starts."""
 _BATCH = 2**20
 """The most entries of the Jacobians that are held at once."""
@@ -98,6 +98,12 @@ def shortest_fit(line: Line, target: np.ndarray, most_gates: int) -> Fit | None:
     while gates >= len(line.qubits) - 1 and (found := _exact_fit(line, target, gates)):
         best, gates = found, min(round(_SHORTENING * gates), gates - 1)
     return best
+
+
+def random_start(line: Line) -> Fit:
+    """Return random gates in a shape that is long enough for any matrix."""
+    ansatz = line.ansatzes(line.enough_gates)[0]
+    return Fit(line, ansatz, ansatz.random_gates(1, np.random.default_rng(0)), np.full(1, np.inf))
 
 
 def tolerances(request: Request) -> tuple[float, float]:

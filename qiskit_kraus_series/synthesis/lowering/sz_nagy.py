@@ -5,6 +5,8 @@ Such an ancilla is called a filter, and only the shots in which it reads 0 count
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from ... import limits
@@ -15,7 +17,9 @@ from ...circuit.decompositions.shannon import Shannon
 from ...circuit.sketch import Op, Sketch, Template
 from ...exceptions import KrausSeriesError
 from ...model.sites import qubits_for
-from ..factors import Dilated, TermSize, on_wires
+from ..factors import Dilated, TermSize, on_wires, two_qubit_gates
+from ..fitting.dense_terms import fitted_term, heaviest_terms, line_of_terms
+from ..noise_estimate import dense_exposure
 from ..request import Request
 from .ladder import dilate_ladder
 
@@ -71,7 +75,27 @@ def dilate(family: Family, times: np.ndarray, request: Request) -> list[Dilated]
     passing = np.ones(active.shape)
     passing[active] = (np.abs(rows) ** 2).reshape(len(rows), -1).sum(axis=1) / rows.shape[-1]
     tables = zip(angles, family.sign * family.weights, family.weights * errors, passing)
-    return [Dilated(template, *row) for row in tables]
+    terms = [Dilated(template, *row) for row in tables]
+    return terms if isinstance(family, Ladders) else _with_fits(terms, family, request)
+
+
+def _with_fits(terms: list[Dilated], family: Family, request: Request) -> list[Dilated]:
+    """Return the terms, of which the heaviest get fitted circuits if those take fewer gates."""
+    template = terms[0].template
+    line = line_of_terms(template.num_qubits, bool(template.filters), request)
+    gates = two_qubit_gates(template.ops)
+    width = template.num_qubits + template.num_ancillas
+    if line is None or line.enough_gates >= dense_exposure(gates, width, 0, request).gates:
+        return terms
+    for index in heaviest_terms(family.weights):
+        weights = family.weights[index]
+        active = weights > 0
+        operators = family.values[index, active] / np.sqrt(weights[active, None, None])
+        sketch = fitted_term(line, operators, weights.max(), request)
+        angles, error = np.zeros((len(active), sketch.angles().shape[1])), np.zeros(len(active))
+        angles[active], error[active] = sketch.angles(), weights[active] * sketch.error
+        terms[index] = replace(terms[index], template=sketch.template(), angles=angles, error=error)
+    return terms
 
 
 def as_dense(family: Family, times: np.ndarray) -> Family:

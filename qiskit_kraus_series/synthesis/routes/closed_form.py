@@ -26,9 +26,9 @@ from ..dilation import (
     with_circuits,
 )
 from ..factors import Expansion, TermSize, Unbuilt
-from ..lowering.sz_nagy import dense_gates, dilate_chains, ladder_gates
+from ..lowering.sz_nagy import dilate_chains, ladder_gates
 from ..request import Request
-from .route import Estimate, Route, filtered_estimate
+from .route import Estimate, Route, dense_estimate, filtered_estimate
 
 _TERMS_WORTH_TRYING = 512
 """The length at which the series is given up, if another route can take over.
@@ -144,8 +144,7 @@ def _estimate_ladder(block: Block, request: Request) -> Estimate:
 
 
 def _estimate_dense(block: Block, request: Request) -> Estimate:
-    size = block.num_qubits
-    return filtered_estimate(block, request, dense_gates(size), 16 * 8.0**size)
+    return dense_estimate(block, request, 16 * 8.0**block.num_qubits)
 
 
 LADDER = Route(

@@ -13,9 +13,8 @@ from ...model.blocks import Block
 from ..dilation import expand_families, rounding
 from ..factors import Expansion
 from ..lowering import lowering_for
-from ..lowering.sz_nagy import dense_gates
 from ..request import Request
-from .route import Estimate, Route, filtered_estimate
+from .route import Estimate, Route, dense_estimate
 
 
 def choi_of(block: Block, request: Request) -> Choi:
@@ -66,7 +65,7 @@ def expand_general(block: Block, request: Request) -> Expansion:
 
 
 def _estimate(block: Block, request: Request) -> Estimate:
-    return filtered_estimate(block, request, dense_gates(block.num_qubits), choi_size(block))
+    return dense_estimate(block, request, choi_size(block))
 
 
 GENERAL = Route(

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ...model.blocks import Block
 from ..factors import Expansion
+from ..fitting.dense_terms import line_of_terms
+from ..lowering.sz_nagy import dense_gates
 from ..noise_estimate import Exposure, dense_exposure
 from ..request import Request
 
@@ -56,6 +58,17 @@ class Route:
     reusable_qubits: int = 0
     runs_backward: bool = False
     knows_memory: bool = False
+
+
+def dense_estimate(block: Block, request: Request, numbers: float) -> Estimate:
+    """Return the estimate for dense Kraus operators. Those that are fitted need no routing."""
+    estimate = filtered_estimate(block, request, dense_gates(block.num_qubits), numbers)
+    line = line_of_terms(block.num_qubits, bool(block.jumps), request)
+    if line is None or request.options.weight_one:
+        return estimate
+    gates = line.enough_gates
+    exposure = estimate.exposure._replace(gates=gates, layers=gates)
+    return replace(estimate, gates=gates, exposure=exposure)
 
 
 def filtered_estimate(block: Block, request: Request, gates: float, numbers: float) -> Estimate:
