@@ -41,8 +41,6 @@ STEP_PARTS = 50_000
 """Local channels of one block, summed over its circuits for all the numbers of Trotter steps."""
 SIMULATED_STEP_PARTS = 500_000
 """Local channels of one block on the default Estimator, which does not write them in gates."""
-WIDE_FITS = 400
-"""Fitted circuits on four qubits, for one block. With more, exact circuits are taken instead."""
 DRAWS = 4096
 """Quantum trajectories of sampled jumps for one time. Each is a circuit for every step count."""
 DRAWN_GATES = 25_000_000

@@ -14,12 +14,12 @@ from dataclasses import replace
 from functools import lru_cache
 from itertools import combinations, pairwise, permutations
 
-from .. import limits
 from ..device.target.description import TargetDescription
 from ..model.blocks import Block
 from ..model.terms import colors
 from ..model.varying.coefficients import ONE, Coefficient
 from ..synthesis.factors import two_qubit_gates
+from ..synthesis.fitting.search import MOST_WIDE_FITS
 from ..synthesis.noise_estimate import is_noisy
 from ..synthesis.request import Request
 from .fitted_circuits import RankTwoGenerator, fitted_method
@@ -42,7 +42,7 @@ def parts_for(block: Block, request: Request) -> Parts:
     wide = [part for part in set(exact.first_equal.values()) if _width(part) == 4]
     spans = sum(_DRIVEN_SPANS if part.drive and part.drive.functions else _SPANS for part in wide)
     points = request.deciding.points
-    are_few = spans * (1 if points is None else len(points)) <= limits.WIDE_FITS
+    are_few = spans * (1 if points is None else len(points)) <= MOST_WIDE_FITS
     return _fitted_parts(block, request.target, 4 if are_few else 3)
 
 

@@ -8,11 +8,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from ... import limits
 from ...circuit.sketch import Sketch
 from ..noise_estimate import is_noisy
 from ..request import Request
-from .search import Line, fit_all, random_start, tolerances
+from .search import MOST_WIDE_FITS, Line, fit_all, random_start, tolerances
 
 _QUBITS = 3
 _STATES = tuple(range(2**_QUBITS))
@@ -25,7 +24,7 @@ _FEWEST_TERMS = 8
 def line_of_terms(num_qubits: int, has_filter: bool, request: Request) -> Line | None:
     """Return the line on which a block's dense terms are fitted, or ``None`` if they are not."""
     points = request.deciding.points
-    is_affordable = points is None or _FEWEST_TERMS * len(points) <= limits.WIDE_FITS
+    is_affordable = points is None or _FEWEST_TERMS * len(points) <= MOST_WIDE_FITS
     if num_qubits != _QUBITS or request.options.paper or not (is_noisy(request) and is_affordable):
         return None
     return Line(tuple(range(_QUBITS + has_filter)), _STATES, _STATES)
@@ -35,7 +34,7 @@ def heaviest_terms(weights: np.ndarray) -> np.ndarray:
     """Return the indices of as many terms as can be fitted, given ``weights[term, point]``."""
     order = np.argsort(-weights.max(axis=1), kind="stable")
     counts = np.count_nonzero(weights[order], axis=1)
-    return order[(counts > 0) & (counts.cumsum() <= limits.WIDE_FITS)]
+    return order[(counts > 0) & (counts.cumsum() <= MOST_WIDE_FITS)]
 
 
 def fitted_term(line: Line, operators: np.ndarray, weight: float, request: Request) -> Sketch:

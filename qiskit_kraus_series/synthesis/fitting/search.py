@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from functools import lru_cache
 from itertools import cycle, islice, pairwise
 from typing import NamedTuple
 
@@ -19,6 +20,9 @@ from .least_squares import refine
 
 EXACT = 1e-9
 """The residual at which a fit counts as exact. Convergence is quadratic, so it is soon reached."""
+MOST_WIDE_FITS = 400
+"""The most fits on four qubits for one block, past which exact circuits are taken instead. Each
+takes about a twentieth of a second. A fit on three qubits takes milliseconds, and has no limit."""
 _SHARE_OF_PRECISION = 1e-4
 """The residual that is accepted of a stalled fit, relative to a run's precision. The bounds of the
 two hundred parts of a long chain then add up to a few percent of the precision, at worst."""
@@ -90,11 +94,14 @@ class Fit(NamedTuple):
 
 
 def shortest_fit(line: Line, target: np.ndarray, most_gates: int) -> Fit | None:
-    """Return an exact fit with the fewest ``cz`` gates found, if ``most_gates`` are enough.
+    """Return an exact fit with the fewest ``cz`` gates found, if ``most_gates`` are enough."""
+    return _search(line, target.astype(complex).tobytes(), min(most_gates, line.enough_gates))
 
-    A failure takes many times as long as a success, so the search comes down from above.
-    """
-    best, gates = None, min(most_gates, line.enough_gates)
+
+@lru_cache(maxsize=64)
+def _search(line: Line, entries: bytes, gates: int) -> Fit | None:
+    """Shorten the circuit until a fit fails, which takes many times as long as a success."""
+    best, target = None, np.frombuffer(entries, dtype=complex).reshape(len(line.outputs), -1)
     while gates >= len(line.qubits) - 1 and (found := _exact_fit(line, target, gates)):
         best, gates = found, min(round(_SHORTENING * gates), gates - 1)
     return best
