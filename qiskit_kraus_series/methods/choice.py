@@ -32,6 +32,7 @@ from ..synthesis.request import Request
 from ..synthesis.routes.charge import CHARGE
 from ..synthesis.routes.closed_form import DENSE, LADDER, SERIES, SHORT_LADDER
 from ..synthesis.routes.dephasing import DEPHASING
+from ..synthesis.routes.frame import FRAME
 from ..synthesis.routes.general import GENERAL
 from ..synthesis.routes.ising import ISING
 from ..synthesis.routes.memory import BATHS, GIVEN_MAPS
@@ -47,6 +48,7 @@ ROUTES = (
     SHORT_LADDER,
     DEPHASING,
     ISING,
+    FRAME,
     SHIFT,
     LADDER,
     DENSE,
