@@ -17,20 +17,11 @@ from ..channels.driven.scan import integrals, over
 from ..circuit.sketch import Op, Sketch
 from ..model.blocks import Block
 from ..model.forms import PauliString, PauliSum, letters_of
-from ..model.structure.frames import FrameGate, anticommute, paulis_on
+from ..model.structure.frames import paulis_on
 from ..model.varying.points import Points
 
-_TO_Z = {"X": ["h"], "Y": ["sx", "z"], "Z": []}
-"""For each letter, the gates that exchange it with Z. They are their own inverse."""
 _X, _, _Z = paulis_on(0)
 _LOSS, _GAIN = "loss", "gain"
-
-
-def gates_of(gate: FrameGate) -> list[Op]:
-    """Return a gate of a Clifford frame in standard gates."""
-    letters = [item for string in gate for item in letters_of(string).items()]
-    turns = [Op(name, (qubit,)) for qubit, letter in letters for name in _TO_Z[letter]]
-    return turns if anticommute(*gate) else [*turns, Op("cz", gate.qubits), *turns]
 
 
 def _kind(jump: PauliSum) -> str | None:
@@ -119,7 +110,9 @@ class Pump(NamedTuple):
             decay = decay.clip(0, net)
             rest = (loss + gain - decay) / 4
         target = np.where(loss >= gain, 1.0, -1.0)
-        return cls(np.array([x + rest, y + rest, z]), decay, target, (energies @ phases).real, error)
+        return cls(
+            np.array([x + rest, y + rest, z]), decay, target, (energies @ phases).real, error
+        )
 
     @property
     def amplitudes(self) -> tuple[np.ndarray, np.ndarray]:
@@ -127,7 +120,7 @@ class Pump(NamedTuple):
         return np.exp(-self.decay / 2), np.sqrt(-np.expm1(-self.decay))
 
     def operators(self) -> tuple[np.ndarray, np.ndarray]:
-        """Return the Kraus operators of damping and rotation at the first point, and their signs."""
+        """Return the Kraus operators of damping and rotation at the first point, and signs."""
         stay, flip = (amplitude[0] for amplitude in self.amplitudes)
         damping = np.array([[[1, 0], [0, stay]], [[0, flip], [0, 0]]])
         damping = damping if self.target[0] > 0 else damping[:, ::-1, ::-1]

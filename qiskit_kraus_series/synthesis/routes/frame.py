@@ -9,16 +9,14 @@ changes the stabilizer of the next.
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
-from functools import lru_cache, partial
+from functools import lru_cache
 from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
-from qiskit.quantum_info import Operator
 
-from ...circuit.sketch import Sketch
 from ...model.blocks import Block, commute
 from ...model.forms import Form, PauliString, letters_of, support
 from ...model.structure.frames import (
@@ -32,7 +30,8 @@ from ...model.structure.frames import (
 )
 from ...model.structure.splitting import split_paulis
 from .. import pumps
-from ..factors import Dilated, Expansion, Factor, Terms
+from ..factors import Expansion, Factor, Terms
+from ..frame_gates import frame_factor, sketch_factor
 from ..noise_estimate import Exposure, device_error, local_exposure, partners_of, routing_factor
 from ..request import Request
 from .general import GENERAL
@@ -220,7 +219,7 @@ def _expand(block: Block, request: Request) -> Expansion:
         factors.append(_pair(block, frame, gate, [pumped.pop(q) for q in gate.qubits], with_field))
     for home, pump in pumped.items():
         sketch = pumps.qubit_sketch(pump, home in with_field)
-        factors.append(_factor(block, (home,), sketch, pump.operators))
+        factors.append(sketch_factor(block, (home,), sketch, pump.operators))
     paired = {qubit for gate in pairs for qubit in gate.qubits}
     gates = [
         gate
@@ -232,9 +231,9 @@ def _expand(block: Block, request: Request) -> Expansion:
     table = np.reshape([*exposures.values()], (-1, len(request.at)))
     factors = [
         *noise(block, dict(enumerate(exposures)), table, own.with_options(weight_one=False)),
-        *(_frame_factor(block, gate, len(request.at)) for gate in before),
+        *(frame_factor(block, gate, len(request.at)) for gate in before),
         *factors,
-        *(_frame_factor(block, gate, len(request.at)) for gate in reversed(after)),
+        *(frame_factor(block, gate, len(request.at)) for gate in reversed(after)),
     ]
     return Expansion(factors, error, estimates=dict(estimates))
 
@@ -257,30 +256,6 @@ def _without_leading_diagonals(gates: Iterable[FrameGate]) -> list[FrameGate]:
     return kept
 
 
-def _factor(
-    block: Block,
-    qubits: tuple[int, ...],
-    sketch: Sketch,
-    operators: Callable[[], tuple[np.ndarray, np.ndarray]] | None,
-) -> Terms:
-    """Return a factor of one circuit, on the block's qubits at these positions."""
-    term = Dilated(sketch.template(), sketch.angles(), np.ones(sketch.num_rows), sketch.error)
-    return Terms(tuple(block.qubits[qubit] for qubit in qubits), [term], operators)
-
-
-def _frame_factor(block: Block, gate: FrameGate, num_points: int) -> Terms:
-    qubits = gate.qubits
-    sketch = Sketch(len(qubits), num_points)
-    sketch.extend(
-        op._replace(qubits=tuple(map(qubits.index, op.qubits))) for op in pumps.gates_of(gate)
-    )
-    return _factor(block, qubits, sketch, partial(_unitary, sketch))
-
-
-def _unitary(sketch: Sketch) -> tuple[np.ndarray, np.ndarray]:
-    return Operator(sketch.circuit()).data[None], np.ones(1)
-
-
 def _pair(
     block: Block, frame: Frame, gate: FrameGate, two: list[pumps.Pump], with_field: set[int]
 ) -> Terms:
@@ -289,7 +264,7 @@ def _pair(
     axes = "".join(letters_of(string)[qubit] for string, qubit in zip(stabilizers, gate.qubits))
     flips = "".join(letters_of(string)[qubit] for string, qubit in zip(gate, gate.qubits))
     sketch = pumps.pair_sketch(two, axes, flips, not with_field.isdisjoint(gate.qubits))
-    return _factor(block, gate.qubits, sketch, None)
+    return sketch_factor(block, gate.qubits, sketch)
 
 
 FRAME = Route(
