@@ -141,7 +141,7 @@ class Stages:
             blocks, options = share_out(operation.synthesis, operation.system)
             request = replace(request, options=options, reusable=operation.is_parameterized())
             for number, block in enumerate(blocks):
-                reading = surroundings.reading_of(position, [wires[q] for q in block.qubits])
+                reading = surroundings.reading_of(position, [wires[q] for q in block.qubits], block)
                 found[Place(position, number)] = BlockRequest(
                     block, operation.system, replace(request, reading=reading)
                 )

@@ -5,8 +5,10 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import replace
 
+from ..model.blocks import Block
 from ..model.observables import Word, basis_of
 from ..synthesis.request import ChannelReading
+from .measured_frames import is_lighter_in_frame
 from .program import Program
 from .slots import CLASSICAL
 from .spreading import string_lengths
@@ -27,7 +29,7 @@ class Surroundings:
     def __init__(
         self, program: Program, words: Sequence[Word], reading: ChannelReading, reads_bits: bool
     ) -> None:
-        self._reading, self._reads_bits = reading, reads_bits
+        self._words, self._reading, self._reads_bits = words, reading, reads_bits
         names = [statement.operation.name for statement in program.statements]
         self._first_coherent = next(
             n for n, name in enumerate([*names, ""]) if name not in _KEEP_LEVELS
@@ -43,14 +45,20 @@ class Surroundings:
         self._measures_wires = any(bases) and CLASSICAL not in self._turned
         self._lengths = string_lengths(program, None if CLASSICAL in self._turned else words)
 
-    def reading_of(self, position: int, wires: Sequence[int]) -> ChannelReading:
+    def reading_of(
+        self, position: int, wires: Sequence[int], block: Block | None = None
+    ) -> ChannelReading:
         """Return the reading of a block on these wires, in the channel at this position."""
         is_last = all(self._last_on.get(wire) == position for wire in wires)
         only_z = is_last and self._measures_wires and self._turned.isdisjoint(wires)
+        is_measured = is_last and self._measures_wires
         return replace(
             self._reading,
             string_weight=self._lengths.get(position, 1),
             from_level=position <= self._first_coherent,
             only_z=only_z,
+            in_frame=is_measured
+            and block is not None
+            and is_lighter_in_frame(block, wires, self._words),
             in_z=only_z and self._reads_bits,
         )

@@ -20,6 +20,7 @@ from ..channels import pauli
 from ..circuit.sketch import Op, Sketch, Template
 from ..exceptions import KrausSeriesError
 from ..model.forms import PauliString, bits_of
+from ..model.structure.frames import Frame
 
 NUMBERS_PER_GATE = 16
 """About the RAM that one gate of a template takes, in floating-point numbers."""
@@ -370,6 +371,8 @@ class Expansion:
         commuting: Whether the factors could stand in any order.
         steps: The numbers of Trotter steps, if there are any.
         is_traded: Whether the steps are limited by noise: more would err more on the device.
+        measured_in: A Clifford frame with the system's qubits that it is on, if the last factors
+            are its inverse and the observables are to be measured in it instead.
     """
 
     factors: list[Factor]
@@ -379,6 +382,7 @@ class Expansion:
     commuting: bool = False
     steps: tuple[int, ...] = ()
     is_traded: bool = False
+    measured_in: tuple[Frame, tuple[int, ...]] | None = None
 
     @property
     def is_signed(self) -> bool:

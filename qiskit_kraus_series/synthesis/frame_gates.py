@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import cache, partial
 
 import numpy as np
@@ -40,8 +40,13 @@ def frame_factor(block: Block, gate: FrameGate, num_points: int) -> Terms:
 def standard_gates(gate: FrameGate) -> tuple[Op, ...]:
     """Return a frame's gate in standard gates, on a register of its own qubits."""
     letters = [item for string in gate for item in letters_of(string).items()]
-    turns = [Op(name, (gate.qubits.index(q),)) for q, letter in letters for name in _TO_Z[letter]]
+    turns = turns_to_z((gate.qubits.index(qubit), letter) for qubit, letter in letters)
     return tuple(turns if anticommute(*gate) else [*turns, Op("cz", (0, 1)), *turns])
+
+
+def turns_to_z(letters: Iterable[tuple[int, str]]) -> list[Op]:
+    """Return the gates that exchange each (qubit, letter) with Z."""
+    return [Op(name, (qubit,)) for qubit, letter in letters for name in _TO_Z[letter]]
 
 
 @cache

@@ -19,6 +19,8 @@ from ..model.blocks import Block
 from ..model.forms import PauliString, PauliSum, letters_of
 from ..model.structure.frames import paulis_on
 from ..model.varying.points import Points
+from .factors import on_wires
+from .frame_gates import turns_to_z
 
 _X, _, _Z = paulis_on(0)
 _LOSS, _GAIN = "loss", "gain"
@@ -48,7 +50,7 @@ def jump_kinds(block: Block, longest: float | None) -> list[str] | None:
     flipping = set(kinds) - {"Z"}
     if len(kinds) < len(block.jumps) or not flipping & {_LOSS, _GAIN}:
         return None
-    if has_field(block) and (flipping & {"X", "Y"} or longest == np.inf):
+    if _has_field(block) and (flipping & {"X", "Y"} or longest == np.inf):
         return None
     # Several kinds of flips do not commute, so the closed form needs the ratios of their rates.
     if len(flipping) > 1 and (longest == np.inf or (drive and drive.functions)):
@@ -56,7 +58,7 @@ def jump_kinds(block: Block, longest: float | None) -> list[str] | None:
     return kinds
 
 
-def has_field(block: Block) -> bool:
+def _has_field(block: Block) -> bool:
     """Return whether a pump's Hamiltonian is more than a constant."""
     return any(any(string) for string, _ in block.hamiltonian.pauli_strings())
 
@@ -74,14 +76,16 @@ class Pump(NamedTuple):
         decay: Minus the logarithm of the probability that the damping does not flip.
         target: The value of Z, 1 or -1, that the damping leads to.
         phase: The angle φ of the rotation exp(-iφZ).
-        integration_error: The estimated error of integrating a drive.
+        has_field: Whether there is a rotation, at any time or parameter value.
+        estimates: The estimated error of integrating a drive, if there is one.
     """
 
     exposures: np.ndarray
     decay: np.ndarray
     target: np.ndarray
     phase: np.ndarray
-    integration_error: float
+    has_field: bool
+    estimates: dict[str, float]
 
     @classmethod
     def of(cls, block: Block, kinds: list[str], points: Points) -> Pump:
@@ -110,9 +114,9 @@ class Pump(NamedTuple):
             decay = decay.clip(0, net)
             rest = (loss + gain - decay) / 4
         target = np.where(loss >= gain, 1.0, -1.0)
-        return cls(
-            np.array([x + rest, y + rest, z]), decay, target, (energies @ phases).real, error
-        )
+        exposures, phase = np.array([x + rest, y + rest, z]), (energies @ phases).real
+        estimates = {"integration_error": error} if block.drive and block.drive.functions else {}
+        return cls(exposures, decay, target, phase, _has_field(block), estimates)
 
     @property
     def amplitudes(self) -> tuple[np.ndarray, np.ndarray]:
@@ -152,15 +156,15 @@ def damping_sketch(
     return sketch
 
 
-def qubit_sketch(pump: Pump, with_field: bool) -> Sketch:
+def qubit_sketch(pump: Pump) -> Sketch:
     """Return the gates of a pump's damping and rotation, on its qubit in the frame."""
     sketch = damping_sketch(pump, 1, _Z, _X)
-    if with_field:
+    if pump.has_field:
         sketch.rotate("rz", [0], 2 * pump.phase)
     return sketch
 
 
-def pair_sketch(pumps: list[Pump], axes: str, flips: str, with_field: bool) -> Sketch:
+def pair_sketch(pumps: list[Pump], axes: str, flips: str) -> Sketch:
     """Return the gates of two pumps on the line qubit 0, ancilla, ancilla, qubit 1.
 
     The last gate of the frame, which would join the two qubits, is left out. Pump k then flips its
@@ -174,7 +178,7 @@ def pair_sketch(pumps: list[Pump], axes: str, flips: str, with_field: bool) -> S
     )
     # The two stabilizers are interleaved, which a cz corrects. With the swap that is two gates.
     swap = [Op("h", (3,)), Op("cx", (3, 2)), Op("cx", (2, 3)), Op("h", (2,))]
-    if with_field:
+    if any(pump.has_field for pump in pumps):
         # One pass gives the state that decays a real amplitude, and two give it any phase.
         tilts, turns = [], []
         for pump in pumps:
@@ -194,4 +198,18 @@ def pair_sketch(pumps: list[Pump], axes: str, flips: str, with_field: bool) -> S
         sketch.extend(far + swap + near)
         _turn(sketch, "ry", ancillas, (-p.target * angle for p, angle in zip(pumps, angles)))
     sketch.extend(far)
+    return sketch
+
+
+def pair_sketch_into_frame(pumps: list[Pump], axes: str, flips: str) -> Sketch:
+    """Return the gates of two pumps as :func:`pair_sketch` takes them, but ending in the frame.
+
+    The ancillas carry the frame's last gate across the line before they serve the pumps.
+    """
+    sketch = Sketch(2, len(pumps[0].decay))
+    turns, copies = turns_to_z(enumerate(flips)), [Op("cx", (0, 2)), Op("cx", (1, 3))]
+    sketch.extend([*turns, *copies, Op("cz", (2, 3)), *copies, *turns])
+    sketch.extend(turns_to_z(enumerate(axes)))
+    for qubit, own in enumerate(map(qubit_sketch, pumps)):
+        sketch.extend(on_wires(own.ops, (qubit, 2 + qubit)), own.angles())
     return sketch

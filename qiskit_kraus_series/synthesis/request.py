@@ -78,6 +78,8 @@ class ChannelReading:
         only_z: Whether the block's qubits are measured only in Z, with no gate in between.
         in_z: Whether ``only_z`` holds and the qubits are read as bits on a Sampler, so that a
             permutation of levels can be left to the classical processing.
+        in_frame: Whether nothing but Pauli strings are measured on the block's qubits, with no gate
+            in between, and none is heavier in the Clifford frame of the block's jumps.
         allows_signs: Whether weights may be negative. They may not if samples are wanted.
         mitigate: The Estimator's ``mitigate`` argument.
         slope_error: The Trotter error that an exact run aims for if derivatives are taken, and
@@ -90,6 +92,7 @@ class ChannelReading:
     from_level: bool = False
     only_z: bool = False
     in_z: bool = False
+    in_frame: bool = False
     allows_signs: bool = True
     mitigate: bool | str = False
     slope_error: float = 0.0

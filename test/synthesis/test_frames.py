@@ -107,20 +107,23 @@ def test_the_gates_on_a_line(letters, field, label):
     jumps[1] = jumps[1].adjoint()
     hamiltonian = SparsePauliOp.sum([field * (k + 1) * s for k, s in enumerate(stabilizers)])
     system = LindbladSystem(hamiltonian, jumps, [0.4, 1, 0.6, 0.8])
-    for observables in ([*stabilizers, *flips, pauli("XY", [1, 2], 4)], [pauli("Z", [1], 4)]):
+    # These are measured out of the frame, in it, and in Z alone.
+    in_frame = [*stabilizers, *flips, 1j * flips[1].dot(stabilizers[1])]
+    for observables in ([*in_frame, pauli(letters[1], [1], 4)], in_frame, [pauli("Z", [1], 4)]):
         result = simulate(system, label, [0.3, 1.1], observables, estimator=on_line(AerEstimator()))
         truth = by_qutip(system, label, [0.3, 1.1], observables)
         np.testing.assert_allclose(result.evs, truth, atol=1e-6)
 
 
 @pytest.mark.parametrize("precision", [0, 0.01])
-def test_gain_and_pauli_errors(precision):
+@pytest.mark.parametrize("in_frame", [False, True])
+def test_gain_and_pauli_errors(precision, in_frame):
     flips, stabilizers = graph_state(4)
     pumps = list(map(pump, flips, stabilizers))
     jumps = [*pumps, pumps[0].adjoint(), pumps[1].adjoint(), flips[2], stabilizers[3]]
     system = LindbladSystem(0.5 * stabilizers[1], jumps, [1, 0.3, 1, 1, 0.4, 1.2, 0.3, 0.3])
     estimator = on_line(AerSampler(seed=1)) if precision else None
-    observables = [*stabilizers, *flips]
+    observables = [*stabilizers, *flips] + [pauli("X", [1], 4)] * (not in_frame)
     result = simulate(system, "0+0+", [0.9], observables, estimator=estimator, precision=precision)
     truth = by_qutip(system, "0+0+", [0.9], observables)
     assert (np.abs(result.evs - truth) <= 4 * result.stds + 1e-6).all()
@@ -149,7 +152,7 @@ def test_too_few_ancillas_leave_the_block_to_another_route():
 
 
 @pytest.mark.parametrize(
-    ("size", "letters", "gates"), [(6, "ZX", 23), (6, "XZ", 26), (7, "YX", 32), (24, "XY", 116)]
+    ("size", "letters", "gates"), [(6, "ZX", 12), (6, "XZ", 25), (7, "YX", 32), (24, "XY", 115)]
 )
 def test_a_chain_needs_no_routing_on_heavy_hex(size, letters, gates):
     order = np.random.default_rng(size).permutation(size).tolist()

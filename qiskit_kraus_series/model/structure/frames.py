@@ -97,11 +97,15 @@ class Frame:
         """The gates on two qubits."""
         return [gate for gate in self.gates if not anticommute(*gate)]
 
+    def string(self, string: PauliString) -> tuple[PauliString, int]:
+        """Return a Pauli string in the frame, and its sign."""
+        return _through(self.gates, string)
+
     def operator(self, operator: PauliSum) -> PauliSum:
         """Return an operator in the frame."""
         terms = {}
         for string, value in operator.terms.items():
-            image, sign = _through(self.gates, string)
+            image, sign = self.string(string)
             terms[image] = sign * value
         return PauliSum(operator.num_qubits, terms)
 

@@ -20,6 +20,7 @@ from ...results.rows import positions_by_value
 from ...signed_sums import SignedSum
 from ...synthesis.request import ChannelReading
 from ..circuits.cone_groups import split_to_fit_device
+from ..measured_frames import measure_in_frames
 from ..metadata import describe_stage, merge_metadata
 from ..program import Program
 from ..selection import Selection, group_cones, select
@@ -125,7 +126,8 @@ class EstimatorInput:
     def request_runs(self, bindings: np.ndarray, slots: Slots, context: Context) -> PlannedStage:
         """Select the terms for each light cone of a stage, and add their rows to the draft."""
         stage, precision = self._empty_stage(bindings), self.reading.precision
-        strings, observables = self.words(bindings), self._observables_at(bindings)
+        slots, observables = measure_in_frames(slots, self._observables_at(bindings))
+        strings = list(dict.fromkeys(string for terms in observables for string in terms))
         own_cones = slots.cones(strings)
         cone_of = dict(zip(strings, group_cones(slots, own_cones, precision)))
         to_measure = dict(enumerate(observables))

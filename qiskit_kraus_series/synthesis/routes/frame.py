@@ -62,6 +62,8 @@ def _qubit_algebra(jump: Form) -> Algebra | None:
 @lru_cache(maxsize=16)
 def _framed(block: Block) -> _Framed | None:
     """Return the block in the frame of its jumps, or ``None`` if they have none or need none."""
+    if block.num_qubits < 2 or block.memory is not None:
+        return None
     distinct: dict[frozenset[PauliString], Algebra] = {}
     for algebra in filter(None, map(_qubit_algebra, block.jumps)):
         distinct.setdefault(frozenset(algebra), algebra)
@@ -77,6 +79,12 @@ def _framed(block: Block) -> _Framed | None:
     return _Framed(frame, split_paulis(frame.block(block.in_pauli_form)))
 
 
+def frame_for(block: Block) -> Frame | None:
+    """Return the frame that this route would take for a block, if it has one."""
+    framed = _framed(block)
+    return None if framed is None else framed.frame
+
+
 def _pump_kinds(inner: Block, request: Request) -> list[str] | None:
     """Return the kinds of an inner block's jumps, if it is to be run as a pump."""
     kinds = pumps.jump_kinds(inner, request.longest)
@@ -89,7 +97,7 @@ def _pump_kinds(inner: Block, request: Request) -> list[str] | None:
 def _inner_request(framed: _Framed, request: Request) -> Request:
     """Return the request for a block within the frame, where nothing is known of the state."""
     count = len(framed.blocks)
-    request = request.with_reading(from_level=False, only_z=False, in_z=False)
+    request = request.with_reading(from_level=False, only_z=False, in_z=False, in_frame=False)
     request = request.with_options(tolerance=request.options.tolerance / count)
     if request.options.max_ancillas is not None:
         dissipative = sum(bool(inner.jumps) for inner in framed.blocks)
@@ -102,7 +110,7 @@ def _inner_route(inner: Block, request: Request) -> Route | None:
 
 
 def _fits(block: Block, request: Request) -> bool:
-    if request.options.order is not None or request.options.paper or block.num_qubits < 2:
+    if request.options.order is not None or request.options.paper:
         return False
     if (framed := _framed(block)) is None:
         return False
@@ -186,56 +194,63 @@ def _estimate(block: Block, request: Request) -> Estimate:
 
 
 def _expand(block: Block, request: Request) -> Expansion:
-    framed = _framed(block)
+    framed, reading = _framed(block), request.reading
     assert framed is not None
-    frame, own = framed.frame, _inner_request(framed, request)
-    factors: list[Factor] = []
-    error, estimates = np.zeros(len(request.at)), defaultdict[str, float](float)
-    pumped: dict[int, pumps.Pump] = {}
-    with_field = set()
-    # By Pauli string on the block's own qubits, the exposure to the pumps' Pauli errors.
-    exposures: dict[PauliString, np.ndarray] = {}
+    frame, request = framed.frame, _inner_request(framed, request)
+    pumped, others = {}, []
     for inner in framed.blocks:
-        if (kinds := _pump_kinds(inner, own)) is None:
-            route, qubits = _inner_route(inner, own), tuple(block.qubits[q] for q in inner.qubits)
-            assert route is not None
-            expansion = route.expand(_on_qubits(inner, qubits, request), own)
-            factors += expansion.factors
-            error = error + expansion.error
-            for name, value in expansion.estimates.items():
-                estimates[name] += value
-            continue
-        (home,) = inner.qubits
-        pump = pumped[home] = pumps.Pump.of(inner, kinds, request.at)
-        with_field |= {home} if pumps.has_field(inner) else set()
-        if inner.drive and inner.drive.functions:
-            estimates["integration_error"] += pump.integration_error
-        for string, exposure in zip(paulis_on(home), pump.exposures):
-            if exposure.any():
-                exposures[frame.original(string)[0]] = exposure
+        if kinds := _pump_kinds(inner, request):
+            pumped[inner.qubits[0]] = pumps.Pump.of(inner, kinds, request.at)
+        elif route := _inner_route(inner, request):
+            qubits = tuple(block.qubits[qubit] for qubit in inner.qubits)
+            others.append(route.expand(_on_qubits(inner, qubits, request), request))
 
-    pairs = _pairs(framed, own)
-    for gate in pairs:
-        factors.append(_pair(block, frame, gate, [pumped.pop(q) for q in gate.qubits], with_field))
-    for home, pump in pumped.items():
-        sketch = pumps.qubit_sketch(pump, home in with_field)
-        factors.append(sketch_factor(block, (home,), sketch, pump.operators))
+    opening = _without_leading_diagonals(frame.gates) if reading.from_level else frame.gates
+    pairs = [gate for gate in _pairs(framed, request) if gate in opening or not reading.in_frame]
+    # The circuit of a pair stands in for its gate, and for the one-qubit gates that follow it.
     paired = {qubit for gate in pairs for qubit in gate.qubits}
-    gates = [
-        gate
-        for gate in frame.gates
-        if gate not in pairs and not (anticommute(*gate) and paired.issuperset(gate.qubits))
-    ]
-    before = _without_leading_diagonals(gates) if request.reading.from_level else gates
-    after = _without_leading_diagonals(gates) if request.reading.only_z else gates
-    table = np.reshape([*exposures.values()], (-1, len(request.at)))
-    factors = [
-        *noise(block, dict(enumerate(exposures)), table, own.with_options(weight_one=False)),
-        *(frame_factor(block, gate, len(request.at)) for gate in before),
-        *factors,
-        *(frame_factor(block, gate, len(request.at)) for gate in reversed(after)),
-    ]
-    return Expansion(factors, error, estimates=dict(estimates))
+    turns = [gate for gate in frame.gates if anticommute(*gate) and gate.qubits[0] in paired]
+    within = Frame((*pairs, *turns), ())
+    opening = [gate for gate in opening if gate not in within.gates]
+    closing = [gate for gate in frame.gates if reading.in_frame or gate not in within.gates]
+    if reading.only_z and not reading.in_frame:
+        closing = _without_leading_diagonals(closing)
+
+    factors: list[Factor] = [frame_factor(block, gate, len(request.at)) for gate in opening]
+    factors += _pauli_errors(block, pumped, within, request)
+    for gate in pairs:
+        factors.append(_pair(block, gate, within, pumped, reading.in_frame))
+    for home, pump in pumped.items():
+        if home not in paired:
+            factors.append(sketch_factor(block, (home,), pumps.qubit_sketch(pump), pump.operators))
+    factors += [factor for expansion in others for factor in expansion.factors]
+    factors += [frame_factor(block, gate, len(request.at)) for gate in reversed(closing)]
+
+    estimates: dict[str, float] = defaultdict(float)
+    for source in (*others, *pumped.values()):
+        for name, value in source.estimates.items():
+            estimates[name] += value
+    return Expansion(
+        factors,
+        sum((expansion.error for expansion in others), np.zeros(len(request.at))),
+        estimates=dict(estimates),
+        measured_in=(frame, block.qubits) if reading.in_frame else None,
+    )
+
+
+def _pauli_errors(
+    block: Block, pumped: dict[int, pumps.Pump], rest: Frame, request: Request
+) -> list[Factor]:
+    """Return the pumps' Pauli errors, at a place where the ``rest`` of the frame is yet to come."""
+    exposures = {
+        rest.original(string)[0]: exposure
+        for home, pump in pumped.items()
+        for string, exposure in zip(paulis_on(home), pump.exposures)
+        if exposure.any()
+    }
+    if not exposures:
+        return []
+    return noise(block, dict(enumerate(exposures)), np.array([*exposures.values()]), request)
 
 
 def _on_qubits(inner: Block, qubits: tuple[int, ...], request: Request) -> Block:
@@ -257,14 +272,15 @@ def _without_leading_diagonals(gates: Iterable[FrameGate]) -> list[FrameGate]:
 
 
 def _pair(
-    block: Block, frame: Frame, gate: FrameGate, two: list[pumps.Pump], with_field: set[int]
+    block: Block, gate: FrameGate, rest: Frame, pumped: dict[int, pumps.Pump], stays_in_frame: bool
 ) -> Terms:
-    """Return the factor of the two pumps on the qubits of a gate that is left out of the frame."""
-    stabilizers = [frame.original(paulis_on(qubit)[2])[0] for qubit in gate.qubits]
-    axes = "".join(letters_of(string)[qubit] for string, qubit in zip(stabilizers, gate.qubits))
-    flips = "".join(letters_of(string)[qubit] for string, qubit in zip(gate, gate.qubits))
-    sketch = pumps.pair_sketch(two, axes, flips, not with_field.isdisjoint(gate.qubits))
-    return sketch_factor(block, gate.qubits, sketch)
+    """Return the factor of the two pumps on a gate's qubits, with the ``rest`` of the frame."""
+    qubits = gate.qubits
+    stabilizers = [rest.original(paulis_on(qubit)[2])[0] for qubit in qubits]
+    axes = "".join(letters_of(string)[qubit] for string, qubit in zip(stabilizers, qubits))
+    flips = "".join(letters_of(string)[qubit] for string, qubit in zip(gate, qubits))
+    sketch_of = pumps.pair_sketch_into_frame if stays_in_frame else pumps.pair_sketch
+    return sketch_factor(block, qubits, sketch_of([pumped[q] for q in qubits], axes, flips))
 
 
 FRAME = Route(
