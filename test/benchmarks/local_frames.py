@@ -13,12 +13,10 @@ SITES, TIME, SHOTS = 6, 2.0, 40_000
 
 
 def direct_circuit(parity):
-    """Damp each qubit between two layers of cz, and read the stabilizers of every second site."""
+    """Damp each qubit toward +, apply a cz to each bond, and read every second stabilizer."""
     circuit, sites = QuantumCircuit(2 * SITES, SITES), range(SITES)
     turn = np.arcsin(np.sqrt(-np.expm1(-TIME)))
     bonds = [(q, q + 1) for first in (0, 1) for q in range(first, SITES - 1, 2)]
-    for bond in bonds:
-        circuit.cz(*bond)
     for site in sites:
         ancilla = SITES + site
         circuit.ry(turn, ancilla)
@@ -36,9 +34,8 @@ def direct_run(backend):
     """The two-qubit gates, and the value of each stabilizer."""
     values, gates = np.zeros(SITES), 0
     for parity in (0, 1):
-        circuit = transpile(
-            direct_circuit(parity), backend, optimization_level=3, seed_transpiler=1
-        )
+        trials = [transpile(direct_circuit(parity), backend, seed_transpiler=n) for n in range(10)]
+        circuit = min(trials, key=lambda trial: trial.count_ops()["cz"])
         gates = max(gates, circuit.count_ops()["cz"])
         result = ScheduledSampler(backend).run([circuit], shots=SHOTS).result()[0]
         signs = 1 - 2 * result.data.c.to_bool_array(order="little").astype(int)
