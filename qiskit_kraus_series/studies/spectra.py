@@ -233,7 +233,7 @@ def spectrum(
     is_exact = asked.precision == 0
     curve = _real_weights(found, is_exact)
     if synthesis is None and not asked.precision:
-        is_mixed = is_exact and regression.is_steady and regression.suits_density_matrix
+        is_mixed = is_exact and regression.is_steady and regression.suits_one_circuit
         dilation = "stinespring" if is_mixed else "auto"
         synthesis = KrausSeriesEvolution(tolerance=_EXACT_TOLERANCE, dilation=dilation)
     experiments = _experiments(regression, evolving, curve, curve.synthesis(synthesis))

@@ -24,14 +24,6 @@ from .insertions import insertions_of
 from .small_values import ZERO, Scales, accurate_square_root, as_count, norm_bound
 from .steady_state import product_state, unique_steady_states
 
-_DENSITY_QUBITS = 5
-"""The size at which a mixed state is simulated as a density matrix.
-
-It was set on a thermal cavity of 20 levels, whose spectrum takes over a minute in filtered terms
-and two seconds this way. On fewer qubits both ways are fast, and on more a channel's matrix is too
-large.
-"""
-
 
 @dataclass(frozen=True, eq=False)
 class Regression:
@@ -153,18 +145,19 @@ class Regression:
         return [self.earlier] if self.left is None else [self.earlier, self.left]
 
     @property
-    def suits_density_matrix(self) -> bool:
+    def suits_one_circuit(self) -> bool:
         """Whether the default Estimator is faster with one circuit of weight 1 for each channel.
 
-        Filtered terms need a statevector, with the qubits that purify the state and choose a term.
-        With ``left`` there is usually no control qubit, and there are fewer terms.
+        That holds for a mixed state of a block whose whole channel is within the limits. Filtered
+        terms would each need a statevector with the qubits that purify the state: the spectrum of
+        a thermal cavity of 20 levels then takes a minute in place of a second.
         """
         problem, size = self.problem, self.problem.system.num_qubits
         blocks = blocks_of(problem.system)
-        if not problem.keeps_unitaries or len(blocks) != 1 or size != _DENSITY_QUBITS:
+        if not problem.keeps_unitaries or len(blocks) != 1 or 2**size > limits.GENERAL_LEVELS:
             return False
         is_mixed = problem.circuit.num_qubits >= 2 * size - 1
-        return is_mixed and self.left is None and blocks[0].is_plain and bool(blocks[0].jumps)
+        return is_mixed and blocks[0].is_plain and bool(blocks[0].jumps)
 
     def settling(self, waits: np.ndarray) -> LindbladSystem:
         """Return the system for the evolution over the waits, before the earlier operators act."""
