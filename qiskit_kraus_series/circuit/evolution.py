@@ -214,8 +214,7 @@ def check_direction(system: LindbladSystem, time: float) -> None:
             "long finite time."
         )
     if time < 0 and (
-        depends_on_time(system)
-        or not all(b.paulis and not b.paulis.hamiltonian for b in blocks_of(system))
+        depends_on_time(system) or not all(b.is_pauli_channel for b in blocks_of(system))
     ):
         raise InputError(
             f"time is negative ({time:g}), but only a Pauli channel (Pauli jumps, no Hamiltonian) "

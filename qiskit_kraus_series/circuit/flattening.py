@@ -21,6 +21,8 @@ from qiskit.circuit import (
     IfElseOp,
     Instruction,
     Operation,
+    Parameter,
+    QuantumRegister,
 )
 from qiskit.circuit.classical import expr
 from qiskit.circuit.library import CXGate
@@ -157,6 +159,23 @@ class Writer:
             self._open_boxes.append(box)
             # A box holds only the qubits that something in it names.
             self.circuit.noop(qubits)
+
+
+def empty_like(source: QuantumCircuit, num_qubits: int) -> QuantumCircuit:
+    """Return an empty circuit on new qubits, with the bits and the variables of ``source``."""
+    taken = {register.name for register in source.cregs}
+    name = next(own for n in count() if (own := f"q{n or ''}") not in taken)
+    circuit = QuantumCircuit(QuantumRegister(num_qubits, name), source.clbits, *source.cregs)
+    for variable in source.iter_declared_vars():
+        circuit.add_uninitialized_var(variable)
+    for stretch in source.iter_declared_stretches():
+        circuit.add_stretch(stretch)
+    return circuit
+
+
+def parameters_of(op: Operation) -> set[Parameter]:
+    """Return the free parameters in the angles or in the blocks of an operation."""
+    return {p for value in getattr(op, "params", ()) for p in getattr(value, "parameters", ())}
 
 
 def as_circuit(statements: Sequence[Statement], like: QuantumCircuit) -> QuantumCircuit:

@@ -15,12 +15,10 @@ from scipy.cluster.hierarchy import DisjointSet
 
 from .. import limits
 from ..model.blocks import Block
+from ..model.numbers import SOLVER_ROUNDING
 from ..model.sites import gather
 from ..model.structure.charge import pattern_of, waiting_pattern
 from .exact_gates import each_by_matrix
-
-_ROUNDING = 1e-12
-"""A smaller entry of a density matrix is taken to be the rounding of the gates that prepare it."""
 
 
 def occupied_entries(
@@ -67,7 +65,7 @@ def _entries_on(matrix: np.ndarray, qubits: tuple[int, ...]) -> np.ndarray:
 
     This is no partial trace, since an observable may read a coherence jointly with other qubits.
     """
-    rows, cols = np.nonzero(np.abs(matrix) > _ROUNDING)
+    rows, cols = np.nonzero(np.abs(matrix) > SOLVER_ROUNDING)
     pattern = np.zeros((2 ** len(qubits),) * 2, dtype=bool)
     pattern[gather(rows, qubits), gather(cols, qubits)] = True
     return pattern

@@ -9,14 +9,14 @@ import numpy as np
 from qiskit import QuantumCircuit
 from qiskit.circuit import Parameter
 
-from ..circuit.flattening import Statement
+from ..circuit.flattening import Statement, parameters_of
 from ..device.target.description import Instructions
 from ..pauli.light_cones import LightCones
 from ..planning.program import Program
 from .blocks import ParametricBlock
 from .directional import DirectionalDerivative, RuleGoal
 from .evolutions import ChainFactors, ParametricEvolution, rewrite_evolution
-from .gates import GateRewriter, parameters_of, without_phase
+from .gates import GateRewriter, without_phase
 from .lieb_robinson import BlockSupport, light_cone_rule, spread_fully
 from .parameters import InnerParameters
 from .rules import BiasTolerance, DerivativeRule

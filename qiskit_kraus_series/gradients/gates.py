@@ -20,7 +20,7 @@ from qiskit.circuit import (
 from qiskit.transpiler.passes import HighLevelSynthesis
 
 from ..circuit.diagonal_gates import DiagonalPhaseGate
-from ..circuit.flattening import Statement, as_circuit, flatten, inner_statements
+from ..circuit.flattening import Statement, as_circuit, flatten, inner_statements, parameters_of
 from ..device.target.description import Instructions
 from ..exceptions import InputError
 from .parameters import InnerParameters
@@ -107,11 +107,6 @@ class GateRewriter:
         if isinstance(op, ControlledGate):
             return type(op)(*angles, label=op.label, ctrl_state=op.ctrl_state)
         return type(op)(*angles, label=op.label)
-
-
-def parameters_of(op: Operation) -> set[Any]:
-    """The unbound parameters of an operation, including those in the blocks of control flow."""
-    return {p for value in getattr(op, "params", ()) for p in getattr(value, "parameters", ())}
 
 
 def without_phase(statements: list[Statement], like: QuantumCircuit) -> QuantumCircuit:

@@ -16,6 +16,7 @@ from typing import Any
 import numpy as np
 from qiskit.circuit import Parameter, ParameterExpression
 
+from ..circuit.sketch import ROUNDING
 from ..exceptions import InputError
 from ..model.forms import combine
 from ..model.system import LindbladSystem, drive_of, with_drive
@@ -27,8 +28,6 @@ from .expressions import Dual, differentiate
 _NEAR_ZERO = (1e-60, 1e-120)
 """Two values that stand in for a parameter of 0 under a root, where the derivative is a limit.
 The limit is taken to exist if both give the same. Their squares must not underflow."""
-_ROUNDING = 1e-13
-"""A change of a jump operator's shape below this share of the change in its size is rounding."""
 
 
 class InnerParameters:
@@ -248,7 +247,7 @@ def _unit_vector_and_square(
             change = np.array([dual.derivatives.get(parameter, np.zeros(count)) for dual in duals])
             parallel = (units.conj() * change).sum(axis=0)
             orthogonal = change - parallel * units
-            orthogonal[np.abs(orthogonal) < _ROUNDING * np.abs(parallel)] = 0
+            orthogonal[np.abs(orthogonal) < ROUNDING * np.abs(parallel)] = 0
             of_units[parameter] = orthogonal * inverse
             of_square[parameter] = 2 * norms * parallel.real
     entries = [Dual(unit, {p: d[k] for p, d in of_units.items()}) for k, unit in enumerate(units)]

@@ -3,26 +3,26 @@
 from __future__ import annotations
 
 import math
-import warnings
 from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 from qiskit import QuantumCircuit
 from qiskit.circuit import Parameter
-from qiskit.primitives import BindingsArray, EstimatorPub
+from qiskit.primitives import EstimatorPub
 from scipy import sparse
 
 from .. import limits
 from ..device.target.default import DEFAULT_ESTIMATOR
 from ..device.target.description import TargetDescription
-from ..exceptions import InputError
+from ..exceptions import InputError, warn_caller
 from ..methods.choice import choose
 from ..model.blocks import Block
 from ..planning.program import Program
 from ..planning.pubs.expectations import EstimatorInput
 from ..planning.pubs.sizes import check_size
 from ..planning.pubs.weighing import Weighing, WeightedPub
+from ..results.records import bindings_for
 from ..synthesis.lowering import lowering_for
 from ..synthesis.request import Request
 from .circuits import GradientRule, ParametricCircuit
@@ -89,10 +89,8 @@ def _with_last_axis(
     plain: EstimatorInput, circuit: QuantumCircuit, values: np.ndarray, target: TargetDescription
 ) -> EstimatorInput:
     """The input that measures a PUB's observables on a circuit with one more axis of bindings."""
-    data = {tuple(circuit.parameters): values} if circuit.parameters else None
     observables = plain.pub.observables.reshape(*plain.pub.observables.shape, 1)
-    bindings = BindingsArray(data, values.shape[:-1])
-    pub = EstimatorPub(circuit, observables, bindings, plain.pub.precision)
+    pub = EstimatorPub(circuit, observables, bindings_for(circuit, values), plain.pub.precision)
     check_size(pub)
     return replace(plain, pub=pub, program=Program.read(pub, target), which=plain.which[..., None])
 
@@ -173,10 +171,9 @@ def _warn_of_rounding(rules: list[GradientRule], program: Program) -> None:
         for parameter, error in rule.errors.items():
             size = abs(program.columns[parameter][binding]) or 1.0
             if error > 10 * rule.tolerances.get(parameter, 0.0) and error * size > _NOTABLE_ERROR:
-                warnings.warn(
+                warn_caller(
                     f"Rounding leaves the derivative in {parameter} an error of up to {error:.2g}. "
-                    + ROUNDING_ADVICE,
-                    stacklevel=4,
+                    + ROUNDING_ADVICE
                 )
                 return
 

@@ -359,6 +359,11 @@ class Block:
         charge = Charge(np.pad(charge.values, (0, len(levels) - count)), charge.modulus)
         return Numbering(levels, idle, charge, *bits, places)
 
+    @property
+    def is_pauli_channel(self) -> bool:
+        """Whether every jump is a Pauli string and there is no Hamiltonian."""
+        return self.paulis is not None and not self.paulis.hamiltonian
+
     @cached_property
     def paulis(self) -> Paulis | None:
         """The block as a Pauli channel after rotations, or ``None`` if it is not one."""

@@ -26,6 +26,11 @@ from ..labels import shortened
 
 EPS = float(np.finfo(float).eps)
 """The relative rounding error of double precision."""
+SOLVER_ROUNDING = 1e-12
+"""The relative size below which an entry of a solved state, basis or rate is taken for rounding.
+
+It is a few thousand times ``EPS``, which leaves room for dense linear algebra on small blocks.
+"""
 SINGLE = float(np.finfo(np.float32).eps)
 """The relative rounding error of single precision."""
 _PAULI_TYPES = (Pauli, PauliList, SparsePauliOp, SparseObservable)

@@ -10,11 +10,12 @@ from __future__ import annotations
 import math
 from collections import defaultdict
 from collections.abc import Iterable, Mapping
+from functools import cache
 from itertools import product
 from typing import Any, TypeVar
 
 import numpy as np
-from qiskit.quantum_info import SparseObservable
+from qiskit.quantum_info import SparseObservable, SparsePauliOp
 
 from .. import limits
 from ..exceptions import InputError, KrausSeriesError
@@ -49,6 +50,7 @@ The identity among those needs no circuit, but each further projector doubles th
 """
 
 
+@cache
 def letter_matrix(letter: str) -> np.ndarray:
     """The 2 by 2 matrix of a Pauli or a projector."""
     if letter in PAULIS:
@@ -98,6 +100,16 @@ def to_sparse(observable: Mapping[Word, Any], num_qubits: int) -> SparseObservab
     """Convert a sum of words to a ``SparseObservable``."""
     terms = [("".join(p for _, p in w), [q for q, _ in w], c) for w, c in observable.items()]
     return SparseObservable.from_sparse_list(terms, num_qubits)
+
+
+def to_matrix(observable: Mapping[Word, Any], num_qubits: int, *, sparse: bool = False) -> Any:
+    """Convert a sum of words to a matrix, dense or sparse."""
+    return SparsePauliOp.from_sparse_observable(to_sparse(observable, num_qubits)).to_matrix(sparse)
+
+
+def norm_bound(observable: Mapping[Word, Any]) -> float:
+    """Bound the norm of a sum of words by the sizes of its coefficients."""
+    return float(sum(map(abs, observable.values())))
 
 
 def words_of(observable: SparseObservable) -> list[tuple[Word, complex]]:

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import math
-import warnings
 from collections import defaultdict
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
+from ..exceptions import warn_caller
 from ..methods.choice import describe
 from ..results.reconstruction import COARSE_STEPS
 from .magnification import magnification_in
@@ -48,10 +48,9 @@ def describe_stage(
         if estimates["step_error"] > (precision or COARSE_STEPS) and not is_traded:
             cause = f" Signed weights magnify it up to {largest:.3g}-fold." if largest > 2 else ""
             allowed = f"the precision {precision:.2g}" if precision else "an exact run should"
-            warnings.warn(
+            warn_caller(
                 f"Steps leave an error of about {estimates['step_error']:.2g}, more than "
-                f"{allowed}.{cause} Give more steps, or leave steps out.",
-                stacklevel=2,
+                f"{allowed}.{cause} Give more steps, or leave steps out."
             )
     if any(slots.program.statements[position].is_evolution for position in slots.point_of):
         routes = [route for expansion in slots.expansions.values() for route in expansion.routes]

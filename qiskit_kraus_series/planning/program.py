@@ -20,6 +20,7 @@ from ..circuit.flattening import (
     defer_measurements,
     flatten,
     inner_statements,
+    parameters_of,
 )
 from ..circuit.lowering import NOISE_INSTRUCTIONS
 from ..device.target.description import TargetDescription
@@ -30,6 +31,7 @@ from ..model.system import depends_on_time, memories_of
 from ..model.varying.expressions import evaluate
 from ..model.varying.points import Points
 from ..pauli.light_cones import LightCones
+from ..results.records import values_of_pub
 
 
 class Past(NamedTuple):
@@ -72,9 +74,7 @@ class Program:
     def read(cls, pub: Any, target: TargetDescription) -> Program:
         """Return the program of a coerced PUB, or raise if a parameter value is out of range."""
         circuit, bindings, allowed = pub.circuit.copy(), pub.parameter_values, target.instructions
-        values = bindings.as_array(circuit.parameters)
-        values = values.reshape(bindings.size, circuit.num_parameters)
-        values = read_times(values, "parameter_values (times included)")
+        values = read_times(values_of_pub(pub), "parameter_values (times included)")
         flat = flatten(circuit, matrices=allowed.gates_mean_matrices, boxes=allowed.takes_boxes)
         warn_of_fresh_baths(
             (memories_of(s.operation.system), s.wires) for s in flat if s.is_evolution
@@ -144,7 +144,7 @@ class Program:
             p
             for statement in self.statements
             if not statement.is_evolution
-            for p in _parameters(statement.operation)
+            for p in parameters_of(statement.operation)
         }
         return [parameter for parameter in self.circuit.parameters if parameter in used]
 
@@ -258,10 +258,6 @@ def _is_unchanged(flat: list[Statement], circuit: QuantumCircuit) -> bool:
     return names == [item.name for item in circuit.data] and not is_rewritten
 
 
-def _parameters(op: Operation) -> set[Parameter]:
-    return {p for value in getattr(op, "params", ()) for p in getattr(value, "parameters", ())}
-
-
 def _same(mine: Operation, theirs: Operation) -> bool:
     """Whether two operations are exactly equal. Qiskit takes matrices within 1e-8 for equal."""
     arrays = zip(getattr(mine, "params", ()), getattr(theirs, "params", ()))
@@ -275,7 +271,7 @@ def _check_contraction(op: Operation, columns: dict[Parameter, np.ndarray], coun
     if not isinstance(getattr(op, "base_gate", op), DiagonalContractionGate):
         return
     for entry in op.params:
-        if _parameters(op) <= set(columns):
+        if parameters_of(op) <= set(columns):
             found = evaluate(entry, columns, count)
             if not (np.abs(found) <= 1).all():
                 raise InputError(

@@ -126,7 +126,7 @@ def _angle(gate: Statement) -> float:
 
 def _couplings(block: Block, points: Points) -> list[_Coupling]:
     """Return the block's terms on several qubits, each with the largest angle it turns through."""
-    if block.num_qubits == 1 or _is_pauli_channel(block):
+    if block.num_qubits == 1 or block.is_pauli_channel:
         return []
     whole = [_Coupling(block.qubits, 1.0)]
     if block.memory is not None or np.isinf(points.times).any() or why_not_local(block):
@@ -134,7 +134,7 @@ def _couplings(block: Block, points: Points) -> list[_Coupling]:
     angles: dict[Hashable, float] = {}
     found = []
     for part in (part for layer in layers_of(block) for part in layer):
-        if part.num_qubits == 1 or _is_pauli_channel(part):
+        if part.num_qubits == 1 or part.is_pauli_channel:
             continue
         if (content := content_of(part)) not in angles:
             strengths = attempt(lambda own: Generator(own, points).strength, part)
@@ -144,11 +144,6 @@ def _couplings(block: Block, points: Points) -> list[_Coupling]:
             angles[content] = float(np.max(2 * strengths * np.abs(points.times)))
         found.append(_Coupling(tuple(block.qubits[q] for q in part.qubits), angles[content]))
     return found
-
-
-def _is_pauli_channel(block: Block) -> bool:
-    """Whether the block is a Pauli channel, which only scales each Pauli string."""
-    return block.paulis is not None and not block.paulis.hamiltonian
 
 
 def _spread(reach: np.ndarray, wires: np.ndarray, couplings: list[_Coupling]) -> None:

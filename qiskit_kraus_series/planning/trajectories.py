@@ -7,12 +7,12 @@ run on the same trajectory, so that their differences scatter little.
 
 from __future__ import annotations
 
-import warnings
 from itertools import product
 
 import numpy as np
 
 from .. import limits
+from ..exceptions import warn_caller
 from ..trotter.sampled_jumps import DRAWS_PER_SHOT, SampledJumps
 from .selection import Selection, count_terms, totals
 from .slots import Cone, Slots
@@ -115,10 +115,9 @@ def _batch_sizes(
     most = min(most, limits.TABLE_ENTRIES / 4 / angles / num_arms)
     sizes = np.ceil(wanted / _BATCHES - 1e-9).clip(1, max(int(most / _BATCHES), 1)).astype(int)
     if (draws := _BATCHES * sizes.max()) < wanted.max() / 2:
-        warnings.warn(
+        warn_caller(
             f"Only {draws:,} of the {wanted.max():,.0f} draws that precision={precisions.min():g} "
             "asks for fit in one plan, so stds may be larger than that. Ask for fewer times at "
-            "once, or average several runs.",
-            stacklevel=2,
+            "once, or average several runs."
         )
     return sizes

@@ -18,7 +18,7 @@ from scipy.sparse.csgraph import connected_components
 from ..signed_sums import Kronecker, Weights, magnification
 from .lookup import Results
 from .records import Expectations, Outputs, Stage
-from .rows import positions_by_value
+from .rows import positions_by_value, row_batches
 from .shots.readings import POSITION_BINS
 from .shots.variance import BindingErrors, with_seed_correlations
 
@@ -58,9 +58,8 @@ def squared_norms(weights: Weights, vectors: np.ndarray | sparse.csr_array) -> n
     """Return the squared norm of each row of ``weights @ vectors``, without storing the product."""
     if isinstance(weights, Kronecker):
         norms = np.zeros(weights.shape[0])
-        chunk_size = max(_MAX_ELEMENTS // 4 // weights.shape[0], 1)
-        for start in range(0, vectors.shape[1], chunk_size):
-            chunk = vectors[:, start : start + chunk_size]
+        for columns in row_batches(vectors.shape[1], weights.shape[0]):
+            chunk = vectors[:, columns]
             sums = weights @ (chunk if isinstance(chunk, np.ndarray) else chunk.toarray())
             norms += np.einsum("ij,ij->i", sums, sums)
         return norms
@@ -68,10 +67,7 @@ def squared_norms(weights: Weights, vectors: np.ndarray | sparse.csr_array) -> n
         gram = vectors @ vectors.T
         gram = gram if isinstance(gram, np.ndarray) else gram.toarray()
         return np.maximum(np.einsum("ij,ij->i", weights @ gram, weights), 0)
-    chunk_size = max(_MAX_ELEMENTS // max(vectors.shape[1], 1), 1)
-    chunks = (
-        weights[start : start + chunk_size] for start in range(0, weights.shape[0], chunk_size)
-    )
+    chunks = (weights[rows] for rows in row_batches(weights.shape[0], vectors.shape[1]))
     return np.concatenate([((chunk @ vectors) ** 2).sum(axis=1) for chunk in chunks])
 
 

@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 from qiskit.primitives import BitArray, DataBin, PrimitiveResult, PubResult, SamplerPubResult
 
-from ..exceptions import KrausSeriesError
+from ..exceptions import KrausSeriesError, warn_caller
 from .estimates import combine_estimates, measured_trotter_error, simulation_error
 from .lookup import Results
 from .outputs import ErrorBudget, magnification_of, sum_outputs
@@ -61,10 +60,8 @@ def _step_error(recipe: Expectations, results: Results, planned: float) -> float
     tallies = [tally for stage in recipe.parts for tally in stage.estimates]
     measured = measured_trotter_error(tallies, results) * magnification_of(recipe.outputs)
     if measured > COARSE_STEPS >= planned:
-        warnings.warn(
-            f"Steps leave an error of about {measured:.2g}, more than was planned. Give more "
-            "steps.",
-            stacklevel=2,
+        warn_caller(
+            f"Steps leave an error of about {measured:.2g}, more than was planned. Give more steps."
         )
     return max(planned, measured)
 
@@ -78,10 +75,9 @@ def _simulation_error(recipe: Expectations, results: Results, metadata: dict[str
         cause = "its Pauli strings converge slowly here"
         if magnification > 2:
             cause = f"it truncates Pauli strings, and weights magnify that {magnification:.3g}-fold"
-        warnings.warn(
+        warn_caller(
             f"The default simulator leaves an error of about {error:.2g}, as {cause}. Use a "
-            "shorter time, or wrap a device's Sampler.",
-            stacklevel=2,
+            "shorter time, or wrap a device's Sampler."
         )
     return error
 

@@ -13,7 +13,8 @@ from dataclasses import dataclass, field
 from typing import Any, TypeAlias
 
 import numpy as np
-from qiskit.primitives import EstimatorPub, SamplerPub
+from qiskit import QuantumCircuit
+from qiskit.primitives import BindingsArray, EstimatorPub, SamplerPub
 from scipy import sparse
 
 REGISTER = "kraus_series"
@@ -304,3 +305,15 @@ _FIELD_NAMES = {stored: name for name, stored in STORED_NAMES.items()}
 def from_stored(members: dict[str, Any]) -> dict[str, Any]:
     """Return a stored record's members under the current names of its fields."""
     return {_FIELD_NAMES.get(name, name): value for name, value in members.items()}
+
+
+def values_of_pub(pub: Pub) -> np.ndarray:
+    """Return a PUB's parameter values, as a table [binding, parameter of its circuit]."""
+    bindings, parameters = pub.parameter_values, pub.circuit.parameters
+    return bindings.as_array(parameters).reshape(bindings.size, len(parameters))
+
+
+def bindings_for(circuit: QuantumCircuit, values: np.ndarray) -> BindingsArray:
+    """Return the bindings for an array whose last axis runs over the circuit's parameters."""
+    data = {tuple(circuit.parameters): values} if circuit.parameters else None
+    return BindingsArray(data, values.shape[:-1])

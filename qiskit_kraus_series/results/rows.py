@@ -1,8 +1,16 @@
-"""Grouping the rows of a table."""
+"""Grouping the rows of a table, and cutting it into batches."""
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+
 import numpy as np
+
+BATCH_NUMBERS = 2**21
+"""The most numbers in one batch of a table that is worked through in parts.
+
+That is 32 MB of complex numbers. It bounds the RAM, and leaves NumPy's overhead per call small.
+"""
 
 
 def distinct_rows(table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -19,3 +27,9 @@ def positions_by_value(values: np.ndarray) -> dict[int, np.ndarray]:
     order = np.argsort(values, kind="stable")
     distinct, starts = np.unique(values[order], return_index=True)
     return dict(zip(distinct.tolist(), np.split(order, starts[1:])))
+
+
+def row_batches(count: int, numbers_each: int, most: int = BATCH_NUMBERS) -> Iterator[slice]:
+    """Cut ``count`` rows into slices of at most ``most`` numbers, or of one row."""
+    size = max(most // max(numbers_each, 1), 1)
+    return (slice(start, start + size) for start in range(0, count, size))

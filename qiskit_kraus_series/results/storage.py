@@ -16,13 +16,13 @@ from typing import Any, get_args, get_origin, get_type_hints
 
 import numpy as np
 from qiskit import QuantumCircuit, qpy
-from qiskit.primitives import BindingsArray, EstimatorPub, ObservablesArray, SamplerPub
+from qiskit.primitives import EstimatorPub, ObservablesArray, SamplerPub
 from qiskit.quantum_info import SparseObservable
 
 from .. import limits
 from ..exceptions import KrausSeriesError
 from . import records
-from .records import STORED_NAMES, TAG, PlanRecord, Pub, SubmittedPub, from_stored
+from .records import STORED_NAMES, TAG, PlanRecord, Pub, SubmittedPub, bindings_for, from_stored
 from .variants import Insertion, Variant
 
 FORMAT = "qiskit-kraus-series plan"
@@ -299,9 +299,7 @@ class SavedJobs:
     def _build(
         self, circuit: QuantumCircuit, description: dict[str, Any], sent: SubmittedPub
     ) -> Pub:
-        values = description["values"]
-        data = {tuple(circuit.parameters): values} if circuit.parameters else None
-        bindings = BindingsArray(data, values.shape[:-1])
+        bindings = bindings_for(circuit, description["values"])
         if self.record.is_sampler:
             return SamplerPub(circuit, bindings, sent.setting)
         observables = [

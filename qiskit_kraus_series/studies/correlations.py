@@ -20,6 +20,7 @@ from ..exceptions import InputError
 from ..methods.evolution import KrausSeriesEvolution
 from ..model.memory.baths import NO_REGRESSION, check_markovian
 from ..model.numbers import read_real, read_times
+from ..model.observables import norm_bound
 from ..model.system import LindbladSystem, depends_on_time, memories_of
 from ..results.plan import KrausSeriesPlan
 from ..run.execution.job import result_of
@@ -28,12 +29,9 @@ from .curves.entries import Readout
 from .curves.experiments import Experiment, Measured, total_of
 from .curves.interpolation import Interpolator, on_grid_of, side_by_side
 from .curves.regression import Regression
-from .curves.small_values import SecondRun, norm_bound, resolve_small_values
-from .simulation import read_bound, read_grid
+from .curves.small_values import SecondRun, resolve_small_values
+from .simulation import NUMBERS_PER_POINT, read_bound, read_grid
 from .trajectory import Trajectory
-
-_NUMBERS_PER_VALUE = 16
-"""The fewest numbers that a run holds for each pair of a wait and a delay, to check its RAM."""
 
 
 @overload
@@ -223,7 +221,7 @@ def _read_waits(wait: Any, times: np.ndarray, start: float) -> np.ndarray:
         )
     values = len(waits) * len(times)
     limits.check_table(
-        _NUMBERS_PER_VALUE * values, "The table of waits and delays", times=len(times)
+        NUMBERS_PER_POINT * values, "The table of waits and delays", times=len(times)
     )
     return waits
 

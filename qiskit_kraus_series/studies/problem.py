@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from qiskit import QuantumCircuit
 from qiskit.circuit import Gate
-from qiskit.quantum_info import SparsePauliOp, Statevector
+from qiskit.quantum_info import Statevector
 
 from .. import limits
 from ..circuit.exact_gates import each_by_matrix
@@ -23,7 +23,7 @@ from ..methods.evolution import KrausSeriesEvolution
 from ..methods.refusals import Refusal
 from ..model.blocks import Block
 from ..model.forms import Entries, Form
-from ..model.observables import Word, as_words, to_sparse
+from ..model.observables import Word, as_words, to_matrix
 from ..model.sites import gather
 from ..model.states import read_state
 from ..model.structure.reach import MOST_LEVELS, Encoding, encode, encode_words, reachable
@@ -187,8 +187,7 @@ class Problem:
         state = self.circuit if self.columns is None else self.columns
         blocks = []
         for block in blocks_of(system):
-            is_pauli_channel = block.paulis is not None and not block.paulis.hamiltonian
-            if is_pauli_channel or block.num_qubits > limits.CHARGE_QUBITS:
+            if block.is_pauli_channel or block.num_qubits > limits.CHARGE_QUBITS:
                 blocks.append(block)
                 continue
             occupied, read = occupied_entries(state, block.qubits), entries_read(block, operators)
@@ -331,9 +330,7 @@ def entries_read(
                 coefficient
             )
         for terms in (terms for terms in by_rest.values() if set(terms) != {()}):
-            sizes = np.abs(
-                SparsePauliOp.from_sparse_observable(to_sparse(terms, len(position))).to_matrix()
-            )
+            sizes = np.abs(to_matrix(terms, len(position)))
             pattern |= sizes > 1e-13 * sizes.max()
     return pattern | pattern.T if mirrored else pattern
 

@@ -18,7 +18,7 @@ from ..labels import labels_of
 from ..methods.evolution import KrausSeriesEvolution
 from ..model.memory.baths import check_start
 from ..model.numbers import read_real, read_times
-from ..model.observables import from_sparse, read_measured
+from ..model.observables import from_sparse, norm_bound, read_measured
 from ..model.reading import as_operator_list
 from ..model.sites import padded_levels
 from ..model.system import (
@@ -36,13 +36,13 @@ from ..run.primitives.estimator import EstimatorCall
 from .curves.entries import Operator, Readout
 from .curves.experiments import Experiment, Measured
 from .curves.interpolation import Interpolator
-from .curves.small_values import Scales, SecondRun, as_count, norm_bound, resolve_small_values
+from .curves.small_values import Scales, SecondRun, as_count, resolve_small_values
 from .problem import Problem
 from .tomography import check_tomography, density_matrices
 from .trajectory import Trajectory
 
-_NUMBERS_PER_TIME = 16
-"""The fewest numbers that a run holds for each time: copies of it, angles, weights and results.
+NUMBERS_PER_POINT = 16
+"""The fewest numbers that a run holds for each time or frequency, as angles, weights and results.
 
 It lets a list of times that could never fit be refused before it is copied.
 """
@@ -217,7 +217,7 @@ def read_grid(times: Any) -> np.ndarray:
     """Return the user's times as a checked array with one axis."""
     # Before any copy is made. An array of no dimensions has a size, but no length.
     count = getattr(times, "size", None) or (len(times) if isinstance(times, Sized) else 1)
-    limits.check_table(_NUMBERS_PER_TIME * count, "The table of times", times=count)
+    limits.check_table(NUMBERS_PER_POINT * count, "The table of times", times=count)
     times = np.atleast_1d(read_times(times, "times"))
     if times.ndim != 1 or not times.size:
         raise InputError(f"times must be one time or a list of them, but has shape {times.shape}.")

@@ -26,7 +26,7 @@ from .curves.interpolation import Interpolation, Interpolator
 from .curves.regression import Regression
 from .curves.resolvent import FourierWeights, fourier_weights
 from .curves.small_values import aims_to_be_exact, warn_if_hidden
-from .simulation import read_bound
+from .simulation import NUMBERS_PER_POINT, read_bound
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -44,8 +44,6 @@ state decide it.
 """
 _SHARE_OF_PRECISION = 0.01
 """With shots, the error of the weights as a share of the precision. A finer one adds delays."""
-_NUMBERS_PER_FREQUENCY = 16
-"""The fewest numbers that a run holds for each frequency, to check its RAM."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -272,7 +270,7 @@ def _read_frequencies(value: Any) -> np.ndarray:
         raise InputError(
             f"frequencies must be one number or a list of them, but has shape {frequencies.shape}."
         )
-    count = _NUMBERS_PER_FREQUENCY * len(frequencies)
+    count = NUMBERS_PER_POINT * len(frequencies)
     limits.check_table(count, "The table of frequencies", "Use fewer of them.")
     return frequencies
 

@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     import pandas  # type: ignore[import-untyped]
     from matplotlib.axes import Axes
 
-_ROWS_SHOWN, _TIMES_SHOWN = 6, 6
+_MOST_SHOWN = 6
 """The most observables and times that a trajectory prints, so that it fits a line of a terminal."""
 _GAP = "…"
 
@@ -100,7 +100,7 @@ class Trajectory:
                     return row
         raise NoSuchRow(
             f"The trajectory has no row {label!r}. Give a position below {count}, or one of its "
-            f"labels: {', '.join(_abridged(self.labels, _ROWS_SHOWN))}."
+            f"labels: {', '.join(_abridged(self.labels))}."
         )
 
     def to_dataframe(self) -> pandas.DataFrame:
@@ -152,17 +152,15 @@ class Trajectory:
         return plot_curves(self.times, self.evs, self.stds, self.labels, reference=reference, ax=ax)
 
     def __repr__(self) -> str:
-        what = (
-            "states" if self.states is not None else ", ".join(_abridged(self.labels, _ROWS_SHOWN))
-        )
+        what = "states" if self.states is not None else ", ".join(_abridged(self.labels))
         title = f"<Trajectory of {what} at {len(self.times)} time(s)>"
         if self.states is not None:
             rows = {"purity": (np.real([state.purity() for state in self.states]), 0.0)}
         else:
             rows = dict(zip(self.labels, zip(self.evs, self.stds.max(axis=1, initial=0))))
-        columns = _abridged(range(len(self.times)), _TIMES_SHOWN)
+        columns = _abridged(range(len(self.times)))
         table = [["time", *_cells(self.times, columns), ""]]
-        for label in _abridged(list(rows), _ROWS_SHOWN):
+        for label in _abridged(list(rows)):
             if label == _GAP:
                 table.append([_GAP, *[""] * len(columns), ""])
                 continue
@@ -174,11 +172,11 @@ class Trajectory:
         return "\n".join([title, *(line.rstrip() for line in lines)])
 
 
-def _abridged(items: Sequence[Any], most: int) -> list[Any]:
+def _abridged(items: Sequence[Any]) -> list[Any]:
     """Return all the items if they are few, and otherwise the first ones, a gap and the last."""
-    if len(items) <= most:
+    if len(items) <= _MOST_SHOWN:
         return list(items)
-    return [*items[: most - 2], _GAP, items[-1]]
+    return [*items[: _MOST_SHOWN - 2], _GAP, items[-1]]
 
 
 def _cells(values: np.ndarray, columns: list[Any]) -> list[str]:

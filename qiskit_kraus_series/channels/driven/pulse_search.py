@@ -5,14 +5,13 @@ It only proposes more times to sample. Its budgets count calls and not seconds, 
 
 from __future__ import annotations
 
-import warnings
 from collections import defaultdict
 from contextlib import suppress
 from itertools import pairwise
 
 import numpy as np
 
-from ...exceptions import KrausSeriesError
+from ...exceptions import KrausSeriesError, warn_caller
 from ...model.varying.coefficients import Coefficient
 from .sampling import all_at_once, one_by_one
 
@@ -153,11 +152,10 @@ class PulseSearch:
         self._settled.add(name)
         if self._acts_later(group):
             return
-        warnings.warn(
+        warn_caller(
             f"{name} was zero wherever it was sampled: every {self._spacings[name]:.2g} from "
             f"t = {self._low:g} to {self._high:g}. If it holds a narrower pulse, put a time inside "
-            "that pulse among those that you ask for. If it is meant to be zero, leave it out.",
-            stacklevel=2,
+            "that pulse among those that you ask for. If it is meant to be zero, leave it out."
         )
 
     def _acts_later(self, group: list[Coefficient]) -> bool:

@@ -7,9 +7,9 @@ first, and time is cut into intervals on each of which a polynomial matches ever
 from __future__ import annotations
 
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
-from functools import cache, cached_property
+from functools import cache, cached_property, lru_cache
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -66,9 +66,6 @@ class Scan:
     ends: np.ndarray
     whole: float = 0.0
     pulse_search: PulseSearch = field(default_factory=PulseSearch)
-    _fits: dict[tuple[Coefficient, float, float], ChebyshevFit] = field(
-        default_factory=dict, init=False
-    )
 
     @property
     def times(self) -> np.ndarray:
@@ -161,12 +158,11 @@ class Scan:
 
     def fit(self, function: Coefficient, low: float, high: float) -> ChebyshevFit:
         """The Chebyshev fit of a function on an interval."""
-        key = function, low, high
-        if key not in self._fits:
-            if len(self._fits) > 2**13:
-                self._fits.clear()
-            self._fits[key] = self._fit(function, low, high)
-        return self._fits[key]
+        return self._cached_fit(function, low, high)
+
+    @cached_property
+    def _cached_fit(self) -> Callable[[Coefficient, float, float], ChebyshevFit]:
+        return lru_cache(maxsize=2**13)(self._fit)
 
     def _fit(self, function: Coefficient, low: float, high: float) -> ChebyshevFit:
         middle = (low + high) / 2

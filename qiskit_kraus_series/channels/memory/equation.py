@@ -24,6 +24,7 @@ from scipy.sparse.csgraph import connected_components
 
 from ...model.blocks import Matrices
 from ...model.forms import Entries, as_entries
+from ...model.numbers import SOLVER_ROUNDING
 from ..driven.generator import DENSE_ENTRIES, DrivenGenerator
 from ..driven.scan import Scan
 from ..liouvillian import from_real_numbers, liouvillian, liouvillian_pattern, on_real_numbers
@@ -181,9 +182,6 @@ class BathEquation:
         return float(np.linalg.norm(generator, 2 if self.size <= DENSE_ENTRIES else 1))
 
 
-_ROUNDING = 1e-12
-"""After a change of basis, entries below this share of an operator's largest count as 0. It leaves
-four digits for the rounding of the eigenvectors; with fewer, rounding would hide a symmetry."""
 _LONGEST = 1e5
 """The most radians of a run whose basis is changed. The entries that are dropped then add up to
 1e-7, far below any tolerance of a bath."""
@@ -205,13 +203,13 @@ class MultipletBasis:
         """The given operator on the levels that are solved."""
         vectors = self.vectors[:, np.unique(self.levels, return_index=True)[1]]
         matrix = vectors.conj().T @ given.dense() @ vectors
-        return Entries.from_dense(matrix * (np.abs(matrix) > _ROUNDING * given.size))
+        return Entries.from_dense(matrix * (np.abs(matrix) > SOLVER_ROUNDING * given.size))
 
     def holds(self, given: Entries) -> bool:
         """Whether the operator keeps the multiplets, and acts alike on those that share levels."""
         solved = self.operator(given).dense()[np.ix_(self.levels, self.levels)] * self._together
         miss = self.vectors.conj().T @ given.dense() @ self.vectors - solved
-        return bool(np.abs(miss).max() <= 2 * _ROUNDING * given.size)
+        return bool(np.abs(miss).max() <= 2 * SOLVER_ROUNDING * given.size)
 
     def equation(self, given: BathEquation) -> BathEquation:
         """The equation on the levels that are solved."""
@@ -285,10 +283,10 @@ def _by_multiplets(
         return matrix / np.abs(matrix).max()
 
     values, vectors = np.linalg.eigh(polynomial())
-    spaces = np.split(vectors, np.flatnonzero(np.diff(values) > _ROUNDING) + 1, axis=1)
+    spaces = np.split(vectors, np.flatnonzero(np.diff(values) > SOLVER_ROUNDING) + 1, axis=1)
     starts = np.cumsum([0, *(space.shape[1] for space in spaces)])
     other, copies = polynomial(), np.diff(starts)
-    links = np.abs(vectors.conj().T @ other @ vectors) > np.sqrt(_ROUNDING)
+    links = np.abs(vectors.conj().T @ other @ vectors) > np.sqrt(SOLVER_ROUNDING)
     links = np.logical_or.reduceat(np.logical_or.reduceat(links, starts[:-1]), starts[:-1], axis=1)
     count, kinds = connected_components(links & (copies[:, None] == copies), directed=False)
     spans, levels, num_levels = [], [], 0

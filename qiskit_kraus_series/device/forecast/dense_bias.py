@@ -9,6 +9,7 @@ import numpy as np
 
 from ...pauli.tensors import PauliTensor
 from ...pauli.transfer import ZERO_STATE
+from ...results.rows import row_batches
 from .channels import Channel
 from .observables import Column
 from .sources import Outline, Source
@@ -23,8 +24,6 @@ _MOST_BINDINGS = 48
 """The most bindings that are followed. The others are taken to be like them."""
 _MOST_TERMS, _FEWEST_TERMS = 64, 6
 """The range of the number of rows that stand for one sum. Fewer widen its sampling margin."""
-_MOST_NUMBERS = 2**21
-"""The most numbers in one batch of rows, which limits the RAM that it takes."""
 _FLOOR = 0.05
 """The share of one qubit's errors that is counted as bias even where their effects cancel."""
 
@@ -117,8 +116,8 @@ def _values(terms: list[WeightedCase]) -> dict[int, np.ndarray]:
             by_source[case.source].append(case)
     for source, cases in by_source.items():
         listing = source.outline.listing
-        size = max(_MOST_NUMBERS // (4 ** len(listing.qubits) + 256 * listing.two_qubit_gates), 1)
-        batches += [cases[start : start + size] for start in range(0, len(cases), size)]
+        numbers = 4 ** len(listing.qubits) + 256 * listing.two_qubit_gates
+        batches += [cases[rows] for rows in row_batches(len(cases), numbers)]
     values = {}
     for cases in batches:
         together = cases[0]._replace(rows=tuple(row for case in cases for row in case.rows))

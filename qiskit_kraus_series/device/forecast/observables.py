@@ -10,14 +10,12 @@ from qiskit.quantum_info import SparseObservable
 
 from ...pauli.transfer import LETTERS
 from ...results.records import REGISTER, SamplerTally
+from ...results.shots.strings import PARITY, PROJECTOR
 from .sources import Outline
 
 _MOST_MERGED = 6
 """A string on more qubits is kept as a product of one-qubit factors, since a factor is made dense
 when it is propagated."""
-_PARITY = np.array([1.0, -1.0])
-_IS = np.eye(2)
-"""``_IS[b]`` is the function of a bit that is 1 at the value b."""
 
 
 class PauliFactor(NamedTuple):
@@ -44,11 +42,11 @@ def sampled_columns(tally: SamplerTally, entry: int, outline: Outline) -> list[C
     measured = outline.listing.measured
     qubit_of = {number: measured[bit] for number, bit in enumerate(register) if bit in measured}
     # A term that needs fewer filters than others leaves their bits at 0.
-    filters = [_of_bits([qubit_of[bit]], _IS[0]) for bit in tally.filters if bit in qubit_of]
+    filters = [_of_bits([qubit_of[bit]], PROJECTOR[0]) for bit in tally.filters if bit in qubit_of]
     columns = []
     for number, string in enumerate(tally.strings):
-        functions = dict.fromkeys(string, _PARITY)
-        functions |= {bit: _IS[value] for bit, value in tally.projectors[number]}
+        functions = dict.fromkeys(string, PARITY)
+        functions |= {bit: PROJECTOR[value] for bit, value in tally.projectors[number]}
         product = list(filters)
         for block, bits in enumerate(tally.blocks):
             table = tally.tables[tally.table_of[entry, block]]
@@ -71,9 +69,9 @@ def bit_columns(outline: Outline) -> list[Column]:
     """Return the Z of each of the user's bits and then the identity, each times the filters."""
     circuit, measured = outline.circuit, outline.listing.measured
     ours = {bit for register in circuit.cregs if register.name == REGISTER for bit in register}
-    filters = [_of_bits([measured[bit]], _IS[0]) for bit in measured if bit in ours]
+    filters = [_of_bits([measured[bit]], PROJECTOR[0]) for bit in measured if bit in ours]
     theirs = (bit for bit in circuit.clbits if bit not in ours)
-    signs = [[_of_bits([measured[bit]], _PARITY)] if bit in measured else [] for bit in theirs]
+    signs = [[_of_bits([measured[bit]], PARITY)] if bit in measured else [] for bit in theirs]
     return [[filters + sign] for sign in [*signs, []]]
 
 

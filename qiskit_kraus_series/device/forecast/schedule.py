@@ -10,7 +10,7 @@ import operator
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property, reduce
+from functools import cache, cached_property, reduce
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -143,7 +143,7 @@ class _InstructionReader:
 
     def __init__(self, device: Device | None) -> None:
         self._device = device
-        self._calibrations: dict[tuple[str, tuple[int, ...]], Calibration] = {}
+        self.calibration = cache(device.calibration if device else lambda *_: Calibration())
 
     def ops(self, items: Iterable[CircuitInstruction], places: dict[Any, int]) -> Iterator[TimedOp]:
         for item in items:
@@ -157,13 +157,6 @@ class _InstructionReader:
             elif qubits:
                 error, seconds = self.calibration(name, qubits)
                 yield TimedOp(name, qubits, item.params or item.clbits, seconds, error)
-
-    def calibration(self, name: str, qubits: tuple[int, ...]) -> Calibration:
-        if self._device is None:
-            return Calibration()
-        if (name, qubits) not in self._calibrations:
-            self._calibrations[name, qubits] = self._device.calibration(name, qubits)
-        return self._calibrations[name, qubits]
 
     def _flow(self, operation: Any, qubits: tuple[int, ...]) -> Iterator[TimedOp]:
         """Unroll control flow. A device waits for every branch, and a ``while`` counts once."""

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import combinations
 
 import numpy as np
-from qiskit.converters import circuit_to_dag
+from qiskit import QuantumCircuit
+from qiskit.converters import dag_to_circuit
 from qiskit.dagcircuit import DAGCircuit
 from scipy.sparse.csgraph import connected_components
 
@@ -51,7 +52,9 @@ class QubitUsage:
         is_active = np.zeros(size, dtype=bool)
         gate_seconds = device.gate.seconds + _TURNS_PER_GATE * device.typical("sx").seconds
         reset_seconds = device.typical("reset").seconds
-        for name, qubits in _operations(dag, range(size)):
+        for name, qubits in instructions_of(dag_to_circuit(dag, copy_operations=False)):
+            if not qubits or name in ("barrier", "delay"):
+                continue
             is_active[qubits[0]] = True
             if name.startswith(("measure", "reset")):
                 readings[qubits[0]] += 1
@@ -82,18 +85,6 @@ class QubitUsage:
     def among(self, qubits: np.ndarray) -> QubitUsage:
         """The usage of some of the qubits alone."""
         return QubitUsage(self.gates[np.ix_(qubits, qubits)], self.readings[qubits], self.seconds)
-
-
-def _operations(dag: DAGCircuit, outer: Sequence[int]) -> Iterator[tuple[str, list[int]]]:
-    """The name and the qubits of each operation, including those within control flow."""
-    index = dict(zip(dag.qubits, outer))
-    for node in dag.topological_op_nodes():
-        qubits = [index[qubit] for qubit in node.qargs]
-        if node.is_control_flow():
-            for block in node.op.blocks:
-                yield from _operations(circuit_to_dag(block), qubits)
-        elif qubits and node.name not in ("barrier", "delay"):
-            yield node.name, qubits
 
 
 @dataclass(frozen=True, eq=False)
@@ -137,6 +128,19 @@ class PlacementCosts:
         first, second = np.nonzero(np.triu(self.usage.links))
         gates = self.usage.gates[first, second] @ self.couplers[layout[first], layout[second]]
         return float(gates + self.sites[np.arange(len(layout)), layout].sum())
+
+
+def instructions_of(circuit: QuantumCircuit) -> Iterator[tuple[str, tuple[int, ...]]]:
+    """Yield the name and the qubits of each instruction, also of those inside control flow."""
+    index = {qubit: number for number, qubit in enumerate(circuit.qubits)}
+    for item in circuit.data:
+        qubits = tuple(index[qubit] for qubit in item.qubits)
+        if item.is_control_flow():
+            for block in item.operation.blocks:
+                for name, inner in instructions_of(block):
+                    yield name, tuple(qubits[number] for number in inner)
+        else:
+            yield item.name, qubits
 
 
 def _faults(errors: np.ndarray) -> np.ndarray:

@@ -6,7 +6,7 @@ import copy
 from collections.abc import Callable, Set
 from typing import Any
 
-from qiskit import QuantumCircuit, QuantumRegister
+from qiskit import QuantumCircuit
 from qiskit.passmanager import FlowControllerLinear
 from qiskit.transpiler import Layout, PassManager, TranspilerError
 from qiskit.transpiler.passes import (
@@ -19,6 +19,7 @@ from qiskit.transpiler.passes import (
     VF2PostLayout,
 )
 
+from ...circuit.flattening import empty_like
 from ..target.compiler import Compiler
 from ..target.device import DEAD, Device, passes_of
 from .layout import PlaceAround, PlaceWithoutSwaps, PlaceWithSwaps
@@ -85,13 +86,7 @@ def run_placed(
 def _only(circuit: QuantumCircuit, number: dict[int, int]) -> QuantumCircuit:
     """The circuit on the qubits in ``number`` alone, renumbered by it. The others must be idle."""
     kept = {circuit.qubits[qubit]: k for qubit, k in number.items()}
-    compact = QuantumCircuit(
-        QuantumRegister(len(kept), circuit.qregs[0].name), circuit.clbits, *circuit.cregs
-    )
-    for variable in circuit.iter_declared_vars():
-        compact.add_uninitialized_var(variable)
-    for stretch in circuit.iter_declared_stretches():
-        compact.add_stretch(stretch)
+    compact = empty_like(circuit, len(kept))
     for item in circuit.data:
         qubits = [kept[qubit] for qubit in item.qubits if qubit in kept]
         if len(qubits) == len(item.qubits):

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -14,7 +13,7 @@ from qiskit.transpiler.passes import BasicSwap, LookaheadSwap, SabreSwap
 from scipy.sparse.csgraph import connected_components, dijkstra
 
 from ..target.device import DEAD, Calibration, Device
-from .costs import QubitUsage
+from .costs import QubitUsage, instructions_of
 
 ROUTERS = (SabreSwap, LookaheadSwap, BasicSwap)
 _HOPS_PER_ERROR = 30
@@ -82,7 +81,7 @@ class RouteOnLiveCouplers(TransformationPass):
 def dead_gates(circuit: QuantumCircuit, device: Device) -> set[tuple[int, ...]]:
     """The couplers and qubits on which a transpiled circuit has a gate that does not work."""
     found = set()
-    for name, qubits in set(_instructions(circuit, range(circuit.num_qubits))):
+    for name, qubits in set(instructions_of(circuit)):
         is_dead = device.calibrations(name).get(qubits, Calibration()).error >= DEAD
         if len(qubits) == 2 and not device.calibrations(name) and name != "barrier":
             # The pass manager writes other gates than those that were calibrated.
@@ -92,27 +91,13 @@ def dead_gates(circuit: QuantumCircuit, device: Device) -> set[tuple[int, ...]]:
     return found
 
 
-def _instructions(
-    circuit: QuantumCircuit, outer: Sequence[int]
-) -> Iterator[tuple[str, tuple[int, ...]]]:
-    """The name and the qubits of each instruction, including those within control flow."""
-    index = dict(zip(circuit.qubits, outer))
-    for item in circuit.data:
-        qubits = tuple(index[qubit] for qubit in item.qubits)
-        if item.is_control_flow():
-            for block in item.operation.blocks:
-                yield from _instructions(block, qubits)
-        else:
-            yield item.name, qubits
-
-
 def dead_links(
     circuit: QuantumCircuit, homes: dict[int, int], device: Device
 ) -> set[tuple[int, ...]]:
     """The dead couplers on which ``homes`` puts the two qubits of a gate."""
     pairs = {
         tuple(sorted(homes[qubit] for qubit in qubits))
-        for name, qubits in _instructions(circuit, range(circuit.num_qubits))
+        for name, qubits in instructions_of(circuit)
         if len(qubits) == 2 and name != "barrier" and homes.keys() >= set(qubits)
     }
     return {pair for pair in pairs if device.is_dead(*pair)}

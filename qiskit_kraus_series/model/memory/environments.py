@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 
 from ...exceptions import InputError, KrausSeriesError
-from ..numbers import read_real
+from ..numbers import SOLVER_ROUNDING, read_real
 from .tables import (
     Function,
     Table,
@@ -34,8 +34,6 @@ Bohr = Callable[[], np.ndarray]
 
 _RINGING = 16
 """A ringing C(t) is tabulated to this multiple of ``resolved_time``, or about 200 periods."""
-_NEGLIGIBLE = 1e-12
-"""An exponent's real part may be negative by this share of its size, as a fit's rounding leaves."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -188,7 +186,7 @@ def _read_exponentials(environment: Any, name: str) -> Exponentials | None:
     if not np.isfinite(table).all():
         raise InputError(f"An exponent or a coefficient of {name} is NaN or infinite.")
     coefficients, rates = table.T
-    if (rates.real < -_NEGLIGIBLE * np.abs(rates)).any():
+    if (rates.real < -SOLVER_ROUNDING * np.abs(rates)).any():
         raise InputError(
             f"The correlation function of {name} grows: an exponent has the real part "
             f"{rates.real.min():g}. Fit it again, or give the environment that it was fitted to."

@@ -18,7 +18,7 @@ from ..blocks import Block, Scope
 from ..forms import Entries, Form, bits_of
 from ..memory.baths import acting_on
 from ..numbers import EPS
-from ..observables import PROJECTORS, Word, collect, from_matrix, moved
+from ..observables import Word, collect, from_matrix, letter_matrix, moved
 from ..sites import qubits_for
 from .charge import find_charge, place_levels
 
@@ -113,14 +113,8 @@ class Encoding:
 
 def _apply(letter: str, bit: int, level: int, value: complex) -> list[tuple[int, complex]]:
     """Apply a Pauli or a projector on ``bit`` to value·|level⟩, and return (level, value) pairs."""
-    pauli, sign = PROJECTORS.get(letter, (letter, 0))
-    factor = {"X": 1, "Y": 1j, "Z": 1}[pauli] * (-1 if pauli != "X" and level & bit else 1)
-    image = level if pauli == "Z" else level ^ bit
-    if not sign:
-        return [(image, factor * value)]
-    if image == level:
-        return [(level, value)] if sign * factor == 1 else []
-    return [(level, value / 2), (image, sign * factor * value / 2)]
+    column = letter_matrix(letter)[:, int(level & bit > 0)].tolist()
+    return [(level & ~bit | row * bit, entry * value) for row, entry in enumerate(column) if entry]
 
 
 def encode(block: Block, levels: list[int], first: int) -> tuple[Encoding, Block] | None:

@@ -10,12 +10,12 @@ from itertools import count
 from typing import NamedTuple
 
 import numpy as np
-from qiskit import ClassicalRegister, QuantumCircuit, QuantumRegister
+from qiskit import ClassicalRegister, QuantumCircuit
 from qiskit.circuit import Instruction, Parameter, ParameterVector
 from qiskit.primitives import BindingsArray
 
 from ...circuit.decompositions.filters import fold_filters
-from ...circuit.flattening import Writer
+from ...circuit.flattening import Writer, empty_like
 from ...circuit.lowering import may_be_misbound
 from ...circuit.sketch import Template
 from ...device.target.description import TargetDescription
@@ -195,7 +195,7 @@ class Assembler:
         # Folding leaves two qubits to filter on, so it is not worth its gates for three.
         must_fold = folded is not None and len(every_filter) + len(folded) > 3
 
-        circuit = _empty_like(program.circuit, width + must_fold)
+        circuit = empty_like(program.circuit, width + must_fold)
         num_rotated = sum(letter == "?" for _, letter in measurement.wires) if measurement else 0
         size = sum(template.num_angles for _, template in filled.values()) + 2 * num_rotated
         parameters = ParameterVector(_ANGLES, size)
@@ -259,19 +259,6 @@ def _sampled_columns(
         is_own = template.is_drawn.any() or template.num_angles > _FEW_ANGLES
         parts.append(template.is_drawn if is_own else np.ones(template.num_angles, dtype=bool))
     return np.concatenate([*parts, np.ones(2 * num_rotated, dtype=bool)])
-
-
-def _empty_like(source: QuantumCircuit, width: int) -> QuantumCircuit:
-    """Return an empty circuit of this width, with the classical bits and variables of another."""
-    name = next(
-        f"q{n or ''}" for n in count() if all(r.name != f"q{n or ''}" for r in source.cregs)
-    )
-    circuit = QuantumCircuit(QuantumRegister(width, name), source.clbits, *source.cregs)
-    for variable in source.iter_declared_vars():
-        circuit.add_uninitialized_var(variable)
-    for stretch in source.iter_declared_stretches():
-        circuit.add_stretch(stretch)
-    return circuit
 
 
 def _append_measurement(

@@ -13,7 +13,7 @@ from qiskit.primitives import ObservablesArray
 from ...device.forecast.sources import Outline, Source, observed_qubits
 from ...device.target.description import TargetDescription
 from ...exceptions import KrausSeriesError
-from ...results.records import REGISTER, PlanRecord, Pub
+from ...results.records import REGISTER, PlanRecord, Pub, values_of_pub
 from ...results.rows import distinct_rows
 from ...results.variants import Variant
 from .jobs import CircuitCost, Packer, RowGroup
@@ -141,10 +141,7 @@ class Draft:
         observables = getattr(pub, "observables", None)
         outline = self._outline(pub.circuit, observables)
         if self._target.device is not None:
-            parameters = pub.circuit.parameters
-            values = pub.parameter_values.as_array(parameters)
-            values = values.reshape(pub.parameter_values.size, len(parameters))
-            self._sources.append(Source(outline, self.num_rows, values, observables))
+            self._sources.append(Source(outline, self.num_rows, values_of_pub(pub), observables))
         self._forwarded[self.num_rows] = pub, self._cost(outline, observables)
         self.num_rows += 1
         return self.num_rows - 1

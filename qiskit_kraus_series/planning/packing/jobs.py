@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from qiskit import QuantumCircuit
-from qiskit.primitives import BindingsArray, EstimatorPub, ObservablesArray, SamplerPub
+from qiskit.primitives import EstimatorPub, ObservablesArray, SamplerPub
 
 from ... import limits
 from ...device.target.description import (
@@ -20,7 +20,7 @@ from ...device.target.description import (
     TargetDescription,
 )
 from ...exceptions import KrausSeriesError
-from ...results.records import TAG, CircuitSize, Pub, SubmittedPub
+from ...results.records import TAG, CircuitSize, Pub, SubmittedPub, bindings_for
 from ...results.variants import Variant
 from .pricing import (
     JOB_SECONDS,
@@ -188,9 +188,8 @@ class Packer:
         circuit.metadata = {TAG: tag}
         if rows.cost is not None and rows.cost.has_sampled_jumps:
             self.variants[tag] = rows.variant
-        values, bindings = rows.values[at] if is_sampler else rows.values[at, None], None
-        if circuit.parameters:
-            bindings = BindingsArray({tuple(circuit.parameters): values}, values.shape[:-1])
+        values = rows.values[at] if is_sampler else rows.values[at, None]
+        bindings = bindings_for(circuit, values) if circuit.parameters else None
         if is_sampler:
             pub = SamplerPub(circuit, bindings, setting, validate=False)
         else:

@@ -6,14 +6,21 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from qiskit.quantum_info import SparsePauliOp
 
 from ...device.forecast.bias import Bias, expected_bias
 from ...device.forecast.sources import Source
 from ...device.forecast.sums import Entries, Sum
 from ...device.target.description import TargetDescription
 from ...exceptions import warn_caller
-from ...model.observables import Observable, from_sparse, moved, projectors_of, to_sparse
+from ...model.norms import SPECTRUM_QUBITS
+from ...model.observables import (
+    Observable,
+    from_sparse,
+    moved,
+    norm_bound,
+    projectors_of,
+    to_matrix,
+)
 from ...results.records import EstimatorTally, SamplerTally
 from ..slots import Slots
 from .base import Context, PlannedStage
@@ -132,14 +139,13 @@ def _in_order(values: np.ndarray) -> np.ndarray:
 
 def _norm(terms: dict[Any, Any]) -> float:
     """Bound an observable's operator norm. Projectors that exclude each other do not add up."""
-    total = float(sum(map(abs, terms.values())))
+    total = norm_bound(terms)
     wires = sorted({wire for word in terms for wire, _ in word})
     strings = sum(2.0 ** len(projectors_of(word)) for word in terms)
     if len(terms) == 1 or len(wires) > _MATRIX_QUBITS or strings > _MATRIX_PROJECTORS:
         return total
     local = moved(terms, {wire: place for place, wire in enumerate(wires)})
-    scaled = to_sparse({word: value / total for word, value in local.items()}, len(wires))
-    matrix = SparsePauliOp.from_sparse_observable(scaled).to_matrix(sparse=True)
-    if len(wires) <= 6:
+    matrix = to_matrix({word: c / total for word, c in local.items()}, len(wires), sparse=True)
+    if len(wires) <= SPECTRUM_QUBITS:
         return total * float(np.abs(np.linalg.eigvalsh(matrix.toarray())).max())
     return total * float(abs(matrix).sum(axis=1).max())

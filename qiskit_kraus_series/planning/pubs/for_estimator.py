@@ -18,7 +18,7 @@ from qiskit.quantum_info import SparseObservable
 
 from ... import signed_sums
 from ...device.target.description import Instructions
-from ...model.observables import Observable, Word, moved, projectors_of, to_sparse
+from ...model.observables import Observable, Word, moved, norm_bound, projectors_of, to_sparse
 from ...results.records import EstimatorTally
 from ..circuits.assembly import AssembledCircuit, Blueprint
 from ..packing.draft import Demand
@@ -180,7 +180,7 @@ def _in_batches(
     if max_strings is None or (
         len(strings) <= max_strings and sum(map(len, observables.values())) <= 2 * len(strings)
     ):
-        scales = np.array([sum(map(abs, terms.values())) for terms in observables.values()])
+        scales = np.array([norm_bound(terms) for terms in observables.values()])
         sent = [
             {w: c / n for w, c in terms.items()} for terms, n in zip(observables.values(), scales)
         ]

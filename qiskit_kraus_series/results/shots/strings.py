@@ -16,9 +16,9 @@ import numpy as np
 from ..records import SamplerTally
 from .readings import Readings
 
-_PARITY = np.array([1.0, -1.0])
-_PROJECTOR = np.eye(2)
-"""``_PROJECTOR[b]`` is the function of a bit that is 1 at the value b, and 0 at the other."""
+PARITY = np.array([1.0, -1.0])
+PROJECTOR = np.eye(2)
+"""``PROJECTOR[b]`` is the function of a bit that is 1 at the value b, and 0 at the other."""
 _GROUP_BITS = 8
 """The bits in one lookup table. More make fewer lookups, but each doubles the size of a table."""
 
@@ -89,7 +89,7 @@ class StringValues:
         self._block_traces: list[np.ndarray] = []
         self._block_of: dict[int, int] = {}
         self.trace = np.ones((len(calibrations), len(readings)))
-        for codes, table in self._plain_tables(dict.fromkeys(tally.filters, _PROJECTOR[0])):
+        for codes, table in self._plain_tables(dict.fromkeys(tally.filters, PROJECTOR[0])):
             self._filter(codes, table)
         for number, bits in enumerate(tally.blocks):
             block = _block_group(tally, bits, tally.table_of[entries, number], readings)
@@ -114,9 +114,9 @@ class StringValues:
 
     def _tables(self, string: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Yield the codes and the table of factors for each group of bits that a string acts on."""
-        factors = dict.fromkeys(self._tally.strings[string], _PARITY)
+        factors = dict.fromkeys(self._tally.strings[string], PARITY)
         if self._tally.projectors:
-            factors |= {bit: _PROJECTOR[value] for bit, value in self._tally.projectors[string]}
+            factors |= {bit: PROJECTOR[value] for bit, value in self._tally.projectors[string]}
         for number in {self._block_of[bit] for bit in factors if bit in self._block_of}:
             block = self._blocks[number]
             trace = self._block_traces[number]

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..records import SamplerTally
+from ..rows import row_batches
 from ..traces import has_fallen, restore_trace
 from .readings import Readings
 from .strings import ReadoutInverses, StringValues
@@ -151,6 +152,4 @@ def _evaluate(
 
 def chunks(count: int, length: int) -> Iterator[slice]:
     """Yield slices that cut the first axis of a (count, length) array into small parts."""
-    size = max(_CHUNK_ELEMENTS // length, 1)
-    for start in range(0, count, size):
-        yield slice(start, start + size)
+    return row_batches(count, length, _CHUNK_ELEMENTS)

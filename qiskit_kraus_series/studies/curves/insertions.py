@@ -15,11 +15,10 @@ from typing import NamedTuple
 
 import numpy as np
 from qiskit import QuantumCircuit, QuantumRegister
-from qiskit.quantum_info import SparsePauliOp
 from scipy.linalg import block_diag
 
 from ...circuit.diagonal_gates import DiagonalContractionGate
-from ...model.observables import collect, in_paulis, moved, to_sparse
+from ...model.observables import collect, in_paulis, moved, to_matrix
 from .entries import Operator
 
 _DILATED_QUBITS = 7
@@ -152,8 +151,8 @@ def _block_encoding(
     Only Σ and U are controlled. Where the control is 0, V takes the place of U and undoes V†.
     """
     size = len(qubits)
-    local = to_sparse(moved(operator, dict(zip(qubits, range(size)))), size)
-    left, values, right = np.linalg.svd(SparsePauliOp.from_sparse_observable(local).to_matrix())
+    local = moved(operator, dict(zip(qubits, range(size))))
+    left, values, right = np.linalg.svd(to_matrix(local, size))
     circuit = QuantumCircuit(size + controlled + 1)
     kept = np.append(np.ones(len(values) * controlled), values / values[0])
     if controlled:

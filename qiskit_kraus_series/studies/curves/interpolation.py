@@ -22,7 +22,7 @@ from ...circuit.evolution import LindbladEvolution
 from ...circuit.flattening import flatten
 from ...device.target.default import DEFAULT_ESTIMATOR
 from ...device.target.description import TargetDescription
-from ...exceptions import InputError, KrausSeriesError
+from ...exceptions import InputError
 from ...labels import shortened
 from ...methods.evolution import KrausSeriesEvolution, share_out
 from ...methods.refusals import Refusal, attempt
@@ -215,7 +215,7 @@ class Interpolator:
         blocks, options = share_out(self.synthesis, system)
         is_driven = any(block.drive is not None for block in blocks)
         # Under Pauli noise alone, the same circuits serve all times and share their shots.
-        if self.precision and all(b.paulis and not b.paulis.hamiltonian for b in blocks):
+        if self.precision and all(b.is_pauli_channel for b in blocks):
             return None
         bias = 0.0
         # With shots, the routes matter here only if the user has fixed the Trotter steps.
@@ -252,7 +252,9 @@ class Interpolator:
             angle = ChebyshevBound(blocks, None, start, times).speed * times[-1]
             if angle > _MOST_ANGLE * len(times):
                 return None
-        if (snapshots := _affordable_snapshots(blocks, readout, start, times, patience)) is None:
+        # If a drive or a stiff sector is past a limit, the Chebyshev bound may still serve.
+        snapshots = attempt(take_snapshots, blocks, readout, start, times, patience)
+        if not isinstance(snapshots, Snapshots):
             return self._by_polynomials(
                 ChebyshevBound(blocks, readout.supports, start, times), goal
             )
@@ -354,17 +356,6 @@ def side_by_side(heads: np.ndarray, parts: Sequence[Interpolation]) -> Interpola
         errors |= {name: max(error, errors.get(name, 0.0)) for name, error in part.errors.items()}
         breaks |= {key: np.union1d(own, breaks.get(key, [])) for key, own in part.breaks.items()}
     return Interpolation(nodes, weights, errors, breaks)
-
-
-def _affordable_snapshots(
-    blocks: list[Block], readout: Readout, start: float, times: np.ndarray, patience: float
-) -> Snapshots | None:
-    """Return snapshots of the channels, or ``None`` if they would cost more than they save."""
-    try:
-        return take_snapshots(blocks, readout, start, times, patience)
-    except KrausSeriesError:
-        # The drive or a stiff sector is past a limit. The Chebyshev bound may still serve.
-        return None
 
 
 def _is_signed(evolution: LindbladEvolution) -> bool:

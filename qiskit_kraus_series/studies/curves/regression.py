@@ -7,21 +7,20 @@ from typing import Any
 
 import numpy as np
 from qiskit import QuantumCircuit
-from qiskit.quantum_info import SparsePauliOp
 
 from ... import limits
 from ...circuit.evolution import LindbladEvolution
 from ...methods.refusals import Refusal, attempt
 from ...model.forms import Entries, Form, PauliSum
 from ...model.numbers import EPS
-from ...model.observables import read_measured, to_sparse
+from ...model.observables import norm_bound, read_measured, to_matrix
 from ...model.states import read_state
 from ...model.system import LindbladSystem, blocks_of
 from ...synthesis.request import Request
 from ..problem import Problem
 from .entries import Operator, Readout
 from .insertions import insertions_of
-from .small_values import ZERO, Scales, accurate_square_root, as_count, norm_bound
+from .small_values import ZERO, Scales, accurate_square_root, as_count
 from .steady_state import product_state, unique_steady_states
 
 
@@ -123,8 +122,7 @@ class Regression:
         return np.trace(inserted if self.left is None else self._matrix(self.left) @ inserted)
 
     def _matrix(self, operator: Operator) -> Any:
-        words = to_sparse(operator, self.problem.system.num_qubits)
-        matrix = SparsePauliOp.from_sparse_observable(words).to_matrix(sparse=True)
+        matrix = to_matrix(operator, self.problem.system.num_qubits, sparse=True)
         # Pauli strings that cancel leave rounding where the operator is zero.
         matrix.data[np.abs(matrix.data) < 8 * EPS * norm_bound(operator)] = 0
         return matrix

@@ -22,6 +22,7 @@ from ...channels.propagation import Exponential
 from ...exceptions import KrausSeriesError
 from ...model.blocks import Block
 from ...model.numbers import EPS
+from ...results.rows import positions_by_value, row_batches
 from ..problem import entries_read
 from .entries import (
     Operator,
@@ -37,8 +38,6 @@ _LIFETIMES = 16
 """The longest candidate delay, in lifetimes of the slowest mode. That has then decayed to 1e-7."""
 _MOST_DELAYS = 3000
 """The most candidate delays on a logarithmic scale, which bounds the time taken to choose nodes."""
-_CHUNK_NUMBERS = 2**21
-"""The complex numbers (32 MB) that the frequencies which are solved at once may take."""
 _MOST_ROUNDING = 1e-5
 """The relative rounding error past which a spectrum is refused."""
 
@@ -184,9 +183,8 @@ def fourier_weights(
         8.0 * len(frequencies) * len(chosen), "The weights", "Use fewer frequencies."
     )
     weights, errors, nearest = [], [], np.inf
-    step = max(_CHUNK_NUMBERS // sum(part.probes.size for part in parts), 1)
-    for first in range(0, len(frequencies), step):
-        own = frequencies[first : first + step]
+    for rows in row_batches(len(frequencies), sum(part.probes.size for part in parts)):
+        own = frequencies[rows]
         found, error = fit([part.transformed(own) for part in parts])
         weights.append(found)
         errors.append(error)
@@ -243,9 +241,7 @@ def _of_several_blocks(
     reads = [np.concatenate([read for _, read in sectors]) for sectors in factors]
     generator = sparse.csr_array(reduce(lambda high, low: sparse.kronsum(low, high), generators))
     is_read = reduce(np.kron, reads)
-    count, labels = connected_components(generator != 0, directed=False)
-    for label in range(count):
-        (own,) = np.nonzero(labels == label)
+    for own in positions_by_value(connected_components(generator != 0, directed=False)[1]).values():
         yield generator[own][:, own], is_read[own]
 
 

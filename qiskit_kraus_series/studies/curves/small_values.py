@@ -10,7 +10,6 @@ is zero somewhere. A *row* here is one operator's values at all times.
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -19,11 +18,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ...channels.truncation import NEGLIGIBLE
-from ...exceptions import KrausSeriesError
+from ...exceptions import KrausSeriesError, warn_caller
 from ...model.analysis import DEFAULT_TOLERANCE
 from ...model.forms import parity_signs
 from ...model.numbers import EPS
-from ...model.observables import collect, in_paulis
+from ...model.observables import collect, in_paulis, norm_bound
 from ...model.system import LindbladSystem, blocks_of
 from .entries import Operator
 from .experiments import Experiment, Measured
@@ -73,11 +72,6 @@ class Scales:
         """Return the largest value of each row, as a share of its operators' norm."""
         sizes = np.maximum(np.abs(measured.evs).max(axis=1), self.typical)
         return sizes / np.where(self.norms > 0, self.norms, 1)
-
-
-def norm_bound(operator: Operator) -> float:
-    """Return a bound on an operator's norm: the sum of its coefficients' absolute values."""
-    return float(sum(map(abs, operator.values())))
 
 
 class SecondRun(NamedTuple):
@@ -140,7 +134,7 @@ def resolve_small_values(
     is_nonzero = (sizes > zero) | (scales.typical > 0)
     if is_faint and len(checked := np.flatnonzero(scales.are_counts[small] & is_nonzero)):
         row = checked[sizes[checked].argmin()]
-        warn_if_hidden(sizes[row] * norms[row], floor * norms[row], stacklevel=4)
+        warn_if_hidden(sizes[row] * norms[row], floor * norms[row])
     return found
 
 
@@ -162,14 +156,13 @@ def _run_finer(
     return None
 
 
-def warn_if_hidden(size: float, error: float, stacklevel: int = 3) -> None:
+def warn_if_hidden(size: float, error: float) -> None:
     """Warn if values of this size are too small to trust, given their absolute error."""
     if error > _WARNED_ERROR * size:
-        warnings.warn(
+        warn_caller(
             f"Values of about {size:.1g} are too small to resolve: rounding and truncation leave "
             f"an error of up to {error:.1g}. Do not trust them, or a ratio of them such as g². If "
-            "they come from a weak drive, use a stronger one.",
-            stacklevel=stacklevel,
+            "they come from a weak drive, use a stronger one."
         )
 
 

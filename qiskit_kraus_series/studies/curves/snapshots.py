@@ -18,6 +18,7 @@ from ...channels.propagation import Exponential
 from ...channels.sectors import stiff_propagators
 from ...model.blocks import Block
 from ...model.numbers import EPS
+from ...results.rows import row_batches
 from .entries import Readout, ReadSector, adjoint_generators, is_small, sectors_read
 from .nodes import CHECKED, FITTED, split_probes
 
@@ -216,17 +217,13 @@ def _probes_on(sector: ReadSector, rng: np.random.Generator) -> tuple[np.ndarray
     return probes, is_random
 
 
-def _chunks(times: np.ndarray, numbers_each: int) -> Iterator[np.ndarray]:
-    step = max(_TABLE_NUMBERS // 4 // numbers_each, 1)
-    return (times[first : first + step] for first in range(0, len(times), step))
-
-
 def _images(
     exponential: Exponential, phase: float, probes: np.ndarray, times: np.ndarray
 ) -> Iterator[np.ndarray]:
     """Yield the probes' images by (time, entry, operator), with the shared frequency put back."""
     reached = 0.0
-    for chunk in _chunks(times, probes.size):
+    for rows in row_batches(len(times), probes.size):
+        chunk = times[rows]
         images = exponential(probes, chunk - reached)
         probes, reached = images[-1], chunk[-1]
         yield images * np.exp(1j * phase * chunk)[:, None, None] if phase else images
@@ -235,8 +232,8 @@ def _images(
 def _stiff_rows(block: Block, sector: ReadSector, times: np.ndarray) -> Iterator[np.ndarray]:
     """Yield the rows of a stiff propagator that are read, by (time, entry read, entry before)."""
     (equation,) = sectors_of(block.matrices, [sector.entries], None)
-    for chunk in _chunks(times, len(sector.entries) ** 2):
-        yield stiff_propagators(equation, chunk)[:, sector.read]
+    for rows in row_batches(len(times), len(sector.entries) ** 2):
+        yield stiff_propagators(equation, times[rows])[:, sector.read]
 
 
 def _of_driven_block(

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import warnings
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -70,10 +69,9 @@ class AerAdapter(LocalAdapter):
             or (self._options.get("matrix_product_state_truncation_threshold") or 0) > 1e-12
         )
         if truncates and self._options["method"] == "matrix_product_state":
-            warnings.warn(
+            warn_caller(
                 "Aer is set to truncate its matrix product state. That error is in neither stds "
-                "nor truncation_error.",
-                stacklevel=5,
+                "nor truncation_error."
             )
 
     @property
