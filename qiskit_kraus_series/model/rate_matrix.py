@@ -3,7 +3,7 @@
 Rates may lie many orders of magnitude apart. An eigensolver rounds every eigenvalue by a share of
 the largest, so it loses small rates and invents others. Elimination from the largest entry down
 keeps the rounding of each entry, and so decides which rates there are. The jumps are made
-orthogonal afterwards, where that loses nothing.
+orthogonal afterwards, where that loses nothing, or else local by ``local_jumps``.
 """
 
 from __future__ import annotations
@@ -17,6 +17,7 @@ from scipy.sparse.csgraph import connected_components
 
 from .. import limits
 from ..exceptions import InputError
+from .local_jumps import local_factor
 from .numbers import SINGLE, fits_single
 from .reading import is_qobj, matrix_if_small, qobj_matrix, read_array
 
@@ -53,8 +54,11 @@ def read_dense(value: Any, name: str) -> tuple[np.ndarray, float]:
     return matrix.astype(complex), eps
 
 
-def read_rate_matrix(rates: Any, count: int) -> list[WeightedJump]:
-    """Read a matrix of rates for ``count`` operators, as independent jumps that combine them."""
+def read_rate_matrix(rates: Any, count: int, prefer_local: bool = False) -> list[WeightedJump]:
+    """Read a matrix of rates for ``count`` operators, as independent jumps that combine them.
+
+    The jumps are its eigenvectors, unless ``prefer_local`` is set and far narrower ones exist.
+    """
     if isinstance(rates, (Pauli, SparsePauliOp)) and 2**rates.num_qubits != count:
         raise InputError(
             f"rates is an operator on {rates.num_qubits} qubit(s), but there are {count} "
@@ -81,8 +85,27 @@ def read_rate_matrix(rates: Any, count: int) -> list[WeightedJump]:
     if coarsest > eps and least_rate(jumps) < 0:
         coarse = independent_jumps(matrix, 2 * coarsest * sizes + skew, coarsest)
         if least_rate(coarse) >= 0:
-            jumps = coarse
-    return orthogonal(jumps)
+            jumps, eps = coarse, coarsest
+    return _local(matrix, jumps, eps) if prefer_local else orthogonal(jumps)
+
+
+def _local(matrix: np.ndarray, jumps: list[WeightedJump], eps: float) -> list[WeightedJump]:
+    """Rewrite the jumps of each positive diagonal block in narrow ones, or else orthogonal ones."""
+    found = []
+    for own in _blocks(sparse.csr_array(matrix != 0)):
+        inside = [jump for jump in jumps if jump.vector[own].any()]
+        block = matrix[np.ix_(own, own)]
+        may_narrow = len(own) > 2 and least_rate(inside) > 0 and block.diagonal().real.min() > 0
+        if not may_narrow or (factor := local_factor(block, len(inside), eps)) is None:
+            found += orthogonal(inside)
+            continue
+        for row in factor:
+            # The norm is taken without the zeros, so that equal jumps stay equal to the last bit.
+            rate, entries = normalized(1.0, row[row != 0])
+            vector = np.zeros(len(matrix), dtype=complex)
+            vector[own[row != 0]] = entries
+            found.append(WeightedJump(rate, vector))
+    return found
 
 
 def least_rate(jumps: list[WeightedJump]) -> float:

@@ -66,7 +66,8 @@ class LindbladSystem:
             function of :math:`t` or a ``ParameterExpression``, and in a list also an array of
             samples. Or one Hermitian matrix, which any square array is taken to be, for
             :math:`\sum \gamma_{ij} (L_i \rho L_j^\dagger - \frac12 \{L_j^\dagger L_i, \rho\})`;
-            the system then holds its eigenvectors as jumps.
+            the system then holds independent jumps that give the same equation. They are the
+            eigenvectors, or on four or more qubits local combinations where those exist.
         dims: Levels of each subsystem, most significant first; read from a ``Qobj`` if absent.
             Each subsystem is padded to its own qubits.
         hbar: :math:`\hbar` in the units of the Hamiltonian and of time.
@@ -147,9 +148,8 @@ class LindbladSystem:
             energy = tuple((nearly_hermitian(form, eps), f) for form, f in energy)
         memory = read_baths(environments, couplings, matrices, energy, hbar)
         vars(self).update(_dims=levels, _hbar=hbar, _eps=eps, _memory=memory)
-        self._set_equation(
-            Drive(energy, *read_rates(rates, jumps), zero, bool(allow_negative_rates))
-        )
+        dissipator = read_rates(rates, jumps, total_qubits(levels))
+        self._set_equation(Drive(energy, *dissipator, zero, bool(allow_negative_rates)))
 
     def _set_equation(self, drive: Drive) -> None:
         """Check and store the equation. The drive is kept only if a coefficient varies."""

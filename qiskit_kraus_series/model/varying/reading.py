@@ -16,6 +16,7 @@ import numpy as np
 from qiskit.circuit import ParameterExpression
 from qiskit.quantum_info import SparsePauliOp
 
+from ... import limits
 from ...exceptions import InputError
 from ..forms import Entries
 from ..numbers import find_pauli_form, read_real, read_reals, without_operators
@@ -166,18 +167,18 @@ def _reading_at_zero(function: Any, name: str) -> GivenOperator:
 
 
 def read_rates(
-    rates: Any, jumps: list[DrivenOperator]
+    rates: Any, jumps: list[DrivenOperator], num_qubits: int
 ) -> tuple[tuple[DrivenOperator, ...], tuple[Coefficient, ...]]:
     """Return the jumps and a rate for each. A matrix of rates combines the jumps into new ones."""
     if is_operator_object(rates) and not isinstance(rates, str):
-        return _diagonalized(rates, jumps)
+        return _diagonalized(rates, jumps, num_qubits)
     shape = _shape(without_operators(rates, "rates"))
     if not shape:
         rate = 1.0 if rates is None else np.asarray(rates, dtype=object).item()
         return tuple(jumps), (_read_rate(rate, "rates"),) * len(jumps)
     # A row of samples for each jump is told from a matrix by not being square.
     if len(shape) == 2 and (shape[0] == shape[1] or shape[0] != len(jumps)):
-        return _diagonalized(rates, jumps)
+        return _diagonalized(rates, jumps, num_qubits)
     if len(shape) > 2 or shape[0] != len(jumps):
         raise InputError(
             f"rates has shape {shape}, but there are {len(jumps)} jump_operators. Give a list with "
@@ -206,10 +207,11 @@ def _read_rate(rate: Any, name: str) -> Coefficient:
 
 
 def _diagonalized(
-    matrix: Any, jumps: list[DrivenOperator]
+    matrix: Any, jumps: list[DrivenOperator], num_qubits: int
 ) -> tuple[tuple[DrivenOperator, ...], tuple[Coefficient, ...]]:
-    """Return the eigenvectors of a matrix of rates as jumps, and its eigenvalues as their rates."""
-    pairs = read_rate_matrix(matrix, len(jumps))
+    """Return independent jumps with a rate each, which give the same equation as the matrix."""
+    # A system that fits into one part of a Trotter step gains nothing from local jumps.
+    pairs = read_rate_matrix(matrix, len(jumps), prefer_local=num_qubits >= limits.STEP_QUBITS)
     mixed = (
         tuple((form.scaled(z), f) for z, terms in zip(vector, jumps) if z for form, f in terms)
         for _, vector in pairs
