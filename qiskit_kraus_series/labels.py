@@ -9,6 +9,7 @@ from typing import Any
 from qiskit.quantum_info import Pauli, SparseObservable, SparsePauliOp
 
 _TERMS_SHOWN, _FACTORS_SHOWN = 3, 6
+"""The most terms, and factors of a term, in a label, so that it fits a legend or a table."""
 
 
 def shortened(text: str, width: int = 60) -> str:

@@ -210,7 +210,7 @@ def _spans(block: Block, narrow: bool) -> tuple[np.ndarray, list[tuple[int, int]
 
 
 def _largest(runs: np.ndarray) -> list[slice]:
-    """Of these (start, stop) pairs in rising order, those that no other contains."""
+    """Return the runs that no other contains, from (start, stop) pairs in rising order."""
     first = {stop: start for start, stop in runs[::-1].tolist() if stop > start}
     last = {start: stop for stop, start in sorted(first.items())}
     return [slice(*pair) for pair in sorted(last.items())]

@@ -17,6 +17,10 @@ from ..exceptions import KrausSeriesError
 from .dense import DENSE_INSTRUCTIONS
 
 NOISE_INSTRUCTIONS = frozenset({"kraus", "superop", "quantum_channel"})
+DIAGONAL_GATES = frozenset(
+    ["id", "z", "s", "sdg", "t", "tdg", "p", "u1", "rz", "cz", "cp", "crz", "rzz"]
+)
+"""Standard gates that are diagonal in the computational basis, and so change no population."""
 MISBOUND_GATES = frozenset({"cp", "crx", "cry", "crz", "cu1", "cu3", "mcphase"})
 """Aer 0.18 runs these, but silently ignores the values bound to their parameters."""
 SIMULATOR_GATES = NOISE_INSTRUCTIONS | frozenset(

@@ -24,6 +24,7 @@ from ..model.varying.drive import Drive, DrivenOperator
 from .parameters import InnerParameters
 
 _GAUSS_POINTS, _GAUSS_WEIGHTS = np.polynomial.legendre.leggauss(24)
+"""The quadrature on each piece of a drive, which a polynomial of about this degree fits."""
 _QUADRATURE_MARGIN = 1.1
 """The safety factor on an integral of |f(t)|, which has kinks that the quadrature does not resolve.
 The weights of a rule grow in proportion to it. The value is not tuned."""

@@ -15,7 +15,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from .. import limits
-from .transfer import product_vector
+from .transfer import IDENTITY, product_vector
 
 _SLOTS_PER_KEY = 32
 _SLOTS_PER_BYTE = 4
@@ -32,7 +32,6 @@ _LEAST_HASH_BITS = 16
 _MULTIPLIERS = np.random.default_rng(0).integers(2**63, size=61, dtype=np.uint64) * 2 + 1
 """Odd numbers to hash by. No result depends on which, beyond the order of a sum."""
 _LOW_BITS = np.uint64(0x5555_5555_5555_5555)
-_MIXED_STATE = np.array([1.0, 0.0, 0.0, 0.0])
 
 _Keys = list[np.ndarray]
 """For each 32 slots, the key of every string."""
@@ -258,7 +257,7 @@ class StringSum:
     def _table(self, byte: int) -> np.ndarray:
         if byte not in self._tables:
             slots = range(_SLOTS_PER_BYTE * byte, _SLOTS_PER_BYTE * (byte + 1))
-            self._tables[byte] = product_vector([self._states.get(s, _MIXED_STATE) for s in slots])
+            self._tables[byte] = product_vector([self._states.get(s, IDENTITY) for s in slots])
         return self._tables[byte]
 
 

@@ -8,14 +8,15 @@ from math import isqrt
 
 import numpy as np
 
+from ..channels.truncation import NEGLIGIBLE
 from ..model.observables import PAULIS
 
 LETTERS = "IXYZ"
 PAULI_MATRICES = np.array([np.eye(2), *(PAULIS[letter] for letter in LETTERS[1:])])
+IDENTITY = np.array([1.0, 0.0, 0.0, 0.0])
+"""The Pauli components of the identity on one qubit, and of its fully mixed state."""
 ZERO_STATE = np.array([1.0, 0.0, 0.0, 1.0])
 """The expectation values of I, X, Y and Z in the state |0⟩."""
-_ROUNDING = 1e-15
-"""Smaller entries are set to 0, so that rounding adds no strings to a sparse sum."""
 
 
 def from_superoperator(superoperator: np.ndarray) -> np.ndarray:
@@ -45,7 +46,7 @@ def from_kraus(kraus: np.ndarray) -> np.ndarray:
     # By (row after, row before, column after, column before).
     entries = (vectors.T @ vectors.conj()).reshape((dim,) * 4)
     matrix = from_superoperator(entries.swapaxes(1, 2).reshape(dim**2, -1)).real
-    return np.where(np.abs(matrix) > _ROUNDING, matrix, 0.0)
+    return np.where(np.abs(matrix) > NEGLIGIBLE, matrix, 0.0)
 
 
 def product_vector(factors: Sequence[np.ndarray]) -> np.ndarray:

@@ -34,6 +34,7 @@ _FEW_KNOTS = 32
 """A rough interval is cut at all of a spline's knots if it has no more than this many. With more it
 is halved, since a long spline is often smooth across most of its knots."""
 _NODES = chebyshev.chebpts2(25)
+"""The points of the Chebyshev fit, of degree 24, that tests whether a function is smooth."""
 _legendre = cache(np.polynomial.legendre.leggauss)
 _FIT = np.linalg.inv(chebyshev.chebvander(_NODES, len(_NODES) - 1))
 

@@ -24,6 +24,7 @@ followed."""
 _LEAST_EFFORT, _MOST_EFFORT, _EFFORT_PER_OP = 0.06, 0.4, 2e-5
 """The seconds to spend, which grow with the circuits as the time to transpile them does."""
 _GOLDEN = (5**0.5 - 1) / 2
+"""Multiples of the golden ratio spread evenly over an interval, however few are taken."""
 _KNOWN_WITHIN = 0.1
 """A warning states the bias as a share of the signal only if the margins are below this part of
 them."""

@@ -32,6 +32,7 @@ from qiskit.circuit import (
 )
 from qiskit.circuit.classical import expr
 
+from ...circuit.lowering import DIAGONAL_GATES
 from .angles import Angles
 from .schedule import FEED_FORWARD, seconds_of
 from .sources import Source
@@ -43,7 +44,6 @@ Reading = dict[Any, int]
 
 _HARMLESS_PAULIS = np.array([1, 0.5, 0.25])
 """By sensitivity, the share of a qubit's four Paulis that change nothing."""
-_DIAGONAL = frozenset(["id", "z", "s", "sdg", "t", "tdg", "rz", "p", "u1", "cz", "cp", "rzz"])
 _ENDLESS = 1e9
 """The rounds assumed of a while loop. Nothing limits them, so any noise in one makes the bound
 trivial."""
@@ -132,7 +132,7 @@ class _Sensitivities:
         self._schedule([*qubits, *bits], seconds)
         strongest = self._strongest([*qubits, *bits])
         self._is_affected = self._is_affected | (
-            strongest > (POPULATION if name in _DIAGONAL else BLIND)
+            strongest > (POPULATION if name in DIAGONAL_GATES else BLIND)
         )
         if name.startswith("reset"):
             self._add_faults((strongest > BLIND) * error)
@@ -147,14 +147,14 @@ class _Sensitivities:
             self._end_waits(qubits)
             self._set(qubits, np.minimum(strongest, POPULATION))
             self._set(bits, self._blind)
-        elif error or seconds or len(qubits) != 1 or name not in _DIAGONAL:
+        elif error or seconds or len(qubits) != 1 or name not in DIAGONAL_GATES:
             self._end_waits(qubits)
             if error or seconds:
                 if (name, qubits) not in self._gates:
                     self._gates[name, qubits] = self._gate_noise(qubits, error, seconds)
                 sensitivities: tuple[Any, ...] = (..., *map(self._sensitivity, qubits))
                 self.noise += self._gates[name, qubits][sensitivities]
-            if name in _DIAGONAL:
+            if name in DIAGONAL_GATES:
                 self._raise(qubits, (strongest == COHERENCE) * np.int8(POPULATION))
             elif name not in ("x", "y"):
                 self._raise(qubits, (strongest > BLIND) * np.int8(COHERENCE))

@@ -26,7 +26,7 @@ _LEAST_BALANCE = 0.2
 """Signed samples whose sum is a smaller share of their sizes have no useful mean."""
 
 
-class Entries(NamedTuple):
+class SumEntries(NamedTuple):
     """The terms of a sum, as arrays of their rows, bindings and coefficients.
 
     With ``are_local``, jumps are sampled independently on each site, so samples can be averaged.
@@ -74,7 +74,7 @@ class Sum:
     """
 
     sources: Sequence[Source]
-    entries: Entries
+    entries: SumEntries
     observables: np.ndarray
     matrix: np.ndarray
     read: Callable[[int, Source], list[Column]]
@@ -85,7 +85,7 @@ class Sum:
         cls, tally: SamplerTally | EstimatorTally, sources: Sequence[Source], has_filters: bool
     ) -> Sum:
         """Return the sum that a tally will compute from the primitive's results."""
-        entries = Entries(tally.rows, tally.bindings, tally.coefficients, not has_filters)
+        entries = SumEntries(tally.rows, tally.bindings, tally.coefficients, not has_filters)
         if isinstance(tally, SamplerTally):
             return cls(sources, entries, tally.observables, tally.matrix, partial(_sampled, tally))
         matrix = np.diag(tally.scales) if tally.scales.ndim == 1 else tally.scales.T
@@ -93,7 +93,7 @@ class Sum:
         return cls(sources, entries, tally.observables, matrix, read)
 
     @classmethod
-    def of_observables(cls, source: Source, entries: Entries) -> Sum:
+    def of_observables(cls, source: Source, entries: SumEntries) -> Sum:
         """Return the sum for all observables of a PUB that is sent unchanged."""
         assert source.observables is not None
         count = source.observables.size
@@ -101,7 +101,7 @@ class Sum:
         return cls([source], entries, np.arange(count), np.eye(count), read)
 
     @classmethod
-    def of_bits(cls, sources: Sequence[Source], entries: Entries) -> Sum:
+    def of_bits(cls, sources: Sequence[Source], entries: SumEntries) -> Sum:
         """Return the sum for the Z of each bit that a Sampler gives, and the share that passes."""
         count = len(bit_columns(sources[-1].outline))
         return cls(sources, entries, np.arange(count), np.eye(count), _bits)

@@ -13,13 +13,12 @@ from typing import NamedTuple
 import numpy as np
 
 from ...pauli.tensors import PauliTensor
-from ...pauli.transfer import ZERO_STATE, product_vector, reduced_state
+from ...pauli.transfer import IDENTITY, ZERO_STATE, product_vector, reduced_state
 from .channels import Channel
 from .observables import PauliFactor, Product
 
 _WIDEST_FACTOR = 8
 """A factor on more qubits fits no window, and counts as wholly lost."""
-_IDENTITY = np.array([1.0, 0.0, 0.0, 0.0])
 _NEGLIGIBLE = 1e-4
 """The share of the squared norm below which a qubit leaves the window at once."""
 
@@ -129,7 +128,7 @@ class _Window:
         if len(outside) == len(qubits):
             return False
         for qubit in outside:
-            self.tensor = self.tensor.extended([qubit], _IDENTITY)
+            self.tensor = self.tensor.extended([qubit], IDENTITY)
         self.tensor = self.tensor.applied(matrices.swapaxes(1, 2), qubits)
         self.operations += 1
         return True

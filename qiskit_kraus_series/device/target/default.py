@@ -10,6 +10,14 @@ from .description import Instructions, JobRules, TargetDescription
 LOCAL_JOB_SHOTS = 2**19
 """A simulator holds each shot of a job as a string."""
 
+QUICK_STATEVECTOR_QUBITS = 20
+"""The width up to which a statevector is quick: it takes 16 MB, and each further qubit doubles it.
+
+Past it, a simulator's ancillas are reused, and the default Sampler tries a matrix product state.
+"""
+SMALL_DENSITY_QUBITS = 6
+"""The width up to which the run of a density matrix (4096 entries) costs mostly overhead."""
+
 DEFAULT_SAMPLER = TargetDescription(
     is_sampler=True,
     default=1024,

@@ -10,20 +10,12 @@ from itertools import count
 from typing import NamedTuple
 
 from ...circuit.sketch import Template
+from ...device.target.default import QUICK_STATEVECTOR_QUBITS, SMALL_DENSITY_QUBITS
 from ...device.target.description import TargetDescription
 from ...exceptions import KrausSeriesError
 from ...synthesis.factors import Terms
 from ...trotter.sampled_jumps import SampledJumps
 from ..slots import Slot
-
-_STATEVECTOR_QUBITS = 20
-"""The width past which a simulator's ancillas are reused as far as possible.
-
-A statevector of this width takes 16 MB, and each further qubit doubles its time and RAM.
-"""
-_DENSITY_QUBITS = 6
-"""The width up to which a density matrix (4096 entries) is too cheap to be worth avoiding."""
-
 
 FilledSlots = dict[int, tuple[Slot, Template]]
 """The slots that a circuit fills, by their number, each with its template."""
@@ -58,15 +50,15 @@ def allocate_qubits(
     if not target.has("reset"):
         return _allocate_without_resets(num_wires, filled, target, max_width)
     found = _allocate(num_wires, filled, max_width - num_wires)
-    is_costly = found.width > _STATEVECTOR_QUBITS or any(found.reused.values())
+    is_costly = found.width > QUICK_STATEVECTOR_QUBITS or any(found.reused.values())
     holds_every_qubit = target.is_local and not allowed.cuts_light_cones
-    if holds_every_qubit and num_wires <= _STATEVECTOR_QUBITS and is_costly:
+    if holds_every_qubit and num_wires <= QUICK_STATEVECTOR_QUBITS and is_costly:
         found = _allocate(num_wires, filled, 0)
     resets = any(template.resets for _, template in filled.values())
-    if allowed.needs_superop and not resets and found.width > _DENSITY_QUBITS:
+    if allowed.needs_superop and not resets and found.width > SMALL_DENSITY_QUBITS:
         # A reset takes a density matrix, which costs as much as twice the qubits.
         fresh = _allocate(num_wires, filled, None)
-        if fresh.width < min(2 * found.width, _STATEVECTOR_QUBITS):
+        if fresh.width < min(2 * found.width, QUICK_STATEVECTOR_QUBITS):
             return fresh
     if found.width > allowed.max_width_with_resets and resets:
         raise KrausSeriesError(

@@ -27,6 +27,7 @@ _HEADER_BYTES, _INSTRUCTION_BYTES, _EXPRESSION_BYTES = 20_000, 56, 110
 _TERM_BYTES = 30
 """The bytes for each Pauli string of an observable, apart from its label."""
 _BASE64 = 4 / 3
+"""The factor by which a circuit or an array grows when it is sent as Base64 text."""
 VALUE_BYTES = 8 * _BASE64
 
 

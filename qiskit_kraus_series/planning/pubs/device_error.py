@@ -7,9 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from ... import limits
 from ...device.forecast.bias import Bias, expected_bias
 from ...device.forecast.sources import Source
-from ...device.forecast.sums import Entries, Sum
+from ...device.forecast.sums import Sum, SumEntries
 from ...device.target.description import TargetDescription
 from ...exceptions import warn_caller
 from ...model.norms import SPECTRUM_QUBITS
@@ -30,9 +31,8 @@ _MOSTLY_NOISE, _PAST_EXTRAPOLATING = 0.5, 0.7
 noise extrapolation."""
 _LEAST_ERROR = 0.03
 """A smaller bias is harmless even where the values are smaller still."""
-_MATRIX_QUBITS, _MATRIX_PROJECTORS = 11, 2**14
-"""Beyond this many qubits or Pauli strings, an observable's norm is bounded without building its
-matrix."""
+_MATRIX_PROJECTORS = 2**14
+"""Beyond this many Pauli strings, an observable's norm is bounded without its matrix."""
 
 
 def is_noisy(target: TargetDescription) -> bool:
@@ -53,7 +53,9 @@ def of_tallies(
     return expected_bias(sums, norms, _in_order(slots.program.values[bindings]))
 
 
-def of_samples(entries: Entries, sources: list[Source], slots: Slots, bindings: np.ndarray) -> Bias:
+def of_samples(
+    entries: SumEntries, sources: list[Source], slots: Slots, bindings: np.ndarray
+) -> Bias:
     """Forecast the bias of the bits that a stage of a Sampler PUB returns."""
     total = Sum.of_bits(sources, entries._replace(are_local=not _has_filters(slots)))
     norms = np.ones(len(total.observables))
@@ -65,7 +67,7 @@ def _of_forwarded(source: Source) -> Bias:
     rows = np.arange(len(source.values))
     if not rows.size or (source.observables is not None and not source.observables.size):
         return Bias()
-    entries = Entries(source.first_row + rows, rows, np.ones(len(rows)))
+    entries = SumEntries(source.first_row + rows, rows, np.ones(len(rows)))
     if source.observables is None:
         total = Sum.of_bits([source], entries)
         norms = np.ones(len(total.observables))
@@ -142,7 +144,7 @@ def _norm(terms: dict[Any, Any]) -> float:
     total = norm_bound(terms)
     wires = sorted({wire for word in terms for wire, _ in word})
     strings = sum(2.0 ** len(projectors_of(word)) for word in terms)
-    if len(terms) == 1 or len(wires) > _MATRIX_QUBITS or strings > _MATRIX_PROJECTORS:
+    if len(terms) == 1 or len(wires) > limits.OPERATOR_QUBITS or strings > _MATRIX_PROJECTORS:
         return total
     local = moved(terms, {wire: place for place, wire in enumerate(wires)})
     matrix = to_matrix({word: c / total for word, c in local.items()}, len(wires), sparse=True)

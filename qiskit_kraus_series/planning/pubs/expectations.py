@@ -8,14 +8,14 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from qiskit.primitives import BindingsArray, EstimatorPub, ObservablesArray
+from qiskit.primitives import EstimatorPub, ObservablesArray
 
 from ...device.forecast.bias import Bias
 from ...device.target.description import TargetDescription
 from ...exceptions import InputError
 from ...model.numbers import read_real, without_operators
 from ...model.observables import Observable, Word, moved, projectors_of, to_sparse
-from ...results.records import Expectations, Forwarded, PubRecord, Stage
+from ...results.records import Expectations, Forwarded, PubRecord, Stage, bindings_for
 from ...results.rows import positions_by_value
 from ...signed_sums import SignedSum
 from ...synthesis.request import ChannelReading
@@ -96,8 +96,7 @@ class EstimatorInput:
         """Return the PUB for another target, from our copies, as the user's may have changed."""
         circuit, shape = self.program.circuit, self.program.shape
         values = self.program.values.reshape(*shape, circuit.num_parameters)
-        data = {tuple(circuit.parameters): values} if circuit.parameters else None
-        bindings = BindingsArray(data, shape)
+        bindings = bindings_for(circuit, values)
         pub = EstimatorPub(circuit, self.pub.observables, bindings, self.pub.precision)
         return replace(self, pub=pub, program=Program.read(pub, target))
 

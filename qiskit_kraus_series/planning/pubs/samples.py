@@ -13,7 +13,7 @@ import numpy as np
 from qiskit.primitives import SamplerPub
 
 from ...device.forecast.bias import Bias
-from ...device.forecast.sums import Entries
+from ...device.forecast.sums import SumEntries
 from ...device.target.description import TargetDescription
 from ...exceptions import InputError, KrausSeriesError
 from ...model.numbers import without_operators
@@ -134,7 +134,7 @@ class SamplerInput:
         sources, bias = context.draft.take_sources(), Bias()
         if self.earlier is None and device_error.is_noisy(context.target):
             shares = counts / np.bincount(selection.bindings, counts)[selection.bindings]
-            sampled = Entries(rows, selection.bindings, shares * total[selection.bindings])
+            sampled = SumEntries(rows, selection.bindings, shares * total[selection.bindings])
             bias = device_error.of_samples(sampled, sources, slots, bindings)
         return PlannedStage(part, describe_stage(slots, self.reading.precision, 0.0, [cone]), bias)
 

@@ -15,6 +15,7 @@ from qiskit import QuantumCircuit
 from qiskit.circuit import Parameter, ParameterExpression
 
 from ...circuit.dense import CHANNELS, DILATIONS, STINESPRING, Channels
+from ...circuit.flattening import parameters_of
 from ...circuit.lowering import NOISE_INSTRUCTIONS, kraus_operators
 from ...model.sites import qubits_for
 from .dilations import FilteredOperators
@@ -75,8 +76,7 @@ class Action(NamedTuple):
             return {self.operation.parameter}
         if self.is_channel or not self.operation.is_parameterized():
             return set()
-        angles = (a for a in self.operation.params if isinstance(a, ParameterExpression))
-        return {parameter for angle in angles for parameter in angle.parameters}
+        return parameters_of(self.operation)
 
     @property
     def num_ancillas(self) -> int:

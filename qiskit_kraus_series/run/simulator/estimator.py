@@ -22,8 +22,10 @@ from scipy import sparse
 
 from ... import limits
 from ...circuit.dense import CHANNELS, DILATIONS, STINESPRING, Channels
+from ...device.target.default import SMALL_DENSITY_QUBITS
 from ...model.observables import Word, collect, in_paulis, moved, to_sparse, words_of
-from ...results.rows import distinct_rows, positions_by_value
+from ...results.records import values_of_pub
+from ...results.rows import BATCH_NUMBERS, distinct_rows, positions_by_value
 from .actions import read_actions
 from .aer import DENSITY_MATRIX, MPS, run_aer
 from .expectation_values import DENSE_QUBITS, WordReader
@@ -32,11 +34,9 @@ from .mps_trial import needs_swaps, run_as_tried, try_mps
 from .paulis.convergence import Tolerance
 from .paulis.rows import PROPAGATION, TRANSFERS, PauliRun
 from .splitting import Subproblem, split
-from .subcircuit import LARGEST_STATE, SMALL_DENSITY_QUBITS, Subcircuit
+from .subcircuit import LARGEST_STATE, Subcircuit
 from .work import PER_SECOND, Watch, check_work, run_overhead
 
-_BATCH_NUMBERS = 2**21
-"""The most numbers in the states and circuits of one call of Aer, which is 32 MB of amplitudes."""
 _BATCH_WORK = 5 * PER_SECOND
 """The most work in one call of Aer, after which an interrupt can take effect."""
 _SMALL_TRANSFER_QUBITS = 9
@@ -57,7 +57,7 @@ class _MethodChoice(NamedTuple):
     trial_work: float = 0.0
 
 
-class _RowGroup(NamedTuple):
+class _RowsOfChoices(NamedTuple):
     """The rows in which the parameters that choose among channels have the values ``choices``."""
 
     choices: dict[Any, float]
@@ -127,9 +127,7 @@ def estimation_work(pub: EstimatorPub, trial_budget: float) -> float:
 
 
 def _columns(pub: EstimatorPub) -> _Columns:
-    parameters = pub.circuit.parameters
-    values = pub.parameter_values.as_array(parameters).reshape(pub.parameter_values.size, -1)
-    return dict(zip(parameters, values.T))
+    return dict(zip(pub.circuit.parameters, values_of_pub(pub).T))
 
 
 def _num_rows(columns: _Columns) -> int:
@@ -192,7 +190,7 @@ def _in_words(observables: np.ndarray) -> tuple[list[Word], sparse.csr_array]:
 
 def _groups(
     circuit: QuantumCircuit, columns: _Columns, num_rows: int, opens_steps: bool
-) -> list[_RowGroup]:
+) -> list[_RowsOfChoices]:
     """Group the rows that choose the same channels, with the latest time first.
 
     The latest time is the hardest, so a refusal comes early. With ``opens_steps``, rows that differ
@@ -206,7 +204,7 @@ def _groups(
     choices = np.array([columns[parameter] for parameter in choosing]).reshape(-1, num_rows).T
     _, group_by_row = distinct_rows(choices)
     groups = [
-        _RowGroup(dict(zip(choosing, choices[rows[0]])), rows)
+        _RowsOfChoices(dict(zip(choosing, choices[rows[0]])), rows)
         for rows in positions_by_value(group_by_row).values()
     ]
     return sorted(groups, key=lambda group: -sum(group.choices.values()))
@@ -358,7 +356,7 @@ def _on_aer(
         state_size = int(subcircuit.size_by_method[method.name]) + reduced_size
     # A gate takes as much memory as some 8 numbers.
     row_size = 8 * len(circuit) + len(words) + state_size
-    batch_size = max(min(_BATCH_NUMBERS // row_size, int(_BATCH_WORK / method.row_work)), 1)
+    batch_size = max(min(BATCH_NUMBERS // row_size, int(_BATCH_WORK / method.row_work)), 1)
     for start in range(0, num_rows, batch_size):
         # A circuit without parameters runs once for all rows.
         batch = slice(start, start + batch_size) if columns else slice(None)

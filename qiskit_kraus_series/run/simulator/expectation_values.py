@@ -10,11 +10,10 @@ import numpy as np
 
 from ...model.forms import parity_signs
 from ...model.observables import Word
+from ...results.rows import row_batches
 
 DENSE_QUBITS = 7
 """Up to this many observed qubits, a statevector is first reduced to their density matrix."""
-_TABLE_ENTRIES = 2**21
-"""The most matrix entries of words that are held at once."""
 
 
 class _WordMasks(NamedTuple):
@@ -58,10 +57,9 @@ class WordReader:
     def _entries(self) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
         """Yield a bit flip, the numbers of words with it, and ⟨n ^ flip|word|n⟩ by (n, word)."""
         levels = np.arange(1 << self._num_bits)[:, None]
-        batch_size = max(_TABLE_ENTRIES >> self._num_bits, 1)
         for flip, words in self._words_by_flip.items():
-            for start in range(0, len(words), batch_size):
-                batch = np.array(words[start : start + batch_size])
+            for rows in row_batches(len(words), len(levels)):
+                batch = np.array(words[rows])
                 numbers, sign_bits, projected_bits, required_ones, quarter_turns = batch.T
                 passes = (levels & projected_bits) == required_ones
                 yield flip, numbers, parity_signs(levels & sign_bits) * passes * 1j**quarter_turns

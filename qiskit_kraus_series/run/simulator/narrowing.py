@@ -11,11 +11,11 @@ from dataclasses import replace
 
 import numpy as np
 
+from ...circuit.lowering import DIAGONAL_GATES
 from ...model.observables import Word
 from .actions import Action
 from .subcircuit import Subcircuit
 
-_DIAGONAL = frozenset({"z", "s", "sdg", "t", "tdg", "p", "rz", "cz", "cp", "crz", "rzz"})
 _ROUNDING = 1e-14
 """Entries of Kraus operators below this are taken for the rounding of double precision."""
 _MOST_MISSING = 1e-10
@@ -34,7 +34,7 @@ def narrowed(subcircuit: Subcircuit, words: list[Word]) -> Subcircuit:
         if needed.isdisjoint(action.wires):
             continue
         if action.kraus is None:
-            if action.name not in _DIAGONAL:
+            if action.name not in DIAGONAL_GATES:
                 coherent.update(action.wires)
             elif coherent.isdisjoint(action.wires):
                 continue

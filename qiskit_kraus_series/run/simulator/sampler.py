@@ -8,15 +8,15 @@ from qiskit.primitives import SamplerPub, SamplerPubResult
 
 from ... import limits
 from ...circuit.lowering import NOISE_INSTRUCTIONS
+from ...device.target.default import QUICK_STATEVECTOR_QUBITS
 from ...results.plan import active_qubits
+from ...results.records import values_of_pub
 from .actions import read_actions
 from .aer import DENSITY_MATRIX, MPS, NO_MEMORY_CHECK, STATEVECTOR, too_entangled
 from .layouts import bond_bits, pure_layout
 from .mps_trial import try_mps
 from .work import OVERHEAD, Watch, density_work, statevector_work
 
-_STATEVECTOR_QUBITS = 20
-"""Wider circuits are first tried as a matrix product state."""
 _SHOT_WORK = 2e3
 """The work of recording one shot."""
 _STABILIZER = frozenset(
@@ -51,7 +51,7 @@ def _choose_method(pub: SamplerPub, watch: Watch, trial_budget: float) -> tuple[
     width = active_qubits(circuit)
     shots = pub.shots or 1024
     passes = shots if _branches(circuit) else 1
-    if width <= _STATEVECTOR_QUBITS:
+    if width <= QUICK_STATEVECTOR_QUBITS:
         method, work = _for_few_qubits(circuit, width, shots, passes)
     else:
         method, work = _for_many_qubits(pub, width, passes, watch, trial_budget)
@@ -86,11 +86,10 @@ def _for_many_qubits(
     """
     circuit = pub.circuit
     actions, _ = read_actions(circuit, {})
-    values = pub.parameter_values.as_array(circuit.parameters).reshape(pub.size, -1)
     statevector_pass = _statevector_pass(circuit, width)
     mps_pass = try_mps(
         circuit,
-        dict(zip(circuit.parameters, values.T)),
+        dict(zip(circuit.parameters, values_of_pub(pub).T)),
         watch,
         bond_bits=bond_bits(pure_layout(actions, [], circuit.num_qubits)) if actions else 0,
         rival_work=statevector_pass,

@@ -11,6 +11,7 @@ from qiskit import QuantumCircuit
 from qiskit.circuit import Gate
 
 from ... import limits
+from ...device.target.default import SMALL_DENSITY_QUBITS
 from .actions import Action, wires_of
 from .aer import DENSITY_MATRIX, MPS, STATEVECTOR, purified, superop
 from .layouts import WireLayout, bond_bits, mixed_layout, pure_layout
@@ -19,8 +20,6 @@ from .work import OVERHEAD, density_work, run_overhead, statevector_work, transf
 
 SMALL_STATEVECTOR_QUBITS = 8
 """Up to this width, the run of a statevector costs mostly overhead."""
-SMALL_DENSITY_QUBITS = 6
-"""Up to this width, the run of a density matrix costs mostly overhead."""
 LARGEST_STATE = max(2**limits.STATEVECTOR_QUBITS, 4**limits.NOISY_QUBITS)
 """The most numbers in the state of an exact method."""
 _LARGEST_DILATION = 2**9

@@ -37,6 +37,7 @@ _SHARE_OF_FEW = 2.0
 _MEAN_FIELD_SHARE = 0.1
 """The share of the dropped strings' mean-field value that counts as an error."""
 _ROUNDING = 1e-11
+"""A dropped weight below this is taken for rounding, and the value for exact."""
 _PATIENCE = 5 * PER_SECOND
 """After this much work on one value, twice the aimed error is accepted."""
 _TRIAL_WORK = 0.06 * PER_SECOND

@@ -7,14 +7,12 @@ from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
-from qiskit.circuit import ParameterExpression
-from scipy.linalg import block_diag
 
 from ....model.observables import letter_matrix
 from ....pauli.fusion import fuse, fused_matrix
 from ....pauli.light_cones import LightCones
 from ....pauli.transfer import PAULI_MATRICES, from_kraus
-from ..actions import Action, OpenChoice, wires_of
+from ..actions import Action, wires_of
 
 COMPONENTS = {
     letter: np.einsum("pab,ba->p", PAULI_MATRICES, letter_matrix(letter)).real / 2
@@ -82,7 +80,7 @@ class FusedCircuit:
         number_of: dict[tuple[int, bytes], int] = {}
         numbers = []
         for action in self._actions:
-            kraus = _kraus_operators(action, values)
+            kraus = action.operators(values).astype(complex, copy=False)
             numbers.append(number_of.setdefault((len(kraus), kraus.tobytes()), len(matrices)))
             if numbers[-1] == len(matrices):
                 matrices.append(from_kraus(kraus))
@@ -98,21 +96,3 @@ class FusedCircuit:
         ]
         transfers = [Transfer(wires, *products[product]) for wires, product in self._transfers]
         return [transfers[number] for number in self._order]
-
-
-def _kraus_operators(action: Action, values: Mapping[Any, float]) -> np.ndarray:
-    """Return an action's operators at these parameter values, by (operator, row, column)."""
-    if action.kraus is not None:
-        return action.kraus.astype(complex, copy=False)
-    gate = action.operation
-    if isinstance(gate, OpenChoice):
-        return gate.operators(values).astype(complex, copy=False)
-    if gate.name in ("unitary", "multiplexer"):
-        return block_diag(*gate.params).astype(complex)[None]
-    if gate.is_parameterized():
-        gate = gate.copy()
-        gate.params = [
-            angle.bind_all(values) if isinstance(angle, ParameterExpression) else angle
-            for angle in gate.params
-        ]
-    return gate.to_matrix()[None]

@@ -22,7 +22,7 @@ TRANSFERS = "transfers"
 PROPAGATION = "propagation"
 
 
-class _RowGroup(NamedTuple):
+class _RowsOfValues(NamedTuple):
     """The rows in which the parameters inside the light cone have these values."""
 
     rows: np.ndarray | slice
@@ -82,15 +82,15 @@ class PauliRun:
         return (work + self._circuit.work) * len(self._row_groups)
 
 
-def _group_rows(columns: dict[Any, np.ndarray], parameters: set[Any]) -> list[_RowGroup]:
+def _group_rows(columns: dict[Any, np.ndarray], parameters: set[Any]) -> list[_RowsOfValues]:
     """Group equal rows, the last first: times mostly rise, so a refusal then comes early."""
     used = [parameter for parameter in columns if parameter in parameters]
     if not used:
-        return [_RowGroup(slice(None), {})]
+        return [_RowsOfValues(slice(None), {})]
     table = np.column_stack([columns[parameter] for parameter in used])
     _, case_by_row = distinct_rows(table)
     groups = sorted(positions_by_value(case_by_row).values(), key=lambda rows: -rows[-1])
-    return [_RowGroup(rows, dict(zip(used, table[rows[0]].tolist()))) for rows in groups]
+    return [_RowsOfValues(rows, dict(zip(used, table[rows[0]].tolist()))) for rows in groups]
 
 
 def _check_widths(actions: Sequence[Action]) -> None:
