@@ -198,3 +198,13 @@ def test_a_dense_coupling_of_three_sites_is_fitted_exactly():
     truth = solved(system, "0+1", [1.0], observables)
     assert stepped(system, "0+1", [1.0], observables, 1).evs == pytest.approx(truth, abs=1e-6)
     assert gates_of(system, line(5, cz=2e-3), method="steps", steps=1) <= 16
+
+
+def test_a_bond_of_three_level_sites_is_fitted_on_its_nine_levels():
+    left, right = (qutip.expand_operator(qutip.destroy(3), [3, 3], site) for site in range(2))
+    hamiltonian = left.dag() * right + right.dag() * left + 0.4 * (left + left.dag())
+    state, observables = qutip.basis([3, 3], [1, 2]), [left.dag() * left, right.dag() * right]
+    result = stepped(LindbladSystem(hamiltonian), state, [0.6], observables, 1)
+    truth = qutip.sesolve(hamiltonian, state, [0, 0.6], e_ops=observables).expect
+    assert result.evs[:, 0] == pytest.approx(np.array(truth)[:, 1], abs=1e-4)
+    assert gates_of(LindbladSystem(hamiltonian), line(5, cz=2e-3), method="steps", steps=1) <= 60
