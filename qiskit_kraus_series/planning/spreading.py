@@ -136,6 +136,8 @@ def _couplings(block: Block, points: Points) -> list[_Coupling]:
     for part in (part for layer in layers_of(block) for part in layer):
         if part.num_qubits == 1 or part.is_pauli_channel:
             continue
+        if part.num_qubits > Generator.widest:
+            return whole
         if (content := content_of(part)) not in angles:
             strengths = attempt(lambda own: Generator(own, points).strength, part)
             # A drive that is too fast to scan may still have a route of its own.

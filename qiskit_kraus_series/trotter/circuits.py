@@ -128,14 +128,17 @@ class _StepBuilder:
 
     def as_one_instruction(self, steps: int, error_share: float) -> _Steps:
         """Return this many steps as a single instruction, which only our simulator takes."""
+        # A piece's qubit beyond those of its part is an ancilla, which all the parts share.
+        ancilla = self._block.num_qubits
         qubits = [
-            {part: np.array([one.qubits for one in own]) for part, own in equal.items()}
+            {part: np.array([(*one.qubits, ancilla) for one in own]) for part, own in equal.items()}
             for equal in self._equal
         ]
         parts = [
-            AlikeParts(qubits[layer][part], piece.template, piece.angles)
+            AlikeParts(together[:, piece.qubits], piece.template, piece.angles)
             for layer, span in self._schedule(steps)
             for part, circuit in self._layer_over(layer, span).items()
+            for together in _in_turns(qubits[layer][part], circuit)
             for piece in circuit.pieces
         ]
         lowering = lowering_for(self._request.target)
@@ -163,6 +166,12 @@ class _StepBuilder:
             error += copies * circuit.error[rows[indices[layer]]].sum(axis=0)
             integration_error += copies * len(indices[layer]) * circuit.integration_error
         return error, integration_error
+
+
+def _in_turns(qubits: np.ndarray, circuit: PartCircuit) -> np.ndarray:
+    """Split equal parts into turns, by (turn, part, qubit). An ancilla serves one at a time."""
+    takes_ancilla = any(qubits.shape[1] - 1 in piece.qubits for piece in circuit.pieces)
+    return qubits[:, None] if takes_ancilla else qubits[None]
 
 
 def _points_of_spans(part: Block, points: Points, spans: list[_Span]) -> tuple[Points, np.ndarray]:

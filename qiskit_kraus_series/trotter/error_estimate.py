@@ -80,7 +80,9 @@ class StepError:
         self._graph = PartGraph(layers, points, generator_types)
         self._weight = min(weight, len(self._graph.parts_at))
         self._clock = Clock(len(layers), points, 1e-10 if exact else 1e-6, sampled_layer)
-        small, self._large = _PATCH_QUBITS[max(part.num_qubits for part in self._graph.parts)]
+        small, self._large = _PATCH_QUBITS[self._graph.widest]
+        # The longest Pauli string whose whole error the large patches show.
+        self._longest_string = min(self._large, self._graph.stand_in_qubits)
         self._longest_steps, self._bounds = self._graph.longest_steps(self._large)
         self._centers = self._kinds_of_site(small)
         self._screens = list(self._batches(self._cases(small)))
@@ -125,21 +127,23 @@ class StepError:
 
     def _error(self, probes: Probes, scheme: Scheme, focus: Focus) -> float:
         error = self._largest(focus.errors(probes, scheme))
-        if self._weight > self._large and len(scheme.noises) > 1:
+        if self._weight > self._longest_string and len(scheme.noises) > 1:
             # What extrapolation leaves of the added dephasing grows faster than the string's
             # length. So the patch also takes the dephasing of the sites that it leaves out.
-            copies = self._weight / self._large
+            copies = self._weight / self._longest_string
             stronger = scheme._replace(noises=tuple(copies * noise for noise in scheme.noises))
             error = max(error, float(focus.errors(probes, stronger).max()))
         return error
 
     def _largest(self, errors: np.ndarray) -> float:
         # The errors of a long string's sites add up.
-        return float(errors.max()) * max(self._weight / self._large, 1.0)
+        return float(errors.max()) * max(self._weight / self._longest_string, 1.0)
 
     def _probe(self, screened: Case) -> Probes:
         """Return the simulation of the large patch at the site and point of a small one."""
-        patch = self._graph.patch(self._centers[screened.patch], self._large)
+        center, choice = self._centers[screened.patch]
+        patches = self._graph.patches(center, self._large)
+        patch = patches[min(choice, len(patches) - 1)]
         case = Case(patch, screened.point)
         if case not in self._probes:
             lengths = sorted({1, min(self._weight, 2), min(self._weight, patch.size)})
@@ -147,17 +151,21 @@ class StepError:
             self._probes[case] = Probes([case], labels, self._clock)
         return self._probes[case]
 
-    def _kinds_of_site(self, size: int) -> dict[Patch, int]:
-        """Return each distinct small patch with its center, the largest commutators first."""
+    def _kinds_of_site(self, size: int) -> dict[Patch, tuple[int, int]]:
+        """Return each distinct small patch with its center and its number among the patches there.
+
+        Those with the largest commutators come first.
+        """
         graph = self._graph
         middle = np.median(list(graph.parts_at))
 
         def rank(site: int) -> tuple[float, float]:
             return -float(f"{graph.commutators(site):.6g}"), abs(site - middle)
 
-        centers: dict[Patch, int] = {}
+        centers: dict[Patch, tuple[int, int]] = {}
         for site in sorted(graph.parts_at, key=rank):
-            centers.setdefault(graph.patch(site, size), site)
+            for choice, patch in reversed(list(enumerate(graph.patches(site, size)))):
+                centers.setdefault(patch, (site, choice))
         return centers
 
     def _cases(self, size: int) -> list[Case]:

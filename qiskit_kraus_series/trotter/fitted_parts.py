@@ -22,9 +22,11 @@ from ..synthesis.factors import two_qubit_gates
 from ..synthesis.fitting.search import MOST_WIDE_FITS
 from ..synthesis.noise_estimate import is_noisy
 from ..synthesis.request import Request
+from .collective_jumps import is_collective
+from .collisions import CollisionGenerator
 from .fitted_circuits import RankTwoGenerator, fitted_method
 from .layers import content_of
-from .parts import PartCircuit, PartMethod, Parts, parts_of, strings_of
+from .parts import COLLISIONS, PartCircuit, PartMethod, Parts, parts_of, strings_of
 
 _CLEAR_GAIN = 0.8
 """The share of another method's two-qubit gates that a fitted circuit may take. It has four √X for
@@ -61,39 +63,59 @@ class FittedParts(Parts):
         candidates = [part for part in self.first_equal if 3 <= _width(part) <= widest]
         couplings = {part.qubits: part for part in self.first_equal if not part.jumps}
         replacements: dict[Block, list[Block]] = {}
+        colliding: list[Block] = []
         for part in filter(_may_lose_kraus_operators, candidates):
             coupling = couplings.get(part.qubits)
             if new := self._fit_jumps(part, coupling):
                 replacements[part] = new
                 if coupling is not None:
                     replacements[coupling] = []
+            elif self._collision_gates(part) < self._gates_on_line(part, self._order(part)):
+                colliding.append(part)
         for part in candidates:
             if not part.jumps and part not in replacements:
                 self._fit([part], self._gates_on_line(part, self._order(part)))
         self.layers = _relayered(self.layers, replacements)
+        self._by_part |= {part: self._compare(part, (COLLISIONS,)) for part in colliding}
         self._by_part |= self._fitted
         by_content: dict[Hashable, Block] = {}
         self.first_equal = {
             part: by_content.setdefault(
-                (content_of(part), part in self._fitted and self._order(part)), part
+                (content_of(part), part in self._fitted and self._order(part), part in colliding),
+                part,
             )
             for layer in self.layers
             for part in layer
         }
         fitted_jumps = [part for new in replacements.values() for part in new]
-        self.generator_types = dict.fromkeys(fitted_jumps, RankTwoGenerator)
+        self.generator_types = {
+            **self.generator_types,
+            **dict.fromkeys(colliding, CollisionGenerator),
+            **dict.fromkeys(fitted_jumps, RankTwoGenerator),
+        }
         self.bonds = {part.qubits for part in self.first_equal if self._has_ancilla_between(part)}
 
     def _fit_jumps(self, part: Block, coupling: Block | None) -> list[Block]:
         """Return a fitted part for each jump, the first with the coupling, if that is cheaper."""
         order = self._order(part)
-        gates = self._gates_on_line(part, order)
+        gates = int(
+            min(self._gates_on_line(part, order), self._collision_gates(part) / _CLEAR_GAIN)
+        )
         new = [part.mapped(part.qubits, lambda form: form, [n]) for n in range(len(part.jumps))]
         if coupling is not None:
             # In layers of its own, a coupling would be applied twice in a step.
             gates += 2 * self._gates_on_line(coupling, order)
             new[0] = _joined(new[0], coupling)
         return new if self._fit(new, gates) else []
+
+    def _collision_gates(self, part: Block) -> float:
+        """Return the gates above which another circuit loses to collisions; ∞ if there are none.
+
+        Collisions err the most in a step, so they must be clearly cheaper.
+        """
+        if not all(is_collective(part, jump) for jump in part.jumps):
+            return math.inf
+        return self._compare(part, (COLLISIONS,))[1].two_qubit_gates / _CLEAR_GAIN
 
     def _fit(self, parts: list[Block], gates_to_beat: int) -> bool:
         """Give all of these parts fitted circuits, if together those clearly take fewer gates."""
@@ -143,7 +165,7 @@ class FittedParts(Parts):
         return gates
 
     def _has_ancilla_between(self, part: Block) -> bool:
-        return part in self.generator_types and self._order(part) == (0, 2, 1)
+        return self.generator_types.get(part) is RankTwoGenerator and self._order(part) == (0, 2, 1)
 
 
 _fitted_parts = lru_cache(maxsize=16)(FittedParts)

@@ -3,19 +3,21 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import expm
 
+from .. import limits
 from ..channels.driven.pulse_search import PulseSearch
 from ..channels.driven.sampling import values_of
 from ..channels.driven.scan import Scan
 from ..channels.liouvillian import driven_terms
 from ..channels.propagation import integrate
 from ..model.blocks import Block
+from ..model.forms import PauliSum
 from ..model.varying.coefficients import ONE, Coefficient
 from ..model.varying.drive import Drive
 from ..model.varying.expressions import evaluate
@@ -43,6 +45,9 @@ class Generator:
     Pauli string i in the image of the string j.
     """
 
+    widest = limits.STEP_QUBITS
+    """The most qubits of a part whose matrices are built. A wider one has :meth:`stand_ins`."""
+
     def __init__(self, part: Block, points: Points) -> None:
         self.part, self.points = part, points
         self.dim = 4**part.num_qubits
@@ -57,6 +62,26 @@ class Generator:
             )
             envelope = Envelope(*(f if f.is_function else None for f in coefficients))
             self._terms[envelope].append((matrix, rate * left * np.conj(right)))
+
+    @classmethod
+    def stand_ins(cls, part: Block, positions: Sequence[int]) -> list[Block]:
+        """Return parts on these few of a wide part's own qubits, which err as it does there.
+
+        Each is tried in a patch, and the worst counts. By default, other strings are dropped.
+        """
+        place = {position: k for k, position in enumerate(positions)}
+        outside = ~sum(1 << position for position in positions)
+
+        def cut(form: PauliSum) -> PauliSum:
+            kept = {(x, z): value for (x, z), value in form.terms.items() if not (x | z) & outside}
+            return PauliSum(form.num_qubits, kept).on(place)
+
+        return [part.mapped(tuple(part.qubits[k] for k in positions), cut, sites=())]
+
+    @property
+    def least_steps(self) -> np.ndarray:
+        """About the number of steps that the part needs even if it is alone, by point."""
+        return np.ones(len(self.points))
 
     @property
     def is_driven(self) -> bool:

@@ -15,6 +15,7 @@ from ..labels import shortened
 from ..model.blocks import Block, commute
 from ..model.forms import PauliSum, letters_of, support
 from ..model.terms import LocalTerm, colors
+from .collective_jumps import split_collective
 
 
 def _groups(supports: Sequence[tuple[int, ...]]) -> dict[tuple[int, ...], list[int]]:
@@ -40,12 +41,14 @@ def why_not_local(block: Block) -> str:
     local = block.in_pauli_form
     if local is None:
         return "its matrices are no sums of terms on a few qubits"
+    local, _ = split_collective(local)
     for jump in local.jumps:
         qubits = [block.qubits[qubit] for qubit in local.support(jump)]
         if len(qubits) > limits.STEP_QUBITS - 1:
             return (
                 f"a jump operator acts on the {len(qubits)} qubits {shortened(str(qubits))}, "
-                f"and the limit is {limits.STEP_QUBITS - 1}"
+                f"and the limit is {limits.STEP_QUBITS - 1} unless it is a sum of one-qubit "
+                "operators"
             )
     partners: dict[int, set[int]] = defaultdict(set)
     for term in local.terms_of(local.hamiltonian):
@@ -81,7 +84,7 @@ def layers_of(block: Block) -> list[list[Block]]:
     The parts of a layer commute, and their ``qubits`` are positions in the block. The result is
     cached, so callers must not change it.
     """
-    local = block.in_pauli_form
+    local, collective = split_collective(block.in_pauli_form)
     unitary, dissipative = _hamiltonian_parts(local), _jump_parts(local)
     couplings = _disjoint_layers([part for part in unitary if part.num_qubits > 1])
     terms = [term for term in local.terms_of(local.hamiltonian) if len(term.qubits) > 1]
@@ -93,6 +96,7 @@ def layers_of(block: Block) -> list[list[Block]]:
         [part for part in unitary if part.num_qubits == 1],
         *_disjoint_layers([part for part in dissipative if part.num_qubits == 1]),
         *_disjoint_layers([part for part in dissipative if part.num_qubits > 1]),
+        *_disjoint_layers(collective),
     ]
     return [acting for layer in layers if (acting := [part for part in layer if part.acts])]
 

@@ -28,6 +28,8 @@ from ..synthesis.request import Options, Request
 from ..synthesis.routes.general import GENERAL
 from ..synthesis.routes.pauli import PAULI
 from ..synthesis.routes.shift import SHIFT
+from .collective_jumps import CollectivePart
+from .collisions import CollisionGenerator, expand_collisions
 from .generators import Generator
 from .layers import content_of, layers_of
 
@@ -99,6 +101,8 @@ _METHODS = (
     PartMethod(_is_worth_dense, GENERAL.expand),
 )
 """The methods that give gates. Of those that cost the same, the first wins."""
+COLLISIONS = PartMethod(lambda part, request: isinstance(part, CollectivePart), expand_collisions)
+"""The method for collective jumps. It is right only to first order, so exact ones go before it."""
 
 
 class Parts:
@@ -118,7 +122,11 @@ class Parts:
             for part in layer
         }
         """For each part, the first that does the same to its own qubits."""
-        self.generator_types: Mapping[Block, type[Generator]] = {}
+        self.generator_types: Mapping[Block, type[Generator]] = {
+            part: CollisionGenerator
+            for part in self.first_equal
+            if COLLISIONS.fits(part, self._request)
+        }
         """For each part whose circuit is right only to first order, what gives its channels."""
         self.bonds: Set[tuple[int, ...]] = frozenset()
         """The pairs of qubits that have an ancilla of their own between them."""
@@ -147,6 +155,8 @@ class Parts:
         return self._by_part[part]
 
     def _fitting(self, part: Block) -> tuple[PartMethod, ...]:
+        if COLLISIONS.fits(part, self._request):
+            return (COLLISIONS,)
         lowering = lowering_for(self._request.target)
         if lowering.joins_parts:
             return (PartMethod(GENERAL.fits, lowering.part),)

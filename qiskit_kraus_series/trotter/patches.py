@@ -1,6 +1,7 @@
 """Patches: the few qubits around a site on which the Trotter error of a block is estimated.
 
-A patch grows from its center along the parts that fail to commute.
+A patch grows from its center along the parts that fail to commute. A part that is too wide for that
+is represented by a stand-in on a few of its qubits, which its kind of ``Generator`` provides.
 """
 
 from __future__ import annotations
@@ -70,24 +71,50 @@ class PartGraph:
         self.num_layers, self.points = len(layers), points
         self.parts = [part for layer in layers for part in layer]
         self._layer_of = [number for number, layer in enumerate(layers) for _ in layer]
-        by_content: dict[Hashable, Generator] = {}
-        self._generators = []
-        for part in self.parts:
-            kind = (generator_types or {}).get(part, Generator)
-            if (content := (content_of(part), kind)) not in by_content:
-                by_content[content] = kind(part, points)
-            self._generators.append(by_content[content])
+        self._kinds = [(generator_types or {}).get(part, Generator) for part in self.parts]
+        self._wide = {
+            n for n, part in enumerate(self.parts) if part.num_qubits > self._kinds[n].widest
+        }
+        self._by_content: dict[Hashable, Generator] = {}
+        self._by_positions: dict[tuple[int, tuple[int, ...]], list[Generator]] = {}
+        # The last of a wide part's stand-ins gives its strength.
+        self._generators = [
+            self._stand_ins(n, tuple(range(kind.widest)))[-1]
+            if n in self._wide
+            else self._generator(kind, part)
+            for n, (kind, part) in enumerate(zip(self._kinds, self.parts))
+        ]
         self._strengths = [float(generator.strength.max()) for generator in self._generators]
         self.parts_at: dict[int, list[int]] = defaultdict(list)
         for number, part in enumerate(self.parts):
             for qubit in part.qubits:
                 self.parts_at[qubit].append(number)
-        strings = [_strings(part) for part in self.parts]
+        strings = {n: _strings(part) for n, part in enumerate(self.parts) if n not in self._wide}
         self._noncommuting: list[list[int]] = []
         for number, part in enumerate(self.parts):
             near = {other for qubit in part.qubits for other in self.parts_at[qubit]} - {number}
-            others = [n for n in sorted(near) if not commute(strings[number], strings[n])]
+            others = [
+                n
+                for n in sorted(near)
+                if self._wide & {number, n} or not commute(strings[number], strings[n])
+            ]
             self._noncommuting.append(others)
+
+    @property
+    def widest(self) -> int:
+        """The most qubits of a part that patches hold whole."""
+        narrow = (part for n, part in enumerate(self.parts) if n not in self._wide)
+        return max((part.num_qubits for part in narrow), default=1)
+
+    @property
+    def stand_in_qubits(self) -> float:
+        """The fewest qubits that stand in for a wide part, or ∞ if there is none."""
+        return min((self._kinds[n].widest for n in self._wide), default=np.inf)
+
+    @property
+    def least_steps(self) -> float:
+        """About the most steps that a part needs even if it is alone."""
+        return max(float(generator.least_steps.max()) for generator in self._generators)
 
     def commutators(self, site: int) -> float:
         """Return a bound on the site's nested commutators, which lead the Trotter error."""
@@ -100,15 +127,16 @@ class PartGraph:
             total += own * others * (own + others)
         return total
 
-    def patch(self, center: int, size: int) -> Patch:
-        """Return the patch of at most ``size`` qubits around a site.
+    def patches(self, center: int, size: int) -> list[Patch]:
+        """Return the patch of at most ``size`` qubits around a site, once for each stand-in.
 
         If some of the center's couplings do not fit, those that do are scaled up in their place.
         """
         qubits = self._grow(center, size)
         axis_of = {qubit: axis for axis, qubit in enumerate(qubits)}
         kept = self._within(qubits)
-        couplings = [n for n in self.parts_at[center] if self.parts[n].num_qubits > 1]
+        narrow = [n for n in self.parts_at[center] if n not in self._wide]
+        couplings = [n for n in narrow if self.parts[n].num_qubits > 1]
         held = sum(self._strengths[n] for n in couplings if n in kept)
         scale = round(sum(self._strengths[n] for n in couplings) / held, 9) if held else 1.0
         links = [
@@ -118,9 +146,15 @@ class PartGraph:
                 self._generators[n],
                 scale if n in couplings else 1.0,
             )
-            for n in kept
+            for n in kept - self._wide
         ]
-        return Patch(len(qubits), tuple(sorted(links, key=lambda link: (link.layer, link.axes))))
+        choices = [self._stand_in_links(n, qubits) for n in kept & self._wide]
+        found = []
+        for choice in range(max(map(len, choices), default=1)):
+            every = [*links, *(own[min(choice, len(own) - 1)] for own in choices)]
+            every.sort(key=lambda link: (link.layer, link.axes))
+            found.append(Patch(len(qubits), tuple(every)))
+        return found
 
     def longest_steps(self, size: int) -> tuple[np.ndarray, np.ndarray]:
         """Return the longest safe step, and a bound on the error of a longer one.
@@ -140,12 +174,54 @@ class PartGraph:
             bounds[row] = np.minimum(2 * self._generators[number].strength * self.points.times, 2)
         return _SAFE_PHASE / np.maximum(frequencies, 1e-300), bounds
 
+    def _generator(self, kind: type[Generator], part: Block, origin: Hashable = None) -> Generator:
+        if (key := (kind, content_of(part), origin)) not in self._by_content:
+            self._by_content[key] = kind(part, self.points)
+        return self._by_content[key]
+
+    def _stand_ins(self, number: int, positions: tuple[int, ...]) -> list[Generator]:
+        """Return the generators that stand in for a wide part on some of its own qubits."""
+        if (number, positions) not in self._by_positions:
+            kind, part = self._kinds[number], self.parts[number]
+            self._by_positions[number, positions] = [
+                self._generator(kind, stand_in, (content_of(part), choice))
+                for choice, stand_in in enumerate(kind.stand_ins(part, positions))
+            ]
+        return self._by_positions[number, positions]
+
+    def _stand_in_links(self, number: int, qubits: list[int]) -> list[Link]:
+        """Return a link for each stand-in of a wide part, on the first qubits that it shares."""
+        own = self.parts[number].qubits
+        shared = [own.index(qubit) for qubit in qubits if qubit in own]
+        positions = tuple(sorted(shared[: self._kinds[number].widest]))
+        axes = tuple(qubits.index(own[position]) for position in reversed(positions))
+        generators = self._stand_ins(number, positions)
+        return [Link(self._layer_of[number], axes, generator, 1.0) for generator in generators]
+
     def _within(self, qubits: list[int]) -> set[int]:
-        """Return the indices of the parts that act on these qubits alone."""
+        """Return the indices of the parts on these qubits alone, and of the wide ones on any."""
         near = {number for qubit in qubits for number in self.parts_at[qubit]}
-        return {n for n in near if all(qubit in qubits for qubit in self.parts[n].qubits)}
+        return {n for n in near if n in self._wide or set(self.parts[n].qubits) <= set(qubits)}
 
     def _grow(self, center: int, size: int) -> list[int]:
+        """Return a patch's qubits, with enough of them for a stand-in if the center needs one.
+
+        A stand-in takes the far end of its part too, where fields may differ the most.
+        """
+        wide = [n for n in self.parts_at[center] if n in self._wide]
+        if not wide:
+            return self._grow_locally(center, size)
+        number = max(wide, key=self._strengths.__getitem__)
+        own, near = self.parts[number].qubits, self._grow_locally(center, size - 1)
+        ends = (own[-1], own[0]) if 2 * own.index(center) < len(own) else (own[0], own[-1])
+        qubits = list(dict.fromkeys([*near[:2], ends[0], *near[2:]]))
+        for qubit in (ends[1], own[len(own) // 2]):
+            is_short = len(set(qubits) & set(own)) < self._kinds[number].widest
+            if is_short and qubit not in qubits and len(qubits) < size:
+                qubits.append(qubit)
+        return qubits
+
+    def _grow_locally(self, center: int, size: int) -> list[int]:
         """Return a patch's qubits, adding whole parts by distance and then by commutator."""
         distances = {center: 0}
         while True:

@@ -19,7 +19,7 @@ from ..channels.propagation import integrate
 from ..model.varying.points import Points
 from ..pauli.tensors import PauliTensor, operator_matrices
 from ..pauli.transfer import LETTERS
-from .generators import Envelope, inside
+from .generators import Envelope, Generator, inside
 from .patches import Link, Patch
 from .product_formula import Scheme, StepRun, schedule
 from .unraveling import Unraveling
@@ -117,8 +117,11 @@ class Probes:
                 self._stepped[run] = self._by_steps(*run)
         return np.tensordot(runs.weights, [self._stepped[run] for run in runs.runs], 1)
 
-    def _by_steps(self, count: int, noise: float) -> np.ndarray:
-        """Return the observables after ``count`` steps, at ``noise`` times the added noise."""
+    def _by_steps(self, count: int, noise: float, with_exact_parts: bool = False) -> np.ndarray:
+        """Return the observables after ``count`` steps, at ``noise`` times the added noise.
+
+        The parts apply what their circuits do, unless ``with_exact_parts`` is set.
+        """
         order, spans = schedule(self.clock.num_layers, count), defaultdict(list)
         for layer, begin, end in order:
             spans[layer].append((begin / 2 / count, end / 2 / count))
@@ -128,7 +131,9 @@ class Probes:
             for link, members in place.items():
                 key = link.generator, link.scale, link.layer, self._rows[members].tobytes()
                 if key not in known:
-                    known[key] = link.generator.channels(
+                    kind = Generator if with_exact_parts else type(link.generator)
+                    known[key] = kind.channels(
+                        link.generator,
                         self._rows[members],
                         np.array(spans[link.layer]),
                         link.scale,
@@ -158,7 +163,9 @@ class Probes:
         times = points.times[self._rows]
         if max(turns(case, points) for case in self.cases) > _MOST_PHASE:
             if breaks or self.size > _DENSE_QUBITS:
-                return self._extrapolated(_FINE_SCHEME)
+                runs = _FINE_SCHEME.runs
+                fine = [self._by_steps(*run, with_exact_parts=True) for run in runs.runs]
+                return np.tensordot(runs.weights, fine, 1)
             strings = np.tile(np.eye(4**self.size), (len(times), 1, 1))
             return self._start @ expm(self._slope(strings, 0.0, times))
         if not breaks:

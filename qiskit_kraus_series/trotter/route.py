@@ -82,11 +82,11 @@ def _likely_steps(layout: StepLayout, request: Request) -> int:
     if not is_noisy(request) or request.points is None or not layout.layers:
         return 4
     longest = Points(request.at.table[[request.times.argmax()]])
-    graph = PartGraph(layout.layers, longest)
+    graph = PartGraph(layout.layers, longest, layout.parts.generator_types)
     commutators = max(map(graph.commutators, graph.parts_at))
     # The bound is loose, and extrapolation helps, so far fewer steps are needed than it says.
     steps = np.sqrt(commutators * longest.times[0] ** 3 / target_error(request)) / 10
-    return int(np.clip(np.ceil(steps), 1, limits.STEPS))
+    return int(np.clip(np.ceil(max(steps, graph.least_steps)), 1, limits.STEPS))
 
 
 def _expand(sampling: JumpSampling, block: Block, request: Request) -> Expansion:

@@ -6,6 +6,7 @@ from collections import Counter
 from dataclasses import dataclass, field
 from enum import Enum
 from functools import cached_property
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -24,6 +25,7 @@ from ..synthesis.noise_estimate import (
     with_ancillas,
 )
 from ..synthesis.request import Request
+from .collective_jumps import CollectivePart
 from .fitted_parts import parts_for
 from .generators import Generator
 from .parts import Parts, own_ancillas
@@ -96,7 +98,8 @@ class StepLayout:
     def applications(self, counts: tuple[int, ...]) -> int:
         """Return how many parts are applied in the circuits of all these numbers of steps."""
         repeats = sum(map(self._repeats, counts), Counter[int]())
-        return sum(len(self.layers[index]) * times for index, times in repeats.items())
+        sizes = [sum(map(_num_channels, layer)) for layer in self.layers]
+        return sum(sizes[index] * times for index, times in repeats.items())
 
     def exposure(self, steps: float, request: Request) -> Exposure:
         """Return the device noise that an observable is exposed to in about this many steps."""
@@ -108,6 +111,12 @@ class StepLayout:
         repeats = self._repeats(whole)
         resets = sum(repeats[index] for index, own in self.ancilla_sites.items() if own)
         exposure = local_exposure(gates, max(len(partners), 1), resets)
+        # Collisions follow one another, so every site waits for them all, and for a reset between.
+        for index, gates in self._serial_gates.items():
+            exposure = exposure._replace(
+                layers=exposure.layers + repeats[index] * gates,
+                resets=exposure.resets + repeats[index],
+            )
         exposure = with_ancillas(exposure, sites, partners, request)
         # A sampled reset holds up its own site and both neighbors.
         return exposure._replace(resets=exposure.resets + 3 * self.sampling.resets)
@@ -118,7 +127,16 @@ class StepLayout:
 
     @cached_property
     def _partners(self) -> Counter[int]:
-        return partners_of(part.qubits for layer in self.layers for part in layer)
+        return partners_of(own for layer in self.layers for part in layer for own in _coupled(part))
+
+    @cached_property
+    def _serial_gates(self) -> dict[int, int]:
+        """For each layer with collisions, the two-qubit gates of its longest part."""
+        return {
+            index: max(self.parts.trial(part).two_qubit_gates for part in layer)
+            for index, layer in enumerate(self.layers)
+            if any(isinstance(part, CollectivePart) for part in layer)
+        }
 
     def _repeats(self, steps: int) -> Counter[int]:
         return Counter(layer for layer, _, _ in schedule(len(self.layers), steps))
@@ -128,9 +146,9 @@ def lay_out(block: Block, request: Request, sampling: JumpSampling) -> StepLayou
     """Return the layout, or ``None`` if it samples no more sites than a plainer choice."""
     parts = parts_for(block, request)
     if not request.reading.precision or not lowering_for(request.target).counts_gates:
-        return StepLayout(parts, parts.layers) if sampling is JumpSampling.NONE else None
+        return _unsampled(parts, parts.layers) if sampling is JumpSampling.NONE else None
     if sampling is JumpSampling.NONE:
-        return StepLayout(parts, _ordered(parts.layers, parts))
+        return _unsampled(parts, _ordered(parts.layers, parts))
     if not (sampled := _sampled_sites(block, request.deciding, sampling)):
         return None
     others = [[part for part in layer if part not in sampled] for layer in parts.layers]
@@ -150,6 +168,26 @@ def dephasing_sensitivity(request: Request) -> float:
     if request.room <= 0 or request.options.max_ancillas == 0:
         return 1.0
     return max(request.reading.string_weight / 2, 1.0) * request.reading.magnification
+
+
+def _unsampled(parts: Parts, layers: list[list[Block]]) -> StepLayout:
+    """Return the layout of these layers, none of which is sampled.
+
+    The steps of a lone layer merge into one. If it is not exact, an empty layer keeps them apart.
+    """
+    return StepLayout(
+        parts, [[], *layers] if len(layers) == 1 and parts.generator_types else layers
+    )
+
+
+def _coupled(part: Block) -> list[tuple[int, ...]]:
+    """Return the sets of qubits that a part's gates couple. Collisions couple only neighbors."""
+    return list(pairwise(part.qubits)) if isinstance(part, CollectivePart) else [part.qubits]
+
+
+def _num_channels(part: Block) -> int:
+    """Return how many small channels a part counts as: one, or one for each collision."""
+    return 2 * part.num_qubits * len(part.jumps) if isinstance(part, CollectivePart) else 1
 
 
 def _gates_of(layer: list[Block], parts: Parts) -> int:
@@ -203,7 +241,7 @@ def _sampled_sites(
     if not signed or not reading.allows_signs:
         return {}
     # An ancilla beside its site takes no swap, and saves most of the shots and circuits.
-    partners = partners_of(part.qubits for part in parts.first_equal)
+    partners = partners_of(own for part in parts.first_equal for own in _coupled(part))
     are_few = 2 * len(signed) < block.num_qubits and len(signed) <= request.max_ancillas
     return {} if are_few and have_ancillas_beside(signed, partners, request) else sites
 

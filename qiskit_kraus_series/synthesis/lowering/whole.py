@@ -51,7 +51,7 @@ class WholeLowering(Lowering):
     def together(self, families: list[Family], times: np.ndarray, request: Request) -> Dilated:
         if qubits_for(families[0].values.shape[-1]) not in _WHOLE_QUBITS:
             return super().together(families, times, request)
-        return _whole_channel(as_one_dense(families, times).values)
+        return whole_channel(as_one_dense(families, times).values)
 
     def bundles(self, block: Block, request: Request) -> bool:
         options = request.options
@@ -82,7 +82,7 @@ class WholeLowering(Lowering):
         rank = dim**2 if part.jumps else 1
         vectors = factor_choi(choi.reshape(-1, dim**2, dim**2))[:rank]
         error = np.abs(dim - np.linalg.norm(vectors, axis=(0, 2)) ** 2)
-        channel = _whole_channel(vectors.reshape(*vectors.shape[:2], dim, dim))
+        channel = whole_channel(vectors.reshape(*vectors.shape[:2], dim, dim))
         return Expansion([Terms(part.qubits, [channel], None)], error, estimates=solver.estimates)
 
     def step_precision(self, block: Block, request: Request) -> float:
@@ -112,8 +112,9 @@ class WholeLowering(Lowering):
             choices=np.hstack([alike.angles for alike in parts]).T.astype(int),
             tables=[tables.arrays[0] for tables in kind_of],
         )
-        op = Op(CHANNELS, tuple(range(size)), None, channels.as_tables())
-        return Template((op,), size), np.arange(num_points, dtype=float)[:, None]
+        width = max(size, int(qubits.max()) + 1)
+        op = Op(CHANNELS, tuple(range(width)), None, channels.as_tables())
+        return Template((op,), size, width - size), np.arange(num_points, dtype=float)[:, None]
 
 
 def _is_wide(block: Block, request: Request) -> bool:
@@ -125,7 +126,7 @@ def _is_wide(block: Block, request: Request) -> bool:
     return bool(block.jumps) and is_deep and block.num_qubits > limits.NOISY_QUBITS
 
 
-def _whole_channel(operators: np.ndarray) -> Dilated:
+def whole_channel(operators: np.ndarray) -> Dilated:
     """Return one circuit of weight 1 for the Kraus ``operators[term, point, row, column]``."""
     count, points, dim, _ = operators.shape
     size, ancillas = qubits_for(dim), qubits_for(count)
