@@ -106,22 +106,16 @@ def wires_of(actions: Iterable[Action]) -> set[int]:
 
 
 def read_actions(
-    circuit: QuantumCircuit,
-    choices: dict[Any, float],
-    observed: Iterable[int] | None = None,
+    circuit: QuantumCircuit, choices: dict[Any, float]
 ) -> tuple[list[Action], list[int]]:
     """Return the circuit's actions, and the wire on which each qubit ends.
 
     ``choices`` holds the values of the parameters that choose among channels; for Trotter steps a
-    value may be missing, which leaves an ``OpenChoice``. If ``observed`` qubits are named, the
-    channels of Trotter steps outside their light cone are skipped.
+    value may be missing, which leaves an ``OpenChoice``.
     """
     wire_of = dict(zip(circuit.qubits, count()))
     new_wires = count(circuit.num_qubits)
     actions = []
-    if observed is None:
-        observed = range(circuit.num_qubits)
-    needed_channels = _needed_channels(circuit, observed)
     for position, item in enumerate(circuit.data):
         name = item.name
         wires = tuple(wire_of[qubit] for qubit in item.qubits)
@@ -138,7 +132,7 @@ def read_actions(
         elif name == CHANNELS:
             choice, channels = item.operation.params[-1], Channels.read(item.operation)
             point = choices.get(choice, choice)
-            actions += _channel_actions(channels, needed_channels[position], point, wires, position)
+            actions += _channel_actions(channels, point, wires, position)
         elif name in NOISE_INSTRUCTIONS:
             kraus = kraus_operators(item.operation)
             if not _is_identity(kraus):
@@ -148,41 +142,10 @@ def read_actions(
     return actions, list(wire_of.values())
 
 
-def _needed_channels(circuit: QuantumCircuit, observed: Iterable[int]) -> dict[int, list[int]]:
-    """Return which channels of each ``channels`` instruction lie in the qubits' light cone.
-
-    The keys are the instructions' positions in the circuit.
-    """
-    found: dict[int, list[int]] = {}
-    if CHANNELS not in circuit.count_ops():
-        return found
-    needed = {circuit.qubits[qubit] for qubit in observed}
-    for position, item in reversed(list(enumerate(circuit.data))):
-        if item.name != CHANNELS:
-            if item.name != "barrier" and not needed.isdisjoint(item.qubits):
-                needed.update(item.qubits)
-            continue
-        own = {k for k, qubit in enumerate(item.qubits) if qubit in needed}
-        rows = Channels.read(item.operation).qubits.tolist()
-        found[position] = []
-        for number in reversed(range(len(rows))):
-            if not own.isdisjoint(rows[number]):
-                own.update(rows[number])
-                own.discard(-1)
-                found[position].append(number)
-        found[position].reverse()
-        needed.update(item.qubits[k] for k in own)
-    return found
-
-
 def _channel_actions(
-    channels: Channels,
-    numbers: list[int],
-    point: float | Parameter,
-    wires: tuple[int, ...],
-    evolution: int,
+    channels: Channels, point: float | Parameter, wires: tuple[int, ...], evolution: int
 ) -> Iterator[Action]:
-    """Yield the channels with these ``numbers`` of a ``channels`` instruction.
+    """Yield the channels of a ``channels`` instruction.
 
     Equal channels get the same array or ``OpenChoice``, so that later work on it is done once.
     """
@@ -197,7 +160,7 @@ def _channel_actions(
             else:
                 known[key] = Action(None, (), _without_zeros(table[choices[round(point)]]))
         by_visit.append(known[key])
-    for visit, qubits in zip(channels.visits[numbers].tolist(), channels.qubits[numbers].tolist()):
+    for visit, qubits in zip(channels.visits.tolist(), channels.qubits.tolist()):
         operation, _, kraus, _ = by_visit[visit]
         own_wires = tuple([wires[qubit] for qubit in qubits if qubit >= 0])
         yield Action(operation, own_wires, kraus, evolution)

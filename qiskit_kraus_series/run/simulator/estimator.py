@@ -212,8 +212,7 @@ def _groups(
 
 def _whole(circuit: QuantumCircuit, choices: dict[Any, float], words: list[Word]) -> Subproblem:
     """Return the uncut circuit with the chosen channels, and the words moved to its wires."""
-    qubits = {qubit for word in words for qubit, _ in word}
-    actions, final_wires = read_actions(circuit, choices, qubits)
+    actions, final_wires = read_actions(circuit, choices)
     on_wires = [tuple((final_wires[qubit], letter) for qubit, letter in word) for word in words]
     observed = sorted({wire for word in on_wires for wire, _ in word})
     subcircuit = Subcircuit(actions, observed, circuit.num_qubits)

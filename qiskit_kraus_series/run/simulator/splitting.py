@@ -75,7 +75,7 @@ def _cover(
         return Subcircuit(kept, observed, num_qubits)
 
     whole = subcircuit((position for position, mask in enumerate(masks) if mask), supports)
-    cones_overlap = sum(mask.bit_count() for mask in masks) > _MANY_CONES * len(actions)
+    cones_overlap = sum(mask.bit_count() for mask in masks) > _MANY_CONES * len(whole.actions)
     if whole.is_small or (cones_overlap and whole.bond_bits <= _FEW_BOND_BITS):
         return [(whole, supports)]
     joined = _joined_cones(actions, supports, positions_in_cones(masks, len(supports)))
