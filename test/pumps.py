@@ -33,8 +33,8 @@ def cluster(size, bonds=None, letters="ZX", rates=None):
     return LindbladSystem(None, list(map(pump, flips, stabilizers)), rates), stabilizers
 
 
-def toric_code(side, field=0.0):
-    """The pumps of a toric code on 2·side² qubits in a field along Z, and its stabilizers."""
+def toric_code(side, hamiltonian=None):
+    """The pumps of a toric code on 2·side² qubits, and its stabilizers."""
     size, jumps, stabilizers = 2 * side**2, [], []
 
     def edge(x, y, direction):
@@ -46,8 +46,24 @@ def toric_code(side, field=0.0):
         for letter, flip, qubits in (("X", "Z", star), ("Z", "X", face)):
             stabilizers.append(pauli(4 * letter, qubits, size))
             jumps.append(pump(pauli(flip, qubits[:1], size), stabilizers[-1]))
-    fields = SparsePauliOp.sum([field * pauli("Z", [q], size) for q in range(size)])
-    return LindbladSystem(fields if field else None, jumps), stabilizers
+    return LindbladSystem(hamiltonian, jumps), stabilizers
+
+
+def field(letter, strength, size):
+    return SparsePauliOp.sum([strength * pauli(letter, [q], size) for q in range(size)])
+
+
+def lossy_fermions(size, sites):
+    """A chain of hopping fermions, with loss at these sites behind its Jordan-Wigner string."""
+    hops = [
+        0.5 * pauli(letters, [q, q + 1], size) for q in range(size - 1) for letters in ("XX", "YY")
+    ]
+    jumps = [
+        (pauli("Z" * q + "X", range(q + 1), size) + 1j * pauli("Z" * q + "Y", range(q + 1), size))
+        / 2
+        for q in sites
+    ]
+    return LindbladSystem(SparsePauliOp.sum(hops), jumps, np.linspace(0.3, 0.9, len(jumps)))
 
 
 def by_qutip(system, label, times, observables):

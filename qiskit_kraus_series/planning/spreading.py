@@ -21,6 +21,7 @@ from ..model.blocks import Block
 from ..model.observables import Word
 from ..model.system import blocks_of
 from ..model.varying.points import Points
+from ..trotter.framed_parts import wide_core
 from ..trotter.generators import Generator
 from ..trotter.layers import content_of, layers_of, why_not_local
 from .program import Program
@@ -139,7 +140,8 @@ def _couplings(block: Block, points: Points) -> list[_Coupling]:
         if part.num_qubits > Generator.widest:
             return whole
         if (content := content_of(part)) not in angles:
-            strengths = attempt(lambda own: Generator(own, points).strength, part)
+            small = core.block if (core := wide_core(part)) else part
+            strengths = attempt(lambda own: Generator(own, points).strength, small)
             # A drive that is too fast to scan may still have a route of its own.
             if isinstance(strengths, Refusal):
                 return whole

@@ -18,6 +18,7 @@ import numpy as np
 
 from ..model.blocks import Block
 from ..model.varying.points import Points
+from .framed_patches import core_labels
 from .generators import Generator
 from .patches import PartGraph, Patch
 from .probes import Case, Clock, Probes, turns
@@ -148,6 +149,11 @@ class StepError:
         if case not in self._probes:
             lengths = sorted({1, min(self._weight, 2), min(self._weight, patch.size)})
             labels = [letter * length for length in lengths for letter in "XYZ"]
+            # A stabilizer is seldom one letter on the patch's first qubits, yet is often measured.
+            for link in patch.links if self._weight > 2 else ():
+                if link.frame and any(0 in gate.qubits for gate in link.frame):
+                    labels += core_labels(link.frame, link.axes[0], patch.size)
+                    break
             self._probes[case] = Probes([case], labels, self._clock)
         return self._probes[case]
 

@@ -2,6 +2,7 @@
 
 A patch grows from its center along the parts that fail to commute. A part that is too wide for that
 is represented by a stand-in on a few of its qubits, which its kind of ``Generator`` provides.
+A part with a Clifford frame needs none. It belongs to the patches that hold one qubit, its anchor.
 """
 
 from __future__ import annotations
@@ -14,7 +15,10 @@ import numpy as np
 
 from ..model.blocks import Block, commute
 from ..model.forms import PauliString, PauliSum
+from ..model.structure.frames import FrameGate
 from ..model.varying.points import Points
+from .framed_parts import core_of, jump_strings, jumps_commute, wide_core
+from .framed_patches import count_extra_qubits, on_patch
 from .generators import Generator
 from .layers import content_of
 
@@ -34,12 +38,14 @@ class Link(NamedTuple):
         axes: The patch's qubits that the part acts on, from the part's highest qubit to its lowest.
         generator: The part's Liouvillian.
         scale: A factor on the Liouvillian, which makes up for couplings that the patch leaves out.
+        frame: The gates on the patch's qubits that lead to the frame in which the generator acts.
     """
 
     layer: int
     axes: tuple[int, ...]
     generator: Generator
     scale: float
+    frame: tuple[FrameGate, ...] = ()
 
 
 class Patch(NamedTuple):
@@ -51,7 +57,7 @@ class Patch(NamedTuple):
     @property
     def shape(self) -> Hashable:
         """A key that is equal for patches that can be evolved together, in one array."""
-        return self.size, tuple((link.layer, link.axes) for link in self.links)
+        return self.size, tuple((link.layer, link.axes, link.frame) for link in self.links)
 
 
 class PartGraph:
@@ -72,16 +78,22 @@ class PartGraph:
         self.parts = [part for layer in layers for part in layer]
         self._layer_of = [number for number, layer in enumerate(layers) for _ in layer]
         self._kinds = [(generator_types or {}).get(part, Generator) for part in self.parts]
+        cores = {
+            n: core
+            for n, part in enumerate(self.parts)
+            if self._kinds[n] is Generator and (core := wide_core(part))
+        }
+        self._anchors = {n: self.parts[n].qubits[core.frame.homes[0]] for n, core in cores.items()}
         self._wide = {
             n for n, part in enumerate(self.parts) if part.num_qubits > self._kinds[n].widest
-        }
+        }.difference(cores)
         self._by_content: dict[Hashable, Generator] = {}
         self._by_positions: dict[tuple[int, tuple[int, ...]], list[Generator]] = {}
         # The last of a wide part's stand-ins gives its strength.
         self._generators = [
             self._stand_ins(n, tuple(range(kind.widest)))[-1]
             if n in self._wide
-            else self._generator(kind, part)
+            else self._generator(kind, cores[n].block if n in cores else part)
             for n, (kind, part) in enumerate(zip(self._kinds, self.parts))
         ]
         self._strengths = [float(generator.strength.max()) for generator in self._generators]
@@ -89,22 +101,21 @@ class PartGraph:
         for number, part in enumerate(self.parts):
             for qubit in part.qubits:
                 self.parts_at[qubit].append(number)
-        strings = {n: _strings(part) for n, part in enumerate(self.parts) if n not in self._wide}
+        self._strings = {n: _strings(p) for n, p in enumerate(self.parts) if n not in self._wide}
+        self._jumps = [None if p.hamiltonian.size else jump_strings(p) for p in self.parts]
         self._noncommuting: list[list[int]] = []
         for number, part in enumerate(self.parts):
             near = {other for qubit in part.qubits for other in self.parts_at[qubit]} - {number}
-            others = [
-                n
-                for n in sorted(near)
-                if self._wide & {number, n} or not commute(strings[number], strings[n])
-            ]
-            self._noncommuting.append(others)
+            self._noncommuting.append([n for n in sorted(near) if not self._commute(number, n)])
 
     @property
     def widest(self) -> int:
         """The most qubits of a part that patches hold whole."""
-        narrow = (part for n, part in enumerate(self.parts) if n not in self._wide)
-        return max((part.num_qubits for part in narrow), default=1)
+        narrow = (n for n in range(len(self.parts)) if n not in self._wide)
+        # A part in a frame takes the room of a dense one on three qubits.
+        return max(
+            (3 if n in self._anchors else self.parts[n].num_qubits for n in narrow), default=1
+        )
 
     @property
     def stand_in_qubits(self) -> float:
@@ -135,7 +146,8 @@ class PartGraph:
         qubits = self._grow(center, size)
         axis_of = {qubit: axis for axis, qubit in enumerate(qubits)}
         kept = self._within(qubits)
-        narrow = [n for n in self.parts_at[center] if n not in self._wide]
+        framed = sorted(kept.intersection(self._anchors))
+        narrow = [n for n in self.parts_at[center] if n not in self._wide | self._anchors.keys()]
         couplings = [n for n in narrow if self.parts[n].num_qubits > 1]
         held = sum(self._strengths[n] for n in couplings if n in kept)
         scale = round(sum(self._strengths[n] for n in couplings) / held, 9) if held else 1.0
@@ -146,14 +158,15 @@ class PartGraph:
                 self._generators[n],
                 scale if n in couplings else 1.0,
             )
-            for n in kept - self._wide
+            for n in kept.difference(self._wide, framed)
         ]
+        links += self._framed_links(framed, qubits)
         choices = [self._stand_in_links(n, qubits) for n in kept & self._wide]
         found = []
         for choice in range(max(map(len, choices), default=1)):
             every = [*links, *(own[min(choice, len(own) - 1)] for own in choices)]
             every.sort(key=lambda link: (link.layer, link.axes))
-            found.append(Patch(len(qubits), tuple(every)))
+            found.append(Patch(self._size(qubits), tuple(every)))
         return found
 
     def longest_steps(self, size: int) -> tuple[np.ndarray, np.ndarray]:
@@ -169,10 +182,38 @@ class PartGraph:
         frequencies, bounds = np.zeros((2, len(at_risk), len(self.points)))
         for row, number in enumerate(at_risk):
             for other in self._noncommuting[number]:
-                if self.parts[other].num_qubits > 1:
+                if self.parts[other].num_qubits > 1 or number in self._anchors:
                     frequencies[row] += 2 * self._generators[other].strength
             bounds[row] = np.minimum(2 * self._generators[number].strength * self.points.times, 2)
         return _SAFE_PHASE / np.maximum(frequencies, 1e-300), bounds
+
+    def _commute(self, first: int, second: int) -> bool:
+        if self._wide & {first, second}:
+            return False
+        mine, theirs = self._jumps[first], self._jumps[second]
+        if mine and theirs and self._anchors.keys() & {first, second}:
+            return jumps_commute(mine, theirs)
+        return commute(self._strings[first], self._strings[second])
+
+    def _framed_links(self, numbers: list[int], qubits: list[int]) -> list[Link]:
+        """Return the links of the parts with frames, in the patch of these qubits."""
+        strings = [string for n in numbers for string in self._strings[n]]
+        parts, links = on_patch([self.parts[n] for n in numbers], strings, qubits), []
+        for number, core in zip(numbers, map(core_of, parts)):
+            assert core is not None
+            generator, axes = self._generator(Generator, core.block), core.block.qubits[::-1]
+            links.append(Link(self._layer_of[number], axes, generator, 1.0, core.frame.gates))
+        return links
+
+    def _size(self, qubits: list[int]) -> int:
+        """Return the size of the patch of these qubits, with the extra ones that frames need."""
+        framed = (n for n, anchor in self._anchors.items() if anchor in qubits)
+        strings = [string for n in framed for string in self._strings[n]]
+        return len(qubits) + count_extra_qubits(strings, qubits)
+
+    def _needed(self, number: int) -> tuple[int, ...]:
+        """Return the qubits that a patch must have to hold a part."""
+        return (self._anchors[number],) if number in self._anchors else self.parts[number].qubits
 
     def _generator(self, kind: type[Generator], part: Block, origin: Hashable = None) -> Generator:
         if (key := (kind, content_of(part), origin)) not in self._by_content:
@@ -201,7 +242,7 @@ class PartGraph:
     def _within(self, qubits: list[int]) -> set[int]:
         """Return the indices of the parts on these qubits alone, and of the wide ones on any."""
         near = {number for qubit in qubits for number in self.parts_at[qubit]}
-        return {n for n in near if n in self._wide or set(self.parts[n].qubits) <= set(qubits)}
+        return {n for n in near if n in self._wide or set(self._needed(n)) <= set(qubits)}
 
     def _grow(self, center: int, size: int) -> list[int]:
         """Return a patch's qubits, with enough of them for a stand-in if the center needs one.
@@ -226,14 +267,23 @@ class PartGraph:
         distances = {center: 0}
         while True:
             kept, ranks = self._within(list(distances)), {}
-            for number in {n for qubit in distances for n in self.parts_at[qubit]} - kept:
-                qubits = self.parts[number].qubits
-                if len({*distances, *qubits}) <= size:
+            farthest_first = sorted(distances, key=distances.__getitem__, reverse=True)
+            reached = {
+                n: distances[qubit] for qubit in farthest_first for n in self.parts_at[qubit]
+            }
+            # A part with a frame also reaches those that it meets outside the patch.
+            for framed in sorted(kept.intersection(self._anchors)):
+                for number in self._noncommuting[framed]:
+                    reached.setdefault(number, distances[self._anchors[framed]])
+            for number in reached.keys() - kept:
+                if self._size(list({*distances, *self._needed(number)})) <= size:
                     strength = self._strengths[number]
                     commutator = strength * sum(
                         self._strengths[n] for n in self._noncommuting[number] if n in kept
                     )
-                    distance = min(distances[q] for q in qubits if q in distances)
+                    # A long string passes many sites whose Trotter error it has no part in.
+                    is_idle = number in self._anchors and not commutator
+                    distance = reached[number] + size * is_idle
                     ranks[number] = (
                         distance,
                         -commutator,
@@ -244,7 +294,7 @@ class PartGraph:
             if not ranks:
                 return list(distances)
             best = min(ranks, key=ranks.__getitem__)
-            for qubit in self.parts[best].qubits:
+            for qubit in self._needed(best):
                 distances.setdefault(qubit, ranks[best][0] + 1)
 
 

@@ -16,9 +16,11 @@ import numpy as np
 from scipy.linalg import expm
 
 from ..channels.propagation import integrate
+from ..model.structure.frames import FrameGate
 from ..model.varying.points import Points
 from ..pauli.tensors import PauliTensor, operator_matrices
 from ..pauli.transfer import LETTERS
+from .framed_patches import applied_in_frame
 from .generators import Envelope, Generator, inside
 from .patches import Link, Patch
 from .product_formula import Scheme, StepRun, schedule
@@ -34,6 +36,9 @@ _DENSE_QUBITS = 4
 _SERIES_NORM = 10
 """The generator's norm over one piece of a Taylor series. Terms grow to about e¹⁰, which loses four
 digits; a smaller norm takes more products."""
+
+_Place = tuple[tuple[int, ...], tuple[FrameGate, ...]]
+"""The axes that a generator acts on, and the gates of the frame in which it does."""
 
 
 class Case(NamedTuple):
@@ -146,13 +151,14 @@ class Probes:
             channels = sources[0]
             if len(sources) > 1:
                 channels = np.concatenate(sources)[np.argsort(np.concatenate([*place.values()]))]
-            by_layer[link.layer].append((link.axes[::-1], channels.swapaxes(-1, -2)))
+            by_layer[link.layer].append((link, channels.swapaxes(-1, -2)))
         observables = PauliTensor(self._start, self._qubits)
         left = {layer: len(own) for layer, own in spans.items()}
         for layer, _, _ in reversed(order):
             left[layer] -= 1
-            for qubits, transposes in by_layer[layer]:
-                observables = observables.applied(transposes[:, left[layer], None], qubits)
+            for link, transposes in by_layer[layer]:
+                matrices = transposes[:, left[layer], None]
+                observables = applied_in_frame(observables, matrices, link.axes[::-1], link.frame)
         return observables.in_order(self._qubits)
 
     @cached_property
@@ -206,47 +212,48 @@ class Probes:
     def _slope(self, observables: np.ndarray, time: float, lengths: np.ndarray) -> np.ndarray:
         return self._adjoint_applied(observables, self._generators_at(time, lengths))
 
-    def _generators_at(self, time: float, lengths: np.ndarray) -> dict[tuple[int, ...], np.ndarray]:
+    def _generators_at(self, time: float, lengths: np.ndarray) -> dict[_Place, np.ndarray]:
         """Return, for each set of axes, its generator at a time times ``lengths``, by case."""
         envelopes = {envelope for terms in self._generators.values() for envelope in terms}
         values = {envelope: envelope.at(np.array([time]))[0] for envelope in envelopes}
         found = {}
-        for axes, terms in self._generators.items():
+        for place, terms in self._generators.items():
             matrices = np.real(sum(values[envelope] * own for envelope, own in terms.items()))
-            found[axes] = matrices * lengths[:, None, None]
+            found[place] = matrices * lengths[:, None, None]
         return found
 
     @cached_property
-    def _generators(self) -> dict[tuple[int, ...], dict[Envelope, np.ndarray]]:
+    def _generators(self) -> dict[_Place, dict[Envelope, np.ndarray]]:
         """For each set of axes and each envelope, the generator's matrices by case.
 
         One-qubit terms are added to those of a coupling, which saves matrix products.
         """
-        found: dict[tuple[int, ...], dict[Envelope, np.ndarray]] = defaultdict(dict)
-        supports = sorted((next(iter(place)).axes for place in self._places), key=len, reverse=True)
+        found: dict[_Place, dict[Envelope, np.ndarray]] = defaultdict(dict)
+        links = (next(iter(place)) for place in self._places)
+        supports = sorted((link.axes for link in links if not link.frame), key=len, reverse=True)
         for place in self._places:
             for link, members in place.items():
                 host, before, after = link.axes, 1, 1
-                if len(host) == 1:
+                if len(host) == 1 and not link.frame:
                     host = next(axes for axes in supports if link.axes[0] in axes)
                     before = 4 ** host.index(link.axes[0])
                     after = 4 ** (len(host) - 1) // before
-                dim = 4 ** len(host)
+                dim, terms = 4 ** len(host), found[host, link.frame]
                 for envelope, matrices in link.generator.matrices(self._rows[members]).items():
-                    if envelope not in found[host]:
-                        found[host][envelope] = np.zeros((len(self.cases), dim, dim), complex)
+                    if envelope not in terms:
+                        terms[envelope] = np.zeros((len(self.cases), dim, dim), complex)
                     widened = np.kron(np.kron(np.eye(before)[None], matrices), np.eye(after)[None])
-                    found[host][envelope][members] += link.scale * widened
+                    terms[envelope][members] += link.scale * widened
         return found
 
     def _adjoint_applied(
-        self, observables: np.ndarray, generators: dict[tuple[int, ...], np.ndarray]
+        self, observables: np.ndarray, generators: dict[_Place, np.ndarray]
     ) -> np.ndarray:
         """Return the adjoint of the summed generators on ``observables[case, label, string]``."""
         tensor, total = PauliTensor(observables, self._qubits), np.zeros(observables.shape)
-        for axes, matrices in generators.items():
+        for (axes, frame), matrices in generators.items():
             transposes = matrices[:, None].swapaxes(-1, -2)
-            total += tensor.applied(transposes, axes[::-1]).in_order(self._qubits)
+            total += applied_in_frame(tensor, transposes, axes[::-1], frame).in_order(self._qubits)
         return total
 
 
