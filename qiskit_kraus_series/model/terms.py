@@ -10,9 +10,10 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from itertools import islice
+from itertools import combinations, islice
 
 import numpy as np
+import rustworkx
 
 from .forms import ROUNDING, Entries, Form, PauliString, PauliSum, bits_of
 from .sites import Site, gather, level_states, qubits_of, scatter
@@ -84,15 +85,25 @@ def pauli_form(operator: Form, factor_at: Mapping[int, Site]) -> PauliSum | None
 
 
 def colors(supports: Iterable[Sequence[int]]) -> list[int]:
-    """Sort sets of qubits greedily into layers of disjoint sets, and return the layer of each."""
-    taken: dict[int, set[int]] = defaultdict(set)
-    found = []
-    for qubits in supports:
+    """Sort sets of qubits greedily into layers of disjoint sets, and return the layer of each.
+
+    The bonds of a chain take two layers, however its sites are numbered.
+    """
+    taken: dict[int, dict[int, int]] = defaultdict(dict)
+    found: list[int] = []
+    for number, qubits in enumerate(supports):
         busy = set().union(*(taken[qubit] for qubit in qubits))
         found.append(min(set(range(len(busy) + 1)) - busy))
         for qubit in qubits:
-            taken[qubit].add(found[-1])
-    return found
+            taken[qubit][found[-1]] = number
+    if max(found, default=0) < 2 or max(map(len, taken.values())) > 2:
+        return found
+    overlaps: rustworkx.PyGraph = rustworkx.PyGraph()
+    overlaps.add_nodes_from(found)
+    pairs = (pair for own in taken.values() for pair in combinations(own.values(), 2))
+    overlaps.add_edges_from_no_data(list(pairs))
+    two_colors = rustworkx.two_color(overlaps)
+    return [two_colors[number] for number in range(len(found))] if two_colors else found
 
 
 def varying_part(

@@ -77,10 +77,14 @@ def dense_exposure(gates: float, width: int, filters: int, request: Request) -> 
     return Exposure(gates, gates, 0.0, 0.75 * width, filters)
 
 
-def local_exposure(gates: float, num_qubits: int, resets: float = 0.0) -> Exposure:
-    """Return the exposure to gates that are spread over the sites and mostly run in parallel."""
-    per_site = 2 * gates / num_qubits
-    return Exposure(min(gates, _COVERED * per_site), per_site, resets, _COVERED)
+def local_exposure(gates: float, num_qubits: int, resets: float = 0.0, reach: int = 1) -> Exposure:
+    """Return the exposure to gates that are spread over the sites and mostly run in parallel.
+
+    ``reach`` is the number of other sites that one term of the Hamiltonian spreads an observable
+    to. The forecasts for chains with terms on three and four sites grow in about that proportion.
+    """
+    per_site, covered = 2 * gates / num_qubits, _COVERED * reach
+    return Exposure(min(gates, covered * per_site), per_site, resets, covered)
 
 
 def partners_of(supports: Iterable[Sequence[int]]) -> Counter[int]:

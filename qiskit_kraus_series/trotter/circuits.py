@@ -19,6 +19,7 @@ from ..synthesis.request import Request
 from .parts import PartCircuit, Piece, own_ancillas
 from .product_formula import Scheme, schedule
 from .sampled_jumps import CHANNEL_TOLERANCE, SampledCircuit, SampledJumps, sample_site
+from .shared_gates import with_gates_cancelled
 from .step_layout import StepLayout
 
 _SHARED_ANCILLAS_UP_TO = 20
@@ -105,9 +106,10 @@ class _StepBuilder:
             part: sample_site(part, spans, self._scheme.noises, request.at)
             for part in (() if sampled is None else self._equal[sampled])
         }
-        pieces, num_angles = [], 0
-        # For each sampled site, the column of its first angle in each span.
-        starts: dict[Block, list[int]] = defaultdict(list)
+        pieces: list[Piece] = []
+        owners: list[Block] = []
+        # For each sampled site, the index of its piece in each span.
+        drawn: dict[Block, list[int]] = defaultdict(list)
         for layer, span in order:
             if layer == sampled:
                 circuits = {part: site.blank_circuit() for part, site in sites.items()}
@@ -115,10 +117,13 @@ class _StepBuilder:
                 circuits = self._layer_over(layer, span)
             for part in layout.layers[layer]:
                 if layer == sampled:
-                    starts[part].append(num_angles)
+                    drawn[part].append(len(pieces))
                 for qubits, template, angles in circuits[first_equal[part]].pieces:
                     pieces.append(Piece(tuple(part.qubits[q] for q in qubits), template, angles))
-                    num_angles += template.num_angles
+                    owners.append(part)
+        pieces, places = with_gates_cancelled(pieces, owners, request)
+        columns = np.cumsum([0, *(piece.template.num_angles for piece in pieces)])
+        starts = {part: columns[[places[index] for index in own]] for part, own in drawn.items()}
         bonds = own_ancillas(layout.parts, request)
         template, angles = _concatenate(pieces, self._block.num_qubits, bonds, request)
         outcomes = [sites[first_equal[part]] for part in starts]

@@ -24,6 +24,7 @@ from ..synthesis.noise_estimate import is_noisy
 from ..synthesis.request import Request
 from .collective_jumps import is_collective
 from .collisions import CollisionGenerator
+from .commuting_terms import CommutingTerm
 from .fitted_circuits import RankTwoGenerator, fitted_method
 from .layers import content_of
 from .parts import COLLISIONS, PartCircuit, PartMethod, Parts, parts_of, strings_of
@@ -73,7 +74,7 @@ class FittedParts(Parts):
             elif self._collision_gates(part) < self._gates_on_line(part, self._order(part)):
                 colliding.append(part)
         for part in candidates:
-            if not part.jumps and part not in replacements:
+            if not part.jumps and part not in replacements and not isinstance(part, CommutingTerm):
                 self._fit([part], self._gates_on_line(part, self._order(part)))
         self.layers = _relayered(self.layers, replacements)
         self._by_part |= {part: self._compare(part, (COLLISIONS,)) for part in colliding}

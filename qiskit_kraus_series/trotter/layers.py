@@ -6,16 +6,19 @@ from collections import defaultdict
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
 from functools import lru_cache, partial
-from itertools import chain
+from itertools import chain, combinations
 
 import numpy as np
+import rustworkx
 
 from .. import limits
 from ..labels import shortened
-from ..model.blocks import Block, commute
+from ..model.blocks import Block
 from ..model.forms import PauliSum, letters_of, support
 from ..model.terms import LocalTerm, colors
 from .collective_jumps import split_collective
+from .commuting_terms import CommutingTerm, split_commuting_terms
+from .local_bases import commute_as_operators
 
 
 def _groups(supports: Sequence[tuple[int, ...]]) -> dict[tuple[int, ...], list[int]]:
@@ -72,9 +75,18 @@ def why_not_local(block: Block) -> str:
 def content_of(part: Block) -> Hashable:
     """Return a key that is equal for parts that do the same to their own qubits."""
     if part.drive is not None:
-        return part.num_qubits, part.drive.content()
+        return part.num_qubits, part.drive.content(), shape_of(part)
     operators = tuple(form.content() for form in (part.hamiltonian, *part.jumps))
-    return operators, part.rates.tobytes()
+    return operators, part.rates.tobytes(), shape_of(part)
+
+
+def shape_of(part: Block) -> Hashable:
+    """Return what a part's circuit depends on besides its operators: how it lies on the chain."""
+    return (
+        (part.strings, part.links, part.control_letters)
+        if isinstance(part, CommutingTerm)
+        else None
+    )
 
 
 @lru_cache(maxsize=16)
@@ -85,20 +97,55 @@ def layers_of(block: Block) -> list[list[Block]]:
     cached, so callers must not change it.
     """
     local, collective = split_collective(block.in_pauli_form)
-    unitary, dissipative = _hamiltonian_parts(local), _jump_parts(local)
-    couplings = _disjoint_layers([part for part in unitary if part.num_qubits > 1])
-    terms = [term for term in local.terms_of(local.hamiltonian) if len(term.qubits) > 1]
-    strings = [string for term in terms for string, _ in term.pauli_strings()]
-    if commute(strings, strings):
-        couplings = [[part for layer in couplings for part in layer]]
+    dissipative = _jump_parts(local)
     layers = [
-        *couplings,
-        [part for part in unitary if part.num_qubits == 1],
+        *_hamiltonian_layers(local),
         *_disjoint_layers([part for part in dissipative if part.num_qubits == 1]),
         *_disjoint_layers([part for part in dissipative if part.num_qubits > 1]),
         *_disjoint_layers(collective),
     ]
     return [acting for layer in layers if (acting := [part for part in layer if part.acts])]
+
+
+def _hamiltonian_layers(block: Block) -> list[list[Block]]:
+    """Return the layers of the couplings, and then one layer with the fields, which may be empty.
+
+    Shorter strings join the wide terms whose factors they are, unless that takes more layers. So X
+    joins ZXZ in a blockade term, but remains a field in a cluster chain.
+    """
+    options = []
+    for with_factors in (True, False):
+        commuting, rest = split_commuting_terms(block, with_factors)
+        others = _hamiltonian_parts(rest)
+        couplings = _commuting_layers(commuting + [p for p in others if p.num_qubits > 1])
+        options.append([*couplings, [part for part in others if part.num_qubits == 1]])
+        if not commuting:
+            break
+    return min(options, key=len)
+
+
+def _commuting_layers(parts: list[Block]) -> list[list[Block]]:
+    """Sort Hamiltonian parts into few layers, in each of which they commute as operators."""
+    disjoint = _disjoint_layers(parts)
+    # Within a layer, disjoint parts then follow each other, and so can run at the same time.
+    parts = [part for layer in disjoint for part in layer]
+    numbers_at = defaultdict(list)
+    for number, part in enumerate(parts):
+        for qubit in part.qubits:
+            numbers_at[qubit].append(number)
+    overlapping = sorted({pair for own in numbers_at.values() for pair in combinations(own, 2)})
+    conflicts: rustworkx.PyGraph = rustworkx.PyGraph()
+    conflicts.add_nodes_from(parts)
+    conflicts.add_edges_from_no_data(
+        [(j, k) for j, k in overlapping if not commute_as_operators(parts[j], parts[k])]
+    )
+    color_of = rustworkx.graph_greedy_color(
+        conflicts, strategy=rustworkx.ColoringStrategy.Saturation
+    )
+    layers = defaultdict(list)
+    for number, part in enumerate(parts):
+        layers[color_of[number]].append(part)
+    return min(disjoint, list(layers.values()), key=len)
 
 
 def _disjoint_layers(parts: list[Block]) -> list[list[Block]]:

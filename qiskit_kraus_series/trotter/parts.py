@@ -31,7 +31,8 @@ from ..synthesis.routes.shift import SHIFT
 from .collective_jumps import CollectivePart
 from .collisions import CollisionGenerator, expand_collisions
 from .generators import Generator
-from .layers import content_of, layers_of
+from .layers import content_of, layers_of, shape_of
+from .rotations import expand_commuting_term, is_commuting_term
 
 _TRIAL_PHASE = 0.4
 """The duration of a trial circuit, times the part's largest coefficient or rate.
@@ -95,7 +96,9 @@ def _is_worth_dense(part: Block, request: Request) -> bool:
     return not part.jumps or not (PAULI.fits(part, request) or SHIFT.fits(part, request))
 
 
+_COMMUTING_TERM = PartMethod(is_commuting_term, expand_commuting_term)
 _METHODS = (
+    _COMMUTING_TERM,
     PartMethod(PAULI.fits, PAULI.expand),
     PartMethod(SHIFT.fits, SHIFT.expand),
     PartMethod(_is_worth_dense, GENERAL.expand),
@@ -113,7 +116,7 @@ class Parts:
     """
 
     def __init__(self, block: Block, target: TargetDescription) -> None:
-        self.layers = layers_of(block)
+        self.layers, self.target = layers_of(block), target
         self._request = Request(options=Options(weight_one=True), target=target)
         by_content: dict[Hashable, Block] = {}
         self.first_equal = {
@@ -148,7 +151,7 @@ class Parts:
         part = self.first_equal[part]
         if part not in self._by_part:
             methods = self._fitting(part)
-            key = part.num_qubits, strings_of(part), methods
+            key = part.num_qubits, strings_of(part), shape_of(part), methods
             if key not in self._by_strings:
                 self._by_strings[key] = self._compare(part, methods)
             self._by_part[part] = self._by_strings[key]
@@ -160,6 +163,9 @@ class Parts:
         lowering = lowering_for(self._request.target)
         if lowering.joins_parts:
             return (PartMethod(GENERAL.fits, lowering.part),)
+        if part.num_qubits > 2 and is_commuting_term(part, self._request):
+            # The other methods count their gates without the swaps that they would need.
+            return (_COMMUTING_TERM,)
         return tuple(method for method in _METHODS if method.fits(part, self._request))
 
     def _compare(

@@ -26,10 +26,12 @@ from ..synthesis.noise_estimate import (
 )
 from ..synthesis.request import Request
 from .collective_jumps import CollectivePart
+from .commuting_terms import CommutingTerm
 from .fitted_parts import parts_for
 from .generators import Generator
 from .parts import Parts, own_ancillas
 from .product_formula import schedule
+from .shared_gates import SavedGates
 from .unraveling import Unraveling
 
 _TRIAL_SPANS = np.lib.stride_tricks.sliding_window_view(np.linspace(0, 1, 8), 2)
@@ -93,7 +95,8 @@ class StepLayout:
     def gates(self, steps: int) -> int:
         """Return the number of two-qubit gates in this many steps, before routing."""
         repeats = self._repeats(steps)
-        return sum(repeats[index] * gates for index, gates in self._layer_gates.items())
+        alone = sum(repeats[index] * gates for index, gates in self._layer_gates.items())
+        return alone - self._saved_gates(steps)
 
     def applications(self, counts: tuple[int, ...]) -> int:
         """Return how many parts are applied in the circuits of all these numbers of steps."""
@@ -110,7 +113,7 @@ class StepLayout:
         sites = [site for own in self.ancilla_sites.values() for site in own if site not in beside]
         repeats = self._repeats(whole)
         resets = sum(repeats[index] for index, own in self.ancilla_sites.items() if own)
-        exposure = local_exposure(gates, max(len(partners), 1), resets)
+        exposure = local_exposure(gates, max(len(partners), 1), resets, self._reach)
         # Collisions follow one another, so every site waits for them all, and for a reset between.
         for index, gates in self._serial_gates.items():
             exposure = exposure._replace(
@@ -137,6 +140,16 @@ class StepLayout:
             for index, layer in enumerate(self.layers)
             if any(isinstance(part, CollectivePart) for part in layer)
         }
+
+    @cached_property
+    def _reach(self) -> int:
+        """The most other sites that a commuting term couples a site to."""
+        terms = [part for own in self.layers for part in own if isinstance(part, CommutingTerm)]
+        return max((part.num_qubits - 1 for part in terms), default=1)
+
+    @cached_property
+    def _saved_gates(self) -> SavedGates:
+        return SavedGates(self.layers, self.parts)
 
     def _repeats(self, steps: int) -> Counter[int]:
         return Counter(layer for layer, _, _ in schedule(len(self.layers), steps))
@@ -181,7 +194,9 @@ def _unsampled(parts: Parts, layers: list[list[Block]]) -> StepLayout:
 
 
 def _coupled(part: Block) -> list[tuple[int, ...]]:
-    """Return the sets of qubits that a part's gates couple. Collisions couple only neighbors."""
+    """Return the sets of qubits that a part's gates couple. Some couple only neighbors."""
+    if isinstance(part, CommutingTerm):
+        return [(part.qubits[j], part.qubits[k]) for j, k in part.links]
     return list(pairwise(part.qubits)) if isinstance(part, CollectivePart) else [part.qubits]
 
 

@@ -50,7 +50,7 @@ def rotation_gates(strings: Iterable[PauliString], request: Request) -> int:
     """Return the two-qubit gates of a rotation about each string, counted on their templates."""
     lengths = Counter((x | z).bit_count() for x, z in strings)
     return sum(
-        count * _rotation_sketch("Z" * length, np.ones(1), request).cost
+        count * rotation_sketch("Z" * length, np.ones(1), request).cost
         for length, count in lengths.items()
     )
 
@@ -130,13 +130,13 @@ def _single_term(
 def rotation(block: Block, string: PauliString, phases: np.ndarray, request: Request) -> Terms:
     """Return the factor exp(-i·phase·P) for the string P, with one phase for each point."""
     letters = letters_of(string)
-    sketch = _rotation_sketch("".join(letters.values()), phases, request)
+    sketch = rotation_sketch("".join(letters.values()), phases, request)
     return _single_term(
         block, letters, sketch, [[np.cos(phases[0]), -1j * np.sin(phases[0])]], True
     )
 
 
-def _rotation_sketch(letters: str, phases: np.ndarray, request: Request) -> Sketch:
+def rotation_sketch(letters: str, phases: np.ndarray, request: Request) -> Sketch:
     """Return the gates of exp(-i·phase·P), for the string P whose letter k is on qubit k."""
     wires = list(enumerate(letters))
     last = len(wires) - 1
