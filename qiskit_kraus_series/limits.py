@@ -32,7 +32,7 @@ CHOI_ENTRIES = 20_000_000
 STAR_PARTNERS = 5
 """Qubits coupled to one site of an Ising model, in an exact run."""
 STEP_QUBITS = 4
-"""Qubits of a term of H in a run by Trotter steps. A jump may act on one fewer."""
+"""Qubits of a term of H in a run by Trotter steps. A jump may act on one fewer, in its frame."""
 STEP_PARTNERS = 16
 """Qubits that are coupled to any one qubit, in a run by Trotter steps."""
 STEPS = 256

@@ -174,9 +174,11 @@ class _StepBuilder:
 
 
 def _in_turns(qubits: np.ndarray, circuit: PartCircuit) -> np.ndarray:
-    """Split equal parts into turns, by (turn, part, qubit). An ancilla serves one at a time."""
-    takes_ancilla = any(qubits.shape[1] - 1 in piece.qubits for piece in circuit.pieces)
-    return qubits[:, None] if takes_ancilla else qubits[None]
+    """Split equal parts into turns, by (turn, part, qubit).
+
+    Parts of several pieces go one at a time, since they may overlap or share the ancilla.
+    """
+    return qubits[:, None] if len(circuit.pieces) > 1 else qubits[None]
 
 
 def _points_of_spans(part: Block, points: Points, spans: list[_Span]) -> tuple[Points, np.ndarray]:

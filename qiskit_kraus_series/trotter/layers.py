@@ -18,6 +18,7 @@ from ..model.forms import PauliSum, letters_of, support
 from ..model.terms import LocalTerm, colors
 from .collective_jumps import split_collective
 from .commuting_terms import CommutingTerm, split_commuting_terms
+from .framed_parts import commuting_layers, framed_jumps, has_core
 from .local_bases import commute_as_operators
 
 
@@ -47,11 +48,11 @@ def why_not_local(block: Block) -> str:
     local, _ = split_collective(local)
     for jump in local.jumps:
         qubits = [block.qubits[qubit] for qubit in local.support(jump)]
-        if len(qubits) > limits.STEP_QUBITS - 1:
+        if len(qubits) > limits.STEP_QUBITS - 1 and not has_core(jump):
             return (
                 f"a jump operator acts on the {len(qubits)} qubits {shortened(str(qubits))}, "
                 f"and the limit is {limits.STEP_QUBITS - 1} unless it is a sum of one-qubit "
-                "operators"
+                f"operators, or a Clifford frame brings it onto {limits.STEP_QUBITS - 1} qubits"
             )
     partners: dict[int, set[int]] = defaultdict(set)
     for term in local.terms_of(local.hamiltonian):
@@ -97,11 +98,12 @@ def layers_of(block: Block) -> list[list[Block]]:
     cached, so callers must not change it.
     """
     local, collective = split_collective(block.in_pauli_form)
-    dissipative = _jump_parts(local)
+    dissipative, framed = _jump_parts(local)
     layers = [
         *_hamiltonian_layers(local),
         *_disjoint_layers([part for part in dissipative if part.num_qubits == 1]),
         *_disjoint_layers([part for part in dissipative if part.num_qubits > 1]),
+        *commuting_layers(framed),
         *_disjoint_layers(collective),
     ]
     return [acting for layer in layers if (acting := [part for part in layer if part.acts])]
@@ -189,12 +191,22 @@ def _sum_on(qubits: tuple[int, ...], terms: list[LocalTerm]) -> PauliSum:
     return PauliSum(len(qubits), dict(strings))
 
 
-def _jump_parts(block: Block) -> list[Block]:
-    """Return the dissipative parts. A jump on several qubits joins a largest that covers it."""
+def _jump_parts(block: Block) -> tuple[list[Block], list[Block]]:
+    """Return the dissipative parts without frames, and those with Clifford frames of their own.
+
+    Among the first, a jump on several qubits joins a largest one that covers it.
+    """
     drive = block.drive and replace(block.drive, hamiltonian=())
     jumps = replace(block, hamiltonian=PauliSum(block.num_qubits, {}), drive=drive)
-    parts = []
-    for qubits, numbers in _groups([block.support(jump) for jump in block.jumps]).items():
+    supports, framed = [block.support(jump) for jump in block.jumps], framed_jumps(block)
+    others = sorted(set(range(len(supports))).difference(*framed))
+
+    def part(qubits: tuple[int, ...], numbers: list[int]) -> Block:
         move = partial(PauliSum.on, positions={qubit: k for k, qubit in enumerate(qubits)})
-        parts.append(jumps.mapped(qubits, move, numbers, block.sites_on(qubits)))
-    return parts
+        return jumps.mapped(qubits, move, numbers, block.sites_on(qubits))
+
+    groups = _groups([supports[number] for number in others])
+    return (
+        [part(qubits, [others[k] for k in members]) for qubits, members in groups.items()],
+        [part(supports[numbers[0]], numbers) for numbers in framed],
+    )

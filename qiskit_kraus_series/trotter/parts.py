@@ -30,6 +30,8 @@ from ..synthesis.routes.pauli import PAULI
 from ..synthesis.routes.shift import SHIFT
 from .collective_jumps import CollectivePart
 from .collisions import CollisionGenerator, expand_collisions
+from .framed_circuits import expand_in_frame, expand_pump, fits_frame, fits_pump
+from .framed_parts import wide_core
 from .generators import Generator
 from .layers import content_of, layers_of, shape_of
 from .rotations import expand_commuting_term, is_commuting_term
@@ -93,15 +95,20 @@ class PartMethod(NamedTuple):
 
 def _is_worth_dense(part: Block, request: Request) -> bool:
     """A dense dilation is slow to synthesize, and far dearer than one that uses structure."""
-    return not part.jumps or not (PAULI.fits(part, request) or SHIFT.fits(part, request))
+    structured = (PAULI.fits, SHIFT.fits, fits_frame)
+    return not part.jumps or not any(fits(part, request) for fits in structured)
 
 
 _COMMUTING_TERM = PartMethod(is_commuting_term, expand_commuting_term)
+_PAULI = PartMethod(PAULI.fits, PAULI.expand)
+_IN_FRAME, _PUMP = PartMethod(fits_frame, expand_in_frame), PartMethod(fits_pump, expand_pump)
 _METHODS = (
     _COMMUTING_TERM,
-    PartMethod(PAULI.fits, PAULI.expand),
+    _PAULI,
     PartMethod(SHIFT.fits, SHIFT.expand),
     PartMethod(_is_worth_dense, GENERAL.expand),
+    _PUMP,
+    _IN_FRAME,
 )
 """The methods that give gates. Of those that cost the same, the first wins."""
 COLLISIONS = PartMethod(lambda part, request: isinstance(part, CollectivePart), expand_collisions)
@@ -161,6 +168,10 @@ class Parts:
         if COLLISIONS.fits(part, self._request):
             return (COLLISIONS,)
         lowering = lowering_for(self._request.target)
+        if part.jumps and wide_core(part):
+            # No method may write the part as a matrix.
+            methods = (_IN_FRAME,) if lowering.joins_parts else (_PAULI, _PUMP, _IN_FRAME)
+            return tuple(method for method in methods if method.fits(part, self._request))
         if lowering.joins_parts:
             return (PartMethod(GENERAL.fits, lowering.part),)
         if part.num_qubits > 2 and is_commuting_term(part, self._request):

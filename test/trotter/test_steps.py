@@ -149,7 +149,10 @@ def test_coarse_steps_warn():
         ),
         (
             lambda: simulate(
-                LindbladSystem(transverse(9).hamiltonian, "X" * 9), "+" * 9, 1, "Z" * 9
+                LindbladSystem(transverse(9).hamiltonian, [transverse(9).hamiltonian]),
+                "+" * 9,
+                1,
+                "Z" * 9,
             ),
             "acts on the 9 qubits",
         ),
