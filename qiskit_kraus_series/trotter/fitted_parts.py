@@ -58,7 +58,8 @@ class FittedParts(Parts):
         assert device is not None
         self._needs_swaps = len(device.couplers) < math.comb(device.num_qubits, 2)
         supports = {part.qubits for part in self.first_equal}
-        self._supports_with = Counter(pair for own in supports for pair in combinations(own, 2))
+        pairs = (pair for own in supports for pair in combinations(own, 2))
+        self._supports_with: Counter[tuple[int, ...]] = Counter(pairs)
         self._searches: dict[Hashable, tuple[PartMethod, PartCircuit] | None] = {}
         self._fitted: dict[Block, tuple[PartMethod, PartCircuit]] = {}
         candidates = [part for part in self.first_equal if 3 <= _width(part) <= widest]
