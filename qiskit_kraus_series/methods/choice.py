@@ -41,6 +41,7 @@ from ..synthesis.routes.route import Estimate, Route
 from ..synthesis.routes.shift import SHIFT
 from ..trotter.route import STEP_ROUTES
 from .refusals import Refusal, attempt, granted, why_no_route
+from .without_tails import with_optional_tails, without_tails
 
 ROUTES = (
     CHEAP_PAULI,
@@ -55,7 +56,8 @@ ROUTES = (
     CHARGE,
     GENERAL,
     PAULI,
-    *STEP_ROUTES,
+    without_tails(ISING),
+    *map(with_optional_tails, STEP_ROUTES),
     BATHS,
     GIVEN_MAPS,
 )

@@ -32,7 +32,7 @@ _NOISES = ((1,), (1, 3), (1, 3, 7), (1, 2, 5), (1, 2, 4, 8))
 """The sets of multiples of the added dephasing that are tried, by ascending total weight."""
 _EXACT_TARGET = 3e-5
 """The Trotter error that a run without shots aims for. A smaller one takes more steps."""
-_LARGEST_ERROR = 0.1
+LARGEST_ERROR = 0.1
 """The largest Trotter error that is accepted in exchange for less device noise.
 
 With a larger one, a noisy device would be given a circuit that is wrong even without its noise.
@@ -103,14 +103,14 @@ def _choose(layout: StepLayout, request: Request) -> StepChoice:
         scheme, error = _least_with_noise(errors, schemes, layout, request)
     else:
         scheme, error = _first_within(errors, schemes, target)
-    largest = _LARGEST_ERROR / reading.magnification
+    largest = LARGEST_ERROR / reading.magnification
     steps_limited_by_noise = is_noisy(request) and not given and error <= largest
     too_large = reading.precision or 30 * _EXACT_TARGET
     if len(fitting) < len(options) and error > too_large and not steps_limited_by_noise:
         raise _too_much_work(
             f"{scheme.counts[-1]} steps leave an error of about {error:.2g}", most_parts
         )
-    if not given and error > max(30 * target, _LARGEST_ERROR):
+    if not given and error > max(30 * target, LARGEST_ERROR):
         raise KrausSeriesError(
             f"{limits.STEPS} steps, the limit, leave an error of about {error:.2g}. Use a "
             "shorter time, or move fast frequencies into a rotating frame."
@@ -169,7 +169,7 @@ def _least_with_noise(
         count = sum(weight * run.steps for run, weight in runs)
         others = device_error(layout.exposure(count, request), request)
         others += cost_of_shots(runs.total, request)
-        allowed = min(least - others, max(_LARGEST_ERROR / request.reading.magnification, target))
+        allowed = min(least - others, max(LARGEST_ERROR / request.reading.magnification, target))
         if errors.at_least(scheme, allowed) > allowed:
             continue
         if (error := errors.estimate(scheme)) <= allowed:
