@@ -6,6 +6,7 @@ out only if their effect is well below the precision, or if the route cannot tak
 
 from __future__ import annotations
 
+import math
 import warnings
 from dataclasses import replace
 from functools import partial
@@ -24,6 +25,7 @@ from ..synthesis.routes.route import Estimate, Route
 from ..trotter.counts import LARGEST_ERROR, target_error
 from ..trotter.tail_error import tail_error
 from ..trotter.tails import Cut, Tails
+from .refusals import Refusal, attempt
 
 _TYPICAL = 0.25
 """The error of a typical run, as a share of the estimate, which holds for the worst state.
@@ -100,7 +102,11 @@ def _keep(route: Route, is_exact: bool, block: Block, request: Request) -> _Kept
     if request.points is None:
         return whole or _Kept(cuts[0].block)
     if is_noisy(request):
-        return _least_with_noise(route, cuts, whole, deciding)
+        given = 0.0
+        if request.options.steps and not is_exact:
+            key = cuts[0], request.options, request.reading
+            given = request.cache.once(key, _trotter_error, route, cuts[0].block, deciding)
+        return _least_with_noise(route, cuts, whole, given, deciding)
     allowed = target_error(request.with_reading(precision=_precision(block, request))) / 2
     for cut in cuts:
         if _least_error(cut) <= allowed:
@@ -116,26 +122,39 @@ def _keep(route: Route, is_exact: bool, block: Block, request: Request) -> _Kept
 
 
 def _least_with_noise(
-    route: Route, cuts: list[Cut], whole: _Kept | None, request: Request
+    route: Route, cuts: list[Cut], whole: _Kept | None, trotter_error: float, request: Request
 ) -> _Kept | None:
-    """Return the cut, or else the whole block, with the least sum of bias and device error."""
+    """Return the cut, or else the whole block, with the least sum of bias and device error.
+
+    ``trotter_error`` is what the user's own numbers of steps leave in any case. It is unrelated to
+    the error of a cut, so the two add in quadrature.
+    """
+
+    def added_bias(error: float) -> float:
+        return _bias(math.hypot(error, trotter_error) - trotter_error, request)
 
     def noise(block: Block) -> float:
         return device_error(route.estimate(block, request).exposure, request)
 
     best, least = None, np.inf
     for cut in cuts:
-        if _bias(_least_error(cut), request) > LARGEST_ERROR:
+        if added_bias(_least_error(cut)) > LARGEST_ERROR:
             continue
         if not route.fits(cut.block, request):
             break
         # Each further cut keeps more couplings, and so has more noise.
         if (own := noise(cut.block)) >= least:
             return best
-        bias = _bias(error := _error(cut, request), request)
+        bias = added_bias(error := _error(cut, request))
         if bias <= LARGEST_ERROR and own + bias < least:
             best, least = _Kept(cut.block, error), own + bias
     return whole if whole is not None and (best is None or noise(whole.block) < least) else best
+
+
+def _trotter_error(route: Route, block: Block, request: Request) -> float:
+    """Return the error of the steps that the route would take. No circuit is built for this."""
+    found = attempt(route.expand, block, request)
+    return 0.0 if isinstance(found, Refusal) else found.estimates["step_error"]
 
 
 def _cuts(block: Block, request: Request) -> list[Cut]:
@@ -144,15 +163,15 @@ def _cuts(block: Block, request: Request) -> list[Cut]:
     if block.num_qubits < 3 or is_signed or request.longest in (0, np.inf):
         return []
     key = block, request.points and request.at.table.tobytes()
-    return request.cache.once(key, _find_cuts, block, request.points)
+    return request.cache.once(key, _find_cuts, block, request)
 
 
-def _find_cuts(block: Block, points: Points | None) -> list[Cut]:
+def _find_cuts(block: Block, request: Request) -> list[Cut]:
     if (local := block.in_pauli_form) is None:
         return []
-    if points is None:
-        local, points = replace(local, drive=None), Points.after(1.0)
-    return Tails(local, points).cuts
+    if request.points is None:
+        return Tails(replace(local, drive=None), Points.after(1.0)).cuts
+    return Tails(local, request.points, for_derivatives=request.all_points is not None).cuts
 
 
 def _error(cut: Cut, request: Request) -> float:

@@ -45,11 +45,13 @@ def describe_stage(
     if counts := [expansion.steps for expansion in slots.expansions.values() if expansion.steps]:
         found["steps"] = list(max(counts, key=max))
         is_traded = all(own.is_traded for own in slots.expansions.values() if own.steps)
-        if estimates["step_error"] > (precision or COARSE_STEPS) and not is_traded:
+        # More steps would not bring back the weak couplings that were left out.
+        trotter_error = estimates["step_error"] - estimates["tail_error"]
+        if trotter_error > (precision or COARSE_STEPS) and not is_traded:
             cause = f" Signed weights magnify it up to {largest:.3g}-fold." if largest > 2 else ""
             allowed = f"the precision {precision:.2g}" if precision else "an exact run should"
             warn_caller(
-                f"Steps leave an error of about {estimates['step_error']:.2g}, more than "
+                f"Steps leave an error of about {trotter_error:.2g}, more than "
                 f"{allowed}.{cause} Give more steps, or leave steps out."
             )
     if any(slots.program.statements[position].is_evolution for position in slots.point_of):

@@ -49,7 +49,10 @@ def reconstruct(record: PlanRecord, inner: Sequence[Any]) -> PrimitiveResult:
             metadata |= {"shots": pub.recipe.shots, "shots_run": shots}
             pub_results.append(SamplerPubResult(_samples(pub.recipe, results), metadata))
         else:
-            metadata["step_error"] = _step_error(pub.recipe, results, metadata["step_error"])
+            # The measured values cannot show the error from couplings that were left out.
+            tails = metadata.get("tail_error", 0.0)
+            planned = metadata["step_error"] - tails
+            metadata["step_error"] = _step_error(pub.recipe, results, planned) + tails
             metadata["simulation_error"] = _simulation_error(pub.recipe, results, metadata)
             pub_results.append(PubResult(_expectations(pub.recipe, results, readout), metadata))
     return PrimitiveResult(pub_results, metadata={"version": 2})

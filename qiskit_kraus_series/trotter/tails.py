@@ -23,6 +23,7 @@ from ..model.forms import Form, PauliString, PauliSum, letters_of
 from ..model.sites import finest_factors
 from ..model.varying.coefficients import ONE, Coefficient
 from ..model.varying.drive import Drive, DrivenOperator
+from ..model.varying.expressions import evaluate
 from ..model.varying.points import Points
 from .generators import Generator
 
@@ -61,10 +62,11 @@ class Tails:
     """A block's weak couplings, as strong as they get at any of some points.
 
     The block must be in Pauli form. ``cuts`` run from the one that leaves out most to the one that
-    leaves out least, and there are none if the block has no tails.
+    leaves out least, and there are none if the block has no tails. If the points are the nodes of
+    derivatives, the couplings that vary most between them are no tails, however weak they are.
     """
 
-    def __init__(self, block: Block, points: Points) -> None:
+    def __init__(self, block: Block, points: Points, for_derivatives: bool = False) -> None:
         self.block, self.points = block, points
         self.drive = block.drive or Drive(
             ((block.hamiltonian, ONE),),
@@ -84,6 +86,10 @@ class Tails:
             for coupling, qubits, strength in couplings
             if strength <= _TAIL * strongest[qubits].min()
         }
+        if for_derivatives and self.drive.parameters:
+            changes = {own: self._variation(own) for own, _, _ in couplings}
+            most = _TAIL * max(changes.values(), default=0.0)
+            tails = {own: strength for own, strength in tails.items() if changes[own] <= most}
         self.cuts: list[Cut] = []
         last = np.inf
         for limit in sorted(set(tails.values()), reverse=True):
@@ -139,6 +145,24 @@ class Tails:
                 scale = self.peak(self.drive.rates[number]) * terms[main].norm
                 for qubits in others:
                     yield _Coupling(qubits, number), [*main, *qubits], scale * terms[qubits].norm
+
+    def _variation(self, coupling: _Coupling) -> float:
+        """Return about how much the parameters change a coupling between the points."""
+        columns = dict(zip(self.drive.parameters, self.points.values.T))
+
+        def values(f: Coefficient) -> np.ndarray:
+            return evaluate(self.peak(f) if f.is_function else f.value, columns, len(self.points))
+
+        def size(term: _Term) -> np.ndarray:
+            return np.sum([form.size * values(f) for form, f in term.operator], axis=0)
+
+        if coupling.jump is None:
+            strengths = size(self.hamiltonian[coupling.qubits])
+        else:
+            terms, rate = self.jumps[coupling.jump], values(self.drive.rates[coupling.jump])
+            main = max(terms.values(), key=lambda term: term.norm)
+            strengths = rate * size(main) * size(terms[coupling.qubits])
+        return float(np.abs(strengths - strengths[0]).max())
 
     def _num_sites(self, qubits: Qubits) -> int:
         return len(finest_factors(self.block.sites_on(qubits)))
