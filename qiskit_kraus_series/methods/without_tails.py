@@ -24,7 +24,7 @@ from ..synthesis.request import Request
 from ..synthesis.routes.route import Estimate, Route
 from ..trotter.counts import LARGEST_ERROR, target_error
 from ..trotter.tail_error import tail_error
-from ..trotter.tails import Cut, Tails
+from ..trotter.tails import TailCut, Tails
 from .refusals import Refusal, attempt
 
 _TYPICAL = 0.25
@@ -122,7 +122,7 @@ def _keep(route: Route, is_exact: bool, block: Block, request: Request) -> _Kept
 
 
 def _least_with_noise(
-    route: Route, cuts: list[Cut], whole: _Kept | None, trotter_error: float, request: Request
+    route: Route, cuts: list[TailCut], whole: _Kept | None, trotter_error: float, request: Request
 ) -> _Kept | None:
     """Return the cut, or else the whole block, with the least sum of bias and device error.
 
@@ -157,7 +157,7 @@ def _trotter_error(route: Route, block: Block, request: Request) -> float:
     return 0.0 if isinstance(found, Refusal) else found.estimates["step_error"]
 
 
-def _cuts(block: Block, request: Request) -> list[Cut]:
+def _cuts(block: Block, request: Request) -> list[TailCut]:
     """Return the block's cuts. Without points, they only show what could fit at a short time."""
     is_signed = block.drive.signed if block.drive else not block.is_plain
     if block.num_qubits < 3 or is_signed or request.longest in (0, np.inf):
@@ -166,7 +166,7 @@ def _cuts(block: Block, request: Request) -> list[Cut]:
     return request.cache.once(key, _find_cuts, block, request)
 
 
-def _find_cuts(block: Block, request: Request) -> list[Cut]:
+def _find_cuts(block: Block, request: Request) -> list[TailCut]:
     if (local := block.in_pauli_form) is None:
         return []
     if request.points is None:
@@ -174,11 +174,11 @@ def _find_cuts(block: Block, request: Request) -> list[Cut]:
     return Tails(local, request.points, for_derivatives=request.all_points is not None).cuts
 
 
-def _error(cut: Cut, request: Request) -> float:
+def _error(cut: TailCut, request: Request) -> float:
     return request.cache.once((cut, request.reading), tail_error, cut, request.reading)
 
 
-def _least_error(cut: Cut) -> float:
+def _least_error(cut: TailCut) -> float:
     return _LEAST_SHARE * 2 * cut.heaviest_site * float(cut.points.times.max())
 
 

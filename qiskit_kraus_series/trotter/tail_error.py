@@ -25,7 +25,7 @@ from ..pauli.transfer import LETTERS, PAULI_MATRICES
 from ..synthesis.request import ChannelReading
 from .generators import Generator
 from .layers import content_of, layers_of
-from .tails import Cut
+from .tails import TailCut
 
 _SMALL, _LARGE = limits.STEP_QUBITS, 6
 """The qubits of a small and of a large patch. Each further qubit takes four times the work."""
@@ -56,7 +56,7 @@ class _Link(NamedTuple):
         return float(self.generator.strength.max())
 
 
-def tail_error(cut: Cut, reading: ChannelReading) -> float:
+def tail_error(cut: TailCut, reading: ChannelReading) -> float:
     """Return the cut's estimated error, for an observable of norm 1 at the worst site and point."""
     return min(_Patches(cut, reading).error(), 2.0)
 
@@ -64,7 +64,7 @@ def tail_error(cut: Cut, reading: ChannelReading) -> float:
 class _Patches:
     """The surroundings of each site in the block that a cut leaves."""
 
-    def __init__(self, cut: Cut, reading: ChannelReading) -> None:
+    def __init__(self, cut: TailCut, reading: ChannelReading) -> None:
         self._cut, self._reading, self._weights = cut, reading, cut.weights()
         points = _telling_points(cut)
         self._points = Points(points.table[np.unique(_evenly(len(points)))])
@@ -222,7 +222,7 @@ def _rounded_content(part: Block) -> Hashable:
     return operators, tuple(f"{rate:.2e}" for rate in part.rates), coefficients
 
 
-def _telling_points(cut: Cut) -> Points:
+def _telling_points(cut: TailCut) -> Points:
     """Return the points by duration. Without a drive, the longest passes through the shorter."""
     table = cut.points.table[np.argsort(-cut.points.times, kind="stable")]
     is_driven = bool(cut.drive.functions)

@@ -51,7 +51,7 @@ class _Term(NamedTuple):
         return sum(self.sizes.values())
 
 
-class _Coupling(NamedTuple):
+class _CouplingKey(NamedTuple):
     """A term of H on ``qubits``, or the term there of the jump with the number ``jump``."""
 
     qubits: Qubits
@@ -90,12 +90,12 @@ class Tails:
             changes = {own: self._variation(own) for own, _, _ in couplings}
             most = _TAIL * max(changes.values(), default=0.0)
             tails = {own: strength for own, strength in tails.items() if changes[own] <= most}
-        self.cuts: list[Cut] = []
+        self.cuts: list[TailCut] = []
         last = np.inf
         for limit in sorted(set(tails.values()), reverse=True):
             if limit * _SPACING <= last:
                 last = limit
-                self.cuts.append(Cut(self, {own for own in tails if tails[own] <= limit}))
+                self.cuts.append(TailCut(self, {own for own in tails if tails[own] <= limit}))
 
     def peak(self, coefficient: Coefficient) -> float:
         """Return the largest absolute value of a coefficient during the evolutions."""
@@ -134,19 +134,19 @@ class Tails:
                 found[term.qubits] = _Term((*earlier, own), sizes)
         return dict(found)
 
-    def _couplings(self) -> Iterator[tuple[_Coupling, list[int], float]]:
+    def _couplings(self) -> Iterator[tuple[_CouplingKey, list[int], float]]:
         """Yield each coupling with the qubits that it joins, and its strength."""
         for qubits, term in self.hamiltonian.items():
             if self._num_sites(qubits) > 1:
-                yield _Coupling(qubits), list(qubits), term.norm
+                yield _CouplingKey(qubits), list(qubits), term.norm
         for number, terms in enumerate(self.jumps):
             if len(terms) > 1 and all(self._num_sites(qubits) == 1 for qubits in terms):
                 main, *others = sorted(terms, key=lambda qubits: -terms[qubits].norm)
                 scale = self.peak(self.drive.rates[number]) * terms[main].norm
                 for qubits in others:
-                    yield _Coupling(qubits, number), [*main, *qubits], scale * terms[qubits].norm
+                    yield _CouplingKey(qubits, number), [*main, *qubits], scale * terms[qubits].norm
 
-    def _variation(self, coupling: _Coupling) -> float:
+    def _variation(self, coupling: _CouplingKey) -> float:
         """Return about how much the parameters change a coupling between the points."""
         columns = dict(zip(self.drive.parameters, self.points.values.T))
 
@@ -168,10 +168,10 @@ class Tails:
         return len(finest_factors(self.block.sites_on(qubits)))
 
 
-class Cut:
+class TailCut:
     """A block without some of its weak couplings."""
 
-    def __init__(self, tails: Tails, dropped: Set[_Coupling]) -> None:
+    def __init__(self, tails: Tails, dropped: Set[_CouplingKey]) -> None:
         self._tails, self._dropped = tails, dropped
         self.points, self.drive = tails.points, tails.drive
 
@@ -181,7 +181,9 @@ class Cut:
         tails, jumps = self._tails, []
         for number, rate in enumerate(tails.drive.rates):
             jumps += [(_sum(group), rate) for group in self._groups(number)]
-        kept = [term for q, term in tails.hamiltonian.items() if _Coupling(q) not in self._dropped]
+        kept = [
+            term for q, term in tails.hamiltonian.items() if _CouplingKey(q) not in self._dropped
+        ]
         return tails.block_of(kept, _merged(jumps))
 
     @cached_property
@@ -221,14 +223,14 @@ class Cut:
 
     def _dropped_terms(self) -> Iterator[tuple[Qubits, _Term]]:
         for qubits, term in self._tails.hamiltonian.items():
-            if _Coupling(qubits) in self._dropped:
+            if _CouplingKey(qubits) in self._dropped:
                 yield qubits, term
 
     def _groups(self, jump: int) -> list[list[_Term]]:
         """Return the terms of each of the jumps into which this one falls."""
         groups: list[list[_Term]] = [[]]
         for qubits, term in self._tails.jumps[jump].items():
-            if _Coupling(qubits, jump) in self._dropped:
+            if _CouplingKey(qubits, jump) in self._dropped:
                 groups.append([term])
             else:
                 groups[0].append(term)
