@@ -14,8 +14,9 @@ from itertools import chain, combinations
 
 import rustworkx
 
-from ..model.blocks import Block
-from ..model.forms import Form, PauliString, PauliSum, letters_of
+from .. import limits
+from ..model.blocks import Block, commute
+from ..model.forms import Form, PauliString, PauliSum, letters_of, support
 from .ladders import Links
 from .local_bases import BasisChange, Control, coefficients_of, commuting_basis, find_control
 
@@ -64,6 +65,13 @@ def split_commuting_terms(block: Block, with_factors: bool) -> tuple[list[Block]
     return parts, _with_strings(block, set(chain(*by_support.values())) - taken)
 
 
+def by_string(part: Block) -> list[Block]:
+    """Return a part for each string of a commuting term too wide for a matrix, or else the part."""
+    if not isinstance(part, CommutingTerm) or part.num_qubits <= limits.STEP_QUBITS:
+        return [part]
+    return [_with_strings(part, {string}) for string in part.strings]
+
+
 def _grouped(
     block: Block, by_support: dict[tuple[int, ...], list[PauliString]], with_factors: bool
 ) -> dict[tuple[int, ...], list[PauliString]]:
@@ -77,6 +85,9 @@ def _grouped(
     wider_at: dict[int, list[tuple[int, ...]]] = defaultdict(list)
 
     def is_commuting(strings: list[PauliString]) -> bool:
+        if max(len(support(string)) for string in strings) > limits.STEP_QUBITS:
+            # The error estimate takes such a term string by string, so no other basis will do.
+            return commute(strings, strings)
         own = {string: sums[string] for string in strings}
         return bool(commuting_basis(own) or find_control(own))
 
@@ -188,5 +199,6 @@ def _with_strings(block: Block, strings: Collection[PauliString]) -> Block:
 
     drive = block.drive
     if drive is not None:
-        drive = replace(drive, hamiltonian=tuple((kept(form), f) for form, f in drive.hamiltonian))
+        terms = ((kept(form), coefficient) for form, coefficient in drive.hamiltonian)
+        drive = replace(drive, hamiltonian=tuple(term for term in terms if term[0].size))
     return replace(block, hamiltonian=kept(block.hamiltonian), drive=drive)

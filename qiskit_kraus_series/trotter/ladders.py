@@ -8,6 +8,7 @@ its neighbors it gives the Gray code.
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Iterator
 from functools import lru_cache
 from itertools import product
@@ -19,7 +20,7 @@ Links = tuple[tuple[int, int], ...]
 """The pairs of qubits that a gate may couple. They form a tree, which as a rule is a line."""
 
 _BEAM_WIDTH = 48
-"""The sequences of gates that the search extends at once.
+"""The sequences of gates that the search extends at once, on four qubits. On more it keeps fewer.
 
 Tuned on the terms in test/trotter/test_rotations.py: a wider beam saves them no gate and takes
 longer, and a much narrower one adds gates to controlled hopping.
@@ -112,7 +113,7 @@ def ladders_for(
             longer.values(),
             key=lambda w: (sum(distances(w)) + len(w.waiting) + len(w.pending), w.unusual),
         )
-        beam = [*ranked[:_BEAM_WIDTH], greedy]
+        beam = [*ranked[: 3 * _BEAM_WIDTH // max(len(links), 3)], greedy]
 
 
 def _extended(walk: _Walk, links: Links, preferred: str) -> Iterator[_Walk]:
@@ -167,8 +168,8 @@ def _distance(support: int, links: Links) -> int:
     Each link between its qubits takes one, and each qubit between them that it skips one more.
     """
     while True:
-        ends = [qubit for link in links for qubit in link]
-        idle = {qubit for qubit in ends if ends.count(qubit) == 1 and not support >> qubit & 1}
+        degrees = Counter(qubit for link in links for qubit in link)
+        idle = {q for q, degree in degrees.items() if degree == 1 and not support >> q & 1}
         if not idle:
             return 2 * len(links) + 1 - support.bit_count()
         links = tuple(link for link in links if idle.isdisjoint(link))

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -13,10 +14,12 @@ from ..circuit.sketch import Template
 from ..model.blocks import Block
 from ..model.forms import PauliSum, string_of
 from ..model.varying.points import Points
-from ..pauli.transfer import LETTERS
-from ..synthesis.factors import Dilated, Expansion, Terms, on_wires
+from ..pauli.transfer import LETTERS, PAULI_MATRICES
+from ..synthesis.factors import Dilated, Expansion, Factor, Terms, on_wires
+from ..synthesis.lowering import lowering_for
+from ..synthesis.lowering.whole import whole_channel
 from ..synthesis.request import Request
-from .cancellation import CancellingCircuit, template_of
+from .cancellation import CancellingCircuit, Move, template_of
 from .commuting_terms import CommutingTerm
 from .generators import Generator
 from .ladders import Ladder, ladders_for
@@ -53,9 +56,30 @@ def expand_commuting_term(part: Block, request: Request) -> Expansion:
     outer = [angle * np.ones(num_points) for _, _, angle in turns]
     inner = [2 * ladders[s].sign * phases.get(s, np.zeros(num_points)) for s in ladders]
     angles = np.column_stack([*outer, *inner, *(-angle for angle in reversed(outer))])
-    template = _template((*before, tuple(ladders.values()), *reversed(before)), part.num_qubits)
-    term = Dilated(template, angles, np.ones(num_points), np.zeros(num_points))
-    return Expansion([Terms(part.qubits, [term], None)], term.error, estimates=estimates)
+    stages, no_error = (*before, tuple(ladders.values()), *reversed(before)), np.zeros(num_points)
+    circuit = CancellingCircuit()
+    for ladder, column in zip(chain(*stages), angles.T):
+        circuit.rotate(ladder, column)
+    moves = circuit.moves.values()
+    if lowering_for(request.target).joins_parts:
+        factors = [_as_matrix(move, num_points) for move in moves]
+        return Expansion(factors, no_error, estimates=estimates)
+    ops = [op for move in moves for op in on_wires(template_of(move.letters).ops, move.qubits)]
+    template = RotationTemplate(tuple(ops), part.num_qubits, stages=stages)
+    term = Dilated(template, angles, np.ones(num_points), no_error)
+    return Expansion([Terms(part.qubits, [term], None)], no_error, estimates=estimates)
+
+
+def _as_matrix(move: Move, num_points: int) -> Factor:
+    """Return a gate or a rotation as the instruction in which the default Estimator takes it."""
+    one, *paulis = (PAULI_MATRICES[LETTERS.index(letter)] for letter in "I" + move.letters)
+    if move.angles is None:
+        gate = np.eye(4) - np.kron(one - paulis[1], one - paulis[0]) / 2
+        matrices = np.broadcast_to(gate, (num_points, 4, 4))
+    else:
+        halves = move.angles[:, None, None] / 2
+        matrices = np.cos(halves) * one - 1j * np.sin(halves) * paulis[0]
+    return Terms(move.qubits, [whole_channel(matrices[None])], None)
 
 
 class _Angles(NamedTuple):
@@ -114,13 +138,3 @@ def _controlled_phases(part: CommutingTerm, points: Points) -> _Angles:
     phases = {(a | 1 << target, b): share * phase for (a, b), share in projector.items()}
     estimates = {"integration_error": 100 * _TOLERANCE} if generator.is_driven else {}
     return _Angles(changes, phases, estimates)
-
-
-def _template(stages: tuple[tuple[Ladder, ...], ...], size: int) -> RotationTemplate:
-    """Return the gates of these rotations, in the order given."""
-    circuit = CancellingCircuit()
-    for ladder in (ladder for stage in stages for ladder in stage):
-        circuit.rotate(ladder, np.zeros(0))
-    moves = circuit.moves.values()
-    ops = [op for move in moves for op in on_wires(template_of(move.letters).ops, move.qubits)]
-    return RotationTemplate(tuple(ops), size, stages=stages)
