@@ -17,6 +17,7 @@ from ..model.blocks import Block, commute
 from ..model.forms import PauliString, PauliSum
 from ..model.structure.frames import FrameGate
 from ..model.varying.points import Points
+from .commuting_terms import by_string
 from .framed_parts import core_of, jump_strings, jumps_commute, wide_core
 from .framed_patches import count_extra_qubits, on_patch
 from .generators import Generator
@@ -75,6 +76,7 @@ class PartGraph:
         generator_types: Mapping[Block, type[Generator]] | None = None,
     ) -> None:
         self.num_layers, self.points = len(layers), points
+        layers = [[own for part in layer for own in by_string(part)] for layer in layers]
         self.parts = [part for layer in layers for part in layer]
         self._layer_of = [number for number, layer in enumerate(layers) for _ in layer]
         self._kinds = [(generator_types or {}).get(part, Generator) for part in self.parts]
