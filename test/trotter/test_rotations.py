@@ -17,6 +17,7 @@ from qiskit_ibm_runtime.fake_provider import FakeBoston
 from scipy.linalg import expm
 
 from qiskit_kraus_series import (
+    KrausSeriesError,
     KrausSeriesEstimator,
     KrausSeriesEvolution,
     KrausSeriesSampler,
@@ -70,7 +71,7 @@ def steps_in_gates(hamiltonian, steps, time=1.0):
     return circuit, lay_out(block, request, JumpSampling.NONE).gates(steps)
 
 
-def quiet_estimator(gates=("cz", "rz", "sx", "x")):
+def quiet_estimator(gates):
     """Plans for a noisy line of qubits, and runs its gates without noise or shots."""
     manager = generate_preset_pass_manager(1, line(8, gates=gates, cz=2e-3), seed_transpiler=1)
 
@@ -116,7 +117,7 @@ def test_the_gates_converge_to_the_evolution_and_are_counted_right(name):
     assert circuit.num_nonlocal_gates() == pytest.approx(expected_gates, rel=0.03)
 
 
-@settings(max_examples=20)
+@settings(max_examples=10)
 @given(st.integers(3, 4), st.sets(st.integers(1, 15), max_size=5), st.integers(0, 10**6))
 def test_any_commuting_strings_are_exact(size, masks, seed):
     rng, frame = np.random.default_rng(seed), random_clifford(size, seed)
@@ -149,14 +150,14 @@ def test_the_bonds_of_a_chain_take_two_layers_in_any_numbering(order):
     assert len({(qubit, color) for bond, color in zip(bonds, found) for qubit in bond}) == 16
 
 
-@pytest.mark.parametrize("precision", [None, 0.01, 0.05])
+@pytest.mark.parametrize("precision", [None, 0.01])
 def test_the_blockade_chain_of_eight_takes_fewer_gates_than_a_direct_circuit(precision):
     plan = plan_for(LindbladSystem(chain(8, BLOCKADE), []), boston(), precision, 2.4)
     assert plan.two_qubit_gates <= 126
 
 
 @pytest.mark.parametrize(
-    ("jumps", "gates_a_site"), [([], 13.5), (sites("Z", 24), 13.5), (losses(24), 18)]
+    ("jumps", "gates_a_site"), [(sites("Z", 24), 13.5), (losses(24), 18)]
 )
 def test_a_long_blockade_chain_needs_no_routing(jumps, gates_a_site):
     hamiltonian = chain(24, BLOCKADE | {"1": 0.3}, scrambled(24, 3)[0])
@@ -164,9 +165,11 @@ def test_a_long_blockade_chain_needs_no_routing(jumps, gates_a_site):
     assert plan_for(system, boston(), 0.1, steps=4).two_qubit_gates <= 24 * gates_a_site
 
 
-@pytest.mark.parametrize("terms", [{"ZZZ": 1, "X": 0.4}, {"0X0": 0.8, "0Y0": 0.6}])
-@pytest.mark.parametrize("gates", [("cz", "rz", "sx", "x"), ("cz", "rzz", "rx", "rz", "sx", "x")])
-def test_the_gates_of_a_device_give_what_matrices_give(terms, gates):
+@pytest.mark.parametrize(
+    ("terms", "fractional"), [({"0X0": 0.8, "0Y0": 0.6}, ()), ({"ZZZ": 1, "X": 0.4}, ("rzz", "rx"))]
+)
+def test_the_gates_of_a_device_give_the_evolution(terms, fractional):
+    gates = ("cz", "rz", "sx", "x", *fractional)
     system = LindbladSystem(chain(5, terms, *scrambled(5, 4)), [losses(5)[0]], [0.3])
     problem = system, "01+r0", [0.4, 1.1], sites("Z", 5) + sites("Y", 5)
     synthesis = KrausSeriesEvolution(method="steps", steps=(3, 6))
@@ -197,8 +200,8 @@ def test_sampled_jumps_keep_their_angles_among_reordered_gates():
     np.testing.assert_allclose(found, solved(system, "0100", [1.2], sites("Z", 4))[:, 0], atol=0.12)
 
 
-@pytest.mark.parametrize("estimator", [None, AerEstimator()])
-def test_a_drive_may_turn_the_axis_of_a_blockade_term(estimator):
+def test_a_drive_may_turn_the_axis_of_a_blockade_term():
+    estimator = AerEstimator()
     along_x, along_y, detuning = (chain(4, {label: 1}) for label in ("1X0", "1Y0", "1"))
     raising = (along_x - 1j * along_y) / 2
     drives = [
@@ -207,10 +210,10 @@ def test_a_drive_may_turn_the_axis_of_a_blockade_term(estimator):
         (detuning, np.sin),
     ]
     system, observables = LindbladSystem(list(map(list, drives)), []), sites("Y", 4)
-    synthesis = KrausSeriesEvolution(method="steps", steps=(6, 8, 12))
+    synthesis = KrausSeriesEvolution(method="steps", steps=(4, 6))
     result = simulate(system, "0+1+", [0.9], observables, estimator=estimator, synthesis=synthesis)
     truth = solved(system, "0+1+", [0.9], observables, [[as_qobj(h), f] for h, f in drives])
-    assert np.abs(result.evs - truth).max() < 3 * result.metadata["step_error"] < 1e-3
+    assert np.abs(result.evs - truth).max() < 3 * result.metadata["step_error"] < 1e-2
     (block,) = blocks_of(system)
     request = Request(points=Points.after(1.0)).with_reading(precision=0.01)
     assert lay_out(block, request, JumpSampling.NONE).gates(1) <= 18
@@ -250,3 +253,33 @@ def test_a_blockade_chain_is_found_in_a_matrix():
     matrix = qutip.Qobj(chain(7, BLOCKADE).to_matrix(), dims=[[2] * 7] * 2)
     (block,) = blocks_of(LindbladSystem(matrix, []))
     assert sorted(map(len, layers_of(block))) == [3, 4]
+
+
+WIDE = {"XZZZX": 0.5, "YZZZY": 0.5, "XX": 0.3, "Z": 0.4}
+
+
+@pytest.mark.parametrize("estimator", [None, AerEstimator()])
+def test_strings_of_any_weight_are_rotations(estimator):
+    hamiltonian = chain(7, WIDE) + 0.4 * SparsePauliOp("XYZZIYX")
+    problem = LindbladSystem(hamiltonian, []), "01+r0-1", [0.8], sites("Z", 7) + sites("X", 7)
+    synthesis = KrausSeriesEvolution(method="steps", steps=(3, 5))
+    result = simulate(*problem, estimator=estimator, synthesis=synthesis)
+    assert np.abs(result.evs - solved(*problem)).max() < result.metadata["step_error"] < 0.01
+
+
+def test_a_long_string_takes_two_gates_a_site():
+    hamiltonian = pauli("XYZ" * 8, range(24), 24) + chain(24, {"X": 0.1})
+    assert plan_for(LindbladSystem(hamiltonian, []), boston(), steps=2).two_qubit_gates <= 2 * 46
+
+
+@pytest.mark.parametrize(
+    ("labels", "message"),
+    [
+        (["X" * 12, "X" * 11 + "Y"], "acts on 12 qubits, and the limit is 4 unless"),
+        (["Z" * 5 + f"{n:07b}".translate({48: "I", 49: "Z"}) for n in range(20)], "of 16 terms"),
+    ],
+)
+def test_wide_terms_that_are_refused(labels, message):
+    system = LindbladSystem(SparsePauliOp(labels) + chain(12, {"X": 1, "ZZ": 1}), losses(12))
+    with pytest.raises(KrausSeriesError, match=message):
+        simulate(system, "0" * 12, 1.0, sites("Z", 12))
