@@ -32,9 +32,15 @@ CHOI_ENTRIES = 20_000_000
 STAR_PARTNERS = 5
 """Qubits coupled to one site of an Ising model, in an exact run."""
 STEP_QUBITS = 4
-"""Qubits of a term of H in a run by Trotter steps. A jump may act on one fewer, in its frame."""
+"""Qubits of a term of H in a run by Trotter steps, unless its Pauli strings commute.
+
+A jump may act on one fewer, in its frame.
+"""
 STEP_PARTNERS = 16
-"""Qubits that are coupled to any one qubit, in a run by Trotter steps."""
+"""Qubits that are coupled to any one qubit, in a run by Trotter steps.
+
+Terms on more than ``STEP_QUBITS`` count apart: so many on one qubit, of so many strings each.
+"""
 STEPS = 256
 """Trotter steps in one circuit."""
 STEP_PARTS = 50_000

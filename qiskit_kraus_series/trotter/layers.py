@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
 from functools import lru_cache, partial
@@ -13,7 +13,7 @@ import rustworkx
 
 from .. import limits
 from ..labels import shortened
-from ..model.blocks import Block
+from ..model.blocks import Block, commute
 from ..model.forms import PauliSum, letters_of, support
 from ..model.terms import LocalTerm, colors
 from .collective_jumps import split_collective
@@ -55,14 +55,13 @@ def why_not_local(block: Block) -> str:
                 f"operators, or a Clifford frame brings it onto {limits.STEP_QUBITS - 1} qubits"
             )
     partners: dict[int, set[int]] = defaultdict(set)
+    wide_terms: Counter[int] = Counter()
     for term in local.terms_of(local.hamiltonian):
         if len(term.qubits) > limits.STEP_QUBITS:
-            string, _ = max(term.pauli_strings(), key=lambda item: len(support(item[0])))
-            name = " ".join(f"{p}{block.qubits[q]}" for q, p in letters_of(string).items())
-            return (
-                f"the term {shortened(name)} acts on {len(term.qubits)} qubits, and the limit is "
-                f"{limits.STEP_QUBITS}"
-            )
+            wide_terms.update(term.qubits)
+            if reason := _why_not_rotations(term, wide_terms, block):
+                return reason
+            continue
         for qubit in term.qubits:
             partners[qubit].update(term.qubits)
             if len(partners[qubit]) > limits.STEP_PARTNERS + 1:
@@ -70,6 +69,25 @@ def why_not_local(block: Block) -> str:
                     f"qubit {block.qubits[qubit]} is coupled to more others than the limit of "
                     f"{limits.STEP_PARTNERS}"
                 )
+    return ""
+
+
+def _why_not_rotations(term: LocalTerm, wide_terms: Counter[int], block: Block) -> str:
+    """Return why a term too wide for a matrix is refused. ``wide_terms`` counts such, by qubit."""
+    strings = [string for string, _ in term.pauli_strings()]
+    is_on_spins = len(block.sites_on(term.qubits)) == len(term.qubits)
+    if not is_on_spins or len(strings) > limits.STEP_PARTNERS or not commute(strings, strings):
+        letters = letters_of(max(strings, key=lambda string: len(support(string))))
+        name = " ".join(f"{letter}{block.qubits[qubit]}" for qubit, letter in letters.items())
+        return (
+            f"the term {shortened(name)} acts on {len(term.qubits)} qubits, and the limit is "
+            f"{limits.STEP_QUBITS} unless it is a sum of a few commuting Pauli strings on spins"
+        )
+    if wide_terms[busiest := max(term.qubits, key=wide_terms.__getitem__)] > limits.STEP_PARTNERS:
+        return (
+            f"qubit {block.qubits[busiest]} is in more than the limit of {limits.STEP_PARTNERS} "
+            f"terms on over {limits.STEP_QUBITS} qubits"
+        )
     return ""
 
 

@@ -17,6 +17,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .. import limits
 from ..circuit.sketch import Template
 from ..device.target.description import TargetDescription
 from ..model.blocks import Block
@@ -172,7 +173,7 @@ class Parts:
             # No method may write the part as a matrix.
             methods = (_IN_FRAME,) if lowering.joins_parts else (_PAULI, _PUMP, _IN_FRAME)
             return tuple(method for method in methods if method.fits(part, self._request))
-        if lowering.joins_parts:
+        if lowering.joins_parts and part.num_qubits <= limits.STEP_QUBITS:
             return (PartMethod(GENERAL.fits, lowering.part),)
         if part.num_qubits > 2 and is_commuting_term(part, self._request):
             # The other methods count their gates without the swaps that they would need.

@@ -201,7 +201,9 @@ def _coupled(part: Block) -> list[tuple[int, ...]]:
 
 
 def _num_channels(part: Block) -> int:
-    """Return how many small channels a part counts as: one, or one for each collision."""
+    """Return how many small channels a part counts as: one, or one for each of its gates."""
+    if isinstance(part, CommutingTerm) and part.num_qubits > limits.STEP_QUBITS:
+        return 2 * (part.num_qubits + len(part.strings))
     return 2 * part.num_qubits * len(part.jumps) if isinstance(part, CollectivePart) else 1
 
 

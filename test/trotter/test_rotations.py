@@ -156,9 +156,7 @@ def test_the_blockade_chain_of_eight_takes_fewer_gates_than_a_direct_circuit(pre
     assert plan.two_qubit_gates <= 126
 
 
-@pytest.mark.parametrize(
-    ("jumps", "gates_a_site"), [(sites("Z", 24), 13.5), (losses(24), 18)]
-)
+@pytest.mark.parametrize(("jumps", "gates_a_site"), [(sites("Z", 24), 13.5), (losses(24), 18)])
 def test_a_long_blockade_chain_needs_no_routing(jumps, gates_a_site):
     hamiltonian = chain(24, BLOCKADE | {"1": 0.3}, scrambled(24, 3)[0])
     system = LindbladSystem(hamiltonian, jumps, [0.05] * len(jumps))

@@ -158,7 +158,7 @@ def test_coarse_steps_warn():
         ),
         (
             lambda: simulate(
-                LindbladSystem(["X" * 9, "Z" + "I" * 8], "I" * 8 + "Z"), "+" * 9, 1, "Z" * 9
+                LindbladSystem(["X" * 9, "Z" + "X" * 8], "I" * 8 + "Z"), "+" * 9, 1, "Z" * 9
             ),
             "the term X0 X1",
         ),
