@@ -153,16 +153,18 @@ class PartGraph:
         couplings = [n for n in narrow if self.parts[n].num_qubits > 1]
         held = sum(self._strengths[n] for n in couplings if n in kept)
         scale = round(sum(self._strengths[n] for n in couplings) / held, 9) if held else 1.0
+        boosts = self._boosts(center, kept)
         links = [
             Link(
                 self._layer_of[n],
                 tuple(axis_of[qubit] for qubit in reversed(self.parts[n].qubits)),
                 self._generators[n],
-                scale if n in couplings else 1.0,
+                max(scale if n in couplings else 1.0, boosts.get(n, 1.0)),
             )
             for n in kept.difference(self._wide, framed)
         ]
-        links += self._framed_links(framed, qubits)
+        for n, link in zip(framed, self._framed_links(framed, qubits)):
+            links.append(link._replace(scale=boosts.get(n, 1.0)))
         choices = [self._stand_in_links(n, qubits) for n in kept & self._wide]
         found = []
         for choice in range(max(map(len, choices), default=1)):
@@ -196,6 +198,22 @@ class PartGraph:
         if mine and theirs and self._anchors.keys() & {first, second}:
             return jumps_commute(mine, theirs)
         return commute(self._strings[first], self._strings[second])
+
+    def _boosts(self, center: int, kept: set[int]) -> dict[int, float]:
+        """Return factors on the parts that fail to commute with a wide string of H anchored here.
+
+        The string oscillates at the summed frequency of all such parts along it. So those in the
+        patch are scaled up in the place of the others.
+        """
+        boosts: dict[int, float] = {}
+        for number in self.parts_at[center]:
+            if self._anchors.get(number) == center and not self.parts[number].jumps:
+                others = self._noncommuting[number]
+                held = {n: self._strengths[n] for n in others if n in kept}
+                total = sum(self._strengths[n] for n in others)
+                for n in (n for n in held if held[n]):
+                    boosts[n] = max(boosts.get(n, 1.0), round(total / sum(held.values()), 9))
+        return boosts
 
     def _framed_links(self, numbers: list[int], qubits: list[int]) -> list[Link]:
         """Return the links of the parts with frames, in the patch of these qubits."""
