@@ -30,7 +30,9 @@ from qiskit_kraus_series.model.system import blocks_of
 from qiskit_kraus_series.model.terms import colors
 from qiskit_kraus_series.model.varying.points import Points
 from qiskit_kraus_series.synthesis.request import Request
+from qiskit_kraus_series.trotter.error_estimate import StepError
 from qiskit_kraus_series.trotter.layers import layers_of
+from qiskit_kraus_series.trotter.product_formula import Scheme
 from qiskit_kraus_series.trotter.step_layout import JumpSampling, lay_out
 
 from ..benchmarks.scheduled import ScheduledSampler
@@ -281,3 +283,23 @@ def test_wide_terms_that_are_refused(labels, message):
     system = LindbladSystem(SparsePauliOp(labels) + chain(12, {"X": 1, "ZZ": 1}), losses(12))
     with pytest.raises(KrausSeriesError, match=message):
         simulate(system, "0" * 12, 1.0, sites("Z", 12))
+
+
+@pytest.mark.parametrize(("field", "steps"), [(0.1, (3,)), (0.2, (4, 8)), (0.5, (16,))])
+def test_the_step_error_sees_the_whole_length_of_a_string(field, steps):
+    # The string flips all 24 spins, so each basis state forms a two-level system with its opposite.
+    hamiltonian = 0.5 * SparsePauliOp("X" * 24) + chain(24, {"Z": field})
+    (block,) = blocks_of(LindbladSystem(hamiltonian, []))
+    scheme, (x, z) = Scheme(steps), (SparsePauliOp(letter).to_matrix() for letter in "XZ")
+    estimate = StepError(layers_of(block), Points.after(1.0), 1, False).estimate(scheme)
+    worst = 0
+    for spin in range(0, 25, 2):
+        exact = expm(-1j * (0.5 * x + spin * field * z))
+        difference = -exact.conj().T @ z @ exact
+        for run, weight in scheme.runs:
+            half = expm(-0.25j * x / run.steps)
+            step = half @ expm(-1j * spin * field * z / run.steps) @ half
+            whole = np.linalg.matrix_power(step, run.steps)
+            difference += weight * whole.conj().T @ z @ whole
+        worst = max(worst, np.linalg.norm(difference, 2))
+    assert worst / 2 < estimate < 10 * worst
