@@ -165,7 +165,7 @@ CALLS = [
     ("STEP_PARTNERS", lambda: series_of(all_to_all(20, "XX"), 1)),
     (
         "STEP_QUBITS",
-        lambda: series_of(LindbladSystem(models.xxz_chain(30).hamiltonian, "X" * 30), 1),
+        lambda: series_of(LindbladSystem(SparsePauliOp(["X" * 30, "X" * 29 + "Y"]), "Z" * 30), 1),
     ),
     ("STEP_PARTS", lambda: series_of(models.xxz_chain(200, loss=1), 1, steps=256)),
     (

@@ -38,6 +38,6 @@ def test_a_long_value_in_the_wrong_place_is_cut_between_numbers():
 
 
 def test_a_long_pauli_string_is_cut_between_factors():
-    hamiltonian = pauli("Z" * 24, range(24), 24) + sum(sites("X", 24))
+    hamiltonian = sum(pauli("Z" * 23 + last, range(24), 24) for last in "ZX") + sum(sites("X", 24))
     system = LindbladSystem(hamiltonian, [pauli("X", [0], 24) + 1j * pauli("Y", [0], 24)])
     assert " Z15 Z16 … acts on 24 qubits" in refusal(system, "+" * 24)
