@@ -18,7 +18,6 @@ from ..model.memory.baths import check_markovian
 from ..model.norms import SPECTRUM_QUBITS
 from ..model.numbers import EPS
 from ..model.system import LindbladSystem, depends_on_time, memories_of
-from ..trotter.layers import why_not_local
 from .blocks import ParameterPoint, ParametricBlock, Role
 from .directional import DirectionalDerivative
 from .expressions import Dual
@@ -85,7 +84,7 @@ class ParametricEvolution:
             )
             for own in self.blocks
             if own.block.num_qubits > SPECTRUM_QUBITS
-            and not (own.is_signed or own.block.memory or why_not_local(own.block))
+            and not (own.is_signed or own.block.memory or own.block.in_pauli_form is None)
         }
 
     def spread_backward(

@@ -24,6 +24,7 @@ from ..model.varying.points import Points
 from ..trotter.framed_parts import wide_core
 from ..trotter.generators import Generator
 from ..trotter.layers import content_of, layers_of, why_not_local
+from ..trotter.tails import Tails
 from .program import Program
 
 _ROTATIONS = {"rxx", "ryy", "rzz", "rzx", "crx", "cry", "crz", "cp", "xx_plus_yy", "xx_minus_yy"}
@@ -130,8 +131,13 @@ def _couplings(block: Block, points: Points) -> list[_Coupling]:
     if block.num_qubits == 1 or block.is_pauli_channel:
         return []
     whole = [_Coupling(block.qubits, 1.0)]
-    if block.memory is not None or np.isinf(points.times).any() or why_not_local(block):
+    if block.memory is not None or np.isinf(points.times).any():
         return whole
+    if why_not_local(block):
+        local = attempt(_without_faint_tails, block, points)
+        if isinstance(local, Refusal) or why_not_local(local):
+            return whole
+        block = local
     angles: dict[Hashable, float] = {}
     found = []
     for part in (part for layer in layers_of(block) for part in layer):
@@ -148,6 +154,18 @@ def _couplings(block: Block, points: Points) -> list[_Coupling]:
             angles[content] = float(np.max(2 * strengths * np.abs(points.times)))
         found.append(_Coupling(tuple(block.qubits[q] for q in part.qubits), angles[content]))
     return found
+
+
+def _without_faint_tails(block: Block, points: Points) -> Block:
+    """Return the block without the weak couplings that together hardly lengthen a string."""
+    is_signed = block.drive.signed if block.drive else not block.is_plain
+    if is_signed or block.in_pauli_form is None:
+        return block
+    longest = np.abs(points.times).max()
+    for cut in Tails(block.in_pauli_form, points).cuts:
+        if 2 * cut.heaviest_site * longest < _NEGLIGIBLE_LENGTH / 2:
+            return cut.block
+    return block
 
 
 def _spread(reach: np.ndarray, wires: np.ndarray, couplings: list[_Coupling]) -> None:

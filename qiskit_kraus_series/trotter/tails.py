@@ -193,7 +193,7 @@ class TailCut:
 
     def hamiltonian_within(self, qubits: Set[int]) -> Block:
         """Return a block of the terms of H that were left out and act on these qubits alone."""
-        terms = [term for own, term in self._dropped_terms() if qubits.issuperset(own)]
+        terms = [term for own, term in self._dropped_terms() if set(own) <= qubits]
         return self._tails.block_of(terms, [])
 
     def weights(self, without: Set[int] = frozenset()) -> np.ndarray:
@@ -210,7 +210,7 @@ class TailCut:
                     weights[qubit, "XYZ".index(letter)] += factor * size
 
         for qubits, term in self._dropped_terms():
-            if not without.issuperset(qubits):
+            if not set(qubits) <= without:
                 add(term, 1.0)
         for number in {coupling.jump for coupling in self._dropped if coupling.jump is not None}:
             groups, rate = self._groups(number), self._tails.peak(self._tails.drive.rates[number])

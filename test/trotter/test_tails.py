@@ -6,6 +6,7 @@ from hypothesis import given, seed, settings
 from hypothesis import strategies as st
 from qiskit import QuantumCircuit
 from qiskit.circuit import Parameter
+from qiskit.primitives.containers.estimator_pub import EstimatorPub
 from qiskit.quantum_info import SparseObservable, SparsePauliOp
 from qiskit_ibm_runtime.fake_provider import FakeBoston
 
@@ -17,8 +18,11 @@ from qiskit_kraus_series import (
     LindbladSystem,
     simulate,
 )
+from qiskit_kraus_series.device.target.default import DEFAULT_ESTIMATOR
 from qiskit_kraus_series.model.system import blocks_of
 from qiskit_kraus_series.model.varying.points import Points
+from qiskit_kraus_series.planning.program import Program
+from qiskit_kraus_series.planning.spreading import string_lengths
 from qiskit_kraus_series.synthesis.request import ChannelReading
 from qiskit_kraus_series.trotter.tail_error import tail_error
 from qiskit_kraus_series.trotter.tails import Tails
@@ -238,3 +242,11 @@ def test_a_derivative_keeps_the_couplings_that_it_varies():
     assert not plain.block.drive
     assert len(varied.block.hamiltonian.terms) == 2 * (5 + 4)
     assert len(varied.block.jumps) == size
+
+
+def test_a_later_evolution_with_tails_does_not_spread_an_observable_over_the_whole_chain():
+    circuit = evolution(rydberg(20), 0.05, 1)
+    circuit.rx(0.3, circuit.qubits)
+    circuit.compose(evolution(rydberg(20), 0.05, 1), inplace=True)
+    program = Program.read(EstimatorPub.coerce((circuit, "Z" * 20)), DEFAULT_ESTIMATOR)
+    assert max(string_lengths(program, [((10, "Z"),)]).values()) <= 2
