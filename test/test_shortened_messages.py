@@ -13,7 +13,7 @@ from .spins import sites
 def collective_loss(size):
     jump = (sum(sites("X", size)) + 1j * sum(sites("Y", size))) / 2
     # With a term on two qubits, collisions do not take it.
-    jump += pauli("ZZ", [0, 1], size)
+    jump += pauli("XZ", [0, 1], size) + 1j * pauli("YZ", [0, 1], size)
     return LindbladSystem(models.xxz_chain(size, 1, 0.5).hamiltonian, [jump], [0.1])
 
 

@@ -39,7 +39,8 @@ class CollectivePart(Block):
 
     Attributes:
         chiralities: For each jump, the share of its rate that goes forward, less the share that
-            goes backward. It is 1 for a cascade and 0 for Dicke decay. Empty means 0 for all.
+            goes backward. It is ±1 for a cascade and 0 for Dicke decay, and empty means 0 for all.
+            No more jumps go only forward than only backward.
         emitters: In the stand-in for a wide part, the number of emitters that a qubit stands for.
     """
 
@@ -238,7 +239,11 @@ def _best_cascade(
         given = np.einsum("npqrs,rs->npq", products, (vectors * values) @ vectors.conj().T).imag
         if (left := _coupled_pairs(wanted - given, rounding)) < fewest:
             best, fewest = _Cascade(order, np.tensordot(vectors.T, ordered, 1), values), left
-    return best
+    if best is None or (best.chiralities == 1).sum() <= (best.chiralities == -1).sum():
+        return best
+    # Collisions save a reset if the ancilla goes out idle and meets the sites on its way home.
+    backward = best.amplitudes[:, [0, *range(size, 0, -1)]]
+    return _Cascade(best.order[::-1], backward, -best.chiralities)
 
 
 def _coupled_pairs(couplings: np.ndarray, rounding: float) -> int:

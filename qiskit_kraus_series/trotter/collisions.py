@@ -191,7 +191,7 @@ class _CollisionWriter:
         self._waiting = np.tile(np.eye(2, dtype=complex), (size + 1, num_points, 1, 1))
 
     def write(self, passes: list[_Pass]) -> Sketch:
-        """Return the passes as a sketch that leaves every site on its own wire."""
+        """Return the passes as a sketch. The last goes backward, which restores the wires."""
         is_home = True
         for number, one in enumerate(passes):
             if number:
@@ -202,9 +202,6 @@ class _CollisionWriter:
             for site in one.sites:
                 self._collide(site, one.amplitudes[:, site + 1])
             is_home = not one.is_forward
-        if not is_home and self._travels:
-            self._reset()
-            self._move_idle(range(self._size)[::-1])
         for site in range(self._size):
             self._flush(site)
         return self._sketch

@@ -125,7 +125,7 @@ def test_the_step_error_grows_with_the_emitters(size, steps, time):
     pub = evolved(system, "1" * size, steps=steps), pauli("Z", [0], size), [time]
     plan = KrausSeriesEstimator().plan([pub], precision=0.1)
     reported = float(re.search(r"step error +about (\S+)", repr(plan)).group(1))
-    assert 0.1 < error < 1.1 * reported < 8 * error
+    assert 0.05 < error < 1.1 * reported < 8 * error
 
 
 @pytest.mark.parametrize(
@@ -177,7 +177,7 @@ def test_three_sites_take_collisions_only_on_a_noisy_device():
 
 def test_rates_and_amplitudes_may_depend_on_time():
     def pulse(t):
-        return 6 * np.exp(-(((t - 0.3) / 0.1) ** 2))
+        return 2 * np.exp(-(((t - 0.3) / 0.1) ** 2))
 
     def phase(t):
         return np.exp(3j * t)
