@@ -194,7 +194,10 @@ def _constant_amplitudes(own: Drive, factor: Coefficient, qubits: list[int]) -> 
     are_fixed = all(f.is_number for terms in own.jumps for _, f in terms)
     if not are_fixed or len(rates) > _MOST_CASCADED or (rates.real <= 0).any():
         return None
-    sums = [sum(f.value * amplitudes_of(form, qubits) for form, f in terms) for terms in own.jumps]
+    jumps = [
+        combine([(form, _ratio(f, ONE)) for form, f in terms], own.zero) for terms in own.jumps
+    ]
+    sums = [amplitudes_of(jump, qubits) for jump in jumps]
     return np.sqrt(rates.real)[:, None, None] * np.array(sums)
 
 

@@ -38,9 +38,9 @@ from .generators import Envelope, Generator, inside
 _MARGIN = 2.0
 """A factor on the number of emitters that each qubit of a stand-in stands for.
 
-It was set on Dicke and chiral decay of 4 to 8 emitters in their worst states. At 1, the estimate of
-a single number of steps is up to half too small, and that of an extrapolation several times. A
-larger margin takes more steps than are needed.
+It was set on Dicke decay of 7 emitters in their worst state. At 1, the estimate for one number of
+steps is up to 40% too small, and that of an extrapolation is a third of the error. A larger margin
+takes more steps than are needed.
 """
 _TOLERANCE = 1e-11
 """The integrator's tolerance for a rate or an amplitude that depends on time."""

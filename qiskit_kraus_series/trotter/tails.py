@@ -25,6 +25,7 @@ from ..model.varying.coefficients import ONE, Coefficient
 from ..model.varying.drive import Drive, DrivenOperator
 from ..model.varying.expressions import evaluate
 from ..model.varying.points import Points
+from .collective_jumps import split_collective
 from .generators import Generator
 
 _TAIL = 0.501
@@ -81,10 +82,14 @@ class Tails:
         couplings, strongest = list(self._couplings()), np.zeros(block.num_qubits)
         for _, qubits, strength in couplings:
             strongest[qubits] = np.maximum(strongest[qubits], strength)
+        # A cascade's couplings cost nothing, and leaving one out would take gates to undo it.
+        _, collective = split_collective(block)
+        cascades = [set(part.qubits) for part in collective if part.hamiltonian.size]
         tails = {
             coupling: strength
             for coupling, qubits, strength in couplings
             if strength <= _TAIL * strongest[qubits].min()
+            and not any(cascade.issuperset(qubits) for cascade in cascades)
         }
         if for_derivatives and self.drive.parameters:
             changes = {own: self._variation(own) for own, _, _ in couplings}

@@ -28,7 +28,7 @@ from ..emitters import cascade, dicke_z, emitters, waveguide
 from ..spins import as_qobj, sites, solved
 from .test_fitted_parts import boston, gates_of, hopping, stepped
 
-pytestmark = pytest.mark.filterwarnings("ignore:Steps leave an error", "ignore:The result may be")
+pytestmark = pytest.mark.filterwarnings("ignore:Steps leave an error", "ignore:.* mostly noise")
 
 LOWERING = emitters(np.ones(4))
 OBSERVABLES = [*sites("Z", 4), pauli("X", [1], 4), pauli("XY", [0, 3], 4)]
@@ -146,7 +146,9 @@ def test_the_ancilla_follows_a_chain_of_any_numbering():
     system = LindbladSystem(hopping(8).apply_layout(order), [sum(with_phases(8))])
     in_order = LindbladSystem(hopping(8), [sum(with_phases(8))])
     device = line(10, cz=2e-3)
-    assert gates_of(system, device, steps=1) == gates_of(in_order, device, steps=1) <= 46 + 2 * 3 * 7
+    assert (
+        gates_of(system, device, steps=1) == gates_of(in_order, device, steps=1) <= 46 + 2 * 3 * 7
+    )
 
 
 def test_a_cascade_is_found_beside_other_couplings_and_with_a_parameter():
