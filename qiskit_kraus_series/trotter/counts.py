@@ -22,6 +22,7 @@ from ..synthesis.noise_estimate import (
     is_noisy,
 )
 from ..synthesis.request import Request
+from .collective_jumps import CollectivePart
 from .error_estimate import Focus, StepError
 from .product_formula import Scheme
 from .step_layout import StepLayout
@@ -112,8 +113,8 @@ def _choose(layout: StepLayout, request: Request) -> StepChoice:
         )
     if not given and error > max(30 * target, LARGEST_ERROR):
         raise KrausSeriesError(
-            f"{limits.STEPS} steps, the limit, leave an error of about {error:.2g}. Use a "
-            "shorter time, or move fast frequencies into a rotating frame."
+            f"{limits.STEPS} steps, the limit, leave an error of about {error:.2g}. "
+            + _way_to_fewer_steps(layout)
         )
     if layout.sampled_layer is not None:
         scheme, with_noise = _with_dephasing_extrapolated(errors, scheme, request)
@@ -214,6 +215,16 @@ def _error_estimate_weights(errors: StepError, scheme: Scheme, error: float) -> 
     share = np.clip(2 * error / change, 0.03, 1) if change > 1e-9 else 1.0
     without_coarsest = np.append(0, scheme.without_coarsest.runs.weights)
     return share * (1 - without_coarsest / scheme.runs.weights)
+
+
+def _way_to_fewer_steps(layout: StepLayout) -> str:
+    parts = (part for layer in layout.layers for part in layer)
+    if sizes := [part.num_qubits for part in parts if isinstance(part, CollectivePart)]:
+        return (
+            f"A collective jump on {max(sizes)} qubits needs several steps in the time that it "
+            "takes to emit one quantum at its fastest. Use a shorter time or fewer qubits."
+        )
+    return "Use a shorter time, or move fast frequencies into a rotating frame."
 
 
 def _too_much_work(cause: str, most_parts: int) -> KrausSeriesError:

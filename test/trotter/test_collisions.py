@@ -13,6 +13,7 @@ from qiskit_aer.primitives import SamplerV2 as AerSampler
 from scipy.linalg import expm
 
 from qiskit_kraus_series import (
+    KrausSeriesError,
     KrausSeriesEstimator,
     KrausSeriesEvolution,
     KrausSeriesSampler,
@@ -139,6 +140,12 @@ def test_the_step_error_grows_with_the_emitters(size, steps, time):
 )
 def test_four_steps_take_few_gates_a_site_after_routing(system, most):
     assert gates_of(system, boston(), steps=4) <= most * system.num_qubits
+
+
+def test_a_burst_that_takes_too_many_steps_is_refused_by_name():
+    system = LindbladSystem(None, [sum(emitters(np.ones(50)))])
+    with pytest.raises(KrausSeriesError, match="collective jump on 50 qubits"):
+        gates_of(system, boston())
 
 
 def test_the_ancilla_follows_a_chain_of_any_numbering():
