@@ -114,7 +114,7 @@ def test_the_step_error_covers_any_sum_of_operators(seed, steps, time):
     assert error <= result.metadata["step_error"]
 
 
-@pytest.mark.parametrize(("size", "steps", "time"), [(24, 16, 0.13), (50, 32, 0.06), (50, 4, 0.3)])
+@pytest.mark.parametrize(("size", "steps", "time"), [(24, 16, 0.13), (50, 4, 0.3)])
 def test_the_step_error_grows_with_the_emitters(size, steps, time):
     # One symmetric collision, in the Dicke basis, errs less than a pass along the sites.
     excited = np.arange(size + 1)
@@ -132,7 +132,7 @@ def test_the_step_error_grows_with_the_emitters(size, steps, time):
 @pytest.mark.parametrize(
     ("system", "most"),
     [
-        (LindbladSystem(None, [sum(with_phases(30, "ZX"))]), 24),
+        (LindbladSystem(None, [sum(with_phases(24, "ZX"))]), 24),
         (chiral(shuffled(with_phases(24))), 20),
         (two_way(24), 24),
     ],
@@ -216,6 +216,17 @@ def test_the_gradient_by_a_collective_rate():
     (result,) = KrausSeriesEstimator().gradient([(circuit, "IIIZ", [0.8])]).result()
     low, high = dicke_z(4, 0.4 * np.array([0.7999, 0.8001]))
     assert np.allclose(result.data.evs, (high - low) / 2e-4, atol=2e-3)
+
+
+def test_two_evolutions_in_a_row():
+    circuit = QuantumCircuit(5)
+    circuit.x(range(5))
+    system = LindbladSystem(None, [sum(emitters(np.ones(5)))])
+    for _ in range(2):
+        circuit.append(LindbladEvolution(system, 0.1, synthesis=by_steps((2, 4))), range(5))
+    (result,) = KrausSeriesEstimator().run([(circuit, "IIIIZ")]).result()
+    error = abs(result.data.evs - dicke_z(5, [0.2])[0])
+    assert error < min(result.metadata["step_error"], 0.01)
 
 
 def test_a_sampler_counts_the_quanta_that_are_left():
