@@ -116,9 +116,9 @@ class _StepBuilder:
             else:
                 circuits = self._layer_over(layer, span)
             for part in layout.layers[layer]:
-                if layer == sampled:
-                    drawn[part].append(len(pieces))
                 for qubits, template, angles in circuits[first_equal[part]].pieces:
+                    if layer == sampled and template.num_angles:
+                        drawn[part].append(len(pieces))
                     pieces.append(Piece(tuple(part.qubits[q] for q in qubits), template, angles))
                     owners.append(part)
         pieces, places = with_gates_cancelled(pieces, owners, request)

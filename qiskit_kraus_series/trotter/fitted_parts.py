@@ -26,6 +26,7 @@ from .collective_jumps import is_collective
 from .collisions import CollisionGenerator
 from .commuting_terms import CommutingTerm
 from .fitted_circuits import RankTwoGenerator, fitted_method
+from .framed_parts import wide_core
 from .layers import content_of
 from .parts import COLLISIONS, PartCircuit, PartMethod, Parts, parts_of, strings_of
 
@@ -62,7 +63,9 @@ class FittedParts(Parts):
         self._supports_with: Counter[tuple[int, ...]] = Counter(pairs)
         self._searches: dict[Hashable, tuple[PartMethod, PartCircuit] | None] = {}
         self._fitted: dict[Block, tuple[PartMethod, PartCircuit]] = {}
-        candidates = [part for part in self.first_equal if 3 <= _width(part) <= widest]
+        candidates = [
+            part for part in self.first_equal if 3 <= _width(part) <= widest and not wide_core(part)
+        ]
         couplings = {part.qubits: part for part in self.first_equal if not part.jumps}
         replacements: dict[Block, list[Block]] = {}
         colliding: list[Block] = []

@@ -7,7 +7,8 @@ amplitude damping on one qubit. Only the core is ever written as a matrix.
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
+from dataclasses import fields, replace
 from functools import lru_cache, partial
 from typing import NamedTuple
 
@@ -19,6 +20,15 @@ from ..model.terms import colors
 
 _CORE_QUBITS = limits.STEP_QUBITS - 1
 """The most qubits of a core, which are those of the widest jump that is synthesized densely."""
+
+
+class FramedPart(Block):
+    """Jumps that are a part of a Trotter step in a Clifford frame of their own."""
+
+    @classmethod
+    def of(cls, part: Block) -> FramedPart:
+        """Return a plain part as one of this class."""
+        return cls(**{field.name: getattr(part, field.name) for field in fields(Block)})
 
 
 class Core(NamedTuple):
@@ -61,29 +71,44 @@ _frame_of = lru_cache(maxsize=1024)(frame_of)
 
 
 def wide_core(part: Block) -> Core | None:
-    """Return the core of a part that is too wide to be written as a matrix, if it has one."""
-    return core_of(part) if part.num_qubits + bool(part.jumps) > limits.STEP_QUBITS else None
+    """Return the core of a part that is never written as a matrix, if it has one."""
+    is_wide = isinstance(part, FramedPart) or part.num_qubits > limits.STEP_QUBITS
+    return core_of(part) if is_wide else None
+
+
+def jumping_qubit(part: Block) -> Core | None:
+    """Return a dissipative part as one qubit in a frame, which may be empty, if it is one."""
+    if part.jumps and part.num_qubits == 1:
+        return Core(Frame((), (0,)), replace(part, qubits=(0,)))
+    core = core_of(part) if isinstance(part, FramedPart) else None
+    return core if core and core.block.num_qubits == 1 else None
 
 
 def framed_jumps(block: Block) -> list[list[int]]:
     """Return the numbers of the jumps that are parts with frames of their own, in groups.
 
     These are the pumps on several qubits, and any other jump that is too wide without a frame.
-    Jumps that are operators on the same qubit of a frame, such as loss and gain, form one group. If
-    none acts on more than two qubits, they do better as parts of their bonds.
+    Jumps that are operators on the same qubit of a frame, such as loss, gain and dephasing, form
+    one group. If no pump acts on more than two qubits, they do better as parts of their bonds.
     """
     weights = [len(block.support(jump)) for jump in block.jumps]
     if max(weights, default=0) <= 2:
         return []
-    groups: dict[Hashable, list[int]] = defaultdict(list)
-    for number, (jump, weight) in enumerate(zip(block.jumps, weights)):
-        algebras = _algebras([jump]) if weight > 1 else None
-        if algebras and len(algebras) == 1 and len(algebras[0]) == 3:
-            groups[frozenset(algebras[0])].append(number)
-        elif algebras and weight > _CORE_QUBITS:
-            groups[number].append(number)
-    is_needed = any(weights[numbers[0]] > 2 for numbers in groups.values())
-    return list(groups.values()) if is_needed else []
+    algebras = [_algebras([jump]) or [] for jump in block.jumps]
+    pumps: dict[frozenset[PauliString], list[int]] = defaultdict(list)
+    for number, own in enumerate(algebras):
+        if weights[number] > 1 and [len(algebra) for algebra in own] == [3]:
+            pumps[frozenset(own[0])].append(number)
+    groups, taken = list(pumps.values()), set().union(*pumps.values())
+    group_of = {string: numbers for strings, numbers in pumps.items() for string in strings}
+    if all(weights[number] == 2 for number in taken):
+        groups, taken, group_of = [], set(), {}
+    for number, own in enumerate(algebras):
+        if [len(algebra) for algebra in own] == [1] and own[0][0] in group_of:
+            group_of[own[0][0]].append(number)
+        elif own and number not in taken and weights[number] > _CORE_QUBITS:
+            groups.append([number])
+    return groups
 
 
 def jump_strings(part: Block) -> list[list[PauliString]]:

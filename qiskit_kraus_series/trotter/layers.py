@@ -18,7 +18,7 @@ from ..model.forms import PauliSum, letters_of, support
 from ..model.terms import LocalTerm, colors
 from .collective_jumps import split_collective
 from .commuting_terms import CommutingTerm, split_commuting_terms
-from .framed_parts import commuting_layers, framed_jumps, has_core
+from .framed_parts import FramedPart, commuting_layers, framed_jumps, has_core
 from .local_bases import commute_as_operators
 
 
@@ -226,5 +226,5 @@ def _jump_parts(block: Block) -> tuple[list[Block], list[Block]]:
     groups = _groups([supports[number] for number in others])
     return (
         [part(qubits, [others[k] for k in members]) for qubits, members in groups.items()],
-        [part(supports[numbers[0]], numbers) for numbers in framed],
+        [FramedPart.of(part(supports[numbers[0]], numbers)) for numbers in framed],
     )

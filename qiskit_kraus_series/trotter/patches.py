@@ -200,14 +200,14 @@ class PartGraph:
         return commute(self._strings[first], self._strings[second])
 
     def _boosts(self, center: int, kept: set[int]) -> dict[int, float]:
-        """Return factors on the parts that fail to commute with a wide string of H anchored here.
+        """Return factors on the parts that fail to commute with a wide part anchored here.
 
-        The string oscillates at the summed frequency of all such parts along it. So those in the
+        Its strings oscillate at the summed frequency of all such parts along them. So those in the
         patch are scaled up in the place of the others.
         """
         boosts: dict[int, float] = {}
         for number in self.parts_at[center]:
-            if self._anchors.get(number) == center and not self.parts[number].jumps:
+            if self._anchors.get(number) == center:
                 others = self._noncommuting[number]
                 held = {n: self._strengths[n] for n in others if n in kept}
                 total = sum(self._strengths[n] for n in others)

@@ -1,7 +1,8 @@
 """Sampled jumps: Trotter steps in which a site's dissipation is a random reset or rotation.
 
 Each circuit is then a quantum trajectory, and the jumps take no ancilla and no two-qubit gate. All
-the trajectories share one template, which is transpiled once, and differ only in its angles.
+the trajectories share one template, which is transpiled once, and differ only in its angles. A
+pump is sampled as a site in its Clifford frame, whose gates stand in every trajectory.
 """
 
 from __future__ import annotations
@@ -16,6 +17,8 @@ from ..circuit.sketch import DRAWN_RESET, DRAWN_RZ, DRAWN_U, Op, Template
 from ..model.blocks import Block
 from ..model.varying.points import Points
 from ..synthesis.factors import NUMBERS_PER_GATE, UNCOUNTABLE, Factor
+from ..synthesis.frame_gates import standard_gates
+from .framed_parts import Core, jumping_qubit
 from .generators import Generator
 from .parts import PartCircuit, Piece
 from .unraveling import RESET, Unraveling
@@ -34,7 +37,8 @@ class SiteOutcomes(NamedTuple):
     """What may happen to one site each time that its layer is applied.
 
     Attributes:
-        template: The gates of one application.
+        core: The site, as one qubit in a frame. A site that is a qubit needs no gates for that.
+        template: The gates of one application, on that qubit.
         resets: The probability of a reset, with axes (point, span).
         flips: For each level of added noise, the probabilities of the I, X, Y and Z that it adds to
             the level before, with axes (point, span, flip).
@@ -42,6 +46,7 @@ class SiteOutcomes(NamedTuple):
             four flips and then the reset.
     """
 
+    core: Core
     template: Template
     resets: np.ndarray
     flips: list[np.ndarray]
@@ -50,17 +55,23 @@ class SiteOutcomes(NamedTuple):
     def blank_circuit(self) -> PartCircuit:
         """Return one application with all its angles at 0, to be filled in by each draw."""
         num_points = len(self.resets)
-        piece = Piece((0,), self.template, np.zeros((num_points, self.template.num_angles)))
-        return PartCircuit([piece], np.zeros(num_points), 0.0)
+        angles = np.zeros((num_points, self.template.num_angles))
+        frame = [
+            Piece(gate.qubits, Template(standard_gates(gate), len(gate.qubits)), angles[:, :0])
+            for gate in self.core.frame.gates
+        ]
+        pieces = [*frame, Piece(self.core.block.qubits, self.template, angles), *frame[::-1]]
+        return PartCircuit(pieces, np.zeros(num_points), 0.0)
 
 
 def sample_site(
     site: Block, spans: np.ndarray, noises: tuple[float, ...], points: Points
 ) -> SiteOutcomes:
     """Unravel the jumps of one site over each span, at these multiples of the added noise."""
-    rows = np.arange(len(points))
+    rows, core = np.arange(len(points)), jumping_qubit(site)
+    assert core is not None
     unraveling = Unraveling.of(
-        Generator(site, points).channels(rows, spans, 1.0, CHANNEL_TOLERANCE)
+        Generator(core.block, points).channels(rows, spans, 1.0, CHANNEL_TOLERANCE)
     )
     flips, angles = unraveling.flips(noises), unraveling.angles()
     is_possible = np.append(np.sum(flips, axis=0).any(axis=(0, 1)), unraveling.resets.any())
@@ -76,7 +87,7 @@ def sample_site(
         ops.insert(0, Op(DRAWN_RESET, (0,)))
         is_reset = np.broadcast_to(np.arange(RESET + 1) == RESET, angles.shape[:-1])
         angles = np.concatenate([is_reset[..., None], angles], axis=-1)
-    return SiteOutcomes(Template(tuple(ops), 1), unraveling.resets, flips, angles)
+    return SiteOutcomes(core, Template(tuple(ops), 1), unraveling.resets, flips, angles)
 
 
 class SampledCircuit(NamedTuple):

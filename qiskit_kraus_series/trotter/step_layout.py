@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from enum import Enum
 from functools import cached_property
@@ -28,6 +29,7 @@ from ..synthesis.request import Request
 from .collective_jumps import CollectivePart
 from .commuting_terms import CommutingTerm
 from .fitted_parts import parts_for
+from .framed_parts import FramedPart, commuting_layers, jumping_qubit, wide_core
 from .generators import Generator
 from .parts import Parts, own_ancillas
 from .product_formula import schedule
@@ -126,7 +128,10 @@ class StepLayout:
 
     @cached_property
     def _layer_gates(self) -> dict[int, int]:
-        return {n: _gates_of(self.layers[n], self.parts) for n in self.synthesized_layers}
+        gates = {n: _gates_of(self.layers[n], self.parts) for n in self.synthesized_layers}
+        if self.sampled_layer is not None:
+            gates[self.sampled_layer] = _frame_gates(self.layers[self.sampled_layer])
+        return gates
 
     @cached_property
     def _partners(self) -> Counter[int]:
@@ -168,6 +173,10 @@ def lay_out(block: Block, request: Request, sampling: JumpSampling) -> StepLayou
     layers = _ordered([layer for layer in others if layer], parts)
     # Sampled jumps take no gates, so they can stand where a layer is applied twice in a step.
     index = max(len(layers) - 1, 0)
+    # Those in frames do take gates, and get an end of the step if they are among the two dearest.
+    frame_gates = _frame_gates(sampled)
+    if frame_gates and sum(_gates_of(layer, parts) > frame_gates for layer in layers) < 2:
+        layers, index = layers[::-1], len(layers)
     layers.insert(index, list(sampled))
     return StepLayout(parts, layers, index, SamplingCost(*map(max, zip(*sampled.values()))))
 
@@ -197,11 +206,15 @@ def _coupled(part: Block) -> list[tuple[int, ...]]:
     """Return the sets of qubits that a part's gates couple. Some couple only neighbors."""
     if isinstance(part, CommutingTerm):
         return [(part.qubits[j], part.qubits[k]) for j, k in part.links]
+    if isinstance(part, FramedPart) and (core := wide_core(part)):
+        return [tuple(part.qubits[q] for q in gate.qubits) for gate in core.frame.couplings]
     return list(pairwise(part.qubits)) if isinstance(part, CollectivePart) else [part.qubits]
 
 
 def _num_channels(part: Block) -> int:
     """Return how many small channels a part counts as: one, or one for each of its gates."""
+    if isinstance(part, FramedPart):
+        return 1 + _frame_gates([part])
     if isinstance(part, CommutingTerm) and part.num_qubits > limits.STEP_QUBITS:
         return 2 * (part.num_qubits + len(part.strings))
     return 2 * part.num_qubits * len(part.jumps) if isinstance(part, CollectivePart) else 1
@@ -209,6 +222,11 @@ def _num_channels(part: Block) -> int:
 
 def _gates_of(layer: list[Block], parts: Parts) -> int:
     return sum(parts.trial(part).two_qubit_gates for part in layer)
+
+
+def _frame_gates(parts: Iterable[Block]) -> int:
+    """Return the two-qubit gates that lead into the Clifford frames of parts, and out again."""
+    return sum(2 * len(core.frame.couplings) for core in map(wide_core, parts) if core)
 
 
 def _ordered(layers: list[list[Block]], parts: Parts) -> list[list[Block]]:
@@ -264,13 +282,19 @@ def _sampled_sites(
 
 
 def _sampling_costs(parts: Parts, points: Points) -> dict[Block, SamplingCost]:
-    """Return the cost of sampling each part that holds the jumps of a single qubit."""
+    """Return the cost of sampling each part that is a single qubit, if only in a frame.
+
+    They all go into one layer, so a part in a frame must commute with those before it.
+    """
     rows, costs = np.arange(len(points)), dict[Block, SamplingCost]()
-    for part, first in parts.first_equal.items():
-        if first in costs:
+    cores = {part: core for part in parts.first_equal if (core := jumping_qubit(part))}
+    for part in commuting_layers(list(cores))[0] if cores else ():
+        if (first := parts.first_equal[part]) in costs:
             costs[part] = costs[first]
-        elif part.num_qubits == 1 and part.jumps:
-            found = Unraveling.of(Generator(part, points).channels(rows, _TRIAL_SPANS, 1.0, 1e-9))
+        else:
+            found = Unraveling.of(
+                Generator(cores[part].block, points).channels(rows, _TRIAL_SPANS, 1.0, 1e-9)
+            )
             costs[part] = SamplingCost(
                 found.resets.sum(axis=1).max(), found.excess.sum(axis=1).max()
             )

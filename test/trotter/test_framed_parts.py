@@ -9,6 +9,7 @@ from qiskit.circuit import Parameter
 from qiskit.quantum_info import SparsePauliOp, random_clifford
 from qiskit_aer.primitives import EstimatorV2 as AerEstimator
 from qiskit_aer.primitives import SamplerV2 as AerSampler
+from qiskit_ibm_runtime import SamplerV2 as RuntimeSampler
 from scipy.linalg import expm
 
 from qiskit_kraus_series import (
@@ -21,7 +22,8 @@ from qiskit_kraus_series import (
 )
 
 from ..circuits import pauli
-from ..pumps import by_qutip, field, lossy_fermions, pump, toric_code
+from ..device.transpiler.devices import fake
+from ..pumps import by_qutip, field, graph_state, lossy_fermions, pump, toric_code
 
 pytestmark = pytest.mark.filterwarnings("ignore:Steps leave an error")
 
@@ -115,3 +117,24 @@ def test_a_wide_jump_without_a_frame_is_refused():
     system = LindbladSystem(field("Z", 1, 12), [SparsePauliOp.from_sparse_list(terms, 12)])
     with pytest.raises(KrausSeriesError, match="Clifford frame"):
         simulate(system, "+" * 12, 1.0, pauli("Z", [0], 12))
+
+
+def test_pumps_are_sampled_without_ancillas():
+    flips, stabilizers = graph_state(4, letters="XY")
+    pumps = list(map(pump, flips, stabilizers))
+    rates = [0.5] * 4 + [0.3] * 4
+    system = LindbladSystem(field("Y", 0.5, 4), [*pumps, *stabilizers], rates)
+    synthesis = KrausSeriesEvolution(method="steps", steps=3, max_ancillas=0)
+    arguments = system, "0+r1", [0.8], [*stabilizers, *flips]
+    estimator = KrausSeriesEstimator(AerSampler(seed=1), seed=1)
+    result = simulate(*arguments, synthesis=synthesis, estimator=estimator, precision=0.04)
+    errors = np.abs(result.evs - by_qutip(*arguments))
+    assert (errors < 3.5 * result.stds + result.metadata["step_error"]).all()
+
+
+def test_a_cluster_chain_in_a_field_needs_no_routing():
+    flips, stabilizers = graph_state(14)
+    system = LindbladSystem(field("X", 0.3, 14), list(map(pump, flips, stabilizers)))
+    options = {"synthesis": in_steps(4), "estimator": RuntimeSampler(fake("Boston"))}
+    plan = simulate(system, "0" * 14, 1.0, stabilizers, **options, precision=0.1, dry_run=True)
+    assert plan.two_qubit_gates <= 16 * 14
