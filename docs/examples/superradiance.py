@@ -18,7 +18,7 @@ state = "+" * atoms
 excited = SparsePauliOp.from_sparse_list([("", [], 0.5), ("Z", [atoms // 2], -0.5)], atoms)
 
 # The rehearsal
-times = np.linspace(0, 0.06, 5)
+times = np.linspace(0, 0.05, 4)
 synthesis = KrausSeriesEvolution(steps=(4, 8))
 rehearsal = simulate(system, state, times, {"excited": excited}, synthesis=synthesis)
 error = rehearsal.metadata["step_error"] + rehearsal.metadata["simulation_error"]

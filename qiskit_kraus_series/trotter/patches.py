@@ -236,7 +236,7 @@ class PartGraph:
         return (self._anchors[number],) if number in self._anchors else self.parts[number].qubits
 
     def _generator(self, kind: type[Generator], part: Block, origin: Hashable = None) -> Generator:
-        if (key := (kind, content_of(part), origin)) not in self._by_content:
+        if (key := (kind.__name__, content_of(part), origin)) not in self._by_content:
             self._by_content[key] = kind(part, self.points)
         return self._by_content[key]
 

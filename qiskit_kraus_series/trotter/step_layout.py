@@ -116,11 +116,11 @@ class StepLayout:
         repeats = self._repeats(whole)
         resets = sum(repeats[index] for index, own in self.ancilla_sites.items() if own)
         exposure = local_exposure(gates, max(len(partners), 1), resets, self._reach)
-        # Collisions follow one another, so every site waits for them all, and for a reset between.
-        for index, gates in self._serial_gates.items():
+        # Collisions follow one another, so every site waits for them all, and for their resets.
+        for index, serial in self._serial.items():
             exposure = exposure._replace(
-                layers=exposure.layers + repeats[index] * gates,
-                resets=exposure.resets + repeats[index],
+                layers=exposure.layers + repeats[index] * serial.layers,
+                resets=exposure.resets + repeats[index] * serial.resets,
             )
         exposure = with_ancillas(exposure, sites, partners, request)
         # A sampled reset holds up its own site and both neighbors.
@@ -138,13 +138,16 @@ class StepLayout:
         return partners_of(own for layer in self.layers for part in layer for own in _coupled(part))
 
     @cached_property
-    def _serial_gates(self) -> dict[int, int]:
-        """For each layer with collisions, the two-qubit gates of its longest part."""
-        return {
-            index: max(self.parts.trial(part).two_qubit_gates for part in layer)
-            for index, layer in enumerate(self.layers)
-            if any(isinstance(part, CollectivePart) for part in layer)
-        }
+    def _serial(self) -> dict[int, Exposure]:
+        """For each layer with collisions, the gates and inner resets of its longest part."""
+        found: dict[int, Exposure] = {}
+        for index, layer in enumerate(self.layers):
+            for part in (part for part in layer if isinstance(part, CollectivePart)):
+                trial = self.parts.trial(part)
+                resets = sum(op.name == "reset" for op in trial.pieces[0].template.ops)
+                own = Exposure(layers=trial.two_qubit_gates, resets=resets)
+                found[index] = max(own, found.get(index, own))
+        return found
 
     @cached_property
     def _reach(self) -> int:
