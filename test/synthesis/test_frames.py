@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from qiskit import QuantumCircuit
 from qiskit.circuit import Parameter
-from qiskit.quantum_info import Operator, SparsePauliOp, SuperOp, random_clifford
+from qiskit.quantum_info import Operator, SparseObservable, SparsePauliOp, SuperOp, random_clifford
 from qiskit.transpiler import CouplingMap, generate_preset_pass_manager
 from qiskit_aer.primitives import EstimatorV2 as AerEstimator
 from qiskit_aer.primitives import SamplerV2 as AerSampler
@@ -22,9 +22,9 @@ from qiskit_kraus_series import (
     simulate,
 )
 
-from ..circuits import pauli
+from ..circuits import pauli, run
 from ..device.transpiler.devices import fake, has_swaps
-from ..oracle import channel, circuit_channel, operators_of
+from ..oracle import channel, circuit_channel, final_state, operators_of
 from ..pumps import by_qutip, cluster, graph_state, pump, toric_code
 
 
@@ -161,3 +161,19 @@ def test_a_chain_needs_no_routing_on_heavy_hex(size, letters, gates):
     plan = simulate(system, "0" * size, 2, stabilizers, estimator=estimator, dry_run=True)
     assert plan.two_qubit_gates <= gates
     assert not any(has_swaps(pub.circuit) for job in plan.jobs for pub in job)
+
+
+def test_only_the_last_evolution_is_measured_in_its_frame_and_never_a_projector():
+    system, stabilizers = cluster(4)
+    circuit = QuantumCircuit(5)
+    circuit.h(4)
+    circuit.cx(4, 0)
+    circuit.append(LindbladEvolution(system, 0.3), [2, 0, 3, 1])
+    circuit.append(LindbladEvolution(system, 0.4), [3, 1, 4, 0])
+    strings = [s.apply_layout([3, 1, 4, 0], 5).dot(pauli("X", [2], 5)) for s in stabilizers]
+    state, projector = final_state(circuit), SparseObservable.from_label("0II+I")
+    np.testing.assert_allclose(
+        run((circuit, strings)).data.evs, [state.expectation_value(s) for s in strings], atol=1e-9
+    )
+    truth = state.expectation_value(SparsePauliOp.from_sparse_observable(projector))
+    np.testing.assert_allclose(run((circuit, projector)).data.evs, truth, atol=1e-9)

@@ -227,8 +227,8 @@ def _expand(block: Block, request: Request) -> Expansion:
     factors += [frame_factor(block, gate, len(request.at)) for gate in reversed(closing)]
 
     estimates: dict[str, float] = defaultdict(float)
-    for source in (*others, *pumped.values()):
-        for name, value in source.estimates.items():
+    for own in [one.estimates for one in others] + [pump.estimates for pump in pumped.values()]:
+        for name, value in own.items():
             estimates[name] += value
     return Expansion(
         factors,
