@@ -189,7 +189,9 @@ def _ladder(string: PauliString, gates: tuple[Gate, ...]) -> Ladder:
         letters = letters_of(string)
         pairs = [letters.get(qubit, own) + own for qubit, own in zip(gate.qubits, gate.letters)]
         # CZ takes XX to YY, but XY to -YX: the sign turns if just one pair is in cyclic order.
-        if all(a != b for a, b in pairs) and (pairs[0] in "XYZX") != (pairs[1] in "XYZX"):
+        if all(pair[0] != pair[1] for pair in pairs) and (pairs[0] in "XYZX") != (
+            pairs[1] in "XYZX"
+        ):
             sign = -sign
         string = _conjugated(string, *_factors(gate))
     ((qubit, letter),) = letters_of(string).items()
