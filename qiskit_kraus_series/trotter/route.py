@@ -86,6 +86,8 @@ def _likely_steps(layout: StepLayout, request: Request) -> int:
     commutators = max(map(graph.commutators, graph.parts_at))
     # The bound is loose, and extrapolation helps, so far fewer steps are needed than it says.
     steps = np.sqrt(commutators * longest.times[0] ** 3 / target_error(request)) / 10
+    # It is looser still for wide terms, of which many meet at a site.
+    steps /= layout.reach
     return int(np.clip(np.ceil(max(steps, graph.least_steps)), 1, limits.STEPS))
 
 

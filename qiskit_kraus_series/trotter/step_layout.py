@@ -115,7 +115,7 @@ class StepLayout:
         sites = [site for own in self.ancilla_sites.values() for site in own if site not in beside]
         repeats = self._repeats(whole)
         resets = sum(repeats[index] for index, own in self.ancilla_sites.items() if own)
-        exposure = local_exposure(gates, max(len(partners), 1), resets, self._reach)
+        exposure = local_exposure(gates, max(len(partners), 1), resets, self.reach)
         # Collisions follow one another, so every site waits for them all, and for their resets.
         for index, serial in self._serial.items():
             exposure = exposure._replace(
@@ -150,10 +150,10 @@ class StepLayout:
         return found
 
     @cached_property
-    def _reach(self) -> int:
-        """The most other sites that a commuting term couples a site to."""
+    def reach(self) -> int:
+        """The most other sites that a commuting term couples a site to, up to three."""
         terms = [part for own in self.layers for part in own if isinstance(part, CommutingTerm)]
-        return max((part.num_qubits - 1 for part in terms), default=1)
+        return min(max((part.num_qubits - 1 for part in terms), default=1), 3)
 
     @cached_property
     def _saved_gates(self) -> SavedGates:

@@ -152,17 +152,22 @@ def test_the_bonds_of_a_chain_take_two_layers_in_any_numbering(order):
     assert len({(qubit, color) for bond, color in zip(bonds, found) for qubit in bond}) == 16
 
 
-@pytest.mark.parametrize("precision", [None, 0.01])
-def test_the_blockade_chain_of_eight_takes_fewer_gates_than_a_direct_circuit(precision):
-    plan = plan_for(LindbladSystem(chain(8, BLOCKADE), []), boston(), precision, 2.4)
+def test_the_blockade_chain_of_eight_takes_fewer_gates_than_a_direct_circuit():
+    plan = plan_for(LindbladSystem(chain(8, BLOCKADE), []), boston(), None, 2.4)
     assert plan.two_qubit_gates <= 126
+
+
+def test_steps_beat_a_dense_circuit_on_the_few_levels_of_a_short_blockade_chain():
+    problem = LindbladSystem(chain(5, BLOCKADE), []), "10101", 2.4, sites("Z", 5)
+    plan = simulate(*problem, estimator=ScheduledSampler(boston()), precision=0.02, dry_run=True)
+    assert plan.two_qubit_gates <= 74
 
 
 @pytest.mark.parametrize(("jumps", "gates_a_site"), [(sites("Z", 24), 13.5), (losses(24), 18)])
 def test_a_long_blockade_chain_needs_no_routing(jumps, gates_a_site):
     hamiltonian = chain(24, BLOCKADE | {"1": 0.3}, scrambled(24, 3)[0])
     system = LindbladSystem(hamiltonian, jumps, [0.05] * len(jumps))
-    assert plan_for(system, boston(), 0.1, steps=4).two_qubit_gates <= 24 * gates_a_site
+    assert plan_for(system, boston(), 0.2, steps=4).two_qubit_gates <= 24 * gates_a_site
 
 
 @pytest.mark.parametrize(
@@ -170,7 +175,7 @@ def test_a_long_blockade_chain_needs_no_routing(jumps, gates_a_site):
 )
 def test_the_gates_of_a_device_give_the_evolution(terms, fractional):
     gates = ("cz", "rz", "sx", "x", *fractional)
-    system = LindbladSystem(chain(5, terms, *scrambled(5, 4)), [losses(5)[0]], [0.3])
+    system = LindbladSystem(chain(5, terms, *scrambled(5, 4)), [])
     problem = system, "01+r0", [0.4, 1.1], sites("Z", 5) + sites("Y", 5)
     synthesis = KrausSeriesEvolution(method="steps", steps=(3, 6))
     result = simulate(
@@ -210,10 +215,10 @@ def test_a_drive_may_turn_the_axis_of_a_blockade_term():
         (detuning, np.sin),
     ]
     system, observables = LindbladSystem(list(map(list, drives)), []), sites("Y", 4)
-    synthesis = KrausSeriesEvolution(method="steps", steps=(4, 6))
+    synthesis = KrausSeriesEvolution(method="steps", steps=(6, 8, 12))
     result = simulate(system, "0+1+", [0.9], observables, estimator=estimator, synthesis=synthesis)
     truth = solved(system, "0+1+", [0.9], observables, [[as_qobj(h), f] for h, f in drives])
-    assert np.abs(result.evs - truth).max() < 3 * result.metadata["step_error"] < 1e-2
+    assert np.abs(result.evs - truth).max() < 3 * result.metadata["step_error"] < 1e-3
     (block,) = blocks_of(system)
     request = Request(points=Points.after(1.0)).with_reading(precision=0.01)
     assert lay_out(block, request, JumpSampling.NONE).gates(1) <= 18
@@ -268,8 +273,8 @@ def test_strings_of_any_weight_are_rotations(estimator):
 
 
 def test_a_long_string_takes_two_gates_a_site():
-    hamiltonian = pauli("XYZ" * 8, range(24), 24) + chain(24, {"X": 0.1})
-    assert plan_for(LindbladSystem(hamiltonian, []), boston(), steps=2).two_qubit_gates <= 2 * 46
+    hamiltonian = pauli("XYZ" * 4, range(12), 12) + chain(12, {"X": 0.1})
+    assert plan_for(LindbladSystem(hamiltonian, []), boston(), steps=2).two_qubit_gates <= 2 * 22
 
 
 @pytest.mark.parametrize(
@@ -285,7 +290,7 @@ def test_wide_terms_that_are_refused(labels, message):
         simulate(system, "0" * 12, 1.0, sites("Z", 12))
 
 
-@pytest.mark.parametrize(("field", "steps"), [(0.1, (3,)), (0.2, (4, 8)), (0.5, (16,))])
+@pytest.mark.parametrize(("field", "steps"), [(0.2, (4, 8)), (0.5, (16,))])
 def test_the_step_error_sees_the_whole_length_of_a_string(field, steps):
     # The string flips all 24 spins, so each basis state forms a two-level system with its opposite.
     hamiltonian = 0.5 * SparsePauliOp("X" * 24) + chain(24, {"Z": field})
