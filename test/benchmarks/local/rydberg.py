@@ -8,9 +8,9 @@ from qiskit_ibm_runtime.fake_provider import FakeBoston
 
 from qiskit_kraus_series import KrausSeriesEstimator, limits
 
-from ..spins import sites, solved
-from ..trotter.test_tails import evolution, rydberg
-from .scheduled import ScheduledSampler
+from ...spins import sites, solved
+from ...trotter.test_tails import evolution, rydberg
+from ..scheduled import ScheduledSampler
 
 SITES, TIME, PRECISION, DRAWS = 7, 2.0, 0.01, 100
 """Each draw of resets is a noisy simulation of its own, so the chain is short and the draws few."""

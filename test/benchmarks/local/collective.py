@@ -7,10 +7,10 @@ from qiskit_ibm_runtime.fake_provider import FakeBoston
 
 from qiskit_kraus_series import KrausSeriesEstimator, LindbladSystem
 
-from ..device.forecast.devices import evolved
-from ..emitters import cascade, emitters
-from ..spins import sites, solved
-from .scheduled import ScheduledSampler
+from ...device.forecast.devices import evolved
+from ...emitters import cascade, emitters
+from ...spins import sites, solved
+from ..scheduled import ScheduledSampler
 
 SITES, TIME, PRECISION = 6, 0.3, 0.01
 

@@ -7,10 +7,10 @@ from qiskit_ibm_runtime.fake_provider import FakeBoston
 
 from qiskit_kraus_series import KrausSeriesEstimator, LindbladSystem
 
-from ..circuits import pauli
-from ..device.forecast.devices import evolved
-from ..spins import sites, solved
-from .scheduled import ScheduledSampler
+from ...circuits import pauli
+from ...device.forecast.devices import evolved
+from ...spins import sites, solved
+from ..scheduled import ScheduledSampler
 
 SITES, TIME, PRECISION = 6, 1.0, 0.004
 

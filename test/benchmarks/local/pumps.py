@@ -6,8 +6,8 @@ from qiskit_ibm_runtime.fake_provider import FakeBoston
 
 from qiskit_kraus_series import simulate
 
-from ..pumps import cluster
-from .scheduled import ScheduledSampler
+from ...pumps import cluster
+from ..scheduled import ScheduledSampler
 
 SITES, TIME, SHOTS = 6, 2.0, 40_000
 

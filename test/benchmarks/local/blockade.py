@@ -8,9 +8,9 @@ from qiskit_ibm_runtime.fake_provider import FakeBoston
 
 from qiskit_kraus_series import KrausSeriesEstimator, LindbladSystem, simulate
 
-from ..constrained import BLOCKADE, chain
-from ..spins import sites, solved
-from .scheduled import ScheduledSampler
+from ...constrained import BLOCKADE, chain
+from ...spins import sites, solved
+from ..scheduled import ScheduledSampler
 
 SITES, TIME, SHOTS = 8, 2.4, 10_000
 
