@@ -41,6 +41,12 @@ _MOST_LARGE_PATCHES = 6
 
 Beyond them, the estimate of the small patches is used.
 """
+_LONG_STRING_MARGIN = 2.0
+"""The factor on the estimate where the Hamiltonian has a string that is longer than a patch.
+
+The patch scales up a few fields in the place of all those along the string. For a string of 24
+spins in a field, that gave as little as half the true error in the worst state.
+"""
 
 
 class Focus(NamedTuple):
@@ -84,6 +90,7 @@ class StepError:
         small, self._large = _PATCH_QUBITS[self._graph.widest]
         # The longest Pauli string whose whole error the large patches show.
         self._longest_string = min(self._large, self._graph.stand_in_qubits)
+        self._margin = _LONG_STRING_MARGIN if self._graph.has_long_strings else 1.0
         self._longest_steps, self._bounds = self._graph.longest_steps(self._large)
         self._centers = self._kinds_of_site(small)
         self._screens = list(self._batches(self._cases(small)))
@@ -111,12 +118,12 @@ class StepError:
         seen: set[Patch] = set()
         for number in np.argsort(-errors, kind="stable"):
             case = cases[number]
-            suspect = errors[number] > 1.5 * estimate
+            suspect = self._margin * errors[number] > 1.5 * estimate
             # A small patch may err less than a large one, so the two worst sites are always seen.
             if not suspect and (case.patch in seen or len(seen) >= 2):
                 continue
             if num_checked == _MOST_LARGE_PATCHES:
-                return max(estimate, float(errors[number]))
+                return max(estimate, self._margin * float(errors[number]))
             seen.add(case.patch)
             num_checked += 1
             estimate = max(estimate, self._error(self._probe(case), scheme, focus))
@@ -138,7 +145,7 @@ class StepError:
 
     def _largest(self, errors: np.ndarray) -> float:
         # The errors of a long string's sites add up.
-        return float(errors.max()) * max(self._weight / self._longest_string, 1.0)
+        return self._margin * float(errors.max()) * max(self._weight / self._longest_string, 1.0)
 
     def _probe(self, screened: Case) -> Probes:
         """Return the simulation of the large patch at the site and point of a small one."""

@@ -125,6 +125,11 @@ class PartGraph:
         return min((self._kinds[n].widest for n in self._wide), default=np.inf)
 
     @property
+    def has_long_strings(self) -> bool:
+        """Whether a term of the Hamiltonian is too wide to lie in a patch with all its fields."""
+        return any(self.parts[number].hamiltonian.size for number in self._anchors)
+
+    @property
     def least_steps(self) -> float:
         """About the most steps that a part needs even if it is alone."""
         return max(float(generator.least_steps.max()) for generator in self._generators)

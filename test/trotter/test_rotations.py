@@ -307,4 +307,4 @@ def test_the_step_error_sees_the_whole_length_of_a_string(field, steps):
             whole = np.linalg.matrix_power(step, run.steps)
             difference += weight * whole.conj().T @ z @ whole
         worst = max(worst, np.linalg.norm(difference, 2))
-    assert worst / 2 < estimate < 10 * worst
+    assert worst < estimate < 10 * worst
