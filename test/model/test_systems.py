@@ -234,7 +234,8 @@ def test_an_analysis_prints_as_a_summary():
 
 
 def test_an_analysis_past_the_limits_says_so_instead_of_failing():
-    analysis = LindbladSystem(SparsePauliOp(["X" * 40, "Z" + "I" * 39]), "Z" * 40).analyze()
+    # Two long strings that anticommute form a term that Trotter steps cannot take either.
+    analysis = LindbladSystem(SparsePauliOp(["X" * 40, "Y" + "X" * 39]), "Z" * 40).analyze()
     assert analysis.method is None
     assert "40 qubits are coupled" in analysis.reason
     assert "not checked" in str(analysis)
