@@ -82,7 +82,7 @@ def _as_matrix(move: Move, num_points: int) -> Factor:
     return Terms(move.qubits, [whole_channel(matrices[None])], None)
 
 
-class _Angles(NamedTuple):
+class _RotationAngles(NamedTuple):
     """The angles of a term's rotations, by point.
 
     Attributes:
@@ -96,7 +96,7 @@ class _Angles(NamedTuple):
     estimates: dict[str, float]
 
 
-def _phases(part: CommutingTerm, points: Points) -> _Angles:
+def _phases(part: CommutingTerm, points: Points) -> _RotationAngles:
     """Return the angles of a term whose basis is fixed: the time integrals of its coefficients."""
     terms, estimates = [(part.hamiltonian, points.times)], {}
     if part.drive is not None:
@@ -109,10 +109,10 @@ def _phases(part: CommutingTerm, points: Points) -> _Angles:
             phases[string] = phases.get(string, 0.0) + (value * integral).real
     for change in part.basis_changes:
         phases = change.applied(phases)
-    return _Angles(part.basis_changes, phases, estimates)
+    return _RotationAngles(part.basis_changes, phases, estimates)
 
 
-def _controlled_phases(part: CommutingTerm, points: Points) -> _Angles:
+def _controlled_phases(part: CommutingTerm, points: Points) -> _RotationAngles:
     """Return the angles of a projector times a field whose direction changes.
 
     Whatever the field does, it turns its qubit by some angle about some axis. That axis is brought
@@ -137,4 +137,4 @@ def _controlled_phases(part: CommutingTerm, points: Points) -> _Angles:
     changes = [(target, "Z", -np.arctan2(y, x)), (target, "Y", np.arctan2(z, np.hypot(x, y)))]
     phases = {(a | 1 << target, b): share * phase for (a, b), share in projector.items()}
     estimates = {"integration_error": 100 * _TOLERANCE} if generator.is_driven else {}
-    return _Angles(changes, phases, estimates)
+    return _RotationAngles(changes, phases, estimates)

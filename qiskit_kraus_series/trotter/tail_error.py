@@ -45,7 +45,7 @@ It is the factor within which the manual says that ``step_error`` holds.
 """
 
 
-class _Link(NamedTuple):
+class _PlacedGenerator(NamedTuple):
     """A part's Liouvillian on some qubits of the block."""
 
     qubits: tuple[int, ...]
@@ -69,7 +69,7 @@ class _Patches:
         points = _telling_points(cut)
         self._points = Points(points.table[np.unique(_evenly(len(points)))])
         self._generators: dict[Hashable, Generator] = {}
-        self._links_at: dict[int, list[_Link]] = defaultdict(list)
+        self._links_at: dict[int, list[_PlacedGenerator]] = defaultdict(list)
         parts = [part for layer in layers_of(cut.block) for part in layer]
         for link in self._links([part for part in parts if part.num_qubits <= _SMALL]):
             for qubit in link.qubits:
@@ -136,7 +136,7 @@ class _Patches:
     def _evolved(
         self,
         qubits: list[int],
-        links: list[_Link],
+        links: list[_PlacedGenerator],
         labels: Sequence[str],
         rows: tuple[int, ...],
         steps: int,
@@ -170,18 +170,18 @@ class _Patches:
         )
         return np.broadcast_to(channels.mT, (len(rows), len(spans), *channels.shape[2:]))
 
-    def _links(self, parts: list[Block]) -> list[_Link]:
+    def _links(self, parts: list[Block]) -> list[_PlacedGenerator]:
         links = []
         for part in parts:
             if (content := content_of(part)) not in self._generators:
                 self._generators[content] = Generator(part, self._points)
-            links.append(_Link(part.qubits, self._generators[content]))
+            links.append(_PlacedGenerator(part.qubits, self._generators[content]))
         return links
 
-    def _touching(self, qubits: Sequence[int]) -> Iterator[_Link]:
+    def _touching(self, qubits: Sequence[int]) -> Iterator[_PlacedGenerator]:
         return iter(dict.fromkeys(link for qubit in qubits for link in self._links_at[qubit]))
 
-    def _within(self, qubits: list[int]) -> list[_Link]:
+    def _within(self, qubits: list[int]) -> list[_PlacedGenerator]:
         return [link for link in self._touching(qubits) if set(link.qubits) <= set(qubits)]
 
     def _grown(self, center: int, size: int) -> list[int]:

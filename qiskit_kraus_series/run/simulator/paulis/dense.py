@@ -14,7 +14,7 @@ from ..work import Watch, transfer_work
 from .network import COMPONENTS, Transfer
 
 
-class _Move(NamedTuple):
+class _ScheduledTransfer(NamedTuple):
     """The wires that join the state before a transfer, those left if any end, and its work."""
 
     new_wires: list[int]
@@ -30,7 +30,7 @@ class DenseSimulation:
 
     def __init__(self, transfers: Sequence[Transfer], observables: Sequence[Word]) -> None:
         self._words = observables
-        self._moves: list[_Move] = []
+        self._moves: list[_ScheduledTransfer] = []
         last_use = {wire: n for n, transfer in enumerate(transfers) for wire in transfer.wires}
         last_use |= {wire: len(transfers) for observable in observables for wire, _ in observable}
         wires: list[int] = []
@@ -39,7 +39,9 @@ class DenseSimulation:
             width = len(wires) + len(new_wires)
             wires = [wire for wire in wires + new_wires if last_use[wire] > number]
             work = transfer_work(width, len(transfer.wires))
-            self._moves.append(_Move(new_wires, wires if len(wires) < width else None, work))
+            self._moves.append(
+                _ScheduledTransfer(new_wires, wires if len(wires) < width else None, work)
+            )
 
     @property
     def work(self) -> float:
