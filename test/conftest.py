@@ -13,6 +13,7 @@ settings.load_profile("quick")
 
 if not hasattr(fake_provider, "FakeBoston"):
     collect_ignore = [
+        "device/forecast/test_bound.py",
         "device/forecast/test_device_error.py",
         "planning/packing/test_price.py",
         "synthesis/test_charge_in_z.py",

@@ -9,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import scipy
 from qiskit import QuantumCircuit
 from qiskit.quantum_info import Operator
 from qiskit.transpiler import PassManager
@@ -34,6 +35,8 @@ def opened(data):
 @pytest.mark.parametrize("name", STORED["systems"])
 def test_a_system_evolves_as_it_did(name):
     data, expected = STORED["systems"][name]
+    if name == "spline" and np.lib.NumpyVersion(scipy.__version__) < "1.17.0":
+        pytest.skip("This SciPy does not read the splines that a later one pickled.")
     tolerance = 2e-3 if "bath" in name else 1e-6
     np.testing.assert_allclose(populations(opened(data)), expected, atol=tolerance)
 

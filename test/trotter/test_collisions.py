@@ -236,7 +236,7 @@ def test_a_sampler_counts_the_quanta_that_are_left():
     excited = np.arange(5)
     rates = excited * (5.0 - excited)
     truth = expm(0.3 * (np.diag(rates[1:], 1) - np.diag(rates)))[:, -1]
-    found = np.bincount(result.data.meas.bitcount(), minlength=5) / 400
+    found = np.bincount(result.data.meas.bitcount().astype(int), minlength=5) / 400
     assert np.abs(found - truth).max() < 0.07
 
 

@@ -1,6 +1,6 @@
 """Trotter steps whose parts take fitted circuits, on a noisy device."""
 
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 import pytest
@@ -12,7 +12,6 @@ from qiskit.circuit import Parameter
 from qiskit.quantum_info import SparsePauliOp
 from qiskit.transpiler import generate_preset_pass_manager
 from qiskit_aer.primitives import EstimatorV2 as AerEstimator
-from qiskit_ibm_runtime.fake_provider import FakeBoston
 
 from qiskit_kraus_series import (
     KrausSeriesEstimator,
@@ -26,10 +25,11 @@ from qiskit_kraus_series import (
 from ..benchmarks.scheduled import ScheduledSampler
 from ..circuits import pauli
 from ..device.forecast.devices import evolved, line
+from ..device.transpiler.devices import fake
 from ..spins import as_qobj, sites, solved
 
 pytestmark = pytest.mark.filterwarnings("ignore:Steps leave an error", "ignore:The result may be")
-boston = cache(FakeBoston)
+boston = partial(fake, "Boston")
 
 
 def lower(site, size):

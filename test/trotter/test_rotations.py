@@ -1,6 +1,6 @@
 """Hamiltonian terms on three or more qubits: their layers, their circuits and their gate counts."""
 
-from functools import cache
+from functools import partial
 from itertools import pairwise
 
 import numpy as np
@@ -13,7 +13,6 @@ from qiskit.circuit import Parameter
 from qiskit.quantum_info import Operator, SparsePauliOp, random_clifford
 from qiskit.transpiler import generate_preset_pass_manager
 from qiskit_aer.primitives import EstimatorV2 as AerEstimator
-from qiskit_ibm_runtime.fake_provider import FakeBoston
 from scipy.linalg import expm
 
 from qiskit_kraus_series import (
@@ -39,10 +38,11 @@ from ..benchmarks.scheduled import ScheduledSampler
 from ..circuits import pauli
 from ..constrained import BLOCKADE, chain, scrambled
 from ..device.forecast.devices import evolved, line
+from ..device.transpiler.devices import fake
 from ..spins import as_qobj, sites, solved
 
 pytestmark = pytest.mark.filterwarnings("ignore:Steps leave an error", "ignore:The result may be")
-boston = cache(FakeBoston)
+boston = partial(fake, "Boston")
 
 # The terms of each chain, and its two-qubit gates for each of 12 sites in four steps.
 CHAINS = {
@@ -212,7 +212,7 @@ def test_a_drive_may_turn_the_axis_of_a_blockade_term():
     drives = [
         (raising, lambda t: 2 * np.exp(3j * t)),
         (raising.adjoint(), lambda t: 2 * np.exp(-3j * t)),
-        (detuning, np.sin),
+        (detuning, lambda t: np.sin(t)),
     ]
     system, observables = LindbladSystem(list(map(list, drives)), []), sites("Y", 4)
     synthesis = KrausSeriesEvolution(method="steps", steps=(6, 8, 12))
@@ -225,7 +225,10 @@ def test_a_drive_may_turn_the_axis_of_a_blockade_term():
 
 
 def test_a_driven_term_that_is_no_projector_takes_a_dense_circuit():
-    drives = [(chain(3, {"ZXZ": 1}), np.cos), (chain(3, {"ZYZ": 1}), np.sin)]
+    drives = [
+        (chain(3, {"ZXZ": 1}), lambda t: np.cos(t)),
+        (chain(3, {"ZYZ": 1}), lambda t: np.sin(t)),
+    ]
     system, observables = LindbladSystem(list(map(list, drives)), []), sites("Z", 3)
     synthesis = KrausSeriesEvolution(method="steps", steps=1)
     result = simulate(

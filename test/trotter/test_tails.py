@@ -8,7 +8,6 @@ from qiskit import QuantumCircuit
 from qiskit.circuit import Parameter
 from qiskit.primitives.containers.estimator_pub import EstimatorPub
 from qiskit.quantum_info import SparseObservable, SparsePauliOp
-from qiskit_ibm_runtime.fake_provider import FakeBoston
 
 from qiskit_kraus_series import (
     KrausSeriesError,
@@ -29,6 +28,7 @@ from qiskit_kraus_series.trotter.tails import Tails
 
 from ..benchmarks.scheduled import ScheduledSampler
 from ..circuits import pauli
+from ..device.transpiler.devices import fake
 from ..model.test_local_jumps import band, lowerings
 from ..spins import as_qobj, sites, solved
 
@@ -59,7 +59,7 @@ def evolution(system, time, steps=None):
 
 @pytest.fixture(scope="module")
 def on_boston():
-    return KrausSeriesEstimator(ScheduledSampler(FakeBoston()), seed=1)
+    return KrausSeriesEstimator(ScheduledSampler(fake("Boston")), seed=1)
 
 
 def coarsest_cut(system, *times):

@@ -27,7 +27,7 @@ def plan_on(backend, *pubs):
 def warning_of(backend, *pubs):
     with pytest.warns(UserWarning, match="mostly noise") as caught:
         plan_on(backend, *pubs)
-    return str(caught[0].message)
+    return next(str(own.message) for own in caught if "mostly noise" in str(own.message))
 
 
 def test_currents_that_vanish_in_the_bulk_do_not_speak_for_the_one_at_the_boundary():
